@@ -1,0 +1,46 @@
+"""One SparkSubmitOperator for each stage of sparkfsm. docs/cluster.md says how to set it up.
+
+It needs the Spark provider, a Spark connection, and `sparkfsm.plan`, which `pip install --no-deps` is enough for.
+"""
+
+import os
+from datetime import timedelta
+from pathlib import Path
+
+from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
+from airflow.sdk import DAG, Param, chain
+
+from sparkfsm.plan import STAGE_NAMES
+
+JOBS = os.environ.get("SPARKFSM_JOBS", str(Path(__file__).resolve().parents[1] / "jobs"))
+CONNECTION = os.environ.get("SPARKFSM_SPARK_CONNECTION", "spark_default")
+
+with DAG(
+    "sparkfsm",
+    description="Photos to camera poses and a point cloud",
+    schedule=None,
+    max_active_runs=1,
+    render_template_as_native_obj=True,
+    default_args={"retries": 2, "retry_delay": timedelta(minutes=2)},
+    params={
+        "input": Param("hdfs:///photos", type="string", description="A folder of photos, or a COLMAP database"),
+        "workspace": Param("hdfs:///sparkfsm", type="string"),
+        "options": Param([], type="array", items={"type": "string"}, description='Flags, such as ["--geo", "..."]'),
+        "spark_conf": Param({}, type="object", description="Spark settings for every job"),
+    },
+) as dag:
+    # The first job stores the options in the workspace, and the others read them there.
+    first = "{{ [params.input, params.workspace] + params.options }}"
+    chain(
+        *(
+            SparkSubmitOperator(
+                task_id=stage,
+                name=f"sparkfsm-{stage}",
+                conn_id=CONNECTION,
+                application=f"{JOBS}/{stage}.py",
+                application_args=first if stage == STAGE_NAMES[0] else "{{ [params.workspace] }}",
+                conf="{{ params.spark_conf }}",
+            )
+            for stage in STAGE_NAMES
+        )
+    )

@@ -1,0 +1,1 @@
+"""Accuracy and speed beside COLMAP. `python -m benchmarks --help` lists the tables."""

@@ -1,0 +1,39 @@
+"""Prints the tables of docs/benchmarks.md. Run it on a quiet machine."""
+
+import argparse
+from pathlib import Path
+
+import pycolmap
+
+from benchmarks import accuracy, ceres, driver, georeferencing, speed
+from benchmarks.harness import Bench
+
+_ACCURACY = accuracy.strecha, accuracy.synthetic, accuracy.hard, accuracy.photos, ceres.bal, accuracy.metrics
+_GROUPS = {
+    "all-accuracy": (*_ACCURACY, accuracy.completeness),
+    "all-maps": (georeferencing.gps, georeferencing.doming, georeferencing.copr),
+    "all-speed": (speed.speed, ceres.adjustment, speed.scaling, speed.cores, driver.driver, driver.city),
+}
+_TABLES = {table.__name__: (table,) for group in _GROUPS.values() for table in group}
+
+
+def main() -> None:
+    listing = "\n".join(f"  {name:<14}{table.__doc__}" for name, (table,) in _TABLES.items())
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks", description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("data", type=Path, help="a folder for each set")
+    parser.add_argument("results", type=Path, help="workspaces, and COLMAP's results, which are kept")
+    parser.add_argument(
+        "tables", nargs="+", choices=[*_GROUPS, *_TABLES], metavar="TABLE", help=f"{', '.join(_GROUPS)}, or those below"
+    )
+    parser.add_argument("--rerun-peer", action="store_true", help="run COLMAP again")
+    arguments = parser.parse_args()
+    pycolmap.logging.minloglevel = 2
+    for name in arguments.tables:
+        for table in (_GROUPS | _TABLES)[name]:
+            table(Bench(arguments.data, arguments.results, arguments.rerun_peer))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""How well GPS and control points put a model on the map."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as parquet
+import pycolmap
+
+from benchmarks import scenes
+from benchmarks.accuracy import Rows
+from benchmarks.harness import Bench, Json, print_table
+from benchmarks.scoring import read_centers
+from sparkfsm.formats.positions import read_marks
+from sparkfsm.geometry.similarity import fit_similarity
+from sparkfsm.kernels import Array
+
+# More distortion terms than the camera of the database has: what is left over bends a flat flight.
+_DOMING_LENS = "RADIAL", (3000.0, 2000.0, 1500.0, -0.04, 0.004)
+_GROUND_PIXEL_M = 110 / 3000
+
+
+def gps(bench: Bench) -> None:
+    """The flight with its geo.txt, and real sets against their own fixes."""
+    folder = bench.input("aerial1000").parent
+    header, *lines = (folder / "geo.txt").read_text().splitlines()
+    for row in range(100, 1000, 200):
+        name, east, *rest = lines[row].split()
+        lines[row] = " ".join([name, str(float(east) + 20 * row), *rest])
+    (bench.results / "wild.txt").write_text("\n".join([header, *lines]))
+
+    def flights() -> Rows:
+        yield "none", "", bench.ours("aerial1000", label="gps")["mean_mm"]
+        for label, path in ("geo.txt", folder / "geo.txt"), ("five fixes kilometres off", bench.results / "wild.txt"):
+            run = bench.ours("aerial1000", "--geo", str(path), label="gps")
+            found, true = _centers(run, folder)
+            yield label, np.linalg.norm(found - true, axis=1).mean(), run["mean_mm"]
+
+    print_table("GPS on the flight", "GPS|Mean error with no alignment m|After alignment mm", flights())
+    runs = ((name, bench.ours(name, fresh=False)["summary"]) for name in ("seneca", "lund"))
+    rows = (
+        (name, s["frame"]["crs"], *(s["gps"][key] for key in ("count", "horizontal_median_m", "vertical_median_m")))
+        for name, s in runs
+    )
+    print_table("Cameras against their fixes", "Set|System|Fixes|Horizontal median m|Vertical median m", rows)
+
+
+def doming(bench: Bench) -> None:
+    """A flight straight down over flat ground, with unknown distortion."""
+    folder, world = bench.data / "flat400", scenes.flight(400, 600, flat=True, lens=_DOMING_LENS)
+    if not folder.exists():
+        scenes.write_scene(world, folder)
+    write_control_points(world, folder / "gcp_list.txt")
+    geo, gcp = ("--geo", str(folder / "geo.txt")), ("--gcp", str(folder / "gcp_list.txt"))
+
+    def rows() -> Rows:
+        for label, flags in ("none", ()), ("GPS", geo), ("GPS and 5 control points", geo + gcp):
+            run = bench.ours("flat400", *flags)
+            checks = run["summary"]["check_points"] or {}
+            errors = (checks[f"{way}_rms_m"] / _GROUND_PIXEL_M if checks else "" for way in ("horizontal", "vertical"))
+            yield label, dome_m(*_centers(run, folder)), *errors
+
+    print_table("Doming", "Priors|Height of the dome m|Check points, horizontal RMS in ground pixels|Vertical", rows())
+
+
+def copr(bench: Bench) -> None:
+    """The error at each control point of copr when it is left out."""
+    path = bench.data / "copr/gcp_list.txt"
+
+    def rows() -> Rows:
+        for name in sorted({mark.point for mark in read_marks(path.read_bytes(), str(path))}):
+            run = bench.ours("copr", "--gcp", str(path), "--set", f"geo.check_points={name}", fresh=False)
+            newest = max(
+                (run["workspace"] / "tables/control_points").glob("*.parquet"), key=lambda file: file.stat().st_mtime
+            )
+            (point,) = (row for row in parquet.read_table(newest).to_pylist() if row["name"] == name)
+            yield name, *(point[key] for key in ("marks_used", "error_east_m", "error_north_m", "error_up_m", "note"))
+
+    print_table("copr, each point left out", "Point|Marks used|East m|North m|Up m|Note", rows())
+
+
+def write_control_points(world: scenes.World, path: Path) -> None:
+    """On a 3 x 3 grid: control at the corners and the middle, and check points between them."""
+    points, lines = world.points(), [scenes.MAP_CRS]
+    low, high = world.scene.centers[:, :2].min(0), world.scene.centers[:, :2].max(0)
+    for cell in range(9):
+        spot = low + (high - low) * (0.05 + 0.45 * np.array(divmod(cell, 3)))
+        row = np.where(points.lengths >= 5, np.linalg.norm(points.xyz[:, :2] - spot, axis=1), np.inf).argmin()
+        marks = points.observations.take(np.arange(*points.starts[row : row + 2]))
+        for image_id, pixel in zip(marks.image_ids, marks.pixels - 0.5, strict=True):
+            numbers = " ".join(f"{value:.4f}" for value in (*(points.xyz[row] + scenes.MAP_ORIGIN), *pixel))
+            lines.append(f"{numbers} {world.names[image_id - 1]} {'CHK' if cell % 2 else 'gcp'}{cell}")
+    path.write_text("\n".join(lines))
+
+
+def dome_m(found: Array, true: Array) -> float:
+    """From the lowest to the highest point of a quadric through the height errors, after alignment."""
+    true = true - true.mean(0)
+    x, y = (true[:, :2] / true[:, :2].std()).T
+    design = np.c_[np.ones(len(x)), x, y, x * x, x * y, y * y]
+    errors = (fit_similarity(found, true).apply(found) - true)[:, 2]
+    return float(np.ptp(design @ np.linalg.lstsq(design, errors)[0]))
+
+
+def _centers(run: Json, folder: Path) -> tuple[Array, Array]:
+    """Found and true, on the map."""
+    model, truth = pycolmap.Reconstruction(run["workspace"] / "sparse/0"), read_centers(folder / "truth.txt")
+    found = np.array([image.projection_center() for image in model.images.values()])
+    return found + run["summary"]["frame"]["origin"], np.array([truth[image.name] for image in model.images.values()])

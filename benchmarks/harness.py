@@ -1,0 +1,96 @@
+"""Runs both sides on a named set, and prints tables."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from benchmarks import scenes
+from benchmarks.scoring import score
+
+STRECHA_CAMERA = "2759.48,2764.16,1520.69,1006.81"
+STRECHA_FLAGS = "--camera", f"PINHOLE:{STRECHA_CAMERA}", "--fix-intrinsics"
+COMMAND = sys.executable, "-m", "sparkfsm"
+_PEER_PAIRS = {"seneca": "spatial", "bonsai": "sequential", "village": "sequential"}
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Bench:
+    data: Path
+    results: Path
+    rerun_peer: bool = False
+
+    def input(self, name: str) -> Path:
+        """`aerialN`, `loopN`, `hard-aerial-SEED` and `hard-loop-SEED` are made if they are absent."""
+        folder = self.data / name
+        if not folder.exists() and (asked := re.fullmatch(r"(hard-)?(aerial|loop)-?(\d+)", name)):
+            images, seed, faults = (200, int(asked[3]), (0.02, 0.03)) if asked[1] else (int(asked[3]), 0, (0.005, 0.01))
+            world = {"aerial": scenes.flight, "loop": scenes.circuit}[asked[2]](images, seed=seed)
+            scenes.write_scene(world, folder, *faults, verify=images <= 1000, seed=seed)
+        if not folder.exists():
+            raise SystemExit(f"{folder} is missing. docs/benchmarks.md says where the photos come from.")
+        return folder / "images" if (folder / "images").exists() else folder / "database.db"
+
+    def ours(self, name: str, *flags: str, label: str = "sparkfsm", fresh: bool = True) -> Json:
+        """The whole command, timed from outside."""
+        workspace, source = self.results / name / label, self.input(name)
+        if fresh:
+            shutil.rmtree(workspace, ignore_errors=True)
+        seconds, memory = watch([*COMMAND, "run", str(source), str(workspace), *flags])
+        summary = json.loads((workspace / "summary.json").read_text())
+        scores = score(workspace / "sparse/0", self.data / name / "truth.txt")
+        return scores | {"seconds": seconds, "memory": memory, "summary": summary, "workspace": workspace}
+
+    def peer(self, name: str, mapper: str = "global") -> Json:
+        """Kept from run to run, since it is slow."""
+        out = self.results / name / f"colmap-{mapper}"
+        if self.rerun_peer or not (out / "peer.json").exists():
+            command = [sys.executable, "-m", "benchmarks.peer", str(self.input(name)), str(out), mapper]
+            command += ["--pairs", _PEER_PAIRS.get(name, "exhaustive")]
+            watch(command + ["--pinhole", STRECHA_CAMERA] * bool(re.search(r"-P\d+$", name)))
+        kept = json.loads((out / "peer.json").read_text())
+        return (
+            score(out / "sparse/0", self.data / name / "truth.txt") | kept | {"seconds": sum(kept["seconds"].values())}
+        )
+
+
+def watch(command: Sequence[str]) -> tuple[float, list[tuple[float, float, float]]]:
+    """Wall seconds, and samples of the time, the driver's MB (Python and JVM) and the largest worker's MB."""
+    started, samples = time.time(), []
+    with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        while True:
+            with suppress(psutil.Error):
+                own = [process, *process.children()]
+                workers = [child.memory_info().rss for child in process.children(recursive=True) if child not in own]
+                samples.append(
+                    (time.time(), sum(p.memory_info().rss for p in own) / 1e6, max(workers, default=0) / 1e6)
+                )
+            with suppress(subprocess.TimeoutExpired):
+                errors = process.communicate(timeout=0.25)[1]
+                break
+    if process.returncode:
+        raise SystemExit(f"{' '.join(command)} failed:\n{errors[-2000:]}")
+    return time.time() - started, samples
+
+
+def print_table(title: str, heads: str, rows: Iterable[Sequence[object]]) -> None:
+    """Markdown, a row as soon as it is known. `heads` is separated by bars."""
+    print(f"\n### {title}\n\n| {' | '.join(heads.split('|'))} |\n|{'---|' * len(heads.split('|'))}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(_cell, row))} |", flush=True)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)

@@ -1,0 +1,5 @@
+import sys
+
+from sparkfsm.cli import main
+
+sys.exit(main())

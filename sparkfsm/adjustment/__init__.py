@@ -1,0 +1,1 @@
+"""Bundle adjustment as a consensus of blocks."""

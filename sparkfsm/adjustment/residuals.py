@@ -1,0 +1,148 @@
+"""Reprojection errors, their derivatives, and the best place for each point while the cameras stand still.
+
+The cost is Σ s² log(1 + e²/s²) over the errors e in pixels: Cauchy's loss with scale s.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sparkfsm.geometry.projection import CX, CY, FX, FY, distort, distortion_by_plane
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Points
+from sparkfsm.geometry.vectors import (
+    ZERO,
+    ZERO_MATRIX,
+    Symmetric,
+    Vector,
+    add,
+    add_diagonal,
+    add_outer,
+    dot,
+    rotate,
+    rotate_back,
+    row,
+    set_row,
+    solve,
+)
+from sparkfsm.kernels import Array, kernel, part
+
+BEHIND_PX = 1e3  # the error of a point behind its camera
+_MAX_POINT_STEPS = 12
+
+
+class Problem(NamedTuple):
+    """A block as the kernels read it."""
+
+    starts: Array  # (P + 1,)
+    views: Array  # (O,)
+    pixels: Array  # (O, 2)
+    rotations: Array  # (N, 3, 3)
+    centers: Array  # (N, 3)
+    camera_rows: Array  # (N,)
+    lenses: Array  # (C, LENS_SIZE)
+    loss_scale_px: float
+    surveyed: Array  # (P, 3) where control points should be, or (0, 3)
+    survey_weight: float  # 1 / σ² of those
+
+
+def make_problem(points: Points, scene: Scene, loss_scale_px: float, survey_sigma: float | None = None) -> Problem:
+    """With `survey_sigma`, the points are control points, tied to where they now are."""
+    views, pixels = scene.views_of(points.observations.image_ids), points.observations.pixels
+    cameras = scene.rotations, scene.centers, scene.camera_rows, scene.cameras.lenses
+    survey = (points.xyz, survey_sigma**-2.0) if survey_sigma else (np.empty((0, 3)), 0.0)
+    return Problem(points.starts, views, pixels, *cameras, float(loss_scale_px), *survey)
+
+
+def reprojection_errors(points: Points, scene: Scene) -> Array:
+    """(O,) pixels"""
+    errors = np.empty(len(points.observations))
+    _fill_errors(make_problem(points, scene, 1.0), points.xyz, errors)
+    return errors
+
+
+def settled_points(points: Points, scene: Scene, loss_scale_px: float) -> Points:
+    return replace(points, xyz=settle(make_problem(points, scene, loss_scale_px), points.xyz)[0])
+
+
+def settle(problem: Problem, xyz: Array) -> tuple[Array, float]:
+    """The points at their minima, searched from `xyz`, and the cost there."""
+    xyz = xyz.copy()
+    return xyz, _settle_points(problem, xyz)
+
+
+@part
+def project(problem: Problem, observation: int, point: Vector) -> tuple[Vector, float, float, Vector, Vector]:
+    """The point in the camera's frame, the error in x and y, and the derivative of each by that point."""
+    view = problem.views[observation]
+    lens = problem.lenses[problem.camera_rows[view]]
+    in_cam = rotate(problem.rotations[view], add(point, row(problem.centers, view), -1.0))
+    if not in_cam[2] > 1e-12:
+        return in_cam, BEHIND_PX, 0.0, ZERO, ZERO
+    nearness = 1 / in_cam[2]
+    u, v = in_cam[0] * nearness, in_cam[1] * nearness
+    x, y = distort(lens, u, v)
+    a, b, c, d = distortion_by_plane(lens, u, v)
+    error_x = lens[FX] * x + lens[CX] - problem.pixels[observation, 0]
+    error_y = lens[FY] * y + lens[CY] - problem.pixels[observation, 1]
+    x_by_cam = add(ZERO, (a, b, -a * u - b * v), lens[FX] * nearness)
+    y_by_cam = add(ZERO, (c, d, -c * u - d * v), lens[FY] * nearness)
+    return in_cam, error_x, error_y, x_by_cam, y_by_cam
+
+
+@part
+def robust_weight(problem: Problem, error_x: float, error_y: float) -> float:
+    return 1 / (1 + (error_x * error_x + error_y * error_y) / problem.loss_scale_px**2)
+
+
+@part
+def point_system(problem: Problem, index: int, point: Vector) -> tuple[float, Symmetric, Vector]:
+    """A point's cost, and the normal equations JᵀWJ and JᵀWe of its position."""
+    cost, matrix, gradient = 0.0, ZERO_MATRIX, ZERO
+    scale2 = problem.loss_scale_px**2
+    for observation in range(problem.starts[index], problem.starts[index + 1]):
+        _, error_x, error_y, x_by_cam, y_by_cam = project(problem, observation, point)
+        rotation = problem.rotations[problem.views[observation]]
+        x_by_point, y_by_point = rotate_back(rotation, x_by_cam), rotate_back(rotation, y_by_cam)
+        weight = robust_weight(problem, error_x, error_y)
+        cost += scale2 * math.log1p((error_x * error_x + error_y * error_y) / scale2)
+        matrix = add_outer(add_outer(matrix, x_by_point, weight), y_by_point, weight)
+        gradient = add(add(gradient, x_by_point, weight * error_x), y_by_point, weight * error_y)
+    if len(problem.surveyed):
+        offset = add(point, row(problem.surveyed, index), -1.0)
+        cost += problem.survey_weight * dot(offset, offset)
+        matrix, gradient = add_diagonal(matrix, problem.survey_weight), add(gradient, offset, problem.survey_weight)
+    # A point at infinity has no depth; this keeps its system definite.
+    return cost, add_diagonal(matrix, 1e-12 * (matrix[0] + matrix[3] + matrix[5]) + 1e-100), gradient
+
+
+@kernel
+def _settle_points(problem: Problem, xyz: Array) -> float:
+    total = 0.0
+    for index in range(len(xyz)):
+        point, length = row(xyz, index), 1.0
+        cost, matrix, gradient = point_system(problem, index, point)
+        for _ in range(_MAX_POINT_STEPS):
+            step = solve(matrix, gradient)
+            gain = dot(step, gradient)
+            if not gain > 1e-5 * cost + 1e-14:
+                break
+            moved = add(point, step, -length)
+            trial = point_system(problem, index, moved)
+            if trial[0] < cost:
+                point, (cost, matrix, gradient), length = moved, trial, min(1.0, 2 * length)
+            else:
+                length /= 4
+        set_row(xyz, index, point)
+        total += cost
+    return total
+
+
+@kernel
+def _fill_errors(problem: Problem, xyz: Array, errors: Array) -> None:
+    for index in range(len(xyz)):
+        for observation in range(problem.starts[index], problem.starts[index + 1]):
+            _, error_x, error_y, _, _ = project(problem, observation, row(xyz, index))
+            errors[observation] = math.sqrt(error_x * error_x + error_y * error_y)

@@ -1,0 +1,83 @@
+"""The consensus variables as one vector of 6-wide slots: a slot for each pose, then slots for free intrinsics.
+
+A pose's slot holds a small rotation, applied on the left of cam_from_world, and a shift of the centre.
+A camera's slots hold its focal lengths and distortion, padded. The principal point is never free.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.transform import Rotation
+
+from sparkfsm.geometry.camera_models import MODELS
+from sparkfsm.geometry.projection import DISTORTION, FY, MODEL
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import starts_of
+from sparkfsm.kernels import Array
+from sparkfsm.linear import Sparse
+
+WIDTH = 6
+_FOCALS = np.array([model.focals for model in MODELS])
+_DISTORTIONS = np.array([model.distortions for model in MODELS])
+
+
+@dataclass(frozen=True)
+class Layout:
+    focals: Array  # (C,) free focal lengths
+    distortions: Array  # (C,) free distortion parameters
+    first_slots: Array  # (C + 1,)
+
+    @staticmethod
+    def of(scene: Scene) -> "Layout":
+        models, free = scene.cameras.lenses[:, MODEL].astype(int), ~scene.cameras.fixed
+        focals, distortions = _FOCALS[models] * free, _DISTORTIONS[models] * free
+        return Layout(focals, distortions, len(scene) + starts_of(-(-(focals + distortions) // WIDTH)))
+
+    @property
+    def slots(self) -> int:
+        return int(self.first_slots[-1])
+
+    def intrinsics(self) -> tuple[Array, Array, Array]:
+        """For each free intrinsic: its place in the flat vector, its camera, and its column in the lens."""
+        counts = self.focals + self.distortions
+        cameras = np.repeat(np.arange(len(counts)), counts)
+        nth = np.arange(len(cameras)) - starts_of(counts)[cameras]
+        columns = np.where(nth < self.focals[cameras], nth, DISTORTION + nth - self.focals[cameras])
+        return WIDTH * self.first_slots[cameras] + nth, cameras, columns
+
+
+def stepped(scene: Scene, step: Array) -> Scene:
+    """The scene moved by `step` (slots, 6)."""
+    layout, lenses = Layout.of(scene), scene.cameras.lenses.copy()
+    places, cameras, columns = layout.intrinsics()
+    lenses[cameras, columns] += step.ravel()[places]
+    lenses[layout.focals == 1, FY] = lenses[layout.focals == 1, 0]
+    rotations = Rotation.from_rotvec(step[: len(scene), :3]).as_matrix() @ scene.rotations
+    return replace(scene.with_lenses(lenses), rotations=rotations, centers=scene.centers + step[: len(scene), 3:])
+
+
+def coarse_basis(scene: Scene, shares: Sparse) -> Sparse:
+    """The slow modes, as columns: a similarity for each group of views, and the intrinsics that many views share.
+
+    `shares` (N, groups) says how much each view follows each group. The result has 6 x 7 blocks.
+    """
+    shares = sparse.coo_matrix(shares)
+    views, group, weights = shares.row, shares.col, shares.data
+    group_centers = (shares.T @ scene.centers) / np.maximum(shares.T @ np.ones(len(scene)), 1e-30)[:, None]
+    arms = scene.centers[views] - group_centers[group]
+    motions = np.zeros((len(views), WIDTH, 7))
+    motions[:, :3, :3] = -scene.rotations[views]
+    motions[:, 3:, :3] = np.cross(arms[:, None, :], np.eye(3))
+    motions[:, 3:, 3:6] = np.eye(3)
+    motions[:, 3:, 6] = arms
+
+    layout = Layout.of(scene)
+    shared = np.bincount(scene.camera_rows, minlength=len(scene.cameras)) >= 8
+    slots = len(scene) + np.flatnonzero(np.repeat(shared, np.diff(layout.first_slots)))
+    rows, columns = np.r_[views, slots], np.r_[group, shares.shape[1] + np.arange(len(slots))]
+    blocks = np.concatenate([motions * weights[:, None, None], np.tile(np.eye(WIDTH, 7), (len(slots), 1, 1))])
+    order = np.argsort(rows, kind="stable")
+    starts = starts_of(np.bincount(rows, minlength=layout.slots))
+    shape = WIDTH * layout.slots, 7 * (shares.shape[1] + len(slots))
+    return sparse.bsr_matrix((blocks[order], columns[order], starts), shape=shape)

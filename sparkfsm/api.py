@@ -1,0 +1,119 @@
+"""The Python interface. Heavy imports wait until they are needed, so that `import sparkfsm` is instant."""
+
+from collections.abc import Mapping
+from os import PathLike, fspath
+from typing import TYPE_CHECKING, Any, Self
+
+from sparkfsm.errors import InputError, NoModelError
+
+if TYPE_CHECKING:
+    import pycolmap
+    from pyspark.sql import DataFrame, SparkSession
+
+    from sparkfsm.tables.workspace import Workspace
+
+Location = str | PathLike[str]
+
+
+class Result:
+    """A workspace, open for reading. `run` and `open_workspace` make one; `close` stops a Spark that it started."""
+
+    def __init__(self, _workspace: "Workspace") -> None:
+        self._workspace = _workspace
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        if (summary := self._workspace.read_json("summary.json")) is None:
+            raise NoModelError(f"{self._workspace.path} has no summary yet. Run it to the end.")
+        return summary
+
+    def status(self) -> dict[str, str]:
+        """ "done", "stale" or "missing" for each stage."""
+        from sparkfsm.stages.records import states
+
+        return {name: state for name, (state, _) in states(self._workspace).items()}
+
+    def table(self, name: str) -> "DataFrame":
+        """A table or a view."""
+        from sparkfsm.tables.views import read_named
+
+        return read_named(self._workspace, name)
+
+    def sql(self, query: str) -> "DataFrame":
+        """A query over the tables and views."""
+        from sparkfsm.tables.views import query_workspace
+
+        return query_workspace(self._workspace, query)
+
+    def model(self, index: int = 0) -> "pycolmap.Reconstruction":
+        """One whole model in memory; 0 is the largest."""
+        import pycolmap
+
+        folder = f"{self._workspace.path}/sparse/{index}"
+        if self._workspace.files.entry(folder) is None:
+            raise NoModelError(f"There is no model at {folder}.")
+        with self._workspace.files.local_copy(folder) as path:
+            return pycolmap.Reconstruction(path)
+
+    def export(self, out: Location, format: str, *, model: int = 0, overwrite: bool = False) -> None:
+        """As `sparkfsm export`."""
+        from sparkfsm.exports.dispatch import export
+
+        export(self._workspace, fspath(out), format, model, overwrite)
+
+    def close(self) -> None:
+        self._workspace.engine.stop()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def run(
+    input: Location,
+    workspace: Location,
+    *,
+    options: Mapping[str, object] | None = None,
+    spark: "SparkSession | None" = None,
+    until: str = "export",
+    progress: bool = False,
+) -> Result:
+    """Reconstructs a folder of photos or a COLMAP database, doing only what the workspace lacks.
+
+    `options` are named as for `--set`: {"clusters.max_size": 50}. Without `spark`, the running session is used, or a
+    local one is started. Raises InputError for bad input or options, and NoModelError if no model can be made.
+    """
+    from sparkfsm.pipeline import run_stages
+
+    opened = _open(workspace, spark, progress)
+    try:
+        run_stages(opened, fspath(input), options or {}, until)
+    except BaseException as error:
+        opened.engine.stop()
+        if isinstance(error, FileNotFoundError | PermissionError):
+            raise InputError(str(error)) from error
+        raise
+    return Result(opened)
+
+
+def open_workspace(workspace: Location, *, spark: "SparkSession | None" = None) -> Result:
+    """Opens what an earlier run made."""
+    return Result(_open(workspace, spark, progress=False).require())
+
+
+def spark_config() -> dict[str, str]:
+    """The settings that a session of your own needs: `SparkSession.builder.config(map=spark_config())`."""
+    from sparkfsm.tables import session
+
+    return session.spark_config()
+
+
+def _open(path: Location, spark: "SparkSession | None", progress: bool) -> "Workspace":
+    from sparkfsm.progress import Progress, ShownProgress
+    from sparkfsm.tables.session import Engine
+    from sparkfsm.tables.workspace import Workspace
+
+    return Workspace(fspath(path), Engine(spark), ShownProgress() if progress else Progress())

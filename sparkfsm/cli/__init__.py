@@ -1,0 +1,34 @@
+"""The command line: parses, calls the library, and prints."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from sparkfsm.cli.arguments import parse_command, parse_job
+from sparkfsm.errors import SparkfsmError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return _guarded(None, argv)
+
+
+def job(stage: str) -> None:
+    """The body of each script in `jobs/`."""
+    sys.exit(_guarded(stage, None))
+
+
+def _guarded(stage: str | None, argv: Sequence[str] | None) -> int:
+    try:
+        arguments = parse_job(stage, argv) if stage else parse_command(argv)
+        from sparkfsm.cli.commands import execute
+
+        execute(arguments)
+    except SparkfsmError as error:
+        print(error, file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:
+        print("\nStopped. Finished stages are kept: run the same command again to resume.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

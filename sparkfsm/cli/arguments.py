@@ -1,0 +1,99 @@
+"""Commands and flags. It imports nothing heavy, so that --help is instant."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from sparkfsm.errors import InputError
+from sparkfsm.plan import STAGE_NAMES
+
+EXPORT_FORMATS = "colmap", "colmap-text", "colmap-clusters", "undistorted", "nerfstudio", "ply", "laz", "geojson"
+_RUN_EXAMPLES = """examples:
+  sparkfsm run photos/ work/
+  sparkfsm run database.db work/ --geo geo.txt --gcp gcp_list.txt
+  sparkfsm run photos/ work/ --camera OPENCV --set clusters.max_size=60
+"""
+_SQL_EXAMPLE = '  sparkfsm sql work/ "SELECT name, reason FROM left_out"\n'
+_EXPORT_EXAMPLE = "  sparkfsm export work/ splat/ --format undistorted\n"
+_STATUSES = "\nexit status: 0 a model was made, 1 none could be, 2 bad input or options"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # A prefix that works today would break with the next flag.
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{self.prog}: {message}. See {self.prog} --help.")
+
+
+def command_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="sparkfsm",
+        description="Structure from motion on Spark: photos in, camera poses and a point cloud out.",
+        epilog=f"{_RUN_EXAMPLES}{_SQL_EXAMPLE}{_EXPORT_EXAMPLE}{_STATUSES}",
+    )
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, text: str, epilog: str | None = None, *first: tuple[str, str]) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=text, description=text, epilog=epilog)
+        for argument, meaning in *first, ("workspace", "the folder or URI of the tables and results"):
+            added.add_argument(argument, metavar=argument.upper(), help=meaning)
+        _add_spark_flags(added)
+        return added
+
+    source = "input", "a folder of photos, or a COLMAP database"
+    run = command("run", "reconstruct, or resume", _RUN_EXAMPLES + _STATUSES, source)
+    for each in run, command("demo", "render photos of a small scene, then run on them"):
+        _add_option_flags(each)
+        each.add_argument(
+            "--until", metavar="STAGE", default=STAGE_NAMES[-1], help=f"stop after: {', '.join(STAGE_NAMES)}"
+        )
+    command("status", "show which stages are done, stale or missing")
+    sql = command("sql", "query the tables", f"example:\n{_SQL_EXAMPLE}")
+    sql.add_argument("query", metavar="QUERY", help='Spark SQL; try "SHOW TABLES" and "DESCRIBE poses"')
+    sql.add_argument("--format", choices=("table", "csv", "json"), default="table")
+    export = command("export", "write the result for another tool", f"example:\n{_EXPORT_EXAMPLE}")
+    export.add_argument("out", metavar="OUT", help="a file for ply, laz and geojson; else a folder")
+    export.add_argument("--format", choices=EXPORT_FORMATS, required=True)
+    export.add_argument("--model", type=int, default=0, metavar="N", help="which model; 0 is the largest")
+    export.add_argument("--overwrite", action="store_true", help="replace files of the same names in OUT")
+    command("clean", "delete old versions of the tables")
+    commands.add_parser("jars", help="download the jars if need be, and print their paths")
+    return parser
+
+
+def parse_command(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = command_parser()
+    arguments = parser.parse_args(argv)
+    if not arguments.command and not arguments.version:
+        parser.error("expected a command, such as run or demo")
+    return arguments
+
+
+def parse_job(stage: str, argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(prog=f"jobs/{stage}.py", description=f"The stage {stage}, as one Spark application.")
+    parser.set_defaults(command="job", stage=stage, input=None, version=False)
+    if stage == STAGE_NAMES[0]:
+        parser.add_argument("input", nargs="?", metavar="INPUT", help="a folder of photos, or a COLMAP database")
+    parser.add_argument("workspace", metavar="WORKSPACE")
+    _add_spark_flags(parser)
+    _add_option_flags(parser)
+    return parser.parse_intermixed_args(argv)
+
+
+def _add_spark_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--master", metavar="URL", help="Spark's master; the default is all cores of this machine")
+    parser.add_argument("--conf", action="append", default=[], metavar="KEY=VALUE", help="a Spark setting")
+    parser.add_argument("--properties-file", metavar="FILE", help="Spark settings, as in spark-defaults.conf")
+
+
+def _add_option_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--camera", metavar="MODEL[:p1,p2,...]", help="one camera for all images, in COLMAP's terms")
+    parser.add_argument("--fix-intrinsics", action="store_true", help="hold the calibration fixed")
+    parser.add_argument("--masks", metavar="FOLDER", help="masks named a.jpg.png or a.png; black is ignored")
+    parser.add_argument("--geo", metavar="geo.txt", help="camera positions, in OpenDroneMap's format")
+    parser.add_argument("--gcp", metavar="gcp_list.txt", help="control points, in OpenDroneMap's format")
+    parser.add_argument("--config", action="append", default=[], metavar="FILE.toml", help="options from a file")
+    parser.add_argument("--set", action="append", default=[], metavar="section.key=value", help="one option")

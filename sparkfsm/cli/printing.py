@@ -1,0 +1,84 @@
+"""Results on standard output."""
+
+import csv
+import json
+import math
+import shlex
+import sys
+from itertools import islice
+from typing import Any
+
+_TABLE_ROWS, _CELL_WIDTH = 1000, 120
+
+
+def print_result(summary: dict[str, Any], workspace: str) -> None:
+    workspace, models = workspace.rstrip("/"), summary["models"]
+    split = f" in {len(models)} models (the largest has {models[0]['images']:,})" if len(models) > 1 else ""
+    print(
+        f"Registered {summary['registered']:,} of {summary['images']:,} images{split}: {summary['points']:,} points, "
+        f"{summary['mean_error_px']:.2f} px mean reprojection error."
+    )
+    if summary["frame"]["crs"]:
+        print(
+            f"On the map: {summary['frame']['crs']}, from the origin {' '.join(f'{x:.0f}' for x in summary['frame']['origin'])}."
+        )
+    for key, label in ("gps", "GPS fixes"), ("control_points", "control points"), ("check_points", "check points"):
+        if fit := summary[key]:
+            kind = "median" if key == "gps" else "rms"
+            height = "" if fit[f"vertical_{kind}_m"] is None else f", {fit[f'vertical_{kind}_m']:.3f} m in height"
+            print(f"{fit['count']} {label}: {fit[f'horizontal_{kind}_m']:.3f} m off horizontally{height} ({kind}).")
+    for warning in summary["warnings"]:
+        print(f"Note: {warning}")
+    if summary["left_out"]:
+        print(
+            f'{summary["left_out"]:,} left out. Why: sparkfsm sql {shlex.quote(workspace)} "SELECT name, reason FROM left_out"'
+        )
+    print(f"Model:  {workspace}/sparse/0\nReport: {workspace}/report.html")
+    print(f"Next:   sparkfsm export {shlex.quote(workspace)} cloud.ply --format ply")
+
+
+def print_rows(frame: Any, layout: str) -> None:
+    """CSV and JSON stream; a table is for reading, and is cut short."""
+    if layout == "table":
+        _print_table(frame.columns, frame.limit(_TABLE_ROWS + 1).collect())
+    elif layout == "csv":
+        writer = csv.writer(sys.stdout, lineterminator="\n")
+        writer.writerow(frame.columns)
+        writer.writerows([_csv_cell(value) for value in row] for row in frame.toLocalIterator())
+    else:
+        print("[", end="")
+        for nth, row in enumerate(frame.toLocalIterator()):
+            print("," * (nth > 0) + "\n" + json.dumps(_plain(row), ensure_ascii=False, default=str), end="")
+        print("\n]")
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "asDict"):
+        return {key: _plain(each) for key, each in value.asDict().items()}
+    if isinstance(value, list):
+        return [_plain(each) for each in value]
+    if isinstance(value, bytes | bytearray):
+        return value.hex()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _csv_cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else _plain(value)
+
+
+def _table_cell(value: Any) -> str:
+    if isinstance(value, bytes | bytearray):
+        return f"<{len(value)} bytes>"
+    text = "NULL" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
+    text = "".join(letter if letter.isprintable() else "?" for letter in text[: _CELL_WIDTH + 1])
+    return text if len(text) <= _CELL_WIDTH else text[: _CELL_WIDTH - 1] + "…"
+
+
+def _print_table(names: list[str], rows: list[Any]) -> None:
+    cells = [[_table_cell(value) for value in row] for row in islice(rows, _TABLE_ROWS)]
+    widths = [max(map(len, column)) for column in zip(names, *cells, strict=True)]
+    for line in names, ["-" * width for width in widths], *cells:
+        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+    if len(rows) > _TABLE_ROWS:
+        print(f"Only the first {_TABLE_ROWS} rows are shown. --format csv gives all.", file=sys.stderr)

@@ -1,0 +1,17 @@
+"""Failures that are the user's to mend. Each message names the cause and the cure."""
+
+
+class SparkfsmError(Exception):
+    """Base of every error that sparkfsm raises on purpose."""
+
+    exit_status = 1
+
+
+class InputError(SparkfsmError):
+    """Bad input, options or set-up."""
+
+    exit_status = 2
+
+
+class NoModelError(SparkfsmError):
+    """The input is well formed, but no model can be made from it."""

@@ -1,0 +1,1 @@
+"""The result in other tools' formats. Each streams: the driver never holds all points."""

@@ -1,0 +1,68 @@
+"""One small COLMAP model for each overlapping cluster, all in one frame, for tools that cannot open the whole."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from pyspark.sql import functions as sql
+
+from sparkfsm.exports.colmap import colmap_poses, image_names
+from sparkfsm.exports.points import stored_points
+from sparkfsm.exports.target import Target
+from sparkfsm.formats import colmap_model
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import groups, rank_in_group
+from sparkfsm.kernels import Array
+from sparkfsm.tables.arrow import Rows, columns, listed
+from sparkfsm.tables.files import write_file
+from sparkfsm.tables.scenes import cluster_tasks, final_model
+from sparkfsm.tables.schemas import CLUSTERS, POINTS
+from sparkfsm.tables.spread import PARCELS, Record, map_batches, map_groups, opened, parcel, stream
+from sparkfsm.tables.workspace import Workspace
+
+
+def write(workspace: Workspace, target: Target) -> None:
+    scene, members = (
+        final_model(workspace, target.model),
+        columns(workspace.collect(CLUSTERS), "cluster_id", "image_id"),
+    )
+    points = workspace.read(POINTS).where(sql.col("model_id") == target.model)
+    shares, tasks = map_batches(points, partial(_share_out, members), PARCELS), cluster_tasks(workspace)
+    models = map_groups(shares, tasks, partial(_encode, scene, image_names(workspace, scene)), PARCELS)
+    for cluster, (name, data) in stream(models, tasks, workspace.engine.cores):
+        write_file(target.files, f"{target.path}/{cluster}/{name}", data)
+
+
+def _share_out(members: Array, rows: Rows) -> Iterator[Record]:
+    """To each cluster, the points that two of its images see, with the observations in those images."""
+    for row, points in enumerate(stored_points(rows)):
+        pixels = np.c_[listed(rows["observed_x_px"][row]), listed(rows["observed_y_px"][row])]
+        of_point = np.repeat(np.arange(len(points.ids)), points.lengths)
+        near = members[np.isin(members[:, 1], points.image_ids)]
+        for cluster, some in groups(near[:, 0]):
+            inside = np.isin(points.image_ids, near[some, 1])
+            lengths = np.bincount(of_point[inside], minlength=len(points.ids))
+            kept, inside = lengths >= 2, inside & (lengths >= 2)[of_point]
+            if kept.any():
+                described = points.ids[kept], points.xyz[kept], points.rgb[kept], points.errors_px[kept], lengths[kept]
+                yield parcel(cluster, (*described, points.image_ids[inside], pixels[inside]))
+
+
+def _encode(scene: Scene, names: list[str], cluster: int, rows: Rows) -> Iterator[Record]:
+    pieces = sorted(opened(rows), key=lambda piece: piece[0][0])
+    ids, xyz, rgb, errors, lengths, image_ids, pixels = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+    views, point_ids = scene.views_of(np.unique(image_ids)), np.repeat(ids, lengths)
+    part = scene.take(views)
+    images = [
+        colmap_model.image_record(image_id, pose, camera_id, names[view], pixels[own], point_ids[own])
+        for (image_id, own), view, pose, camera_id in zip(
+            groups(image_ids), views, colmap_poses(part), part.cameras.ids[part.camera_rows], strict=True
+        )
+    ]
+    points = colmap_model.point_records(ids, xyz, rgb, errors, lengths, np.c_[image_ids, rank_in_group(image_ids)])
+    for name, count, records in (
+        (colmap_model.CAMERAS, len(part.cameras), colmap_model.camera_records(part.cameras)),
+        (colmap_model.IMAGES, len(images), b"".join(images)),
+        (colmap_model.POINTS, len(ids), points),
+    ):
+        yield parcel(cluster, (name, colmap_model.count_header(count) + records))

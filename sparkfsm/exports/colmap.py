@@ -1,0 +1,115 @@
+"""COLMAP models. Executors encode the records, and the driver only appends them to the files."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow.compute as pc
+from pyspark.sql import functions as sql
+from scipy.spatial.transform import Rotation
+
+from sparkfsm.exports.points import StoredPoints, stored_points
+from sparkfsm.formats import colmap_model
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import groups
+from sparkfsm.kernels import Array
+from sparkfsm.tables.arrow import Rows, column, unpack
+from sparkfsm.tables.files import Files, write_file
+from sparkfsm.tables.scenes import by_own_cluster, cluster_tasks, read_tree
+from sparkfsm.tables.schemas import FEATURES, IMAGES, POINTS
+from sparkfsm.tables.spread import PARCELS, Record, map_batches, map_groups, opened, parcel, stream, union
+from sparkfsm.tables.workspace import Json, Workspace
+
+Change = Callable[[int, Array], tuple[str, Array]]  # from an image's id and keypoints to another name and keypoints
+_OPEN_MODELS = 100  # at a time, to stay below the limit on open files
+
+
+def image_names(workspace: Workspace, scene: Scene) -> list[str]:
+    images = workspace.collect(IMAGES, "image_id", "name")
+    return list(images["name"].take(pc.index_in(scene.image_ids, images["image_id"].combine_chunks())).to_pylist())
+
+
+def colmap_poses(scene: Scene) -> Array:
+    """(N, 7) cam_from_world as qw, qx, qy, qz, tx, ty, tz."""
+    quaternions = Rotation.from_matrix(scene.rotations).as_quat(canonical=True, scalar_first=True)
+    return np.c_[quaternions, -np.einsum("nij,nj->ni", scene.rotations, scene.centers)]
+
+
+def write_models(
+    workspace: Workspace, scene: Scene, files: Files, folder_of: Callable[[int], str], change: Change | None = None
+) -> list[Json]:
+    """Every model that `scene` has views of. Returns the counts and the mean error of each."""
+    sizes, models, summaries = workspace.collect(POINTS, "model_id", "point_count"), np.unique(scene.models), []
+    for some in np.array_split(models, -(-len(models) // _OPEN_MODELS)):
+        with ExitStack() as stack:
+            streams: dict[tuple[int, str], BinaryIO] = {}
+            counts = {}
+            for model in some.tolist():
+                part = scene.take(np.flatnonzero(scene.models == model))
+                points = int(column(sizes, "point_count")[column(sizes, "model_id") == model].sum())
+                cameras = colmap_model.count_header(len(part.cameras)) + colmap_model.camera_records(part.cameras)
+                write_file(files, f"{folder_of(model)}/{colmap_model.CAMERAS}", cameras)
+                for name, count in (colmap_model.IMAGES, len(part)), (colmap_model.POINTS, points):
+                    streams[model, name] = stack.enter_context(files.writing(f"{folder_of(model)}/{name}"))
+                    streams[model, name].write(colmap_model.count_header(count))
+                counts[model] = {"model_id": model, "images": len(part), "points": points}
+            totals: dict[int, Array] = defaultdict(lambda: np.zeros(2))
+            for _, (model, name, data, sums) in _pieces(
+                workspace, scene.take(np.flatnonzero(np.isin(scene.models, some))), change
+            ):
+                streams[model, name].write(data)
+                totals[model] += sums
+        for model, count in counts.items():
+            observations, errors = totals[model]
+            summaries.append(
+                count | {"observations": int(observations), "mean_error_px": errors / max(count["points"], 1)}
+            )
+    return summaries
+
+
+def _pieces(
+    workspace: Workspace, scene: Scene, change: Change | None
+) -> Iterator[tuple[int, tuple[int, str, bytes, tuple[int, float]]]]:
+    tree, image_ids = read_tree(workspace)
+    clusters = tree.leaves[np.searchsorted(image_ids, scene.image_ids)]
+    points = workspace.read(POINTS).where(sql.col("model_id").isin(np.unique(scene.models).tolist()))
+    points = points.drop("observed_x_px", "observed_y_px", "observed_error_px", "observed_point")
+    sent = map_batches(points, partial(_encode_points, scene, clusters), PARCELS)
+    features = by_own_cluster(workspace, workspace.read(FEATURES).select("image_id", "pixels"))
+    encode, tasks = partial(_encode_images, scene, image_names(workspace, scene), change), cluster_tasks(workspace)
+    return stream(map_groups(union(sent, features), tasks, encode, PARCELS), tasks, workspace.engine.cores)
+
+
+def point_records(points: StoredPoints) -> bytes:
+    tracks = np.c_[points.image_ids, points.keypoints]
+    return colmap_model.point_records(points.ids, points.xyz, points.rgb, points.errors_px, points.lengths, tracks)
+
+
+def _encode_points(scene: Scene, clusters: Array, rows: Rows) -> Iterator[Record]:
+    """Each block's records, and to each image's cluster the point of each of its keypoints."""
+    for points in stored_points(rows):
+        sums = len(points.image_ids), float(points.errors_px.sum(dtype=float))
+        yield parcel(points.cluster_id, (points.model_id, colmap_model.POINTS, point_records(points), sums))
+        links = np.c_[points.image_ids, points.keypoints, np.repeat(points.ids, points.lengths)]
+        for cluster, some in groups(clusters[scene.views_of(points.image_ids)]):
+            yield parcel(cluster, links[some])
+
+
+def _encode_images(scene: Scene, names: list[str], change: Change | None, key: int, rows: Rows) -> Iterator[Record]:
+    received = opened(rows)
+    yield from (parcel(key, piece) for piece in sorted(piece for piece in received if isinstance(piece, tuple)))
+    links = np.concatenate([np.empty((0, 3), np.int64), *(piece for piece in received if not isinstance(piece, tuple))])
+    links_of = dict(groups(links[:, 0]))
+    rows = rows.filter(pc.field("image_id").isin(scene.image_ids)).sort_by("image_id")
+    views = scene.views_of(column(rows, "image_id"))
+    for view, pose, cell in zip(views, colmap_poses(scene.take(views)), rows["pixels"], strict=True):
+        image_id, pixels = int(scene.image_ids[view]), unpack(cell, np.float32, 2)
+        point_ids, own = np.full(len(pixels), -1), links[links_of.get(image_id, [])]
+        point_ids[own[:, 1]] = own[:, 2]
+        camera_id = scene.cameras.ids[scene.camera_rows[view]]
+        name, pixels = change(image_id, pixels) if change else (names[view], pixels)
+        record = colmap_model.image_record(image_id, pose, camera_id, name, pixels, point_ids)
+        yield parcel(key, (int(scene.models[view]), colmap_model.IMAGES, record, (0, 0.0)))

@@ -1,0 +1,31 @@
+"""The cameras as GeoJSON."""
+
+import json
+
+import pyarrow.compute as pc
+
+from sparkfsm.errors import InputError
+from sparkfsm.exports.colmap import image_names
+from sparkfsm.exports.target import Target
+from sparkfsm.tables.scenes import final_model
+from sparkfsm.tables.schemas import POSES
+from sparkfsm.tables.workspace import Workspace
+
+_PROPERTIES = "image_id", "camera_id", "qw", "qx", "qy", "qz", "observation_count", "mean_error_px"
+
+
+def write(workspace: Workspace, target: Target) -> None:
+    if target.crs is None:
+        raise InputError(f"Model {target.model} is not on the map. GeoJSON needs GPS in the photos, --geo or --gcp.")
+    poses = workspace.collect(POSES).filter(pc.field("model_id") == target.model).sort_by("image_id").to_pylist()
+    with target.files.writing(target.path) as file:
+        file.write(b'{"type": "FeatureCollection", "features": [')
+        for nth, name in enumerate(image_names(workspace, final_model(workspace, target.model))):
+            point = {
+                "type": "Point",
+                "coordinates": [poses[nth][key] for key in ("longitude_deg", "latitude_deg", "height_m")],
+            }
+            properties = {"name": name, **{key: poses[nth][key] for key in _PROPERTIES}}
+            feature = json.dumps({"type": "Feature", "geometry": point, "properties": properties})
+            file.write(f"{',' * (nth > 0)}\n{feature}".encode())
+        file.write(b"\n]}\n")

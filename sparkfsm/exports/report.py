@@ -1,0 +1,66 @@
+"""Gathers what the report shows. Executors sample the points, so the page has a bounded size."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pyarrow.compute as pc
+
+from sparkfsm.exports.colmap import image_names
+from sparkfsm.exports.points import stored_points
+from sparkfsm.report import content
+from sparkfsm.report.page import render
+from sparkfsm.tables.arrow import Rows, column, columns
+from sparkfsm.tables.files import write_file
+from sparkfsm.tables.scenes import final_model, read_tree
+from sparkfsm.tables.schemas import CAMERAS, CONTROL_POINTS, INTRINSICS, LEFT_OUT, MATCHES, POINTS, POSES
+from sparkfsm.tables.spread import PARCELS, Record, map_batches, opened, parcel
+from sparkfsm.tables.workspace import Json, Workspace
+
+
+def write_report(workspace: Workspace, summary: Json) -> None:
+    left_out = workspace.collect(LEFT_OUT, "name", "stage", "reason")
+    model = _model(workspace, summary) if summary["models"] else None
+    page = render(summary, left_out.slice(0, content.MAX_ROWS).to_pylist(), model)
+    write_file(workspace.files, f"{workspace.path}/report.html", page.encode())
+
+
+def _model(workspace: Workspace, summary: Json) -> content.Model:
+    scene, (tree, clustered_ids) = final_model(workspace, 0), read_tree(workspace)
+    poses = workspace.collect(POSES).filter(pc.field("model_id") == 0).sort_by("image_id")
+    pairs = columns(
+        workspace.collect(MATCHES, "image_id1", "image_id2", "inlier_count"), "image_id1", "image_id2", "inlier_count"
+    )
+    pairs = pairs[np.isin(pairs[:, :2], scene.image_ids).all(1) & (pairs[:, 2] > 0)]
+    views = content.Views(
+        image_names(workspace, scene),
+        scene.centers,
+        scene.rotations,
+        tree.leaves[np.searchsorted(clustered_ids, scene.image_ids)],
+        column(poses, "mean_error_px"),
+        columns(poses, "gps_error_east_m", "gps_error_north_m", "gps_error_up_m"),
+        np.c_[scene.views_of(pairs[:, :2]), pairs[:, 2]],
+    )
+    rows = workspace.read(POINTS).where("model_id = 0")
+    rows = rows.drop(*(name for name in rows.columns if name.startswith("observed_")))
+    step = -(-summary["models"][0]["points"] // content.MAX_POINTS)
+    samples = opened(map_batches(rows, partial(_sample, step), PARCELS).toArrow().sort_by("key"))
+    cloud = content.Cloud(*(np.concatenate(arrays) for arrays in zip(*samples, strict=True)))
+
+    before = {row["camera_id"]: row for row in workspace.collect(CAMERAS).to_pylist()}
+    lenses = workspace.collect(INTRINSICS).slice(0, content.MAX_ROWS).to_pylist()
+    cameras = [
+        before[row["camera_id"]] | row | {"start_focal_px": before[row["camera_id"]]["params"][0]} for row in lenses
+    ]
+    control = workspace.collect(CONTROL_POINTS).to_pylist() if workspace.output(CONTROL_POINTS) else []
+    return content.Model(views, cloud, cameras, control[: content.MAX_ROWS])
+
+
+def _sample(step: int, rows: Rows) -> Iterator[Record]:
+    for points in stored_points(rows):
+        some = points.ids % step == 0
+        clusters = np.full(some.sum(), points.cluster_id)
+        yield parcel(
+            points.cluster_id,
+            (points.xyz[some], points.rgb[some], points.errors_px[some], points.lengths[some], clusters),
+        )

@@ -1,0 +1,102 @@
+"""Undistorted photos, made on executors, with a COLMAP model or nerfstudio's `transforms.json` that fits them."""
+
+import json
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import PurePosixPath
+
+import numpy as np
+
+from sparkfsm.errors import InputError
+from sparkfsm.exports.clouds import write_ply
+from sparkfsm.exports.colmap import image_names, write_models
+from sparkfsm.exports.target import Target
+from sparkfsm.geometry.scene import Cameras, Scene
+from sparkfsm.kernels import Array
+from sparkfsm.photos.decoding import decode
+from sparkfsm.photos.undistortion import pinhole_pixels, pinholes, source_pixels, undistorted_jpeg
+from sparkfsm.tables.files import Files, is_remote, write_file
+from sparkfsm.tables.scenes import final_model
+from sparkfsm.tables.spread import PARCELS, Record, chunks, map_items, parcel, stream
+from sparkfsm.tables.workspace import Workspace
+
+_PHOTOS_PER_TASK = 16
+_OPENGL_FROM_COLMAP = np.diag([1.0, -1.0, -1.0])
+
+
+@dataclass(frozen=True)
+class Undistorted:
+    scene: Scene
+    pinholes: Cameras
+    names: list[str]  # (N,) of the photos
+    flat_names: list[str]  # (N,) of the new files
+
+    def change(self, image_id: int, pixels: Array) -> tuple[str, Array]:
+        view = int(np.searchsorted(self.scene.image_ids, image_id))
+        row = self.scene.camera_rows[view]
+        return self.flat_names[view], pinhole_pixels(pixels, self.scene.cameras.lenses[row], self.pinholes.lenses[row])
+
+
+def flat_names(names: list[str]) -> list[str]:
+    """ASCII, without folders, spaces or inner dots, and distinct in any letter case."""
+    taken: dict[str, str] = {}
+    for name in names:
+        letters = (
+            unicodedata.normalize("NFKD", str(PurePosixPath(name).with_suffix(""))).encode("ascii", "ignore").decode()
+        )
+        stem = re.sub(r"[^\w-]+", "_", letters)[-200:] or "photo"
+        while stem.lower() in taken:
+            stem += f"_{len(taken)}"
+        taken[stem.lower()] = f"{stem}.jpg"
+    return list(taken.values())
+
+
+def write_colmap(workspace: Workspace, target: Target) -> None:
+    done = _write_photos(workspace, target)
+    scene = replace(done.scene, cameras=done.pinholes)
+    write_models(workspace, scene, target.files, lambda _: f"{target.path}/sparse/0", done.change)
+
+
+def write_nerfstudio(workspace: Workspace, target: Target) -> None:
+    done, frames = _write_photos(workspace, target), []
+    for view, row in enumerate(done.scene.camera_rows):
+        world_from_cam = np.eye(4)
+        world_from_cam[:3] = np.c_[done.scene.rotations[view].T @ _OPENGL_FROM_COLMAP, done.scene.centers[view]]
+        frame = dict(zip(("fl_x", "fl_y", "cx", "cy"), done.pinholes.params(row).tolist(), strict=True))
+        frame |= dict(zip("wh", done.pinholes.sizes[row].tolist(), strict=True))
+        frame |= {"file_path": f"images/{done.flat_names[view]}", "colmap_im_id": int(done.scene.image_ids[view])}
+        frames.append(frame | {"transform_matrix": world_from_cam.tolist()})
+    write_ply(workspace, replace(target, path=f"{target.path}/sparse_pc.ply"))
+    transforms = {"camera_model": "OPENCV", "ply_file_path": "sparse_pc.ply", "frames": frames}
+    write_file(target.files, f"{target.path}/transforms.json", json.dumps(transforms, indent=1).encode())
+
+
+def _write_photos(workspace: Workspace, target: Target) -> Undistorted:
+    if workspace.summary_of("ingest")["database"]:
+        raise InputError("This workspace was made from a database, and has no photos. Use colmap image_undistorter.")
+    scene, engine = final_model(workspace, target.model), workspace.engine
+    names = image_names(workspace, scene)
+    plan = Undistorted(scene, pinholes(scene.cameras), names, flat_names(names))
+    tasks = chunks(np.argsort(scene.camera_rows, kind="stable").tolist(), _PHOTOS_PER_TASK, engine.cores)
+    work = workspace.counted(
+        partial(_undistort, plan, engine.files(workspace.input), workspace.input, target), len(scene), "photos"
+    )
+    for view, data in stream(map_items(engine.spark, tasks, work, PARCELS), len(tasks), engine.cores):
+        if data is not None:
+            write_file(target.files, f"{target.path}/images/{plan.flat_names[view]}", data)
+    return plan
+
+
+def _undistort(plan: Undistorted, photos: Files, folder: str, target: Target, views: list[int]) -> Iterator[Record]:
+    """An executor writes to a remote place itself. A local one is the driver's disk, so the photo goes there."""
+    mapped, sources = None, np.empty(0)
+    for view in views:
+        if (row := plan.scene.camera_rows[view]) != mapped:
+            mapped, sources = row, source_pixels(plan.scene.cameras, plan.pinholes, row)
+        data = undistorted_jpeg(decode(photos.read(f"{folder}/{plan.names[view]}")).rgb, sources)
+        if is_remote(target.path):
+            write_file(target.files, f"{target.path}/images/{plan.flat_names[view]}", data)
+        yield parcel(view, None if is_remote(target.path) else data)

@@ -1,0 +1,44 @@
+"""COLMAP's binary model. A file is a count and then records, so pieces made apart can be written in a row."""
+
+import struct
+
+import numpy as np
+
+from sparkfsm.geometry.scene import Cameras
+from sparkfsm.kernels import Array
+
+CAMERAS, IMAGES, POINTS = "cameras.bin", "images.bin", "points3D.bin"
+_KEYPOINT = np.dtype([("pixel", "<f8", 2), ("point_id", "<i8")])
+_POINT = np.dtype([("id", "<u8"), ("xyz", "<f8", 3), ("rgb", "u1", 3), ("error", "<f8"), ("length", "<u8")])
+
+
+def count_header(count: int) -> bytes:
+    return struct.pack("<Q", count)
+
+
+def camera_records(cameras: Cameras) -> bytes:
+    return b"".join(
+        struct.pack("<IiQQ", cameras.ids[row], cameras.model(row).id, *cameras.sizes[row])
+        + cameras.params(row).astype("<f8").tobytes()
+        for row in range(len(cameras))
+    )
+
+
+def image_record(image_id: int, pose: Array, camera_id: int, name: str, pixels: Array, point_ids: Array) -> bytes:
+    """`pose` is cam_from_world as qw, qx, qy, qz, tx, ty, tz. A keypoint without a point has the id -1."""
+    keypoints = np.empty(len(pixels), _KEYPOINT)
+    keypoints["pixel"], keypoints["point_id"] = pixels, point_ids
+    head = struct.pack("<I7dI", image_id, *pose, camera_id)
+    return head + name.encode() + b"\0" + count_header(len(pixels)) + keypoints.tobytes()
+
+
+def point_records(ids: Array, xyz: Array, rgb: Array, errors: Array, lengths: Array, tracks: Array) -> bytes:
+    """`tracks` (O, 2) is image id and keypoint, point after point."""
+    heads = np.empty(len(ids), _POINT)
+    heads["id"], heads["xyz"], heads["rgb"], heads["error"], heads["length"] = ids, xyz, rgb, errors, lengths
+    in_head = np.repeat(
+        np.tile([True, False], len(ids)), np.c_[np.full(len(ids), _POINT.itemsize), 8 * lengths].ravel()
+    )
+    data = np.empty(len(in_head), np.uint8)
+    data[in_head], data[~in_head] = heads.view(np.uint8), np.ascontiguousarray(tracks, "<u4").view(np.uint8).ravel()
+    return data.tobytes()

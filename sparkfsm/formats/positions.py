@@ -1,0 +1,165 @@
+"""OpenDroneMap's `geo.txt` and `gcp_list.txt`: a coordinate system on the first line, then one record a line."""
+
+import csv
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from pyproj import CRS
+
+from sparkfsm.errors import InputError
+from sparkfsm.formats.text import decode_text
+from sparkfsm.geo.frames import WGS84, parse_crs, reproject
+from sparkfsm.kernels import Array
+
+Place = tuple[float, float, float]
+_PHOTO_NAME = re.compile(r".*\.(jpe?g|png|tiff?|webp|hei[cf]|bmp|avif)$", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan)", re.IGNORECASE | re.ASCII)
+
+
+@dataclass(frozen=True)
+class Mark:
+    line: int
+    point: str
+    place: Place
+    photo: str
+    pixel: tuple[float, float]  # in COLMAP's convention
+
+
+@dataclass(frozen=True)
+class _Line:
+    file: str
+    number: int
+    text: str
+    fields: list[str]
+
+    def error(self, expected: str) -> InputError:
+        hint = " Write decimals with a point." if re.search(r"\d,\d", self.text) else ""
+        return InputError(f'{self.file} line {self.number}: expected {expected}, found "{self.text[:200]}".{hint}')
+
+
+def read_positions(data: bytes, file: str) -> dict[str, Place]:
+    """`name x y [z] [...]`, to longitude, latitude and height (NaN if absent) by photo name."""
+    crs, lines = _read(data, file)
+    names, rows = [], []
+    for line in lines:
+        name, rest = _split_name(line.fields)
+        numbers = [_number(field) for field in rest[:3]]
+        if len(numbers) < 2 or None in numbers:
+            raise line.error("a name and 2 or 3 numbers")
+        names.append(name)
+        rows.append([*numbers, math.nan][:3])
+    positions: dict[str, Place] = {}
+    for line, name, place in zip(lines, names, _places(np.array(rows), crs, lines), strict=True):
+        if not np.array_equal(positions.setdefault(name, place), place, equal_nan=True):
+            raise line.error(f"one position for {name}, not a second")
+    return positions
+
+
+def read_marks(data: bytes, file: str) -> list[Mark]:
+    """`x y z pixel_x pixel_y photo [point]`. Marks with the same coordinates are of one point."""
+    crs, lines = _read(data, file)
+    rows = []
+    for line in lines:
+        numbers = [_number(field) for field in line.fields[:5]]
+        if len(line.fields) < 6 or any(number is None or math.isnan(number) for number in numbers):
+            raise line.error("x, y, z, two pixel coordinates and a photo's name")
+        rows.append(numbers)
+    values, marks = np.array(rows), []
+    names: dict[Place, str] = {}
+    for line, place, pixel in zip(lines, _places(values[:, :3], crs, lines), values[:, 3:].tolist(), strict=True):
+        photo, rest = _split_name(line.fields[5:])
+        name = rest[0] if rest else f"point {len(names) + 1}"
+        if place not in names and name in names.values():
+            raise line.error(f"the same coordinates as before for {name}")
+        # OpenDroneMap puts the first pixel's centre at (0, 0).
+        marks.append(Mark(line.number, names.setdefault(place, name), place, photo, (pixel[0] + 0.5, pixel[1] + 0.5)))
+    return marks
+
+
+def check_point_names(option: str, marks: list[Mark]) -> set[str]:
+    """Those that geo.check_points lists, and those named as OpenDroneMap's check points are."""
+    names, listed = {mark.point for mark in marks}, {name.strip() for name in option.split(",")} - {""}
+    if unknown := listed - names:
+        raise InputError(f"geo.check_points names {min(unknown)}, but the points are {', '.join(sorted(names)[:20])}.")
+    return listed | {name for name in names if name.upper().startswith("CHK")}
+
+
+class NameFinder:
+    """Finds a photo by the name that a person typed: in any letter case, and without its folder if that is unique."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._rows: dict[tuple[int, str], int | None] = {}
+        for row, name in enumerate(names):
+            for key in enumerate(self._spellings(name)):
+                self._rows[key] = None if key in self._rows else row
+
+    @staticmethod
+    def _spellings(name: str) -> tuple[str, str, str]:
+        folded = unicodedata.normalize("NFC", name).replace("\\", "/").casefold()
+        return name, folded, folded.rpartition("/")[2]
+
+    def find(self, name: str) -> int | None:
+        return next((self._rows[key] for key in enumerate(self._spellings(name)) if key in self._rows), None)
+
+
+def _read(data: bytes, file: str) -> tuple[CRS, list[_Line]]:
+    texts = enumerate((text.strip() for text in decode_text(data, file).split("\n")), 1)
+    lines = [_Line(file, n, text, _fields(text)) for n, text in texts if text.strip(',;"\t ') and not _comment(text)]
+    if len(lines) < 2:
+        raise InputError(f"{file}: expected a coordinate system such as EPSG:32632, then one record a line.")
+    crs = parse_crs(lines[0].text.rstrip(",;\t ").strip('"').replace("\t", " "))
+    if crs is None:
+        raise lines[0].error('a coordinate system such as EPSG:32632, "WGS84 UTM 32N" or a PROJ string')
+    return crs, lines[1:]
+
+
+def _comment(text: str) -> bool:
+    """A photo's name may start with # too."""
+    return text.startswith("#") and not _PHOTO_NAME.match(text.split()[0])
+
+
+def _fields(text: str) -> list[str]:
+    words = text.split()
+    separator = (
+        ";" if text.count(";") >= 2 else "," if sum(map(_is_numeric, words)) < 2 and text.count(",") >= 2 else " "
+    )
+    try:
+        fields = next(csv.reader([" ".join(words)], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return words
+    fields = [field.strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    comment = next((at for at, field in enumerate(fields) if at >= 3 and field == "#"), len(fields))
+    return fields[:comment]
+
+
+def _is_numeric(word: str) -> bool:
+    """With a decimal point or comma."""
+    return bool(_NUMBER.fullmatch(word.replace(",", ".", 1))) and not word.endswith(",")
+
+
+def _number(field: str) -> float | None:
+    field = field.replace("\N{MINUS SIGN}", "-")
+    return float(field) if _NUMBER.fullmatch(field) and not math.isinf(float(field)) else None
+
+
+def _split_name(fields: list[str]) -> tuple[str, list[str]]:
+    """A name with spaces ends at its extension."""
+    end = next((at for at, field in enumerate(fields) if _PHOTO_NAME.match(field)), 0) + 1
+    return " ".join(fields[:end]), fields[end:]
+
+
+def _places(rows: Array, crs: CRS, lines: list[_Line]) -> list[Place]:
+    places = reproject(rows, crs.to_2d().to_wkt(), WGS84)
+    if crs.is_projected:
+        places[:, 2] *= crs.axis_info[-1].unit_conversion_factor
+    on_earth = (np.abs(places[:, :2]) <= [360, 90]).all(1) | np.isnan(rows[:, :2]).any(1)
+    if not on_earth.all():
+        raise lines[int(on_earth.argmin())].error(f"east, then north, in {crs.name}")
+    places[np.isnan(rows[:, :2]).any(1)] = np.nan
+    return [(x, y, z) for x, y, z in places.tolist()]

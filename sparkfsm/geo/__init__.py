@@ -1,0 +1,1 @@
+"""From a model's own frame to the map."""

@@ -1,0 +1,44 @@
+"""Ground control points: surveyed places, marked in photos."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Observations, Points, run_starts
+from sparkfsm.geometry.triangulation import triangulate
+from sparkfsm.kernels import Array
+
+_MARK_RADIANS = 0.006  # how far a mark may be from the others' point
+
+
+@dataclass(frozen=True)
+class Control:
+    """A mark's track id is its point's row here, and its keypoint is its line in the file."""
+
+    names: list[str]
+    places: Array  # (G, 3)
+    check_only: Array  # (G,)
+    marks: Observations  # ordered by track
+    notes: list[list[str]]  # (G,) on the marks that were left out
+
+
+@dataclass(frozen=True)
+class Located:
+    """The control points that two or more marks agree on."""
+
+    rows: Array  # (P,) into the control
+    models: Array  # (P,)
+    points: Points
+
+
+def locate(control: Control, scene: Scene) -> Located:
+    marks = control.marks.take(np.isin(control.marks.image_ids, scene.image_ids))
+    block = triangulate(marks, scene, _MARK_RADIANS * scene.focals_px, 0.5)
+    points = block.points()
+    # A second point from the same marks is made of wrong ones.
+    best = np.zeros(len(points), bool)
+    best[run_starts(points.observations.track_ids[points.starts[:-1]])[:-1]] = True
+    points = points.keeping(best[points.point_rows])
+    first = points.observations.take(points.starts[:-1])
+    return Located(first.track_ids, scene.models[scene.views_of(first.image_ids)], points)

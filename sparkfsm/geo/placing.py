@@ -1,0 +1,90 @@
+"""The last step: from each model's local frame to map coordinates, less one round origin."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sparkfsm.geo.anchoring import Anchored, Site, Survey, anchor
+from sparkfsm.geo.frames import WGS84, LocalFrame, check_output_crs, reproject, utm_zone
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.similarity import Similarity, fit_similarity, nearest_rotation
+from sparkfsm.kernels import Array
+from sparkfsm.options import GeoOptions
+
+_STAY = Similarity(1.0, np.eye(3), np.zeros(3))
+_RIGID_WITHIN = 0.25  # of the references' accuracy
+
+
+@dataclass(frozen=True)
+class Placed:
+    scene: Scene
+    point_moves: dict[int, Callable[[Array], Array]]  # of each model
+    places: Array  # (N, 3) of the cameras; NaN in a model that is not on the map
+    on_map: list[int]
+    crs: str | None
+    origin: Array  # (3,)
+    control_used: set[int]
+
+    def to_places(self, model: int, xyz: Array) -> Array:
+        """Of points in the frame that the model had before it was placed."""
+        return reproject(self.point_moves[model](xyz) + self.origin, str(self.crs), WGS84)
+
+
+def place(scene: Scene, depths: Array, survey: Survey, options: GeoOptions, adjusted: bool) -> Placed:
+    """`depths` (N,) is the usual distance of each view's points."""
+    anchored = anchor(scene, survey, options)
+    moves = _last_moves(anchored, adjusted)
+    places = np.full((len(scene), 3), np.nan)
+    for model, move in moves.items():
+        scene, depths = scene.moved(model, move), np.where(scene.models == model, move.scale * depths, depths)
+    for model, site in anchored.sites.items():
+        places[scene.models == model] = site.frame.to_places(scene.centers[scene.models == model])
+    point_moves: dict[int, Callable[[Array], Array]] = {model: move.apply for model, move in moves.items()}
+    if not anchored.sites:
+        return Placed(scene, point_moves, places, [], None, np.zeros(3), set())
+
+    largest = max(anchored.sites, key=lambda model: np.count_nonzero(scene.models == model))
+    middle = anchored.sites[largest].frame.to_places(scene.centers[scene.models == largest].mean(0, keepdims=True))
+    crs = check_output_crs(options.crs) if options.crs else utm_zone(middle[0])
+    origin = reproject(middle, WGS84, crs)[0].round() * [1, 1, 0]
+    for model, site in anchored.sites.items():
+        scene, to_map = _project_model(scene, model, depths, site, partial(_to_map, site.frame, crs, origin))
+        point_moves[model] = partial(_in_turn, moves[model].apply, to_map)
+    control = anchored.priors.control
+    used = set(control.observations.track_ids.tolist()) if control else set()
+    return Placed(scene, point_moves, places, sorted(anchored.sites), crs, origin, used)
+
+
+def _last_moves(anchored: Anchored, adjusted: bool) -> dict[int, Similarity]:
+    """Adjustment lets a model drift where nothing holds it. Control points do hold it, better than a new fit."""
+    held = {model for model, site in anchored.sites.items() if site.controlled and adjusted}
+    return {model: _STAY if model in held else move for model, move in anchored.moves.items()}
+
+
+def _project_model(
+    scene: Scene, model: int, depths: Array, site: Site, to_map: Callable[[Array], Array]
+) -> tuple[Scene, Callable[[Array], Array]]:
+    """A projection is no similarity. While the references could not tell the difference, the model stays rigid."""
+    views = np.flatnonzero(scene.models == model)
+    centers, depths = scene.centers[views], depths[views, None]
+    foci = centers + depths * scene.rotations[views, 2]
+    probes = np.r_[centers, foci, foci + depths * scene.rotations[views, 0]]
+    rigid = fit_similarity(probes, to_map(probes))
+    if np.linalg.norm(rigid.apply(probes) - to_map(probes), axis=1).max() <= _RIGID_WITHIN * site.accuracy_m:
+        return scene.moved(model, rigid), rigid.apply
+    # Points go exactly. A camera follows the similarity that holds at its points, so that it still sees them right.
+    jacobians = np.stack([to_map(foci + axis) - to_map(foci) for axis in np.eye(3)], axis=2)
+    turns = nearest_rotation(jacobians)
+    scales = np.linalg.norm(jacobians @ scene.rotations[views, :2].transpose(0, 2, 1), axis=1).mean(1, keepdims=True)
+    centers = to_map(foci) + scales * np.einsum("nij,nj->ni", turns, centers - foci)
+    return scene.with_poses(views, model, scene.rotations[views] @ turns.transpose(0, 2, 1), centers), to_map
+
+
+def _to_map(frame: LocalFrame, crs: str, origin: Array, local: Array) -> Array:
+    return np.asarray(reproject(frame.to_places(local), WGS84, crs) - origin)
+
+
+def _in_turn(first: Callable[[Array], Array], second: Callable[[Array], Array], xyz: Array) -> Array:
+    return second(first(xyz))

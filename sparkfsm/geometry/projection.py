@@ -1,0 +1,134 @@
+"""Lens distortion for every camera model, compiled.
+
+A lens is one row: fx, fy, cx, cy, the model's distortion parameters in COLMAP's order, zeros, and last the model's id.
+A point (x, y, z) of the camera's frame lands on the pixel (fx, fy) * distort(x/z, y/z) + (cx, cy).
+"""
+
+import math
+
+import numpy as np
+
+from sparkfsm.kernels import Array, kernel, part
+
+FX, FY, CX, CY, DISTORTION, MODEL, LENS_SIZE = 0, 1, 2, 3, 4, 16, 17
+RADIAL, OPENCV, OPENCV_FISHEYE, FULL_OPENCV, FOV = 3, 4, 5, 6, 7
+THIN_PRISM_FISHEYE, RAD_TAN_FISHEYE, SIMPLE_DIVISION, DIVISION, EUCM = 10, 11, 12, 13, 16
+_STEP = 1e-6
+
+Pair = tuple[float, float]
+
+
+@part
+def _decentered(u: float, v: float, radial: float, p1: float, p2: float) -> Pair:
+    """Brown's radial factor and tangential terms."""
+    r2 = u * u + v * v
+    return u * radial + 2 * p1 * u * v + p2 * (r2 + 2 * u * u), v * radial + 2 * p2 * u * v + p1 * (r2 + 2 * v * v)
+
+
+@part
+def _distort_fisheye(model: int, k: Array, u: float, v: float) -> Pair:
+    radius = math.sqrt(u * u + v * v)
+    if radius > 1e-12:
+        shrink = math.atan(radius) / radius
+        u, v = u * shrink, v * shrink
+    t2 = u * u + v * v
+    if model == THIN_PRISM_FISHEYE:
+        x, y = _decentered(u, v, 1 + t2 * (k[0] + t2 * (k[1] + t2 * (k[4] + t2 * k[5]))), k[2], k[3])
+        return x + k[6] * t2, y + k[7] * t2
+    radial = 1 + t2 * (k[0] + t2 * (k[1] + t2 * (k[2] + t2 * (k[3] + t2 * (k[4] + t2 * k[5])))))
+    # The simpler fisheye models are this one with zeros.
+    x, y = _decentered(u * radial, v * radial, 1.0, k[7], k[6])
+    r2 = t2 * radial * radial
+    return x + r2 * (k[8] + r2 * k[9]), y + r2 * (k[10] + r2 * k[11])
+
+
+@part
+def distort(lens: Array, u: float, v: float) -> Pair:
+    model, k = int(lens[MODEL]), lens[DISTORTION:]
+    r2 = u * u + v * v
+    if model <= RADIAL:
+        factor = 1 + r2 * (k[0] + r2 * k[1])
+    elif model == OPENCV or model == FULL_OPENCV:
+        radial = (1 + r2 * (k[0] + r2 * (k[1] + r2 * k[4]))) / (1 + r2 * (k[5] + r2 * (k[6] + r2 * k[7])))
+        return _decentered(u, v, radial, k[2], k[3])
+    elif model == FOV:
+        radius, omega = max(math.sqrt(r2), 1e-9), max(abs(k[0]), 1e-9)
+        factor = math.atan(2 * radius * math.tan(omega / 2)) / (radius * omega)
+    elif model == SIMPLE_DIVISION or model == DIVISION:
+        factor = 2 / (1 + math.sqrt(max(1 - 4 * k[0] * r2, 0.0)))
+    elif model == EUCM:
+        factor = 1 / (k[0] * math.sqrt(max(k[1] * r2 + 1, 0.0)) + 1 - k[0])
+    else:
+        return _distort_fisheye(model, k, u, v)
+    return u * factor, v * factor
+
+
+@part
+def distortion_by_plane(lens: Array, u: float, v: float) -> tuple[float, float, float, float]:
+    """∂distort/∂(u, v), by rows: exact for the radial models, by central differences for the rarer ones."""
+    if lens[MODEL] <= RADIAL:
+        k1, k2, r2 = lens[DISTORTION], lens[DISTORTION + 1], u * u + v * v
+        factor, slope = 1 + r2 * (k1 + r2 * k2), 2 * k1 + 4 * k2 * r2
+        return factor + slope * u * u, slope * u * v, slope * u * v, factor + slope * v * v
+    right, left = distort(lens, u + _STEP, v), distort(lens, u - _STEP, v)
+    down, up = distort(lens, u, v + _STEP), distort(lens, u, v - _STEP)
+    per = 0.5 / _STEP
+    return (right[0] - left[0]) * per, (down[0] - up[0]) * per, (right[1] - left[1]) * per, (down[1] - up[1]) * per
+
+
+@part
+def distortion_by_parameter(lens: Array, index: int, u: float, v: float) -> Pair:
+    """∂distort/∂(distortion parameter). The lens is changed and put back."""
+    if lens[MODEL] <= RADIAL:
+        r2 = u * u + v * v
+        power = r2 if index == 0 else r2 * r2
+        return u * power, v * power
+    value = lens[DISTORTION + index]
+    lens[DISTORTION + index] = value + _STEP
+    more = distort(lens, u, v)
+    lens[DISTORTION + index] = value - _STEP
+    less = distort(lens, u, v)
+    lens[DISTORTION + index] = value
+    return (more[0] - less[0]) * 0.5 / _STEP, (more[1] - less[1]) * 0.5 / _STEP
+
+
+@part
+def _undistort(lens: Array, x: float, y: float) -> Pair:
+    """Newton's method; NaN where the lens maps nothing to (x, y)."""
+    u, v = x, y
+    for _ in range(30):
+        at_x, at_y = distort(lens, u, v)
+        dx, dy = x - at_x, y - at_y
+        if dx * dx + dy * dy < 1e-20:
+            return u, v
+        a, b, c, d = distortion_by_plane(lens, u, v)
+        determinant = a * d - b * c
+        if determinant <= 0:
+            break
+        u, v = u + (d * dx - b * dy) / determinant, v + (a * dy - c * dx) / determinant
+    return math.nan, math.nan
+
+
+@kernel
+def _world_rays(lenses: Array, cameras: Array, rotations: Array, views: Array, pixels: Array, rays: Array) -> None:
+    for index in range(len(pixels)):
+        lens, rotation = lenses[cameras[views[index]]], rotations[views[index]]
+        u, v = _undistort(lens, (pixels[index, 0] - lens[CX]) / lens[FX], (pixels[index, 1] - lens[CY]) / lens[FY])
+        length = math.sqrt(u * u + v * v + 1)
+        for axis in range(3):
+            rays[index, axis] = (rotation[0, axis] * u + rotation[1, axis] * v + rotation[2, axis]) / length
+
+
+def world_rays(lenses: Array, cameras: Array, rotations: Array, views: Array, pixels: Array) -> Array:
+    """Unit rays (n, 3) through pixels (n, 2), each of the view that `views` (n,) names."""
+    rays = np.empty((len(pixels), 3))
+    _world_rays(lenses, cameras, rotations, views, pixels, rays)
+    return rays
+
+
+def undistorted(pixels: Array, lens: Array) -> Array:
+    """(n, 2) x/z and y/z of one camera's pixels; NaN where the lens maps nothing."""
+    rays = world_rays(
+        lens[None], np.zeros(1, int), np.eye(3)[None], np.zeros(len(pixels), int), pixels.astype(np.float32)
+    )
+    return np.asarray(rays[:, :2] / rays[:, 2:])

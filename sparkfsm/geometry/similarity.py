@@ -1,0 +1,58 @@
+"""Similarity transforms, and fitting them to point pairs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkfsm.kernels import Array
+
+
+@dataclass(frozen=True)
+class Similarity:
+    """x ↦ scale · rotation · x + translation"""
+
+    scale: float
+    rotation: Array
+    translation: Array
+
+    def apply(self, points: Array) -> Array:
+        return np.asarray(self.scale * points @ self.rotation.T + self.translation)
+
+    def after(self, first: "Similarity") -> "Similarity":
+        return Similarity(self.scale * first.scale, self.rotation @ first.rotation, self.apply(first.translation))
+
+
+def nearest_rotation(matrices: Array) -> Array:
+    left, _, right = np.linalg.svd(matrices)
+    left[..., 2] *= np.sign(np.linalg.det(left @ right))[..., None]
+    return np.asarray(left @ right)
+
+
+def fit_similarity(source: Array, target: Array) -> Similarity:
+    """target_from_source by least squares (Umeyama 1991)."""
+    source_mean, target_mean = source.mean(0), target.mean(0)
+    covariance = (target - target_mean).T @ (source - source_mean)
+    rotation = nearest_rotation(covariance)
+    scale = float((rotation * covariance).sum() / max(((source - source_mean) ** 2).sum(), 1e-300))
+    return Similarity(scale, rotation, target_mean - scale * rotation @ source_mean)
+
+
+def fit_similarity_robustly(source: Array, target: Array) -> tuple[Similarity, Array]:
+    """Least median of squares, then least squares on the inliers, which it returns too. Half must be right."""
+    if len(source) <= 4:
+        return fit_similarity(source, target), np.ones(len(source), bool)
+    rng = np.random.default_rng(0)
+    judges = rng.permutation(len(source))[:2000]
+    # Three points fit almost any three others, so in a small set the median must reach past them.
+    rank = max(3, len(judges) // 2)
+
+    def errors(fit: Similarity, rows: Array | slice) -> Array:
+        return np.asarray(np.linalg.norm(fit.apply(source[rows]) - target[rows], axis=1))
+
+    samples = (rng.choice(len(source), 3, replace=False) for _ in range(200))
+    fits = [fit_similarity(source[sample], target[sample]) for sample in samples]
+    best = min(fits, key=lambda fit: np.sort(errors(fit, judges))[rank])
+    for _ in range(3):
+        inliers = errors(best, slice(None)) <= 5 * np.sort(errors(best, judges))[rank] + 1e-9
+        best = fit_similarity(source[inliers], target[inliers])
+    return best, inliers

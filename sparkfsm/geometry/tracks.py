@@ -1,0 +1,113 @@
+"""Tracks and points: everything that grows with keypoints, and so lives on executors."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from sparkfsm.kernels import Array
+
+NO_POINT = -1
+
+
+def starts_of(lengths: Array) -> Array:
+    """Offsets (n + 1,) of runs with these lengths."""
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def run_starts(keys: Array) -> Array:
+    """Offsets of the runs of equal keys."""
+    return np.r_[np.flatnonzero(np.r_[len(keys) > 0, keys[1:] != keys[:-1]]), len(keys)].astype(np.int64)
+
+
+def rank_in_group(keys: Array) -> Array:
+    """For each element, how many earlier ones have the same key."""
+    order = np.argsort(keys, kind="stable")
+    starts = run_starts(keys[order])
+    ranks = np.empty(len(keys), np.int64)
+    ranks[order] = np.arange(len(keys)) - np.repeat(starts[:-1], np.diff(starts))
+    return ranks
+
+
+def groups(keys: Array) -> Iterator[tuple[int, Array]]:
+    """Each key, ascending, with the rows that have it."""
+    order = np.argsort(keys, kind="stable")
+    starts = run_starts(keys[order])
+    for start, end in zip(starts[:-1], starts[1:], strict=True):
+        yield int(keys[order[start]]), order[start:end]
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Keypoints that belong to tracks."""
+
+    track_ids: Array  # (O,) int64
+    image_ids: Array  # (O,) int32
+    keypoints: Array  # (O,) int32, the index in its image
+    pixels: Array  # (O, 2) float32
+    colors: Array  # (O, 3) uint8
+
+    def __len__(self) -> int:
+        return len(self.track_ids)
+
+    def take(self, rows: Array) -> "Observations":
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Observations(*(getattr(self, field.name).take(rows, axis=0) for field in fields(self)))
+
+    @staticmethod
+    def by_track(pieces: Sequence["Observations"]) -> "Observations":
+        """Ordered by track, then image, whatever the order of the pieces."""
+        names = [field.name for field in fields(Observations)]
+        joined = Observations(*(np.concatenate([getattr(piece, name) for piece in pieces]) for name in names))
+        by_image = np.argsort(joined.image_ids, kind="stable")
+        return joined.take(by_image[np.argsort(joined.track_ids[by_image], kind="stable")])
+
+    def track_starts(self) -> Array:
+        """Needs the order of `by_track`."""
+        return run_starts(self.track_ids)
+
+
+@dataclass(frozen=True)
+class Points:
+    """3D points with the observations that support them, point after point."""
+
+    xyz: Array  # (P, 3)
+    starts: Array  # (P + 1,) into the observations
+    observations: Observations
+
+    def __len__(self) -> int:
+        return len(self.xyz)
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.starts)
+
+    @property
+    def point_rows(self) -> Array:
+        """(O,) the point of each observation."""
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    def keeping(self, observations: Array) -> "Points":
+        """With only the flagged observations, and only the points that two of them still support."""
+        lengths = np.bincount(self.point_rows[observations], minlength=len(self))
+        alive = lengths >= 2
+        kept = self.observations.take(observations & alive[self.point_rows])
+        return Points(self.xyz[alive], starts_of(lengths[alive]), kept)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Whole tracks and the points made from them. A track gives no point, one, or several if it was split."""
+
+    tracks: Observations  # ordered by track
+    point_rows: Array  # (O,) int32 into xyz, or NO_POINT
+    xyz: Array  # (P, 3)
+
+    @staticmethod
+    def without_points(tracks: Observations) -> "Block":
+        return Block(tracks, np.full(len(tracks), NO_POINT, np.int32), np.empty((0, 3)))
+
+    def points(self) -> Points:
+        used = np.flatnonzero(self.point_rows != NO_POINT)
+        used = used[np.argsort(self.point_rows[used], kind="stable")]
+        return Points(self.xyz, run_starts(self.point_rows[used]), self.tracks.take(used))

@@ -1,0 +1,1 @@
+"""From verified matches to poses and points: one module for each step of the paper."""

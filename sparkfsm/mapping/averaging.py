@@ -1,0 +1,65 @@
+"""Motion averaging (paper 4.3): the local models are brought into one frame."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkfsm.geometry.projection import FX
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import run_starts
+from sparkfsm.graphs import components
+from sparkfsm.kernels import Array
+from sparkfsm.mapping.differences import DifferenceSolver
+from sparkfsm.mapping.motions import LocalPoses, Motions, relative_motions
+from sparkfsm.mapping.rotations import average_rotations
+from sparkfsm.mapping.scales import average_scales
+from sparkfsm.options import AveragingOptions
+
+
+@dataclass(frozen=True)
+class Averaged:
+    scene: Scene
+    motions: int
+    dropped_motions: int
+
+
+def average_motions(local: LocalPoses, scene: Scene, options: AveragingOptions) -> Averaged:
+    """Local models that nothing ties together end as separate models."""
+    scales, rigid_groups = average_scales(local, options.max_rotation_error_deg)
+    measured = relative_motions(local, _in_largest_group(local, rigid_groups, len(scene)))
+    rotations, agreeing = average_rotations(len(scene), measured, options.max_rotation_error_deg)
+    motions = measured.keeping(agreeing)
+    centers = average_translations(motions, rotations, scales)
+
+    views = np.unique(np.r_[motions.first, motions.second])
+    models = components(len(scene), motions.first, motions.second)
+    scene = scene.with_poses(views, models[views], rotations[views], centers[views])
+    scene = scene.with_lenses(agreed_lenses(local.views, local.lenses, scene))
+    return Averaged(scene.largest_first(), len(measured), len(measured) - len(motions))
+
+
+def average_translations(motions: Motions, rotations: Array, scales: Array) -> Array:
+    """The centres that minimise Σ ‖c_second − c_first − α_k Rᵀ t‖, with each baseline t turned into the world."""
+    ends = enumerate((motions.first, motions.second))
+    baselines = sum(np.einsum("nji,nj->ni", rotations[views], motions.baselines[:, end]) for end, views in ends) / 2
+    solver = DifferenceSolver(len(rotations), motions.first, motions.second)
+    return solver.solve_l1(scales[motions.models, None] * baselines, motions.weights)
+
+
+def agreed_lenses(views: Array, local_lenses: Array, scene: Scene) -> Array:
+    """For each camera, the whole lens of the local pose with the median focal length."""
+    cameras = scene.camera_rows[views]
+    order = np.lexsort((local_lenses[:, FX], cameras))
+    starts = run_starts(cameras[order])
+    medians, lenses = order[(starts[:-1] + starts[1:]) // 2], scene.cameras.lenses.copy()
+    lenses[cameras[medians]] = local_lenses[medians]
+    return lenses
+
+
+def _in_largest_group(local: LocalPoses, rigid_groups: Array, views: int) -> Array:
+    """A view in two rigid groups would be a hinge without a scale, so it stays in the larger one alone."""
+    group = rigid_groups[local.models]
+    rank = np.bincount(group)[group] * len(rigid_groups) + group
+    best = np.zeros(views, np.int64)
+    np.maximum.at(best, local.views, rank)
+    return np.asarray(rank == best[local.views])

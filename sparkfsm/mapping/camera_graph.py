@@ -1,0 +1,49 @@
+"""The camera graph: a node for each view, an edge for each pair with verified matches."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkfsm.graphs import adjacency
+from sparkfsm.kernels import Array
+
+_FAR = 10.0  # times the usual distance between matching photos
+_GPS_SLACK_M = 50.0
+
+
+@dataclass(frozen=True)
+class CameraGraph:
+    views: int
+    first: Array  # (E,)
+    second: Array  # (E,)
+    matches: Array  # (E,)
+
+    def keeping(self, edges: Array) -> "CameraGraph":
+        return CameraGraph(self.views, self.first[edges], self.second[edges], self.matches[edges])
+
+    def degrees(self, edges: Array | slice = slice(None)) -> Array:
+        return np.bincount(np.r_[self.first[edges], self.second[edges]], minlength=self.views)
+
+
+def lone_edges(graph: CameraGraph) -> Array:
+    """Flags look-alikes by their company: two well-connected views that overlap have a neighbour in common."""
+    links = adjacency(graph.views, graph.first, graph.second, np.ones(len(graph.first), np.int8))
+    degrees, best = graph.degrees(), np.zeros(graph.views)
+    np.maximum.at(best, np.r_[graph.first, graph.second], np.tile(graph.matches, 2))
+    weak = graph.matches < 0.25 * np.minimum(best[graph.first], best[graph.second])
+    suspects = np.flatnonzero(weak & (np.minimum(degrees[graph.first], degrees[graph.second]) >= 8))
+    lone = np.zeros(len(graph.first), bool)
+    for chunk in np.array_split(suspects, len(suspects) // 200_000 + 1):
+        lone[chunk] = links[graph.first[chunk]].multiply(links[graph.second[chunk]]).getnnz(axis=1) == 0
+    return lone
+
+
+def distant_edges(graph: CameraGraph, positions: Array) -> Array:
+    """Flags look-alikes by GPS (views, 3; NaN where unknown). A view that is far from most partners has a bad fix."""
+    distances = np.linalg.norm(positions[graph.first] - positions[graph.second], axis=1)
+    known = np.isfinite(distances)
+    if not known.any():
+        return known
+    far = distances > _FAR * np.median(distances[known]) + _GPS_SLACK_M
+    trusted = 2 * graph.degrees(far) < graph.degrees(known)
+    return np.asarray(far & trusted[graph.first] & trusted[graph.second])

@@ -1,0 +1,131 @@
+"""COLMAP's mappers on one cluster's tracks, in memory, on one thread and with fixed seeds, so that they repeat."""
+
+from typing import Any
+
+import numpy as np
+import pycolmap
+from scipy import sparse
+
+from sparkfsm.geometry.scene import Scene, make_lens
+from sparkfsm.geometry.tracks import Observations, groups, rank_in_group
+from sparkfsm.kernels import Array
+from sparkfsm.mapping.thinning import closest_partners, shared_counts
+
+_MIN_MATCHES = 15
+_PARTNERS = 16
+
+
+def map_incrementally(tracks: Observations, scene: Scene, keypoints: int) -> Scene:
+    """Adjusts sparingly: the model is polished afterwards, on more tracks."""
+    free = not scene.cameras.fixed.all()
+    options = pycolmap.IncrementalPipelineOptions(
+        {
+            "num_threads": 1,
+            "random_seed": 0,
+            "extract_colors": False,
+            "min_model_size": min(3, len(scene)),
+            "max_model_overlap": 5,
+            "init_num_trials": 30,
+            "structure_less_registration_fallback": False,
+            "ba_refine_focal_length": free and not scene.cameras.focal_known.all(),
+            "ba_refine_extra_params": free,
+            "ba_global_frames_ratio": 1.8,
+            "ba_global_points_ratio": 1.8,
+            "ba_global_max_refinements": 1,
+            "ba_local_max_refinements": 1,
+            "ba_global_max_num_iterations": 12,
+            "ba_local_max_num_iterations": 3,
+            "ba_global_function_tolerance": 1e-4,
+            "ba_local_function_tolerance": 1e-3,
+            "mapper": {
+                "init_min_num_inliers": min(100, keypoints // 3),
+                "init_min_tri_angle": 8.0,
+                "init_max_forward_motion": 1.0,
+                "abs_pose_min_num_inliers": 20,
+                "abs_pose_refine_focal_length": free,
+                "abs_pose_refine_extra_params": free,
+                "ba_local_num_images": 4,
+            },
+            "triangulation": {"ignore_two_view_tracks": False},
+        }
+    )
+    return _run(pycolmap.IncrementalPipeline, options, tracks, scene, verify=False)
+
+
+def map_globally(tracks: Observations, scene: Scene) -> Scene:
+    """It needs no good first pair, and so succeeds where the incremental mapper cannot start."""
+    free = not scene.cameras.fixed.all()
+    adjustment = {"refine_focal_length": free and not scene.cameras.focal_known.all(), "refine_extra_params": free}
+    mapper = {"bundle_adjustment": adjustment, "ba_num_iterations": 2, "skip_retriangulation": True}
+    options = pycolmap.GlobalPipelineOptions({"num_threads": 1, "random_seed": 0, "mapper": mapper})
+    return _run(pycolmap.GlobalPipeline, options, tracks, scene, verify=True)
+
+
+def _run(pipeline: Any, options: Any, tracks: Observations, scene: Scene, verify: bool) -> Scene:
+    pycolmap.set_random_seed(0)
+    found = pycolmap.ReconstructionManager()
+    with pycolmap.Database.open(":memory:") as database:
+        _fill(database, tracks, scene, verify)
+        pipeline(options, database, found).run()
+    # Smallest first, so that the largest model has the last word on a view or a camera.
+    models = sorted((found.get(index) for index in range(found.size())), key=lambda model: model.num_reg_images())
+    lenses = scene.cameras.lenses.copy()
+    for number, model in enumerate(models):
+        images = [model.images[image_id] for image_id in model.reg_image_ids()]
+        if images:
+            views = np.array([image.image_id - 1 for image in images])
+            rotations = np.array([image.cam_from_world().rotation.matrix() for image in images])
+            scene = scene.with_poses(
+                views, number, rotations, np.array([image.projection_center() for image in images])
+            )
+            for row in np.unique(scene.camera_rows[views]):
+                lenses[row] = make_lens(scene.cameras.model(row), model.cameras[row + 1].params)
+    return scene.with_lenses(lenses).largest_first()
+
+
+def _fill(database: Any, tracks: Observations, scene: Scene, verify: bool) -> None:
+    """Ids in the database are rows plus one."""
+    cameras = [scene.cameras.to_colmap(row) for row in range(len(scene.cameras))]
+    for camera, images in zip(cameras, np.bincount(scene.camera_rows), strict=True):
+        # A guess that several views have voted on serves as well as EXIF.
+        camera.has_prior_focal_length |= bool(images > 1)
+        camera.camera_id = database.write_camera(camera)
+        rig = pycolmap.Rig()
+        rig.add_ref_sensor(camera.sensor_id)
+        database.write_rig(rig)
+    for view, row in enumerate(scene.camera_rows.tolist()):
+        image = pycolmap.Image(name=str(view), camera_id=row + 1)
+        image.image_id = database.write_image(image)
+        frame = pycolmap.Frame()
+        frame.rig_id = row + 1
+        frame.add_data_id(image.data_id)
+        database.write_frame(frame)
+
+    views, starts = scene.views_of(tracks.image_ids), tracks.track_starts()
+    pixels = {view: tracks.pixels[rows] for view, rows in groups(views)}
+    for view, xy in pixels.items():
+        database.write_keypoints(view + 1, xy)
+    shared = shared_counts(views, starts, len(scene))
+    # (N, tracks): the track's keypoint in the view, or -1.
+    keypoints = (
+        sparse.csc_matrix((rank_in_group(views) + 1, views, starts), (len(scene), len(starts) - 1)).toarray() - 1
+    )
+    keypoints = np.ascontiguousarray(keypoints)
+    for a, b in np.argwhere(np.triu(closest_partners(shared, _PARTNERS) & (shared >= _MIN_MATCHES))).tolist():
+        matches = keypoints[[a, b]][:, (keypoints[a] >= 0) & (keypoints[b] >= 0)].T.astype(np.uint32)
+        if verify:
+            ends = cameras[scene.camera_rows[a]], pixels[a], cameras[scene.camera_rows[b]], pixels[b]
+            geometry = pycolmap.estimate_two_view_geometry(*ends, matches, _verification())
+        else:
+            geometry = _taken_as_verified(matches)
+        database.write_two_view_geometry(a + 1, b + 1, geometry)
+
+
+def _verification() -> Any:
+    return pycolmap.TwoViewGeometryOptions({"ransac": {"random_seed": 0, "min_num_trials": 20, "max_num_trials": 200}})
+
+
+def _taken_as_verified(matches: Array) -> Any:
+    geometry = pycolmap.TwoViewGeometry()
+    geometry.config, geometry.inlier_matches = pycolmap.TwoViewGeometryConfiguration.CALIBRATED, matches
+    return geometry

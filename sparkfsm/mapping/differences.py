@@ -1,0 +1,46 @@
+"""Values on the nodes of a graph from measured differences on its edges.
+
+Rotations (once linearised), log-scales and positions are all this problem. Reweighting makes it robust.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from sparkfsm.graphs import components
+from sparkfsm.kernels import Array
+from sparkfsm.linear import Operator, conjugate_gradients, factorize
+
+_REFACTOR_UP_TO = 20_000  # nodes; a larger graph keeps its first factor, as a preconditioner
+_L1_STEPS = 12
+
+
+class DifferenceSolver:
+    def __init__(self, nodes: int, first: Array, second: Array) -> None:
+        edges = np.tile(np.arange(len(first)), 2)
+        signs = np.repeat([-1.0, 1.0], len(first))
+        self.incidence = sparse.csr_matrix((signs, (edges, np.r_[first, second])), shape=(len(first), nodes))
+        self._pinned = sparse.diags((components(nodes, first, second) == np.arange(nodes)).astype(float))
+        self._factor: Operator | None = None
+
+    def solve(self, differences: Array, weights: Array) -> Array:
+        """The x (nodes, d) that minimises Σ w ‖x_second − x_first − difference‖², zero at one node a component."""
+        weighted = self.incidence.T @ sparse.diags(weights / np.median(weights))
+        laplacian = sparse.csr_matrix(weighted @ self.incidence + self._pinned)
+        if self._factor is None or laplacian.shape[0] <= _REFACTOR_UP_TO:
+            self._factor = factorize(laplacian)
+            return self._factor(weighted @ differences)
+        return conjugate_gradients(laplacian, weighted @ differences, self._factor, 0.02, 8)
+
+    def solve_l1(self, differences: Array, weights: Array) -> Array:
+        """The same for Σ w ‖x_second − x_first − difference‖."""
+        x = self.solve(differences, weights)
+        for _ in range(_L1_STEPS):
+            residuals = differences - self.incidence @ x
+            x = x + self.solve(residuals, weights * l1_weights(np.linalg.norm(residuals, axis=1)))
+        return x
+
+
+def l1_weights(errors: Array) -> Array:
+    """Ordinary errors weigh alike. Pure ℓ1 would put all of a loop's drift into one link, and tear it there."""
+    ordinary = max(float(np.quantile(errors, 0.75)), 1e-6 * float(errors.max()), 1e-300)
+    return np.asarray(ordinary / np.maximum(errors, ordinary))

@@ -1,0 +1,71 @@
+"""Graph division (paper 3.2.2, step 1): bisect each component until its parts are small. These are the leaves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkfsm.geometry.tracks import groups
+from sparkfsm.graphs import adjacency, cut
+from sparkfsm.kernels import Array
+from sparkfsm.linear import Sparse
+from sparkfsm.mapping.camera_graph import CameraGraph
+from sparkfsm.options import ClusterOptions
+
+NO_NODE = -1
+
+
+@dataclass(frozen=True)
+class ClusterTree:
+    """One tree for each component. The leaves are the independent clusters, and come first, largest first."""
+
+    parents: Array  # (T,) NO_NODE for a root
+    depths: Array  # (T,)
+    sizes: Array  # (T,) views below
+    leaves: Array  # (N,) of each view; NO_NODE for a view without an edge
+
+    def common_ancestors(self, first: Array, second: Array) -> Array:
+        while (apart := first != second).any():
+            first_deeper = self.depths[first] >= self.depths[second]
+            first = np.where(apart & first_deeper, self.parents[first], first)
+            second = np.where(apart & ~first_deeper, self.parents[second], second)
+        return first
+
+    def subtrees(self, max_size: int) -> Array:
+        """For each node, its highest ancestor of at most this size, or itself."""
+        nodes = np.arange(len(self.parents))
+        while (climb := (self.parents[nodes] != NO_NODE) & (self.sizes[self.parents[nodes]] <= max_size)).any():
+            nodes = np.where(climb, self.parents[nodes], nodes)
+        return nodes
+
+
+def divide(graph: CameraGraph, components: Array, options: ClusterOptions) -> ClusterTree:
+    """Leaves stay below the size limit by what expansion will add, so one pass meets both of the paper's rules."""
+    leaf_size = min(int(options.max_size / (1 + 0.85 * options.completeness)), options.max_size - 2)
+    links = adjacency(graph.views, graph.first, graph.second, graph.matches.astype(float))
+    nodes: list[tuple[int, int, int]] = []
+    leaves = np.full(graph.views, NO_NODE)
+
+    def add_subtree(views: Array, inside: Sparse | None, parent: int, depth: int) -> None:
+        node, parts = len(nodes), -(-len(views) // leaf_size)
+        nodes.append((parent, depth, len(views)))
+        if inside is None or parts == 1:
+            leaves[views] = node
+            return
+        for half in _bisect(inside, parts):
+            add_subtree(views[half], inside[half][:, half], node, depth + 1)
+
+    for _, views in groups(components):
+        if len(views) > 1:
+            add_subtree(views, links[views][:, views] if len(views) > options.max_size else None, NO_NODE, 0)
+    parents, depths, sizes = np.array(nodes, np.int64).reshape(-1, 3).T
+    order = np.lexsort((-sizes, np.isin(np.arange(len(nodes)), parents)))
+    renumbered = np.r_[np.argsort(order), NO_NODE]
+    return ClusterTree(renumbered[parents[order]], depths[order], sizes[order], renumbered[leaves])
+
+
+def _bisect(links: Sparse, parts: int) -> tuple[Array, Array]:
+    share = (parts // 2) / parts
+    side = cut(links, 2, [share, 1 - share])
+    if side.min() == side.max():
+        side = np.arange(len(side)) >= len(side) // 2
+    return np.flatnonzero(side == 0), np.flatnonzero(side == 1)

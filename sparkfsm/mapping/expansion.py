@@ -1,0 +1,109 @@
+"""Graph expansion (paper 3.2.2, step 2): lend views across the cuts, so that the clusters overlap.
+
+The completeness ratio alone can leave two clusters with one view in common, which carries no scale. So the links
+that make one rigid whole come first, then those that close loops, and only then the ratio.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sparkfsm.geometry.tracks import rank_in_group
+from sparkfsm.graphs import strongest_forest
+from sparkfsm.kernels import Array, kernel
+from sparkfsm.mapping.camera_graph import CameraGraph
+from sparkfsm.mapping.division import NO_NODE, ClusterTree
+from sparkfsm.options import ClusterOptions
+
+_LINK_VIEWS = 4  # that two neighbouring clusters should share; two are enough for scale, more outvote a stray one
+_MIN_LOOP_EDGES = 3
+_RIGID, _LOOP, _FIRM, _RATIO = range(4)  # why a view is lent, most pressing first
+
+
+@dataclass(frozen=True)
+class Memberships:
+    """The overlapping clusters. Each has the number of the leaf that it grew from."""
+
+    clusters: Array  # (M,) ascending
+    views: Array  # (M,) ascending in each cluster
+
+    def completeness(self) -> Array:
+        """The paper's ratio, for each cluster number."""
+        others = np.bincount(self.views)[self.views] - 1
+        return np.asarray(np.bincount(self.clusters, others) / np.bincount(self.clusters).clip(1))
+
+    def holding(self, graph: CameraGraph) -> Array:
+        """Flags the edges that lie inside some cluster."""
+        shape = graph.views, int(self.clusters.max(initial=0)) + 1
+        member_of = sparse.csr_matrix((np.ones(len(self.views), bool), (self.views, self.clusters)), shape)
+        return np.asarray(member_of[graph.first].multiply(member_of[graph.second]).getnnz(axis=1) > 0)
+
+
+def expand(graph: CameraGraph, tree: ClusterTree, options: ClusterOptions) -> Memberships:
+    crossing = graph.keeping(tree.leaves[graph.first] != tree.leaves[graph.second])
+    # An offer is a view and a cluster that it has edges into.
+    views, into = np.r_[crossing.first, crossing.second], tree.leaves[np.r_[crossing.second, crossing.first]]
+    offers, offer_of, edges = np.unique(into * graph.views + views, return_inverse=True, return_counts=True)
+    strengths = np.bincount(offer_of, np.tile(crossing.matches, 2), len(offers))
+    order = np.argsort(-strengths, kind="stable")
+    into, views = np.divmod(offers[order], graph.views)
+    reasons, links = _reasons(tree, into, views, strengths[order], edges[order], options)
+
+    order = np.argsort(reasons, kind="stable")
+    into, views = into[order], views[order]
+    limits = options.max_size, options.completeness
+    lent = _lend(into, views, reasons[order], links[order], tree.leaves, tree.sizes.copy(), *limits)
+    own = np.flatnonzero(tree.leaves != NO_NODE)
+    clusters, views = np.r_[tree.leaves[own], into[lent]], np.r_[own, views[lent]]
+    order = np.lexsort((views, clusters))
+    return Memberships(clusters[order], views[order])
+
+
+def _reasons(
+    tree: ClusterTree, into: Array, views: Array, strengths: Array, edges: Array, options: ClusterOptions
+) -> tuple[Array, Array]:
+    """For offers in falling strength: why each would be taken, and the link between two clusters that it serves."""
+    nodes, home = len(tree.parents), tree.leaves[views]
+    pairs, links = np.unique(np.minimum(into, home) * nodes + np.maximum(into, home), return_inverse=True)
+    low, high = np.divmod(pairs, nodes)
+    rigid = np.zeros(len(pairs), bool)
+    rigid[strongest_forest(nodes, low, high, np.bincount(links, strengths, len(pairs)))] = True
+    # Each side lends in turn, so that the shared views lie on both sides of the cut.
+    turn = rank_in_group(2 * links + (into < home))
+    loop = (np.bincount(links, edges, len(pairs)) >= 2 * _MIN_LOOP_EDGES) & (options.completeness > 0)
+    cases = [rigid[links] & (turn < 2), loop[links] & (turn == 0), (rigid | loop)[links] & (turn < _LINK_VIEWS // 2)]
+    reasons = np.select(cases, [_RIGID + 0.5 * (turn > 0), _LOOP, _FIRM], _RATIO)
+    return reasons, links
+
+
+@kernel
+def _lend(
+    into: Array, views: Array, reasons: Array, links: Array, leaves: Array, sizes: Array, max_size: int, ratio: float
+) -> Array:
+    """Flags the offers that are taken. A view's loans form a chain from `last_loan` through `earlier_loan`."""
+    lent, shared = np.zeros(len(into), np.bool_), np.zeros(len(into), np.int64)
+    overlaps = np.zeros(len(sizes), np.int64)
+    last_loan, earlier_loan = np.full(len(leaves), -1), np.full(len(into), -1)
+    for wave in (_RIGID, _LOOP, _RATIO):
+        for offer in range(len(into)):
+            cluster, view = into[offer], views[offer]
+            if wave == _RIGID:
+                wanted = reasons[offer] < _LOOP and shared[links[offer]] < 2
+            elif wave == _LOOP:
+                wanted = reasons[offer] < _RATIO
+            else:
+                wanted = overlaps[cluster] < ratio * sizes[cluster]
+            if lent[offer] or not wanted or sizes[cluster] >= max_size:
+                continue
+            overlaps[leaves[view]] += 1
+            overlaps[cluster] += 1
+            loan = last_loan[view]
+            while loan >= 0:
+                overlaps[into[loan]] += 1
+                overlaps[cluster] += 1
+                loan = earlier_loan[loan]
+            lent[offer], earlier_loan[offer], last_loan[view] = True, last_loan[view], offer
+            sizes[cluster] += 1
+            shared[links[offer]] += 1
+    return lent

@@ -1,0 +1,58 @@
+"""Focal lengths from two-view geometry, for cameras that come with a guess.
+
+With the right calibration K, the essential matrix KᵀFK has two equal singular values (Mendonça and Cipolla 1999).
+"""
+
+import numpy as np
+import pycolmap
+
+from sparkfsm.geometry.projection import CX, CY, FX, FY, MODEL, OPENCV
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Observations, groups
+from sparkfsm.kernels import Array
+from sparkfsm.mapping.thinning import closest_partners, shared_counts
+
+_FACTORS = np.geomspace(0.2, 5.0, 161)  # on the guess
+_MAX_PAIRS, _MIN_MATCHES = 60, 40
+_CLEAR = 0.02  # a gap between the singular values that noise does not explain
+
+
+def estimate_focals(tracks: Observations, scene: Scene) -> Scene:
+    """A guess stays where the pairs say nothing, as over flat ground."""
+    cameras = scene.cameras
+    guessed = ~cameras.focal_known & ~cameras.fixed & (cameras.lenses[:, MODEL] <= OPENCV)
+    if not guessed.any():
+        return scene
+    views = scene.views_of(tracks.image_ids)
+    shared = shared_counts(views, tracks.track_starts(), len(scene))
+    # Guesses that are equal are corrected together, so a camera for each image gets the votes of all.
+    kinds = np.where(guessed, np.unique(cameras.lenses, axis=0, return_inverse=True)[1].ravel(), -1)
+    kind_of_view, rows_of = kinds[scene.camera_rows], dict(groups(views))
+    usable = closest_partners(shared, 6) & (shared >= _MIN_MATCHES) & (kind_of_view[:, None] == kind_of_view)
+    pairs, lenses = np.argwhere(np.triu(usable)), cameras.lenses.copy()
+    for kind, rows in groups(kind_of_view[pairs[:, 0]]):
+        if kind >= 0:
+            lens, sample = lenses[np.argmax(kinds == kind)], pairs[rows[:: -(-len(rows) // _MAX_PAIRS)]]
+            votes = sum(_vote(tracks.take(rows_of[a]), tracks.take(rows_of[b]), lens) for a, b in sample)
+            if np.max(votes) >= max(0.1 * len(sample), 0.5):
+                lenses[kinds == kind, FX : FY + 1] *= _FACTORS[np.argmax(votes)]
+    return scene.with_lenses(lenses)
+
+
+def _vote(first: Observations, second: Observations, lens: Array) -> Array:
+    """For each factor, from 0 to 1. Zeros if the pair is explained by a homography, or fits many factors alike."""
+    _, in_first, in_second = np.intersect1d(first.track_ids, second.track_ids, True, True)
+    center, focal = lens[CX : CY + 1], lens[FX]
+    a, b = (first.pixels[in_first] - center) / focal, (second.pixels[in_second] - center) / focal
+    ransac = pycolmap.RANSACOptions(
+        {"max_error": 0.001, "random_seed": 0, "min_num_trials": 20, "max_num_trials": 100, "confidence": 0.99}
+    )
+    epipolar = pycolmap.estimate_fundamental_matrix(a, b, ransac)
+    ransac.max_error *= 2
+    planar = pycolmap.estimate_homography_matrix(a, b, ransac)
+    if epipolar is None or (planar is not None and planar["num_inliers"] > 0.85 * epipolar["num_inliers"]):
+        return np.zeros(len(_FACTORS))
+    scales = np.c_[_FACTORS, _FACTORS, np.ones(len(_FACTORS))]
+    singular = np.linalg.svd(epipolar["F"] * scales[:, :, None] * scales[:, None, :], compute_uv=False)
+    fit = 1 / (1 + ((1 - singular[:, 1] / singular[:, 0]) / _CLEAR) ** 2)
+    return np.asarray(fit - max(fit[0], fit[-1])).clip(0)

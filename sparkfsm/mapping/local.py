@@ -1,0 +1,72 @@
+"""Local SfM (paper 4.2): the poses of one overlapping cluster, in frames of its own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkfsm.adjustment.consensus import Goal, adjust_by_curvature
+from sparkfsm.adjustment.priors import Priors
+from sparkfsm.blocks import BlocksInMemory
+from sparkfsm.geometry.scene import Cameras, Scene
+from sparkfsm.geometry.tracks import Block, Observations, Points
+from sparkfsm.kernels import Array
+from sparkfsm.mapping.colmap_mappers import map_globally, map_incrementally
+from sparkfsm.mapping.focal import estimate_focals
+from sparkfsm.mapping.noise import measure_noise
+from sparkfsm.mapping.registration import TIGHT_ERROR_PX, loose_error_px, triangulate_and_register
+from sparkfsm.mapping.thinning import closest_partners, shared_counts, thin
+from sparkfsm.options import Options
+
+_POLISH_OBSERVATIONS = 50_000  # in the whole cluster
+_MOTIONS_PER_VIEW = 8
+_GOOD_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class LocalResult:
+    scene: Scene
+    shared_points: Array  # (N, N) of the pairs whose relative motion is worth averaging; 0 for the others
+
+
+def reconstruct_cluster(tracks: Observations, scene: Scene, options: Options) -> LocalResult:
+    """`scene` has the cluster's views, without poses. Tries costlier means until one model holds nearly all."""
+    keypoints = options.local.keypoints
+    plenty = thin(tracks, scene, max(_POLISH_OBSERVATIONS // len(scene), 3 * keypoints))
+    scene = estimate_focals(plenty, scene)
+    attempts = (
+        lambda: map_incrementally(thin(plenty, scene, keypoints), scene, keypoints),
+        lambda: map_incrementally(thin(plenty, scene, 3 * keypoints), scene, 3 * keypoints),
+        lambda: map_globally(thin(plenty, scene, 3 * keypoints), scene),
+    )
+    best = LocalResult(scene, np.zeros((len(scene), len(scene)), int))
+    for attempt in attempts:
+        result = _polish(plenty, attempt(), scene.cameras, options)
+        if _merit(result.scene) > _merit(best.scene):
+            best = result
+        if np.count_nonzero(best.scene.models == 0) >= _GOOD_SHARE * len(scene):
+            break
+    return best
+
+
+def _merit(scene: Scene) -> int:
+    return int((np.bincount(scene.models[scene.posed]) ** 2).sum())
+
+
+def _polish(tracks: Observations, scene: Scene, expected: Cameras, options: Options) -> LocalResult:
+    """Adjusts on more tracks than the mapper saw, which also exposes stray views and places missing ones."""
+    bare = BlocksInMemory({0: Block.without_points(tracks)})
+    shared = np.zeros((len(scene), len(scene)), int)
+    for max_error_px in (loose_error_px(scene) / 2, TIGHT_ERROR_PX):
+        if not scene.posed.any():
+            return LocalResult(scene, np.zeros_like(shared))
+        blocks, scene, _ = triangulate_and_register(bare, scene, max_error_px, options.triangulate)
+        points = blocks.transform(lambda _, block: block.points())
+        noise = measure_noise(points, scene)
+        goal = Goal(Priors(expected), noise.loss_scale_px, max_rounds=10, small_step=10 * noise.small_step(scene))
+        scene = adjust_by_curvature(points, scene, goal).scene
+    shared = points.collect(lambda _, found: _shared_points(found, scene))[0]
+    return LocalResult(scene.largest_first(), shared * closest_partners(shared, _MOTIONS_PER_VIEW))
+
+
+def _shared_points(points: Points, scene: Scene) -> Array:
+    return shared_counts(scene.views_of(points.observations.image_ids), points.starts, len(scene))

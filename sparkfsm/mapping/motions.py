@@ -1,0 +1,46 @@
+"""The local models, and the relative motions that they measure."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from sparkfsm.kernels import Array
+
+
+@dataclass(frozen=True)
+class LocalPoses:
+    """Every pose of every local model. A view has one in each model that holds it."""
+
+    models: Array  # (L,) numbered across all clusters
+    views: Array  # (L,)
+    rotations: Array  # (L, 3, 3) cam_from_local
+    centers: Array  # (L, 3)
+    lenses: Array  # (L, LENS_SIZE)
+    pairs: Array  # (E, 2) rows of the above, both in one model
+    shared_points: Array  # (E,)
+
+
+@dataclass(frozen=True)
+class Motions:
+    first: Array  # (E,) views
+    second: Array  # (E,)
+    models: Array  # (E,) the local model that measured it
+    second_from_first: Array  # (E, 3, 3)
+    baselines: Array  # (E, 2, 3) first to second centre in the model's scale, as each of the two cameras sees it
+    weights: Array  # (E,)
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def keeping(self, edges: Array) -> "Motions":
+        return self if edges.all() else Motions(*(getattr(self, field.name)[edges] for field in fields(self)))
+
+
+def relative_motions(local: LocalPoses, usable: Array) -> Motions:
+    """Between the poses that `usable` (L,) flags."""
+    kept = usable[local.pairs].all(1)
+    a, b = local.pairs[kept].T
+    first, second, baselines = local.rotations[a], local.rotations[b], local.centers[b] - local.centers[a]
+    seen = np.stack([np.einsum("nij,nj->ni", rotations, baselines) for rotations in (first, second)], axis=1)
+    weights = local.shared_points[kept].astype(float)
+    return Motions(local.views[a], local.views[b], local.models[a], second @ first.transpose(0, 2, 1), seen, weights)

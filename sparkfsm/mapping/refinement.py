@@ -1,0 +1,111 @@
+"""Bundle adjustment (paper 4.4) in passes. Between them, tracks are triangulated anew from the better poses,
+which drops outliers and takes back observations that the drift had cost."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sparkfsm.adjustment.consensus import Goal, adjust_by_curvature
+from sparkfsm.adjustment.diagonal import adjust_by_diagonal
+from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
+from sparkfsm.blocks import Blocks
+from sparkfsm.geo.anchoring import Survey, anchor
+from sparkfsm.geometry.scene import Cameras, Scene
+from sparkfsm.geometry.tracks import Block, Points
+from sparkfsm.kernels import Array
+from sparkfsm.mapping.noise import measure_noise
+from sparkfsm.mapping.registration import triangulate_and_register
+from sparkfsm.options import AdjustOptions, Options
+
+_MAX_PASSES = 4
+_DRIVER_BYTES_PER_EDGE = 8000  # of the camera graph: 6 x 6 blocks, for pairs that match and pairs that a track links
+
+
+@dataclass(frozen=True)
+class State:
+    """All that the next pass needs, and so all that a checkpoint holds."""
+
+    scene: Scene
+    passes: list[dict[str, Any]]
+    dropped: Array  # (N,) views that lost their pose
+
+
+def choose_metric(options: AdjustOptions, edges: int) -> str:
+    if options.metric != "auto":
+        return options.metric
+    return "curvature" if edges * _DRIVER_BYTES_PER_EDGE <= options.driver_gb * 1e9 else "diagonal"
+
+
+def refine(
+    initial: Blocks[Block],
+    state: State,
+    expected: Cameras,
+    survey: Survey,
+    options: Options,
+    on_round: Callable[[float], None],
+    on_pass: Callable[[State], None],
+) -> tuple[Blocks[Points], State]:
+    """Returns the final points. `options.adjust.metric` must not be `auto`."""
+    if options.adjust.max_rounds == 0:
+        return initial.transform(_points), state
+    adjust = adjust_by_diagonal if options.adjust.metric == "diagonal" else adjust_by_curvature
+    while True:
+        blocks, scene, dropped = initial, state.scene, state.dropped
+        if state.passes:
+            limit_px = options.adjust.max_error_px
+            blocks, scene, lost = triangulate_and_register(initial, scene, limit_px, options.triangulate)
+            dropped = (dropped | lost) & ~scene.posed
+        anchored = anchor(scene, survey, options.geo)
+        points = blocks.transform(partial(_moved_points, scene, anchored.moves))
+        scene = anchored.scene
+        noise = measure_noise(points, scene)
+        if blocks is not initial:
+            blocks.release()
+
+        priors = replace(anchored.priors, cameras=expected)
+        # The first pass only has to come near enough for the tight triangulation.
+        small_step = noise.small_step(scene) * (1 if state.passes else 100)
+        outcome = adjust(
+            points, scene, Goal(priors, noise.loss_scale_px, options.adjust.max_rounds, small_step, on_round)
+        )
+        record = {"costs": outcome.costs, "stopped": outcome.stopped, "images": int(scene.posed.sum()), **vars(noise)}
+        state = State(outcome.scene, [*state.passes, record], dropped)
+        if _settled(state.passes):
+            final = partial(_filtered, outcome.scene, noise.loss_scale_px, options.adjust.max_error_px)
+            return points.transform(final), state
+        points.release()
+        on_pass(state)
+
+
+def _settled(passes: list[dict[str, Any]]) -> bool:
+    """Another pass pays only if the last one started far from where it ended."""
+    costs = passes[-1]["costs"]
+    return len(passes) >= _MAX_PASSES or (len(passes) >= 2 and costs[-1] > 0.9 * costs[0])
+
+
+def _points(_: int, block: Block) -> Points:
+    return block.points()
+
+
+def _moved_points(scene: Scene, moves: dict[int, Any], _: int, block: Block) -> Points:
+    return move_points(block.points(), scene, {model: move.apply for model, move in moves.items()})
+
+
+def point_models(points: Points, scene: Scene) -> Array:
+    return scene.models[scene.views_of(points.observations.image_ids[points.starts[:-1]])]
+
+
+def move_points(points: Points, scene: Scene, moves: dict[int, Callable[[Array], Array]]) -> Points:
+    """Each model's points by that model's function."""
+    models, xyz = point_models(points, scene), points.xyz.copy()
+    for model in np.unique(models):
+        xyz[models == model] = moves[model](xyz[models == model])
+    return replace(points, xyz=xyz)
+
+
+def _filtered(scene: Scene, loss_scale_px: float, max_error_px: float, _: int, points: Points) -> Points:
+    points = settled_points(points, scene, loss_scale_px)
+    return points.keeping(reprojection_errors(points, scene) <= max_error_px)

@@ -1,0 +1,64 @@
+"""Poses need few tracks, if those are long, spread over each image, and link every image to its best partners."""
+
+import numpy as np
+from scipy import sparse
+
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Observations, rank_in_group
+from sparkfsm.graphs import strongest_forest
+from sparkfsm.kernels import Array, kernel
+
+_GRID = 5
+_LINK_SHARE = 0.4  # of an image's keypoints, that it should keep in common with each close partner
+
+
+def shared_counts(views: Array, starts: Array, view_count: int) -> Array:
+    """(N, N) how many tracks each two views have in common; zero on the diagonal."""
+    sees = sparse.csr_matrix((np.ones(len(views), np.int32), views, starts), shape=(len(starts) - 1, view_count))
+    shared = (sees.T @ sees).toarray()
+    np.fill_diagonal(shared, 0)
+    return np.asarray(shared)
+
+
+def closest_partners(shared: Array, count: int) -> Array:
+    """(N, N) flags each view's best partners, and a spanning tree so that no part is cut off."""
+    first, second = np.nonzero(shared)
+    order = np.argsort(-shared[first, second], kind="stable")
+    first, second = first[order], second[order]
+    chosen = rank_in_group(first) < count
+    chosen[strongest_forest(len(shared), first, second, shared[first, second])] = True
+    partners = np.zeros(shared.shape, bool)
+    partners[first[chosen], second[chosen]] = True
+    return partners | partners.T
+
+
+def thin(tracks: Observations, scene: Scene, keypoints: int) -> Observations:
+    """About this many keypoints an image, in whole tracks."""
+    starts, views = tracks.track_starts(), scene.views_of(tracks.image_ids)
+    lengths = np.diff(starts)
+    cell_xy = (tracks.pixels * _GRID / scene.cameras.sizes[scene.camera_rows[views]]).astype(np.int64)
+    cells = views * _GRID**2 + cell_xy.clip(0, _GRID - 1) @ [1, _GRID]
+    room = np.full(len(scene) * _GRID**2, -(-keypoints // _GRID**2))
+    needs = closest_partners(shared_counts(views, starts, len(scene)), 2) * int(_LINK_SHARE * keypoints)
+    order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths > 1)]
+    return tracks.take(np.repeat(_choose(order, starts, views, cells, room, needs), lengths))
+
+
+@kernel
+def _choose(order: Array, starts: Array, views: Array, cells: Array, room: Array, needs: Array) -> Array:
+    """Takes a track if half of its cells have room, or if it links two partners that still need links."""
+    chosen = np.zeros(len(starts) - 1, np.bool_)
+    for track in order:
+        start, end = starts[track], starts[track + 1]
+        roomy, needed = 0, False
+        for first in range(start, end):
+            roomy += room[cells[first]] > 0
+            for second in range(first + 1, end):
+                needed |= needs[views[first], views[second]] > 0
+        if needed or 2 * roomy >= end - start:
+            chosen[track] = True
+            for first in range(start, end):
+                room[cells[first]] -= 1
+                for second in range(first + 1, end):
+                    needs[views[first], views[second]] -= 1
+    return chosen

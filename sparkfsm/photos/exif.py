@@ -1,0 +1,93 @@
+"""What a photo's header says of its camera and its place. Anything damaged counts as absent."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+from PIL.ExifTags import GPS, IFD, Base
+from PIL.Image import Image
+
+_FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
+_MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
+_PLAUSIBLE = 0.15, 60.0  # focal length over the longer side
+FROM_35MM, FROM_FOCAL_PLANE, FROM_MATCHES = "35mm equivalent", "focal plane resolution", "matches"
+
+
+@dataclass(frozen=True)
+class Header:
+    width: int
+    height: int
+    orientation: int
+    device: str  # body, lens and zoom setting
+    focal_px: float | None
+    focal_source: str
+    longitude_deg: float | None
+    latitude_deg: float | None
+    altitude_m: float | None
+
+
+def read_header(image: Image) -> Header:
+    tags, gps = _tags(image, None) | _tags(image, IFD.Exif), _tags(image, IFD.GPSInfo)
+    words = [_text(tags.get(tag)) for tag in (Base.Make, Base.Model, Base.BodySerialNumber, Base.LensModel)]
+    settings = (Base.FocalLength, "mm"), (Base.FocalLengthIn35mmFilm, "mm equivalent")
+    words += [f"{value:.4g} {unit}" for tag, unit in settings if (value := _number(tags.get(tag))) > 0]
+    orientation = _number(tags.get(Base.Orientation))
+    # TIFF's decoder turns the pixels itself.
+    upright = orientation not in range(1, 9) or image.format == "TIFF"
+    device = " ".join(filter(None, words))
+    return Header(*image.size, 1 if upright else int(orientation), device, *_focal(tags, *image.size), *_place(gps))
+
+
+def _tags(image: Image, group: int | None) -> dict[int, Any]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return dict(image.getexif().get_ifd(group) if group else image.getexif())
+    except Exception:  # the photo is still good
+        return {}
+
+
+def _text(value: Any) -> str:
+    return "".join(filter(str.isprintable, value)).strip() if isinstance(value, str) else ""
+
+
+def _number(value: Any) -> float:
+    """NaN for anything else, such as a zero denominator."""
+    try:
+        number = float(value[0] if isinstance(value, tuple | bytes) else value)
+    except (TypeError, ValueError, IndexError, ZeroDivisionError):
+        return math.nan
+    return number if math.isfinite(number) else math.nan
+
+
+def _focal(tags: dict[int, Any], width: int, height: int) -> tuple[float | None, str]:
+    longer = max(width, height)
+    equivalent = _number(tags.get(Base.FocalLengthIn35mmFilm)) * math.hypot(width, height) / _FULL_FRAME_DIAGONAL_MM
+    mm_per_unit = _MM_PER_UNIT.get(tags.get(Base.FocalPlaneResolutionUnit, 2), math.nan)
+    on_sensor = _number(tags.get(Base.FocalLength)) * _number(tags.get(Base.FocalPlaneXResolution)) / mm_per_unit
+    # The resolution is that of the photo as it was taken; a resized copy keeps the old size in its tags.
+    taken = max(_number(tags.get(Base.ExifImageWidth)), _number(tags.get(Base.ExifImageHeight)))
+    if taken > 0:
+        on_sensor *= longer / taken
+    for focal_px, source in (equivalent, FROM_35MM), (on_sensor, FROM_FOCAL_PLANE):
+        if _PLAUSIBLE[0] < focal_px / longer < _PLAUSIBLE[1]:
+            return focal_px, source
+    return None, FROM_MATCHES
+
+
+def _degrees(parts: Any, side: Any, negative: str) -> float:
+    parts = parts if isinstance(parts, tuple) and parts else (parts,)
+    value = sum(_number(part) / 60**nth for nth, part in enumerate(parts[:3]))
+    side = side.decode("latin-1") if isinstance(side, bytes) else _text(side)
+    return -abs(value) if side.upper().startswith(negative) else value
+
+
+def _place(gps: dict[int, Any]) -> tuple[float | None, float | None, float | None]:
+    longitude = _degrees(gps.get(GPS.GPSLongitude), gps.get(GPS.GPSLongitudeRef), "W")
+    latitude = _degrees(gps.get(GPS.GPSLatitude), gps.get(GPS.GPSLatitudeRef), "S")
+    if not (abs(longitude) <= 180 and abs(latitude) <= 90) or longitude == latitude == 0:
+        return None, None, None
+    altitude = _number(gps.get(GPS.GPSAltitude))
+    if _number(gps.get(GPS.GPSAltitudeRef)) == 1:
+        altitude = -abs(altitude)
+    return longitude, latitude, None if math.isnan(altitude) else altitude

@@ -1,0 +1,51 @@
+"""Which photos share a camera, and what its calibration starts from."""
+
+from dataclasses import dataclass
+
+from sparkfsm.errors import InputError
+from sparkfsm.geometry.camera_models import MODEL_BY_NAME, parse_camera
+from sparkfsm.options import IngestOptions
+from sparkfsm.photos.exif import FROM_MATCHES
+
+FROM_USER, FROM_DATABASE = "given", "database"
+_GUESS, _FISHEYE_GUESS = 1.0, 0.45  # focal length over the longer side
+
+
+@dataclass(frozen=True)
+class Camera:
+    model: str
+    width: int
+    height: int
+    params: list[float]
+    focal_source: str
+    device: str
+
+
+def camera_key(name: str, device: str, width: int, height: int, options: IngestOptions) -> tuple[object, ...]:
+    """Photos with equal keys share a camera. Without EXIF, one folder of one size is taken for one video."""
+    if options.camera_per_image:
+        return (name,)
+    if options.camera:
+        return width, height
+    return device, width, height, "" if device else name.rpartition("/")[0]
+
+
+def make_camera(width: int, height: int, focal_px: float | None, source: str, device: str, given: str) -> Camera:
+    """`given` is the value of --camera, or empty."""
+    model, params = parse_camera(given) if given else (MODEL_BY_NAME["SIMPLE_RADIAL"], None)
+    if params is not None:
+        return Camera(model.name, width, height, params, FROM_USER, device)
+    if focal_px is None:
+        focal_px, source = (_FISHEYE_GUESS if "FISHEYE" in model.name else _GUESS) * max(width, height), FROM_MATCHES
+    return Camera(model.name, width, height, model.default_params(focal_px, width, height), source, device)
+
+
+def check_cameras(cameras: list[Camera], options: IngestOptions) -> None:
+    sizes = sorted({f"{camera.width} x {camera.height}" for camera in cameras if camera.focal_source == FROM_USER})
+    if len(sizes) > 1:
+        raise InputError(
+            f"--camera gives one calibration, but the images have {len(sizes)} sizes ({', '.join(sizes[:3])}). "
+            "Give the model's name alone, or use images of one size."
+        )
+    if options.fix_intrinsics and any(camera.focal_source == FROM_MATCHES for camera in cameras):
+        raise InputError("--fix-intrinsics would hold a guessed focal length. Give it with --camera MODEL:p1,p2,...")

@@ -1,0 +1,53 @@
+"""Keypoints and RootSIFT descriptors."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from sparkfsm.kernels import Array
+from sparkfsm.options import FeatureOptions
+from sparkfsm.photos.decoding import BadPhotoError, Pixels, decode
+
+DESCRIPTOR_SIZE = 128
+
+
+@dataclass(frozen=True)
+class Features:
+    """Strongest first."""
+
+    pixels: Array  # (K, 2) float32 at the photo's full size; the first pixel's centre is (0.5, 0.5)
+    colors: Array  # (K, 3) uint8
+    descriptors: Array  # (K, 128) uint8, of length 512
+
+
+def extract_features(photo: bytes, mask: bytes | None, options: FeatureOptions) -> Features:
+    image = decode(photo, options.max_size_px)
+    grey = cv2.cvtColor(image.rgb, cv2.COLOR_RGB2GRAY)
+    allowed = None if mask is None else _allowed(mask, image)
+    # OpenCV applies its limit before the mask, which would spend the keypoints on what is masked.
+    limit = options.max_count if mask is None else 0
+    sift = cv2.SIFT.create(limit, 3, options.contrast, 10, 1.6, enable_precise_upscale=True)
+    keypoints, descriptors = sift.detectAndCompute(grey, allowed)
+    if descriptors is None or not keypoints:
+        raise BadPhotoError("no keypoints were found: the photo is blank, tiny or wholly masked")
+    strengths = np.fromiter(map(cv2.KeyPoint.response.__get__, keypoints), float)  # type: ignore[attr-defined]
+    order = np.argsort(-strengths, kind="stable")[: options.max_count]
+    xy, descriptors = np.asarray(cv2.KeyPoint.convert(keypoints))[order] + 0.5, descriptors[order]
+    size = np.array(grey.shape[::-1])
+    column, line = np.minimum(xy.astype(int), size - 1).T
+    roots = np.sqrt(descriptors / np.maximum(descriptors.sum(1, keepdims=True), 1e-9))
+    pixels = (xy * (image.full_size / size)).astype(np.float32)
+    return Features(pixels, image.rgb[line, column], (512 * roots).round().clip(0, 255).astype(np.uint8))
+
+
+def _allowed(mask: bytes, image: Pixels) -> Array:
+    try:
+        decoded = decode(mask)
+    except BadPhotoError as error:
+        raise BadPhotoError(f"its mask cannot be read: {error}") from None
+    (width, height), (photo_width, photo_height) = decoded.full_size, image.full_size
+    if abs(width * photo_height / (height * photo_width) - 1) > 0.02:
+        raise BadPhotoError(f"its mask is {width} x {height}, but the photo is {photo_width} x {photo_height}")
+    keep = decoded.rgb.any(2).astype(np.uint8)
+    return cv2.resize(keep, image.rgb.shape[1::-1], interpolation=cv2.INTER_NEAREST_EXACT)

@@ -1,0 +1,54 @@
+"""Two-view verification: the matches that one epipolar geometry explains."""
+
+import numpy as np
+import pycolmap
+
+from sparkfsm.geometry.projection import CX, CY, FX, undistorted
+from sparkfsm.kernels import Array
+from sparkfsm.options import MatchOptions
+
+_STILL_PX = 1.0
+_MIN_INLIER_SHARE = 0.25
+_STAMP_AREA = 0.02  # of the box around all keypoints
+
+
+def straightened(pixels: Array, lens: Array) -> Array:
+    """As a pinhole would see them; NaN where it could not."""
+    return np.asarray(lens[FX] * undistorted(pixels, lens) + lens[CX : CY + 1])
+
+
+def verify(first: Array, second: Array, matches: Array, options: MatchOptions) -> Array:
+    """The inliers among `matches` of the pixels `first` and `second`, or none if the pair fails."""
+    # What stays in place is a date stamp, a watermark or a part of the vehicle, and has no parallax to give.
+    matches = matches[np.linalg.norm(first[matches[:, 0]] - second[matches[:, 1]], axis=1) > _STILL_PX]
+    if len(matches) < options.min_inliers:
+        return matches[:0]
+    a, b = first[matches[:, 0]], second[matches[:, 1]]
+    ransac = pycolmap.RANSACOptions()
+    ransac.max_error, ransac.random_seed, ransac.confidence = options.max_error_px, 0, 0.999
+    ransac.min_num_trials, ransac.max_num_trials, ransac.dyn_num_trials_multiplier = 20, 2000, 1.5
+    ransac.min_inlier_ratio = max(_MIN_INLIER_SHARE, options.min_inliers / len(matches))
+    found = pycolmap.estimate_fundamental_matrix(a, b, ransac)
+    if found is None or found["num_inliers"] < max(options.min_inliers, _MIN_INLIER_SHARE * len(matches)):
+        return matches[:0]
+    inliers = np.asarray(found["inlier_mask"], bool)
+    return matches[:0] if _is_stamp(a[inliers], b[inliers], first) else matches[inliers]
+
+
+def _is_stamp(a: Array, b: Array, keypoints: Array) -> bool:
+    """A small patch that is only shifted, as a logo is between photos of two sizes."""
+    shifts = b - a
+    exact = np.abs(shifts - np.median(shifts, axis=0)).max(1) < 0.5 * _STILL_PX
+    if exact.mean() < 0.7:
+        return False
+    return bool(
+        np.ptp(a[exact], axis=0).prod() < _STAMP_AREA * (np.nanmax(keypoints, 0) - np.nanmin(keypoints, 0)).prod()
+    )
+
+
+def turned_in_place(a: Array, b: Array, max_error_px: float) -> bool:
+    """Whether one homography explains the matched pixels, so that they hold no depth."""
+    found = pycolmap.estimate_homography_matrix(
+        a, b, pycolmap.RANSACOptions({"max_error": max_error_px, "random_seed": 0})
+    )
+    return found is not None and bool(found["num_inliers"] > 0.9 * len(a))

@@ -1,0 +1,34 @@
+"""The stages in order, and what each depends on. It needs only the standard library, so a scheduler can import it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str  # also its module in `stages`, and its script in `jobs`
+    reads: tuple[str, ...]  # tables
+    writes: tuple[str, ...]
+    options: tuple[str, ...]  # whole sections, or single options
+
+
+def _stage(name: str, reads: str, writes: str, options: str) -> Stage:
+    return Stage(name, tuple(reads.split()), tuple(writes.split()), tuple(options.split()))
+
+
+STAGES = (
+    _stage("ingest", "", "images cameras", "ingest geo.positions"),
+    _stage("features", "images", "features", "features"),
+    _stage("pairs", "images features", "pairs", "pairs geo.use_gps"),
+    _stage("matches", "images cameras features pairs", "matches", "matches"),
+    _stage("clusters", "images matches", "clusters cluster_tree", "clusters matches.min_inliers geo.use_gps"),
+    _stage("tracks", "features matches clusters cluster_tree", "tracks", "tracks"),
+    _stage("local", "images cameras clusters tracks", "local_poses", "local triangulate"),
+    _stage("average", "images cameras local_poses", "averaged_poses", "average"),
+    _stage("triangulate", "images cameras tracks averaged_poses", "initial_points initial_poses", "triangulate"),
+    _stage(
+        "adjust", "images cameras initial_points initial_poses", "poses intrinsics points control_points", "adjust geo"
+    ),
+    _stage("export", "images features poses intrinsics points", "left_out", ""),
+)
+STAGE_NAMES = tuple(stage.name for stage in STAGES)
+WRITER_OF = {table: stage for stage in STAGES for table in stage.writes}

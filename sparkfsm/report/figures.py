@@ -1,0 +1,177 @@
+"""The report's figures, as Plotly's JSON."""
+
+import base64
+import html
+from typing import Any
+
+import numpy as np
+
+from sparkfsm.geometry.tracks import rank_in_group
+from sparkfsm.kernels import Array
+from sparkfsm.report.content import MAX_EDGES, MAX_FRUSTA, MAX_VIEWS, Cloud, Views
+
+Figure = dict[str, Any]
+_PALETTE = ["#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#bcbd22", "#17becf", "#393b79", "#7f7f7f"]
+_BLUE, _RED = "#2b6cb0", "#e53e3e"
+_FRUSTUM = np.array([[0, 0, 0], [-4, -3, 7], [4, -3, 7], [4, 3, 7], [-4, 3, 7], [np.nan] * 3]) / 7
+_FRUSTUM_PATH = [0, 1, 2, 0, 3, 4, 0, 5, 2, 3, 5, 4, 1, 5]
+
+
+def _floats(values: Array) -> dict[str, str]:
+    return {"dtype": "f4", "bdata": base64.b64encode(np.ascontiguousarray(values, "<f4").tobytes()).decode()}
+
+
+def _at(rows: Array) -> Figure:
+    return {axis: _floats(values) for axis, values in zip("xyz", rows.T, strict=False)}
+
+
+def _every(count: int, at_most: int) -> Array:
+    return np.arange(0, count, -(-count // at_most) or 1)
+
+
+def _labels(views: Views, rows: Array) -> list[str]:
+    # Plotly reads tags in a label.
+    return [html.escape(views.names[row][-60:], quote=False) for row in rows]
+
+
+def _by_cluster(clusters: Array) -> Figure:
+    scale = [[nth / (len(_PALETTE) - 1), color] for nth, color in enumerate(_PALETTE)]
+    return {"color": _floats(clusters % len(_PALETTE)), "colorscale": scale, "cmin": 0, "cmax": len(_PALETTE) - 1}
+
+
+def _figure(
+    traces: list[Figure], x_title: str, y_title: str, x: Figure | None = None, y: Figure | None = None
+) -> Figure:
+    axes = {"xaxis": {"title": {"text": x_title}, **(x or {})}, "yaxis": {"title": {"text": y_title}, **(y or {})}}
+    return {"data": traces, "layout": {"margin": {"l": 70, "r": 10, "t": 10, "b": 50}, "showlegend": False, **axes}}
+
+
+def scene_view(views: Views, cloud: Cloud) -> Figure:
+    """Far points are left out, so that they do not shrink the rest."""
+    low, high = np.quantile(cloud.xyz, [0.03, 0.97], axis=0)
+    low, high = np.minimum(low, views.centers.min(0)), np.maximum(high, views.centers.max(0))
+    near = (np.abs(cloud.xyz - (low + high) / 2) <= 0.65 * (high - low)).all(1)
+    shown, drawn = _every(len(views.names), MAX_VIEWS), _every(len(views.names), MAX_FRUSTA)
+    size = np.linalg.norm(high - low) * min(0.025, 0.2 / np.sqrt(len(drawn)))
+    frusta = views.centers[drawn, None] + size * _FRUSTUM[_FRUSTUM_PATH] @ views.rotations[drawn]
+
+    worst = float(np.quantile(cloud.errors_px, 0.98))
+    heat = {"colorscale": "Viridis", "cmin": 0, "cmax": worst}
+    # A database has no colours, and height shows its shape best.
+    natural = {"color": [f"#{r:02x}{g:02x}{b:02x}" for r, g, b in cloud.rgb[near].tolist()]}
+    natural_name = "Photo colours" if np.ptp(cloud.rgb) else "By height"
+    colorings = {
+        natural_name: (
+            natural if np.ptp(cloud.rgb) else {"color": _floats(cloud.xyz[near, 2]), "colorscale": "Earth"},
+            {"color": _RED},
+        ),
+        "By cluster": (_by_cluster(cloud.clusters[near]), _by_cluster(views.clusters[shown])),
+        "By error": (
+            {"color": _floats(cloud.errors_px[near]), "showscale": True, "colorbar": {"title": {"text": "px"}}, **heat},
+            {"color": _floats(views.errors_px[shown]), **heat},
+        ),
+    }
+    markers = {
+        name: [{"size": 1.5, **points}, {"size": 2.5, **cameras}] for name, (points, cameras) in colorings.items()
+    }
+    dots = {"type": "scatter3d", "mode": "markers"}
+    traces = [
+        {**dots, **_at(cloud.xyz[near]), "hoverinfo": "skip", "marker": markers[natural_name][0]},
+        {
+            **dots,
+            **_at(views.centers[shown]),
+            "text": _labels(views, shown),
+            "hoverinfo": "text",
+            "marker": markers[natural_name][1],
+        },
+        {
+            **dots,
+            **_at(frusta.reshape(-1, 3)),
+            "mode": "lines",
+            "hoverinfo": "skip",
+            "line": {"color": _RED, "width": 1.5},
+        },
+    ]
+    buttons = [
+        {"label": name, "method": "restyle", "args": [{"marker": both}, [0, 1]]} for name, both in markers.items()
+    ]
+    space: Figure = {f"{axis}axis": {"visible": False} for axis in "xyz"}
+    span = (high - low) / (high - low).max()
+    space |= {
+        "aspectmode": "data",
+        "camera": {
+            "eye": dict(zip("xyz", (np.array([0.75, -0.95, 0.7]) / span.prod() ** (1 / 3)).tolist(), strict=True))
+        },
+    }
+    menu = {"type": "buttons", "direction": "right", "x": 0, "xanchor": "left", "y": 1, "buttons": buttons}
+    return {
+        "data": traces,
+        "layout": {"scene": space, "updatemenus": [menu], "showlegend": False, "margin": dict.fromkeys("lrtb", 0)},
+    }
+
+
+def plan_view(views: Views, unit: str) -> Figure:
+    """In a large graph, each view's strongest edges."""
+    edges = views.edges[np.argsort(-views.edges[:, 2], kind="stable")]
+    edges = edges[np.argsort(rank_in_group(edges[:, 0]), kind="stable")[:MAX_EDGES], :2]
+    lines = np.concatenate([views.centers[edges, :2], np.full((len(edges), 1, 2), np.nan)], axis=1).reshape(-1, 2)
+    shown = _every(len(views.names), MAX_VIEWS)
+    marker = {"size": 7 if len(shown) < 500 else 4, **_by_cluster(views.clusters[shown])}
+    traces = [
+        {**_at(lines), "mode": "lines", "hoverinfo": "skip", "line": {"color": "#cbd5e0", "width": 0.5}},
+        {
+            **_at(views.centers[shown, :2]),
+            "mode": "markers",
+            "text": _labels(views, shown),
+            "hoverinfo": "text",
+            "marker": marker,
+        },
+    ]
+    return _figure(traces, f"x{unit}", f"y{unit}", y={"scaleanchor": "x"})
+
+
+def histogram(values: Array, edges: Array, title: str) -> Figure:
+    shares = 100 * np.histogram(values.clip(edges[0], edges[-1]), edges)[0] / len(values)
+    bars = {"type": "bar", "x": _floats((edges[1:] + edges[:-1]) / 2), "y": _floats(shares), "marker": {"color": _BLUE}}
+    return _figure([bars], title, "% of points")
+
+
+def convergence(passes: list[dict[str, Any]]) -> Figure:
+    traces, first = [], 1
+    for number, each in enumerate(passes, 1):
+        rms = np.sqrt(np.array(each["costs"]) / max(each["observations"], 1))
+        traces.append(
+            {
+                "x": list(range(first, first + len(rms))),
+                "y": rms.tolist(),
+                "name": f"pass {number}",
+                "mode": "lines+markers",
+            }
+        )
+        first += len(rms)
+    return _figure(traces, "round (a line for each pass)", "robust RMS error (px)", y={"rangemode": "tozero"})
+
+
+def gps_residuals(views: Views) -> Figure:
+    known = np.flatnonzero(np.isfinite(views.gps_errors_m[:, 0]))
+    shown = known[_every(len(known), MAX_VIEWS)]
+    errors = views.gps_errors_m[shown]
+    marker = {
+        "color": _floats(np.nan_to_num(errors[:, 2])),
+        "colorscale": "RdBu",
+        "cmid": 0,
+        "colorbar": {"title": {"text": "up (m)"}},
+    }
+    trace = {**_at(errors[:, :2]), "mode": "markers", "text": _labels(views, shown), "marker": marker}
+    return _figure([trace], "east (m)", "north (m)", y={"scaleanchor": "x"})
+
+
+def stage_times(seconds: dict[str, float]) -> Figure:
+    bars = {
+        "type": "bar",
+        "orientation": "h",
+        "x": list(seconds.values()),
+        "y": list(seconds),
+        "marker": {"color": _BLUE},
+    }
+    return _figure([bars], "seconds", "", y={"autorange": "reversed", "automargin": True})

@@ -1,0 +1,119 @@
+"""The report as one HTML file that needs no network."""
+
+import json
+from collections.abc import Iterable, Iterator
+from html import escape
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from sparkfsm.report import figures
+from sparkfsm.report.content import Model
+
+_CELL_LETTERS = 200
+_HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>sparkfsm report</title>
+<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">
+<style>
+body { font: 15px/1.45 system-ui, sans-serif; color: #1a202c; max-width: 1150px; margin: 1.5em auto; padding: 0 1em }
+h1 { font-size: 1.5em; margin: 0 } h2 { font-size: 1.1em; margin: 1.4em 0 .3em }
+header { border-left: 6px solid #38a169; background: #f7fafc; padding: .8em 1.2em; overflow-wrap: anywhere }
+header.warned { border-color: #dd6b20 } header.failed { border-color: #e53e3e } header p, header ul { margin: .4em 0 0 }
+main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(440px, 100%), 1fr)); gap: 0 2em }
+section { min-width: 0 } .wide { grid-column: 1 / -1 } .plot { height: 320px } .wide .plot { height: 600px }
+.rows { max-height: 420px; overflow: auto } table { border-collapse: collapse; width: 100% }
+th, td { text-align: left; padding: .25em .8em .25em 0; border-bottom: 1px solid #e2e8f0 }
+</style>"""
+# One figure at a time, so that the verdict shows at once.
+_DRAW = """async function draw() {
+  for (const [id, figure] of Object.entries(JSON.parse(document.getElementById("figures").textContent))) {
+    await new Promise(resume => setTimeout(resume));
+    await Plotly.newPlot(id, figure.data, figure.layout, {displaylogo: false, responsive: true});
+  }
+  document.body.dataset.drawn = Math.round(performance.now());
+}
+draw();"""
+Section = tuple[str, str | figures.Figure, bool]  # the title, a table or a figure, and whether it takes the full width
+
+
+def render(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Model | None) -> str:
+    parts, plots = [], {}
+    for title, body, wide in _sections(summary, left_out, model):
+        if isinstance(body, dict):
+            name = f"figure{len(plots)}"
+            plots[name], body = body, f'<div class="plot" id="{name}"></div>'
+        parts.append(f'<section class="{"wide" * wide}"><h2>{escape(title)}</h2>{body}</section>')
+    data = json.dumps(plots, separators=(",", ":")).replace("<", "\\u003c")
+    library = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
+    return (
+        f"{_HEAD}<body>{_verdict(summary)}<main>{''.join(parts)}</main>"
+        f'<script type="application/json" id="figures">{data}</script><script>{library}</script><script>{_DRAW}</script>'
+    )
+
+
+def _verdict(summary: dict[str, Any]) -> str:
+    notes = list(summary["warnings"][:50])
+    if summary["failure"]:
+        kind, title, facts = "failed", "No model", summary["failure"]
+    else:
+        title = f"{summary['registered']:,} of {summary['images']:,} images registered"
+        facts = f"{summary['points']:,} points, {summary['observations']:,} observations, "
+        facts += f"{summary['mean_error_px']:.2f} px mean reprojection error. "
+        crs, origin = summary["frame"]["crs"], ", ".join(f"{value:.0f}" for value in summary["frame"]["origin"])
+        facts += f"Metres in {crs}, from ({origin})." if crs else "Upright and centred, with no scale."
+        notes += [f"{summary['left_out']:,} images are left out; the last table says why."] * bool(summary["left_out"])
+        kind = "warned" * bool(notes)
+    items = "".join(f"<li>{escape(note[:1000])}" for note in notes)
+    return f'<header class="{kind}"><h1>{title}</h1><p>{escape(facts)}<p>Input: {escape(summary["input"])}<ul>{items}</ul></header>'
+
+
+def _sections(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Model | None) -> Iterator[Section]:
+    if model:
+        yield from _model_sections(summary, model)
+    yield "Time for each stage", figures.stage_times(summary["seconds"]), False
+    if left_out:
+        more = f": the first {len(left_out):,}; the table left_out has all" * (len(left_out) < summary["left_out"])
+        yield f"Images left out{more}", _table(("Image", "Stage", "Reason"), (row.values() for row in left_out)), True
+
+
+def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
+    cloud, views, models = model.cloud, model.views, summary["models"]
+    sample = f" ({len(cloud.xyz):,} of {models[0]['points']:,} points)" * (len(cloud.xyz) < models[0]["points"])
+    yield f"The {'largest ' * (len(models) > 1)}model{sample}", figures.scene_view(views, cloud), True
+    unit = " (m)" * (0 in summary["frame"]["models_on_map"])
+    yield "Camera graph from above, coloured by cluster", figures.plan_view(views, unit), True
+    error_bins = np.linspace(0, max(float(np.quantile(cloud.errors_px, 0.995)), 0.01), 41)
+    yield "Reprojection errors", figures.histogram(cloud.errors_px, error_bins, "mean error of a point (px)"), False
+    length_bins = np.arange(1.5, np.quantile(cloud.lengths, 0.99) + 2)
+    yield "Track lengths", figures.histogram(cloud.lengths, length_bins, "images that see a point"), False
+    if passes := summary["stages"]["adjust"]["passes"]:
+        yield f"Adjustment: {passes[-1]['stopped']}", figures.convergence(passes), False
+    if np.isfinite(views.gps_errors_m).any():
+        yield "Cameras less their GPS fixes", figures.gps_residuals(views), False
+    if model.control_points:
+        keys = "name", "role", "marks", "marks_used", "error_east_m", "error_north_m", "error_up_m", "note"
+        heads = "Point", "Role", "Marks", "Used", "East (m)", "North (m)", "Up (m)", "Note"
+        yield "Control points", _table(heads, ([row[key] for key in keys] for row in model.control_points)), True
+    keys = "camera_id", "device", "model", "width", "height", "focal_source", "start_focal_px", "params"
+    heads = "Camera", "Device", "Model", "Width", "Height", "Focal length from", "Start (px)", "Parameters"
+    yield "Calibration", _table(heads, ([row[key] for key in keys] for row in model.cameras)), True
+    if len(models) > 1:
+        heads = "Model", "Images", "Points", "Observations", "Error (px)"
+        yield "Models", _table(heads, (row.values() for row in models[:1000])), False
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_cell, value))
+    return (
+        ""
+        if value is None
+        else f"{round(value, 4):.6g}"
+        if isinstance(value, float)
+        else escape(str(value)[:_CELL_LETTERS])
+    )
+
+
+def _table(heads: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    body = "".join("<tr>" + "".join(f"<td>{_cell(value)}" for value in row) for row in rows)
+    return f'<div class="rows"><table><tr>{"".join(f"<th>{head}" for head in heads)}{body}</table></div>'

@@ -1,0 +1,1 @@
+"""One module a stage: read tables, spread the work, write tables."""

@@ -1,0 +1,36 @@
+"""Motion averaging, on the driver."""
+
+import numpy as np
+import pyarrow.compute as pc
+
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.mapping.averaging import average_motions
+from sparkfsm.mapping.motions import LocalPoses
+from sparkfsm.stages.diagnosis import no_poses
+from sparkfsm.tables.arrow import Rows, column, from_columns
+from sparkfsm.tables.scenes import bare_scene, lenses_from, pose_columns, poses_from
+from sparkfsm.tables.schemas import AVERAGED_POSES, LOCAL_POSES
+from sparkfsm.tables.workspace import Json, Workspace
+
+
+def run(workspace: Workspace) -> Json:
+    scene, rows = bare_scene(workspace), workspace.collect(LOCAL_POSES).filter(pc.field("model_id").is_valid())
+    if not len(pc.list_flatten(rows["partners"])):
+        raise no_poses(workspace)
+    averaged = average_motions(_local_poses(rows, scene), scene, workspace.options.average)
+    scene = averaged.scene
+    workspace.write(
+        AVERAGED_POSES, from_columns(AVERAGED_POSES.schema, pose_columns(scene, np.flatnonzero(scene.posed)))
+    )
+    counts = {"images": int(scene.posed.sum()), "models": int(scene.models.max()) + 1}
+    return counts | {"motions": averaged.motions, "dropped_motions": averaged.dropped_motions}
+
+
+def _local_poses(rows: Rows, scene: Scene) -> LocalPoses:
+    rows = rows.sort_by([("cluster_id", "ascending"), ("image_id", "ascending")])
+    clusters, image_ids = column(rows, "cluster_id").astype(np.int64) << 32, column(rows, "image_id")
+    models = np.unique(clusters | column(rows, "model_id"), return_inverse=True)[1]
+    first = np.array(pc.list_parent_indices(rows["partners"]))
+    second = np.searchsorted(clusters | image_ids, clusters[first] | np.array(pc.list_flatten(rows["partners"])))
+    shared, lenses = np.array(pc.list_flatten(rows["shared_points"])), lenses_from(rows, scene)
+    return LocalPoses(models, scene.views_of(image_ids), *poses_from(rows), lenses, np.c_[first, second], shared)

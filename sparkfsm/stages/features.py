@@ -1,0 +1,59 @@
+"""SIFT for each photo that has none yet, committed in batches."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sparkfsm.options import FeatureOptions
+from sparkfsm.photos.decoding import BadPhotoError
+from sparkfsm.photos.sift import extract_features
+from sparkfsm.stages.reuse import drop_stale, made_by_ingest, recipe
+from sparkfsm.tables.files import Files
+from sparkfsm.tables.native import Crash, isolated
+from sparkfsm.tables.scenes import used_images
+from sparkfsm.tables.schemas import FEATURES
+from sparkfsm.tables.spread import Record, chunks, map_items
+from sparkfsm.tables.workspace import Json, Workspace
+
+_PHOTOS_PER_TASK = 20
+Folder = tuple[Files, str]
+
+
+def run(workspace: Workspace) -> Json:
+    if made_by_ingest(workspace, FEATURES):
+        return {"extracted": 0}
+    options, engine = workspace.options.features, workspace.engine
+    images = used_images(workspace).select(["image_id", "name", "digest", "mask", "mask_stamp"]).to_pylist()
+    for image in images:
+        image["recipe"] = recipe(
+            image["image_id"], image["digest"], image["mask_stamp"], replace(options, batch_size=0)
+        )
+    missing, append = drop_stale(workspace, FEATURES, np.array([image["recipe"] for image in images], np.int64))
+    todo = [image for image, lacks in zip(images, missing, strict=True) if lacks]
+    if not images:
+        workspace.write(FEATURES, FEATURES.schema.empty_table())
+
+    photos, masks = ((engine.files(folder), folder) for folder in (workspace.input, workspace.options.ingest.masks))
+    extract = workspace.counted(partial(_extract_all, photos, masks, options), len(todo), "photos")
+    for start in range(0, len(todo), options.batch_size):
+        tasks = chunks(todo[start : start + options.batch_size], _PHOTOS_PER_TASK, engine.cores)
+        workspace.write(FEATURES, map_items(engine.spark, tasks, extract, FEATURES.schema), append or start > 0)
+    return {"extracted": len(todo)}
+
+
+def _extract_all(photos: Folder, masks: Folder, options: FeatureOptions, images: list[Record]) -> Iterator[Record]:
+    for image in images:
+        row = {"image_id": image["image_id"], "recipe": image["recipe"], "keypoint_count": 0}
+        photo = photos[0].read(f"{photos[1]}/{image['name']}")
+        mask = masks[0].read(f"{masks[1]}/{image['mask']}") if image["mask"] else None
+        try:
+            features = isolated(extract_features, photo, mask, options)
+        except BadPhotoError as error:
+            yield row | {"reason": str(error)}
+            continue
+        if isinstance(features, Crash):
+            yield row | {"reason": f"it crashed the decoder or SIFT ({features.cause})"}
+        else:
+            yield row | {"keypoint_count": len(features.pixels), **vars(features)}

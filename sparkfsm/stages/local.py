@@ -1,0 +1,72 @@
+"""Local SfM for each overlapping cluster, largest first."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import functions as sql
+
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Observations, groups
+from sparkfsm.mapping.bending import bent_clusters
+from sparkfsm.mapping.local import reconstruct_cluster
+from sparkfsm.options import Options
+from sparkfsm.tables.arrow import Rows, column, from_records
+from sparkfsm.tables.native import Crash, isolated
+from sparkfsm.tables.scenes import bare_scene, lenses_from, observations_from, pose_columns
+from sparkfsm.tables.schemas import CLUSTERS, LOCAL_POSES, TRACKS
+from sparkfsm.tables.spread import PARCELS, Record, map_groups, opened, parcel, union
+from sparkfsm.tables.workspace import Json, Workspace
+
+_TASKS_PER_CORE = 40
+_NO_POSE = "it shares too few well-spread points with the other images"
+
+
+def run(workspace: Workspace) -> Json:
+    scene, members = bare_scene(workspace), workspace.collect(CLUSTERS)
+    views = scene.views_of(column(members, "image_id"))
+    views_of = {cluster: np.sort(views[rows]) for cluster, rows in groups(column(members, "cluster_id"))}
+    poses = _reconstruct(workspace, {cluster: scene.take(views) for cluster, views in views_of.items()})
+
+    posed = poses.filter(pc.field("model_id").is_valid())
+    bent, lenses = bent_clusters(
+        column(posed, "cluster_id"), column(posed, "image_id"), lenses_from(posed, scene), scene
+    )
+    if len(bent):
+        held = replace(scene, cameras=replace(scene.cameras, lenses=lenses, fixed=np.ones(len(lenses), bool)))
+        again = _reconstruct(workspace, {cluster: held.take(views_of[cluster]) for cluster in bent.tolist()})
+        poses = pa.concat_tables([poses.filter(~pc.field("cluster_id").isin(bent)), again])
+    workspace.write(LOCAL_POSES, poses.sort_by([("cluster_id", "ascending"), ("image_id", "ascending")]))
+    return {"poses": len(poses) - poses["model_id"].null_count, "bent_clusters": len(bent)}
+
+
+def _reconstruct(workspace: Workspace, scenes: dict[int, Scene]) -> pa.Table:
+    queue = sorted(scenes.items(), key=lambda item: -len(item[1]))
+    keys = np.repeat(np.arange(len(queue), dtype=np.int32), [len(scene) for _, scene in queue])
+    members = pa.table({"key": keys, "image_id": np.concatenate([scene.image_ids for _, scene in queue])})
+    tracks = workspace.read(TRACKS).drop("owners").join(sql.broadcast(workspace.frame(members)), "image_id")
+    work = union(tracks, workspace.frame(from_records(PARCELS, (parcel(*item) for item in enumerate(queue)))))
+    solve = workspace.counted(partial(_solve_cluster, workspace.options), len(members), "images")
+    tasks = min(len(queue), _TASKS_PER_CORE * workspace.engine.cores)
+    return map_groups(work, tasks, solve, LOCAL_POSES.schema).toArrow().cast(LOCAL_POSES.schema)
+
+
+def _solve_cluster(options: Options, _: int, rows: Rows) -> Iterator[Record]:
+    cluster_id, scene = opened(rows)[0]
+    tracks = Observations.by_track([observations_from(rows.filter(pc.field("image_id").is_valid()))])
+    result = isolated(reconstruct_cluster, tracks, scene, options)
+    if isinstance(result, Crash):
+        reason = f"its cluster crashed the local mapper ({result.cause})"
+    else:
+        scene, reason = result.scene, _NO_POSE
+        views = np.flatnonzero(scene.posed)
+        poses = pose_columns(scene, views)
+        for nth, view in enumerate(views):
+            later = view + np.flatnonzero(result.shared_points[view, view:])
+            links = {"partners": scene.image_ids[later], "shared_points": result.shared_points[view, later]}
+            yield {"cluster_id": cluster_id, **links, **{name: values[nth] for name, values in poses.items()}}
+    for image_id in scene.image_ids[~scene.posed]:
+        yield {"cluster_id": cluster_id, "image_id": image_id, "reason": reason}

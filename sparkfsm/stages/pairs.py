@@ -1,0 +1,107 @@
+"""Chooses the pairs to match: all of a small set; else by likeness, GPS and name order, linear in the images."""
+
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as sql
+
+from sparkfsm.geo.frames import on_the_ground
+from sparkfsm.geometry.tracks import groups
+from sparkfsm.kernels import Array
+from sparkfsm.photos import pairing, retrieval
+from sparkfsm.photos.sift import DESCRIPTOR_SIZE
+from sparkfsm.tables.arrow import Rows, column, columns, from_columns, unpack
+from sparkfsm.tables.scenes import gps_places, used_images
+from sparkfsm.tables.schemas import FEATURES, MATCHES, PAIRS
+from sparkfsm.tables.spread import PARCELS, Record, keep, map_batches, map_groups, opened, parcel
+from sparkfsm.tables.workspace import Json, Workspace
+
+_TRAINING_IMAGES, _TRAINING_KEYPOINTS = 200, 200
+_SIGNATURES_PER_LIST = 30  # to train on
+_SIMILAR = pa.schema([("image_id", pa.int32()), ("partner", pa.int32()), ("similarity", pa.float32())])
+
+
+def run(workspace: Workspace) -> Json:
+    if workspace.summary_of("ingest")["database"]:
+        matched = workspace.collect_latest(MATCHES, "image_id1", "image_id2", "inlier_count")
+        pairs = columns(matched, "image_id1", "image_id2")
+    else:
+        pairs = _choose(workspace)
+    pairs = pairing.distinct_pairs(pairs)
+    workspace.write(PAIRS, from_columns(PAIRS.schema, {"image_id1": pairs[:, 0], "image_id2": pairs[:, 1]}))
+    return {"pairs": len(pairs)}
+
+
+def _choose(workspace: Workspace) -> Array:
+    options, images = workspace.options.pairs, used_images(workspace)
+    counts = workspace.collect(FEATURES, "image_id", "keypoint_count", "reason", "recipe")
+    usable = np.isin(column(images, "image_id"), column(counts, "image_id")[column(counts, "keypoint_count") > 0])
+    ids = column(images, "image_id")[usable]
+    if len(ids) <= max(options.all_pairs_up_to, 1):
+        return ids[pairing.all_pairs(len(ids))]
+    following = pairing.following_pairs(np.argsort(column(images, "name")[usable]), options.following)
+    nearby = pairing.nearby_pairs(on_the_ground(gps_places(workspace)[usable]), options.nearby)
+    similar = _similar_pairs(workspace, ids, options.similar) if options.similar else np.empty((0, 2), int)
+    return _with_earlier_pairs(workspace, np.r_[ids[following], ids[nearby], similar], ids)
+
+
+def _with_earlier_pairs(workspace: Workspace, pairs: Array, ids: Array) -> Array:
+    """When photos come or go, the others keep their pairs. Retrieval, trained anew, would shuffle them for nothing."""
+    if not workspace.options_unchanged("pairs") or workspace.output(PAIRS) is None:
+        return pairs
+    earlier = columns(workspace.collect(PAIRS), "image_id1", "image_id2")
+    if np.array_equal(np.unique(earlier), ids):
+        return np.r_[earlier, pairs] if workspace.options.geo.positions else earlier
+    return np.r_[earlier[np.isin(earlier, ids).all(1)], pairs[~np.isin(pairs, earlier).all(1)]]
+
+
+def _similar_pairs(workspace: Workspace, ids: Array, count: int) -> Array:
+    features = workspace.read(FEATURES).where("keypoint_count > 0").select("image_id", "descriptors")
+    sample = ids[:: -(-len(ids) // _TRAINING_IMAGES)]
+    drawn = map_batches(features.where(sql.col("image_id").isin(sample.tolist())), _draw_descriptors, PARCELS)
+    vocabulary = retrieval.Vocabulary.train(np.concatenate(opened(drawn.toArrow().sort_by("key"))))
+    signatures = map_batches(features, partial(_sign, vocabulary), PARCELS)
+    best = search_signatures(signatures, ids, count, workspace.engine.cores)
+    return columns(best.toArrow(), "image_id", "partner")
+
+
+def search_signatures(signatures: DataFrame, ids: Array, count: int, cores: int) -> DataFrame:
+    """From parcels of one signature, keyed by image id, to each image's `count` best partners."""
+    lists, centers = retrieval.list_count(len(ids)), np.zeros((1, retrieval.SIGNATURE_SIZE), np.float32)
+    if lists > 1:
+        step = max(1, len(ids) // (lists * _SIGNATURES_PER_LIST))
+        sample = keep(signatures).where(sql.pmod(sql.hash("key"), sql.lit(step)) == 0).toArrow()
+        centers = retrieval.k_means(np.array(opened(sample.sort_by("key"))), lists)
+    filed = map_batches(signatures, partial(_file, centers), PARCELS)
+    found = map_groups(filed, min(lists, max(cores, lists // 4)), partial(_search_list, count), _SIMILAR)
+    if lists == 1:
+        return found
+    rank = sql.row_number().over(Window.partitionBy("image_id").orderBy(sql.desc("similarity"), "partner"))
+    return found.withColumn("rank", rank).where(sql.col("rank") <= count)
+
+
+def _draw_descriptors(rows: Rows) -> list[Record]:
+    descriptors = (unpack(cell, np.uint8, DESCRIPTOR_SIZE) for cell in rows["descriptors"])
+    drawn = (each[:: -(-len(each) // _TRAINING_KEYPOINTS)] for each in descriptors)
+    return [parcel(image_id, some) for image_id, some in zip(column(rows, "image_id"), drawn, strict=True)]
+
+
+def _sign(vocabulary: retrieval.Vocabulary, rows: Rows) -> list[Record]:
+    signatures = (vocabulary.signature(unpack(cell, np.uint8, DESCRIPTOR_SIZE)) for cell in rows["descriptors"])
+    return [parcel(image_id, each) for image_id, each in zip(column(rows, "image_id"), signatures, strict=True)]
+
+
+def _file(centers: Array, rows: Rows) -> list[Record]:
+    ids, signatures = column(rows, "key"), np.array(opened(rows))
+    probed = retrieval.probed_lists(signatures, centers)
+    places = ((number, np.divmod(at, probed.shape[1])) for number, at in groups(probed.ravel()))
+    return [parcel(number, (ids[at], signatures[at].astype(np.float16), nth == 0)) for number, (at, nth) in places]
+
+
+def _search_list(count: int, _: int, rows: Rows) -> pa.Table:
+    ids, signatures, filed = (np.concatenate(arrays) for arrays in zip(*opened(rows), strict=True))
+    order = np.argsort(ids)
+    found = retrieval.most_similar(ids[order], signatures[order].astype(np.float32), filed[order], count)
+    return from_columns(_SIMILAR, dict(zip(_SIMILAR.names, found, strict=True)))

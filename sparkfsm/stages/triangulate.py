@@ -1,0 +1,41 @@
+"""Points for each independent cluster, from the averaged poses. Left-over images are registered against them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparkfsm.geometry.tracks import Block, Observations, groups
+from sparkfsm.mapping.registration import loose_error_px, triangulate_and_register
+from sparkfsm.stages.diagnosis import no_poses
+from sparkfsm.tables.arrow import Rows, from_columns, unpack_all
+from sparkfsm.tables.scenes import block_record, cluster_tasks, observations_from, pose_columns, read_scene
+from sparkfsm.tables.schemas import AVERAGED_POSES, INITIAL_POINTS, INITIAL_POSES, TRACKS
+from sparkfsm.tables.spread import PARCELS, BlocksOnSpark, Record, map_batches, map_groups, opened, parcel
+from sparkfsm.tables.workspace import Json, Workspace
+
+
+def run(workspace: Workspace) -> Json:
+    scene = read_scene(workspace, AVERAGED_POSES)
+    pieces = map_batches(workspace.read(TRACKS), _to_owners, PARCELS)
+    tracks = BlocksOnSpark[Block](map_groups(pieces, cluster_tasks(workspace), _gather, PARCELS))
+    blocks, scene, dropped = triangulate_and_register(
+        tracks, scene, loose_error_px(scene), workspace.options.triangulate
+    )
+    if not scene.posed.any():
+        raise no_poses(workspace)
+    assert isinstance(blocks, BlocksOnSpark)
+    workspace.write(INITIAL_POINTS, blocks.rows(lambda *block: [block_record(*block)], INITIAL_POINTS.schema))
+    workspace.write(INITIAL_POSES, from_columns(INITIAL_POSES.schema, pose_columns(scene, np.flatnonzero(scene.posed))))
+    blocks.release()
+    tracks.release()
+    return {"images": int(scene.posed.sum()), "dropped_images": int(dropped.sum())}
+
+
+def _to_owners(rows: Rows) -> Iterator[Record]:
+    observations = observations_from(rows)
+    for owner, some in groups(unpack_all(rows, "owners", np.int32)):
+        yield parcel(owner, observations.take(some))
+
+
+def _gather(cluster_id: int, rows: Rows) -> list[Record]:
+    return [parcel(cluster_id, Block.without_points(Observations.by_track(opened(rows))))]

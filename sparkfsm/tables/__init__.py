@@ -1,0 +1,1 @@
+"""The workspace, its Delta tables, and how work is spread over Spark."""

@@ -1,0 +1,113 @@
+"""Files by path or URI. Local paths use the standard library, and any other goes through Hadoop."""
+
+import os
+import re
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO, Protocol
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    is_folder: bool
+    size: int
+    modified_ns: int
+
+
+class Files(Protocol):
+    """Can be sent to executors. Paths are taken as typed: nothing in them is a pattern or an escape."""
+
+    def entry(self, path: str) -> Entry | None: ...
+    def entries(self, folder: str) -> list[Entry]: ...
+    def read(self, path: str) -> bytes: ...
+    def delete(self, path: str) -> None: ...
+    def rename(self, path: str, new_path: str) -> None: ...
+
+    def writing(self, path: str) -> AbstractContextManager[BinaryIO]:
+        """The file appears whole when the block ends, or not at all. Its folders are made."""
+
+    def local_copy(self, path: str) -> AbstractContextManager[Path]:
+        """Of a file or a folder, for reading."""
+
+
+def is_remote(path: str) -> bool:
+    return bool(re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", path)) and not path.startswith("file:")
+
+
+def absolute(path: str | os.PathLike[str]) -> str:
+    path = os.fspath(path)
+    if is_remote(path):
+        return path.rstrip("/")
+    return os.path.abspath(os.path.expanduser(re.sub(r"^file:(//(localhost)?)?(?=/)", "", path)))
+
+
+def write_file(files: Files, path: str, data: bytes) -> None:
+    with files.writing(path) as stream:
+        stream.write(data)
+
+
+def walk(files: Files, folder: str, skip: Callable[[str, list[Entry]], bool], prefix: str = "") -> Iterator[Entry]:
+    """Files below `folder`, named by relative path. `skip` sees each folder's path and entries."""
+    entries = sorted(files.entries(folder), key=lambda entry: entry.name)
+    if prefix and skip(folder, entries):
+        return
+    for entry in entries:
+        if entry.is_folder:
+            yield from walk(files, f"{folder}/{entry.name}", skip, f"{prefix}{entry.name}/")
+        else:
+            yield Entry(prefix + entry.name, False, entry.size, entry.modified_ns)
+
+
+class LocalFiles:
+    def entry(self, path: str) -> Entry | None:
+        try:
+            status = os.stat(path)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return Entry(os.path.basename(path), os.path.isdir(path), status.st_size, status.st_mtime_ns)
+
+    def entries(self, folder: str) -> list[Entry]:
+        found = []
+        for name in os.listdir(folder) if os.path.isdir(folder) else []:
+            path = Path(folder, name)
+            if path.is_symlink() and _leads_back(path):
+                continue
+            try:
+                found.append(self.entry(str(path)) or Entry(name, False, 0, 0))
+            except OSError:  # listed all the same, so that reading it gives the reason
+                found.append(Entry(name, False, 0, 0))
+        return found
+
+    def read(self, path: str) -> bytes:
+        return Path(path).read_bytes()
+
+    def delete(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            shutil.rmtree(path) if os.path.isdir(path) and not os.path.islink(path) else os.remove(path)
+
+    def rename(self, path: str, new_path: str) -> None:
+        os.replace(path, new_path)
+
+    @contextmanager
+    def writing(self, path: str) -> Iterator[BinaryIO]:
+        partial = Path(path).with_name(f".{os.getpid()}.{Path(path).name[-100:]}.part")
+        partial.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as stream:
+                yield stream
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def local_copy(self, path: str) -> AbstractContextManager[Path]:
+        return nullcontext(Path(path))
+
+
+def _leads_back(link: Path) -> bool:
+    """To a folder that the path has already passed through."""
+    target = os.path.realpath(link)
+    return any(os.path.realpath(parent) == target for parent in link.parents)

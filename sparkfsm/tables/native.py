@@ -1,0 +1,84 @@
+"""Native code in a task: one thread, no chatter, and a crash that costs one photo or cluster, not the run."""
+
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from multiprocessing.connection import Connection, Pipe
+from typing import Any, NoReturn, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+Result = TypeVar("Result")
+_modules_seen = 0
+_helper: tuple[int, Connection] | None = None
+
+
+@dataclass(frozen=True)
+class Crash:
+    cause: str
+
+
+def one_quiet_thread() -> None:
+    """Spark runs one task on each core already."""
+    global _modules_seen
+    if len(sys.modules) != _modules_seen:
+        _modules_seen = len(sys.modules)
+        threadpool_limits(1)
+        if "cv2" in sys.modules:
+            sys.modules["cv2"].setNumThreads(0)
+        if "pycolmap" in sys.modules:
+            sys.modules["pycolmap"].logging.minloglevel = 2
+
+
+def isolated(function: Callable[..., Result], *arguments: Any) -> Result | Crash:
+    """Calls a module-level function in a helper process, which lives on for the next call.
+
+    One death may come from outside, so only a second on the same arguments counts. A kill is the system running out of
+    memory, not the item's fault, and is raised.
+    """
+    global _helper
+    for _ in range(2):
+        _helper = _helper or _start_helper()
+        process_id, pipe = _helper
+        try:
+            pipe.send((function, arguments))
+            result, error = pipe.recv()
+        except (EOFError, ConnectionError):
+            _helper, status = None, os.waitstatus_to_exitcode(os.waitpid(process_id, 0)[1])
+            pipe.close()
+            continue
+        if error is not None:
+            raise error
+        return result  # type: ignore[no-any-return]
+    if status == -signal.SIGKILL:
+        raise MemoryError("a worker was killed twice on one item")
+    return Crash(signal.Signals(-status).name if status < 0 else f"exit status {status}")
+
+
+def _start_helper() -> tuple[int, Connection]:
+    ours, theirs = Pipe()
+    process_id = os.fork()
+    if process_id == 0:
+        ours.close()
+        _serve(theirs)
+    theirs.close()
+    return process_id, ours
+
+
+def _serve(pipe: Connection) -> NoReturn:
+    """Ends when the worker does, since its end of the pipe closes."""
+    try:
+        while True:
+            function, arguments = pipe.recv()
+            one_quiet_thread()
+            try:
+                answer = function(*arguments), None
+            except Exception as error:
+                error.add_note(traceback.format_exc())
+                answer = None, error
+            pipe.send(answer)
+    finally:
+        os._exit(1)

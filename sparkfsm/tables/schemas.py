@@ -1,0 +1,218 @@
+"""Every table: its columns, their types, units and meaning. `data-schemas/` is generated from this."""
+
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+INT, LONG, DOUBLE, TEXT, BYTES, BOOL = pa.int32(), pa.int64(), pa.float64(), pa.string(), pa.binary(), pa.bool_()
+INTS, LONGS, FLOATS, DOUBLES = (pa.list_(kind) for kind in (INT, LONG, pa.float32(), DOUBLE))
+Column = tuple[str, pa.DataType, str]
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    comment: str
+    schema: pa.Schema
+
+
+TABLES: dict[str, Table] = {}
+
+
+def _table(name: str, comment: str, *columns: Column) -> Table:
+    fields = [pa.field(column, kind, metadata={"comment": text}) for column, kind, text in columns]
+    return TABLES.setdefault(name, Table(name, comment, pa.schema(fields)))
+
+
+_IMAGE_ID = "image_id", INT, "The image."
+_CAMERA_ID = "camera_id", INT, "The physical camera."
+_CLUSTER_ID = "cluster_id", INT, "The cluster: a leaf of cluster_tree."
+_MODEL_ID = "model_id", INT, "The model, largest first. Each has its own frame."
+_PAIR = ("image_id1", INT, "The lower image id."), ("image_id2", INT, "The higher image id.")
+_RECIPE = "recipe", LONG, "Digest of all that the row was made from; a row is reused while this holds."
+_PARAMS = "params", DOUBLES, "The camera's parameters in COLMAP's order; focal lengths and principal point in pixels."
+_LENS = (
+    _CAMERA_ID,
+    ("model", TEXT, "COLMAP's name of the camera model."),
+    ("width", INT, "Pixels."),
+    ("height", INT, "Pixels."),
+    _PARAMS,
+)
+_POSE = (
+    *((f"q{axis}", DOUBLE, f"Rotation cam_from_world as a quaternion: {axis}.") for axis in "wxyz"),
+    *((f"center_{axis}", DOUBLE, f"The camera's centre in the model's frame: {axis}.") for axis in "xyz"),
+)
+_OBSERVATIONS = (
+    ("track_ids", BYTES, "Packed int64 (n): the track, named by its least image_id << 32 | keypoint."),
+    ("keypoints", BYTES, "Packed int32 (n): the index in the image's features."),
+    ("pixels", BYTES, "Packed float32 (n, 2): x and y in pixels."),
+    ("colors", BYTES, "Packed uint8 (n, 3): red, green, blue."),
+)
+
+IMAGES = _table(
+    "images",
+    "A row for each photo file, or for each image of the database.",
+    _IMAGE_ID,
+    ("name", TEXT, "The path from the input folder."),
+    _CAMERA_ID,
+    ("width", INT, "Pixels, as stored."),
+    ("height", INT, "Pixels, as stored."),
+    ("orientation", INT, "EXIF orientation, 1 to 8. It is not applied to the pixels."),
+    ("device", TEXT, "Body, lens and zoom setting, from EXIF."),
+    ("focal_px", DOUBLE, "Focal length from EXIF, in pixels."),
+    ("focal_source", TEXT, "Where focal_px comes from; 'matches' if it is absent."),
+    ("longitude_deg", DOUBLE, "GPS, WGS 84, degrees east."),
+    ("latitude_deg", DOUBLE, "GPS, WGS 84, degrees north."),
+    ("altitude_m", DOUBLE, "GPS height in metres, in the datum of its source."),
+    ("gps_source", TEXT, "'exif', 'database' or 'geo'; 'none' if EXIF has none; null if geo.txt has none."),
+    ("file_bytes", LONG, "The file's size."),
+    ("modified_ns", LONG, "The file's time, in nanoseconds since 1970."),
+    ("digest", TEXT, "SHA-256 of the file."),
+    ("mask", TEXT, "The mask's path from the mask folder."),
+    ("mask_stamp", TEXT, "The mask's size and time."),
+    ("reason", TEXT, "Why the file is not used; null if it is."),
+)
+CAMERAS = _table(
+    "cameras",
+    "A row for each physical camera, as it is before calibration.",
+    *_LENS,
+    (
+        "focal_source",
+        TEXT,
+        "'35mm equivalent', 'focal plane resolution', 'given', 'database', or 'matches' for a guess.",
+    ),
+    ("device", TEXT, "Body, lens and zoom setting, from EXIF."),
+    ("fixed", BOOL, "Whether the parameters are held."),
+)
+FEATURES = _table(
+    "features",
+    "A row for each image.",
+    _IMAGE_ID,
+    ("keypoint_count", INT, "n."),
+    ("pixels", BYTES, "Packed float32 (n, 2): x and y in pixels; the first pixel's centre is (0.5, 0.5)."),
+    ("colors", BYTES, "Packed uint8 (n, 3): red, green, blue. Null for a database."),
+    ("descriptors", BYTES, "Packed uint8 (n, 128): RootSIFT of length 512. Null for a database."),
+    ("reason", TEXT, "Why there are no features; null if there are."),
+    _RECIPE,
+)
+PAIRS = _table("pairs", "A row for each pair of images that is worth matching.", *_PAIR)
+MATCHES = _table(
+    "matches",
+    "A row for each pair that was tried.",
+    *_PAIR,
+    ("inlier_count", INT, "n, the verified matches; 0 if the pair failed."),
+    ("keypoints", BYTES, "Packed int32 (n, 2): the index in each image's features."),
+    _RECIPE,
+)
+CLUSTERS = _table(
+    "clusters",
+    "A row for each image of each overlapping cluster.",
+    _CLUSTER_ID,
+    _IMAGE_ID,
+    ("independent", BOOL, "True in the image's own cluster, false where it is lent."),
+    ("look_alikes", INTS, "On the independent row: images of higher id whose pair with this one was dropped."),
+)
+CLUSTER_TREE = _table(
+    "cluster_tree",
+    "A row for each node of the division. Each component of the camera graph is one tree.",
+    ("node_id", INT, "The node. A leaf's is its cluster_id."),
+    ("parent_id", INT, "Null for a root."),
+    ("depth", INT, "0 for a root."),
+    ("image_count", INT, "Images below the node."),
+)
+TRACKS = _table(
+    "tracks",
+    "A row for each image: its n keypoints that are in tracks.",
+    _IMAGE_ID,
+    ("observation_count", INT, "n."),
+    *_OBSERVATIONS,
+    ("owners", BYTES, "Packed int32 (n): the independent cluster that sees most of the track."),
+)
+LOCAL_POSES = _table(
+    "local_poses",
+    "A row for each image of each overlapping cluster.",
+    _CLUSTER_ID,
+    _IMAGE_ID,
+    ("model_id", INT, "The local model within the cluster; null without a pose."),
+    *_POSE,
+    _PARAMS,
+    ("partners", INTS, "Images of higher id whose relative motion is averaged."),
+    ("shared_points", INTS, "Points in common with each partner."),
+    ("reason", TEXT, "Why there is no pose; null if there is."),
+)
+AVERAGED_POSES = _table(
+    "averaged_poses", "A row for each image with a pose after averaging.", _IMAGE_ID, _MODEL_ID, *_POSE, _PARAMS
+)
+INITIAL_POSES = _table(
+    "initial_poses", "A row for each image with a pose after triangulation.", _IMAGE_ID, _MODEL_ID, *_POSE, _PARAMS
+)
+INITIAL_POINTS = _table(
+    "initial_points",
+    "A row for each independent cluster: the n observations of the tracks that it owns, and their p points.",
+    _CLUSTER_ID,
+    ("point_count", INT, "p."),
+    ("image_ids", BYTES, "Packed int32 (n)."),
+    *_OBSERVATIONS,
+    ("point_rows", BYTES, "Packed int32 (n): the observation's point, or -1."),
+    ("xyz", BYTES, "Packed float64 (p, 3), in the frames of initial_poses."),
+)
+POSES = _table(
+    "poses",
+    "A row for each registered image. On the map, lengths are metres from frame.origin.",
+    _IMAGE_ID,
+    _MODEL_ID,
+    _CAMERA_ID,
+    *_POSE,
+    ("observation_count", INT, "Points that the image sees."),
+    ("mean_error_px", DOUBLE, "Their mean reprojection error, in pixels."),
+    ("longitude_deg", DOUBLE, "The centre, WGS 84, degrees east; null off the map."),
+    ("latitude_deg", DOUBLE, "The centre, WGS 84, degrees north."),
+    ("height_m", DOUBLE, "The centre's height in metres, in the datum of the GPS or control points."),
+    *(
+        (f"gps_error_{axis}_m", DOUBLE, f"The centre less its GPS fix, in metres {axis}.")
+        for axis in ("east", "north", "up")
+    ),
+)
+INTRINSICS = _table("intrinsics", "A row for each camera of a registered image, calibrated.", *_LENS)
+POINTS = _table(
+    "points",
+    "A row for each independent cluster and model: p points and their n observations, point after point.",
+    _CLUSTER_ID,
+    _MODEL_ID,
+    ("first_point_id", LONG, "The id of the first point; the others count on from it."),
+    ("point_count", INT, "p."),
+    *((axis, DOUBLES, f"(p) {axis} in the model's frame.") for axis in "xyz"),
+    ("rgb", INTS, "(p) red << 16 | green << 8 | blue."),
+    ("error_px", FLOATS, "(p) mean reprojection error, in pixels."),
+    ("track_length", INTS, "(p) observations."),
+    ("observed_point", INTS, "(n) the point, counted from first_point_id."),
+    ("observed_image_id", INTS, "(n) the image."),
+    ("observed_keypoint", INTS, "(n) the index in the image's features."),
+    ("observed_x_px", FLOATS, "(n) the keypoint's x, in pixels."),
+    ("observed_y_px", FLOATS, "(n) the keypoint's y, in pixels."),
+    ("observed_error_px", FLOATS, "(n) reprojection error, in pixels."),
+)
+CONTROL_POINTS = _table(
+    "control_points",
+    "A row for each point of --gcp. The table exists only with that option.",
+    ("name", TEXT, "From the file, or 'point N'."),
+    ("role", TEXT, "'control' if it entered the adjustment, 'check' if it only measures, or 'unused'."),
+    ("longitude_deg", DOUBLE, "Surveyed, WGS 84, degrees east."),
+    ("latitude_deg", DOUBLE, "Surveyed, WGS 84, degrees north."),
+    ("height_m", DOUBLE, "Surveyed, in metres."),
+    ("marks", INT, "Marks in photos of the set."),
+    ("marks_used", INT, "Those that agree on one point."),
+    *(
+        (f"error_{axis}_m", DOUBLE, f"Triangulated less surveyed, in metres {axis}.")
+        for axis in ("east", "north", "up")
+    ),
+    ("note", TEXT, "What was left out, and why."),
+)
+LEFT_OUT = _table(
+    "left_out",
+    "A row for each image that is in no model.",
+    _IMAGE_ID,
+    ("name", TEXT, "The path from the input folder."),
+    ("stage", TEXT, "The stage that left it out."),
+    ("reason", TEXT, "Why."),
+)

@@ -1,0 +1,37 @@
+"""Rows that the driver reads from elsewhere go to Spark as Parquet files, so that it never holds them all."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+import pyarrow.parquet as parquet
+
+from sparkfsm.tables.arrow import from_records
+from sparkfsm.tables.delta import spark_schema
+from sparkfsm.tables.schemas import Table
+from sparkfsm.tables.spread import Record
+from sparkfsm.tables.workspace import Workspace
+
+_FILE_BYTES = 8 * 2**20
+
+
+def write_streamed(workspace: Workspace, table: Table, records: Iterable[Record]) -> None:
+    folder = f"{workspace.path}/scratch/{table.name}"
+    workspace.files.delete(folder)
+    for number, some in enumerate(_pieces(records)):
+        with workspace.files.writing(f"{folder}/{number:06}.parquet") as stream:
+            rows = from_records(table.schema, some)
+            parquet.write_table(rows, stream, compression="none", use_dictionary=False, write_statistics=False)
+    literal = re.sub(r"([\\\[\]{}*?])", r"\\\1", folder)
+    workspace.write(table, workspace.engine.spark.read.schema(spark_schema(table.schema)).parquet(literal))
+    workspace.files.delete(folder)
+
+
+def _pieces(records: Iterable[Record]) -> Iterator[list[Record]]:
+    piece, size = [], 0
+    for record in records:
+        piece.append(record)
+        size += sum(getattr(value, "nbytes", 8) for value in record.values())
+        if size >= _FILE_BYTES:
+            yield piece
+            piece, size = [], 0
+    yield piece

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+from sparkfsm.graphs import components
+from sparkfsm.mapping.camera_graph import CameraGraph, distant_edges, lone_edges
+from sparkfsm.mapping.division import NO_NODE, divide
+from sparkfsm.mapping.expansion import expand
+from sparkfsm.options import ClusterOptions
+from sparkfsm.photos.pairing import distinct_pairs, nearby_pairs
+
+
+def graph_of(places, neighbours=12):
+    first, second = distinct_pairs(nearby_pairs(places, neighbours)).T
+    return CameraGraph(
+        len(places),
+        first,
+        second,
+        (20 + 500 / (1 + np.linalg.norm(places[first] - places[second], axis=1))).astype(int),
+    )
+
+
+def field(count, seed=0):
+    return np.c_[
+        np.column_stack(np.divmod(np.arange(count), int(count**0.5))), np.zeros(count)
+    ] + np.random.default_rng(seed).normal(0, 0.2, (count, 3))
+
+
+def cluster(graph, options):
+    tree = divide(graph, components(graph.views, graph.first, graph.second), options)
+    return tree, expand(graph, tree, options)
+
+
+def shared_views(members):
+    holds = sparse.csr_matrix((np.ones(len(members.views)), (members.clusters, members.views)))
+    return (holds @ holds.T).toarray()
+
+
+@given(st.integers(120, 700), st.integers(16, 100), st.sampled_from([0.1, 0.3, 0.5, 0.7]))
+def test_clusters_obey_both_rules_and_form_one_rigid_whole(count, max_size, ratio):
+    tree, members = cluster(graph_of(field(count, count)), ClusterOptions(max_size, ratio))
+    assert np.bincount(members.clusters).max() <= max_size
+    assert members.completeness().min() >= ratio
+    own = np.bincount(tree.leaves)
+    assert own.sum() == count and own.min() > 0.6 * own.max()
+    if ratio >= 0.5:
+        assert not components(len(own), *np.nonzero(shared_views(members) >= 2)).any()
+
+
+@pytest.mark.parametrize("count, max_size", [(11, 7), (19, 7), (30, 7), (24, 4), (400, 100)])
+def test_a_ring_stays_closed(count, max_size):
+    angles = np.arange(count) * 2 * np.pi / count
+    _, members = cluster(
+        graph_of(np.c_[np.cos(angles), np.sin(angles), 0 * angles] * count / 6, 6), ClusterOptions(max_size)
+    )
+    assert np.bincount(members.clusters).max() <= max_size
+    assert ((shared_views(members) >= 2).sum(1) >= 3).all()
+
+
+def test_components_get_a_tree_each_and_a_lone_view_none():
+    near = graph_of(np.r_[field(150), field(30) + 1000])
+    tree, members = cluster(CameraGraph(181, near.first, near.second, near.matches), ClusterOptions())
+    assert sorted(tree.sizes[tree.parents == NO_NODE]) == [30, 150]
+    assert tree.leaves[180] == NO_NODE and 180 not in members.views
+
+
+def test_look_alikes_are_told_by_company_and_by_gps_but_a_wild_fix_costs_no_edge():
+    places = field(400) * 30
+    true = graph_of(places / 30)
+    graph = CameraGraph(400, np.r_[true.first, 0], np.r_[true.second, 399], np.r_[true.matches, 30])
+    places[200] += 5000
+    for flagged in lone_edges(graph), distant_edges(graph, places):
+        assert np.flatnonzero(flagged).tolist() == [len(true.first)]

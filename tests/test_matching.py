@@ -1,0 +1,69 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from test_clusters import field
+
+from sparkfsm.options import FeatureOptions, MatchOptions
+from sparkfsm.photos import byte_products, matching, pairing, retrieval
+from sparkfsm.photos.sift import extract_features
+from sparkfsm.photos.verification import verify
+
+
+@pytest.mark.skipif(not byte_products.AVAILABLE, reason="this processor takes the BLAS path")
+@given(st.integers(0, 200), st.integers(2, 200))
+def test_byte_products_rank_exactly_as_blas_does(queries, candidates):
+    rng = np.random.default_rng(queries)
+    asked = rng.integers(0, 128, (queries, 128), np.uint8)
+    library = matching.Descriptors.prepare(rng.integers(0, 256, (candidates, 128), np.uint8))
+    np.testing.assert_array_equal(matching.rank_by_bytes(asked, library), matching.rank_by_blas(asked, library))
+
+
+@pytest.mark.skipif(not byte_products.AVAILABLE, reason="needs AVX2")
+def test_byte_products_on_a_processor_with_avx2_alone():
+    environment = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+avx,+fma"}
+    code = (
+        "import test_matching as t; assert t.byte_products.LANES == 8; t.test_byte_products_rank_exactly_as_blas_does()"
+    )
+    subprocess.run(
+        [sys.executable, "-c", code], env=environment | {"PYTHONPATH": os.pathsep.join(sys.path)}, check=True
+    )
+
+
+@pytest.fixture(scope="module")
+def features(demo_photos):
+    return [
+        extract_features(path.read_bytes(), None, FeatureOptions(max_count=1500))
+        for path in sorted(demo_photos.iterdir())
+    ]
+
+
+def test_the_matcher_finds_what_brute_force_finds(features):
+    a, b = (each.descriptors.astype(float) for each in features[:2])
+    distances = np.sqrt(np.maximum((a**2).sum(1)[:, None] + (b**2).sum(1) - 2 * a @ b.T, 0))
+    rows, columns = np.sort(distances, 1)[:, 1:2], np.sort(distances, 0)[1:2]
+    expected = set(map(tuple, np.argwhere(distances < 0.8 * np.minimum(rows, columns))))
+    found = matching.match_descriptors(*(matching.Descriptors.prepare(each.descriptors) for each in features[:2]), 0.8)
+    found = set(map(tuple, found))
+    assert len(expected) > 200 and len(found & expected) > 0.97 * len(found | expected)
+    inliers = verify(features[0].pixels, features[1].pixels, np.array(sorted(found)), MatchOptions())
+    assert len(inliers) > 0.9 * len(found)
+
+
+def test_retrieval_ranks_a_neighbour_first(features):
+    vocabulary = retrieval.Vocabulary.train(np.concatenate([each.descriptors for each in features]))
+    signatures = np.array([vocabulary.signature(each.descriptors) for each in features])
+    asked, partners, _ = retrieval.most_similar(np.arange(16), signatures, np.ones(16, bool), 1)
+    assert np.isin((asked - partners) % 16, [1, 15]).sum() >= 15
+
+
+def test_an_images_descriptors_travel_a_few_times():
+    pairs = pairing.distinct_pairs(pairing.nearby_pairs(field(2000), 24))
+    tasks = pairing.group_into_tasks(pairs, 600)
+    needs = np.unique(np.c_[np.repeat(tasks, 2), pairs.ravel()], axis=0)
+    assert np.bincount(tasks).max() <= 600 and np.bincount(needs[:, 0]).max() <= 135
+    assert len(needs) < 3.5 * 2000

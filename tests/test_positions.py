@@ -1,0 +1,82 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sparkfsm.errors import InputError
+from sparkfsm.formats.positions import NameFinder, read_marks, read_positions
+
+CLEAN = "EPSG:32632\na.jpg 465000.25 5249000.5 410.5\nb c.jpg 465010 5249020 411\n"
+EXPECTED = {"a.jpg": (8.536189, 47.393350, 410.5), "b c.jpg": (8.536317, 47.393526, 411)}
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        CLEAN.encode(),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.replace("\n", "\r\n").encode(),
+        CLEAN.replace(" ", "\t").encode(),
+        ("# flight 1\n\n" + CLEAN.replace("\n", " \n\n# more\n")).encode(),
+        CLEAN.replace("EPSG:32632", "WGS84 UTM 32N").encode(),
+        CLEAN.replace("EPSG:32632", "+proj=utm +zone=32 +datum=WGS84 +units=m +no_defs\t").encode(),
+        CLEAN.replace("410.5", "410.5 90 -89 0 0.02 0.05").encode(),
+        b'EPSG:32632,,,\na.jpg,465000.25,5249000.5,410.5\n"b c.jpg", 465010, 5249020, 411\n,,,\n',
+        b"epsg:4326\na.jpg 8.536189 47.393350 410.5\nb c.jpg 8.536317 47.393526 411",
+    ],
+)
+def test_any_ordinary_file_gives_the_same_positions(data):
+    found = read_positions(data, "geo.txt")
+    assert list(found) == list(EXPECTED)
+    np.testing.assert_allclose(list(found.values()), list(EXPECTED.values()), rtol=0, atol=2e-6)
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        (CLEAN.replace("465000.25", "465000,25"), "line 2: .* decimals with a point"),
+        ("EPSG:4326\na.jpg 8,5 47,3 410,5", "line 2: .* decimals with a point"),
+        ("EPSG:4326\na.jpg;8,5;47,3", "line 2: .* decimals with a point"),
+        ("EPSG:4326\na.jpg 8.5", "line 2: expected a name and 2 or 3 numbers"),
+        (CLEAN.replace("EPSG:32632", "EPSG:4326"), "line 2: expected east, then north"),
+        (CLEAN.replace("EPSG:32632\n", ""), "line 1: expected a coordinate system"),
+        (CLEAN + "a.jpg 465001 5249000", "line 4: expected one position for a.jpg"),
+        ("", "expected a coordinate system"),
+    ],
+)
+def test_a_bad_line_is_named(text, message):
+    with pytest.raises(InputError, match=message):
+        read_positions(text.encode(), "geo.txt")
+
+
+def test_a_height_may_be_missing_and_feet_become_metres():
+    assert math.isnan(read_positions(b"EPSG:4326\na.jpg 8 47", "")["a.jpg"][2])
+    assert read_positions(b"EPSG:2263\na.jpg 988000 212000 100", "")["a.jpg"][2] == pytest.approx(30.48, abs=0.001)
+
+
+def test_marks_with_the_same_coordinates_are_one_point():
+    marks = read_marks(b"EPSG:4326\n8 47 400 10 20 a.jpg\n8.1 47 400 1 2 a.jpg roof\n8 47 400 30 40 b c.jpg", "")
+    assert [(mark.point, mark.photo) for mark in marks] == [
+        ("point 1", "a.jpg"),
+        ("roof", "a.jpg"),
+        ("point 1", "b c.jpg"),
+    ]
+    assert marks[0].pixel == (10.5, 20.5)
+
+
+def test_names_are_found_in_any_case_but_never_guessed():
+    finder = NameFinder(["one/IMG_1.JPG", "two/IMG_1.JPG", "two/e\u0301.jpg"])
+    assert [finder.find(name) for name in ("TWO\\img_1.jpg", "IMG_1.JPG", "\u00c9.JPG", "x.jpg")] == [1, None, 2, None]
+
+
+@given(st.lists(st.sampled_from([*'1.,;"# \t\n-e', "nan", "1e999", "a.jpg", "\0", "47"]), max_size=40))
+def test_any_text_is_read_or_refused_with_the_files_name(pieces):
+    for read in read_positions, read_marks:
+        try:
+            assert len(read(("EPSG:4326\n" + "".join(pieces)).encode(), "file.txt")) > 0
+        except InputError as error:
+            assert str(error).startswith("file.txt")
