@@ -1,6 +1,7 @@
 """The adjustment beside Ceres (through pycolmap), on the same problem and the same cost: plain squared errors."""
 
 import bz2
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +17,8 @@ from sparkfsm.adjustment.consensus import Goal, adjust_by_curvature
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import BEHIND_PX, reprojection_errors
 from sparkfsm.blocks import BlocksInMemory
+from sparkfsm.exports.colmap import colmap_poses
+from sparkfsm.formats import colmap_model as files
 from sparkfsm.geometry.camera_models import MODEL_BY_NAME
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations, Points, groups, rank_in_group
@@ -69,7 +72,7 @@ def adjustment(bench: Bench) -> None:
 
 def _read_bal(path: Path) -> tuple[Scene, Points]:
     """BAL's cameras look down −z with y up. Observations that start behind their camera are dropped on both sides."""
-    numbers = np.array(bz2.open(path).read().split(), float)
+    numbers = np.array(bz2.decompress(path.read_bytes()).split(), float)
     views, _, count = numbers[:3].astype(int)
     seen, cameras, xyz = np.split(numbers[3:], [4 * count, 4 * count + 9 * views])
     seen, cameras, flip = seen.reshape(-1, 4), cameras.reshape(-1, 9), np.diag([1.0, -1.0, -1.0])
@@ -101,11 +104,6 @@ def _ceres(scene: Scene, parts: list[Points], max_steps: int = 100) -> tuple[flo
 
 
 def _reconstruction(scene: Scene, parts: list[Points]) -> Any:
-    import tempfile
-
-    from sparkfsm.exports.colmap import colmap_poses
-    from sparkfsm.formats import colmap_model as files
-
     def joined(take: Callable[[Points], Any]) -> Any:
         return np.concatenate([take(part) for part in parts])
 

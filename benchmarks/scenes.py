@@ -123,7 +123,7 @@ def _unit(vectors: Array) -> Array:
 def write_scene(
     world: World, folder: Path, wrong: float = 0.005, look_alikes: float = 0.01, verify: bool = False, seed: int = 0
 ) -> Path:
-    """database.db, with a focal prior 2% off and no distortion; truth.txt; geo.txt with 1.5 m of noise, 3 m in height."""
+    """database.db (focal prior 2% off, no distortion), truth.txt, and geo.txt (1.5 m of noise, 3 m in height)."""
     rng, pairs, centers = np.random.default_rng(seed), match(world, wrong, seed), world.scene.centers
     pixels = {image_id: world.seen.pixels[rows] for image_id, rows in groups(world.seen.image_ids)}
     for a, b in rng.permutation(list(pairs))[: int(look_alikes * len(pairs))].tolist():

@@ -17,7 +17,7 @@ _CAUSES = {
     r"Python worker exited unexpectedly|Py4JNetworkError|Answer from Java side is empty|ConnectionRefusedError": (
         "A process of Spark died, most often because the machine ran out of memory. Try --master 'local[1]'."
     ),
-    r"No module named '?sparkfsm": "The executors' Python has no sparkfsm. Ship the environment, as docs/cluster.md shows.",
+    r"No module named '?sparkfsm": "The executors' Python has no sparkfsm. See docs/cluster.md.",
 }
 
 

@@ -14,6 +14,7 @@ try:
 except ImportError:
     cholmod = None
 
+_NOT_DEFINITE = (RuntimeError, cholmod.CholmodNotPositiveDefiniteError) if cholmod else (RuntimeError,)
 Sparse = Any
 Operator = Callable[[Array], Array]
 
@@ -31,7 +32,7 @@ def factorize(matrix: Sparse) -> Operator:
             solve = cholmod.cholesky(matrix)
         else:
             solve = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
-    except cholmod.CholmodNotPositiveDefiniteError if cholmod else RuntimeError as error:
+    except _NOT_DEFINITE as error:
         raise np.linalg.LinAlgError(str(error)) from error
     return solve
 

@@ -9,7 +9,7 @@ from sparkfsm.errors import InputError
 from sparkfsm.formats.positions import NameFinder, read_marks, read_positions
 
 CLEAN = "EPSG:32632\na.jpg 465000.25 5249000.5 410.5\nb c.jpg 465010 5249020 411\n"
-EXPECTED = {"a.jpg": (8.536189, 47.393350, 410.5), "b c.jpg": (8.536317, 47.393526, 411)}
+EXPECTED = {"a.jpg": (8.536215, 47.393522, 410.5), "b c.jpg": (8.536343, 47.393698, 411)}
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ EXPECTED = {"a.jpg": (8.536189, 47.393350, 410.5), "b c.jpg": (8.536317, 47.3935
         CLEAN.replace("EPSG:32632", "+proj=utm +zone=32 +datum=WGS84 +units=m +no_defs\t").encode(),
         CLEAN.replace("410.5", "410.5 90 -89 0 0.02 0.05").encode(),
         b'EPSG:32632,,,\na.jpg,465000.25,5249000.5,410.5\n"b c.jpg", 465010, 5249020, 411\n,,,\n',
-        b"epsg:4326\na.jpg 8.536189 47.393350 410.5\nb c.jpg 8.536317 47.393526 411",
+        b"epsg:4326\na.jpg 8.536215 47.393522 410.5\nb c.jpg 8.536343 47.393698 411",
     ],
 )
 def test_any_ordinary_file_gives_the_same_positions(data):

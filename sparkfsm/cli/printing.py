@@ -9,6 +9,7 @@ from itertools import islice
 from typing import Any
 
 _TABLE_ROWS, _CELL_WIDTH = 1000, 120
+_WHY = "SELECT name, reason FROM left_out"
 
 
 def print_result(summary: dict[str, Any], workspace: str) -> None:
@@ -19,9 +20,8 @@ def print_result(summary: dict[str, Any], workspace: str) -> None:
         f"{summary['mean_error_px']:.2f} px mean reprojection error."
     )
     if summary["frame"]["crs"]:
-        print(
-            f"On the map: {summary['frame']['crs']}, from the origin {' '.join(f'{x:.0f}' for x in summary['frame']['origin'])}."
-        )
+        origin = " ".join(f"{value:.0f}" for value in summary["frame"]["origin"])
+        print(f"On the map: {summary['frame']['crs']}, from the origin {origin}.")
     for key, label in ("gps", "GPS fixes"), ("control_points", "control points"), ("check_points", "check points"):
         if fit := summary[key]:
             kind = "median" if key == "gps" else "rms"
@@ -30,9 +30,7 @@ def print_result(summary: dict[str, Any], workspace: str) -> None:
     for warning in summary["warnings"]:
         print(f"Note: {warning}")
     if summary["left_out"]:
-        print(
-            f'{summary["left_out"]:,} left out. Why: sparkfsm sql {shlex.quote(workspace)} "SELECT name, reason FROM left_out"'
-        )
+        print(f'{summary["left_out"]:,} left out. Why: sparkfsm sql {shlex.quote(workspace)} "{_WHY}"')
     print(f"Model:  {workspace}/sparse/0\nReport: {workspace}/report.html")
     print(f"Next:   sparkfsm export {shlex.quote(workspace)} cloud.ply --format ply")
 

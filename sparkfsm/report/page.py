@@ -47,7 +47,8 @@ def render(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Model
     library = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
     return (
         f"{_HEAD}<body>{_verdict(summary)}<main>{''.join(parts)}</main>"
-        f'<script type="application/json" id="figures">{data}</script><script>{library}</script><script>{_DRAW}</script>'
+        f'<script type="application/json" id="figures">{data}</script>'
+        f"<script>{library}</script><script>{_DRAW}</script>"
     )
 
 
@@ -64,7 +65,8 @@ def _verdict(summary: dict[str, Any]) -> str:
         notes += [f"{summary['left_out']:,} images are left out; the last table says why."] * bool(summary["left_out"])
         kind = "warned" * bool(notes)
     items = "".join(f"<li>{escape(note[:1000])}" for note in notes)
-    return f'<header class="{kind}"><h1>{title}</h1><p>{escape(facts)}<p>Input: {escape(summary["input"])}<ul>{items}</ul></header>'
+    body = f"<h1>{title}</h1><p>{escape(facts)}<p>Input: {escape(summary['input'])}<ul>{items}</ul>"
+    return f'<header class="{kind}">{body}</header>'
 
 
 def _sections(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Model | None) -> Iterator[Section]:

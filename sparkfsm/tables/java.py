@@ -99,16 +99,10 @@ def download(coordinates: tuple[str, ...], folder: Path) -> None:
         ivy += ["-cache", "cache", "-retrieve", "out/[artifact]-[revision].[ext]"]
         answer = subprocess.run(ivy, cwd=scratch, capture_output=True, text=True, errors="replace", check=False)
         if answer.returncode:
-            cause = next(
-                (
-                    line
-                    for line in (answer.stderr + answer.stdout).splitlines()
-                    if "::" in line and "#" in line and "not found" in line
-                ),
-                "",
-            )
+            missing = re.search(r":: (\S+): not found", answer.stderr + answer.stdout)
+            cause = f" ({missing[1]} was not found)" if missing else ""
             raise InputError(
-                f"The Delta and GraphFrames jars could not be downloaded into {folder} {cause.strip()}. They are needed "
+                f"Delta's and GraphFrames' jars could not be downloaded into {folder}{cause}. They are needed "
                 "once. Check the network, set SPARKFSM_MAVEN_REPOSITORY to your Maven mirror, or run `sparkfsm jars` "
                 "on another machine, copy its files here and set SPARKFSM_JARS to their folder."
             )

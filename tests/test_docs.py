@@ -1,0 +1,66 @@
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+from deltalake import DeltaTable
+
+import sparkfsm
+from sparkfsm.tables.schemas import TABLES
+from sparkfsm.tables.views import VIEWS
+
+ROOT = Path(__file__).parents[1]
+QUERIES, PLAIN_SPARK = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/sql.md").read_text(), re.DOTALL)
+
+
+def test_generated_files_are_current():
+    for path, text in runpy.run_path(str(ROOT / "docs/generate.py"))["generated"]().items():
+        assert path.read_text() == text, "run python docs/generate.py"
+
+
+def test_links_and_named_modules_exist():
+    for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    for module in re.findall(r"`(\w+/\w+\.py)`", (ROOT / "docs/method.md").read_text()):
+        assert (ROOT / "sparkfsm" / module).exists()
+
+
+@pytest.mark.parametrize("query", QUERIES.split(";")[:-1], ids=lambda query: query.split("\n-- ")[-1][:25])
+def test_the_documented_queries_run(demo_run, query):
+    assert bool(demo_run[0].sql(query).collect()) == ("left_out" not in query)
+
+
+def test_plain_spark_and_delta_rs_open_the_tables(spark, demo_run):
+    result, workspace = demo_run
+    assert spark.sql(PLAIN_SPARK.replace("WORKSPACE", str(workspace))).first()[0] == 16
+    for name in TABLES.keys() - {"control_points"}:
+        stored = DeltaTable(workspace / "tables" / name)
+        assert stored.to_pyarrow_table().schema.names == TABLES[name].schema.names
+        assert all(field.metadata["comment"] for field in stored.schema().fields)
+
+
+def test_views_agree_with_the_model_and_explain_their_columns(demo_run):
+    result, model = demo_run[0], demo_run[0].model()
+    assert all(field.metadata["comment"] for view in VIEWS for field in result.table(view).schema)
+    rows = result.sql("SELECT * FROM observations JOIN points3d USING (point_id)").collect()
+    assert len(rows) == model.compute_num_observations()
+    for row in rows[::500]:
+        keypoint, point = model.images[row.image_id].points2D[row.keypoint], model.points3D[row.point_id]
+        assert (keypoint.point3D_id, *keypoint.xy) == (row.point_id, row.x_px, row.y_px)
+        assert (*point.xyz, *point.color) == (row.x, row.y, row.z, row.red, row.green, row.blue)
+
+
+@pytest.mark.parametrize(
+    "query, message",
+    [
+        ("SELECT * FROM posse", "no table posse"),
+        ("SELEC 1", "Syntax error"),
+        ("SELECT nothing FROM poses", "nothing"),
+        ("DELETE FROM poses", "Only queries"),
+        ("SELECT * FROM control_points", "control_points is missing"),
+    ],
+)
+def test_a_bad_query_is_explained(demo_run, query, message):
+    with pytest.raises(sparkfsm.InputError, match=message):
+        demo_run[0].sql(query)
