@@ -1,27 +1,30 @@
 """How an algorithm reaches data that is held elsewhere, without knowing where."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
-Held = TypeVar("Held", covariant=True)
 Result = TypeVar("Result")
 
 
-class Blocks(Protocol[Held]):
+class Blocks(ABC, Generic[Item]):
     """Numbered items. The functions given here get an item's number and the item, and must be pure."""
 
-    def collect(self, function: Callable[[int, Held], Result]) -> dict[int, Result]:
+    @abstractmethod
+    def collect(self, function: Callable[[int, Item], Result]) -> dict[int, Result]:
         """The results, in the order of the numbers, so that sums over them repeat exactly."""
 
-    def transform(self, function: Callable[[int, Held], Result]) -> "Blocks[Result]":
+    @abstractmethod
+    def transform(self, function: Callable[[int, Item], Result]) -> "Blocks[Result]":
         """New items that stay where the old ones are."""
 
+    @abstractmethod
     def release(self) -> None:
         """Says that these items will not be needed again."""
 
 
-class BlocksInMemory(Generic[Item]):
+class BlocksInMemory(Blocks[Item]):
     def __init__(self, items: Mapping[int, Item]) -> None:
         self.items = dict(sorted(items.items()))
 

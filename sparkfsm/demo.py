@@ -82,5 +82,5 @@ def _render(center: Array, cam_from_world: Array, texture: Array) -> Array:
     v = np.where(axis == 2, py, pz) * _TEXELS_PER_M * np.where(faces < 3, 1, -1) + 389 * faces
     grey = cv2.remap(texture, u.astype(np.float32), v.astype(np.float32), cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
     paints = np.array([np.multiply(color, shade) for *_, color in _BOXES for shade in _SHADES], np.float32)
-    image = np.where(np.isfinite(nearest)[..., None], paints[faces] * grey[..., None], np.float32(_SKY))
+    image = np.where(np.isfinite(nearest)[..., None], paints[faces] * grey[..., None], np.array(_SKY, np.float32))
     return np.asarray(cv2.GaussianBlur(image, (0, 0), 0.6)).round().astype(np.uint8)

@@ -6,6 +6,7 @@ import signal
 import tempfile
 import traceback
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -135,7 +136,7 @@ def _clean(workspace: Workspace, *_: object) -> None:
     print("Old versions of the tables are deleted.")
 
 
-_COMMANDS = {
+_COMMANDS: dict[str, Callable[..., None]] = {
     "run": _run,
     "demo": _demo,
     "job": _job,

@@ -62,10 +62,10 @@ def write_models(
             ):
                 streams[model, name].write(data)
                 totals[model] += sums
-        for model, count in counts.items():
+        for model, known in counts.items():
             observations, errors = totals[model]
             summaries.append(
-                count | {"observations": int(observations), "mean_error_px": errors / max(count["points"], 1)}
+                known | {"observations": int(observations), "mean_error_px": errors / max(known["points"], 1)}
             )
     return summaries
 

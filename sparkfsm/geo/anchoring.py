@@ -76,7 +76,7 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
         surveyed[rows] = known
         if gps:
             # Control points set the datum. GPS may be metres off as a whole, and then gives only the shape.
-            shift = _median(moves[model].apply(centers) - gps.targets) if len(rows) else 0.0
+            shift = _median(moves[model].apply(centers) - gps.targets) if len(rows) else np.zeros(3)
             targets[views], sigmas[views] = gps.targets + shift, gps.sigmas
         accuracy_m = gps.sigmas[0] if gps and not len(rows) else options.control_sigma_m
         sites[model] = Site(frame, float(accuracy_m), len(rows) > 0)

@@ -77,9 +77,9 @@ def _on_one_level(centers: Array, heights: Array) -> Array:
     sane = np.abs(gaps) <= max(_WILD_SIGMAS * _sigma(np.diff(heights)), 30.0)
     axes = np.linalg.svd(centers[sane] - centers[sane].mean(0), full_matrices=False)[0] * np.sqrt(sane.sum())
     design = np.c_[np.ones(sane.sum()), axes, axes[:, :2] ** 2, axes[:, 0] * axes[:, 1]]
-    values, fixed, jumps = heights[sane], design.shape[1], []
+    values, fixed = heights[sane], design.shape[1]
     after = np.arange(len(values), 0, -1)
-    while len(jumps) < _MAX_FLIGHTS and len(values) >= 2 * design.shape[1]:
+    while design.shape[1] - fixed < _MAX_FLIGHTS and len(values) >= 2 * design.shape[1]:
         basis = np.linalg.qr(design)[0]
         residuals = values - basis @ (basis.T @ values)
         # For a step at each photo: the part of it that the design cannot explain, and its best size.
@@ -90,7 +90,6 @@ def _on_one_level(centers: Array, heights: Array) -> Array:
         variance = max(residuals @ residuals - gain, 0) / (len(values) - design.shape[1] - 1) + _LEAST_SIGMA_M**2
         if gain < 30 * variance or abs(sizes[at]) < max(1.5 * np.sqrt(variance), 0.5):
             break
-        jumps.append(at)
         design = np.c_[design, np.arange(len(values)) >= at]
     levels = design[:, fixed:] @ np.linalg.lstsq(design, values)[0][fixed:]
     flights = design[:, fixed:].sum(1).astype(int)

@@ -14,7 +14,7 @@ from sparkfsm.kernels import Array
 NO_MODEL = -1
 
 
-def make_lens(model: CameraModel, params: Sequence[float]) -> Array:
+def make_lens(model: CameraModel, params: Sequence[float] | Array) -> Array:
     lens = np.zeros(LENS_SIZE)
     lens[FX], lens[FY], lens[MODEL] = params[0], params[model.focals - 1], model.id
     lens[CX : DISTORTION + model.distortions] = params[model.focals :]

@@ -57,7 +57,7 @@ def _twin_points(scene: Scene, sizes: Array, _: int, block: Block) -> tuple[Arra
     models = scene.models[views]
     # A track's points are neighbours in the block.
     differ = (tracks[1:] == tracks[:-1]) & (models[1:] != models[:-1])
-    twins = np.flatnonzero(differ & (models[1:] != NO_MODEL) & (models[:-1] != NO_MODEL))[:, None] + [0, 1]
+    twins: Array = np.flatnonzero(differ & (models[1:] != NO_MODEL) & (models[:-1] != NO_MODEL))[:, None] + [0, 1]
     rank = np.argsort(np.argsort(-sizes, kind="stable"))
     twins = np.take_along_axis(twins, np.argsort(rank[models[twins]], axis=1), axis=1)
     twins = np.random.default_rng(0).permutation(twins)

@@ -89,4 +89,4 @@ def _rank_tiles(tiles: Array, candidates: Array, offsets: Array, rankings: Array
     for tile in range(len(tiles)):
         queries, ranking = tiles[tile], rankings[tile]
         for first in range(0, len(candidates), CANDIDATES):
-            rank_tile(queries, candidates, offsets, first, ranking)
+            rank_tile(queries, candidates, offsets, first, ranking)  # type: ignore[call-arg]

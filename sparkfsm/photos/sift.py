@@ -1,6 +1,7 @@
 """Keypoints and RootSIFT descriptors."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 
 import cv2
 import numpy as np
@@ -31,7 +32,7 @@ def extract_features(photo: bytes, mask: bytes | None, options: FeatureOptions) 
     keypoints, descriptors = sift.detectAndCompute(grey, allowed)
     if descriptors is None or not keypoints:
         raise BadPhotoError("no keypoints were found: the photo is blank, tiny or wholly masked")
-    strengths = np.fromiter(map(cv2.KeyPoint.response.__get__, keypoints), float)  # type: ignore[attr-defined]
+    strengths = np.fromiter(map(attrgetter("response"), keypoints), np.float64)
     order = np.argsort(-strengths, kind="stable")[: options.max_count]
     xy, descriptors = np.asarray(cv2.KeyPoint.convert(keypoints))[order] + 0.5, descriptors[order]
     size = np.array(grey.shape[::-1])
@@ -49,5 +50,5 @@ def _allowed(mask: bytes, image: Pixels) -> Array:
     (width, height), (photo_width, photo_height) = decoded.full_size, image.full_size
     if abs(width * photo_height / (height * photo_width) - 1) > 0.02:
         raise BadPhotoError(f"its mask is {width} x {height}, but the photo is {photo_width} x {photo_height}")
-    keep = decoded.rgb.any(2).astype(np.uint8)
+    keep = np.asarray(decoded.rgb.any(2), np.uint8)
     return cv2.resize(keep, image.rgb.shape[1::-1], interpolation=cv2.INTER_NEAREST_EXACT)

@@ -37,7 +37,8 @@ Section = tuple[str, str | figures.Figure, bool]  # the title, a table or a figu
 
 
 def render(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Model | None) -> str:
-    parts, plots = [], {}
+    parts = []
+    plots: dict[str, figures.Figure] = {}
     for title, body, wide in _sections(summary, left_out, model):
         if isinstance(body, dict):
             name = f"figure{len(plots)}"
@@ -100,8 +101,8 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
     heads = "Camera", "Device", "Model", "Width", "Height", "Focal length from", "Start (px)", "Parameters"
     yield "Calibration", _table(heads, ([row[key] for key in keys] for row in model.cameras)), True
     if len(models) > 1:
-        heads = "Model", "Images", "Points", "Observations", "Error (px)"
-        yield "Models", _table(heads, (row.values() for row in models[:1000])), False
+        counts = "Model", "Images", "Points", "Observations", "Error (px)"
+        yield "Models", _table(counts, (row.values() for row in models[:1000])), False
 
 
 def _cell(value: Any) -> str:

@@ -2,6 +2,7 @@
 
 import io
 import json
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def _path(workspace: Workspace) -> str:
 def save(workspace: Workspace, state: State) -> None:
     scene = state.scene
     with workspace.files.writing(_path(workspace)) as stream:
-        poses = {"models": scene.models, "rotations": scene.rotations, "centers": scene.centers}
+        poses: dict[str, Any] = {"models": scene.models, "rotations": scene.rotations, "centers": scene.centers}
         np.savez(stream, lenses=scene.cameras.lenses, dropped=state.dropped, passes=json.dumps(state.passes), **poses)
 
 

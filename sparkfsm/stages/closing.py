@@ -14,7 +14,7 @@ _HIGH_ERROR_PX = 1.5
 def close_with_model(workspace: Workspace) -> None:
     models, adjusted = workspace.summary_of("export")["models"], workspace.summary_of("adjust")
     points = sum(model["points"] for model in models)
-    summary = _summary(workspace, [stage.name for stage in STAGES]) | {
+    summary: Json = _summary(workspace, [stage.name for stage in STAGES]) | {
         "registered": sum(model["images"] for model in models),
         "left_out": len(workspace.collect(LEFT_OUT)),
         "points": points,

@@ -24,7 +24,8 @@ _COLLECT_UP_TO_EDGES = 50_000_000
 
 def run(workspace: Workspace) -> Json:
     ids = column(used_images(workspace), "image_id")
-    members, nodes = [], []
+    members: list[pa.Table] = []
+    nodes: list[pa.Table] = []
     totals = dict.fromkeys(("edges", "look_alikes", "edges_in_no_cluster"), 0)
     for whole in _graphs(workspace, ids):
         look_alike = lone_edges(whole) | distant_edges(whole, on_the_ground(gps_places(workspace)))

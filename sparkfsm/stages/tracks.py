@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pyarrow.compute as pc
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
 from sparkfsm.kernels import Array
@@ -25,7 +26,7 @@ def run(workspace: Workspace) -> Json:
     matches = workspace.read(MATCHES).where(sql.col("inlier_count") >= options.matches.min_inliers)
     routed = keep(map_batches(matches.drop("recipe"), partial(_route, merger), PARCELS))
 
-    reduced = []
+    reduced: list[DataFrame] = []
     for level, nodes in merger.levels.items():
         received = union(routed, *reduced[-1:]).where(sql.col("level") == level)
         tasks = min(len(nodes), 4 * workspace.engine.cores)

@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,7 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
+from sparkfsm.blocks import Blocks
 from sparkfsm.geometry.tracks import run_starts
 from sparkfsm.tables.arrow import Rows, column, from_records
 from sparkfsm.tables.delta import spark_schema
@@ -122,7 +123,7 @@ def _run(
         yield from (result if isinstance(result, pa.Table) else from_records(schema, result)).to_batches()
 
 
-class BlocksOnSpark(Generic[Item]):
+class BlocksOnSpark(Blocks[Item]):
     """`Blocks` that executors keep. A lost one is made again from its lineage."""
 
     def __init__(self, parcels: DataFrame) -> None:
