@@ -62,7 +62,7 @@ def _nearest_name(name: str) -> str:
 
 
 def _converted(name: str, value: Any) -> Any:
-    kind = type(DECLARED[name].default)
+    kind: Any = type(DECLARED[name].default)
     try:
         if isinstance(value, Path):
             value = str(value)

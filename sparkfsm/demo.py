@@ -69,7 +69,9 @@ def _render(center: Array, cam_from_world: Array, texture: Array) -> Array:
     nearest = np.full(x.shape, np.inf, np.float32)
     faces = np.zeros(x.shape, np.int64)
     for number, (low, high, _) in enumerate(_BOXES):
-        near, far = (np.float32(corner - center)[:, None, None] / rays for corner in (np.array(low), np.array(high)))
+        near, far = (
+            (corner - center).astype(np.float32)[:, None, None] / rays for corner in (np.array(low), np.array(high))
+        )
         entries = np.minimum(near, far)
         entry = entries.max(0)
         hit = (entry < np.maximum(near, far).min(0)) & (entry > 0) & (entry < nearest)

@@ -20,6 +20,10 @@ def main() -> None:
 
     from pyspark.daemon import manager
 
+    # Workers are forked from here, so they share one import of the large libraries.
+    for module in "pandas", "sparkfsm.stages.adjust":
+        importlib.import_module(module)
+
     manager()
 
 

@@ -6,6 +6,7 @@ Heights keep whatever datum they came with.
 import re
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from pyproj import CRS, Transformer
@@ -45,7 +46,7 @@ def utm_zone(place: Array) -> str:
 
 
 @lru_cache(32)
-def _transformer(source: str, target: str) -> Transformer:
+def _transformer(source: str, target: str) -> Any:
     return Transformer.from_crs(source, target, always_xy=True)
 
 

@@ -51,7 +51,7 @@ class Vocabulary:
         sums, sizes = _sums(points, nearest_centers(points, self.words)[:, 0], _WORDS)
         residuals = _unit(sums - sizes * self.words).ravel()
         # Folding with random signs keeps dot products, on average.
-        signs = np.random.default_rng(0).choice(np.float32([-1, 1]), len(residuals))
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), len(residuals))
         return _unit((signs * residuals).reshape(-1, SIGNATURE_SIZE).sum(0))
 
 

@@ -1,17 +1,23 @@
 """One Delta table: its versions, and reading and writing it through Spark."""
 
 import hashlib
+import json
 import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
 
 import pyarrow as pa
+from pyarrow import parquet
 
+from sparkfsm.tables.files import is_remote
 from sparkfsm.tables.schemas import Table
 from sparkfsm.tables.session import Engine
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
+
+_FEW_FILES = 32  # Spark would start a job to list more
 
 
 def spark_schema(schema: pa.Schema) -> Any:
@@ -21,6 +27,12 @@ def spark_schema(schema: pa.Schema) -> Any:
     for field, source in zip(converted, schema, strict=True):
         field.metadata = {key.decode(): value.decode() for key, value in (source.metadata or {}).items()}
     return converted
+
+
+def read_parquet(engine: Engine, table: Table, *paths: str) -> "DataFrame":
+    """Spark would read brackets and stars in a path as a pattern."""
+    literal = (re.sub(r"([\\\[\]{}*?])", r"\\\1", path) for path in paths)
+    return engine.spark.read.schema(spark_schema(table.schema)).parquet(*literal)
 
 
 @dataclass(frozen=True)
@@ -33,16 +45,35 @@ class DeltaTable:
         names = (entry.name for entry in self.engine.files(self.path).entries(f"{self.path}/_delta_log"))
         return max((int(name[:20]) for name in names if re.fullmatch(r"\d{20}\.json", name)), default=None)
 
+    def _commit(self, version: int) -> bytes:
+        return self.engine.files(self.path).read(f"{self.path}/_delta_log/{version:020}.json")
+
     def stamp(self, version: int) -> str | None:
         """Tells this commit from one of the same number in a table that was made anew. None if it is gone."""
         try:
-            commit = self.engine.files(self.path).read(f"{self.path}/_delta_log/{version:020}.json")
+            return hashlib.sha256(self._commit(version)).hexdigest()[:16]
         except FileNotFoundError:
             return None
-        return hashlib.sha256(commit).hexdigest()[:16]
+
+    def _own_files(self, version: int) -> list[str]:
+        """The whole table, if this commit replaced it. Replaying the log would take Spark seconds."""
+        actions = [json.loads(line) for line in self._commit(version).splitlines()]
+        info = next((action["commitInfo"] for action in actions if "commitInfo" in action), {})
+        if info.get("operation") != "WRITE" or info["operationParameters"].get("mode") != "Overwrite":
+            return []
+        return sorted(f"{self.path}/{unquote(action['add']['path'])}" for action in actions if "add" in action)
 
     def read(self, version: int) -> "DataFrame":
+        if 0 < len(files := self._own_files(version)) <= _FEW_FILES:
+            return read_parquet(self.engine, self.table, *files)
         return self.engine.spark.read.format("delta").option("versionAsOf", version).load(self.path)
+
+    def collect(self, version: int, names: list[str]) -> pa.Table:
+        if (files := self._own_files(version)) and not is_remote(self.path):
+            rows = pa.concat_tables([parquet.ParquetFile(file).read(names) for file in files])
+        else:
+            rows = self.read(version).select(*names).toArrow()
+        return rows.cast(pa.schema([self.table.schema.field(name) for name in names]))
 
     def write(self, rows: "DataFrame | pa.Table", append: bool = False) -> None:
         if isinstance(rows, pa.Table):

@@ -52,7 +52,7 @@ def isolated(function: Callable[..., Result], *arguments: Any) -> Result | Crash
             continue
         if error is not None:
             raise error
-        return result  # type: ignore[no-any-return]
+        return result
     if status == -signal.SIGKILL:
         raise MemoryError("a worker was killed twice on one item")
     return Crash(signal.Signals(-status).name if status < 0 else f"exit status {status}")
@@ -74,6 +74,7 @@ def _serve(pipe: Connection) -> NoReturn:
         while True:
             function, arguments = pipe.recv()
             one_quiet_thread()
+            answer: tuple[Any, Exception | None]
             try:
                 answer = function(*arguments), None
             except Exception as error:

@@ -49,6 +49,7 @@ _SQL = {
     "spark.sql.execution.arrow.maxBytesPerBatch": str(16 * 2**20),
     "spark.sql.files.maxPartitionBytes": str(64 * 2**20),
     "spark.databricks.delta.snapshotPartitions": "1",
+    "spark.databricks.delta.writeChecksumFile.enabled": "false",
     "spark.databricks.delta.stats.collect": "false",
     "spark.databricks.delta.retentionDurationCheck.enabled": "false",
     "parquet.block.size": str(32 * 2**20),

@@ -1,12 +1,11 @@
 """Rows that the driver reads from elsewhere go to Spark as Parquet files, so that it never holds them all."""
 
-import re
 from collections.abc import Iterable, Iterator
 
 import pyarrow.parquet as parquet
 
 from sparkfsm.tables.arrow import from_records
-from sparkfsm.tables.delta import spark_schema
+from sparkfsm.tables.delta import read_parquet
 from sparkfsm.tables.schemas import Table
 from sparkfsm.tables.spread import Record
 from sparkfsm.tables.workspace import Workspace
@@ -21,8 +20,7 @@ def write_streamed(workspace: Workspace, table: Table, records: Iterable[Record]
         with workspace.files.writing(f"{folder}/{number:06}.parquet") as stream:
             rows = from_records(table.schema, some)
             parquet.write_table(rows, stream, compression="none", use_dictionary=False, write_statistics=False)
-    literal = re.sub(r"([\\\[\]{}*?])", r"\\\1", folder)
-    workspace.write(table, workspace.engine.spark.read.schema(spark_schema(table.schema)).parquet(literal))
+    workspace.write(table, read_parquet(workspace.engine, table, folder))
     workspace.files.delete(folder)
 
 

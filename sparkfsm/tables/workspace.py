@@ -132,8 +132,8 @@ class Workspace:
         if (whole := self._collected.get((table.name, version, ()))) is not None:
             return whole.select(names) if names else whole
         if (table.name, version, names) not in self._collected:
-            frame = self.delta(table).read(version)
-            self._collected[table.name, version, names] = (frame.select(*names) if names else frame).toArrow()
+            rows = self.delta(table).collect(version, list(names or table.schema.names))
+            self._collected[table.name, version, names] = rows
         return self._collected[table.name, version, names]
 
     def collect_latest(self, table: Table, *names: str) -> pa.Table:
