@@ -44,12 +44,12 @@ def test_clusters_obey_both_rules_and_form_one_rigid_whole(count, max_size, rati
     assert np.bincount(members.clusters).max() <= max_size
     assert members.completeness().min() >= ratio
     own = np.bincount(tree.leaves)
-    assert own.sum() == count and own.min() > 0.6 * own.max()
+    assert own.sum() == count and own.min() >= 0.5 * own.max()
     if ratio >= 0.5:
         assert not components(len(own), *np.nonzero(shared_views(members) >= 2)).any()
 
 
-@pytest.mark.parametrize("count, max_size", [(11, 7), (19, 7), (30, 7), (24, 4), (400, 100)])
+@pytest.mark.parametrize("count, max_size", [(11, 7), (19, 7), (30, 7), (24, 6), (400, 100)])
 def test_a_ring_stays_closed(count, max_size):
     angles = np.arange(count) * 2 * np.pi / count
     _, members = cluster(

@@ -62,6 +62,7 @@ def adjust_by_curvature(blocks: Blocks[Points], scene: Scene, goal: Goal) -> Out
             break
         trial, gain = stepped(outcome.scene, step), -float(np.vdot(step, best.gradient))
         if gain < goal.small_step:
-            outcome.stopped = "converged"
+            # So small a step needs no round to check it.
+            outcome.scene, outcome.stopped = trial, "converged"
             break
     return outcome

@@ -8,18 +8,18 @@ block sends S_k and g_k, and the consensus update is z −= (Σ S_k + damping)�
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from sparkfsm.adjustment.priors import Priors
-from sparkfsm.adjustment.quadratic import Quadratic, damping_blocks, multiply
+from sparkfsm.adjustment.quadratic import Quadratic, damping_blocks
 from sparkfsm.adjustment.schur import reduce_block
-from sparkfsm.adjustment.variables import WIDTH, Layout, coarse_basis
+from sparkfsm.adjustment.two_level import coarse_basis, two_level
+from sparkfsm.adjustment.variables import WIDTH, Layout
 from sparkfsm.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.graphs import partition
 from sparkfsm.kernels import Array
-from sparkfsm.linear import Operator, Sparse, conjugate_gradients, factorize
+from sparkfsm.linear import conjugate_gradients, factorize
 
 _FACTOR_UP_TO_SLOTS = 400
 _VIEWS_PER_GROUP = 12
@@ -41,23 +41,12 @@ def consensus_step(total: Quadratic, scene: Scene, damping: float) -> Array:
     matrix, pull = total.matrix(added), -total.gradient.ravel()
     if len(total.slots) <= _FACTOR_UP_TO_SLOTS:
         return factorize(matrix)(pull).reshape(-1, WIDTH)
-    precondition = _two_level_preconditioner(matrix, total.diagonal() + added, total, scene)
+    basis = coarse_basis(scene, _linked_groups(total, len(scene)))
+    precondition = two_level(total.diagonal() + added, basis, basis.T @ (matrix @ basis))
     return conjugate_gradients(matrix, pull, precondition, 1e-3, 1000).reshape(-1, WIDTH)
 
 
-def solve_coarse(matrix: Sparse) -> Operator:
-    """A basis has columns of zeros, and of one view's motion twice over; a little damping lets it be factored."""
-    scale = matrix.diagonal()
-    return factorize(sparse.csc_matrix(matrix) + sparse.diags(np.where(scale > 0, 1e-11 * scale, 1.0)))
-
-
-def _two_level_preconditioner(matrix: Sparse, diagonal: Array, total: Quadratic, scene: Scene) -> Operator:
-    """Each slot alone mends rough errors; small groups of views that move as one mend smooth drift."""
-    views = len(scene)
+def _linked_groups(total: Quadratic, views: int) -> Array:
     links = (total.columns < views) & (total.rows != total.columns)
     strength = np.abs(np.einsum("nii->n", total.blocks[:, :3, :3]))[links]
-    group = partition(views, total.rows[links], total.columns[links], strength, -(-views // _VIEWS_PER_GROUP))
-    basis = coarse_basis(scene, sparse.coo_matrix((np.ones(views), (np.arange(views), group))))
-    restrict = basis.T
-    coarse, inverse = solve_coarse(restrict @ (matrix @ basis)), np.linalg.inv(diagonal)
-    return lambda r: multiply(inverse, r.reshape(-1, WIDTH)).ravel() + basis @ coarse(restrict @ r)
+    return partition(views, total.rows[links], total.columns[links], strength, -(-views // _VIEWS_PER_GROUP))

@@ -7,7 +7,6 @@ A camera's slots hold its focal lengths and distortion, padded. The principal po
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 from sparkfsm.geometry.camera_models import MODELS
@@ -15,7 +14,6 @@ from sparkfsm.geometry.projection import DISTORTION, FY, MODEL
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import starts_of
 from sparkfsm.kernels import Array
-from sparkfsm.linear import Sparse
 
 WIDTH = 6
 _FOCALS = np.array([model.focals for model in MODELS])
@@ -55,29 +53,3 @@ def stepped(scene: Scene, step: Array) -> Scene:
     lenses[layout.focals == 1, FY] = lenses[layout.focals == 1, 0]
     rotations = Rotation.from_rotvec(step[: len(scene), :3]).as_matrix() @ scene.rotations
     return replace(scene.with_lenses(lenses), rotations=rotations, centers=scene.centers + step[: len(scene), 3:])
-
-
-def coarse_basis(scene: Scene, shares: Sparse) -> Sparse:
-    """The slow modes, as columns: a similarity for each group of views, and the intrinsics that many views share.
-
-    `shares` (N, groups) says how much each view follows each group. The result has 6 x 7 blocks.
-    """
-    shares = sparse.coo_matrix(shares)
-    views, group, weights = shares.row, shares.col, shares.data
-    group_centers = (shares.T @ scene.centers) / np.maximum(shares.T @ np.ones(len(scene)), 1e-30)[:, None]
-    arms = scene.centers[views] - group_centers[group]
-    motions = np.zeros((len(views), WIDTH, 7))
-    motions[:, :3, :3] = -scene.rotations[views]
-    motions[:, 3:, :3] = np.cross(arms[:, None, :], np.eye(3))
-    motions[:, 3:, 3:6] = np.eye(3)
-    motions[:, 3:, 6] = arms
-
-    layout = Layout.of(scene)
-    shared = np.bincount(scene.camera_rows, minlength=len(scene.cameras)) >= 8
-    slots = len(scene) + np.flatnonzero(np.repeat(shared, np.diff(layout.first_slots)))
-    rows, columns = np.r_[views, slots], np.r_[group, shares.shape[1] + np.arange(len(slots))]
-    blocks = np.concatenate([motions * weights[:, None, None], np.tile(np.eye(WIDTH, 7), (len(slots), 1, 1))])
-    order = np.argsort(rows, kind="stable")
-    starts = starts_of(np.bincount(rows, minlength=layout.slots))
-    shape = WIDTH * layout.slots, 7 * (shares.shape[1] + len(slots))
-    return sparse.bsr_matrix((blocks[order], columns[order], starts), shape=shape)

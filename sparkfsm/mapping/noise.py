@@ -12,26 +12,34 @@ from sparkfsm.geometry.tracks import Points
 from sparkfsm.kernels import Array
 
 _BINS_PX = np.r_[0, np.geomspace(0.01, 1e4, 600)]
+_LOSS_SCALES = np.geomspace(2, 20, 25)  # times the median
 
 
 @dataclass(frozen=True)
 class Noise:
     median_px: float
+    loss_scale_px: float
     observations: int
-
-    @property
-    def loss_scale_px(self) -> float:
-        """Wide enough to lose little on Gaussian errors, narrow enough for the long tail of real ones."""
-        return 3 * self.median_px
 
     def small_step(self, scene: Scene) -> float:
         return self.median_px**2 * max(1.0, 0.02 * len(scene))
 
 
 def measure_noise(blocks: Blocks[Points], scene: Scene) -> Noise:
-    counts = np.cumsum(np.sum(list(blocks.collect(partial(_histogram, scene)).values()), axis=0))
-    return Noise(float(_BINS_PX[1 + np.searchsorted(counts, counts[-1] / 2)]), int(counts[-1]))
+    everything, telling = np.sum(list(blocks.collect(partial(_histograms, scene)).values()), axis=0)
+    counts = telling if telling.any() else everything
+    median_px = float(_BINS_PX[1 + np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
+    return Noise(median_px, _likeliest_scale(counts, median_px * _LOSS_SCALES), int(everything.sum()))
 
 
-def _histogram(scene: Scene, _: int, points: Points) -> Array:
-    return np.histogram(reprojection_errors(points, scene), _BINS_PX)[0]
+def _histograms(scene: Scene, _: int, points: Points) -> Array:
+    """Of all errors; and of those in three views or more, enlarged by the share that their point has absorbed."""
+    errors, lengths = reprojection_errors(points, scene), np.repeat(points.lengths, points.lengths)
+    telling = (errors * np.sqrt(lengths / (lengths - 1.5)))[lengths >= 3]
+    return np.array([np.histogram(each, _BINS_PX)[0] for each in (errors, telling)])
+
+
+def _likeliest_scale(counts: Array, scales: Array) -> float:
+    """Cauchy's loss is the likelihood of Student's t. Its fit is wide for Gaussian errors, narrow for a long tail."""
+    losses = np.log1p((_BINS_PX[1:] / scales[:, None]) ** 2) @ counts / max(counts.sum(), 1) + 1e-300
+    return float(scales[(np.log(losses * scales**2) + losses).argmin()])
