@@ -72,7 +72,7 @@ def in_blocks(world, count):
 
 @pytest.mark.parametrize("adjust, rounds, tolerance", [(adjust_by_curvature, 10, 1e-6), (adjust_by_diagonal, 60, 1e-4)])
 def test_several_blocks_reach_the_optimum_of_one(flight, adjust, rounds, tolerance):
-    goal, start = Goal(Priors(), 3.0, 30, 1e-3), drifted(flight.scene)
+    goal, start = Goal(Priors(), 30.0, 30, 1e-3), drifted(flight.scene)
     one = adjust_by_curvature(in_blocks(flight, 1), start, goal)
     several = adjust(in_blocks(flight, 5), start, replace(goal, max_rounds=rounds))
     assert one.stopped == "converged" and one.costs[-1] < 0.2 * one.costs[0]

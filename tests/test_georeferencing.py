@@ -10,7 +10,7 @@ from benchmarks.georeferencing import write_control_points
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.frames import WGS84, LocalFrame, geocentric, reproject
 from sparkfsm.geo.placing import place
-from sparkfsm.geometry.similarity import Similarity
+from sparkfsm.geometry.similarity import Similarity, fit_similarity
 from sparkfsm.options import GeoOptions
 
 ANY_FRAME = Similarity(0.013, Rotation.from_rotvec([2, -1, 0.4]).as_matrix(), np.array([3.0, -8, 1]))
@@ -56,8 +56,12 @@ def test_a_flight_lands_in_the_right_place(survey_flight, at, below, crs):
     centers = survey_flight.centers - [0, 0, below]
     result, true = placed(survey_flight, places_of(noisy(centers), at)), places_of(centers, at)
     assert result.crs == crs
-    assert np.linalg.norm(geocentric(result.places) - geocentric(true), axis=1).mean() < 0.5
-    assert np.linalg.norm(result.scene.centers + result.origin - reproject(true, WGS84, crs), axis=1).mean() < 0.6
+    best_m = np.linalg.norm(fit_similarity(centers, noisy(centers)).apply(centers) - centers, axis=1).mean()
+    assert np.linalg.norm(geocentric(result.places) - geocentric(true), axis=1).mean() < 1.02 * best_m
+    assert (
+        np.linalg.norm(result.scene.centers + result.origin - reproject(true, WGS84, crs), axis=1).mean()
+        < best_m + 0.05
+    )
 
 
 def spoilt(fixes, fault):

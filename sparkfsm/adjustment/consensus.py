@@ -12,6 +12,7 @@ from sparkfsm.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 
+CONVERGED = "converged"
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e-12, 1e4
 
 
@@ -34,6 +35,10 @@ class Outcome:
     costs: list[float] = field(default_factory=list)  # at the consensus, in each round
     stopped: str = "reached adjust.max_rounds"
 
+    def add_round(self, cost: float, goal: Goal) -> None:
+        self.costs.append(cost)
+        goal.on_round(cost)
+
 
 def adjust_by_curvature(blocks: Blocks[Points], scene: Scene, goal: Goal) -> Outcome:
     outcome, damping = Outcome(scene), _FIRST_DAMPING
@@ -48,8 +53,7 @@ def adjust_by_curvature(blocks: Blocks[Points], scene: Scene, goal: Goal) -> Out
         else:
             damping = max(30 * damping, 1e-6)
         del total
-        outcome.costs.append(best.cost)
-        goal.on_round(best.cost)
+        outcome.add_round(best.cost, goal)
 
         step = None
         while step is None and damping < _MOST_DAMPING:
@@ -63,6 +67,6 @@ def adjust_by_curvature(blocks: Blocks[Points], scene: Scene, goal: Goal) -> Out
         trial, gain = stepped(outcome.scene, step), -float(np.vdot(step, best.gradient))
         if gain < goal.small_step:
             # So small a step needs no round to check it.
-            outcome.scene, outcome.stopped = trial, "converged"
+            outcome.scene, outcome.stopped = trial, CONVERGED
             break
     return outcome

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from sparkfsm.adjustment.consensus import Goal, Outcome
+from sparkfsm.adjustment.consensus import CONVERGED, Goal, Outcome
 from sparkfsm.adjustment.quadratic import Quadratic, damping_blocks
 from sparkfsm.adjustment.schur import reduce_block
 from sparkfsm.adjustment.two_level import coarse_basis, two_level
@@ -27,42 +27,51 @@ from sparkfsm.linear import Operator, Sparse
 
 _VIEWS_PER_GROUP, _MAX_GROUPS = 6, 20_000
 _MAX_MISSES = 3  # rounds in a row that raise the cost
+_FIRST_LENGTH, _MAX_STRETCH = 0.3, 5.0
+_STALE = 0.1  # of the cost at which the metric was made
 _DAMPING = 1e-9
 _PATIENCE = 5  # rounds that together must gain next to nothing: one step shows only a part of the drift
 
 
 def adjust_by_diagonal(blocks: Blocks[Points], scene: Scene, goal: Goal) -> Outcome:
+    """The metric and the directions hold while the cost is nearly quadratic, and are then made anew."""
+    outcome, length = Outcome(scene), _FIRST_LENGTH
+    while len(outcome.costs) < goal.max_rounds and outcome.stopped != CONVERGED:
+        start = outcome.scene
+        _descend(blocks, outcome, goal, length)
+        length = length / 10 if outcome.scene is start else _FIRST_LENGTH
+    return outcome
+
+
+def _descend(blocks: Blocks[Points], outcome: Outcome, goal: Goal, length: float) -> None:
     """Each round probes a step. The gradient there tells how long the step should have been, with no further round."""
-    best, metric = _first_round(blocks, scene, goal)
-    outcome, length, misses = Outcome(scene, [best.cost]), 0.3, 0
-    gradient, gains = best.gradient.ravel(), []
+    scene, misses, gains = outcome.scene, 0, []
+    first, metric = _first_round(blocks, scene, goal)
+    gradient = first.gradient.ravel()
     direction = -metric(gradient)
-    for _ in range(goal.max_rounds - 1):
-        goal.on_round(best.cost)
+    outcome.add_round(first.cost, goal)
+    while len(outcome.costs) < goal.max_rounds and misses < _MAX_MISSES and outcome.costs[-1] > _STALE * first.cost:
         probe = stepped(scene, length * direction.reshape(-1, WIDTH))
         total = _later_round(blocks, probe, goal)
+        outcome.scene, misses = (probe, 0) if total.cost < outcome.costs[-1] else (outcome.scene, misses + 1)
+        outcome.add_round(outcome.costs[-1] if misses else total.cost, goal)
         change = (total.gradient.ravel() - gradient) / length
-        misses = 0 if total.cost < best.cost else misses + 1
-        if not misses:
-            best, outcome.scene = total, probe
-        outcome.costs.append(best.cost)
         slope, curvature = -gradient @ direction, change @ direction
-        if misses >= _MAX_MISSES or not curvature > 0:
-            # The cost is no quadratic this far out: back to the best, with shorter steps.
-            scene, gradient, length, misses = outcome.scene, best.gradient.ravel(), length / 10, 0
+        if not curvature > slope / (_MAX_STRETCH * length):
+            # A robust loss is flat, or even concave, far from its minimum: go on from the probe, in longer steps.
+            if misses:
+                return
+            scene, gradient, length = probe, total.gradient.ravel(), 2 * length
             direction = -metric(gradient)
             continue
-        length = min(slope / curvature, 4 * length)
+        length = slope / curvature
         scene, gradient = stepped(scene, length * direction.reshape(-1, WIDTH)), gradient + length * change
         pull = metric(gradient)
         direction = max(pull @ change / curvature, 0.0) * direction - pull
-        if not (length > 0 and gradient @ direction < 0):
-            direction, length = -pull, abs(length) or 0.1
-        gains.append(length * abs(slope))
-        if len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < 0.05 * goal.small_step:
-            outcome.stopped = "converged"
-            break
-    return outcome
+        gains.append(length * slope)
+        if slope <= 0 or (len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < 0.05 * goal.small_step):
+            outcome.stopped = CONVERGED
+            return
 
 
 def _first_round(blocks: Blocks[Points], scene: Scene, goal: Goal) -> tuple[Quadratic, Operator]:
@@ -74,6 +83,9 @@ def _first_round(blocks: Blocks[Points], scene: Scene, goal: Goal) -> tuple[Quad
         np.concatenate([getattr(each, name) for each in matrices]) for name in ("row", "col", "data")
     )
     added = damping_blocks(total.blocks, _DAMPING)
+    # One group of each model is held. Free, the coarse solve would blow up what a stale basis takes for a net force.
+    pinned = np.flatnonzero(np.isin(group, group[np.unique(scene.models, return_index=True)[1]]))
+    added[pinned] += total.blocks[pinned]
     damping = basis.T @ replace(total, blocks=added).matrix() @ basis
     coarse = sparse.csr_matrix((values, (rows, columns)), damping.shape) + damping
     return total, two_level(total.blocks + added, basis, coarse)

@@ -79,18 +79,17 @@ def _first_points(block: Block) -> Array:
     return np.repeat(first.view(np.int32), np.diff(starts))
 
 
-def _count_support(_: int, block: Block) -> Array:
-    ids = block.tracks.image_ids
-    possible = np.bincount(ids[_first_points(block) != NO_POINT])
-    agreeing = np.bincount(ids[block.point_rows != NO_POINT], minlength=len(possible))
+def _count_support(scene: Scene, _: int, block: Block) -> Array:
+    views = scene.views_of(block.tracks.image_ids)
+    possible = np.bincount(views[_first_points(block) != NO_POINT])
+    agreeing = np.bincount(views[block.point_rows != NO_POINT], minlength=len(possible))
     seen = np.flatnonzero(possible)
     return np.c_[seen, agreeing[seen], possible[seen]]
 
 
 def _support(blocks: Blocks[Block], scene: Scene) -> tuple[Array, Array]:
     """For each view: its observations that are part of a point, and those whose track has a point."""
-    ids, agreeing, possible = np.concatenate(list(blocks.collect(_count_support).values())).T
-    views = scene.views_of(ids)
+    views, agreeing, possible = np.concatenate(list(blocks.collect(partial(_count_support, scene)).values())).T
     return np.bincount(views, agreeing, len(scene)), np.bincount(views, possible, len(scene))
 
 

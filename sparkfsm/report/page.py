@@ -14,6 +14,8 @@ from sparkfsm.report.content import Model
 _CELL_LETTERS = 200
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>sparkfsm report</title>
 <meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:">
 <style>
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a202c; max-width: 1150px; margin: 1.5em auto; padding: 0 1em }
 h1 { font-size: 1.5em; margin: 0 } h2 { font-size: 1.1em; margin: 1.4em 0 .3em }
