@@ -10,8 +10,11 @@ _CAUSES = {
     r"No space left on device|Disk quota exceeded|DSQuotaExceeded": (
         "The disk is full. Make room for the workspace, and for Spark's scratch files (SPARK_LOCAL_DIRS, else /tmp)."
     ),
-    r"OutOfMemoryError": "Spark ran out of memory. Give it more, with --conf spark.driver.memory=8g on one machine.",
-    r"MemoryError|bad_alloc|Insufficient memory|Cannot allocate memory": (
+    r"Too many open files": "Too many files are open. Raise the limit, with `ulimit -n 4096`.",
+    r"OutOfMemoryError|INVALID_(DRIVER|EXECUTOR)_MEMORY": (
+        "Spark ran out of memory. Give it more, with --conf spark.driver.memory=8g on one machine."
+    ),
+    r"MemoryError|bad_alloc|Insufficient memory|Cannot allocate memory|failed to map segment": (
         "The machine ran out of memory. Use fewer cores (--master 'local[1]'), or lower features.max_size_px."
     ),
     r"Python worker exited unexpectedly|Py4JNetworkError|Answer from Java side is empty|ConnectionRefusedError": (
@@ -21,7 +24,7 @@ _CAUSES = {
 }
 
 
-def explain(error: Exception, log: str) -> SparkfsmError:
+def explain(error: Exception, log: str | None) -> SparkfsmError:
     if isinstance(error, SparkfsmError):
         return error
     try:
@@ -36,4 +39,5 @@ def explain(error: Exception, log: str) -> SparkfsmError:
     lines = [
         line.strip() for line in text.splitlines() if re.match(r"\s*(Caused by: )?[\w.]+(Error|Exception)\b", line)
     ]
-    return SparkfsmError(f"Failed with {(lines or [text])[-1][:400]}. The details are in {log}. {_RESUME}")
+    details = f" The details are in {log}. {_RESUME}" if log else ""
+    return SparkfsmError(f"Failed with {(lines or [text])[-1][:400].rstrip('.')}.{details}")

@@ -1,11 +1,12 @@
 """The command line: parses, calls the library, and prints."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
 
 from sparkfsm.cli.arguments import parse_command, parse_job
-from sparkfsm.errors import SparkfsmError
+from sparkfsm.failures import explain
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,17 +19,21 @@ def job(stage: str) -> None:
 
 
 def _guarded(stage: str | None, argv: Sequence[str] | None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's encoding may lack a name's letters
     try:
         arguments = parse_job(stage, argv) if stage else parse_command(argv)
         from sparkfsm.cli.commands import execute
 
         execute(arguments)
-    except SparkfsmError as error:
-        print(error, file=sys.stderr)
-        return error.exit_status
+        sys.stdout.flush()
     except KeyboardInterrupt:
         print("\nStopped. Finished stages are kept: run the same command again to resume.", file=sys.stderr)
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        failure = explain(error, None)
+        print(failure, file=sys.stderr)
+        return failure.exit_status
     return 0

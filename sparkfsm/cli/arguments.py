@@ -1,6 +1,7 @@
 """Commands and flags. It imports nothing heavy, so that --help is instant."""
 
 import argparse
+import difflib
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -20,11 +21,35 @@ _STATUSES = "\nexit status: 0 a model was made, 1 none could be, 2 bad input or 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
+        self.flags: list[str] = []
         # A prefix that works today would break with the next flag.
         super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
 
+    def add_argument(self, *names: str, **settings: Any) -> argparse.Action:
+        if names[0].startswith("-"):
+            self.flags += names
+        else:
+            settings["type"] = _not_empty
+        return super().add_argument(*names, **settings)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        arguments, unknown = super().parse_known_args(args, namespace)
+        if flag := next((word.partition("=")[0] for word in unknown if word.startswith("--")), None):
+            nearest = difflib.get_close_matches(flag, self.flags, 1)
+            raise InputError(
+                f"Unknown option {flag}. " + (f"Did you mean {nearest[0]}?" if nearest else f"See {self.prog} --help.")
+            )
+        return arguments, unknown
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{self.prog}: {message}. See {self.prog} --help.")
+
+
+def _not_empty(text: str) -> str:
+    """An unset shell variable would otherwise mean the current folder."""
+    if not text:
+        raise argparse.ArgumentTypeError("it is empty")
+    return text
 
 
 def command_parser() -> argparse.ArgumentParser:
@@ -48,7 +73,11 @@ def command_parser() -> argparse.ArgumentParser:
     for each in run, command("demo", "render photos of a small scene, then run on them"):
         _add_option_flags(each)
         each.add_argument(
-            "--until", metavar="STAGE", default=STAGE_NAMES[-1], help=f"stop after: {', '.join(STAGE_NAMES)}"
+            "--until",
+            metavar="STAGE",
+            choices=STAGE_NAMES,
+            default=STAGE_NAMES[-1],
+            help=f"stop after: {', '.join(STAGE_NAMES)}",
         )
     command("status", "show which stages are done, stale or missing")
     sql = command("sql", "query the tables", f"example:\n{_SQL_EXAMPLE}")

@@ -6,23 +6,25 @@ import signal
 import tempfile
 import traceback
 from argparse import Namespace
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
 from sparkfsm import pipeline
 from sparkfsm.cli import printing
-from sparkfsm.config import make_options, parse_assignment, read_config
+from sparkfsm.config import make_options, parse_assignment, read_config, spark_settings
 from sparkfsm.errors import InputError, NoModelError, SparkfsmError
 from sparkfsm.failures import explain
-from sparkfsm.formats.text import decode_text
+from sparkfsm.geometry.camera_models import parse_camera
 from sparkfsm.plan import STAGE_NAMES
 from sparkfsm.progress import ShownProgress
 from sparkfsm.stages.records import states
+from sparkfsm.stages.source import readable
 from sparkfsm.tables import java
+from sparkfsm.tables.files import is_remote
 from sparkfsm.tables.session import Engine
-from sparkfsm.tables.workspace import Workspace
+from sparkfsm.tables.workspace import MANIFEST, Workspace
 
 _FLAGS = {"camera": "ingest.camera", "fix_intrinsics": "ingest.fix_intrinsics", "masks": "ingest.masks"}
 _FLAGS |= {"geo": "geo.positions", "gcp": "geo.control_points"}
@@ -33,21 +35,29 @@ def execute(arguments: Namespace) -> None:
     if arguments.version or arguments.command == "jars":
         print(f"sparkfsm {version('sparkfsm')}" if arguments.version else ",".join(java.jars()))
         return
+    java.use_utf8_paths()
     engine = Engine()
     # A run moves the log into its workspace.
     temporary_log = engine.log_path = Path(tempfile.gettempdir(), f"sparkfsm-{os.getpid()}", "spark.log")
     try:
-        engine.configure(arguments.master, _spark_settings(arguments))
+        engine.configure(arguments.master, spark_settings(arguments.properties_file, arguments.conf))
         values = _option_values(arguments) if "set" in arguments else {}
-        _COMMANDS[arguments.command](Workspace(arguments.workspace, engine, ShownProgress()), arguments, values)
+        workspace = Workspace(arguments.workspace, engine, ShownProgress())
+        if readable(workspace.path) != workspace.path:
+            raise InputError(f"The path {readable(workspace.path)} is not UTF-8, which Spark needs. Choose another.")
+        with _no_trace_if_refused(workspace):
+            _COMMANDS[arguments.command](workspace, arguments, values)
     except (SparkfsmError, BrokenPipeError):
         raise
     except Exception as error:
-        if engine.started:
-            with suppress(Exception), engine.log_path.open("a") as log:
-                traceback.print_exc(file=log)
+        failure = explain(error, str(engine.log_path))
+        if engine.started or not isinstance(failure, InputError):
+            with suppress(Exception):
+                engine.log_path.parent.mkdir(exist_ok=True)
+                with engine.log_path.open("a") as log:
+                    traceback.print_exception(error, file=log)
             temporary_log = Path(os.devnull, "kept")
-        raise explain(error, str(engine.log_path)) from None
+        raise failure from None
     finally:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         with suppress(Exception):
@@ -65,21 +75,27 @@ def _option_values(arguments: Namespace) -> dict[str, object]:
         values |= read_config(path)
     values |= dict(map(parse_assignment, arguments.set))
     values |= {name: getattr(arguments, flag) for flag, name in _FLAGS.items() if getattr(arguments, flag)}
-    make_options(values)
+    if camera := make_options(values).ingest.camera:
+        parse_camera(camera)
     return values
 
 
-def _spark_settings(arguments: Namespace) -> dict[str, str]:
-    lines = list(arguments.conf)
-    if path := arguments.properties_file:
-        lines[:0] = decode_text(Path(path).read_bytes(), path).splitlines()
-    settings = {}
-    for line in map(str.strip, lines):
-        if setting := re.fullmatch(r"(spark\.[^\s=]+)\s*[=\s]\s*(.*)", line):
-            settings[setting[1]] = setting[2]
-        elif line and not line.startswith("#"):
-            raise InputError(f'Expected a Spark setting such as spark.driver.memory=8g, found "{line}".')
-    return settings
+@contextmanager
+def _no_trace_if_refused(workspace: Workspace) -> Iterator[None]:
+    """Takes back a new workspace in which Spark could not start."""
+    folder, was_workspace = Path(workspace.path), workspace.exists
+    made = [] if is_remote(workspace.path) else [each for each in (folder, *folder.parents) if not each.exists()]
+    try:
+        yield
+    except InputError:
+        # `exists` turns true under the lock, so these files are not another run's.
+        if workspace.exists and not was_workspace and not workspace.engine.started:
+            with suppress(OSError):
+                for name in MANIFEST, pipeline.LOG, ".lock":
+                    (folder / name).unlink(missing_ok=True)
+                for each in made:
+                    each.rmdir()
+        raise
 
 
 def _run(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
@@ -100,6 +116,8 @@ def _demo(workspace: Workspace, arguments: Namespace, values: dict[str, object])
     arguments.input = f"{workspace.path}/photos"
     if workspace.input not in ("", arguments.input):
         raise InputError(f"{workspace.path} holds a run on {workspace.input}. Choose another folder for the demo.")
+    if not workspace.exists:
+        java.check_java()
     workspace.progress.say("Rendering photos")
     write_demo_photos(workspace.files, arguments.input)
     _run(workspace, arguments, values)
@@ -120,7 +138,14 @@ def _status(workspace: Workspace, *_: object) -> None:
 def _sql(workspace: Workspace, arguments: Namespace, _: object) -> None:
     from sparkfsm.tables.views import query_workspace
 
-    printing.print_rows(query_workspace(workspace.require(), arguments.query), arguments.format)
+    rows = query_workspace(workspace.require(), arguments.query)
+    try:
+        printing.print_rows(rows, arguments.format)
+    except Exception as error:
+        # SQL's class 22 is the query's own fault, such as a division by zero.
+        if fault := re.search(r"(\[[A-Z_.]+\] .*) SQLSTATE: 22", str(error)):
+            raise InputError(fault[1]) from None
+        raise
 
 
 def _export(workspace: Workspace, arguments: Namespace, _: object) -> None:

@@ -41,7 +41,7 @@ def print_rows(frame: Any, layout: str) -> None:
         _print_table(frame.columns, frame.limit(_TABLE_ROWS + 1).collect())
     elif layout == "csv":
         writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerow(frame.columns)
+        writer.writerow(map(_csv_cell, frame.columns))
         writer.writerows([_csv_cell(value) for value in row] for row in frame.toLocalIterator())
     else:
         print("[", end="")
@@ -52,7 +52,9 @@ def print_rows(frame: Any, layout: str) -> None:
 
 def _plain(value: Any) -> Any:
     if hasattr(value, "asDict"):
-        return {key: _plain(each) for key, each in value.asDict().items()}
+        value = value.asDict()
+    if isinstance(value, dict):
+        return {str(key): _plain(each) for key, each in value.items()}
     if isinstance(value, list):
         return [_plain(each) for each in value]
     if isinstance(value, bytes | bytearray):

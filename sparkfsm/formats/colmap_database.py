@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,10 @@ import numpy as np
 from sparkfsm.errors import InputError
 from sparkfsm.geometry.camera_models import MODELS, CameraModel
 
+MAX_KEYPOINTS = 1_000_000  # in one image
+_MAX_CELL_BYTES = 64 * MAX_KEYPOINTS
 _PAIR_BASE = 2**31 - 1
+_PAIRS_CHECKED_FIRST = 200
 _UNUSABLE_PAIRS = "1, 7"  # degenerate, watermark
 _EQUIRECTANGULAR, _WGS84, _CAMERA_SENSOR = 17, 0, 0
 _WHAT_FIRST = "Run colmap feature_extractor and a matcher such as colmap exhaustive_matcher first, or give the photos."
@@ -33,18 +37,24 @@ class Database:
     def __init__(self, connection: sqlite3.Connection, name: str) -> None:
         self._query, self._name = connection.execute, name
         self._tables = {table for (table,) in self._query("SELECT name FROM sqlite_master WHERE type = 'table'")}
-        self._verified = "two_view_geometries" if "two_view_geometries" in self._tables else "inlier_matches"
+        # A script may have added the new table, empty, beside the old one.
+        self._verified = next(filter(self._has_rows, ("two_view_geometries", "inlier_matches")), None)
         if missing := {"cameras", "images", "keypoints"} - self._tables:
             raise InputError(f"{name} is not a COLMAP database: it has no table {min(missing)}. {_WHAT_FIRST}")
 
     def check(self) -> None:
         """What can be seen without reading the large tables."""
-        if self._verified not in self._tables or not self._query(f"{self._select_pairs('1')} LIMIT 1").fetchone():
-            raise InputError(f"{self._name} has no verified matches. {_WHAT_FIRST}")
         cameras = self.cameras()
-        for _, name, camera_id in self.images():
+        for image_id, name, camera_id in self.images():
+            if not (name and _is_id(image_id) and _is_id(camera_id)):
+                raise self._damaged(f"image {image_id} has no name, or an id that is not below 2^31")
             if camera_id not in cameras:
                 raise self._damaged(f"image {name} has camera {camera_id}, which is missing")
+        counts = self._keypoint_counts()
+        if not (self._verified and sum(1 for _ in islice(self.matches(counts), _PAIRS_CHECKED_FIRST))):
+            only_raw = not self._verified and self._has_rows("matches")
+            cure = "Run colmap geometric_verifier or colmap matches_importer first." if only_raw else _WHAT_FIRST
+            raise InputError(f"{self._name} has no verified matches. {cure}")
 
     def cameras(self) -> dict[int, DatabaseCamera]:
         """Those that an image uses."""
@@ -71,7 +81,7 @@ class Database:
 
     def places(self) -> dict[int, tuple[float, float, float]]:
         """Longitude, latitude and height by image id. Cartesian priors name no system, and are not used."""
-        if "pose_priors" in self._tables:
+        if self._has_rows("pose_priors"):
             framed = "corr_data_id" in self._columns("pose_priors")
             which, only = ("corr_data_id", f"AND corr_sensor_type = {_CAMERA_SENSOR}") if framed else ("image_id", "")
             rows = self._query(
@@ -82,7 +92,8 @@ class Database:
         elif "prior_tx" in self._columns("images"):
             priors = self._query(
                 "SELECT image_id, prior_tx, prior_ty, prior_tz FROM images "
-                "WHERE typeof(prior_tx) = 'real' AND typeof(prior_ty) = 'real'"
+                "WHERE typeof(prior_tx) = 'real' AND typeof(prior_ty) = 'real' AND (prior_tx OR prior_ty) "
+                "AND abs(prior_tx) + abs(prior_ty) < 1e30"
             ).fetchall()
             # These columns hold degrees or metres, unmarked. Photos of one scene lie within a degree.
             if priors and np.median(np.abs((xy := np.array([p[1:3] for p in priors])) - np.median(xy, axis=0))) > 0.1:
@@ -90,25 +101,24 @@ class Database:
         else:
             priors = []
         return {
-            image_id: (longitude, latitude, height if isinstance(height, float) else np.nan)
+            image_id: (longitude, latitude, height if isinstance(height, float) and abs(height) < 1e7 else np.nan)
             for image_id, latitude, longitude, height in priors
             if abs(latitude) <= 90 and abs(longitude) <= 180 and (latitude or longitude)
         }
 
     def keypoints(self) -> Iterator[tuple[int, Any]]:
         """Image id and pixels (K, 2) float32."""
-        known = "image_id IN (SELECT image_id FROM images)"
-        for image_id, rows, columns, blob in self._query(
-            f"SELECT image_id, rows, cols, data FROM keypoints WHERE rows > 0 AND {known} ORDER BY image_id"
-        ):
+        for image_id, rows, columns, blob in self._keypoint_rows("data"):
             pixels = self._array(blob, "<f4", rows, columns, f"the keypoints of image {image_id}")[:, :2]
-            if pixels.shape[1] < 2 or not np.isfinite(pixels).all():
+            if not np.isfinite(pixels).all():
                 raise self._damaged(f"the keypoints of image {image_id} are not positions")
             yield image_id, pixels
 
     def matches(self, keypoint_counts: dict[int, int]) -> Iterator[tuple[int, int, Any]]:
         """Two image ids and their verified matches (M, 2) int32. Pairs of images that were deleted are passed over."""
-        for pair_id, rows, blob in self._query(f"{self._select_pairs('pair_id, rows, data')} ORDER BY pair_id"):
+        usable = f"rows > 0 AND config NOT IN ({_UNUSABLE_PAIRS}) AND typeof(pair_id) = 'integer'"
+        query = f"SELECT pair_id, rows, data FROM {self._verified} WHERE {usable} ORDER BY pair_id"
+        for pair_id, rows, blob in self._query(query):
             first, second = divmod(pair_id, _PAIR_BASE)
             if first < second and first in keypoint_counts and second in keypoint_counts:
                 matches = self._array(blob, "<u4", rows, 2, f"the matches of images {first} and {second}")
@@ -116,8 +126,28 @@ class Database:
                     raise self._damaged(f"images {first} and {second} have matches of keypoints that do not exist")
                 yield first, second, matches.view("<i4")
 
-    def _select_pairs(self, columns: str) -> str:
-        return f"SELECT {columns} FROM {self._verified} WHERE rows > 0 AND config NOT IN ({_UNUSABLE_PAIRS})"
+    def _keypoint_counts(self) -> dict[int, int]:
+        """SQLite knows a blob's length without reading it."""
+        counts = {}
+        for image_id, rows, columns, size in self._keypoint_rows("length(data)"):
+            if isinstance(rows, int) and rows > MAX_KEYPOINTS:
+                raise InputError(
+                    f"{self._name}: image {image_id} has {rows:,} keypoints, over the limit of {MAX_KEYPOINTS:,}. "
+                    "Extract fewer, with --SiftExtraction.max_num_features."
+                )
+            if not (isinstance(rows, int) and columns in range(2, 9) and size == 4 * rows * columns):
+                raise self._damaged(f"the keypoints of image {image_id} have the wrong length")
+            counts[image_id] = rows
+        return counts
+
+    def _keypoint_rows(self, last_column: str) -> sqlite3.Cursor:
+        return self._query(
+            f"SELECT image_id, rows, cols, {last_column} FROM keypoints "
+            "WHERE rows > 0 AND image_id IN (SELECT image_id FROM images) ORDER BY image_id"
+        )
+
+    def _has_rows(self, table: str) -> bool:
+        return table in self._tables and bool(self._query(f"SELECT 1 FROM {table} LIMIT 1").fetchone())
 
     def _columns(self, table: str) -> set[str]:
         return {column[1] for column in self._query(f"PRAGMA table_info({table})")}
@@ -132,24 +162,32 @@ class Database:
         return InputError(f"{self._name} is damaged: {cause}. Extract and match again, or give the photos.")
 
 
+def _is_id(value: Any) -> bool:
+    return isinstance(value, int) and 0 <= value < _PAIR_BASE
+
+
 def journal_of(path: Path) -> Path | None:
-    """The write-ahead log, if it holds commits that the main file lacks."""
-    journal = Path(f"{path.resolve()}-wal")
-    return journal if journal.exists() and journal.stat().st_size else None
+    """What a killed or running COLMAP leaves beside the file: commits that it lacks, or changes to take back."""
+    journals = (Path(f"{path.resolve()}-{kind}") for kind in ("wal", "journal"))
+    return next((journal for journal in journals if journal.exists() and journal.stat().st_size), None)
 
 
 @contextmanager
 def open_database(path: Path, name: str) -> Iterator[Database]:
+    with path.open("rb") as file:
+        if file.read(16) != b"SQLite format 3\0":
+            raise InputError(f"{name} is neither a folder nor a COLMAP database. {_WHAT_FIRST}")
     with ExitStack() as stack:
         try:
             if journal := journal_of(path):
-                # SQLite must write to read a log, so it gets a copy.
-                copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), "database.db")
+                # SQLite must write to read a journal, so it gets a copy.
+                copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.resolve().name)
                 shutil.copyfile(path, copy)
-                shutil.copyfile(journal, f"{copy}-wal")
+                shutil.copyfile(journal, copy.with_name(journal.name))
             uri = copy.as_uri() if journal else f"{path.absolute().as_uri()}?immutable=1"
             connection = stack.enter_context(closing(sqlite3.connect(uri, uri=True)))
+            connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _MAX_CELL_BYTES)
             connection.text_factory = lambda data: data.decode(errors="backslashreplace")
             yield Database(connection, name)
-        except sqlite3.Error as error:
-            raise InputError(f"{name} is neither a folder nor a COLMAP database ({error}). {_WHAT_FIRST}") from None
+        except (sqlite3.Error, UnicodeDecodeError) as error:  # SQLite's message may quote damaged bytes
+            raise InputError(f"{name} is truncated, damaged or not COLMAP's ({error}). {_WHAT_FIRST}") from None

@@ -18,6 +18,6 @@ def decode_text(data: bytes, name: str) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
+        line = len((error.object[: error.start].decode(error.encoding, "replace") + ".").splitlines())
         raise InputError(f"{name} line {line}: this is not Unicode text. Save the file as UTF-8.") from None
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

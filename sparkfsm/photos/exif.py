@@ -32,11 +32,24 @@ def read_header(image: Image) -> Header:
     words = [_text(tags.get(tag)) for tag in (Base.Make, Base.Model, Base.BodySerialNumber, Base.LensModel)]
     settings = (Base.FocalLength, "mm"), (Base.FocalLengthIn35mmFilm, "mm equivalent")
     words += [f"{value:.4g} {unit}" for tag, unit in settings if (value := _number(tags.get(tag))) > 0]
+    if (zoom := _number(tags.get(Base.DigitalZoomRatio))) > 1:
+        words.append(f"{zoom:.3g}x digital zoom")
+    device, size = " ".join(filter(None, words)), stored_size(image)
+    return Header(*size, _orientation(tags), device, *_focal(tags, *size), *_place(gps))
+
+
+def tiff_orientation(image: Image) -> int:
+    """TIFF's decoders turn the pixels by the tag, unlike the others. 1 for any other format."""
+    return _orientation(_tags(image, None)) if image.format == "TIFF" else 1
+
+
+def stored_size(image: Image) -> tuple[int, int]:
+    return (image.height, image.width) if tiff_orientation(image) > 4 else image.size
+
+
+def _orientation(tags: dict[int, Any]) -> int:
     orientation = _number(tags.get(Base.Orientation))
-    # TIFF's decoder turns the pixels itself.
-    upright = orientation not in range(1, 9) or image.format == "TIFF"
-    device = " ".join(filter(None, words))
-    return Header(*image.size, 1 if upright else int(orientation), device, *_focal(tags, *image.size), *_place(gps))
+    return int(orientation) if orientation in range(1, 9) else 1
 
 
 def _tags(image: Image, group: int | None) -> dict[int, Any]:
@@ -88,6 +101,6 @@ def _place(gps: dict[int, Any]) -> tuple[float | None, float | None, float | Non
     if not (abs(longitude) <= 180 and abs(latitude) <= 90) or longitude == latitude == 0:
         return None, None, None
     altitude = _number(gps.get(GPS.GPSAltitude))
-    if _number(gps.get(GPS.GPSAltitudeRef)) == 1:
+    if _number(gps.get(GPS.GPSAltitudeRef)) in (1, 3):  # Exif 3.0 has one for the ellipsoid and one for the sea
         altitude = -abs(altitude)
     return longitude, latitude, None if math.isnan(altitude) else altitude

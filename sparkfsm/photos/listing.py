@@ -4,15 +4,24 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import PurePosixPath
 
-PHOTO_SUFFIXES = frozenset(".jpg .jpeg .jpe .jfif .png .tif .tiff .webp .heic .heif .hif .avif .bmp .ppm .pgm".split())
-_RAW_SUFFIXES = frozenset(".arw .cr2 .cr3 .crw .dng .nef .nrw .orf .pef .raf .raw .rw2 .srw .3fr .iiq .gpr".split())
+PHOTO_SUFFIXES = frozenset(
+    ".jpg .jpeg .jpe .jfif .mpo .png .tif .tiff .webp .heic .heif .hif .avif .jp2 .bmp .ppm .pgm .pnm".split()
+)
+_RAW_SUFFIXES = frozenset(
+    ".arw .cr2 .cr3 .crw .dng .nef .nrw .orf .pef .raf .raw .rw2 .rwl .srw .sr2 .x3f .3fr .fff .iiq .gpr".split()
+)
+_OTHER_IMAGE_SUFFIXES = frozenset(".jxl .exr .hdr .psd .gif .tga .insp".split())
+_ARCHIVE_SUFFIXES = frozenset(".zip .tar .gz .tgz .7z .rar".split())
 _VIDEO_SUFFIXES = frozenset(".mp4 .mov .avi .mkv .m4v .mts .m2ts .webm .mpg .mpeg .wmv .3gp .insv".split())
-_SYSTEM_FOLDERS = frozenset({"__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information", "lost+found"})
+# Bins and thumbnails of operating systems, file servers and cameras.
+_SYSTEM_FOLDERS = frozenset(
+    {"system volume information", *"__macosx @eadir @__thumb @recycle #recycle $recycle.bin lost+found thmbnl".split()}
+)
 
 
 def is_hidden(name: str) -> bool:
     """Of one file or folder."""
-    return name.startswith(".") or name in _SYSTEM_FOLDERS
+    return name.startswith(".") or name.lower() in _SYSTEM_FOLDERS
 
 
 def suffix(name: str) -> str:
@@ -23,13 +32,30 @@ def mask_names(photo: str) -> tuple[str, str]:
     return f"{photo}.png", str(PurePosixPath(photo).with_suffix(".png"))
 
 
-def why_no_photos(names: Iterable[str]) -> str:
-    """Completes "No photos in FOLDER"."""
-    for kind, count in Counter(map(suffix, names)).most_common():
+def how_to_convert(names: Iterable[str]) -> str | None:
+    """The commonest format that holds pictures but is not read, and its cure. None if there is none."""
+    counts = Counter(map(suffix, names)).most_common()
+    for kind, count in sorted(counts, key=lambda each: each[0] in _ARCHIVE_SUFFIXES):
         if kind in _RAW_SUFFIXES:
-            return f", only {count} RAW files ({kind}). Convert them to JPEG or TIFF, with darktable or RawTherapee."
+            return f"{count} RAW file(s) ({kind}). Convert them to JPEG or TIFF, with darktable or RawTherapee."
         if kind in _VIDEO_SUFFIXES:
-            return (
-                f", only video ({kind}). Extract frames first: ffmpeg -i VIDEO{kind} -vf fps=2 -q:v 2 frames/%05d.jpg"
-            )
-    return ". Expected JPEG, PNG, TIFF, WebP or HEIC files."
+            return f"{count} video(s) ({kind}). Extract frames: ffmpeg -i VIDEO{kind} -vf fps=2 -q:v 2 frames/%05d.jpg"
+        if kind in _OTHER_IMAGE_SUFFIXES:
+            return f"{count} image(s) in another format ({kind}). Convert them to JPEG, PNG or TIFF."
+        if kind in _ARCHIVE_SUFFIXES:
+            return f"{count} archive(s) ({kind}). Unpack what holds photos."
+    return None
+
+
+def why_no_photos(names: list[str]) -> str:
+    """Completes "No photos in FOLDER"."""
+    if database := next((name for name in names if name.lower().endswith("database.db")), None):
+        return f". To map its COLMAP database, give the file {database} itself."
+    cure = how_to_convert(names)
+    return f", only {cure}" if cure else ". Expected JPEG, PNG, TIFF, WebP or HEIC files."
+
+
+def without_photo(names: list[str]) -> list[str]:
+    """The files that have no photo of their stem, in any folder, as RAW+JPEG and live photos do."""
+    stems = {PurePosixPath(name).stem.lower() for name in names if suffix(name) in PHOTO_SUFFIXES}
+    return [name for name in names if PurePosixPath(name).stem.lower() not in stems]

@@ -10,6 +10,7 @@ from sparkfsm.options import MatchOptions
 _STILL_PX = 1.0
 _MIN_INLIER_SHARE = 0.25
 _STAMP_AREA = 0.02  # of the box around all keypoints
+_MARGIN = 0.15  # of that box's sides
 
 
 def straightened(pixels: Array, lens: Array) -> Array:
@@ -32,7 +33,30 @@ def verify(first: Array, second: Array, matches: Array, options: MatchOptions) -
     if found is None or found["num_inliers"] < max(options.min_inliers, _MIN_INLIER_SHARE * len(matches)):
         return matches[:0]
     inliers = np.asarray(found["inlier_mask"], bool)
-    return matches[:0] if _is_stamp(a[inliers], b[inliers], first) else matches[inliers]
+    a, b = a[inliers], b[inliers]
+    return (
+        matches[:0]
+        if _is_stamp(a, b, first) or _is_caption(_in_box(a, first), _in_box(b, second))
+        else matches[inliers]
+    )
+
+
+def _in_box(pixels: Array, keypoints: Array) -> Array:
+    """From 0 to 1 across the box around the keypoints."""
+    low, high = np.nanmin(keypoints, 0), np.nanmax(keypoints, 0)
+    return np.asarray((pixels - low) / np.maximum(high - low, 1))
+
+
+def _is_caption(a: Array, b: Array) -> bool:
+    """Writing along the edges. A clock's digits match at other places of their line, as if the camera had moved.
+
+    Two flight lines in opposite directions share an edge too, but see it turned around.
+    """
+    for u, v in zip(a.T, b.T, strict=True):
+        at_edge = (np.maximum(u, v) < _MARGIN) | (np.minimum(u, v) > 1 - _MARGIN)
+        if at_edge.mean() > 0.85 and np.cov(u[at_edge], v[at_edge])[0, 1] >= 0:
+            return True
+    return False
 
 
 def _is_stamp(a: Array, b: Array, keypoints: Array) -> bool:

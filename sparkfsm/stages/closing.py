@@ -5,7 +5,7 @@ from importlib.metadata import version
 from sparkfsm.plan import STAGES
 from sparkfsm.stages.diagnosis import left_out
 from sparkfsm.stages.records import DONE, own_state
-from sparkfsm.tables.schemas import CAMERAS, LEFT_OUT
+from sparkfsm.tables.schemas import CAMERAS, INTRINSICS, LEFT_OUT
 from sparkfsm.tables.workspace import FORMAT, Json, Workspace
 
 _HIGH_ERROR_PX = 1.5
@@ -64,7 +64,8 @@ def _summary(workspace: Workspace, stages: list[str]) -> Json:
 
 def _warnings(workspace: Workspace, summary: Json) -> list[str]:
     models, passes = summary["models"], summary["stages"]["adjust"]["passes"]
-    guessed = workspace.collect(CAMERAS)["focal_source"].to_pylist().count("matches")
+    posed, cameras = set(workspace.collect(INTRINSICS)["camera_id"].to_pylist()), workspace.collect(CAMERAS).to_pylist()
+    guessed = sum(camera["camera_id"] in posed and camera["focal_source"] == "matches" for camera in cameras)
     off_map = len(models) - len(summary["frame"]["models_on_map"])
     wanted_on_map = workspace.options.geo.control_points or workspace.options.geo.positions or summary["frame"]["crs"]
     checks = {

@@ -18,7 +18,7 @@ def run(workspace: Workspace) -> Json:
     source, options = find_source(workspace), workspace.options
     images, cameras = ingest_database(workspace) if source.is_database else ingest_photos(workspace, source)
     check_cameras(list(cameras.values()), options.ingest)
-    warnings = _apply_positions(workspace, images) if options.geo.positions else []
+    warnings = source.warnings + (_apply_positions(workspace, images) if options.geo.positions else [])
     fixed = options.ingest.fix_intrinsics
     camera_rows = [{"camera_id": camera_id, "fixed": fixed, **vars(camera)} for camera_id, camera in cameras.items()]
     workspace.write(IMAGES, from_records(IMAGES.schema, images))

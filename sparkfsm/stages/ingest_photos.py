@@ -10,8 +10,8 @@ from sparkfsm.options import IngestOptions
 from sparkfsm.photos.decoding import MAX_FILE_BYTES, BadPhotoError, open_photo
 from sparkfsm.photos.exif import read_header
 from sparkfsm.photos.grouping import Camera, camera_key, make_camera
-from sparkfsm.stages.source import Source
-from sparkfsm.tables.files import Entry, Files
+from sparkfsm.stages.source import Source, readable
+from sparkfsm.tables.files import Entry, Files, is_remote
 from sparkfsm.tables.native import Crash, isolated
 from sparkfsm.tables.schemas import IMAGES
 from sparkfsm.tables.spread import Record, chunks, map_items
@@ -37,7 +37,7 @@ def ingest_photos(workspace: Workspace, source: Source) -> tuple[list[Record], d
         image["image_id"] = before[image["name"]]["image_id"] if image["name"] in before else next(new_ids)
         image["mask"], image["mask_stamp"] = (mask.name, f"{mask.size}:{mask.modified_ns}") if mask else (None, None)
     images.sort(key=lambda image: image["image_id"])
-    _mark_twins(images)
+    _mark_twins(images, {name for name, row in before.items() if row["reason"] is None})
     return images, _assign_cameras(images, workspace.options.ingest)
 
 
@@ -50,7 +50,7 @@ def _unchanged(row: Record | None, photo: Entry) -> bool:
 
 def _inspect_all(files: Files, folder: str, photos: list[Entry]) -> Iterator[Record]:
     for photo in photos:
-        name = photo.name.encode(errors="surrogateescape").decode(errors="backslashreplace")
+        name = readable(photo.name)
         row = {"name": name, "file_bytes": photo.size, "modified_ns": photo.modified_ns}
         if name != photo.name:
             yield row | {"reason": "its name is not UTF-8; rename it"}
@@ -64,7 +64,9 @@ def _inspect(files: Files, path: str) -> Record:
     try:
         data = files.read(path)
         header = isolated(_header, data)
-    except (FileNotFoundError, PermissionError) as error:
+    except OSError as error:
+        if is_remote(path) and not isinstance(error, FileNotFoundError):
+            raise  # a store that fails is not this photo's fault, and Spark tries again
         return {"reason": f"the file cannot be read ({error.strerror or error})"}
     except BadPhotoError as error:
         return {"reason": str(error)}
@@ -78,9 +80,10 @@ def _header(data: bytes) -> dict[str, Any]:
     return vars(read_header(open_photo(data)))
 
 
-def _mark_twins(images: list[Record]) -> None:
+def _mark_twins(images: list[Record], in_use: set[str]) -> None:
+    """The one in use stays. Else the shortest file name does: a copy is called "a (1).jpg" or "Copy of a.jpg"."""
     first_with: dict[str, str] = {}
-    for image in images:
+    for image in sorted(images, key=lambda row: (row["name"] not in in_use, len(row["name"].rpartition("/")[2]))):
         if image["reason"] is None and (twin := first_with.setdefault(image["digest"], image["name"])) != image["name"]:
             image["reason"] = f"it is a copy of {twin}"
 

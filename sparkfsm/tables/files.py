@@ -50,9 +50,16 @@ def write_file(files: Files, path: str, data: bytes) -> None:
         stream.write(data)
 
 
-def walk(files: Files, folder: str, skip: Callable[[str, list[Entry]], bool], prefix: str = "") -> Iterator[Entry]:
-    """Files below `folder`, named by relative path. `skip` sees each folder's path and entries."""
-    entries = sorted(files.entries(folder), key=lambda entry: entry.name)
+def walk(
+    files: Files, folder: str, skip: Callable[[str, list[Entry] | None], bool], prefix: str = ""
+) -> Iterator[Entry]:
+    """Files below `folder`, named by relative path. `skip` sees each folder's path and entries, or None if locked."""
+    try:
+        entries = sorted(files.entries(folder), key=lambda entry: entry.name)
+    except PermissionError:
+        if prefix and skip(folder, None):
+            return
+        raise
     if prefix and skip(folder, entries):
         return
     for entry in entries:
@@ -74,9 +81,10 @@ class LocalFiles:
         found = []
         for name in os.listdir(folder) if os.path.isdir(folder) else []:
             path = Path(folder, name)
-            if path.is_symlink() and _leads_back(path):
-                continue
             try:
+                # Reading a pipe would never end.
+                if (path.is_symlink() and _leads_back(path)) or path.is_fifo() or path.is_char_device():
+                    continue
                 found.append(self.entry(str(path)) or Entry(name, False, 0, 0))
             except OSError:  # listed all the same, so that reading it gives the reason
                 found.append(Entry(name, False, 0, 0))

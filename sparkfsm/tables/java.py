@@ -1,10 +1,12 @@
 """Java, and the jars that Spark does not bring."""
 
 import importlib.util
+import locale
 import os
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -46,9 +48,17 @@ def check_java() -> None:
     answer = subprocess.run([find_java(), "-version"], capture_output=True, text=True, errors="replace", check=False)
     found = re.search(r'version "(?:1\.)?(\d+)', answer.stderr + answer.stdout)
     if found is None:
-        raise InputError(f"Java does not start: {' '.join((answer.stderr + answer.stdout).split())[:200]} {_INSTALL}")
+        said = " ".join((answer.stderr + answer.stdout).split())[:200]
+        cramped = re.search(r"memory|heap|allocate|reserve", said)
+        raise InputError(f"Java does not start: {said} {'Allow it more memory (ulimit -v).' if cramped else _INSTALL}")
     if not 17 <= int(found[1]) <= 21:
         raise InputError(f"Java {found[1]} is too {'old' if int(found[1]) < 17 else 'new'} for Spark 4.1. {_INSTALL}")
+
+
+def use_utf8_paths() -> None:
+    """In the C locale, or one that is not installed, Python takes paths for UTF-8 and Java for ASCII."""
+    if sys.getfilesystemencoding() == "utf-8" and locale.nl_langinfo(locale.CODESET) != "UTF-8":
+        os.environ["LC_ALL"] = "C.UTF-8"
 
 
 @cache

@@ -1,33 +1,46 @@
 """How much of this machine Spark may use."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from sparkfsm.errors import InputError
 
-_GB = 2**30
+_GB, _LEAST_GB = 2**30, 1.8  # a machine sold with 2 GB shows a little less
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _FIXED_GB, _GB_PER_CORE = 1.5, 1.2  # the JVM and the driver's Python; then each task's share of heap and its worker
 
 
-def _limit(file: str) -> list[float]:
+def _limit(file: str | Path) -> list[float]:
     """A container's limit, if there is one."""
     try:
-        return [float(word) for word in Path("/sys/fs/cgroup", file).read_text().split()]
+        return [float(word) for word in (_CGROUPS / file).read_text().split()]
     except (OSError, ValueError):
         return []
 
 
+def _memory_limits() -> Iterator[float]:
+    """Of this process's control group and those above it, where Slurm and systemd set theirs."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    groups = {controller: Path(path.lstrip("/")) for _, controller, path in (line.split(":", 2) for line in lines)}
+    for controller, file in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
+        own = groups.get(controller, Path())
+        for group in own, *own.parents:
+            yield from _limit(controller / group / file)
+
+
 def memory_gb() -> float:
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min([physical, *_limit("memory.max"), *_limit("memory/memory.limit_in_bytes")]) / _GB
+    return min([physical, *_memory_limits()]) / _GB
 
 
 def usable_cores() -> int:
     """No more than the memory can feed."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if quota := _limit("cpu.max"):
+    quota = _limit("cpu.max") or _limit("cpu/cpu.cfs_quota_us") + _limit("cpu/cpu.cfs_period_us")
+    if len(quota) == 2 and quota[0] > 0:
         cores = min(cores, round(quota[0] / quota[1]))
-    if memory_gb() < _FIXED_GB:
+    if memory_gb() < _LEAST_GB:
         raise InputError(f"There is {memory_gb():.1f} GB of memory, and sparkfsm needs 2 GB. Allow it more.")
     return max(1, min(cores, int((memory_gb() - _FIXED_GB) / _GB_PER_CORE)))
 
