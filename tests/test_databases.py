@@ -198,7 +198,9 @@ def test_an_old_read_only_database_with_gaps_in_its_ids_is_mapped(spark, tmp_pat
     }
     pairs = {(ids[a], ids[b]): matches for (a, b), matches in scenes.match(world, 0.01, 0).items()}
     lens = world.scene.cameras.to_colmap(0)
-    path = write_old_database(tmp_path / "a.db", pixels, pairs, (lens.model.value, *scenes.SIZE, lens.params))
+    path = write_old_database(
+        tmp_path / "a.db", pixels, pairs, (lens.model.value, lens.width, lens.height, lens.params)
+    )
     path.chmod(0o444)
     before = contents(tmp_path)
     result = sparkfsm.run(path, tmp_path / "work", spark=spark)

@@ -43,7 +43,7 @@ def test_what_is_no_photo_is_passed_over_and_what_could_be_one_is_named(tmp_path
     (tmp_path / "up").symlink_to(tmp_path.parent)
     source = found_in(tmp_path, f"a.JPG b.heic folder.jpg/c.Tiff alone.NEF {quiet} {dense}".split())
     assert [photo.name for photo in source.photos] == ["a.JPG", "b.heic", "folder.jpg/c.Tiff"]
-    assert ["dense workspace" in source.warnings[0], "1 RAW file(s) (.nef)" in source.warnings[1]] == [True, True]
+    assert "dense workspace" in source.warnings[0] and "1 RAW file(s) (.nef)" in source.warnings[1]
 
 
 def test_a_locked_folder_costs_only_its_own_photos(tmp_path, monkeypatch):

@@ -21,6 +21,7 @@ EXPECTED = {"a.jpg": (8.536215, 47.393522, 410.5), "b c.jpg": (8.536343, 47.3936
         CLEAN.encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace(" ", "\t").encode(),
+        CLEAN.replace(" 4", "\t\t4").replace(" 5", "\t5").encode(),
         ("# flight 1\n\n" + CLEAN.replace("\n", " \n\n# more\n")).encode(),
         CLEAN.replace("EPSG:32632", "WGS84 UTM 32N").encode(),
         CLEAN.replace("EPSG:32632", "+proj=utm +zone=32 +datum=WGS84 +units=m +no_defs\t").encode(),
@@ -41,6 +42,7 @@ def test_any_ordinary_file_gives_the_same_positions(data):
         (CLEAN.replace("465000.25", "465000,25"), "line 2: .* decimals with a point"),
         ("EPSG:4326\na.jpg 8,5 47,3 410,5", "line 2: .* decimals with a point"),
         ("EPSG:4326\na.jpg;8,5;47,3", "line 2: .* decimals with a point"),
+        ("EPSG:4326\na.jpg,8,5,47,3", "line 2: .* decimals with a point"),
         ("EPSG:4326\na.jpg 8.5", "line 2: expected a name and 2 or 3 numbers"),
         (CLEAN.replace("EPSG:32632", "EPSG:4326"), "line 2: expected east, then north"),
         (CLEAN.replace("EPSG:32632\n", ""), "line 1: expected a coordinate system"),
@@ -58,6 +60,13 @@ def test_a_height_may_be_missing_and_feet_become_metres():
     assert read_positions(b"EPSG:2263\na.jpg 988000 212000 100", "")["a.jpg"][2] == pytest.approx(30.48, abs=0.001)
 
 
+@pytest.mark.parametrize("separator", "\t,;")
+def test_an_empty_cell_does_not_shift_the_columns(separator):
+    text = "EPSG:4326\na.jpg|8.5|47|400|90\nb.jpg|8.5|47||90\nc.jpg|||400|90".replace("|", separator)
+    found = list(read_positions(text.encode(), "").values())
+    np.testing.assert_array_equal(found, [(8.5, 47, 400), (8.5, 47, np.nan), (np.nan,) * 3])
+
+
 def test_marks_with_the_same_coordinates_are_one_point():
     marks = read_marks(b"EPSG:4326\n8 47 400 10 20 a.jpg\n8.1 47 400 1 2 a.jpg roof\n8 47 400 30 40 b c.jpg", "")
     assert [(mark.point, mark.photo) for mark in marks] == [
@@ -70,6 +79,7 @@ def test_marks_with_the_same_coordinates_are_one_point():
 
 def test_names_are_found_in_any_case_but_never_guessed():
     finder = NameFinder(["one/IMG_1.JPG", "two/IMG_1.JPG", "two/e\u0301.jpg"])
+    assert NameFinder(["a  b.jpg"]).find("a b.jpg") == 0
     assert [finder.find(name) for name in ("TWO\\img_1.jpg", "IMG_1.JPG", "\u00c9.JPG", "x.jpg")] == [1, None, 2, None]
 
 

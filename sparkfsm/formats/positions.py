@@ -5,7 +5,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyproj import CRS
@@ -14,9 +14,9 @@ from sparkfsm.errors import InputError
 from sparkfsm.formats.text import decode_text
 from sparkfsm.geo.frames import WGS84, parse_crs, reproject
 from sparkfsm.kernels import Array
+from sparkfsm.photos.listing import PHOTO_SUFFIXES, suffix
 
 Place = tuple[float, float, float]
-_PHOTO_NAME = re.compile(r".*\.(jpe?g|png|tiff?|webp|hei[cf]|bmp|avif)$", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan)", re.IGNORECASE | re.ASCII)
 
 
@@ -47,8 +47,10 @@ def read_positions(data: bytes, file: str) -> dict[str, Place]:
     names, rows = [], []
     for line in lines:
         name, rest = _split_name(line.fields)
-        numbers = [_number(field) for field in rest[:3]]
-        if len(numbers) < 2 or None in numbers:
+        numbers = [_number(field or "nan") for field in rest[:3]]
+        # Decimal commas between separating commas leave too many whole numbers.
+        torn = len(rest) > 3 and all(re.fullmatch(r"-?\d+", each) for each in rest) and ",".join(rest) in line.text
+        if len(numbers) < 2 or None in numbers or torn:
             raise line.error("a name and 2 or 3 numbers")
         names.append(name)
         rows.append([*numbers, math.nan][:3])
@@ -99,7 +101,7 @@ class NameFinder:
 
     @staticmethod
     def _spellings(name: str) -> tuple[str, str, str]:
-        folded = unicodedata.normalize("NFC", name).replace("\\", "/").casefold()
+        folded = " ".join(unicodedata.normalize("NFC", name).split()).replace("\\", "/").casefold()
         return name, folded, folded.rpartition("/")[2]
 
     def find(self, name: str) -> int | None:
@@ -114,12 +116,23 @@ def _read(data: bytes, file: str) -> tuple[CRS, list[_Line]]:
     crs = parse_crs(lines[0].text.rstrip(",;\t ").strip('"').replace("\t", " "))
     if crs is None:
         raise lines[0].error('a coordinate system such as EPSG:32632, "WGS84 UTM 32N" or a PROJ string')
-    return crs, lines[1:]
+    return crs, _with_empty_cells(lines[1:])
+
+
+def _with_empty_cells(lines: list[_Line]) -> list[_Line]:
+    """Two tabs in a row only line up columns, unless another line has as many tabs and a value between each."""
+    full = {line.text.count("\t") for line in lines if "\t\t" not in line.text}
+    return [
+        replace(line, fields=[cell.strip(' "') for cell in line.text.split("\t")])
+        if "\t\t" in line.text and line.text.count("\t") in full
+        else line
+        for line in lines
+    ]
 
 
 def _comment(text: str) -> bool:
     """A photo's name may start with # too."""
-    return text.startswith("#") and not _PHOTO_NAME.match(text.split()[0])
+    return text.startswith("#") and suffix(text.split()[0]) not in PHOTO_SUFFIXES
 
 
 def _fields(text: str) -> list[str]:
@@ -150,7 +163,7 @@ def _number(field: str) -> float | None:
 
 def _split_name(fields: list[str]) -> tuple[str, list[str]]:
     """A name with spaces ends at its extension."""
-    end = next((at for at, field in enumerate(fields) if _PHOTO_NAME.match(field)), 0) + 1
+    end = next((at for at, field in enumerate(fields) if suffix(field) in PHOTO_SUFFIXES), 0) + 1
     return " ".join(fields[:end]), fields[end:]
 
 
