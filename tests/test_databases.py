@@ -21,6 +21,7 @@ from sparkfsm.formats.colmap_database import open_database
 from sparkfsm.geometry.tracks import groups
 
 PIXELS = {3: [[1, 2], [3, 4], [5, 6]], 70: [[7, 8], [9, 10]]}
+LENSES = [model for model in pycolmap.CameraModelId.__members__.values() if 0 <= model.value <= 16]
 PAIRS = {(3, 70): [[2, 0], [0, 1]]}
 
 
@@ -84,10 +85,9 @@ def test_the_journal_of_a_killed_colmap_is_honoured(old, tmp_path_factory, mode,
 
 
 def test_a_current_database_with_a_rig_priors_and_every_lens(tmp_path):
-    models = [each for each in pycolmap.CameraModelId.__members__.values() if 0 <= each.value <= 16]
     with pycolmap.Database.open(tmp_path / "a.db") as database:
         rig, written = pycolmap.Rig(), {}
-        for model in models:
+        for model in LENSES:
             camera = pycolmap.Camera.create_from_model_id(model.value + 1, model, 700, 800, 600)
             written[database.write_camera(camera, True)] = camera.model.name, camera.params.tolist()
             rig.add_sensor(camera.sensor_id, None) if model.value else rig.add_ref_sensor(camera.sensor_id)
@@ -190,24 +190,27 @@ def test_any_damage_is_read_or_refused_by_name(cells, flips):
             assert pairs and all(i < len(pixels[a]) and j < len(pixels[b]) for (a, b), m in pairs.items() for i, j in m)
 
 
-def test_an_old_read_only_database_with_gaps_in_its_ids_is_mapped(spark, tmp_path):
-    world = scenes.flight(12, 400)
-    ids = [None, 0, *range(7, 77, 7), PAIR_BASE - 1]
-    pixels = {ids[image]: world.seen.pixels[rows] for image, rows in groups(world.seen.image_ids)} | {
-        1: np.empty((0, 2))
-    }
-    pairs = {(ids[a], ids[b]): matches for (a, b), matches in scenes.match(world, 0.01, 0).items()}
-    lens = world.scene.cameras.to_colmap(0)
-    path = write_old_database(
-        tmp_path / "a.db", pixels, pairs, (lens.model.value, lens.width, lens.height, lens.params)
-    )
+def test_a_read_only_database_with_gaps_in_its_ids_and_every_lens_is_mapped(spark, tmp_path):
+    world = scenes.flight(len(LENSES), 400)
+    ids, true_lens = [0, *range(7, 7 * len(LENSES) - 7, 7), PAIR_BASE - 1], world.scene.cameras.to_colmap(0)
+    pixels, cameras = {1: np.empty((0, 2))}, ""
+    for image_id, model, (_, rows) in zip(ids, LENSES, groups(world.seen.image_ids), strict=True):
+        lens = pycolmap.Camera.create_from_model_id(1, model, true_lens.params[0], *scenes.SIZE)
+        pixels[image_id] = lens.img_from_cam(np.c_[true_lens.cam_from_img(world.seen.pixels[rows]), np.ones(len(rows))])
+        values = f"{100 + model.value}, {model.value}, {lens.width}, {lens.height}, x'{lens.params.tobytes().hex()}', 1"
+        cameras += f"INSERT INTO cameras VALUES ({values});"
+        cameras += f"UPDATE images SET camera_id = {100 + model.value} WHERE image_id = {image_id};"
+    pairs = {(ids[a - 1], ids[b - 1]): matches for (a, b), matches in scenes.match(world, 0.01, 0).items()}
+    path = change(write_old_database(tmp_path / "a.db", pixels, pairs), cameras)
     path.chmod(0o444)
     before = contents(tmp_path)
     result = sparkfsm.run(path, tmp_path / "work", spark=spark)
-    images = result.model().images
-    assert {key: image.name for key, image in images.items()} == {each: f"{each}.jpg" for each in ids[1:]}
-    assert (
-        center_errors(np.array([images[each].projection_center() for each in ids[1:]]), world.scene.centers).max() < 0.2
-    )
+    model = result.model()
+    images = [model.images[each] for each in ids]
+    assert [(image.name, image.camera.model) for image in images] == [
+        (f"{i}.jpg", m) for i, m in zip(ids, LENSES, strict=True)
+    ]
+    centers = np.array([image.projection_center() for image in images])
+    assert center_errors(centers, world.scene.centers).max() < 0.3
     assert [row.reason for row in result.table("left_out").collect()] == ["the database has no keypoints for it"]
     assert contents(tmp_path) == before

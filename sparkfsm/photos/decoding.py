@@ -8,6 +8,7 @@ import numpy as np
 import pillow_heif
 from PIL import Image, UnidentifiedImageError
 from PIL.ExifTags import Base
+from PIL.PpmImagePlugin import PpmImageFile
 
 from sparkfsm.kernels import Array
 from sparkfsm.photos.exif import stored_size, tiff_orientation
@@ -93,7 +94,7 @@ def _from_8_bits(image: Image.Image, size: tuple[int, int]) -> Image.Image:
 def _is_deep(image: Image.Image, data: bytes) -> bool:
     if image.format == "TIFF":
         return bool(np.max(getattr(image, "tag_v2", {}).get(Base.BitsPerSample, 8)) > 8)
-    if image.format == "PPM" and image.tile[0].codec_name == "ppm":  # its largest value is not 255
+    if isinstance(image, PpmImageFile) and image.tile[0].codec_name == "ppm":  # its largest value is not 255
         return True
     return data[24] == 16 if image.format == "PNG" else image.mode.startswith(("I", "F"))
 
