@@ -5,13 +5,14 @@ from pathlib import Path
 
 import pycolmap
 
-from benchmarks import accuracy, ceres, driver, georeferencing, speed
+from benchmarks import accuracy, ceres, driver, faults, georeferencing, speed
 from benchmarks.harness import Bench
 
 _ACCURACY = accuracy.strecha, accuracy.synthetic, accuracy.hard, accuracy.photos, ceres.bal, accuracy.metrics
 _GROUPS = {
     "all-accuracy": (*_ACCURACY, accuracy.completeness),
     "all-maps": (georeferencing.gps, georeferencing.doming, georeferencing.copr),
+    "all-faults": (faults.faults,),
     "all-speed": (speed.speed, ceres.adjustment, speed.scaling, speed.cores, driver.driver, driver.city),
 }
 _TABLES = {table.__name__: (table,) for group in _GROUPS.values() for table in group}
