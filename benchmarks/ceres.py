@@ -41,7 +41,7 @@ def bal(bench: Bench) -> None:
             owner = owners(points.point_rows, points.observations.image_ids * 4 // (len(scene) + 1))
             blocks = BlocksInMemory({block: points.keeping(owner == block) for block in range(4)})
             costs = adjust_by_curvature(blocks, scene, Goal(Priors(), _SQUARED, 30, 0.1)).costs
-            reached = _ceres(scene, [points])[0]
+            reached = _ceres(_reconstruction(scene, [points]))[0]
             yield path.name.split(".")[0], len(costs), costs[-1], reached, 100 * (costs[-1] / reached - 1)
 
     print_table("BAL", "Problem|Rounds|Σ squared px|Ceres|% above", rows())
@@ -63,9 +63,10 @@ def adjustment(bench: Bench) -> None:
     ours_s = time.monotonic() - started
     workspace.engine.stop()
     # Ceres stops as soon as it matches our cost, so that it is not charged for polishing.
-    steps = next(
-        n for n in range(1, 101) if (found := _ceres(scene, parts, n))[0] <= costs[-1] * (1 + 1e-5) or n == 100
-    )
+    model = _reconstruction(scene, parts)
+    for steps in 1, 2, 3, 4, 6, 8, 11, 15, 20, 30, 50, 100:  # noqa: B007
+        if (found := _ceres(pycolmap.Reconstruction(model), steps))[0] <= costs[-1] * (1 + 1e-5):
+            break
     table = [("sparkfsm", len(costs), costs[-1], ours_s, found[1] / ours_s), ("Ceres", steps, *found, 1.0)]
     print_table("Adjustment of 1,000 images", "Solver|Rounds or steps|Σ squared px|Seconds|Times faster", table)
 
@@ -89,9 +90,8 @@ def _read_bal(path: Path) -> tuple[Scene, Points]:
     return scene, points.keeping(reprojection_errors(points, scene) != BEHIND_PX)
 
 
-def _ceres(scene: Scene, parts: list[Points], max_steps: int = 100) -> tuple[float, float]:
+def _ceres(model: Any, max_steps: int = 100) -> tuple[float, float]:
     """The cost that it reaches, and its seconds."""
-    model = _reconstruction(scene, parts)
     config = pycolmap.BundleAdjustmentConfig()
     for image_id in model.reg_image_ids():
         config.add_image(image_id)

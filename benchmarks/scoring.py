@@ -1,9 +1,11 @@
-"""Scores any COLMAP model with pycolmap alone, so that both sides are judged by the same code."""
+"""Scores any COLMAP model from its files, so that both sides are judged by the same code."""
 
 from pathlib import Path
 
 import numpy as np
 import pycolmap
+
+from sparkfsm.geometry.similarity import fit_similarity
 
 
 def read_centers(path: Path) -> dict[str, list[float]]:
@@ -13,7 +15,7 @@ def read_centers(path: Path) -> dict[str, list[float]]:
 def center_errors(found: np.ndarray, true: np.ndarray) -> np.ndarray:
     """After the least-squares similarity over all cameras, so a stray one counts."""
     true = true - true.mean(0)
-    return np.linalg.norm(pycolmap.estimate_sim3d(found, true) * found - true, axis=1)
+    return np.linalg.norm(fit_similarity(found, true).apply(found) - true, axis=1)
 
 
 def score(folder: Path, truth: Path | None = None) -> dict[str, float]:

@@ -2,6 +2,7 @@ import re
 import runpy
 from pathlib import Path
 
+import pyarrow as pa
 import pytest
 from deltalake import DeltaTable
 
@@ -36,7 +37,7 @@ def test_plain_spark_and_delta_rs_open_the_tables(spark, demo_run):
     assert spark.sql(PLAIN_SPARK.replace("WORKSPACE", str(workspace))).first()[0] == 16
     for name in TABLES.keys() - {"control_points"}:
         stored = DeltaTable(workspace / "tables" / name)
-        assert stored.to_pyarrow_table().schema.names == TABLES[name].schema.names
+        assert pa.table(stored.scan()).schema.names == TABLES[name].schema.names
         assert all(field.metadata["comment"] for field in stored.schema().fields)
 
 

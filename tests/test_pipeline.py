@@ -86,11 +86,11 @@ def test_only_what_depends_on_a_changed_option_runs_again(spark, demo_run, demo_
     assert pycolmap.Reconstruction(workspace / "sparse/0").num_reg_images() == demo.PHOTOS
 
 
-def test_graphframes_finds_the_components_that_scipy_finds(spark, tmp_path):
+def test_graphframes_finds_the_components_that_scipy_finds(spark):
     first, second = np.sort(np.random.default_rng(0).choice(60, (2, 35)), axis=0)
     first, second = first[first != second], second[first != second]
     edges = spark.createDataFrame(pa.table({"image_id1": first, "image_id2": second}))
-    parts = list(edges_by_components(edges, 20, str(tmp_path)))
+    parts = list(edges_by_components(edges, 20))
     found = np.concatenate([columns(part, "image_id1", "component") for part in parts])
     assert len(parts) > 1 and len(found) == len(first)
     np.testing.assert_array_equal(found[:, 1], components(60, first, second)[found[:, 0]])

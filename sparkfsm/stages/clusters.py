@@ -58,7 +58,7 @@ def _graphs(workspace: Workspace, ids: Array) -> Iterator[CameraGraph]:
         parts = iter([workspace.collect(MATCHES, *names)])
     else:
         edges = workspace.read(MATCHES).select(*names).where(f"inlier_count >= {least}")
-        parts = edges_by_components(edges, _COLLECT_UP_TO_EDGES, f"{workspace.path}/scratch/components")
+        parts = edges_by_components(edges, _COLLECT_UP_TO_EDGES)
     for rows in parts:
         first, second, counts = columns(rows.sort_by([(name, "ascending") for name in names[:2]]), *names).T
         graph = CameraGraph(len(ids), np.searchsorted(ids, first), np.searchsorted(ids, second), counts)

@@ -12,23 +12,23 @@ from sparkfsm.tables.arrow import Rows, columns
 from sparkfsm.tables.spread import keep
 
 
-def connected_components(edges: DataFrame, scratch: str) -> DataFrame:
+def connected_components(edges: DataFrame) -> DataFrame:
     """`id` and `component`, the least id in it, for each image that `edges` (image_id1, image_id2) names."""
     spark: Any = edges.sparkSession
     links = edges.select(sql.col("image_id1").cast("long").alias("src"), sql.col("image_id2").cast("long").alias("dst"))
     vertices = links.select(sql.explode(sql.array("src", "dst")).alias("id")).distinct()
-    spark.conf.set("spark.checkpoint.dir", scratch)
     # Through the JVM, since the Python package of GraphFrames would be one more thing to install.
     loader = spark._jvm.Thread.currentThread().getContextClassLoader()
     graph_frame = loader.loadClass("org.graphframes.GraphFrame$").getField("MODULE$").get(None)
-    labels = DataFrame(graph_frame.apply(vertices._jdf, links._jdf).connectedComponents().run(), spark)
+    search = graph_frame.apply(vertices._jdf, links._jdf).connectedComponents().setUseLocalCheckpoints(True)
+    labels = DataFrame(search.run(), spark)
     least = labels.groupBy("component").agg(sql.min("id").alias("least"))
     return labels.join(least, "component").select("id", sql.col("least").alias("component"))
 
 
-def edges_by_components(edges: DataFrame, about: int, scratch: str) -> Iterator[Rows]:
+def edges_by_components(edges: DataFrame, about: int) -> Iterator[Rows]:
     """Collects whole components, about this many edges at a time."""
-    labels = connected_components(edges, scratch).withColumnRenamed("id", "image_id1")
+    labels = connected_components(edges).withColumnRenamed("id", "image_id1")
     labelled = keep(edges.join(labels, "image_id1"))
     names, sizes = columns(labelled.groupBy("component").count().toArrow().sort_by("component"), "component", "count").T
     for _, rows in groups((np.cumsum(sizes) - sizes) // about):
