@@ -2,17 +2,23 @@
 
 import os
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 
 def cache_folder(name: str) -> Path:
-    """A writable folder that outlives the run, or a temporary one: an executor may have no home."""
+    """A writable folder that outlives the run. An executor may have no home, and then uses the temporary folder."""
     home_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(os.environ.get("SPARKFSM_CACHE") or Path(home_cache, "sparkfsm")).absolute() / name
-    try:
+    with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             return folder
-    except OSError:
-        pass
+    folder = Path(tempfile.gettempdir(), f"sparkfsm-{name}-{os.getuid()}")
+    with suppress(OSError):
+        folder.mkdir(0o700, exist_ok=True)
+        # Code is loaded from it, so nobody else may have made it or be able to write to it.
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+            return folder
     return Path(tempfile.mkdtemp(prefix=f"sparkfsm-{name}-"))

@@ -99,7 +99,7 @@ def _writing(workspace: Workspace) -> Iterator[None]:
             raise
         finally:
             log = workspace.engine.log_path
-            if is_remote(workspace.path) and log and log.exists():
+            if is_remote(workspace.path) and log and log.exists() and log.stat().st_size:
                 with suppress(Exception), workspace.files.writing(f"{workspace.path}/{LOG}") as stream:
                     stream.write(log.read_bytes())
 

@@ -20,6 +20,12 @@ from pyspark import SparkContext
 from sparkfsm.tables.files import Entry
 from sparkfsm.tables.java import find_java, spark_class_path
 
+_ERRORS: dict[str, type[OSError]] = {
+    "FileNotFoundException": FileNotFoundError,
+    "AccessControlException": PermissionError,
+    "AccessDeniedException": PermissionError,
+}
+
 
 @cache
 def _worker_jvm(_process_id: int) -> Any:
@@ -49,6 +55,7 @@ def _hadoop(process_id: int, settings: tuple[tuple[str, str], ...]) -> tuple[Any
 class HadoopFiles:
     def __init__(self, context: Any) -> None:
         """Takes along what the driver's configuration changes, since an executor may have no files of settings."""
+        context._jvm.org.apache.hadoop.hdfs.HdfsConfiguration.init()  # or hdfs-site.xml may not have been read yet
         ours = context._jsc.hadoopConfiguration().getPropsWithPrefix("")
         defaults = context._jvm.org.apache.hadoop.conf.Configuration(False)
         defaults.addResource("core-default.xml")
@@ -58,14 +65,15 @@ class HadoopFiles:
 
     @contextmanager
     def _at(self, path: str) -> Iterator[tuple[Any, Any, Any]]:
-        """The file system, the path, and a maker of other paths. Java's failures become OSError."""
+        """The file system, the path, and the `fs` package. Java's failures become OSError."""
         package, configuration = _hadoop(os.getpid(), self._settings)
         try:
             place = package.Path(path)
-            yield place.getFileSystem(configuration), place, package.Path
+            yield place.getFileSystem(configuration), place, package
         except Py4JJavaError as error:
             cause = str(error.java_exception.toString()).splitlines()[0]
-            raise (FileNotFoundError if "FileNotFoundException" in cause else OSError)(f"{path}: {cause}") from None
+            kind = next((kind for name, kind in _ERRORS.items() if name in cause), OSError)
+            raise kind(f"{path}: {cause}") from None
 
     def entry(self, path: str) -> Entry | None:
         with self._at(path) as (system, place, _):
@@ -84,27 +92,11 @@ class HadoopFiles:
             system.delete(place, True)
 
     def rename(self, path: str, new_path: str) -> None:
-        with self._at(path) as (system, place, make_path):
-            target = make_path(new_path)
-            if not system.rename(place, target) and not (system.delete(target, False) and system.rename(place, target)):
-                raise OSError(f"{path} cannot be renamed to {new_path}")
-
-    def create_new(self, path: str, data: bytes) -> bool:
-        """False if the file exists. Of two callers, one wins."""
-        try:
-            with self._at(path) as (system, place, _):
-                stream = system.create(place, False)
-                stream.write(bytearray(data))
-                stream.close()
-        except OSError as error:
-            if "Already" not in str(error):
-                raise
-            return False
-        return True
-
-    def touch(self, path: str, now_ns: int) -> None:
-        with self._at(path) as (system, place, _):
-            system.setTimes(place, now_ns // 10**6, -1)
+        """On HDFS it replaces in one step, so a kill cannot leave a workspace without its manifest."""
+        with self._at(path) as (system, place, package):
+            options = package.Options.Rename.values()[:1]  # py4j needs a Java array for variable arguments
+            options[0] = package.Options.Rename.OVERWRITE
+            package.FileUtil.rename(system, place, package.Path(new_path), options)
 
     @contextmanager
     def writing(self, path: str) -> Iterator[BinaryIO]:
@@ -112,15 +104,15 @@ class HadoopFiles:
         with tempfile.TemporaryDirectory() as folder:
             with open(f"{folder}/file", "wb") as stream:
                 yield stream
-            with self._at(partial) as (system, place, make_path):
-                system.copyFromLocalFile(False, True, make_path(f"file://{folder}/file"), place)
+            with self._at(partial) as (system, place, package):
+                system.copyFromLocalFile(False, True, package.Path(f"file://{folder}/file"), place)
         self.rename(partial, path)
 
     @contextmanager
     def local_copy(self, path: str) -> Iterator[Path]:
         with tempfile.TemporaryDirectory() as folder:
-            with self._at(path) as (system, place, make_path):
-                system.copyToLocalFile(False, place, make_path(f"file://{folder}/copy"), True)
+            with self._at(path) as (system, place, package):
+                system.copyToLocalFile(False, place, package.Path(f"file://{folder}/copy"), True)
             yield Path(folder, "copy")
 
 

@@ -26,6 +26,7 @@ _CONTEXT = {
     "spark.app.name": "sparkfsm",
     "spark.python.daemon.module": "sparkfsm.worker",
     "spark.driver.maxResultSize": "0",
+    "spark.log.level": "WARN",  # or a scheduler's log hides each line of progress among hundreds
     "spark.ui.showConsoleProgress": "false",
     "spark.rdd.compress": "false",
 }
@@ -143,6 +144,9 @@ class Engine:
         for logger in "py4j", "SQLQueryContextLogger", "DataFrameQueryContextLogger":
             logging.getLogger(logger).disabled = True
         submitted = "PYSPARK_GATEWAY_PORT" in os.environ
+        if self.log_path:
+            self.log_path.parent.mkdir(parents=True, exist_ok=True)
+            self.log_path.touch()
         if submitted:
             SparkContext._ensure_initialized()
         given = (dict(SparkConf().getAll()) if submitted else {}) | self._settings
@@ -155,13 +159,16 @@ class Engine:
             for jar in java.jars():
                 loader.addURL(SparkContext._jvm.java.io.File(jar).toURI().toURL())  # type: ignore[union-attr]
             settings["spark.jars"] = ",".join(filter(None, [given.get("spark.jars"), *java.jars()]))
-        if "spark.pyspark.python" not in given:
-            os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        # pyspark takes the executors' Python from this variable alone, and only spark-submit sets it.
+        os.environ["PYSPARK_PYTHON"] = given.get("spark.pyspark.python") or os.getenv("PYSPARK_PYTHON", sys.executable)
         handler = signal.getsignal(signal.SIGINT)
         spark = SparkSession.builder.config(map=dict(settings)).getOrCreate()
         if threading.current_thread() is threading.main_thread():
             # Spark's own handler calls the JVM from within a call to the JVM. Stopping cancels the jobs anyway.
             signal.signal(signal.SIGINT, handler)
+        # It would warn of every plan that maxPlanStringLength cuts short.
+        log4j = spark.sparkContext._jvm.org.apache.logging.log4j  # type: ignore[union-attr]
+        log4j.core.config.Configurator.setLevel("org.apache.spark.sql.catalyst.util.StringUtils", "ERROR")
         return spark
 
     def _launch(self, settings: dict[str, str]) -> None:
@@ -182,8 +189,6 @@ class Engine:
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("SPARK_SCALA_VERSION", "2.13")
         os.environ.setdefault("SPARK_HOME", str(java.spark_home()))
-        if self.log_path:
-            self.log_path.parent.mkdir(parents=True, exist_ok=True)
         with open(self.log_path or os.devnull, "ab") as log:
             try:
                 conf = SparkConf(loadDefaults=False).setAll(list(settings.items()))

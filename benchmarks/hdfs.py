@@ -1,0 +1,91 @@
+"""Hadoop's own mini cluster on loopback. Its second datanode is a process of its own, so that it can be killed."""
+
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from sparkfsm.cache import cache_folder
+from sparkfsm.tables import java
+
+_JARS = "org.apache.hadoop:hadoop-client-minicluster:3.4.2", "junit:junit:4.13.2", "org.hamcrest:hamcrest-core:1.3"
+_LOOPBACK = {f"dfs.datanode.{name}": "127.0.0.1:0" for name in ("address", "ipc.address", "http.address")}
+_LOOPBACK["dfs.datanode.hostname"] = "127.0.0.1"
+_START_S = 180
+
+
+@dataclass(frozen=True)
+class Hdfs:
+    environment: dict[str, str]  # with these variables, hdfs:///PATH is on this cluster
+    datanode: subprocess.Popen[bytes]
+
+    def shell(self, *arguments: object) -> str:
+        """As `hdfs dfs`."""
+        command = _java("org.apache.hadoop.fs.FsShell", self.environment["HADOOP_CONF_DIR"])
+        return subprocess.run([*command, *map(str, arguments)], check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+@contextmanager
+def mini_hdfs(folder: Path) -> Iterator[Hdfs]:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    # Clients know it by a logical name, as they know a highly available cluster: only their settings resolve that.
+    clients = {
+        "dfs.nameservices": "mini",
+        "dfs.ha.namenodes.mini": "only",
+        "dfs.namenode.rpc-address.mini.only": f"127.0.0.1:{port}",
+        "dfs.client.failover.proxy.provider.mini": (
+            "org.apache.hadoop.hdfs.server.namenode.ha.ConfiguredFailoverProxyProvider"
+        ),
+        "dfs.replication": "2",
+    }
+    _write_settings(folder / "client/core-site.xml", {"fs.defaultFS": "hdfs://mini"})
+    _write_settings(folder / "client/hdfs-site.xml", clients)
+    _write_settings(folder / "first/hdfs-site.xml", _LOOPBACK | {"hdfs.minidfs.basedir": f"{folder}/first/data"})
+    second = {"fs.defaultFS": f"hdfs://127.0.0.1:{port}", "dfs.datanode.data.dir": f"{folder}/second/data"}
+    _write_settings(folder / "second/hdfs-site.xml", _LOOPBACK | second)
+    details = folder / "details.json"
+    manager = "org.apache.hadoop.test.MiniDFSClusterManager", "-format", "-nnport", str(port), "-datanodes", "1"
+    with ExitStack() as servers:
+        first = servers.enter_context(_server(folder / "first", *manager, "-writeDetails", str(details)))
+        _wait_for(details, "namenode_port", first)
+        datanode = servers.enter_context(_server(folder / "second", "org.apache.hadoop.hdfs.server.datanode.DataNode"))
+        _wait_for(folder / "second/log", "successfully registered with NN", datanode)
+        yield Hdfs({"HADOOP_CONF_DIR": str(folder / "client")}, datanode)
+
+
+def _java(main: str, *class_path: object) -> list[str]:
+    path = os.pathsep.join(map(str, [*class_path, java.spark_class_path()]))
+    flags = "-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Dorg.apache.logging.log4j.level=INFO"
+    return [java.find_java(), *flags, "-cp", path, main]
+
+
+@contextmanager
+def _server(folder: Path, main: str, *arguments: str) -> Iterator[subprocess.Popen[bytes]]:
+    jars = cache_folder("hdfs-jars")
+    if len(list(jars.glob("*.jar"))) < len(_JARS):
+        java.download(_JARS, jars)
+    command = [*_java(main, folder, jars / "*"), *arguments]
+    with (folder / "log").open("wb") as log, subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def _wait_for(path: Path, text: str, server: subprocess.Popen[bytes]) -> None:
+    deadline = time.monotonic() + _START_S
+    while not (path.exists() and text in path.read_text(errors="replace")):
+        if server.poll() is not None or time.monotonic() > deadline:
+            raise RuntimeError(f"HDFS did not start. See the files named log under {path.parent}.")
+        time.sleep(0.2)
+
+
+def _write_settings(path: Path, settings: Mapping[str, str]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lines = (f"<property><name>{name}</name><value>{value}</value></property>" for name, value in settings.items())
+    path.write_text(f"<configuration>{''.join(lines)}</configuration>")
