@@ -47,7 +47,9 @@ def faults(bench: Bench) -> None:
         with mini_hdfs(folder / "hdfs") as hdfs:
             kill_datanode(hdfs, photos, folder / "datanode")
         yield "SIGKILL to one of two datanodes", "in matches; the run went on", shift(folder / "datanode", reference)
-        yield "Ctrl-C", interrupt(photos, folder / "stopped").last_line, shift(folder / "stopped", reference)
+        stopped = interrupt(photos, folder / "stopped")
+        finish(run_command(photos, folder / "stopped"))
+        yield "Ctrl-C", stopped.last_line, shift(folder / "stopped", reference)
         if can_mount():
             yield "Full disk", fill_disk(photos, folder / "full").last_line, shift(folder / "full", reference)
 
@@ -214,13 +216,11 @@ def kill_datanode(hdfs: Hdfs, photos: Path, copy: Path) -> None:
 
 
 def interrupt(photos: Path, workspace: Path) -> Outcome:
-    """Ctrl-C in the midst of matching, as a terminal sends it, then a second run. Returns how the first ended."""
+    """Ctrl-C in the midst of matching, as a terminal sends it."""
     with running(run_command(photos, workspace)) as run:
         run.wait_until((workspace / "tables/matches").exists)
         os.killpg(run.process.pid, signal.SIGINT)
-        stopped = run.outcome()
-    finish(run_command(photos, workspace))
-    return stopped
+        return run.outcome()
 
 
 @contextmanager

@@ -1,11 +1,14 @@
-"""Hadoop's own mini cluster on loopback. Its second datanode is a process of its own, so that it can be killed."""
+"""HDFS on loopback, from the jar of Hadoop's mini cluster: a namenode and two datanodes, each a process of its own.
+
+`MiniDFSCluster` itself holds them all in one process, where none can be killed alone.
+"""
 
 import os
 import socket
 import subprocess
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,8 +16,7 @@ from sparkfsm.cache import cache_folder
 from sparkfsm.tables import java
 
 _JARS = "org.apache.hadoop:hadoop-client-minicluster:3.4.2", "junit:junit:4.13.2", "org.hamcrest:hamcrest-core:1.3"
-_LOOPBACK = {f"dfs.datanode.{name}": "127.0.0.1:0" for name in ("address", "ipc.address", "http.address")}
-_LOOPBACK["dfs.datanode.hostname"] = "127.0.0.1"
+_PORTS = "namenode.http-address", "datanode.address", "datanode.ipc.address", "datanode.http.address"
 _START_S = 180
 
 
@@ -45,17 +47,22 @@ def mini_hdfs(folder: Path) -> Iterator[Hdfs]:
     }
     _write_settings(folder / "client/core-site.xml", {"fs.defaultFS": "hdfs://mini"})
     _write_settings(folder / "client/hdfs-site.xml", clients)
-    _write_settings(folder / "first/hdfs-site.xml", _LOOPBACK | {"hdfs.minidfs.basedir": f"{folder}/first/data"})
-    second = {"fs.defaultFS": f"hdfs://127.0.0.1:{port}", "dfs.datanode.data.dir": f"{folder}/second/data"}
-    _write_settings(folder / "second/hdfs-site.xml", _LOOPBACK | second)
-    details = folder / "details.json"
-    manager = "org.apache.hadoop.test.MiniDFSClusterManager", "-format", "-nnport", str(port), "-datanodes", "1"
-    with ExitStack() as servers:
-        first = servers.enter_context(_server(folder / "first", *manager, "-writeDetails", str(details)))
-        _wait_for(details, "namenode_port", first)
-        datanode = servers.enter_context(_server(folder / "second", "org.apache.hadoop.hdfs.server.datanode.DataNode"))
-        _wait_for(folder / "second/log", "successfully registered with NN", datanode)
-        yield Hdfs({"HADOOP_CONF_DIR": str(folder / "client")}, datanode)
+    # Delta's log takes its number of copies from the namenode, not from the client.
+    servers = {"fs.defaultFS": f"hdfs://127.0.0.1:{port}", "dfs.replication": "2", "dfs.datanode.hostname": "127.0.0.1"}
+    servers |= {f"dfs.{name}": "127.0.0.1:0" for name in _PORTS}
+    namenode, first, second = (folder / name for name in ("namenode", "first", "second"))
+    for home in namenode, first, second:
+        _write_settings(home / "hdfs-site.xml", servers | {"hadoop.tmp.dir": str(home)})
+    with _server(namenode, "namenode.NameNode", "-format") as formatting:
+        formatting.wait()
+    with (
+        _server(namenode, "namenode.NameNode"),
+        _server(first, "datanode.DataNode") as survivor,
+        _server(second, "datanode.DataNode") as victim,
+    ):
+        for home, datanode in (first, survivor), (second, victim):
+            _wait_for(home / "log", "Successfully sent block report", datanode)
+        yield Hdfs({"HADOOP_CONF_DIR": str(folder / "client")}, victim)
 
 
 def _java(main: str, *class_path: object) -> list[str]:
@@ -69,7 +76,7 @@ def _server(folder: Path, main: str, *arguments: str) -> Iterator[subprocess.Pop
     jars = cache_folder("hdfs-jars")
     if len(list(jars.glob("*.jar"))) < len(_JARS):
         java.download(_JARS, jars)
-    command = [*_java(main, folder, jars / "*"), *arguments]
+    command = [*_java(f"org.apache.hadoop.hdfs.server.{main}", folder, jars / "*"), *arguments]
     with (folder / "log").open("wb") as log, subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process:
         try:
             yield process
@@ -81,7 +88,7 @@ def _wait_for(path: Path, text: str, server: subprocess.Popen[bytes]) -> None:
     deadline = time.monotonic() + _START_S
     while not (path.exists() and text in path.read_text(errors="replace")):
         if server.poll() is not None or time.monotonic() > deadline:
-            raise RuntimeError(f"HDFS did not start. See the files named log under {path.parent}.")
+            raise RuntimeError(f"HDFS did not start. See the files named log under {path.parents[1]}.")
         time.sleep(0.2)
 
 

@@ -9,6 +9,7 @@ import tarfile
 import venv
 from pathlib import Path
 
+import psutil
 import pycolmap
 import pytest
 from deltalake import DeltaTable
@@ -48,6 +49,8 @@ def reference(photos):
 @pytest.fixture
 def hdfs(tmp_path):
     with mini_hdfs(tmp_path / "hdfs") as cluster:
+        sockets = [each for child in psutil.Process().children() for each in child.net_connections()]
+        assert {each.laddr.ip.removeprefix("::ffff:") for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
         yield cluster
 
 
@@ -137,8 +140,11 @@ def test_executors_without_a_home_run_from_an_archive_with_jars_from_a_folder(ph
     assert ours["descriptors"].to_pylist() == theirs["descriptors"].to_pylist()
 
 
-def test_a_run_that_is_killed_again_and_again_ends_with_the_same_cameras(photos, reference, tmp_path):
-    hit = faults.kill_runs(photos, tmp_path / "work", [("features", 1.0), ("tracks", 0.5), ("adjust", 2.0)])
+def test_a_run_that_is_stopped_and_then_killed_again_and_again_ends_with_the_same_cameras(photos, reference, tmp_path):
+    stopped = faults.interrupt(photos, tmp_path / "work")
+    assert stopped.status == 130 and "run the same command again" in stopped.last_line
+    assert "Traceback" not in stopped.output
+    hit = faults.kill_runs(photos, tmp_path / "work", [("clusters", 0.3), ("local", 0.5), ("adjust", 1.0)])
     assert len(hit) == 3 and shift(tmp_path / "work", reference) < SAME
 
 
@@ -158,27 +164,16 @@ def test_on_hdfs_a_second_writer_is_refused_and_an_unreadable_photo_is_left_out(
     hdfs.shell("-chmod", "600", f"/photos/{NAMES[0]}")
     hdfs.shell("-chmod", "777", "/")
     environment = hdfs.environment | {"HADOOP_USER_NAME": "surveyor"}
-    command = run_command("hdfs:///photos", "hdfs:///work")
-    with running(command, environment) as first:
-        first.wait_until(lambda: "ingest" in first.output)
-        # However slowly the second starts, the first must still be at work.
-        for process in first.processes():
-            if "sparkfsm.worker" in process.cmdline():
-                process.suspend()
-        with running(command, environment) as second:
-            refused = second.outcome()
+    command = [*run_command("hdfs:///photos", "hdfs:///work"), "--until", "ingest"]
+    finish(command, environment)
+    # The claim of a writer on another machine. Its date lies ahead, so it cannot run out during the test.
+    hdfs.shell("-touch", "-m", "-t", "20990101:000000", "/work/.writers/claim_1_elsewhere")
+    with running(command, environment) as second:
+        refused = second.outcome()
     assert refused.status == 2 and "Another sparkfsm is writing to hdfs:///work" in refused.output
-    finish([*command, "--until", "ingest"], environment)
     hdfs.shell("-get", "/work/tables/images", tmp_path)
     reasons = DeltaTable(tmp_path / "images").to_pyarrow_table().sort_by("name")["reason"].to_pylist()
     assert "Permission denied" in reasons[0] and reasons[1:] == [None] * 7
-
-
-def test_ctrl_c_stops_every_process_and_says_how_to_resume(photos, reference, tmp_path):
-    stopped = faults.interrupt(photos, tmp_path / "work")
-    assert stopped.status == 130 and "run the same command again" in stopped.last_line
-    assert "Traceback" not in stopped.output
-    assert shift(tmp_path / "work", reference) < SAME
 
 
 def test_a_full_disk_is_named_and_the_run_resumes(photos, reference, tmp_path):

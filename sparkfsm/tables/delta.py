@@ -58,7 +58,7 @@ class DeltaTable:
     def _own_files(self, version: int) -> list[str]:
         """The whole table, if this commit replaced it. Replaying the log would take Spark seconds."""
         actions = [json.loads(line) for line in self._commit(version).splitlines()]
-        info = next((action["commitInfo"] for action in actions if "commitInfo" in action), {})
+        info: dict[str, Any] = next((action["commitInfo"] for action in actions if "commitInfo" in action), {})
         if info.get("operation") != "WRITE" or info["operationParameters"].get("mode") != "Overwrite":
             return []
         return sorted(f"{self.path}/{unquote(action['add']['path'])}" for action in actions if "add" in action)
