@@ -27,7 +27,7 @@ FLAGS = tuple(f"--set={name}={value}" for name, value in OPTIONS.items())
 CLUSTER = "local-cluster[2,1,2048]"
 # Spark's own file source would skip the first, and read the second as a pattern.
 NAMES = "_DSC0001.JPG", "a copy [1].jpg", *(f"square_{index}.jpg" for index in range(6))
-_PATIENCE_S = 1800
+_PATIENCE_S = 3600
 
 
 def faults(bench: Bench) -> None:

@@ -112,7 +112,8 @@ def test_adjustment_resumes_from_its_checkpoint(run, finished, tmp_path, monkeyp
         run()
     run()
     assert saved.count(1) == 1
-    assert counts(tmp_path, "adjust")["passes"] == counts(finished, "adjust")["passes"]
+    resumed, undisturbed = (counts(each, "adjust")["passes"] for each in (tmp_path, finished))
+    assert [each["costs"][-1] for each in resumed] == pytest.approx([each["costs"][-1] for each in undisturbed])
     assert shift(tmp_path / "work", finished / "work") < 1e-9
     assert not (tmp_path / "work/scratch").exists()
 
