@@ -3,14 +3,25 @@
 Spark puts archives on a worker's path, and every task reads their indexes again, which takes longer than a small task.
 """
 
+import ctypes
 import importlib.util
 import os
 import sys
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def _keep_freed_memory() -> None:
+    """glibc gives each large array back to the system, and faulting it in again costs SIFT a fifth of its time."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 512 * 2**20)
 
 
 def main() -> None:
     for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS":
         os.environ[name] = "1"
+    _keep_freed_memory()
     with_archives = sys.path[:]
     sys.path[:] = [entry for entry in with_archives if not entry.endswith(".jar")]
     sys.path[:] = [entry for entry in sys.path if not (entry.endswith(".zip") and "/python/lib/py" in entry)]

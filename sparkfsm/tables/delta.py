@@ -31,8 +31,7 @@ def spark_schema(schema: pa.Schema) -> Any:
 
 def read_parquet(engine: Engine, table: Table, *paths: str) -> "DataFrame":
     """Spark would read brackets and stars in a path as a pattern."""
-    literal = (re.sub(r"([\\\[\]{}*?])", r"\\\1", path) for path in paths)
-    return engine.spark.read.schema(spark_schema(table.schema)).parquet(*literal)
+    return engine.spark.read.schema(spark_schema(table.schema)).option("__globPaths__", "false").parquet(*paths)
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ class Files(Protocol):
 
 
 def is_remote(path: str) -> bool:
-    return bool(re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", path)) and not path.startswith("file:")
+    return bool(re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+:/", path)) and not path.startswith("file:")
 
 
 def absolute(path: str | os.PathLike[str]) -> str:

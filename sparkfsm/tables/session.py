@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sparkfsm.cache import cache_folder
 from sparkfsm.errors import InputError
 from sparkfsm.tables import java, machine
 from sparkfsm.tables.files import Files, LocalFiles, is_remote
@@ -49,6 +50,7 @@ _SQL = {
     "spark.sql.inMemoryColumnarStorage.compressed": "false",
     "spark.sql.execution.arrow.maxBytesPerBatch": str(16 * 2**20),
     "spark.sql.files.maxPartitionBytes": str(64 * 2**20),
+    "spark.sql.sources.parallelPartitionDiscovery.parallelism": "8",  # or cleaning a table takes 10,000 tasks
     "spark.databricks.delta.snapshotPartitions": "1",
     "spark.databricks.delta.writeChecksumFile.enabled": "false",
     "spark.databricks.delta.stats.collect": "false",
@@ -152,6 +154,8 @@ class Engine:
         given = (dict(SparkConf().getAll()) if submitted else {}) | self._settings
         master = self._master or given.get("spark.master") or f"local[{machine.usable_cores()}]"
         settings = _settings_for(master, given)
+        # Spark would make this folder in the current one. Nothing is stored in it.
+        settings.setdefault("spark.sql.warehouse.dir", cache_folder("warehouse").as_uri())
         if not submitted and SparkContext._gateway is None:
             self._launch(settings)
         if not _has_delta(SparkContext._jvm):
@@ -176,6 +180,7 @@ class Engine:
         from pyspark import SparkConf, SparkContext
         from pyspark.java_gateway import launch_gateway
 
+        java.use_utf8_paths()
         java.check_java()
         if not settings["spark.master"].startswith("local["):
             _prepend(settings, "spark.jars", ",", *java.jars())
