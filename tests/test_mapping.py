@@ -19,7 +19,9 @@ from sparkfsm.mapping.bending import bent_clusters
 from sparkfsm.mapping.colmap_mappers import map_globally
 from sparkfsm.mapping.focal import estimate_focals
 from sparkfsm.mapping.local import reconstruct_cluster
+from sparkfsm.mapping.motions import LocalPoses
 from sparkfsm.mapping.registration import triangulate_and_register
+from sparkfsm.mapping.scales import average_scales
 from sparkfsm.options import AveragingOptions, ClusterOptions, Options, TriangulationOptions
 
 
@@ -80,6 +82,14 @@ def test_averaging_outvotes_wild_local_poses(flight, solver, monkeypatch):
     assert np.quantile(center_errors(averaged.scene.centers[inside], centers[inside]), 0.99) < 0.4
     turns = rotations[inside].inv() * Rotation.from_matrix(averaged.scene.rotations[inside])
     assert np.degrees(np.quantile((turns * turns[0].inv()).magnitude(), 0.99)) < 0.2
+
+
+def test_a_false_joint_in_a_local_model_does_not_spoil_its_scale():
+    centers = field(36)
+    shifted = 3 * centers + (np.arange(36) >= 18)[:, None] * [90, 0, 0]
+    poses = np.repeat([0, 1], 36), np.tile(np.arange(36), 2), np.tile(np.eye(3), (72, 1, 1)), np.r_[centers, shifted]
+    scales, groups = average_scales(LocalPoses(*poses, None, None, None), 10)
+    assert scales[0] / scales[1] == pytest.approx(3) and groups[0] == groups[1]
 
 
 def test_a_cluster_with_its_own_focal_length_is_found(flight):

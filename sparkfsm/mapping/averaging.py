@@ -1,6 +1,6 @@
 """Motion averaging (paper 4.3): the local models are brought into one frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,17 +25,20 @@ class Averaged:
 
 def average_motions(local: LocalPoses, scene: Scene, options: AveragingOptions) -> Averaged:
     """Local models that nothing ties together end as separate models."""
+    measured = len(local.pairs)
+    everything = relative_motions(local, np.ones(len(local.views), bool))
+    rotations, agreeing = average_rotations(len(scene), everything, options.max_rotation_error_deg)
+    del everything
+    local = _split_at(local, ~agreeing)
     scales, rigid_groups = average_scales(local, options.max_rotation_error_deg)
-    measured = relative_motions(local, _in_largest_group(local, rigid_groups, len(scene)))
-    rotations, agreeing = average_rotations(len(scene), measured, options.max_rotation_error_deg)
-    motions = measured.keeping(agreeing)
+    motions = relative_motions(local, _in_largest_group(local, rigid_groups, len(scene)))
     centers = average_translations(motions, rotations, scales)
 
     views = np.unique(np.r_[motions.first, motions.second])
     models = components(len(scene), motions.first, motions.second)
     scene = scene.with_poses(views, models[views], rotations[views], centers[views])
     scene = scene.with_lenses(agreed_lenses(local.views, local.lenses, scene))
-    return Averaged(scene.largest_first(), len(measured), len(measured) - len(motions))
+    return Averaged(scene.largest_first(), measured, measured - len(motions))
 
 
 def average_translations(motions: Motions, rotations: Array, scales: Array) -> Array:
@@ -54,6 +57,13 @@ def agreed_lenses(views: Array, local_lenses: Array, scene: Scene) -> Array:
     medians, lenses = order[(starts[:-1] + starts[1:]) // 2], scene.cameras.lenses.copy()
     lenses[cameras[medians]] = local_lenses[medians]
     return lenses
+
+
+def _split_at(local: LocalPoses, outvoted: Array) -> LocalPoses:
+    """Parts of a local model that only outvoted motions join were put together wrongly, and get a scale each."""
+    pairs = local.pairs[~outvoted]
+    models = np.unique(components(len(local.views), *pairs.T), return_inverse=True)[1]
+    return replace(local, models=models, pairs=pairs, shared_points=local.shared_points[~outvoted])
 
 
 def _in_largest_group(local: LocalPoses, rigid_groups: Array, views: int) -> Array:

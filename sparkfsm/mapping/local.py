@@ -19,17 +19,18 @@ from sparkfsm.options import Options
 
 _POLISH_OBSERVATIONS = 50_000  # in the whole cluster
 _MOTIONS_PER_VIEW = 8
-_GOOD_SHARE = 0.9
+_GOOD_SHARE, _GOOD_FIT = 0.9, 0.6  # of the views, and of the pairs of keypoints
 
 
 @dataclass(frozen=True)
 class LocalResult:
     scene: Scene
     shared_points: Array  # (N, N) of the pairs whose relative motion is worth averaging; 0 for the others
+    explained: float = 0.0  # the share of the tracks' pairs of keypoints that see one point
 
 
 def reconstruct_cluster(tracks: Observations, scene: Scene, options: Options) -> LocalResult:
-    """`scene` has the cluster's views, without poses. Tries costlier means until one model holds nearly all."""
+    """`scene` has the cluster's views, without poses. Tries costlier means until one model explains the tracks."""
     keypoints = options.local.keypoints
     plenty = thin(tracks, scene, max(_POLISH_OBSERVATIONS // len(scene), 3 * keypoints))
     scene = estimate_focals(plenty, scene)
@@ -41,15 +42,11 @@ def reconstruct_cluster(tracks: Observations, scene: Scene, options: Options) ->
     best = LocalResult(scene, np.zeros((len(scene), len(scene)), int))
     for attempt in attempts:
         result = _polish(plenty, attempt(), scene.cameras, options)
-        if _merit(result.scene) > _merit(best.scene):
+        if result.explained > best.explained:
             best = result
-        if np.count_nonzero(best.scene.models == 0) >= _GOOD_SHARE * len(scene):
+        if np.count_nonzero(best.scene.models == 0) >= _GOOD_SHARE * len(scene) and best.explained >= _GOOD_FIT:
             break
     return best
-
-
-def _merit(scene: Scene) -> int:
-    return int((np.bincount(scene.models[scene.posed]) ** 2).sum())
 
 
 def _polish(tracks: Observations, scene: Scene, expected: Cameras, options: Options) -> LocalResult:
@@ -65,7 +62,9 @@ def _polish(tracks: Observations, scene: Scene, expected: Cameras, options: Opti
         goal = Goal(Priors(expected), noise.loss_scale_px, max_rounds=10, small_step=10 * noise.small_step(scene))
         scene = adjust_by_curvature(points, scene, goal).scene
     shared = points.collect(lambda _, found: _shared_points(found, scene))[0]
-    return LocalResult(scene.largest_first(), shared * closest_partners(shared, _MOTIONS_PER_VIEW))
+    lengths = np.diff(tracks.track_starts())
+    explained = shared.sum() / max(lengths @ (lengths - 1), 1)
+    return LocalResult(scene.largest_first(), shared * closest_partners(shared, _MOTIONS_PER_VIEW), explained)
 
 
 def _shared_points(points: Points, scene: Scene) -> Array:

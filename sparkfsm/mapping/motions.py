@@ -1,6 +1,6 @@
 """The local models, and the relative motions that they measure."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,9 +31,6 @@ class Motions:
 
     def __len__(self) -> int:
         return len(self.first)
-
-    def keeping(self, edges: Array) -> "Motions":
-        return self if edges.all() else Motions(*(getattr(self, field.name)[edges] for field in fields(self)))
 
 
 def relative_motions(local: LocalPoses, usable: Array) -> Motions:

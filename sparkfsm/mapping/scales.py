@@ -13,6 +13,7 @@ from sparkfsm.mapping.differences import DifferenceSolver
 from sparkfsm.mapping.motions import LocalPoses
 
 _MAX_SHARED = 40
+_SHORT_SHARE, _MAX_LOG_GAP = 0.3, 0.1
 
 
 def average_scales(local: LocalPoses, max_error_deg: float) -> tuple[Array, Array]:
@@ -45,9 +46,13 @@ def _log_ratio(local: LocalPoses, a: Array, b: Array, max_error_deg: float) -> t
     agree = np.einsum("mij,nij->mn", a_from_b, a_from_b) > 1 + 2 * np.cos(np.radians(max_error_deg))
     agreeing = agree[agree.sum(1).argmax()]
     in_a, in_b = local.centers[a[agreeing]], local.centers[b[agreeing]]
-    lengths_a, lengths_b = (np.linalg.norm(c[:, None] - c, axis=2).ravel() for c in (in_a, in_b))
-    # Long baselines measure scale best.
-    long = (lengths_a >= 0.5 * np.quantile(lengths_a, 0.8)) & (lengths_a > 0) & (lengths_b > 0)
-    if not long.any():
+    lengths_a, lengths_b = (np.linalg.norm(c[:, None] - c, axis=2) for c in (in_a, in_b))
+    apart = (lengths_a > 0) & (lengths_b > 0)
+    if not apart.any():
         return None
-    return float(np.median(np.log(lengths_a[long] / lengths_b[long]))), float(agreeing.sum() - 1) ** 2
+    lengths, log_ratios = lengths_a[apart], np.log(lengths_a[apart] / lengths_b[apart])
+    # Long baselines measure scale best, but may span a look-alike's false joint. Short ones say which to believe.
+    rough = np.quantile(log_ratios[lengths <= np.quantile(lengths, _SHORT_SHARE)], 0.5, method="nearest")
+    believed = np.abs(log_ratios - rough) < _MAX_LOG_GAP
+    long = believed & (lengths >= 0.5 * np.quantile(lengths[believed], 0.8))
+    return float(np.median(log_ratios[long])), float(agreeing.sum() - 1) ** 2

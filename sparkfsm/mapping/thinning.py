@@ -9,6 +9,7 @@ from sparkfsm.graphs import strongest_forest
 from sparkfsm.kernels import Array, kernel
 
 _GRID = 5
+_LONG_ENOUGH = 6  # views. The very longest tracks are often several, joined by a repeated pattern
 _LINK_SHARE = 0.4  # of an image's keypoints, that it should keep in common with each close partner
 
 
@@ -40,7 +41,8 @@ def thin(tracks: Observations, scene: Scene, keypoints: int) -> Observations:
     cells = views * _GRID**2 + cell_xy.clip(0, _GRID - 1) @ [1, _GRID]
     room = np.full(len(scene) * _GRID**2, -(-keypoints // _GRID**2))
     needs = closest_partners(shared_counts(views, starts, len(scene)), 2) * int(_LINK_SHARE * keypoints)
-    order = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths > 1)]
+    shuffled = np.random.default_rng(0).permutation(np.flatnonzero(lengths > 1))
+    order = shuffled[np.argsort(-lengths[shuffled].clip(0, _LONG_ENOUGH), kind="stable")]
     return tracks.take(np.repeat(_choose(order, starts, views, cells, room, needs), lengths))
 
 
