@@ -31,7 +31,8 @@ def spark_schema(schema: pa.Schema) -> Any:
 
 def read_parquet(engine: Engine, table: Table, *paths: str) -> "DataFrame":
     """Spark would read brackets and stars in a path as a pattern."""
-    return engine.spark.read.schema(spark_schema(table.schema)).option("__globPaths__", "false").parquet(*paths)
+    literal = (re.sub(r"([\\\[\]{}*?])", r"\\\1", path) for path in paths)
+    return engine.spark.read.schema(spark_schema(table.schema)).parquet(*literal)
 
 
 @dataclass(frozen=True)
