@@ -26,7 +26,7 @@ def test_byte_products_rank_exactly_as_blas_does(queries, candidates):
 @pytest.mark.skipif(not byte_products.AVAILABLE, reason="needs AVX2")
 def test_byte_products_on_a_processor_with_avx2_alone():
     environment = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+avx,+fma"}
-    code = "import conftest, test_matching as t; assert t.byte_products.LANES == 8"
+    code = "import sparkfsm, conftest, test_matching as t; assert t.byte_products.LANES == 8"
     code += "; t.test_byte_products_rank_exactly_as_blas_does()"
     subprocess.run(
         [sys.executable, "-c", code], env=environment | {"PYTHONPATH": os.pathsep.join(sys.path)}, check=True

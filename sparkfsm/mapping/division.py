@@ -41,22 +41,26 @@ class ClusterTree:
 def divide(graph: CameraGraph, components: Array, options: ClusterOptions) -> ClusterTree:
     """Leaves stay below the size limit by what expansion will add, so one pass meets both of the paper's rules."""
     leaf_size = min(int(options.max_size / (1 + 0.85 * options.completeness)), options.max_size - 2)
+    # METIS cuts a little unevenly, and a leaf just over its size would be cut into two of half that.
+    planned_size = leaf_size - leaf_size // 9
     links = adjacency(graph.views, graph.first, graph.second, graph.matches.astype(float))
     nodes: list[tuple[int, int, int]] = []
     leaves = np.full(graph.views, NO_NODE)
 
-    def add_subtree(views: Array, inside: Sparse | None, parent: int, depth: int) -> None:
-        node, parts = len(nodes), -(-len(views) // leaf_size)
+    def add_subtree(views: Array, inside: Sparse | None, parts: int, parent: int, depth: int) -> None:
+        node = len(nodes)
+        parts = min(max(parts, 1 + (len(views) > leaf_size)), len(views))
         nodes.append((parent, depth, len(views)))
         if inside is None or parts == 1:
             leaves[views] = node
             return
-        for half in _bisect(inside, parts):
-            add_subtree(views[half], inside[half][:, half], node, depth + 1)
+        for half, share in zip(_bisect(inside, parts), (parts // 2, parts - parts // 2), strict=True):
+            add_subtree(views[half], inside[half][:, half], share, node, depth + 1)
 
     for _, views in groups(components):
         if len(views) > 1:
-            add_subtree(views, links[views][:, views] if len(views) > options.max_size else None, NO_NODE, 0)
+            inside = links[views][:, views] if len(views) > options.max_size else None
+            add_subtree(views, inside, -(-len(views) // planned_size), NO_NODE, 0)
     parents, depths, sizes = np.array(nodes, np.int64).reshape(-1, 3).T
     order = np.lexsort((-sizes, np.isin(np.arange(len(nodes)), parents)))
     renumbered = np.r_[np.argsort(order), NO_NODE]

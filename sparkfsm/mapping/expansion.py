@@ -18,7 +18,7 @@ from sparkfsm.options import ClusterOptions
 
 _LINK_VIEWS = 4  # that two neighbouring clusters should share; two are enough for scale, more outvote a stray one
 _MIN_LOOP_EDGES = 3
-_RIGID, _LOOP, _FIRM, _RATIO = range(4)  # why a view is lent, most pressing first
+_RIGID, _LOOP, _FIRM, _RATIO, _HOME_RATIO = range(5)  # why a view is lent, most pressing first
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def _lend(
     lent, shared = np.zeros(len(into), np.bool_), np.zeros(len(into), np.int64)
     overlaps = np.zeros(len(sizes), np.int64)
     last_loan, earlier_loan = np.full(len(leaves), -1), np.full(len(into), -1)
-    for wave in (_RIGID, _LOOP, _RATIO):
+    for wave in (_RIGID, _LOOP, _RATIO, _HOME_RATIO):
         for offer in range(len(into)):
             cluster, view = into[offer], views[offer]
             if wave == _RIGID:
@@ -93,7 +93,9 @@ def _lend(
             elif wave == _LOOP:
                 wanted = reasons[offer] < _RATIO
             else:
-                wanted = overlaps[cluster] < ratio * sizes[cluster]
+                # A cluster that has filled up can still gain overlap by lending its own views.
+                gaining = cluster if wave == _RATIO else leaves[view]
+                wanted = overlaps[gaining] < ratio * sizes[gaining]
             if lent[offer] or not wanted or sizes[cluster] >= max_size:
                 continue
             overlaps[leaves[view]] += 1
