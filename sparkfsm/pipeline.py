@@ -25,7 +25,7 @@ def run_stages(workspace: Workspace, source: str, values: Mapping[str, object], 
     if until not in STAGE_NAMES:
         raise InputError(f"--until is {until!r}, but must be one of {', '.join(STAGE_NAMES)}.")
     _configure(workspace, source, values)
-    find_source(workspace)
+    _check_user_files(workspace)
     with _writing(workspace):
         for stage in STAGES[: STAGE_NAMES.index(until) + 1]:
             _run_if_needed(workspace, stage)
@@ -40,7 +40,7 @@ def run_job(workspace: Workspace, name: str, source: str | None, values: Mapping
         raise InputError("jobs/ingest.py needs the photos or the database: give INPUT before WORKSPACE.")
     _configure(workspace, source or workspace.input, ({} if source else flatten(workspace.options)) | dict(values))
     if not stage.reads:
-        find_source(workspace)
+        _check_user_files(workspace)
     known = states(workspace, look_at_files=False)
     for table in stage.reads:
         writer = WRITER_OF[table].name
@@ -70,13 +70,19 @@ def _configure(workspace: Workspace, source: str, values: Mapping[str, object]) 
     workspace.check_can_create()
     if workspace.options.ingest.camera:
         parse_camera(workspace.options.ingest.camera)
-    geo = workspace.options.geo
-    if geo.crs or geo.positions or geo.control_points:
-        from sparkfsm.formats.positions import check_point_names, read_marks, read_positions
+    if workspace.options.geo.crs:
         from sparkfsm.geo.frames import check_output_crs
 
-        if geo.crs:
-            check_output_crs(geo.crs)
+        check_output_crs(workspace.options.geo.crs)
+
+
+def _check_user_files(workspace: Workspace) -> None:
+    """Only at the start: a later job may run where these files are not."""
+    geo = workspace.options.geo
+    find_source(workspace)
+    if geo.positions or geo.control_points:
+        from sparkfsm.formats.positions import check_point_names, read_marks, read_positions
+
         if geo.positions:
             read_positions(read_user_file(workspace, geo.positions), geo.positions)
         if geo.control_points:

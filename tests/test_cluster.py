@@ -22,7 +22,7 @@ from benchmarks.hdfs import mini_hdfs
 from sparkfsm.plan import STAGE_NAMES
 from sparkfsm.tables import java
 
-pytestmark = pytest.mark.services
+pytestmark = pytest.mark.cluster
 ROOT = Path(__file__).parents[1]
 AIRFLOW = Path(os.environ.get("SPARKFSM_TEST_AIRFLOW", ROOT / ".venv-airflow/bin/airflow"))
 SAME = 1e-6  # of the extent

@@ -29,5 +29,6 @@ def test_the_report_draws_every_figure_offline_with_no_console_error(demo_run, t
     assert page.count('js-plotly-plot" id=') == page.count('id="figure') >= 6
     # The page's policy forbids every request, so one would show here.
     assert "default-src 'none'" in page
-    assert [line for line in re.findall(r".*CONSOLE.*", answer.stderr) if "GL Driver Message" not in line] == []
+    hints = "GL Driver Message|willReadFrequently"  # the browser's own, on speed
+    assert [line for line in re.findall(r".*CONSOLE.*", answer.stderr) if not re.search(hints, line)] == []
     assert report.stat().st_size < 15e6

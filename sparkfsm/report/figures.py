@@ -100,7 +100,7 @@ def scene_view(views: Views, cloud: Cloud) -> Figure:
     space |= {
         "aspectmode": "data",
         "camera": {
-            "eye": dict(zip("xyz", (np.array([0.75, -0.95, 0.7]) / span.prod() ** (1 / 3)).tolist(), strict=True))
+            "eye": dict(zip("xyz", (np.array([0.6, -0.75, 0.55]) / span.prod() ** (1 / 3)).tolist(), strict=True))
         },
     }
     menu = {"type": "buttons", "direction": "right", "x": 0, "xanchor": "left", "y": 1, "buttons": buttons}

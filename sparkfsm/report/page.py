@@ -30,7 +30,9 @@ th, td { text-align: left; padding: .25em .8em .25em 0; border-bottom: 1px solid
 _DRAW = """async function draw() {
   for (const [id, figure] of Object.entries(JSON.parse(document.getElementById("figures").textContent))) {
     await new Promise(resume => setTimeout(resume));
-    await Plotly.newPlot(id, figure.data, figure.layout, {displaylogo: false, responsive: true});
+    const tools = figure.layout.scene ? ["tableRotation", "pan3d", "resetCameraDefault3d"] : ["pan2d", "resetScale2d"];
+    const config = {displaylogo: false, responsive: true, modeBarButtons: [["toImage", ...tools]]};
+    await Plotly.newPlot(id, figure.data, figure.layout, config);
   }
   document.body.dataset.drawn = Math.round(performance.now());
 }
