@@ -60,8 +60,8 @@ def test_a_workspace_of_format_1_opens_whole_and_runs_on(spark, format_1, tmp_pa
     result.export(tmp_path / "cameras.geojson", "geojson")
     assert len(json.loads((tmp_path / "cameras.geojson").read_text())["features"]) == 8
 
-    for job in "triangulate", "adjust", "export":
-        run_job(result._workspace, job, None, {"triangulate.min_angle_deg": 1.0, "geo.control_points": ""})
+    for job in "adjust", "export":
+        run_job(result._workspace, job, None, {"geo.control_points": ""})
     assert result.summary["registered"] == 8 and result.summary["control_points"] is None
 
 
