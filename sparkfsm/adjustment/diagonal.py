@@ -17,7 +17,7 @@ from scipy import sparse
 from sparkfsm.adjustment.consensus import CONVERGED, Goal, Outcome
 from sparkfsm.adjustment.quadratic import Quadratic, damping_blocks
 from sparkfsm.adjustment.schur import reduce_block
-from sparkfsm.adjustment.two_level import coarse_basis, two_level
+from sparkfsm.adjustment.two_level import coarse_basis, offsets_in_group, two_level
 from sparkfsm.adjustment.variables import WIDTH, Layout, stepped
 from sparkfsm.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
@@ -113,8 +113,7 @@ def _nearby_groups(scene: Scene) -> Array:
     """Halves each model along its longest side until the groups are small."""
     size, group = max(_VIEWS_PER_GROUP, len(scene) // _MAX_GROUPS), np.unique(scene.models, return_inverse=True)[1]
     while (counts := np.bincount(group)).max() > 1.5 * size:
-        means = np.array([np.bincount(group, axis) for axis in scene.centers.T]).T / counts[:, None]
-        spreads = np.array([np.bincount(group, axis**2) for axis in (scene.centers - means[group]).T])
+        spreads = np.array([np.bincount(group, axis**2) for axis in offsets_in_group(scene, group).T])
         order = np.argsort(scene.centers[np.arange(len(scene)), spreads.argmax(0)[group]], kind="stable")
         upper = np.zeros(len(scene), bool)
         upper[order] = 2 * rank_in_group(group[order]) >= counts[group[order]]

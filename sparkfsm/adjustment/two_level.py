@@ -16,6 +16,12 @@ from sparkfsm.linear import Operator, Sparse, factorize
 _SHARED_BY = 8  # views, for a camera's intrinsics to be a slow mode
 
 
+def offsets_in_group(scene: Scene, group: Array) -> Array:
+    """(N, 3) each centre less the middle of its group."""
+    sums = np.array([np.bincount(group, axis) for axis in scene.centers.T]).T
+    return np.asarray(scene.centers - sums[group] / np.bincount(group)[group, None])
+
+
 def coarse_basis(scene: Scene, group: Array, slots: Array | None = None) -> Sparse:
     """The slow modes, as columns: a similarity for each group of views, and the intrinsics that many views share.
 
@@ -24,8 +30,7 @@ def coarse_basis(scene: Scene, group: Array, slots: Array | None = None) -> Spar
     layout, counts = Layout.of(scene), np.bincount(group)
     slots = np.arange(layout.slots) if slots is None else slots
     views, lens_slots = slots[slots < len(scene)], slots[slots >= len(scene)] - len(scene)
-    middles = np.array([np.bincount(group, axis) for axis in scene.centers.T]).T / counts.clip(1)[:, None]
-    arms = scene.centers[views] - middles[group[views]]
+    arms = offsets_in_group(scene, group)[views]
     motions = np.zeros((len(views), WIDTH, 7))
     motions[:, :3, :3] = -scene.rotations[views]
     motions[:, 3:, :3] = np.cross(arms[:, None, :], np.eye(3))

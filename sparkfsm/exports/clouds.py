@@ -5,13 +5,11 @@ from collections.abc import Iterator
 import laspy
 import numpy as np
 import pyproj
-from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from sparkfsm.exports.points import StoredPoints, stored_points
+from sparkfsm.exports.points import StoredPoints, cloud_rows, stored_points
 from sparkfsm.exports.target import Target
 from sparkfsm.tables.scenes import cluster_tasks
-from sparkfsm.tables.schemas import POINTS
 from sparkfsm.tables.spread import PARCELS, map_groups, parcel, stream
 from sparkfsm.tables.workspace import Workspace
 
@@ -19,13 +17,8 @@ _VERTEX = np.dtype([("xyz", "<f8", 3), ("rgb", "u1", 3)])
 _LAS_RANGE = 2e9  # of its 32-bit coordinates
 
 
-def _rows(workspace: Workspace, model: int) -> DataFrame:
-    rows = workspace.read(POINTS).where(sql.col("model_id") == model)
-    return rows.drop(*(name for name in rows.columns if name.startswith("observed_")))
-
-
 def _blocks(workspace: Workspace, model: int) -> Iterator[StoredPoints]:
-    rows, tasks = _rows(workspace, model).withColumn("key", sql.col("cluster_id")), cluster_tasks(workspace)
+    rows, tasks = cloud_rows(workspace, model).withColumn("key", sql.col("cluster_id")), cluster_tasks(workspace)
     parcels = map_groups(rows, tasks, lambda key, some: [parcel(key, each) for each in stored_points(some)], PARCELS)
     return (points for _, points in stream(parcels, tasks, workspace.engine.cores))
 
@@ -48,7 +41,7 @@ def write_ply(workspace: Workspace, target: Target) -> None:
 def write_laz(workspace: Workspace, target: Target) -> None:
     """In full map coordinates, with the finest step that still reaches the furthest point."""
     reach = sql.greatest(*(sql.abs(end(axis)) for axis in "xyz" for end in (sql.array_min, sql.array_max)))
-    furthest = _rows(workspace, target.model).select(sql.max(reach)).collect()[0][0]
+    furthest = cloud_rows(workspace, target.model).select(sql.max(reach)).collect()[0][0]
     header = laspy.LasHeader(version="1.4", point_format=7)
     header.offsets = np.array(target.origin)
     header.scales = np.full(3, max(10 ** np.ceil(np.log10(furthest / _LAS_RANGE)), 1e-5 if target.crs else 1e-7))

@@ -4,9 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sql
 
 from sparkfsm.kernels import Array
 from sparkfsm.tables.arrow import Rows, listed
+from sparkfsm.tables.schemas import POINTS
+from sparkfsm.tables.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,12 @@ class StoredPoints:
     lengths: Array  # (P,)
     image_ids: Array  # (O,) point after point; empty if the column was not read
     keypoints: Array  # (O,)
+
+
+def cloud_rows(workspace: Workspace, model: int) -> DataFrame:
+    """One model's rows, without the observations, which are most of their size."""
+    rows = workspace.read(POINTS).where(sql.col("model_id") == model)
+    return rows.drop(*(name for name in rows.columns if name.startswith("observed_")))
 
 
 def stored_points(rows: Rows) -> Iterator[StoredPoints]:

@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow.compute as pc
 
 from sparkfsm.exports.colmap import image_names
-from sparkfsm.exports.points import stored_points
+from sparkfsm.exports.points import cloud_rows, stored_points
 from sparkfsm.report import content
 from sparkfsm.report.page import render
 from sparkfsm.tables.arrow import Rows, column, columns
 from sparkfsm.tables.files import write_file
 from sparkfsm.tables.scenes import final_model, read_tree
-from sparkfsm.tables.schemas import CAMERAS, CONTROL_POINTS, INTRINSICS, LEFT_OUT, MATCHES, POINTS, POSES
+from sparkfsm.tables.schemas import CAMERAS, CONTROL_POINTS, INTRINSICS, LEFT_OUT, MATCHES, POSES
 from sparkfsm.tables.spread import PARCELS, Record, map_batches, opened, parcel
 from sparkfsm.tables.workspace import Json, Workspace
 
@@ -41,8 +41,7 @@ def _model(workspace: Workspace, summary: Json) -> content.Model:
         columns(poses, "gps_error_east_m", "gps_error_north_m", "gps_error_up_m"),
         np.c_[scene.views_of(pairs[:, :2]), pairs[:, 2]],
     )
-    rows = workspace.read(POINTS).where("model_id = 0")
-    rows = rows.drop(*(name for name in rows.columns if name.startswith("observed_")))
+    rows = cloud_rows(workspace, 0)
     step = -(-summary["models"][0]["points"] // content.MAX_POINTS)
     samples = opened(map_batches(rows, partial(_sample, step), PARCELS).toArrow().sort_by("key"))
     cloud = content.Cloud(*(np.concatenate(arrays) for arrays in zip(*samples, strict=True)))
