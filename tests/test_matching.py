@@ -9,18 +9,29 @@ from hypothesis import strategies as st
 from test_clusters import field
 
 from sparkfsm.options import FeatureOptions, MatchOptions
-from sparkfsm.photos import byte_products, matching, pairing, retrieval
+from sparkfsm.photos import byte_products, matching, pairing, ranking, retrieval
 from sparkfsm.photos.sift import extract_features
 from sparkfsm.photos.verification import verify
 
 
 @pytest.mark.skipif(not byte_products.AVAILABLE, reason="this processor takes the BLAS path")
-@given(st.integers(0, 200), st.integers(2, 200))
-def test_byte_products_rank_exactly_as_blas_does(queries, candidates):
+@given(st.integers(0, 200), st.integers(2, 200), st.integers(1, 9))
+def test_byte_products_rank_exactly_as_blas_does(queries, candidates, count):
     rng = np.random.default_rng(queries)
-    asked = rng.integers(0, 128, (queries, 128), np.uint8)
-    library = matching.Descriptors.prepare(rng.integers(0, 256, (candidates, 128), np.uint8))
-    np.testing.assert_array_equal(matching.rank_by_bytes(asked, library), matching.rank_by_blas(asked, library))
+    asked, library = (rng.integers(0, 128, (size, 128), np.uint8) for size in (queries, candidates))
+    cells = ranking.file_in_cells(library, rng.integers(0, count, candidates), count)
+    probes = rng.random((count, queries)).argsort(0)[:3]
+    np.testing.assert_array_equal(
+        *(rank(asked, probes, cells) for rank in (ranking.rank_by_bytes, ranking.rank_by_blas))
+    )
+
+
+@given(st.integers(0, 300), st.integers(0, 300))
+def test_few_descriptors_are_searched_exactly_and_equal_ones_match_nothing(first, second):
+    descriptors = np.random.default_rng(first).integers(0, 80, (300, 128), np.uint8)
+    descriptors[1] = descriptors[0]
+    found = matching.match_descriptors(*(matching.Descriptors.prepare(descriptors[:n]) for n in (first, second)), 0.8)
+    assert found.tolist() == [[row, row] for row in range(2, min(first, second))]
 
 
 @pytest.mark.skipif(not byte_products.AVAILABLE, reason="needs AVX2")
@@ -48,7 +59,7 @@ def test_the_matcher_finds_what_brute_force_finds(features):
     expected = set(map(tuple, np.argwhere(distances < 0.8 * np.minimum(rows, columns))))
     found = matching.match_descriptors(*(matching.Descriptors.prepare(each.descriptors) for each in features[:2]), 0.8)
     found = set(map(tuple, found))
-    assert len(expected) > 200 and len(found & expected) > 0.97 * len(found | expected)
+    assert len(expected) > 200 and len(found & expected) > 0.93 * len(found | expected)
     inliers = verify(features[0].pixels, features[1].pixels, np.array(sorted(found)), MatchOptions())
     assert len(inliers) > 0.9 * len(found)
 

@@ -14,7 +14,7 @@ from sparkfsm.mapping.colmap_mappers import map_globally, map_incrementally
 from sparkfsm.mapping.focal import estimate_focals
 from sparkfsm.mapping.noise import measure_noise
 from sparkfsm.mapping.registration import TIGHT_ERROR_PX, loose_error_px, triangulate_and_register
-from sparkfsm.mapping.thinning import closest_partners, shared_counts, thin
+from sparkfsm.mapping.thinning import closest_partners, confirmed, shared_counts, thin
 from sparkfsm.options import Options
 
 _POLISH_OBSERVATIONS = 50_000  # in the whole cluster
@@ -57,13 +57,13 @@ def _polish(tracks: Observations, scene: Scene, expected: Cameras, options: Opti
         if not scene.posed.any():
             return LocalResult(scene, np.zeros_like(shared))
         blocks, scene, _ = triangulate_and_register(bare, scene, max_error_px, options.triangulate)
-        points = blocks.transform(lambda _, block: block.points())
+        points = blocks.transform(lambda _, block: confirmed(block.points(), scene))  # noqa: B023
         noise = measure_noise(points, scene)
         goal = Goal(Priors(expected), noise.loss_scale_px, max_rounds=10, small_step=10 * noise.small_step(scene))
         scene = adjust_by_curvature(points, scene, goal).scene
     shared = points.collect(lambda _, found: _shared_points(found, scene))[0]
-    lengths = np.diff(tracks.track_starts())
-    explained = shared.sum() / max(lengths @ (lengths - 1), 1)
+    lengths, found = np.diff(tracks.track_starts()), blocks.collect(lambda _, block: block.points().lengths)[0]
+    explained = found @ (found - 1) / max(lengths @ (lengths - 1), 1)
     return LocalResult(scene.largest_first(), shared * closest_partners(shared, _MOTIONS_PER_VIEW), explained)
 
 

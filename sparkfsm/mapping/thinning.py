@@ -4,11 +4,12 @@ import numpy as np
 from scipy import sparse
 
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import Observations, rank_in_group
+from sparkfsm.geometry.tracks import Observations, Points, rank_in_group
 from sparkfsm.graphs import strongest_forest
 from sparkfsm.kernels import Array, kernel
 
 _GRID = 5
+_ENOUGH_CONFIRMED = 40
 _LONG_ENOUGH = 6  # views. The very longest tracks are often several, joined by a repeated pattern
 _LINK_SHARE = 0.4  # of an image's keypoints, that it should keep in common with each close partner
 
@@ -44,6 +45,17 @@ def thin(tracks: Observations, scene: Scene, keypoints: int) -> Observations:
     shuffled = np.random.default_rng(0).permutation(np.flatnonzero(lengths > 1))
     order = shuffled[np.argsort(-lengths[shuffled].clip(0, _LONG_ENOUGH), kind="stable")]
     return tracks.take(np.repeat(_choose(order, starts, views, cells, room, needs), lengths))
+
+
+def confirmed(points: Points, scene: Scene) -> Points:
+    """Without the points of two views, except in views that have few others.
+
+    A match with the next of a row of windows still lies near its epipolar line. Only a third view exposes it.
+    """
+    views, lengths = scene.views_of(points.observations.image_ids), points.lengths
+    needy = np.bincount(views[np.repeat(lengths > 2, lengths)], minlength=len(scene)) < _ENOUGH_CONFIRMED
+    wanted = (lengths > 2) | needy[views[points.starts[:-1]]] | needy[views[points.starts[1:] - 1]]
+    return points.keeping(np.repeat(wanted, lengths))
 
 
 @kernel

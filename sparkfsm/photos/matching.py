@@ -1,7 +1,7 @@
-"""Exact nearest neighbours between two sets of descriptors, with the ratio test and a cross-check.
+"""Matches between two photos' descriptors: nearest neighbours that pass the ratio test both ways.
 
-Descriptors are halved to 7 bits. ‖a − b‖² = ‖a‖² − 2 (a·b − ‖b‖²/2), so the nearest b has the best score in
-brackets. Scores are whole numbers, so every processor finds the same matches.
+Each photo's descriptors are filed in cells by k-means, and a query searches the few cells nearest to it. The cells
+belong to the photo, so a pair's matches depend on that pair alone.
 """
 
 from dataclasses import dataclass
@@ -9,84 +9,80 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkfsm.kernels import Array, kernel
-from sparkfsm.photos import byte_products
-from sparkfsm.photos.byte_products import CANDIDATES, QUERIES, STEPS, rank_tile
+from sparkfsm.photos.ranking import WORST, Cells, file_in_cells, offsets_of, rank
 
-_WORST = -(2**23)
 _MAX_DISTANCE = 0.7 * 256  # of two descriptors of length 256
+_CELL_SIZE, _MAX_CELLS, _PROBES = 80, 128, 6
+_K_MEANS_STEPS, _SAMPLE_STEP = 3, 5
 
 
 @dataclass(frozen=True)
 class Descriptors:
-    values: Array  # (K padded to whole tiles, 128) uint8
-    offsets: Array  # (K padded,) int32: −‖b‖²/2
-    count: int
+    values: Array  # (K, 128) uint8, halved to 7 bits
+    offsets: Array  # (K,) int32: −‖a‖²/2
+    centers: Array  # (cells, 128) uint8
+    cells: Cells
 
     @staticmethod
     def prepare(descriptors: Array) -> "Descriptors":
-        count = len(descriptors)
-        values = np.zeros((count + -count % CANDIDATES, 128), np.uint8)
-        values[:count] = descriptors >> 1
-        offsets = -(np.einsum("ij,ij->i", values, values, dtype=np.int32) // 2)
-        offsets[count:] = _WORST
-        return Descriptors(values, offsets, count)
+        values = descriptors >> 1
+        count = min(-(-len(values) // _CELL_SIZE), _MAX_CELLS)
+        centers, sample = values[np.arange(count) * len(values) // max(count, 1)], values[::_SAMPLE_STEP].copy()
+        for _ in range(_K_MEANS_STEPS):
+            centers = _means(sample, _nearest_cells(sample, centers, 1)[0], count)
+        cells = file_in_cells(values, _nearest_cells(values, centers, 1)[0], count)
+        return Descriptors(values, offsets_of(values), centers, cells)
 
 
 def match_descriptors(first: Descriptors, second: Descriptors, ratio: float) -> Array:
     """(M, 2) int32"""
-    if min(first.count, second.count) < 2:
+    if min(len(first.values), len(second.values)) < 2:
         return np.empty((0, 2), np.int32)
-    nearest, distinct = _nearest(first, np.arange(first.count), second, ratio)
+    nearest, distinct = _nearest(first.values, first.offsets, second, ratio)
     rows = np.flatnonzero(distinct)
     # Only the survivors are looked up the other way, which is a small share.
-    back, distinct = _nearest(second, nearest[rows], first, ratio)
+    back, distinct = _nearest(second.values[nearest[rows]], second.offsets[nearest[rows]], first, ratio)
     rows = rows[distinct & (back == rows)]
     return np.c_[rows, nearest[rows]].astype(np.int32)
 
 
-def _nearest(queries: Descriptors, rows: Array, candidates: Descriptors, ratio: float) -> tuple[Array, Array]:
-    rank = rank_by_bytes if byte_products.AVAILABLE else rank_by_blas
-    best, second, nearest = rank(queries.values[rows], candidates)
-    near, far = -2 * (queries.offsets[rows] + best), -2 * (queries.offsets[rows] + second)
+def _nearest(queries: Array, offsets: Array, candidates: Descriptors, ratio: float) -> tuple[Array, Array]:
+    probes = _nearest_cells(queries, candidates.centers, min(_PROBES, len(candidates.centers)))
+    best, second, nearest = rank(queries, probes, candidates.cells)
+    near, far = -2 * (offsets + best), -2 * (offsets + second)
     return nearest, (near < ratio**2 * far) & (near < _MAX_DISTANCE**2) & (best > second)
 
 
-def rank_by_blas(queries: Array, candidates: Descriptors) -> Array:
-    """(3, Q): the best score, the second best, and the best's index. float32 holds these sums exactly."""
-    ranking = np.empty((3, len(queries)), np.int32)
-    right = np.c_[candidates.values, candidates.offsets].astype(np.float32).T
-    for start in range(0, len(queries), 256):
-        chunk = queries[start : start + 256]
-        scores = np.c_[chunk, np.ones(len(chunk), np.uint8)].astype(np.float32) @ right
-        winners = np.arange(len(chunk)), scores.argmax(1)
-        best = scores[winners]
-        scores[winners] = _WORST
-        ranking[:, start : start + 256] = best, scores.max(1), winners[1]
-    return ranking
+def _means(values: Array, cell_of: Array, count: int) -> Array:
+    members = (cell_of == np.arange(count)[:, None]).astype(np.float32)
+    return np.asarray(members @ _floats(values) / members.sum(1, keepdims=True).clip(1), np.uint8)
 
 
-def rank_by_bytes(queries: Array, candidates: Descriptors) -> Array:
-    """As `rank_by_blas`."""
-    padded = np.zeros((len(queries) + -len(queries) % QUERIES, STEPS), np.int32)
-    padded[: len(queries)] = queries.view(np.int32)
-    tiles = _aligned((len(padded) // QUERIES, STEPS, QUERIES))
-    tiles[:] = padded.reshape(-1, QUERIES, STEPS).transpose(0, 2, 1)
-    rankings = _aligned((len(tiles), 3, QUERIES))
-    rankings[:] = _WORST
-    _rank_tiles(tiles, candidates.values.view(np.int32), candidates.offsets, rankings)
-    return rankings.transpose(1, 0, 2).reshape(3, -1)[:, : len(queries)]
-
-
-def _aligned(shape: tuple[int, int, int]) -> Array:
-    """int32 that starts on a cache line."""
-    size = shape[0] * shape[1] * shape[2]
-    memory = np.empty(size + 16, np.int32)
-    return memory[-memory.ctypes.data % 64 // 4 :][:size].reshape(shape)
+def _nearest_cells(queries: Array, centers: Array, count: int) -> Array:
+    """(count, Q), the nearest first. float32 holds these products exactly."""
+    return _best_rows(_floats(centers) @ _floats(queries).T, offsets_of(centers), count)
 
 
 @kernel
-def _rank_tiles(tiles: Array, candidates: Array, offsets: Array, rankings: Array) -> None:
-    for tile in range(len(tiles)):
-        queries, ranking = tiles[tile], rankings[tile]
-        for first in range(0, len(candidates), CANDIDATES):
-            rank_tile(queries, candidates, offsets, first, ranking)  # type: ignore[call-arg]
+def _floats(values: Array) -> Array:
+    """NumPy's own cast takes longer than the product that follows."""
+    floats = np.empty(values.shape, np.float32)
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            floats[row, column] = values[row, column]
+    return floats
+
+
+@kernel
+def _best_rows(products: Array, offsets: Array, count: int) -> Array:
+    """A score carries its row in its low bits and sinks through the best so far, with no branch, so this vectorises."""
+    best = np.full((count, products.shape[1]), WORST * _MAX_CELLS, np.int32)
+    sinking = np.empty(products.shape[1], np.int32)
+    for row in range(len(products)):
+        for query in range(len(sinking)):
+            sinking[query] = (np.int32(products[row, query]) + offsets[row]) * _MAX_CELLS + row
+        for nth in range(count):
+            for query in range(len(sinking)):
+                held, score = best[nth, query], sinking[query]
+                best[nth, query], sinking[query] = max(held, score), min(held, score)
+    return best & np.int32(_MAX_CELLS - 1)

@@ -11,6 +11,7 @@ from sparkfsm.options import FeatureOptions
 from sparkfsm.photos.decoding import BadPhotoError, Pixels, decode
 
 DESCRIPTOR_SIZE = 128
+_PIXELS_PER_KEYPOINT, _ENOUGH = 190, 0.9
 
 
 @dataclass(frozen=True)
@@ -26,20 +27,30 @@ def extract_features(photo: bytes, mask: bytes | None, options: FeatureOptions) 
     image = decode(photo, options.max_size_px)
     grey = cv2.cvtColor(image.rgb, cv2.COLOR_RGB2GRAY)
     allowed = None if mask is None else _allowed(mask, image)
-    # OpenCV applies its limit before the mask, which would spend the keypoints on what is masked.
-    limit = options.max_count if mask is None else 0
-    sift = cv2.SIFT.create(limit, 3, options.contrast, 10, 1.6, enable_precise_upscale=True)
-    keypoints, descriptors = sift.detectAndCompute(grey, allowed)
-    if descriptors is None or not keypoints:
+    xy, descriptors = _detect(grey, allowed, options.contrast, options.max_count)
+    area = grey.size if allowed is None else np.count_nonzero(allowed)
+    wanted = min(options.max_count, area // _PIXELS_PER_KEYPOINT)
+    if len(xy) < _ENOUGH * wanted:
+        # A dark or bland photo would be the weak link of the model.
+        xy, descriptors = _detect(grey, allowed, options.contrast / 2, wanted)
+    if not len(xy):
         raise BadPhotoError("no keypoints were found: the photo is blank, tiny or wholly masked")
-    strengths = np.fromiter(map(attrgetter("response"), keypoints), np.float64)
-    order = np.argsort(-strengths, kind="stable")[: options.max_count]
-    xy, descriptors = np.asarray(cv2.KeyPoint.convert(keypoints))[order] + 0.5, descriptors[order]
     size = np.array(grey.shape[::-1])
     column, line = np.minimum(xy.astype(int), size - 1).T
     roots = np.sqrt(descriptors / np.maximum(descriptors.sum(1, keepdims=True), 1e-9))
     pixels = (xy * (image.full_size / size)).astype(np.float32)
     return Features(pixels, image.rgb[line, column], (512 * roots).round().clip(0, 255).astype(np.uint8))
+
+
+def _detect(grey: Array, allowed: Array | None, contrast: float, count: int) -> tuple[Array, Array]:
+    # OpenCV applies its limit before the mask, which would spend the keypoints on what is masked.
+    sift = cv2.SIFT.create(count if allowed is None else 0, 3, contrast, 10, 1.6, enable_precise_upscale=True)
+    keypoints, descriptors = sift.detectAndCompute(grey, allowed)
+    if descriptors is None or not keypoints:
+        return np.empty((0, 2)), np.empty((0, DESCRIPTOR_SIZE))
+    strengths = np.fromiter(map(attrgetter("response"), keypoints), np.float64)
+    order = np.argsort(-strengths, kind="stable")[:count]
+    return np.asarray(cv2.KeyPoint.convert(keypoints))[order] + 0.5, descriptors[order]
 
 
 def _allowed(mask: bytes, image: Pixels) -> Array:

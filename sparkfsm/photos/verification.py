@@ -9,6 +9,7 @@ from sparkfsm.options import MatchOptions
 
 _STILL_PX = 1.0
 _MIN_INLIER_SHARE = 0.25
+_MAX_SAMPLE = 400
 _STAMP_AREA = 0.02  # of the box around all keypoints
 _MARGIN = 0.15  # of that box's sides
 
@@ -25,20 +26,31 @@ def verify(first: Array, second: Array, matches: Array, options: MatchOptions) -
     if len(matches) < options.min_inliers:
         return matches[:0]
     a, b = first[matches[:, 0]], second[matches[:, 1]]
-    ransac = pycolmap.RANSACOptions()
-    ransac.max_error, ransac.random_seed, ransac.confidence = options.max_error_px, 0, 0.999
-    ransac.min_num_trials, ransac.max_num_trials, ransac.dyn_num_trials_multiplier = 20, 2000, 1.5
-    ransac.min_inlier_ratio = max(_MIN_INLIER_SHARE, options.min_inliers / len(matches))
-    found = pycolmap.estimate_fundamental_matrix(a, b, ransac)
-    if found is None or found["num_inliers"] < max(options.min_inliers, _MIN_INLIER_SHARE * len(matches)):
+    needed = max(options.min_inliers, _MIN_INLIER_SHARE * len(matches))
+    inliers = _epipolar_inliers(a, b, options.max_error_px, needed / len(matches))
+    if inliers.sum() < needed:
         return matches[:0]
-    inliers = np.asarray(found["inlier_mask"], bool)
     a, b = a[inliers], b[inliers]
     return (
         matches[:0]
         if _is_stamp(a, b, first) or _is_caption(_in_box(a, first), _in_box(b, second))
         else matches[inliers]
     )
+
+
+def _epipolar_inliers(a: Array, b: Array, max_error_px: float, min_share: float) -> Array:
+    """LO-RANSAC on a sample, which fixes the geometry as well as all matches would; then Sampson's distance."""
+    ransac = pycolmap.RANSACOptions()
+    ransac.max_error, ransac.random_seed, ransac.confidence = max_error_px, 0, 0.999
+    ransac.min_num_trials, ransac.max_num_trials, ransac.dyn_num_trials_multiplier = 20, 2000, 1.5
+    ransac.min_inlier_ratio = min_share
+    step = -(-len(a) // _MAX_SAMPLE)
+    found = pycolmap.estimate_fundamental_matrix(a[::step], b[::step], ransac)
+    if found is None:
+        return np.zeros(len(a), bool)
+    in_b, in_a = a @ found["F"][:, :2].T + found["F"][:, 2], b @ found["F"][:2] + found["F"][2]
+    misfit = in_b[:, 0] * b[:, 0] + in_b[:, 1] * b[:, 1] + in_b[:, 2]
+    return np.asarray(misfit**2 <= max_error_px**2 * (np.square(in_a[:, :2]) + np.square(in_b[:, :2])).sum(1))
 
 
 def _in_box(pixels: Array, keypoints: Array) -> Array:
