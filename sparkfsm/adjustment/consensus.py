@@ -14,6 +14,7 @@ from sparkfsm.geometry.tracks import Points
 
 CONVERGED = "converged"
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e-12, 1e4
+_COST_NOISE = 2e-4  # under a robust loss a point can settle in either of two minima, which hides a smaller gain
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ def adjust_by_curvature(blocks: Blocks[Points], scene: Scene, goal: Goal) -> Out
         elif total.cost < best.cost:
             foreseen = best.cost - total.cost > 0.5 * gain
             best, outcome.scene, damping = total, trial, max(damping / 10 if foreseen else damping, _LEAST_DAMPING)
+        elif max(gain, total.cost - best.cost) < _COST_NOISE * best.cost:
+            outcome.add_round(best.cost, goal)
+            outcome.stopped = CONVERGED
+            break
         else:
             damping = max(30 * damping, 1e-6)
         del total

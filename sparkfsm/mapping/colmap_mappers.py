@@ -12,7 +12,7 @@ from sparkfsm.kernels import Array
 from sparkfsm.mapping.thinning import closest_partners, shared_counts
 
 _MIN_MATCHES = 15
-_PARTNERS = 16
+_PARTNERS = 10
 
 
 def map_incrementally(tracks: Observations, scene: Scene, keypoints: int) -> Scene:

@@ -36,6 +36,7 @@ def reconstruct_cluster(tracks: Observations, scene: Scene, options: Options) ->
     scene = estimate_focals(plenty, scene)
     attempts = (
         lambda: map_incrementally(thin(plenty, scene, keypoints), scene, keypoints),
+        lambda: map_globally(thin(plenty, scene, 2 * keypoints // 3), scene),
         lambda: map_incrementally(thin(plenty, scene, 3 * keypoints), scene, 3 * keypoints),
         lambda: map_globally(thin(plenty, scene, 3 * keypoints), scene),
     )
