@@ -12,6 +12,7 @@ from sparkfsm.geometry.camera_models import parse_camera
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
 from sparkfsm.stages.records import DONE, MISSING, dependencies, own_state, states
 from sparkfsm.stages.source import find_source, read_user_file
+from sparkfsm.tables.delta import rehearse_write
 from sparkfsm.tables.files import absolute, is_remote
 from sparkfsm.tables.lock import writer_lock
 from sparkfsm.tables.schemas import TABLES
@@ -117,6 +118,7 @@ def _run_if_needed(workspace: Workspace, stage: Stage) -> None:
     if not workspace.engine.started:
         with _timed(workspace, "start Spark"):
             workspace.engine.start(meanwhile=lambda: importlib.import_module("sparkfsm.stages.adjust"))
+            rehearse_write(workspace.engine)
     with _timed(workspace, stage.name) as started:
         record = dependencies(workspace, stage.name)
         if stage is STAGES[-1]:

@@ -20,6 +20,7 @@ from sparkfsm.photos.sift import DESCRIPTOR_SIZE
 from sparkfsm.photos.verification import straightened, verify
 from sparkfsm.stages.reuse import drop_stale, made_by_ingest, recipe
 from sparkfsm.tables.arrow import Rows, column, columns, from_records, unpack
+from sparkfsm.tables.native import Crash, isolated
 from sparkfsm.tables.scenes import bare_scene
 from sparkfsm.tables.schemas import FEATURES, MATCHES, PAIRS
 from sparkfsm.tables.spread import PARCELS, Record, map_groups, opened, parcel, union
@@ -91,7 +92,8 @@ def _match_task(lenses: dict[int, Array], options: MatchOptions, _: int, rows: R
             descriptors[image_id] = Descriptors.prepare(unpack(values, np.uint8, DESCRIPTOR_SIZE))
     for first, second, made in opened(rows)[0].tolist():
         candidates = match_descriptors(descriptors[first], descriptors[second], options.ratio)
-        inliers = verify(pixels[first], pixels[second], candidates, options)
+        verified = isolated(verify, pixels[first], pixels[second], candidates, options)
+        inliers = candidates[:0] if isinstance(verified, Crash) else verified
         yield {
             "image_id1": first,
             "image_id2": second,

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import re
+import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
@@ -33,6 +35,18 @@ def read_parquet(engine: Engine, table: Table, *paths: str) -> "DataFrame":
     """Spark would read brackets and stars in a path as a pattern."""
     literal = (re.sub(r"([\\\[\]{}*?])", r"\\\1", path) for path in paths)
     return engine.spark.read.schema(spark_schema(table.schema)).parquet(*literal)
+
+
+def rehearse_write(engine: Engine) -> None:
+    """Delta's first write spends seconds on one core loading classes. This does that beside the first stage."""
+
+    def write(spark: Any, folder: str) -> None:
+        with suppress(Exception):  # the session may be stopped meanwhile
+            rows = spark.createDataFrame(pa.table({"one": [1]})).coalesce(1)
+            rows.write.format("delta").mode("overwrite").save(f"file://{folder}/rehearsal")
+
+    if folder := engine.local_scratch():
+        threading.Thread(target=write, args=(engine.spark, folder), daemon=True).start()
 
 
 @dataclass(frozen=True)

@@ -112,6 +112,9 @@ class Engine:
             beside.start()
             shared = self._owned = self._create()
             beside.join()
+            if threading.current_thread() is threading.main_thread():
+                # pycolmap, once imported, would answer a scheduler's SIGTERM with a stack dump.
+                signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
         elif "DeltaSparkSessionExtension" not in (shared.conf.get("spark.sql.extensions", None) or ""):
             raise InputError("This SparkSession has no Delta. Build it with .config(map=sparkfsm.spark_config()).")
         # A session of our own leaves the caller's settings and views alone.
@@ -124,6 +127,11 @@ class Engine:
     @property
     def cores(self) -> int:
         return int(self.spark.sparkContext.defaultParallelism)
+
+    def local_scratch(self) -> str | None:
+        """A folder that ends with the session, if that is our own and runs on this machine alone."""
+        context = self._owned.sparkContext if self._owned else None
+        return context._temp_dir if context and context.master.startswith("local[") else None
 
     def files(self, path: str) -> Files:
         if not is_remote(path):
