@@ -5,15 +5,16 @@ from pathlib import Path
 
 import pycolmap
 
-from benchmarks import accuracy, ceres, driver, faults, georeferencing, speed
+from benchmarks import accuracy, ceres, driver, faults, georeferencing, retrieval, speed
 from benchmarks.harness import Bench
 
 _ACCURACY = accuracy.strecha, accuracy.synthetic, accuracy.hard, accuracy.photos, ceres.bal, accuracy.metrics
+_SPEED = speed.speed, ceres.adjustment, speed.scaling, speed.cores
 _GROUPS = {
     "all-accuracy": (*_ACCURACY, accuracy.completeness),
     "all-maps": (georeferencing.gps, georeferencing.doming, georeferencing.copr),
     "all-faults": (faults.faults,),
-    "all-speed": (speed.speed, ceres.adjustment, speed.scaling, speed.cores, driver.driver, driver.city),
+    "all-speed": (*_SPEED, retrieval.retrieval, driver.driver, driver.city),
 }
 _TABLES = {table.__name__: (table,) for group in _GROUPS.values() for table in group}
 

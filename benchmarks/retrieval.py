@@ -1,0 +1,50 @@
+"""Pair selection by likeness, on synthetic signatures of more photos than there are to be had."""
+
+import resource
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+from benchmarks.harness import Bench, print_table
+from sparkfsm.photos.retrieval import SIGNATURE_SIZE
+from sparkfsm.stages.pairs import search_signatures
+from sparkfsm.tables.arrow import columns
+from sparkfsm.tables.session import Engine
+from sparkfsm.tables.spread import PARCELS, Record, keep, map_items, parcel
+
+_WIDTH = 250  # photos in a line of the flight
+
+
+def retrieval(_: Bench) -> None:
+    """The search for each photo's 20 most similar, up to 100,000 photos."""
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        for count in 25_000, 50_000, 100_000:
+            with ProcessPoolExecutor(1) as alone:
+                yield alone.submit(_measure, count).result()
+
+    print_table("Pair selection", "Photos|Seconds|ms a photo|Driver's Python MB|Next photo found %", rows())
+
+
+def _measure(count: int) -> tuple[object, ...]:
+    engine, ids = Engine(), np.arange(count)
+    rng = np.random.default_rng(0)
+    waves, phases = rng.normal(0, 0.3, (2, SIGNATURE_SIZE)), rng.uniform(0, 2 * np.pi, SIGNATURE_SIZE)
+
+    def signatures(some: np.ndarray) -> Iterator[Record]:
+        """Likeness falls off over a few photos' distance, and half of a signature is noise."""
+        values = np.cos(np.column_stack(np.divmod(some, _WIDTH)) @ waves + phases)
+        values += np.random.default_rng(some[0]).normal(0, 0.7, values.shape)
+        values /= np.linalg.norm(values, axis=1, keepdims=True)
+        return map(parcel, some, values.astype(np.float32))
+
+    made = keep(map_items(engine.spark, np.split(ids, count // 5000), signatures, PARCELS))
+    made.count()
+    started = time.monotonic()
+    pairs = columns(search_signatures(made, ids, 20, engine.cores).toArrow(), "image_id", "partner")
+    seconds = time.monotonic() - started
+    engine.stop()
+    found = len(np.unique(pairs.min(1)[np.ptp(pairs, axis=1) == 1])) / (count - count // _WIDTH)
+    return count, seconds, 1000 * seconds / count, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000, 100 * found
