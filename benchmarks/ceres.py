@@ -21,12 +21,13 @@ from sparkfsm.exports.colmap import colmap_poses
 from sparkfsm.formats import colmap_model as files
 from sparkfsm.geometry.camera_models import MODEL_BY_NAME
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
-from sparkfsm.geometry.tracks import Observations, Points, groups, rank_in_group
-from sparkfsm.mapping.merging import owners
+from sparkfsm.geometry.tracks import Observations, Points
+from sparkfsm.mapping.tracks.merging import owners
+from sparkfsm.runs import groups, rank_in_group
+from sparkfsm.tables.engine.session import Engine
+from sparkfsm.tables.engine.spread import PARCELS, BlocksOnSpark, map_items, parcel
 from sparkfsm.tables.scenes import block_from, read_scene
 from sparkfsm.tables.schemas import INITIAL_POINTS, INITIAL_POSES
-from sparkfsm.tables.session import Engine
-from sparkfsm.tables.spread import PARCELS, BlocksOnSpark, map_items, parcel
 from sparkfsm.tables.workspace import Workspace
 
 _SQUARED = 1e6  # a scale at which Cauchy's loss is the square

@@ -13,16 +13,16 @@ from benchmarks.scoring import center_errors
 from sparkfsm import linear
 from sparkfsm.geometry.projection import LENS_SIZE
 from sparkfsm.geometry.scene import Cameras, Scene
-from sparkfsm.geometry.tracks import groups
 from sparkfsm.graphs import components
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.averaging import average_motions
-from sparkfsm.mapping.camera_graph import CameraGraph, lone_edges
-from sparkfsm.mapping.division import divide
-from sparkfsm.mapping.expansion import Memberships, expand
-from sparkfsm.mapping.motions import LocalPoses
+from sparkfsm.mapping.averaging.motions import LocalPoses
+from sparkfsm.mapping.averaging.poses import average_motions
+from sparkfsm.mapping.clusters.camera_graph import CameraGraph, lone_edges
+from sparkfsm.mapping.clusters.division import divide
+from sparkfsm.mapping.clusters.expansion import Memberships, expand
 from sparkfsm.options import Options
 from sparkfsm.photos.pairing import distinct_pairs, nearby_pairs
+from sparkfsm.runs import groups
 
 
 def driver(_: Bench) -> None:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sparkfsm.cache import cache_folder
-from sparkfsm.tables import java
+from sparkfsm.tables.engine import java
 
 _JARS = "org.apache.hadoop:hadoop-client-minicluster:3.4.2", "junit:junit:4.13.2", "org.hamcrest:hamcrest-core:1.3"
 _PORTS = "namenode.http-address", "datanode.address", "datanode.ipc.address", "datanode.http.address"

@@ -10,9 +10,9 @@ import numpy as np
 from benchmarks.harness import Bench, print_table
 from sparkfsm.photos.retrieval import SIGNATURE_SIZE
 from sparkfsm.stages.pairs import search_signatures
-from sparkfsm.tables.arrow import columns
-from sparkfsm.tables.session import Engine
-from sparkfsm.tables.spread import PARCELS, Record, keep, map_items, parcel
+from sparkfsm.tables.engine.arrow import columns
+from sparkfsm.tables.engine.session import Engine
+from sparkfsm.tables.engine.spread import PARCELS, Record, keep, map_items, parcel
 
 _WIDTH = 250  # photos in a line of the flight
 
@@ -47,4 +47,10 @@ def _measure(count: int) -> tuple[object, ...]:
     seconds = time.monotonic() - started
     engine.stop()
     found = len(np.unique(pairs.min(1)[np.ptp(pairs, axis=1) == 1])) / (count - count // _WIDTH)
-    return count, seconds, 1000 * seconds / count, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000, 100 * found
+    return (
+        count,
+        seconds,
+        1000 * seconds / count,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000,
+        100 * found,
+    )

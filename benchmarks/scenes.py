@@ -11,8 +11,9 @@ from scipy.spatial.transform import Rotation
 
 from sparkfsm.geometry.camera_models import MODEL_BY_NAME
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
-from sparkfsm.geometry.tracks import Observations, Points, groups, rank_in_group, run_starts
+from sparkfsm.geometry.tracks import Observations, Points
 from sparkfsm.kernels import Array
+from sparkfsm.runs import groups, rank_in_group, run_starts
 
 SIZE = np.array([4000, 3000])
 MAP_CRS, MAP_ORIGIN = "EPSG:32632", np.array([465_000.0, 5_249_000.0, 400.0])

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sparkfsm.config import DECLARED
 from sparkfsm.plan import WRITER_OF
-from sparkfsm.tables.delta import spark_schema
+from sparkfsm.tables.engine.arrow import spark_schema
 from sparkfsm.tables.schemas import TABLES
 from sparkfsm.tables.views import VIEWS
 

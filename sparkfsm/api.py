@@ -106,14 +106,14 @@ def open_workspace(workspace: Location, *, spark: "SparkSession | None" = None) 
 
 def spark_config() -> dict[str, str]:
     """The settings that a session of your own needs: `SparkSession.builder.config(map=spark_config())`."""
-    from sparkfsm.tables import session
+    from sparkfsm.tables.engine import session
 
     return session.spark_config()
 
 
 def _open(path: Location, spark: "SparkSession | None", progress: bool) -> "Workspace":
     from sparkfsm.progress import Progress, ShownProgress
-    from sparkfsm.tables.session import Engine
+    from sparkfsm.tables.engine.session import Engine
     from sparkfsm.tables.workspace import Workspace
 
     return Workspace(fspath(path), Engine(spark), ShownProgress() if progress else Progress())

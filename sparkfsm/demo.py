@@ -9,7 +9,7 @@ from PIL import Image
 from PIL.ExifTags import IFD, Base
 
 from sparkfsm.kernels import Array
-from sparkfsm.tables.files import Files, write_file
+from sparkfsm.tables.engine.files import Files, write_file
 
 PHOTOS, SIZE, FOCAL_35MM = 16, (800, 600), 35
 FOCAL_PX = FOCAL_35MM * float(np.hypot(*SIZE) / np.hypot(36, 24))

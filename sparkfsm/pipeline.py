@@ -13,7 +13,7 @@ from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
 from sparkfsm.stages.records import DONE, MISSING, dependencies, own_state, states
 from sparkfsm.stages.source import find_source, read_user_file
 from sparkfsm.tables.delta import rehearse_write
-from sparkfsm.tables.files import absolute, is_remote
+from sparkfsm.tables.engine.files import absolute, is_remote
 from sparkfsm.tables.lock import writer_lock
 from sparkfsm.tables.schemas import TABLES
 from sparkfsm.tables.workspace import Workspace

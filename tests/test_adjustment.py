@@ -15,8 +15,8 @@ from sparkfsm.adjustment.schur import reduce_block
 from sparkfsm.adjustment.variables import WIDTH, Layout, stepped
 from sparkfsm.blocks import BlocksInMemory
 from sparkfsm.geometry.camera_models import MODELS
-from sparkfsm.mapping.merging import owners
-from sparkfsm.mapping.refinement import choose_metric
+from sparkfsm.mapping.refinement.passes import choose_metric
+from sparkfsm.mapping.tracks.merging import owners
 from sparkfsm.options import AdjustOptions
 
 

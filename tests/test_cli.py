@@ -15,7 +15,7 @@ from sparkfsm.config import DECLARED, flatten, make_options, read_config, spark_
 from sparkfsm.errors import InputError
 from sparkfsm.failures import explain
 from sparkfsm.geometry.camera_models import parse_camera
-from sparkfsm.tables import machine
+from sparkfsm.tables.engine import machine
 
 CONFIG = '# été\n[matches]\nratio = 0.75\n\n[ingest]\ncamera = "OPENCV"\nfix_intrinsics = true\n'
 VALUES = {"matches.ratio": 0.75, "ingest.camera": "OPENCV", "ingest.fix_intrinsics": True}

@@ -20,7 +20,7 @@ from benchmarks.faults import CLUSTER, FLAGS, NAMES, finish, run_command, runnin
 from benchmarks.harness import COMMAND
 from benchmarks.hdfs import mini_hdfs
 from sparkfsm.plan import STAGE_NAMES
-from sparkfsm.tables import java
+from sparkfsm.tables.engine import java
 
 pytestmark = pytest.mark.cluster
 ROOT = Path(__file__).parents[1]

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from sparkfsm.graphs import components
-from sparkfsm.mapping.camera_graph import CameraGraph, distant_edges, lone_edges
-from sparkfsm.mapping.division import NO_NODE, divide
-from sparkfsm.mapping.expansion import expand
+from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges
+from sparkfsm.mapping.clusters.division import NO_NODE, divide
+from sparkfsm.mapping.clusters.expansion import expand
 from sparkfsm.options import ClusterOptions
 from sparkfsm.photos.pairing import distinct_pairs, nearby_pairs
 

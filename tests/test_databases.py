@@ -18,7 +18,7 @@ from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.errors import InputError
 from sparkfsm.formats.colmap_database import open_database
-from sparkfsm.geometry.tracks import groups
+from sparkfsm.runs import groups
 
 PIXELS = {3: [[1, 2], [3, 4], [5, 6]], 70: [[7, 8], [9, 10]]}
 LENSES = [model for model in pycolmap.CameraModelId.__members__.values() if 0 <= model.value <= 16]

@@ -20,8 +20,8 @@ from sparkfsm.config import make_options
 from sparkfsm.photos.decoding import MAX_FILE_BYTES
 from sparkfsm.stages.ingest_photos import _inspect_all
 from sparkfsm.stages.source import find_source
-from sparkfsm.tables.files import LocalFiles
-from sparkfsm.tables.session import Engine
+from sparkfsm.tables.engine.files import LocalFiles
+from sparkfsm.tables.engine.session import Engine
 from sparkfsm.tables.workspace import Workspace
 
 FEW = {"features.max_count": 1000}

@@ -9,8 +9,9 @@ from sparkfsm.geometry.camera_models import MODELS
 from sparkfsm.geometry.projection import undistorted
 from sparkfsm.geometry.scene import make_lens
 from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
-from sparkfsm.geometry.tracks import Observations, groups, rank_in_group
+from sparkfsm.geometry.tracks import Observations
 from sparkfsm.geometry.triangulation import triangulate
+from sparkfsm.runs import groups, rank_in_group
 
 
 def distorted_params(model):

@@ -13,15 +13,15 @@ from sparkfsm.blocks import BlocksInMemory
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Block
-from sparkfsm.mapping import differences
-from sparkfsm.mapping.averaging import average_motions
-from sparkfsm.mapping.bending import bent_clusters
-from sparkfsm.mapping.colmap_mappers import map_globally
-from sparkfsm.mapping.focal import estimate_focals
-from sparkfsm.mapping.local import reconstruct_cluster
-from sparkfsm.mapping.motions import LocalPoses
-from sparkfsm.mapping.registration import triangulate_and_register
-from sparkfsm.mapping.scales import average_scales
+from sparkfsm.mapping.averaging import differences
+from sparkfsm.mapping.averaging.motions import LocalPoses
+from sparkfsm.mapping.averaging.poses import average_motions
+from sparkfsm.mapping.averaging.scales import average_scales
+from sparkfsm.mapping.local.colmap_mappers import map_globally
+from sparkfsm.mapping.local.focal import estimate_focals
+from sparkfsm.mapping.local.lenses import bent_clusters
+from sparkfsm.mapping.local.reconstruction import reconstruct_cluster
+from sparkfsm.mapping.refinement.registration import triangulate_and_register
 from sparkfsm.options import AveragingOptions, ClusterOptions, Options, TriangulationOptions
 
 

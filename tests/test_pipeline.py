@@ -16,9 +16,9 @@ from sparkfsm import demo
 from sparkfsm.graphs import components
 from sparkfsm.photos import retrieval
 from sparkfsm.stages.pairs import search_signatures
-from sparkfsm.tables.arrow import columns, from_records
-from sparkfsm.tables.graph_frames import edges_by_components
-from sparkfsm.tables.spread import PARCELS, parcel
+from sparkfsm.tables.engine.arrow import columns, from_records
+from sparkfsm.tables.engine.graph_frames import edges_by_components
+from sparkfsm.tables.engine.spread import PARCELS, parcel
 
 
 def test_photos_become_a_coloured_model_with_the_true_cameras(demo_run):

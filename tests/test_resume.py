@@ -19,9 +19,10 @@ from sparkfsm import pipeline
 from sparkfsm.cache import cache_folder
 from sparkfsm.demo import orbit, render_photos
 from sparkfsm.stages import checkpoint, features, local
-from sparkfsm.tables import lock, native
-from sparkfsm.tables.files import LocalFiles
-from sparkfsm.tables.session import Engine
+from sparkfsm.tables import lock
+from sparkfsm.tables.engine import native
+from sparkfsm.tables.engine.files import LocalFiles
+from sparkfsm.tables.engine.session import Engine
 from sparkfsm.tables.workspace import Workspace
 
 

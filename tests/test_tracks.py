@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 from benchmarks import scenes
 from sparkfsm.graphs import components
-from sparkfsm.mapping.camera_graph import CameraGraph
-from sparkfsm.mapping.division import divide
-from sparkfsm.mapping.merging import Fragments, Matches, keys_of, merge
-from sparkfsm.mapping.tree_merge import FINISHED, TreeMerge
+from sparkfsm.mapping.clusters.camera_graph import CameraGraph
+from sparkfsm.mapping.clusters.division import divide
+from sparkfsm.mapping.tracks.merging import Fragments, Matches, keys_of, merge
+from sparkfsm.mapping.tracks.tree_merge import FINISHED, TreeMerge
 from sparkfsm.options import ClusterOptions
 
 

@@ -21,9 +21,10 @@ from sparkfsm.adjustment.two_level import coarse_basis, offsets_in_group, two_le
 from sparkfsm.adjustment.variables import WIDTH, Layout, stepped
 from sparkfsm.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import Points, rank_in_group
+from sparkfsm.geometry.tracks import Points
 from sparkfsm.kernels import Array
 from sparkfsm.linear import Operator, Sparse
+from sparkfsm.runs import rank_in_group
 
 _VIEWS_PER_GROUP, _MAX_GROUPS = 6, 20_000
 _MAX_MISSES = 3  # rounds in a row that raise the cost

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from sparkfsm.adjustment.variables import WIDTH
-from sparkfsm.geometry.tracks import starts_of
 from sparkfsm.kernels import Array
 from sparkfsm.linear import Sparse
+from sparkfsm.runs import starts_of
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from scipy import sparse
 from sparkfsm.adjustment.quadratic import multiply
 from sparkfsm.adjustment.variables import WIDTH, Layout
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import starts_of
 from sparkfsm.kernels import Array
 from sparkfsm.linear import Operator, Sparse, factorize
+from sparkfsm.runs import starts_of
 
 _SHARED_BY = 8  # views, for a camera's intrinsics to be a slow mode
 

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 from sparkfsm.geometry.camera_models import MODELS
 from sparkfsm.geometry.projection import DISTORTION, FY, MODEL
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import starts_of
 from sparkfsm.kernels import Array
+from sparkfsm.runs import starts_of
 
 WIDTH = 6
 _FOCALS = np.array([model.focals for model in MODELS])

@@ -21,9 +21,9 @@ from sparkfsm.plan import STAGE_NAMES
 from sparkfsm.progress import ShownProgress
 from sparkfsm.stages.records import states
 from sparkfsm.stages.source import readable
-from sparkfsm.tables import java
-from sparkfsm.tables.files import is_remote
-from sparkfsm.tables.session import Engine
+from sparkfsm.tables.engine import java
+from sparkfsm.tables.engine.files import is_remote
+from sparkfsm.tables.engine.session import Engine
 from sparkfsm.tables.workspace import MANIFEST, Workspace
 
 _FLAGS = {"camera": "ingest.camera", "fix_intrinsics": "ingest.fix_intrinsics", "masks": "ingest.masks"}

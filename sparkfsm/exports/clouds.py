@@ -9,8 +9,8 @@ from pyspark.sql import functions as sql
 
 from sparkfsm.exports.points import StoredPoints, cloud_rows, stored_points
 from sparkfsm.exports.target import Target
+from sparkfsm.tables.engine.spread import PARCELS, map_groups, parcel, stream
 from sparkfsm.tables.scenes import cluster_tasks
-from sparkfsm.tables.spread import PARCELS, map_groups, parcel, stream
 from sparkfsm.tables.workspace import Workspace
 
 _VERTEX = np.dtype([("xyz", "<f8", 3), ("rgb", "u1", 3)])

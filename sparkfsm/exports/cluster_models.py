@@ -11,13 +11,13 @@ from sparkfsm.exports.points import stored_points
 from sparkfsm.exports.target import Target
 from sparkfsm.formats import colmap_model
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import groups, rank_in_group
 from sparkfsm.kernels import Array
-from sparkfsm.tables.arrow import Rows, columns, listed
-from sparkfsm.tables.files import write_file
+from sparkfsm.runs import groups, rank_in_group
+from sparkfsm.tables.engine.arrow import Rows, columns, listed
+from sparkfsm.tables.engine.files import write_file
+from sparkfsm.tables.engine.spread import PARCELS, Record, map_batches, map_groups, opened, parcel, stream
 from sparkfsm.tables.scenes import cluster_tasks, final_model
 from sparkfsm.tables.schemas import CLUSTERS, POINTS
-from sparkfsm.tables.spread import PARCELS, Record, map_batches, map_groups, opened, parcel, stream
 from sparkfsm.tables.workspace import Workspace
 
 

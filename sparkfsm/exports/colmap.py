@@ -14,13 +14,13 @@ from scipy.spatial.transform import Rotation
 from sparkfsm.exports.points import StoredPoints, stored_points
 from sparkfsm.formats import colmap_model
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import groups
 from sparkfsm.kernels import Array
-from sparkfsm.tables.arrow import Rows, column, unpack
-from sparkfsm.tables.files import Files, write_file
+from sparkfsm.runs import groups
+from sparkfsm.tables.engine.arrow import Rows, column, unpack
+from sparkfsm.tables.engine.files import Files, write_file
+from sparkfsm.tables.engine.spread import PARCELS, Record, map_batches, map_groups, opened, parcel, stream, union
 from sparkfsm.tables.scenes import by_own_cluster, cluster_tasks, read_tree
 from sparkfsm.tables.schemas import FEATURES, IMAGES, POINTS
-from sparkfsm.tables.spread import PARCELS, Record, map_batches, map_groups, opened, parcel, stream, union
 from sparkfsm.tables.workspace import Json, Workspace
 
 Change = Callable[[int, Array], tuple[str, Array]]  # from an image's id and keypoints to another name and keypoints

@@ -7,7 +7,7 @@ from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.exports import clouds, cluster_models, geojson, undistorted
 from sparkfsm.exports.target import Target
 from sparkfsm.formats import colmap_model, colmap_text
-from sparkfsm.tables.files import absolute
+from sparkfsm.tables.engine.files import absolute
 from sparkfsm.tables.schemas import POINTS
 from sparkfsm.tables.workspace import Workspace
 

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
 from sparkfsm.kernels import Array
-from sparkfsm.tables.arrow import Rows, listed
+from sparkfsm.tables.engine.arrow import Rows, listed
 from sparkfsm.tables.schemas import POINTS
 from sparkfsm.tables.workspace import Workspace
 

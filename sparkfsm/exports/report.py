@@ -10,11 +10,11 @@ from sparkfsm.exports.colmap import image_names
 from sparkfsm.exports.points import cloud_rows, stored_points
 from sparkfsm.report import content
 from sparkfsm.report.page import render
-from sparkfsm.tables.arrow import Rows, column, columns
-from sparkfsm.tables.files import write_file
+from sparkfsm.tables.engine.arrow import Rows, column, columns
+from sparkfsm.tables.engine.files import write_file
+from sparkfsm.tables.engine.spread import PARCELS, Record, map_batches, opened, parcel
 from sparkfsm.tables.scenes import final_model, read_tree
 from sparkfsm.tables.schemas import CAMERAS, CONTROL_POINTS, INTRINSICS, LEFT_OUT, MATCHES, POSES
-from sparkfsm.tables.spread import PARCELS, Record, map_batches, opened, parcel
 from sparkfsm.tables.workspace import Json, Workspace
 
 

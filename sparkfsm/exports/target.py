@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sparkfsm.tables.files import Files
+from sparkfsm.tables.engine.files import Files
 
 
 @dataclass(frozen=True)

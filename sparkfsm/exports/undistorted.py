@@ -18,9 +18,9 @@ from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.kernels import Array
 from sparkfsm.photos.decoding import decode
 from sparkfsm.photos.undistortion import pinhole_pixels, pinholes, source_pixels, undistorted_jpeg
-from sparkfsm.tables.files import Files, is_remote, write_file
+from sparkfsm.tables.engine.files import Files, is_remote, write_file
+from sparkfsm.tables.engine.spread import PARCELS, Record, chunks, map_items, parcel, stream
 from sparkfsm.tables.scenes import final_model
-from sparkfsm.tables.spread import PARCELS, Record, chunks, map_items, parcel, stream
 from sparkfsm.tables.workspace import Workspace
 
 _PHOTOS_PER_TASK = 16

@@ -11,9 +11,9 @@ from sparkfsm.geo.gps import fit_gps, fit_level
 from sparkfsm.geo.upright import estimate_up, upright
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
-from sparkfsm.geometry.tracks import groups
 from sparkfsm.kernels import Array
 from sparkfsm.options import GeoOptions
+from sparkfsm.runs import groups
 
 _WILD_CONTROL = 0.02  # of the cameras' spread: no bend of a model explains a control point that is further off
 

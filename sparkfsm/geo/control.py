@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import Observations, Points, run_starts
+from sparkfsm.geometry.tracks import Observations, Points
 from sparkfsm.geometry.triangulation import triangulate
 from sparkfsm.kernels import Array
+from sparkfsm.runs import run_starts
 
 _MARK_RADIANS = 0.006  # how far a mark may be from the others' point
 

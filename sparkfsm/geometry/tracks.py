@@ -1,40 +1,14 @@
 """Tracks and points: everything that grows with keypoints, and so lives on executors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from sparkfsm.kernels import Array
+from sparkfsm.runs import run_starts, starts_of
 
 NO_POINT = -1
-
-
-def starts_of(lengths: Array) -> Array:
-    """Offsets (n + 1,) of runs with these lengths."""
-    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
-
-
-def run_starts(keys: Array) -> Array:
-    """Offsets of the runs of equal keys."""
-    return np.r_[np.flatnonzero(np.r_[len(keys) > 0, keys[1:] != keys[:-1]]), len(keys)].astype(np.int64)
-
-
-def rank_in_group(keys: Array) -> Array:
-    """For each element, how many earlier ones have the same key."""
-    order = np.argsort(keys, kind="stable")
-    starts = run_starts(keys[order])
-    ranks = np.empty(len(keys), np.int64)
-    ranks[order] = np.arange(len(keys)) - np.repeat(starts[:-1], np.diff(starts))
-    return ranks
-
-
-def groups(keys: Array) -> Iterator[tuple[int, Array]]:
-    """Each key, ascending, with the rows that have it."""
-    order = np.argsort(keys, kind="stable")
-    starts = run_starts(keys[order])
-    for start, end in zip(starts[:-1], starts[1:], strict=True):
-        yield int(keys[order[start]]), order[start:end]
 
 
 @dataclass(frozen=True)

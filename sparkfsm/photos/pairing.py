@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from sparkfsm.geometry.tracks import groups
 from sparkfsm.graphs import partition
 from sparkfsm.kernels import Array
+from sparkfsm.runs import groups
 
 _GROUP_IMAGES, _TASK_IMAGES = 48, 128
 

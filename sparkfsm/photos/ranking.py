@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkfsm.geometry.tracks import groups, rank_in_group, starts_of
 from sparkfsm.kernels import Array, kernel, part
 from sparkfsm.photos import byte_products
 from sparkfsm.photos.byte_products import CANDIDATES, QUERIES, STEPS, rank_tile
+from sparkfsm.runs import groups, rank_in_group, starts_of
 
 WORST = -(2**23)
 

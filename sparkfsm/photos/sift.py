@@ -28,7 +28,7 @@ def extract_features(photo: bytes, mask: bytes | None, options: FeatureOptions) 
     grey = cv2.cvtColor(image.rgb, cv2.COLOR_RGB2GRAY)
     allowed = None if mask is None else _allowed(mask, image)
     xy, descriptors = _detect(grey, allowed, options.contrast, options.max_count)
-    area = grey.size if allowed is None else np.count_nonzero(allowed)
+    area = grey.size if allowed is None else int(np.count_nonzero(allowed))
     wanted = min(options.max_count, area // _PIXELS_PER_KEYPOINT)
     if len(xy) < _ENOUGH * wanted:
         # A dark or bland photo would be the weak link of the model.

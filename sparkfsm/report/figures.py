@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sparkfsm.geometry.tracks import rank_in_group
 from sparkfsm.kernels import Array
 from sparkfsm.report.content import MAX_EDGES, MAX_FRUSTA, MAX_VIEWS, Cloud, Views
+from sparkfsm.runs import rank_in_group
 
 Figure = dict[str, Any]
 _PALETTE = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #bcbd22 #17becf #393b79 #7f7f7f".split()

@@ -11,15 +11,15 @@ from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.placing import Placed, place
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Block, Points
-from sparkfsm.mapping.refinement import State, choose_metric, move_points, point_models, refine
-from sparkfsm.mapping.statistics import measure_depths, measure_errors, point_means
+from sparkfsm.mapping.refinement.passes import State, choose_metric, move_points, point_models, refine
+from sparkfsm.mapping.refinement.statistics import measure_depths, measure_errors, point_means
 from sparkfsm.stages import checkpoint
 from sparkfsm.stages.diagnosis import no_poses
 from sparkfsm.stages.survey import AXES, control_records, offsets_m, read_survey, residual_summary
-from sparkfsm.tables.arrow import columns, from_columns, from_records
+from sparkfsm.tables.engine.arrow import columns, from_columns, from_records
+from sparkfsm.tables.engine.spread import PARCELS, BlocksOnSpark, Record, map_groups, parcel
 from sparkfsm.tables.scenes import bare_scene, block_from, cluster_tasks, pose_columns, read_scene
 from sparkfsm.tables.schemas import CONTROL_POINTS, INITIAL_POINTS, INITIAL_POSES, INTRINSICS, POINTS, POSES
-from sparkfsm.tables.spread import PARCELS, BlocksOnSpark, Record, map_groups, parcel
 from sparkfsm.tables.workspace import Json, Workspace
 
 

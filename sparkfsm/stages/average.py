@@ -4,10 +4,10 @@ import numpy as np
 import pyarrow.compute as pc
 
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.mapping.averaging import average_motions
-from sparkfsm.mapping.motions import LocalPoses
+from sparkfsm.mapping.averaging.motions import LocalPoses
+from sparkfsm.mapping.averaging.poses import average_motions
 from sparkfsm.stages.diagnosis import no_poses
-from sparkfsm.tables.arrow import Rows, column, from_columns
+from sparkfsm.tables.engine.arrow import Rows, column, from_columns
 from sparkfsm.tables.scenes import bare_scene, lenses_from, pose_columns, poses_from
 from sparkfsm.tables.schemas import AVERAGED_POSES, LOCAL_POSES
 from sparkfsm.tables.workspace import Json, Workspace

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.mapping.refinement import State
+from sparkfsm.mapping.refinement.passes import State
 from sparkfsm.stages.records import dependencies
 from sparkfsm.stages.source import digest_of
 from sparkfsm.tables.workspace import Workspace

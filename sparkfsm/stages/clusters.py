@@ -6,15 +6,15 @@ import numpy as np
 import pyarrow as pa
 
 from sparkfsm.geo.frames import on_the_ground
-from sparkfsm.geometry.tracks import groups
 from sparkfsm.graphs import components
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.camera_graph import CameraGraph, distant_edges, lone_edges
-from sparkfsm.mapping.division import NO_NODE, ClusterTree, divide
-from sparkfsm.mapping.expansion import Memberships, expand
+from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges
+from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree, divide
+from sparkfsm.mapping.clusters.expansion import Memberships, expand
+from sparkfsm.runs import groups
 from sparkfsm.stages.diagnosis import no_pairs
-from sparkfsm.tables.arrow import Rows, column, columns, from_columns
-from sparkfsm.tables.graph_frames import edges_by_components
+from sparkfsm.tables.engine.arrow import Rows, column, columns, from_columns
+from sparkfsm.tables.engine.graph_frames import edges_by_components
 from sparkfsm.tables.scenes import gps_places, used_images
 from sparkfsm.tables.schemas import CLUSTER_TREE, CLUSTERS, MATCHES
 from sparkfsm.tables.workspace import Json, Workspace

@@ -9,7 +9,7 @@ from pyspark.sql import functions as sql
 
 from sparkfsm.errors import NoModelError
 from sparkfsm.photos.verification import turned_in_place
-from sparkfsm.tables.arrow import column, columns, from_records, unpack
+from sparkfsm.tables.engine.arrow import column, columns, from_records, unpack
 from sparkfsm.tables.schemas import AVERAGED_POSES, CLUSTERS, FEATURES, IMAGES, LEFT_OUT, LOCAL_POSES, MATCHES, Table
 from sparkfsm.tables.workspace import Workspace
 

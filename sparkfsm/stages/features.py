@@ -10,11 +10,11 @@ from sparkfsm.options import FeatureOptions
 from sparkfsm.photos.decoding import BadPhotoError
 from sparkfsm.photos.sift import extract_features
 from sparkfsm.stages.reuse import drop_stale, made_by_ingest, recipe
-from sparkfsm.tables.files import Files
-from sparkfsm.tables.native import Crash, isolated
+from sparkfsm.tables.engine.files import Files
+from sparkfsm.tables.engine.native import Crash, isolated
+from sparkfsm.tables.engine.spread import Record, chunks, map_items
 from sparkfsm.tables.scenes import used_images
 from sparkfsm.tables.schemas import FEATURES
-from sparkfsm.tables.spread import Record, chunks, map_items
 from sparkfsm.tables.workspace import Json, Workspace
 
 _PHOTOS_PER_TASK = 20

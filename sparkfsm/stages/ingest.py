@@ -9,7 +9,7 @@ from sparkfsm.photos.grouping import check_cameras
 from sparkfsm.stages.ingest_database import ingest_database
 from sparkfsm.stages.ingest_photos import ingest_photos
 from sparkfsm.stages.source import find_source, read_user_file
-from sparkfsm.tables.arrow import from_records
+from sparkfsm.tables.engine.arrow import from_records
 from sparkfsm.tables.schemas import CAMERAS, IMAGES
 from sparkfsm.tables.workspace import Json, Workspace
 

@@ -6,8 +6,8 @@ from sparkfsm.formats.colmap_database import Database, DatabaseCamera, open_data
 from sparkfsm.options import IngestOptions
 from sparkfsm.photos.exif import FROM_MATCHES
 from sparkfsm.photos.grouping import FROM_DATABASE, Camera, make_camera
+from sparkfsm.tables.engine.spread import Record
 from sparkfsm.tables.schemas import FEATURES, MATCHES
-from sparkfsm.tables.spread import Record
 from sparkfsm.tables.staging import write_streamed
 from sparkfsm.tables.workspace import Workspace
 

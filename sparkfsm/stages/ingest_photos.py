@@ -11,10 +11,10 @@ from sparkfsm.photos.decoding import MAX_FILE_BYTES, BadPhotoError, open_photo
 from sparkfsm.photos.exif import read_header
 from sparkfsm.photos.grouping import Camera, camera_key, make_camera
 from sparkfsm.stages.source import Source, readable
-from sparkfsm.tables.files import Entry, Files, is_remote
-from sparkfsm.tables.native import Crash, isolated
+from sparkfsm.tables.engine.files import Entry, Files, is_remote
+from sparkfsm.tables.engine.native import Crash, isolated
+from sparkfsm.tables.engine.spread import Record, chunks, map_items
 from sparkfsm.tables.schemas import IMAGES
-from sparkfsm.tables.spread import Record, chunks, map_items
 from sparkfsm.tables.workspace import Workspace
 
 _PHOTOS_PER_TASK = 500

@@ -10,15 +10,16 @@ import pyarrow.compute as pc
 from pyspark.sql import functions as sql
 
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import Observations, groups
-from sparkfsm.mapping.bending import bent_clusters
-from sparkfsm.mapping.local import reconstruct_cluster
+from sparkfsm.geometry.tracks import Observations
+from sparkfsm.mapping.local.lenses import bent_clusters
+from sparkfsm.mapping.local.reconstruction import reconstruct_cluster
 from sparkfsm.options import Options
-from sparkfsm.tables.arrow import Rows, column, from_records
-from sparkfsm.tables.native import Crash, isolated
+from sparkfsm.runs import groups
+from sparkfsm.tables.engine.arrow import Rows, column, from_records
+from sparkfsm.tables.engine.native import Crash, isolated
+from sparkfsm.tables.engine.spread import PARCELS, Record, map_groups, opened, parcel, union
 from sparkfsm.tables.scenes import bare_scene, lenses_from, observations_from, pose_columns
 from sparkfsm.tables.schemas import CLUSTERS, LOCAL_POSES, TRACKS
-from sparkfsm.tables.spread import PARCELS, Record, map_groups, opened, parcel, union
 from sparkfsm.tables.workspace import Json, Workspace
 
 _TASKS_PER_CORE = 40

@@ -11,19 +11,19 @@ from pyspark.sql import functions as sql
 
 from sparkfsm.geometry.projection import DISTORTION, MODEL, OPENCV
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import groups
 from sparkfsm.kernels import Array
 from sparkfsm.options import MatchOptions
 from sparkfsm.photos.matching import Descriptors, match_descriptors
 from sparkfsm.photos.pairing import group_into_tasks
 from sparkfsm.photos.sift import DESCRIPTOR_SIZE
 from sparkfsm.photos.verification import straightened, verify
+from sparkfsm.runs import groups
 from sparkfsm.stages.reuse import drop_stale, made_by_ingest, recipe
-from sparkfsm.tables.arrow import Rows, column, columns, from_records, unpack
-from sparkfsm.tables.native import Crash, isolated
+from sparkfsm.tables.engine.arrow import Rows, column, columns, from_records, unpack
+from sparkfsm.tables.engine.native import Crash, isolated
+from sparkfsm.tables.engine.spread import PARCELS, Record, map_groups, opened, parcel, union
 from sparkfsm.tables.scenes import bare_scene
 from sparkfsm.tables.schemas import FEATURES, MATCHES, PAIRS
-from sparkfsm.tables.spread import PARCELS, Record, map_groups, opened, parcel, union
 from sparkfsm.tables.workspace import Json, Workspace
 
 _PAIRS_PER_TASK = 600

@@ -8,14 +8,14 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as sql
 
 from sparkfsm.geo.frames import on_the_ground
-from sparkfsm.geometry.tracks import groups
 from sparkfsm.kernels import Array
 from sparkfsm.photos import pairing, retrieval
 from sparkfsm.photos.sift import DESCRIPTOR_SIZE
-from sparkfsm.tables.arrow import Rows, column, columns, from_columns, unpack
+from sparkfsm.runs import groups
+from sparkfsm.tables.engine.arrow import Rows, column, columns, from_columns, unpack
+from sparkfsm.tables.engine.spread import PARCELS, Record, keep, map_batches, map_groups, opened, parcel
 from sparkfsm.tables.scenes import gps_places, used_images
 from sparkfsm.tables.schemas import FEATURES, MATCHES, PAIRS
-from sparkfsm.tables.spread import PARCELS, Record, keep, map_batches, map_groups, opened, parcel
 from sparkfsm.tables.workspace import Json, Workspace
 
 _TRAINING_IMAGES, _TRAINING_KEYPOINTS = 200, 200

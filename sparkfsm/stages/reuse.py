@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from sparkfsm.kernels import Array
 from sparkfsm.stages.source import digest_of
-from sparkfsm.tables.arrow import column
+from sparkfsm.tables.engine.arrow import column
 from sparkfsm.tables.schemas import Table
 from sparkfsm.tables.workspace import Workspace
 

@@ -11,7 +11,7 @@ from sparkfsm.errors import InputError
 from sparkfsm.formats.colmap_database import journal_of, open_database
 from sparkfsm.photos import listing
 from sparkfsm.photos.listing import PHOTO_SUFFIXES, is_hidden, mask_names, suffix
-from sparkfsm.tables.files import Entry, is_remote, walk
+from sparkfsm.tables.engine.files import Entry, is_remote, walk
 from sparkfsm.tables.workspace import MANIFEST, Workspace
 
 _MAX_TEXT_BYTES = 10**9

@@ -11,7 +11,7 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.kernels import Array
 from sparkfsm.stages.source import read_user_file
-from sparkfsm.tables.arrow import Rows, column
+from sparkfsm.tables.engine.arrow import Rows, column
 from sparkfsm.tables.scenes import gps_places, used_images
 from sparkfsm.tables.workspace import Json, Workspace
 

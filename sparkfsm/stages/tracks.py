@@ -9,12 +9,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.merging import Matches
-from sparkfsm.mapping.tree_merge import FINISHED, TreeMerge
-from sparkfsm.tables.arrow import Rows, column, columns, unpack, unpack_all
+from sparkfsm.mapping.tracks.merging import Matches
+from sparkfsm.mapping.tracks.tree_merge import FINISHED, TreeMerge
+from sparkfsm.tables.engine.arrow import Rows, column, columns, unpack, unpack_all
+from sparkfsm.tables.engine.spread import PARCELS, Record, keep, map_batches, map_groups, opened, parcel, union
 from sparkfsm.tables.scenes import by_own_cluster, cluster_tasks, read_tree
 from sparkfsm.tables.schemas import CLUSTERS, FEATURES, MATCHES, TRACKS
-from sparkfsm.tables.spread import PARCELS, Record, keep, map_batches, map_groups, opened, parcel, union
 from sparkfsm.tables.workspace import Json, Workspace
 
 _GREY = 128

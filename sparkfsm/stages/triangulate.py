@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sparkfsm.geometry.tracks import Block, Observations, groups
-from sparkfsm.mapping.registration import loose_error_px, triangulate_and_register
+from sparkfsm.geometry.tracks import Block, Observations
+from sparkfsm.mapping.refinement.registration import loose_error_px, triangulate_and_register
+from sparkfsm.runs import groups
 from sparkfsm.stages.diagnosis import no_poses
-from sparkfsm.tables.arrow import Rows, from_columns, unpack_all
+from sparkfsm.tables.engine.arrow import Rows, from_columns, unpack_all
+from sparkfsm.tables.engine.spread import PARCELS, BlocksOnSpark, Record, map_batches, map_groups, opened, parcel
 from sparkfsm.tables.scenes import block_record, cluster_tasks, observations_from, pose_columns, read_scene
 from sparkfsm.tables.schemas import AVERAGED_POSES, INITIAL_POINTS, INITIAL_POSES, TRACKS
-from sparkfsm.tables.spread import PARCELS, BlocksOnSpark, Record, map_batches, map_groups, opened, parcel
 from sparkfsm.tables.workspace import Json, Workspace
 
 

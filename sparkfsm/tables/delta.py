@@ -12,23 +12,15 @@ from urllib.parse import unquote
 import pyarrow as pa
 from pyarrow import parquet
 
-from sparkfsm.tables.files import is_remote
+from sparkfsm.tables.engine.arrow import spark_schema
+from sparkfsm.tables.engine.files import is_remote
+from sparkfsm.tables.engine.session import Engine
 from sparkfsm.tables.schemas import Table
-from sparkfsm.tables.session import Engine
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 _FEW_FILES = 32  # Spark would start a job to list more
-
-
-def spark_schema(schema: pa.Schema) -> Any:
-    from pyspark.sql.pandas.types import from_arrow_schema
-
-    converted = from_arrow_schema(schema)
-    for field, source in zip(converted, schema, strict=True):
-        field.metadata = {key.decode(): value.decode() for key, value in (source.metadata or {}).items()}
-    return converted
 
 
 def read_parquet(engine: Engine, table: Table, *paths: str) -> "DataFrame":

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from sparkfsm.errors import InputError
-from sparkfsm.tables.files import Files, is_remote, write_file
+from sparkfsm.tables.engine.files import Files, is_remote, write_file
 
 _HEARTBEAT_S, _EXPIRY_S = 10, 90
 

@@ -12,10 +12,10 @@ from sparkfsm.geometry.camera_models import MODEL_BY_NAME
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Block, Observations
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.division import NO_NODE, ClusterTree
-from sparkfsm.tables.arrow import Rows, column, columns, unpack_all
+from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree
+from sparkfsm.tables.engine.arrow import Rows, column, columns, unpack_all
+from sparkfsm.tables.engine.spread import task_count
 from sparkfsm.tables.schemas import CAMERAS, CLUSTER_TREE, CLUSTERS, IMAGES, INTRINSICS, POSES, Table
-from sparkfsm.tables.spread import task_count
 from sparkfsm.tables.workspace import Workspace
 
 _QUATERNION, _CENTER = ("qw", "qx", "qy", "qz"), ("center_x", "center_y", "center_z")

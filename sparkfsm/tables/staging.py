@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 import pyarrow.parquet as parquet
 
-from sparkfsm.tables.arrow import from_records
 from sparkfsm.tables.delta import read_parquet
+from sparkfsm.tables.engine.arrow import from_records
+from sparkfsm.tables.engine.spread import Record
 from sparkfsm.tables.schemas import Table
-from sparkfsm.tables.spread import Record
 from sparkfsm.tables.workspace import Workspace
 
 _FILE_BYTES = 8 * 2**20

@@ -16,9 +16,9 @@ from sparkfsm.options import Options
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
 from sparkfsm.progress import Progress
 from sparkfsm.tables.delta import DeltaTable
-from sparkfsm.tables.files import absolute, write_file
+from sparkfsm.tables.engine.files import absolute, write_file
+from sparkfsm.tables.engine.session import Engine
 from sparkfsm.tables.schemas import LEFT_OUT, TABLES, Table
-from sparkfsm.tables.session import Engine
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 from sparkfsm.cache import cache_folder
 from sparkfsm.errors import InputError
-from sparkfsm.tables import java, machine
-from sparkfsm.tables.files import Files, LocalFiles, is_remote
+from sparkfsm.tables.engine import java, machine
+from sparkfsm.tables.engine.files import Files, LocalFiles, is_remote
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -131,13 +131,13 @@ class Engine:
     def local_scratch(self) -> str | None:
         """A folder that ends with the session, if that is our own and runs on this machine alone."""
         context = self._owned.sparkContext if self._owned else None
-        return context._temp_dir if context and context.master.startswith("local[") else None
+        return context._temp_dir if context and str(context.master).startswith("local[") else None
 
     def files(self, path: str) -> Files:
         if not is_remote(path):
             return LocalFiles()
         if self._hadoop is None:
-            from sparkfsm.tables.hadoop import HadoopFiles
+            from sparkfsm.tables.engine.hadoop import HadoopFiles
 
             self._hadoop = HadoopFiles(self.spark.sparkContext)
         return self._hadoop

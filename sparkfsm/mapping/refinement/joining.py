@@ -7,8 +7,9 @@ import numpy as np
 from sparkfsm.blocks import Blocks
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
-from sparkfsm.geometry.tracks import NO_POINT, Block, groups, rank_in_group
+from sparkfsm.geometry.tracks import NO_POINT, Block
 from sparkfsm.kernels import Array
+from sparkfsm.runs import groups, rank_in_group
 
 _MIN_POINTS = 40
 _MAX_POINTS = 300  # of one pair of models in one block

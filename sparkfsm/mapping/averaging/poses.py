@@ -4,15 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparkfsm.geometry.projection import FX
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import run_starts
 from sparkfsm.graphs import components
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.differences import DifferenceSolver
-from sparkfsm.mapping.motions import LocalPoses, Motions, relative_motions
-from sparkfsm.mapping.rotations import average_rotations
-from sparkfsm.mapping.scales import average_scales
+from sparkfsm.mapping.averaging.motions import LocalPoses, relative_motions
+from sparkfsm.mapping.averaging.rotations import average_rotations
+from sparkfsm.mapping.averaging.scales import average_scales
+from sparkfsm.mapping.averaging.translations import average_translations
+from sparkfsm.mapping.local.lenses import agreed_lenses
 from sparkfsm.options import AveragingOptions
 
 
@@ -39,24 +38,6 @@ def average_motions(local: LocalPoses, scene: Scene, options: AveragingOptions) 
     scene = scene.with_poses(views, models[views], rotations[views], centers[views])
     scene = scene.with_lenses(agreed_lenses(local.views, local.lenses, scene))
     return Averaged(scene.largest_first(), measured, measured - len(motions))
-
-
-def average_translations(motions: Motions, rotations: Array, scales: Array) -> Array:
-    """The centres that minimise Σ ‖c_second − c_first − α_k Rᵀ t‖, with each baseline t turned into the world."""
-    ends = enumerate((motions.first, motions.second))
-    baselines = sum(np.einsum("nji,nj->ni", rotations[views], motions.baselines[:, end]) for end, views in ends) / 2
-    solver = DifferenceSolver(len(rotations), motions.first, motions.second)
-    return solver.solve_l1(scales[motions.models, None] * baselines, motions.weights)
-
-
-def agreed_lenses(views: Array, local_lenses: Array, scene: Scene) -> Array:
-    """For each camera, the whole lens of the local pose with the median focal length."""
-    cameras = scene.camera_rows[views]
-    order = np.lexsort((local_lenses[:, FX], cameras))
-    starts = run_starts(cameras[order])
-    medians, lenses = order[(starts[:-1] + starts[1:]) // 2], scene.cameras.lenses.copy()
-    lenses[cameras[medians]] = local_lenses[medians]
-    return lenses
 
 
 def _split_at(local: LocalPoses, outvoted: Array) -> LocalPoses:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.geometry.tracks import groups
 from sparkfsm.graphs import adjacency, cut
 from sparkfsm.kernels import Array
 from sparkfsm.linear import Sparse
-from sparkfsm.mapping.camera_graph import CameraGraph
+from sparkfsm.mapping.clusters.camera_graph import CameraGraph
 from sparkfsm.options import ClusterOptions
+from sparkfsm.runs import groups
 
 NO_NODE = -1
 

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from sparkfsm.graphs import adjacency, components, strongest_forest
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.differences import DifferenceSolver, l1_weights
-from sparkfsm.mapping.motions import Motions
+from sparkfsm.mapping.averaging.differences import DifferenceSolver, l1_weights
+from sparkfsm.mapping.averaging.motions import Motions
 
 _L1_STEPS, _MAX_STEPS = 6, 15
 _LOSS_SCALE = np.radians(5.0)

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from sparkfsm.geometry.tracks import rank_in_group
 from sparkfsm.graphs import strongest_forest
 from sparkfsm.kernels import Array, kernel
-from sparkfsm.mapping.camera_graph import CameraGraph
-from sparkfsm.mapping.division import NO_NODE, ClusterTree
+from sparkfsm.mapping.clusters.camera_graph import CameraGraph
+from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree
 from sparkfsm.options import ClusterOptions
+from sparkfsm.runs import rank_in_group
 
 _LINK_VIEWS = 4  # that two neighbouring clusters should share; two are enough for scale, more outvote a stray one
 _MIN_LOOP_EDGES = 3

@@ -10,11 +10,11 @@ from sparkfsm.blocks import BlocksInMemory
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Block, Observations, Points
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.colmap_mappers import map_globally, map_incrementally
-from sparkfsm.mapping.focal import estimate_focals
-from sparkfsm.mapping.noise import measure_noise
-from sparkfsm.mapping.registration import TIGHT_ERROR_PX, loose_error_px, triangulate_and_register
-from sparkfsm.mapping.thinning import closest_partners, confirmed, shared_counts, thin
+from sparkfsm.mapping.local.colmap_mappers import map_globally, map_incrementally
+from sparkfsm.mapping.local.focal import estimate_focals
+from sparkfsm.mapping.local.thinning import closest_partners, confirmed, shared_counts, thin
+from sparkfsm.mapping.refinement.noise import measure_noise
+from sparkfsm.mapping.refinement.registration import TIGHT_ERROR_PX, loose_error_px, triangulate_and_register
 from sparkfsm.options import Options
 
 _POLISH_OBSERVATIONS = 50_000  # in the whole cluster

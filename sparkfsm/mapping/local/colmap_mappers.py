@@ -7,9 +7,10 @@ import pycolmap
 from scipy import sparse
 
 from sparkfsm.geometry.scene import Scene, make_lens
-from sparkfsm.geometry.tracks import Observations, groups, rank_in_group
+from sparkfsm.geometry.tracks import Observations
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.thinning import closest_partners, shared_counts
+from sparkfsm.mapping.local.thinning import closest_partners, shared_counts
+from sparkfsm.runs import groups, rank_in_group
 
 _MIN_MATCHES = 15
 _PARTNERS = 10

@@ -4,9 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import Observations, Points, rank_in_group
+from sparkfsm.geometry.tracks import Observations, Points
 from sparkfsm.graphs import strongest_forest
 from sparkfsm.kernels import Array, kernel
+from sparkfsm.runs import rank_in_group
 
 _GRID = 5
 _ENOUGH_CONFIRMED = 40

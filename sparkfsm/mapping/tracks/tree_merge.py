@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.geometry.tracks import groups, rank_in_group
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.division import NO_NODE, ClusterTree
-from sparkfsm.mapping.merging import Fragments, Matches, keys_of, merge, owners
+from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree
+from sparkfsm.mapping.tracks.merging import Fragments, Matches, keys_of, merge, owners
+from sparkfsm.runs import groups, rank_in_group
 
 FINISHED = -1  # the level of tracks that no match will touch again
 

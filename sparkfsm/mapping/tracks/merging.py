@@ -9,8 +9,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from sparkfsm.geometry.tracks import run_starts, starts_of
 from sparkfsm.kernels import Array, kernel, part
+from sparkfsm.runs import run_starts, starts_of
 
 CLOSED = np.iinfo(np.int8).max
 

@@ -6,11 +6,11 @@ shrinking. Logarithms of scales have no such bias, so they are averaged first, i
 
 import numpy as np
 
-from sparkfsm.geometry.tracks import groups
 from sparkfsm.graphs import components
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.differences import DifferenceSolver
-from sparkfsm.mapping.motions import LocalPoses
+from sparkfsm.mapping.averaging.differences import DifferenceSolver
+from sparkfsm.mapping.averaging.motions import LocalPoses
+from sparkfsm.runs import groups
 
 _MAX_SHARED = 40
 _SHORT_SHARE, _MAX_LOG_GAP = 0.3, 0.1

@@ -17,8 +17,8 @@ from py4j.java_gateway import GatewayParameters, JavaGateway, launch_gateway
 from py4j.protocol import Py4JJavaError
 from pyspark import SparkContext
 
-from sparkfsm.tables.files import Entry
-from sparkfsm.tables.java import find_java, spark_class_path
+from sparkfsm.tables.engine.files import Entry
+from sparkfsm.tables.engine.java import find_java, spark_class_path
 
 _ERRORS: dict[str, type[OSError]] = {
     "FileNotFoundException": FileNotFoundError,

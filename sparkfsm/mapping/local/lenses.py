@@ -1,13 +1,26 @@
-"""Over flat ground a local model can trade its focal length against its shape. The other clusters give it away."""
+"""One lens for each camera, from all local models.
+
+Over flat ground a local model can trade its focal length against its shape. The other clusters give it away.
+"""
 
 import numpy as np
 
 from sparkfsm.geometry.projection import FX
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.averaging import agreed_lenses
+from sparkfsm.runs import run_starts
 
 _MAX_FOCAL_GAP = 0.05
+
+
+def agreed_lenses(views: Array, local_lenses: Array, scene: Scene) -> Array:
+    """For each camera, the whole lens of the local pose with the median focal length."""
+    cameras = scene.camera_rows[views]
+    order = np.lexsort((local_lenses[:, FX], cameras))
+    starts = run_starts(cameras[order])
+    medians, lenses = order[(starts[:-1] + starts[1:]) // 2], scene.cameras.lenses.copy()
+    lenses[cameras[medians]] = local_lenses[medians]
+    return lenses
 
 
 def bent_clusters(clusters: Array, image_ids: Array, lenses: Array, scene: Scene) -> tuple[Array, Array]:

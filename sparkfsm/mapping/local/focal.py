@@ -8,9 +8,10 @@ import pycolmap
 
 from sparkfsm.geometry.projection import CX, CY, FX, FY, MODEL, OPENCV
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import Observations, groups
+from sparkfsm.geometry.tracks import Observations
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.thinning import closest_partners, shared_counts
+from sparkfsm.mapping.local.thinning import closest_partners, shared_counts
+from sparkfsm.runs import groups
 
 _FACTORS = np.geomspace(0.2, 5.0, 161)  # on the guess
 _MAX_PAIRS, _MIN_MATCHES = 60, 40

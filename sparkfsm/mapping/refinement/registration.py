@@ -11,11 +11,12 @@ import pycolmap
 
 from sparkfsm.blocks import Blocks
 from sparkfsm.geometry.scene import NO_MODEL, Scene
-from sparkfsm.geometry.tracks import NO_POINT, Block, groups, rank_in_group
+from sparkfsm.geometry.tracks import NO_POINT, Block
 from sparkfsm.geometry.triangulation import triangulate
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.joining import join_models
+from sparkfsm.mapping.refinement.joining import join_models
 from sparkfsm.options import TriangulationOptions
+from sparkfsm.runs import groups, rank_in_group
 
 _MIN_AGREEMENT = 0.25  # of the points that a view's tracks have
 _SMALL_MODEL = 20  # the views of such a model are also tried one by one in a larger one

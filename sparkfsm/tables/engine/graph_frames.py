@@ -7,9 +7,9 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from sparkfsm.geometry.tracks import groups
-from sparkfsm.tables.arrow import Rows, columns
-from sparkfsm.tables.spread import keep
+from sparkfsm.runs import groups
+from sparkfsm.tables.engine.arrow import Rows, columns
+from sparkfsm.tables.engine.spread import keep
 
 
 def connected_components(edges: DataFrame) -> DataFrame:

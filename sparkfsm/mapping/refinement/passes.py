@@ -16,8 +16,8 @@ from sparkfsm.geo.anchoring import Survey, anchor
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Block, Points
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.noise import measure_noise
-from sparkfsm.mapping.registration import triangulate_and_register
+from sparkfsm.mapping.refinement.noise import measure_noise
+from sparkfsm.mapping.refinement.registration import triangulate_and_register
 from sparkfsm.options import AdjustOptions, Options
 
 _MAX_PASSES = 4

@@ -1,4 +1,4 @@
-"""Between Arrow columns and NumPy arrays."""
+"""Between Arrow, NumPy and Spark's types."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -9,6 +9,15 @@ import pyarrow as pa
 from sparkfsm.kernels import Array
 
 Rows = Any  # a pyarrow Table or RecordBatch
+
+
+def spark_schema(schema: pa.Schema) -> Any:
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    converted = from_arrow_schema(schema)
+    for field, source in zip(converted, schema, strict=True):
+        field.metadata = {key.decode(): value.decode() for key, value in (source.metadata or {}).items()}
+    return converted
 
 
 def column(rows: Rows, name: str) -> Array:

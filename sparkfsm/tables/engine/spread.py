@@ -12,10 +12,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
 from sparkfsm.blocks import Blocks
-from sparkfsm.geometry.tracks import run_starts
-from sparkfsm.tables.arrow import Rows, column, from_records
-from sparkfsm.tables.delta import spark_schema
-from sparkfsm.tables.native import one_quiet_thread
+from sparkfsm.runs import run_starts
+from sparkfsm.tables.engine.arrow import Rows, column, from_records, spark_schema
+from sparkfsm.tables.engine.native import one_quiet_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -1,0 +1,1 @@
+"""Motion averaging (paper 4.3). `poses` is the entry."""

@@ -1,0 +1,1 @@
+"""Local incremental SfM (paper 4.2). `reconstruction` is the entry."""

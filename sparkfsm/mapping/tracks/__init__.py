@@ -1,0 +1,1 @@
+"""Track generation (paper 4.1)."""
