@@ -47,10 +47,5 @@ def _measure(count: int) -> tuple[object, ...]:
     seconds = time.monotonic() - started
     engine.stop()
     found = len(np.unique(pairs.min(1)[np.ptp(pairs, axis=1) == 1])) / (count - count // _WIDTH)
-    return (
-        count,
-        seconds,
-        1000 * seconds / count,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000,
-        100 * found,
-    )
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000
+    return count, seconds, 1000 * seconds / count, peak_mb, 100 * found

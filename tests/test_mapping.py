@@ -21,6 +21,7 @@ from sparkfsm.mapping.local.colmap_mappers import map_globally
 from sparkfsm.mapping.local.focal import estimate_focals
 from sparkfsm.mapping.local.lenses import bent_clusters
 from sparkfsm.mapping.local.reconstruction import reconstruct_cluster
+from sparkfsm.mapping.local.thinning import confirmed
 from sparkfsm.mapping.refinement.registration import triangulate_and_register
 from sparkfsm.options import AveragingOptions, ClusterOptions, Options, TriangulationOptions
 
@@ -49,6 +50,17 @@ def test_a_cluster_is_posed_and_calibrated(lens, start):
     assert not scene.models.any()
     assert np.median(scene.focals_px) == pytest.approx(lens[1][0], rel=0.004)
     assert center_errors(scene.centers, world.scene.centers).mean() < (0.2 if "per_image" in start else 0.03)
+
+
+def test_points_of_two_views_serve_only_views_that_have_few_others(flight):
+    points = flight.points()
+    starved = np.isin(points.point_rows, points.point_rows[points.observations.image_ids == 31])
+    in_pair = np.isin(points.observations.image_ids, [31, 32])
+    points = points.keeping(~starved | in_pair)
+    kept = confirmed(points, flight.scene)
+    pairs = kept.observations.image_ids[np.repeat(kept.lengths == 2, kept.lengths)].reshape(-1, 2)
+    assert (kept.lengths > 2).sum() == (points.lengths > 2).sum() and len(pairs) < (points.lengths == 2).sum()
+    assert (kept.observations.image_ids == 31).sum() == (points.observations.image_ids == 31).sum() > 100
 
 
 def test_the_global_mapper_can_stand_in():

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import cv2
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from test_clusters import field
 
 from sparkfsm.options import FeatureOptions, MatchOptions
-from sparkfsm.photos import byte_products, matching, pairing, ranking, retrieval
+from sparkfsm.photos import byte_products, matching, pairing, ranking, retrieval, sift
 from sparkfsm.photos.sift import extract_features
 from sparkfsm.photos.verification import verify
 
@@ -62,6 +63,23 @@ def test_the_matcher_finds_what_brute_force_finds(features):
     assert len(expected) > 200 and len(found & expected) > 0.93 * len(found | expected)
     inliers = verify(features[0].pixels, features[1].pixels, np.array(sorted(found)), MatchOptions())
     assert len(inliers) > 0.9 * len(found)
+
+
+def test_a_sample_verifies_many_matches_as_the_true_geometry_would():
+    rng = np.random.default_rng(0)
+    points = rng.uniform([-4, -3, 6], [4, 3, 12], (3000, 3))
+    first, second = (1000 * seen[:, :2] / seen[:, 2:] + 1000 for seen in (points, points - [1, 0, 0]))
+    wrong = rng.random(3000) < 0.3
+    second += rng.normal(0, 0.5, second.shape) + np.outer(wrong * rng.uniform(20, 200, 3000), [0, 1])
+    inliers = verify(first, second, np.repeat(np.arange(3000), 2).reshape(-1, 2), MatchOptions())
+    assert inliers[:, 0].tolist() == np.flatnonzero(~wrong).tolist()
+
+
+def test_a_dark_photo_is_searched_again_at_half_the_contrast(demo_photos, monkeypatch):
+    dark = cv2.imencode(".png", cv2.imread(min(demo_photos.iterdir())) // 8)[1].tobytes()
+    topped_up = len(extract_features(dark, None, FeatureOptions()).pixels)
+    monkeypatch.setattr(sift, "_ENOUGH", 0)
+    assert topped_up > 1.5 * len(extract_features(dark, None, FeatureOptions()).pixels)
 
 
 def test_retrieval_ranks_a_neighbour_first(features):

@@ -18,7 +18,7 @@ from benchmarks.faults import NAMES, OPTIONS, shift, write_photos
 from sparkfsm import pipeline
 from sparkfsm.cache import cache_folder
 from sparkfsm.demo import orbit, render_photos
-from sparkfsm.stages import checkpoint, features, local
+from sparkfsm.stages import checkpoint, features, local, matches
 from sparkfsm.tables import lock
 from sparkfsm.tables.engine import native
 from sparkfsm.tables.engine.files import LocalFiles
@@ -120,7 +120,7 @@ def test_adjustment_resumes_from_its_checkpoint(run, finished, tmp_path, monkeyp
 
 
 def test_a_second_writer_is_refused_until_the_first_is_killed(run, spark, tmp_path):
-    hold = "import sys\nfrom sparkfsm.tables import files, lock\n"
+    hold = "import sys\nfrom sparkfsm.tables import lock\nfrom sparkfsm.tables.engine import files\n"
     hold += "with lock.writer_lock(files.LocalFiles(), sys.argv[1]): print(flush=True); input()"
     command = sys.executable, "-c", hold, tmp_path / "work"
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as first:
@@ -218,6 +218,14 @@ def test_a_photo_that_crashes_native_code_is_left_out(run, tmp_path):
     assert result.summary["registered"] == len(NAMES)
     (row,) = result.table("left_out").collect()
     assert (row["name"], row["reason"]) == ("victim.jpg", "it crashed the decoder or SIFT (SIGSEGV)")
+
+
+def test_a_pair_that_crashes_native_code_has_no_matches(run):
+    victim = bytes(run().table("features").where("image_id = 1").first()["pixels"])
+    with crashing(matches, "_match_task", lambda first, *_: first.astype("f4").tobytes() == victim, os.abort):
+        result = run("matches", OPTIONS | {"matches.ratio": 0.79})
+    pairs = result.table("matches").where("image_id2 = image_id1 + 1").orderBy("image_id1").collect()
+    assert [row["inlier_count"] > 0 for row in pairs] == [False] + [True] * 6
 
 
 def test_a_cluster_that_crashes_native_code_does_not_end_the_run(run, tmp_path):
