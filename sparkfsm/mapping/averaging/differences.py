@@ -8,10 +8,9 @@ from scipy import sparse
 
 from sparkfsm.graphs import components
 from sparkfsm.kernels import Array
-from sparkfsm.linear import Operator, conjugate_gradients, factorize
+from sparkfsm.linear import Operator, Sparse, conjugate_gradients, factorize
 
 _REFACTOR_UP_TO = 20_000  # nodes; a larger graph keeps its first factor, as a preconditioner
-_L1_STEPS = 12
 
 
 class DifferenceSolver:
@@ -24,20 +23,29 @@ class DifferenceSolver:
 
     def solve(self, differences: Array, weights: Array) -> Array:
         """The x (nodes, d) that minimises Σ w ‖x_second − x_first − difference‖², zero at one node a component."""
-        weighted = self.incidence.T @ sparse.diags(weights / np.median(weights))
-        laplacian = sparse.csr_matrix(weighted @ self.incidence + self._pinned)
-        if self._factor is None or laplacian.shape[0] <= _REFACTOR_UP_TO:
-            self._factor = factorize(laplacian)
-            return self._factor(weighted @ differences)
+        if self._factor is None or self.incidence.shape[1] <= _REFACTOR_UP_TO:
+            return self.factored(weights)(differences)
+        weighted, laplacian = self._system(weights)
         return conjugate_gradients(laplacian, weighted @ differences, self._factor, 0.02, 8)
 
-    def solve_l1(self, differences: Array, weights: Array) -> Array:
-        """The same for Σ w ‖x_second − x_first − difference‖."""
-        x = self.solve(differences, weights)
-        for _ in range(_L1_STEPS):
+    def factored(self, weights: Array) -> Operator:
+        """`solve` for many differences with the same weights."""
+        weighted, laplacian = self._system(weights)
+        self._factor = None  # a city's factor should not be held twice
+        factor = self._factor = factorize(laplacian)
+        return lambda differences: factor(weighted @ differences)
+
+    def solve_l1(self, differences: Array, weights: Array, steps: int, start: Array | None = None) -> Array:
+        """As `solve`, for Σ w ‖x_second − x_first − difference‖."""
+        x = self.solve(differences, weights) if start is None else start
+        for _ in range(steps):
             residuals = differences - self.incidence @ x
             x = x + self.solve(residuals, weights * l1_weights(np.linalg.norm(residuals, axis=1)))
         return x
+
+    def _system(self, weights: Array) -> tuple[Sparse, Sparse]:
+        weighted = self.incidence.T @ sparse.diags(weights / np.median(weights))
+        return weighted, sparse.csr_matrix(weighted @ self.incidence + self._pinned)
 
 
 def l1_weights(errors: Array) -> Array:

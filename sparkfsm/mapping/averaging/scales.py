@@ -12,7 +12,7 @@ from sparkfsm.mapping.averaging.differences import DifferenceSolver
 from sparkfsm.mapping.averaging.motions import LocalPoses
 from sparkfsm.runs import groups
 
-_MAX_SHARED = 40
+_MAX_SHARED, _L1_STEPS = 40, 12
 _SHORT_SHARE, _MAX_LOG_GAP = 0.3, 0.1
 
 
@@ -27,7 +27,7 @@ def average_scales(local: LocalPoses, max_error_deg: float) -> tuple[Array, Arra
     if not links:
         return np.ones(count), np.arange(count)
     first, second, log_ratios, weights = map(np.array, zip(*links, strict=True))
-    log_scales = DifferenceSolver(count, first, second).solve_l1(log_ratios[:, None], weights)
+    log_scales = DifferenceSolver(count, first, second).solve_l1(log_ratios[:, None], weights, _L1_STEPS)
     return np.exp(log_scales[:, 0]), components(count, first, second)
 
 

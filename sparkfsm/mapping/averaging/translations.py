@@ -1,15 +1,45 @@
-"""Translation averaging: camera centres in ℓ1, once the rotations and each local model's scale α are known."""
+"""Translation averaging: camera centres in ℓ1, and a last correction of each local model's scale α."""
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from sparkfsm.kernels import Array
-from sparkfsm.mapping.averaging.differences import DifferenceSolver
+from sparkfsm.linear import conjugate_gradients
+from sparkfsm.mapping.averaging.differences import DifferenceSolver, l1_weights
 from sparkfsm.mapping.averaging.motions import Motions
+
+_FIRST_STEPS, _LAST_STEPS = 9, 4
+_SCALE_STEPS, _SCALE_DAMPING = 20, 1e-5
 
 
 def average_translations(motions: Motions, rotations: Array, scales: Array) -> Array:
     """The centres that minimise Σ ‖c_second − c_first − α_k Rᵀ t‖, with each baseline t turned into the world."""
     ends = enumerate((motions.first, motions.second))
-    baselines = sum(np.einsum("nji,nj->ni", rotations[views], motions.baselines[:, end]) for end, views in ends) / 2
+    turned = sum(np.einsum("nji,nj->ni", rotations[views], motions.baselines[:, end]) for end, views in ends) / 2
+    baselines = scales[motions.models, None] * turned
     solver = DifferenceSolver(len(rotations), motions.first, motions.second)
-    return solver.solve_l1(scales[motions.models, None] * baselines, motions.weights)
+    centers = solver.solve_l1(baselines, motions.weights, _FIRST_STEPS)
+    fitted = solver.incidence @ centers
+    weights = motions.weights * l1_weights(np.linalg.norm(baselines - fitted, axis=1))
+    baselines *= np.exp(_log_corrections(solver, motions.models, baselines, fitted, weights))[motions.models, None]
+    centers = centers + solver.solve(baselines - solver.incidence @ centers, weights)
+    return solver.solve_l1(baselines, motions.weights, _LAST_STEPS, centers)
+
+
+def _log_corrections(solver: DifferenceSolver, models: Array, baselines: Array, fitted: Array, weights: Array) -> Array:
+    """One Gauss-Newton step on scales and centres together, with the centres eliminated. Loops then inform scales.
+
+    A scale acts on the fitted baselines, not the measured ones, so that shrinking gains nothing.
+    """
+    solve = solver.factored(weights)
+
+    def pull(differences: Array) -> Array:
+        """On each scale, of what no move of the centres explains."""
+        left = differences - solver.incidence @ solve(differences)
+        return np.bincount(models, weights * np.einsum("ni,ni->n", fitted, left))
+
+    stiffness = np.bincount(models, weights * np.einsum("ni,ni->n", fitted, fitted)) + 1e-300
+    system = LinearOperator(
+        (len(stiffness),) * 2, lambda x: pull(x[models, None] * fitted) + _SCALE_DAMPING * stiffness * x, dtype=float
+    )
+    return conjugate_gradients(system, -pull(baselines), lambda x: x / stiffness, 1e-3, _SCALE_STEPS)
