@@ -1,5 +1,6 @@
 """What each command does."""
 
+import logging
 import os
 import re
 import signal
@@ -36,6 +37,7 @@ def execute(arguments: Namespace) -> None:
         print(f"sparkfsm {version('sparkfsm')}" if arguments.version else ",".join(java.jars()))
         return
     java.use_utf8_paths()
+    logging.getLogger().addHandler(logging.NullHandler())  # or py4j prints a traceback for Ctrl-C
     engine = Engine()
     # A run moves the log into its workspace.
     temporary_log = engine.log_path = Path(tempfile.gettempdir(), f"sparkfsm-{os.getpid()}", "spark.log")
