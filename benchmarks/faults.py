@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -114,9 +115,10 @@ class Running:
             time.sleep(0.02)
 
     def wait_for(self, stage: str) -> None:
-        """Until it begins: Spark is up, and the stage before it has had its line."""
-        steps = {"start", ("start", *STAGE_NAMES)[STAGE_NAMES.index(stage)]}
-        self.wait_until(lambda: steps <= {line.split()[0] for line in self.output.splitlines() if _ends_step(line)})
+        """Until it begins: the stage before it has had its line, and some step has run, so Spark is up."""
+        before = ("start Spark", *STAGE_NAMES)[STAGE_NAMES.index(stage)]
+        ended = re.compile(rf"^{before} *(done in|up to date)", re.MULTILINE)
+        self.wait_until(lambda: ended.search(self.output) and "done in" in self.output)
 
     def outcome(self) -> Outcome:
         """Waits for the command, and then for all that it started to end by itself."""
@@ -139,10 +141,6 @@ class Running:
                 with suppress(psutil.NoSuchProcess):
                     process.kill()
         self.process.wait()
-
-
-def _ends_step(line: str) -> bool:
-    return "done in" in line or "up to date" in line
 
 
 @contextmanager
@@ -230,7 +228,7 @@ def small_disk(size: str) -> Iterator[Path]:
         try:
             yield Path(folder)
         finally:
-            subprocess.run(["umount", folder], check=True)
+            subprocess.run(["umount", "--lazy", folder], check=True)
 
 
 def can_mount() -> bool:

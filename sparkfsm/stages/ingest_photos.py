@@ -65,7 +65,7 @@ def _inspect(files: Files, path: str) -> Record:
         data = files.read(path)
         header = isolated(_header, data)
     except OSError as error:
-        if is_remote(path) and not isinstance(error, FileNotFoundError):
+        if is_remote(path) and not isinstance(error, FileNotFoundError | PermissionError):
             raise  # a store that fails is not this photo's fault, and Spark tries again
         return {"reason": f"the file cannot be read ({error.strerror or error})"}
     except BadPhotoError as error:
