@@ -31,7 +31,8 @@ _MAX_MISSES = 3  # rounds in a row that raise the cost
 _FIRST_LENGTH, _MAX_STRETCH = 0.3, 5.0
 _STALE = 0.1  # of the cost at which the metric was made
 _DAMPING = 1e-9
-_PATIENCE = 5  # rounds that together must gain next to nothing: one step shows only a part of the drift
+# So many rounds together must gain so small a share of a small step: progress stalls before each drift is found.
+_PATIENCE, _LEAST_GAIN = 5, 0.005
 
 
 def adjust_by_diagonal(blocks: Blocks[Points], scene: Scene, goal: Goal) -> Outcome:
@@ -70,7 +71,7 @@ def _descend(blocks: Blocks[Points], outcome: Outcome, goal: Goal, length: float
         pull = metric(gradient)
         direction = max(pull @ change / curvature, 0.0) * direction - pull
         gains.append(length * slope)
-        if slope <= 0 or (len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < 0.05 * goal.small_step):
+        if slope <= 0 or (len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < _LEAST_GAIN * goal.small_step):
             outcome.stopped = CONVERGED
             return
 
