@@ -55,7 +55,10 @@ def adjustment(bench: Bench) -> None:
     scene, rows = read_scene(workspace, INITIAL_POSES), workspace.collect(INITIAL_POINTS)
     parts = [block_from(rows.slice(row, 1)).points() for row in range(len(rows))]
     parts = [part.keeping(reprojection_errors(part, scene) < 4) for part in parts]
-    started, cores = time.monotonic(), workspace.engine.cores
+    # In a run, Spark and its workers are up long before this stage. Sending the blocks is timed.
+    cores = workspace.engine.cores
+    map_items(workspace.engine.spark, [0] * cores, lambda key: [parcel(key, None)], PARCELS).toArrow()
+    started = time.monotonic()
     tasks = [list(enumerate(parts))[core::cores] for core in range(cores)]
     blocks = BlocksOnSpark(
         map_items(workspace.engine.spark, tasks, lambda some: [parcel(*each) for each in some], PARCELS)

@@ -10,6 +10,7 @@ import venv
 from pathlib import Path
 
 import psutil
+import pyarrow
 import pycolmap
 import pytest
 from deltalake import DeltaTable
@@ -60,6 +61,11 @@ def unadjusted(reference, tmp_path):
     for folder in "tables/poses", "sparse":
         shutil.rmtree(workspace / folder)
     return workspace
+
+
+def stored(table, column):
+    rows = pyarrow.table(DeltaTable(table).scan()).to_pylist()
+    return [row[column] for row in sorted(rows, key=lambda row: row["image_id"])]
 
 
 def submit(stage, *arguments, spark=()):
@@ -133,11 +139,9 @@ def test_executors_without_a_home_run_from_an_archive_with_jars_from_a_folder(ph
     finish([*command, "--until", "features"], offline | {"PYTHONPATH": ""})
     prefixes, homes = zip(*map(str.split, marks.read_text().splitlines()), strict=True)
     assert len(set(prefixes)) == 2 and set(homes) == {os.devnull}
-    ours, theirs = (
-        DeltaTable(each / "tables/features").to_pyarrow_table().sort_by("image_id")
-        for each in (tmp_path / "work", reference)
+    assert stored(tmp_path / "work/tables/features", "descriptors") == stored(
+        reference / "tables/features", "descriptors"
     )
-    assert ours["descriptors"].to_pylist() == theirs["descriptors"].to_pylist()
 
 
 def test_a_run_that_is_stopped_and_then_killed_again_and_again_ends_with_the_same_cameras(photos, reference, tmp_path):
@@ -172,7 +176,7 @@ def test_on_hdfs_a_second_writer_is_refused_and_an_unreadable_photo_is_left_out(
         refused = second.outcome()
     assert refused.status == 2 and "Another sparkfsm is writing to hdfs:///work" in refused.output
     hdfs.shell("-get", "/work/tables/images", tmp_path)
-    reasons = DeltaTable(tmp_path / "images").to_pyarrow_table().sort_by("name")["reason"].to_pylist()
+    reasons = stored(tmp_path / "images", "reason")
     assert "Permission denied" in reasons[0] and reasons[1:] == [None] * 7
 
 
