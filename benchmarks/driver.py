@@ -1,14 +1,12 @@
 """The steps that run on the driver alone, on a synthetic camera graph of any size."""
 
-import resource
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from benchmarks.harness import Bench, print_table
+from benchmarks.harness import Bench, alone, peak_mb, print_table
 from benchmarks.scoring import center_errors
 from sparkfsm import linear
 from sparkfsm.geometry.projection import LENS_SIZE
@@ -36,9 +34,8 @@ def city(_: Bench) -> None:
 
 
 def _report(count: int) -> None:
-    with ProcessPoolExecutor(1) as alone:
-        heads = "Cameras|Edges|Motions|Solver|Clustering s|Averaging s|Peak MB|Cameras in one model|Mean error m"
-        print_table("The driver alone", heads, [alone.submit(_measure, count).result()])
+    heads = "Cameras|Edges|Motions|Solver|Clustering s|Averaging s|Peak MB|Cameras in one model|Mean error m"
+    print_table("The driver alone", heads, [alone(_measure, count)])
 
 
 def _measure(count: int) -> tuple[object, ...]:
@@ -59,11 +56,11 @@ def _measure(count: int) -> tuple[object, ...]:
     cameras = Cameras(np.array([1]), np.ones((1, 2), int), np.ones((1, LENS_SIZE)), *np.ones((2, 1), bool))
     started = time.monotonic()
     averaged = average_motions(local, Scene.without_poses(np.arange(count), np.zeros(count), cameras), options.average)
-    averaging_s, peak_mb = time.monotonic() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000
+    averaging_s, peak = time.monotonic() - started, peak_mb()
     inside = averaged.scene.models == 0
     error_m = center_errors(averaged.scene.centers[inside], centers[inside]).mean()
     solver = "CHOLMOD" if linear.cholmod else "SciPy"
-    return count, len(pairs), averaged.motions, solver, clustering_s, averaging_s, peak_mb, int(inside.sum()), error_m
+    return count, len(pairs), averaged.motions, solver, clustering_s, averaging_s, peak, int(inside.sum()), error_m
 
 
 def noisy_local_poses(

@@ -1,16 +1,18 @@
 """Runs both sides on a named set, and prints tables."""
 
 import json
+import multiprocessing
 import re
 import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import psutil
 
@@ -22,6 +24,7 @@ STRECHA_FLAGS = "--camera", f"PINHOLE:{STRECHA_CAMERA}", "--fix-intrinsics"
 COMMAND = sys.executable, "-m", "sparkfsm"
 _PEER_PAIRS = {"seneca": "spatial", "bonsai": "sequential", "village": "sequential"}
 Json = dict[str, Any]
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,17 @@ def watch(command: Sequence[str]) -> tuple[float, list[tuple[float, float, float
     if process.returncode:
         raise SystemExit(f"{' '.join(command)} failed:\n{errors[-2000:]}")
     return time.time() - started, samples
+
+
+def alone(function: Callable[..., Result], *arguments: object) -> Result:
+    """In a new interpreter, so that it has its own Spark and its own peak of memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_mb() -> int:
+    """Of this process. `getrusage` would count its parent's too."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 // 10**6
 
 
 def print_table(title: str, heads: str, rows: Iterable[Sequence[object]]) -> None:

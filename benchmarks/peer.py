@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import resource
 import shutil
 import time
 from pathlib import Path
@@ -10,6 +9,8 @@ from typing import Any
 
 import pycolmap
 from PIL import Image
+
+from benchmarks.harness import peak_mb
 
 
 def find_matches(photos: Path, database: Path, pairs: str, pinhole: str | None) -> dict[str, float]:
@@ -63,8 +64,7 @@ def main() -> None:
     models = map_scene(database, photos, args.out / "all", args.mapper, bool(args.pinhole))
     seconds["map"] = time.monotonic() - started
     models[0].write(args.out / "sparse/0")
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-    (args.out / "peer.json").write_text(json.dumps({"seconds": seconds, "peak_mb": peak_mb, "models": len(models)}))
+    (args.out / "peer.json").write_text(json.dumps({"seconds": seconds, "peak_mb": peak_mb(), "models": len(models)}))
 
 
 if __name__ == "__main__":

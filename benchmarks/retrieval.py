@@ -1,13 +1,11 @@
 """Pair selection by likeness, on synthetic signatures of more photos than there are to be had."""
 
-import resource
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from benchmarks.harness import Bench, print_table
+from benchmarks.harness import Bench, alone, peak_mb, print_table
 from sparkfsm.photos.retrieval import SIGNATURE_SIZE
 from sparkfsm.stages.pairs import search_signatures
 from sparkfsm.tables.engine.arrow import columns
@@ -19,13 +17,8 @@ _WIDTH = 250  # photos in a line of the flight
 
 def retrieval(_: Bench) -> None:
     """The search for each photo's 20 most similar, up to 100,000 photos."""
-
-    def rows() -> Iterator[tuple[object, ...]]:
-        for count in 25_000, 50_000, 100_000:
-            with ProcessPoolExecutor(1) as alone:
-                yield alone.submit(_measure, count).result()
-
-    print_table("Pair selection", "Photos|Seconds|ms a photo|Driver's Python MB|Next photo found %", rows())
+    rows = (alone(_measure, count) for count in (25_000, 50_000, 100_000))
+    print_table("Pair selection", "Photos|Seconds|ms a photo|Driver's Python MB|Next photo found %", rows)
 
 
 def _measure(count: int) -> tuple[object, ...]:
@@ -47,5 +40,4 @@ def _measure(count: int) -> tuple[object, ...]:
     seconds = time.monotonic() - started
     engine.stop()
     found = len(np.unique(pairs.min(1)[np.ptp(pairs, axis=1) == 1])) / (count - count // _WIDTH)
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000
-    return count, seconds, 1000 * seconds / count, peak_mb, 100 * found
+    return count, seconds, 1000 * seconds / count, peak_mb(), 100 * found

@@ -1,11 +1,15 @@
 """Wall time and memory of the whole command, Spark's start included."""
 
 import json
+import os
+import shutil
 from collections import defaultdict
+from contextlib import ExitStack
 from pathlib import Path
 
+import sparkfsm
 from benchmarks.accuracy import BEST_MAPPER, Rows
-from benchmarks.harness import STRECHA_FLAGS, Bench, Json, print_table
+from benchmarks.harness import STRECHA_FLAGS, Bench, Json, alone, print_table
 
 
 def speed(bench: Bench) -> None:
@@ -51,15 +55,32 @@ def scaling(bench: Bench) -> None:
 
 
 def cores(bench: Bench) -> None:
-    """One core against two, on the flight. The first is pinned, so that the JVM cannot use the second."""
-    import psutil
+    """One core against two, on the flight: in a new Spark session, and in one that has run a small flight."""
+    found = {(warm, count): alone(_on_cores, bench, count, warm) for warm in (False, True) for count in (1, 2)}
+    rows = (
+        (stage, *(cell for warm in (False, True) for cell in _gain(found[warm, 1][stage], found[warm, 2][stage])))
+        for stage in found[True, 1]
+    )
+    print_table(
+        "Cores",
+        "Stage|New session, 1 core s|2 cores s|Times faster|Running session, 1 core s|2 cores s|Times faster",
+        rows,
+    )
 
-    everywhere, seconds = psutil.Process().cpu_affinity(), {}
-    for count in 1, 2:
-        psutil.Process().cpu_affinity(everywhere[:count])
-        seconds[count] = sum(bench.ours("aerial1000", label="cores")["summary"]["seconds"].values())
-    psutil.Process().cpu_affinity(everywhere)
-    print_table("Cores", "Cores|Seconds in stages|Times faster", ((n, s, seconds[1] / s) for n, s in seconds.items()))
+
+def _gain(one_s: float, two_s: float) -> tuple[float, float, object]:
+    return one_s, two_s, one_s / two_s if two_s > 0.2 else ""
+
+
+def _on_cores(bench: Bench, count: int, warm: bool) -> dict[str, float]:
+    """Pinned, so that the JVM cannot use another core."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+    with ExitStack() as sessions:
+        for name in "aerial100", "aerial1000":
+            if warm or name == "aerial1000":
+                shutil.rmtree(workspace := bench.results / name / "cores", ignore_errors=True)
+                seconds = sessions.enter_context(sparkfsm.run(bench.input(name), workspace)).summary["seconds"]
+    return seconds | {"all": sum(seconds.values())}
 
 
 def _totals(run: Json, first: Json) -> tuple[object, ...]:

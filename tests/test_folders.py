@@ -139,7 +139,7 @@ def test_masks_orientation_and_cameras_reach_the_model(messy):
 
 def test_the_report_says_what_was_guessed_and_names_stay_text(messy):
     page = (messy[1] / "report.html").read_text()
-    assert "focal length of 2 camera(s) was not known, and was estimated" in page and "1 video(s) (.mp4)" in page
+    assert "was not known, and was estimated from the matches: 2." in page and "1 video(s) (.mp4)" in page
     assert "&lt;script&gt;text.jpg" in page and "<script>text" not in page and "<script>alert" not in page
 
 

@@ -71,8 +71,10 @@ def scene_view(views: Views, cloud: Cloud) -> Figure:
             {"color": _floats(views.errors_px[shown]), **heat},
         ),
     }
+    # Plotly makes a mesh of each marker, and a square's is the smallest by far.
     markers = {
-        name: [{"size": 1.5, **points}, {"size": 2.5, **cameras}] for name, (points, cameras) in colorings.items()
+        name: [{"symbol": "square", "size": 1.3, **points}, {"symbol": "square", "size": 2.2, **cameras}]
+        for name, (points, cameras) in colorings.items()
     }
     dots = {"type": "scatter3d", "mode": "markers"}
     traces = [

@@ -67,7 +67,7 @@ def _verdict(summary: dict[str, Any]) -> str:
         facts += f"{summary['mean_error_px']:.2f} px mean reprojection error. "
         crs, origin = summary["frame"]["crs"], ", ".join(f"{value:.0f}" for value in summary["frame"]["origin"])
         facts += f"Metres in {crs}, from ({origin})." if crs else "Upright and centred, with no scale."
-        notes += [f"{summary['left_out']:,} images are left out; the last table says why."] * bool(summary["left_out"])
+        notes += [f"Images left out: {summary['left_out']:,}. The last table says why."] * bool(summary["left_out"])
         kind = "warned" * bool(notes)
     items = "".join(f"<li>{escape(note[:1000])}" for note in notes)
     body = f"<h1>{title}</h1><p>{escape(facts)}<p>Input: {escape(summary['input'])}<ul>{items}</ul>"

@@ -16,7 +16,7 @@ from sparkfsm.mapping.refinement.statistics import measure_depths, measure_error
 from sparkfsm.stages import checkpoint
 from sparkfsm.stages.diagnosis import no_poses
 from sparkfsm.stages.survey import AXES, control_records, offsets_m, read_survey, residual_summary
-from sparkfsm.tables.engine.arrow import columns, from_columns, from_records
+from sparkfsm.tables.engine.arrow import Rows, columns, from_columns, from_records
 from sparkfsm.tables.engine.spread import PARCELS, BlocksOnSpark, Record, map_groups, parcel
 from sparkfsm.tables.scenes import bare_scene, block_from, cluster_tasks, pose_columns, read_scene
 from sparkfsm.tables.schemas import CONTROL_POINTS, INITIAL_POINTS, INITIAL_POSES, INTRINSICS, POINTS, POSES
@@ -44,9 +44,11 @@ def run(workspace: Workspace) -> Json:
     placed = place(adjusted, statistics.depths, survey, options.geo, bool(state.passes))
     final = points.transform(lambda _, block: move_points(block, adjusted, placed.point_moves))
     assert isinstance(final, BlocksOnSpark)
-    residuals = _write_poses(workspace, final, placed, survey) | _write_control(workspace, placed, adjusted, survey)
+    poses, gps = _pose_rows(final, placed, survey)
     first_ids = dict(zip(statistics.points, np.cumsum([1, *statistics.points.values()]).tolist(), strict=False))
-    workspace.write(POINTS, final.rows(partial(_point_records, placed.scene, first_ids), POINTS.schema))
+    with workspace.writing(POSES, poses), workspace.writing(INTRINSICS, _lens_rows(placed.scene)):
+        workspace.write(POINTS, final.rows(partial(_point_records, placed.scene, first_ids), POINTS.schema))
+    residuals = {"gps": gps} | _write_control(workspace, placed, adjusted, survey)
     for blocks in final, points, initial:
         blocks.release()
 
@@ -54,23 +56,25 @@ def run(workspace: Workspace) -> Json:
     return {"metric": metric, "blocks": len(first_ids), "passes": state.passes, "frame": frame, **residuals}
 
 
-def _write_poses(workspace: Workspace, points: BlocksOnSpark[Points], placed: Placed, survey: Survey) -> Json:
+def _pose_rows(points: BlocksOnSpark[Points], placed: Placed, survey: Survey) -> tuple[Rows, Json | None]:
+    """And how far they are from their GPS fixes."""
     scene, views = placed.scene, np.flatnonzero(placed.scene.posed)
     counts, errors = measure_errors(points, scene)
     gps_errors = offsets_m(placed.places, survey.places)[views]
     values = pose_columns(scene, views) | {"observation_count": counts[views], "mean_error_px": errors[views]}
     values |= dict(zip(("longitude_deg", "latitude_deg", "height_m"), placed.places[views].T, strict=True))
     values |= {f"gps_error_{axis}_m": each for axis, each in zip(AXES, gps_errors.T, strict=True)}
-    workspace.write(POSES, from_columns(POSES.schema, values))
+    return from_columns(POSES.schema, values), residual_summary(gps_errors)
 
-    cameras = scene.take(views).cameras
+
+def _lens_rows(scene: Scene) -> Rows:
+    cameras = scene.take(np.flatnonzero(scene.posed)).cameras
     lenses = [
         {"camera_id": cameras.ids[row], "model": cameras.model(row).name, "params": cameras.params(row)}
         | {"width": cameras.sizes[row, 0], "height": cameras.sizes[row, 1]}
         for row in range(len(cameras))
     ]
-    workspace.write(INTRINSICS, from_records(INTRINSICS.schema, lenses))
-    return {"gps": residual_summary(gps_errors)}
+    return from_records(INTRINSICS.schema, lenses)
 
 
 def _write_control(workspace: Workspace, placed: Placed, adjusted: Scene, survey: Survey) -> Json:

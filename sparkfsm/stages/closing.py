@@ -70,7 +70,7 @@ def _warnings(workspace: Workspace, summary: Json) -> list[str]:
     wanted_on_map = workspace.options.geo.control_points or workspace.options.geo.positions or summary["frame"]["crs"]
     checks = {
         f"The images fall into {len(models)} models that share too little to be joined.": len(models) > 1,
-        f"The focal length of {guessed} camera(s) was not known, and was estimated from the matches.": guessed,
+        f"Cameras whose focal length was not known, and was estimated from the matches: {guessed}.": guessed,
         "The reprojection error is high: the camera model may not fit the lens.": summary["mean_error_px"]
         > _HIGH_ERROR_PX,
         "The adjustment was skipped.": not passes,

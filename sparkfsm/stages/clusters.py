@@ -41,8 +41,8 @@ def run(workspace: Workspace) -> Json:
     if not members:
         raise no_pairs(workspace)
     all_members, all_nodes = pa.concat_tables(members), pa.concat_tables(nodes)
-    workspace.write(CLUSTERS, all_members)
-    workspace.write(CLUSTER_TREE, all_nodes)
+    with workspace.writing(CLUSTERS, all_members):
+        workspace.write(CLUSTER_TREE, all_nodes)
     return totals | {
         "clusters": len(np.unique(column(all_members, "cluster_id"))),
         "tree_levels": int(column(all_nodes, "depth").max()) + 1,

@@ -10,8 +10,8 @@ from sparkfsm.tables.workspace import Json, Workspace
 def run(workspace: Workspace) -> Json:
     scene, staged = final_scene(workspace), f"{workspace.path}/scratch/sparse"
     workspace.files.delete(staged)
-    models = write_models(workspace, scene, workspace.files, lambda model: f"{staged}/{model}")
-    workspace.write(LEFT_OUT, left_out(workspace, set(scene.image_ids.tolist()), set(TABLES)))
+    with workspace.writing(LEFT_OUT, left_out(workspace, set(scene.image_ids.tolist()), set(TABLES))):
+        models = write_models(workspace, scene, workspace.files, lambda model: f"{staged}/{model}")
     workspace.files.delete(f"{workspace.path}/sparse")
     workspace.files.rename(staged, f"{workspace.path}/sparse")
     return {"models": models}

@@ -21,8 +21,8 @@ def run(workspace: Workspace) -> Json:
     warnings = source.warnings + (_apply_positions(workspace, images) if options.geo.positions else [])
     fixed = options.ingest.fix_intrinsics
     camera_rows = [{"camera_id": camera_id, "fixed": fixed, **vars(camera)} for camera_id, camera in cameras.items()]
-    workspace.write(IMAGES, from_records(IMAGES.schema, images))
-    workspace.write(CAMERAS, from_records(CAMERAS.schema, camera_rows))
+    with workspace.writing(IMAGES, from_records(IMAGES.schema, images)):
+        workspace.write(CAMERAS, from_records(CAMERAS.schema, camera_rows))
     return {"images": len(images), "cameras": len(cameras), "database": source.is_database, "warnings": warnings}
 
 

@@ -8,7 +8,7 @@ from sparkfsm.photos.exif import FROM_MATCHES
 from sparkfsm.photos.grouping import FROM_DATABASE, Camera, make_camera
 from sparkfsm.tables.engine.spread import Record
 from sparkfsm.tables.schemas import FEATURES, MATCHES
-from sparkfsm.tables.staging import write_streamed
+from sparkfsm.tables.staging import writing_streamed
 from sparkfsm.tables.workspace import Workspace
 
 
@@ -17,9 +17,11 @@ def ingest_database(workspace: Workspace) -> tuple[list[Record], dict[int, Camer
     with files.local_copy(workspace.input) as path, open_database(path, workspace.input) as database:
         database.check()
         counts: dict[int, int] = {}
-        write_streamed(workspace, FEATURES, _features(database, counts))
-        write_streamed(workspace, MATCHES, _matches(database, counts))
-        return _images(database, counts, workspace.options.ingest)
+        with (
+            writing_streamed(workspace, FEATURES, _features(database, counts)),
+            writing_streamed(workspace, MATCHES, _matches(database, counts)),
+        ):
+            return _images(database, counts, workspace.options.ingest)
 
 
 def _features(database: Database, counts: dict[int, int]) -> Iterator[Record]:

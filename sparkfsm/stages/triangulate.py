@@ -25,8 +25,9 @@ def run(workspace: Workspace) -> Json:
     if not scene.posed.any():
         raise no_poses(workspace)
     assert isinstance(blocks, BlocksOnSpark)
-    workspace.write(INITIAL_POINTS, blocks.rows(lambda *block: [block_record(*block)], INITIAL_POINTS.schema))
-    workspace.write(INITIAL_POSES, from_columns(INITIAL_POSES.schema, pose_columns(scene, np.flatnonzero(scene.posed))))
+    poses = from_columns(INITIAL_POSES.schema, pose_columns(scene, np.flatnonzero(scene.posed)))
+    with workspace.writing(INITIAL_POSES, poses):
+        workspace.write(INITIAL_POINTS, blocks.rows(lambda *block: [block_record(*block)], INITIAL_POINTS.schema))
     blocks.release()
     tracks.release()
     return {"images": int(scene.posed.sum()), "dropped_images": int(dropped.sum())}

@@ -30,12 +30,13 @@ def read_parquet(engine: Engine, table: Table, *paths: str) -> "DataFrame":
 
 
 def rehearse_write(engine: Engine) -> None:
-    """Delta's first write spends seconds on one core loading classes. This does that beside the first stage."""
+    """Delta's first write and the first Python worker each take one core seconds. This spends them beside a stage."""
 
     def write(spark: Any, folder: str) -> None:
         with suppress(Exception):  # the session may be stopped meanwhile
             rows = spark.createDataFrame(pa.table({"one": [1]})).coalesce(1)
             rows.write.format("delta").mode("overwrite").save(f"file://{folder}/rehearsal")
+            rows.mapInArrow(lambda batches: batches, rows.schema).toArrow()
 
     if folder := engine.local_scratch():
         threading.Thread(target=write, args=(engine.spark, folder), daemon=True).start()

@@ -1,6 +1,7 @@
 """Rows that the driver reads from elsewhere go to Spark as Parquet files, so that it never holds them all."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import pyarrow.parquet as parquet
 
@@ -13,14 +14,17 @@ from sparkfsm.tables.workspace import Workspace
 _FILE_BYTES = 8 * 2**20
 
 
-def write_streamed(workspace: Workspace, table: Table, records: Iterable[Record]) -> None:
+@contextmanager
+def writing_streamed(workspace: Workspace, table: Table, records: Iterable[Record]) -> Iterator[None]:
+    """Takes all records, then has Spark write them while the block runs."""
     folder = f"{workspace.path}/scratch/{table.name}"
     workspace.files.delete(folder)
     for number, some in enumerate(_pieces(records)):
         with workspace.files.writing(f"{folder}/{number:06}.parquet") as stream:
             rows = from_records(table.schema, some)
             parquet.write_table(rows, stream, compression="none", use_dictionary=False, write_statistics=False)
-    workspace.write(table, read_parquet(workspace.engine, table, folder))
+    with workspace.writing(table, read_parquet(workspace.engine, table, folder)):
+        yield
     workspace.files.delete(folder)
 
 

@@ -5,7 +5,9 @@ stage's output whole or not at all.
 """
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -143,11 +145,27 @@ class Workspace:
         return empty if version is None else self.collect(table, *names, version=version)
 
     def write(self, table: Table, rows: "DataFrame | pa.Table", append: bool = False) -> None:
-        delta = self.delta(table)
-        delta.write(rows, append)
+        self.delta(table).write(rows, append)
+        self._written(table, None if append else rows)
+
+    @contextmanager
+    def writing(self, table: Table, rows: "DataFrame | pa.Table") -> Iterator[None]:
+        """Writes while the block runs. A commit takes Delta half a second of one core, however small the table."""
+        beside = ThreadPoolExecutor(1)
+        written = beside.submit(self.delta(table).write, rows)
+        beside.shutdown(wait=False)
+        try:
+            yield
+        except Exception:
+            wait([written])  # or it could commit after the writer's lock is gone
+            raise
+        written.result()
+        self._written(table, rows)
+
+    def _written(self, table: Table, whole: "DataFrame | pa.Table | None") -> None:
         self._collected = {key: value for key, value in self._collected.items() if key[0] != table.name}
-        if isinstance(rows, pa.Table) and not append:
-            self._collected[table.name, delta.latest_version() or 0, ()] = rows
+        if isinstance(whole, pa.Table):
+            self._collected[table.name, self.delta(table).latest_version() or 0, ()] = whole
 
     def frame(self, rows: pa.Table) -> "DataFrame":
         return self.engine.spark.createDataFrame(rows)
