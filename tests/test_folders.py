@@ -104,12 +104,12 @@ def messy(spark, tmp_path_factory):
     mask = Image.new("L", demo.SIZE, 255)
     mask.paste(0, (0, 0, 200, 600))
     masks = dict.fromkeys(
-        ["masks/100/_DSC0001.JPG.png", "masks/web.png", "work [*] %20#é/plot.png"], encoded(mask, "PNG")
+        ["masks/100/_DSC0001.JPG.png", "masks/web.png", "work [*] 12:30 %20#é/plot.png"], encoded(mask, "PNG")
     )
     write_files(folder, good | frames | bad | masks)
     (folder / "gone.jpg").symlink_to("nowhere")
     (folder / "self.jpg").symlink_to("self.jpg")
-    workspace, options = folder / "work [*] %20#é", FEW | {"ingest.masks": folder / "masks"}
+    workspace, options = folder / "work [*] 12:30 %20#é", FEW | {"ingest.masks": folder / "masks"}
     return sparkfsm.run(folder, workspace, options=options, spark=spark), workspace, set(good), set(frames)
 
 

@@ -24,9 +24,8 @@ _FEW_FILES = 32  # Spark would start a job to list more
 
 
 def read_parquet(engine: Engine, table: Table, *paths: str) -> "DataFrame":
-    """Spark would read brackets and stars in a path as a pattern."""
-    literal = (re.sub(r"([\\\[\]{}*?])", r"\\\1", path) for path in paths)
-    return engine.spark.read.schema(spark_schema(table.schema)).parquet(*literal)
+    """Spark would read brackets and stars in a path as a pattern, and Hadoop's patterns fail on a colon."""
+    return engine.spark.read.option("__globPaths__", "false").schema(spark_schema(table.schema)).parquet(*paths)
 
 
 def rehearse_write(engine: Engine) -> None:
