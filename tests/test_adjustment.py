@@ -90,6 +90,14 @@ def test_a_round_that_raises_the_cost_is_undone(flight, adjust):
     assert curvature.total_quadratic(blocks, outcome.scene, goal.priors, 1e4).cost == pytest.approx(outcome.costs[-1])
 
 
+def test_the_cost_is_that_at_the_minimum_of_points_that_are_too_near_it_to_move(flight):
+    scene = flight.scene
+    settled = settled_points(flight.points(), scene, 100.0)
+    nudged = replace(settled, xyz=settled.xyz + np.random.default_rng(0).normal(0, 2e-5, settled.xyz.shape))
+    assert (settled_points(nudged, scene, 100.0).xyz == nudged.xyz).mean() > 0.5
+    assert reduce_block(nudged, scene, 100.0).cost == pytest.approx(reduce_block(settled, scene, 100.0).cost, rel=1e-8)
+
+
 def test_the_iterative_solve_takes_the_step_of_the_direct_one(flight, monkeypatch):
     scene = drifted(flight.scene)
     total = curvature.total_quadratic(in_blocks(flight, 2), scene, Priors(), 100.0)

@@ -128,6 +128,8 @@ def _settle_points(problem: Problem, xyz: Array) -> float:
             step = solve(matrix, gradient)
             gain = dot(step, gradient)
             if not gain > 1e-5 * cost + 1e-14:
+                # The cameras' gradient is that at the point's minimum. Any other cost would hide their smooth drift.
+                cost -= gain
                 break
             moved = add(point, step, -length)
             trial = point_system(problem, index, moved)
