@@ -74,7 +74,9 @@ def watch(command: Sequence[str]) -> tuple[float, list[tuple[float, float, float
         while True:
             with suppress(psutil.Error):
                 own = [process, *process.children()]
-                workers = [child.memory_info().rss for child in process.children(recursive=True) if child not in own]
+                # The JVM forks for a moment to run chmod, and such a child shows the JVM's memory.
+                others = (child for child in process.children(recursive=True) if child not in own)
+                workers = [child.memory_info().rss for child in others if child.name().startswith("python")]
                 samples.append(
                     (time.time(), sum(p.memory_info().rss for p in own) / 1e6, max(workers, default=0) / 1e6)
                 )

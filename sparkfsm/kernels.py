@@ -17,8 +17,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 @cache
 def _kernel_folder() -> str:
-    # numba notices a change only in a kernel's own file, and other files compile these two into theirs.
-    shared = [Path(__file__).parent / "geometry" / name for name in ("projection.py", "vectors.py")]
+    # numba notices a change only in a kernel's own file, and other files compile these into theirs.
+    names = "geometry/projection.py", "geometry/vectors.py", "adjustment/residuals.py", "photos/byte_products.py"
+    shared = [Path(__file__).parent / name for name in names]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in shared)).hexdigest()[:12]
     return str(cache_folder("kernels") / digest)
 

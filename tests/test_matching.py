@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from test_clusters import field
 
 from sparkfsm.options import FeatureOptions, MatchOptions
-from sparkfsm.photos import byte_products, matching, pairing, ranking, retrieval, sift
+from sparkfsm.photos import byte_products, matching, pairing, probing, ranking, retrieval, sift
 from sparkfsm.photos.sift import extract_features
 from sparkfsm.photos.verification import verify
 
@@ -27,6 +27,17 @@ def test_byte_products_rank_exactly_as_blas_does(queries, candidates, count):
     )
 
 
+@pytest.mark.skipif(not byte_products.AVAILABLE, reason="needs AVX2")
+@given(st.integers(0, 200), st.integers(1, probing.MAX_CELLS))
+def test_byte_products_probe_the_nearest_cells_exactly_as_blas_does(queries, cells):
+    rng, count = np.random.default_rng(queries), min(cells, 6)
+    asked, centers = (rng.integers(0, 128, (size, 128), np.uint8) for size in (queries, cells))
+    probes = probing.probe_by_bytes(asked, centers, count)
+    np.testing.assert_array_equal(probes, probing.probe_by_blas(asked, centers, count))
+    distances = np.square(centers[:, None].astype(int) - asked).sum(2)
+    np.testing.assert_allclose(np.take_along_axis(distances, probes, 0), np.sort(distances, 0)[:count], atol=1)
+
+
 @given(st.integers(0, 300), st.integers(0, 300))
 def test_few_descriptors_are_searched_exactly_and_equal_ones_match_nothing(first, second):
     descriptors = np.random.default_rng(first).integers(0, 80, (300, 128), np.uint8)
@@ -40,6 +51,7 @@ def test_byte_products_on_a_processor_with_avx2_alone():
     environment = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+avx,+fma"}
     code = "import sparkfsm, conftest, test_matching as t; assert t.byte_products.LANES == 8"
     code += "; t.test_byte_products_rank_exactly_as_blas_does()"
+    code += "; t.test_byte_products_probe_the_nearest_cells_exactly_as_blas_does()"
     subprocess.run(
         [sys.executable, "-c", code], env=environment | {"PYTHONPATH": os.pathsep.join(sys.path)}, check=True
     )

@@ -4,13 +4,17 @@ Queries sit in the lanes of a few vectors, four bytes to a lane. Each step multi
 candidates, so a whole tile of sums stays in registers.
 """
 
+from functools import partial
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
+
+from sparkfsm.kernels import Array
 
 _CPU = set(cpu_target.target_context.codegen().magic_tuple()[2].split(","))
 _VNNI_512, _VNNI_256 = "+avx512vnni" in _CPU, "+avxvnni" in _CPU
@@ -41,42 +45,69 @@ def _splat(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(lane, lane, _WORDS([0] * LANES))
 
 
-@intrinsic
-def rank_tile(_: Any, queries: Any, candidates: Any, offsets: Any, first: Any, ranking: Any) -> Any:
-    """Scores a·b + offset of the candidates from `first` on, and updates `ranking`: best, second best, best's index.
+def _plus(builder: Any, base: Any, number: int) -> Any:
+    return builder.add(base, _INDEX(number))
 
-    All are contiguous int32: queries (STEPS, QUERIES), candidates (n, STEPS), offsets (n,), ranking (3, QUERIES).
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, argument: int, at: Any, kind: Any = _INT) -> Any:
+    array = context.make_array(signature.args[argument])(context, builder, values[argument])
+    return builder.bitcast(builder.gep(array.data, [at]), kind.as_pointer())
+
+
+def _scores(builder: Any, address: Any, first: Any) -> dict[tuple[int, int], Any]:
+    """a·b + offset, by candidate and vector of queries."""
+    tile = [(c, v) for c in range(CANDIDATES) for v in range(VECTORS)]
+    sums = {at: cgutils.alloca_once(builder, _WORDS) for at in tile}
+    for c, v in tile:
+        builder.store(_splat(builder, builder.load(address(2, _plus(builder, first, c)))), sums[c, v])
+    with cgutils.for_range(builder, _INDEX(STEPS)) as loop:
+        query_at = builder.mul(loop.index, _INDEX(QUERIES))
+        candidate_at = builder.add(builder.mul(first, _INDEX(STEPS)), loop.index)
+        for c, v in tile:
+            a = builder.load(address(0, _plus(builder, query_at, v * LANES), _WORDS), align=4)
+            b = _splat(builder, builder.load(address(1, _plus(builder, candidate_at, c * STEPS))))
+            builder.store(_add_products(builder, builder.load(sums[c, v]), a, b), sums[c, v])
+    return {at: builder.load(sums[at]) for at in tile}
+
+
+@intrinsic
+def score_tile(_: Any, queries: Any, candidates: Any, offsets: Any, first: Any, scores: Any) -> Any:
+    """Stores the scores a·b + offset of the candidates from `first` on.
+
+    All are contiguous int32: queries (STEPS, QUERIES), candidates (n, STEPS), offsets (n,),
+    scores (CANDIDATES, QUERIES).
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def address(argument: int, at: Any, kind: Any = _INT) -> Any:
-            array = context.make_array(signature.args[argument])(context, builder, values[argument])
-            return builder.bitcast(builder.gep(array.data, [at]), kind.as_pointer())
+        address = partial(_address, context, builder, signature, values)
+        for (c, v), score in _scores(builder, address, values[3]).items():
+            builder.store(score, address(4, _INDEX(c * QUERIES + v * LANES), _WORDS), align=4)
 
-        def plus(base: Any, number: int) -> Any:
-            return builder.add(base, _INDEX(number))
+    return types.void(queries, candidates, offsets, types.int64, scores), generate
 
-        start, tile = values[3], [(c, v) for c in range(CANDIDATES) for v in range(VECTORS)]
-        sums = {at: cgutils.alloca_once(builder, _WORDS) for at in tile}
-        for c, v in tile:
-            builder.store(_splat(builder, builder.load(address(2, plus(start, c)))), sums[c, v])
-        with cgutils.for_range(builder, _INDEX(STEPS)) as loop:
-            query_at = builder.mul(loop.index, _INDEX(QUERIES))
-            candidate_at = builder.add(builder.mul(start, _INDEX(STEPS)), loop.index)
-            for c, v in tile:
-                a = builder.load(address(0, plus(query_at, v * LANES), _WORDS), align=4)
-                b = _splat(builder, builder.load(address(1, plus(candidate_at, c * STEPS))))
-                builder.store(_add_products(builder, builder.load(sums[c, v]), a, b), sums[c, v])
+
+@intrinsic
+def rank_tile(_: Any, queries: Any, candidates: Any, offsets: Any, first: Any, ranking: Any) -> Any:
+    """As `score_tile`, but the scores only update `ranking` (3, QUERIES): best, second best, best's index."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address, start = partial(_address, context, builder, signature, values), values[3]
+        scores = _scores(builder, address, start)
         for v in range(VECTORS):
             places = [address(4, _INDEX(line * QUERIES + v * LANES), _WORDS) for line in range(3)]
             best, second, index = (builder.load(place, align=4) for place in places)
             for c in range(CANDIDATES):
-                score = builder.load(sums[c, v])
-                wins = builder.icmp_signed(">", score, best)
-                loser, best = builder.select(wins, best, score), builder.select(wins, score, best)
+                wins = builder.icmp_signed(">", scores[c, v], best)
+                loser, best = builder.select(wins, best, scores[c, v]), builder.select(wins, scores[c, v], best)
                 second = builder.select(builder.icmp_signed(">", loser, second), loser, second)
-                index = builder.select(wins, _splat(builder, builder.trunc(plus(start, c), _INT)), index)
+                index = builder.select(wins, _splat(builder, builder.trunc(_plus(builder, start, c), _INT)), index)
             for place, value in zip(places, (best, second, index), strict=True):
                 builder.store(value, place, align=4)
 
     return types.void(queries, candidates, offsets, types.int64, ranking), generate
+
+
+def aligned(lines: int) -> Array:
+    """(lines, QUERIES) int32 that starts on a cache line."""
+    memory = np.zeros(lines * QUERIES + 16, np.int32)
+    return memory[-memory.ctypes.data % 64 // 4 :][: lines * QUERIES].reshape(lines, QUERIES)

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.kernels import Array, kernel
-from sparkfsm.photos.ranking import WORST, Cells, file_in_cells, offsets_of, rank
+from sparkfsm.kernels import Array
+from sparkfsm.photos.probing import MAX_CELLS, probe
+from sparkfsm.photos.ranking import Cells, file_in_cells, offsets_of, rank
 
 _MAX_DISTANCE = 0.7 * 256  # of two descriptors of length 256
-_CELL_SIZE, _MAX_CELLS, _PROBES = 80, 128, 6
+_CELL_SIZE, _PROBES = 80, 6
 _K_MEANS_STEPS, _SAMPLE_STEP = 3, 5
 
 
@@ -26,11 +27,11 @@ class Descriptors:
     @staticmethod
     def prepare(descriptors: Array) -> "Descriptors":
         values = descriptors >> 1
-        count = min(-(-len(values) // _CELL_SIZE), _MAX_CELLS)
+        count = min(-(-len(values) // _CELL_SIZE), MAX_CELLS)
         centers, sample = values[np.arange(count) * len(values) // max(count, 1)], values[::_SAMPLE_STEP].copy()
         for _ in range(_K_MEANS_STEPS):
-            centers = _means(sample, _nearest_cells(sample, centers, 1)[0], count)
-        cells = file_in_cells(values, _nearest_cells(values, centers, 1)[0], count)
+            centers = _means(sample, probe(sample, centers, 1)[0], count)
+        cells = file_in_cells(values, probe(values, centers, 1)[0], count)
         return Descriptors(values, offsets_of(values), centers, cells)
 
 
@@ -47,7 +48,7 @@ def match_descriptors(first: Descriptors, second: Descriptors, ratio: float) -> 
 
 
 def _nearest(queries: Array, offsets: Array, candidates: Descriptors, ratio: float) -> tuple[Array, Array]:
-    probes = _nearest_cells(queries, candidates.centers, min(_PROBES, len(candidates.centers)))
+    probes = probe(queries, candidates.centers, min(_PROBES, len(candidates.centers)))
     best, second, nearest = rank(queries, probes, candidates.cells)
     near, far = -2 * (offsets + best), -2 * (offsets + second)
     return nearest, (near < ratio**2 * far) & (near < _MAX_DISTANCE**2) & (best > second)
@@ -55,34 +56,4 @@ def _nearest(queries: Array, offsets: Array, candidates: Descriptors, ratio: flo
 
 def _means(values: Array, cell_of: Array, count: int) -> Array:
     members = (cell_of == np.arange(count)[:, None]).astype(np.float32)
-    return np.asarray(members @ _floats(values) / members.sum(1, keepdims=True).clip(1), np.uint8)
-
-
-def _nearest_cells(queries: Array, centers: Array, count: int) -> Array:
-    """(count, Q), the nearest first. float32 holds these products exactly."""
-    return _best_rows(_floats(centers) @ _floats(queries).T, offsets_of(centers), count)
-
-
-@kernel
-def _floats(values: Array) -> Array:
-    """NumPy's own cast takes longer than the product that follows."""
-    floats = np.empty(values.shape, np.float32)
-    for row in range(len(values)):
-        for column in range(values.shape[1]):
-            floats[row, column] = values[row, column]
-    return floats
-
-
-@kernel
-def _best_rows(products: Array, offsets: Array, count: int) -> Array:
-    """A score carries its row in its low bits and sinks through the best so far, with no branch, so this vectorises."""
-    best = np.full((count, products.shape[1]), WORST * _MAX_CELLS, np.int32)
-    sinking = np.empty(products.shape[1], np.int32)
-    for row in range(len(products)):
-        for query in range(len(sinking)):
-            sinking[query] = (np.int32(products[row, query]) + offsets[row]) * _MAX_CELLS + row
-        for nth in range(count):
-            for query in range(len(sinking)):
-                held, score = best[nth, query], sinking[query]
-                best[nth, query], sinking[query] = max(held, score), min(held, score)
-    return best & np.int32(_MAX_CELLS - 1)
+    return np.asarray(members @ values.astype(np.float32) / members.sum(1, keepdims=True).clip(1), np.uint8)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparkfsm.kernels import Array, kernel, part
 from sparkfsm.photos import byte_products
-from sparkfsm.photos.byte_products import CANDIDATES, QUERIES, STEPS, rank_tile
+from sparkfsm.photos.byte_products import CANDIDATES, QUERIES, STEPS, aligned, rank_tile
 from sparkfsm.runs import groups, rank_in_group, starts_of
 
 WORST = -(2**23)
@@ -57,17 +57,11 @@ def rank_by_bytes(queries: Array, probes: Array, cells: Cells) -> Array:
     """As `rank_by_blas`."""
     ranking = np.full((len(queries), 3), WORST, np.int32)
     words = cells._replace(values=cells.values.view(np.int32))
-    _rank_cells(queries.view(np.int32), probes, words, _aligned(STEPS), _aligned(3), ranking)
+    _rank_cells(queries.view(np.int32), probes, words, aligned(STEPS), aligned(3), ranking)
     return ranking.T
 
 
 rank = rank_by_bytes if byte_products.AVAILABLE else rank_by_blas
-
-
-def _aligned(lines: int) -> Array:
-    """(lines, QUERIES) int32 that starts on a cache line."""
-    memory = np.zeros(lines * QUERIES + 16, np.int32)
-    return memory[-memory.ctypes.data % 64 // 4 :][: lines * QUERIES].reshape(lines, QUERIES)
 
 
 @part

@@ -55,8 +55,15 @@ def _epipolar_inliers(a: Array, b: Array, max_error_px: float, min_share: float)
 
 def _in_box(pixels: Array, keypoints: Array) -> Array:
     """From 0 to 1 across the box around the keypoints."""
-    low, high = np.nanmin(keypoints, 0), np.nanmax(keypoints, 0)
-    return np.asarray((pixels - low) / np.maximum(high - low, 1))
+    low, size = _box(keypoints)
+    return np.asarray((pixels - low) / np.maximum(size, 1))
+
+
+def _box(keypoints: Array) -> tuple[Array, Array]:
+    """Its corner and size. NumPy reduces rows of two far slower than two long rows."""
+    axes = keypoints.T.copy()
+    low = np.nanmin(axes, 1)
+    return low, np.nanmax(axes, 1) - low
 
 
 def _is_caption(a: Array, b: Array) -> bool:
@@ -77,9 +84,7 @@ def _is_stamp(a: Array, b: Array, keypoints: Array) -> bool:
     exact = np.abs(shifts - np.median(shifts, axis=0)).max(1) < 0.5 * _STILL_PX
     if exact.mean() < 0.7:
         return False
-    return bool(
-        np.ptp(a[exact], axis=0).prod() < _STAMP_AREA * (np.nanmax(keypoints, 0) - np.nanmin(keypoints, 0)).prod()
-    )
+    return bool(np.ptp(a[exact], axis=0).prod() < _STAMP_AREA * _box(keypoints)[1].prod())
 
 
 def turned_in_place(a: Array, b: Array, max_error_px: float) -> bool:
