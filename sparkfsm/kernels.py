@@ -6,7 +6,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
 from numpy.typing import NDArray
 
 from sparkfsm.cache import cache_folder
@@ -26,6 +25,8 @@ def _kernel_folder() -> str:
 
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk, away from the install, which may be read-only."""
+    import numba  # here, so that `Array` costs a command no import of it
+
     config: Any = numba.config
     callers_folder, config.CACHE_DIR = config.CACHE_DIR, _kernel_folder()
     try:
@@ -36,5 +37,7 @@ def kernel(function: Function) -> Function:
 
 def part(function: Function) -> Function:
     """A piece of a kernel. It allocates nothing, so it is compiled without the cost of counting references."""
+    import numba
+
     options: Any = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))

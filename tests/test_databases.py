@@ -204,7 +204,7 @@ def test_a_read_only_database_with_gaps_in_its_ids_and_every_lens_is_mapped(spar
     path = change(write_old_database(tmp_path / "a.db", pixels, pairs), cameras)
     path.chmod(0o444)
     before = contents(tmp_path)
-    result = sparkfsm.run(path, tmp_path / "work", spark=spark)
+    result = sparkfsm.run(path, tmp_path / "work [1] 12:30", spark=spark)
     model = result.model()
     images = [model.images[each] for each in ids]
     assert [(image.name, image.camera.model) for image in images] == [

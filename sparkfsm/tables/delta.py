@@ -21,11 +21,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 _FEW_FILES = 32  # Spark would start a job to list more
-
-
-def read_parquet(engine: Engine, table: Table, *paths: str) -> "DataFrame":
-    """Spark would read brackets and stars in a path as a pattern, and Hadoop's patterns fail on a colon."""
-    return engine.spark.read.option("__globPaths__", "false").schema(spark_schema(table.schema)).parquet(*paths)
+_PATTERN = re.compile(r"[\\\[\]{}*?]")  # Spark's Parquet reader takes a path with one of these for a pattern
 
 
 def rehearse_write(engine: Engine) -> None:
@@ -70,8 +66,8 @@ class DeltaTable:
         return sorted(f"{self.path}/{unquote(action['add']['path'])}" for action in actions if "add" in action)
 
     def read(self, version: int) -> "DataFrame":
-        if 0 < len(files := self._own_files(version)) <= _FEW_FILES:
-            return read_parquet(self.engine, self.table, *files)
+        if 0 < len(files := self._own_files(version)) <= _FEW_FILES and not _PATTERN.search(self.path):
+            return self.engine.spark.read.schema(spark_schema(self.table.schema)).parquet(*files)
         return self.engine.spark.read.format("delta").option("versionAsOf", version).load(self.path)
 
     def collect(self, version: int, names: list[str]) -> pa.Table:

@@ -5,8 +5,7 @@ from contextlib import contextmanager
 
 import pyarrow.parquet as parquet
 
-from sparkfsm.tables.delta import read_parquet
-from sparkfsm.tables.engine.arrow import from_records
+from sparkfsm.tables.engine.arrow import from_records, spark_schema
 from sparkfsm.tables.engine.spread import Record
 from sparkfsm.tables.schemas import Table
 from sparkfsm.tables.workspace import Workspace
@@ -23,7 +22,9 @@ def writing_streamed(workspace: Workspace, table: Table, records: Iterable[Recor
         with workspace.files.writing(f"{folder}/{number:06}.parquet") as stream:
             rows = from_records(table.schema, some)
             parquet.write_table(rows, stream, compression="none", use_dictionary=False, write_statistics=False)
-    with workspace.writing(table, read_parquet(workspace.engine, table, folder)):
+    # The path is no pattern. This option suits one path only: given several, Spark would read each several times.
+    reader = workspace.engine.spark.read.option("__globPaths__", "false").schema(spark_schema(table.schema))
+    with workspace.writing(table, reader.parquet(folder)):
         yield
     workspace.files.delete(folder)
 
