@@ -5,7 +5,7 @@ from typing import Any
 
 from sparkfsm.kernels import Array
 
-MAX_POINTS, MAX_VIEWS, MAX_FRUSTA, MAX_EDGES, MAX_ROWS = 25_000, 5_000, 500, 10_000, 5_000
+MAX_POINTS, MAX_VIEWS, MAX_FRUSTA, MAX_EDGES, MAX_ROWS = 20_000, 2_000, 500, 5_000, 5_000
 
 
 @dataclass(frozen=True)
