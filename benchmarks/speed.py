@@ -76,10 +76,9 @@ def _on_cores(bench: Bench, count: int, warm: bool) -> dict[str, float]:
     """Pinned, so that the JVM cannot use another core."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
     with ExitStack() as sessions:
-        for name in "aerial100", "aerial1000":
-            if warm or name == "aerial1000":
-                shutil.rmtree(workspace := bench.results / name / "cores", ignore_errors=True)
-                seconds = sessions.enter_context(sparkfsm.run(bench.input(name), workspace)).summary["seconds"]
+        for name in ("aerial100", "aerial1000") if warm else ("aerial1000",):
+            shutil.rmtree(workspace := bench.results / name / "cores", ignore_errors=True)
+            seconds = sessions.enter_context(sparkfsm.run(bench.input(name), workspace)).summary["seconds"]
     return seconds | {"all": sum(seconds.values())}
 
 
