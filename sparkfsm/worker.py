@@ -4,6 +4,7 @@ Spark puts archives on a worker's path, and every task reads their indexes again
 """
 
 import ctypes
+import gc
 import importlib.util
 import os
 import sys
@@ -34,6 +35,8 @@ def main() -> None:
     # Workers are forked from here, so they share one import of the large libraries.
     for module in "pandas", "sparkfsm.stages.adjust":
         importlib.import_module(module)
+    # A worker collects garbage after each task. Going through the libraries would take 70 ms, and copy their pages.
+    gc.freeze()
 
     manager()
 
