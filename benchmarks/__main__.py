@@ -8,8 +8,8 @@ import pycolmap
 from benchmarks import accuracy, ceres, driver, faults, georeferencing, retrieval, speed
 from benchmarks.harness import Bench
 
-_ACCURACY = accuracy.strecha, accuracy.synthetic, accuracy.hard, accuracy.photos, ceres.bal, accuracy.metrics
-_SPEED = speed.speed, ceres.adjustment, speed.scaling, speed.cores
+_ACCURACY = accuracy.strecha, accuracy.synthetic, accuracy.hard, accuracy.photos, ceres.bal, accuracy.solvers
+_SPEED = speed.speed, ceres.adjustment, speed.scaling, speed.long_tracks, speed.cores
 _GROUPS = {
     "all-accuracy": (*_ACCURACY, accuracy.completeness),
     "all-maps": (georeferencing.gps, georeferencing.doming, georeferencing.copr),

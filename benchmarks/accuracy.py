@@ -81,15 +81,19 @@ def completeness(bench: Bench) -> None:
     print_table("Completeness", "Ratio|Clusters|Edges lost %|Images repeated|Images|Averaged mm", rows())
 
 
-def metrics(bench: Bench) -> None:
-    """The two consensus metrics on the flight."""
+def solvers(bench: Bench) -> None:
+    """Gauss-Newton, and ADMM with each metric, on the same triangulated points: three seeds of each scene."""
 
     def rows() -> Rows:
-        for metric in "curvature", "diagonal":
-            found = bench.ours(
-                "aerial1000", "--set", f"adjust.metric={metric}", label="metrics", fresh=metric == "curvature"
-            )
-            rounds = sum(len(each["costs"]) for each in found["summary"]["stages"]["adjust"]["passes"])
-            yield metric, rounds, found["summary"]["seconds"]["adjust"], found["mean_mm"]
+        for name in (f"{kind}1000{seed}" for kind in ("aerial", "loop") for seed in ("", "-1", "-2")):
+            for nth, (solver, metric) in enumerate(
+                [("gauss-newton", "auto"), ("admm", "curvature"), ("admm", "diagonal")]
+            ):
+                flags = f"--set=adjust.solver={solver}", f"--set=adjust.metric={metric}"
+                found = bench.ours(name, *flags, label="solvers", fresh=nth == 0)
+                rounds = [each for one in found["summary"]["stages"]["adjust"]["passes"] for each in one["rounds"]]
+                primal = [each["primal_residual"] for each in rounds]
+                seconds = sum(each["seconds"] for each in rounds)
+                yield name, solver, metric, len(rounds), seconds, primal[-1] / (max(primal) or 1), found["mean_mm"]
 
-    print_table("Consensus metrics", "Metric|Rounds in all passes|Seconds|Mean mm", rows())
+    print_table("Solvers", "Scene|Solver|Metric|Rounds|Their seconds|Last primal residual / largest|Mean mm", rows())

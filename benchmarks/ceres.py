@@ -13,19 +13,22 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.accuracy import Rows
 from benchmarks.harness import Bench, print_table
-from sparkfsm.adjustment.consensus import Goal, adjust_by_curvature
+from benchmarks.scenes import in_blocks
+from sparkfsm.adjustment.choice import choose_solver
+from sparkfsm.adjustment.gauss_newton import adjust_by_gauss_newton
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import BEHIND_PX, reprojection_errors
-from sparkfsm.blocks import BlocksInMemory
+from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.exports.colmap import colmap_poses
 from sparkfsm.formats import colmap_model as files
 from sparkfsm.geometry.camera_models import MODEL_BY_NAME
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations, Points
-from sparkfsm.mapping.tracks.merging import owners
+from sparkfsm.options import AdjustOptions
 from sparkfsm.runs import groups, rank_in_group
+from sparkfsm.tables.engine.blocks import BlocksOnSpark
 from sparkfsm.tables.engine.session import Engine
-from sparkfsm.tables.engine.spread import PARCELS, BlocksOnSpark, map_items, parcel
+from sparkfsm.tables.engine.spread import PARCELS, map_items, parcel
 from sparkfsm.tables.scenes import block_from, read_scene
 from sparkfsm.tables.schemas import INITIAL_POINTS, INITIAL_POSES
 from sparkfsm.tables.workspace import Workspace
@@ -34,18 +37,25 @@ _SQUARED = 1e6  # a scale at which Cauchy's loss is the square
 
 
 def bal(bench: Bench) -> None:
-    """The problems of Bundle Adjustment in the Large in DATA/bal, in 4 blocks."""
+    """The problems of Bundle Adjustment in the Large in DATA/bal, in 4 blocks, by each solver."""
 
     def rows() -> Rows:
         for path in sorted((bench.data / "bal").glob("*.bz2")):
             scene, points = _read_bal(path)
-            owner = owners(points.point_rows, points.observations.image_ids * 4 // (len(scene) + 1))
-            blocks = BlocksInMemory({block: points.keeping(owner == block) for block in range(4)})
-            costs = adjust_by_curvature(blocks, scene, Goal(Priors(), _SQUARED, 30, 0.1)).costs
-            reached = _ceres(_reconstruction(scene, [points]))[0]
-            yield path.name.split(".")[0], len(costs), costs[-1], reached, 100 * (costs[-1] / reached - 1)
+            blocks, reached = in_blocks(points, scene, 4), _ceres(_reconstruction(scene, [points]))[0]
+            for options in AdjustOptions(solver="admm"), AdjustOptions(solver="gauss-newton"):
+                solver = choose_solver(blocks, scene, options)
+                costs = solver.adjust(blocks, scene, Goal(Priors(), _SQUARED, 30, 0.1)).costs
+                yield (
+                    path.name.split(".")[0],
+                    solver.name,
+                    len(costs),
+                    costs[-1],
+                    reached,
+                    100 * (costs[-1] / reached - 1),
+                )
 
-    print_table("BAL", "Problem|Rounds|Σ squared px|Ceres|% above", rows())
+    print_table("BAL", "Problem|Solver|Rounds|Σ squared px|Ceres|% above", rows())
 
 
 def adjustment(bench: Bench) -> None:
@@ -59,11 +69,10 @@ def adjustment(bench: Bench) -> None:
     cores = workspace.engine.cores
     map_items(workspace.engine.spark, [0] * cores, lambda key: [parcel(key, None)], PARCELS).toArrow()
     started = time.monotonic()
-    tasks = [list(enumerate(parts))[core::cores] for core in range(cores)]
-    blocks = BlocksOnSpark(
-        map_items(workspace.engine.spark, tasks, lambda some: [parcel(*each) for each in some], PARCELS)
-    )
-    costs = adjust_by_curvature(blocks, scene, Goal(Priors(), _SQUARED, 30, 1.0)).costs
+    items = workspace.engine.spark.sparkContext.parallelize(parts, len(parts))
+    views = {number: scene.views_of(np.unique(part.observations.image_ids)) for number, part in enumerate(parts)}
+    blocks = BlocksOnSpark(workspace.engine.spark, items, views).keep()
+    costs = adjust_by_gauss_newton(blocks, scene, Goal(Priors(), _SQUARED, 30, 1.0)).costs
     ours_s = time.monotonic() - started
     workspace.engine.stop()
     # Ceres stops as soon as it matches our cost, so that it is not charged for polishing.

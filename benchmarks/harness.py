@@ -34,11 +34,13 @@ class Bench:
     rerun_peer: bool = False
 
     def input(self, name: str) -> Path:
-        """`aerialN`, `loopN`, `hard-aerial-SEED` and `hard-loop-SEED` are made if they are absent."""
+        """`aerialN[-SEED]`, `loopN[-SEED]`, `towerN`, `hard-aerial-SEED` and `hard-loop-SEED` are made if absent."""
         folder = self.data / name
-        if not folder.exists() and (asked := re.fullmatch(r"(hard-)?(aerial|loop)-?(\d+)", name)):
-            images, seed, faults = (200, int(asked[3]), (0.02, 0.03)) if asked[1] else (int(asked[3]), 0, (0.005, 0.01))
-            world = {"aerial": scenes.flight, "loop": scenes.circuit}[asked[2]](images, seed=seed)
+        if not folder.exists() and (asked := re.fullmatch(r"(hard-)?(aerial|loop|tower)(\d*)(?:-(\d+))?", name)):
+            images, seed, faults = int(asked[3] or 200), int(asked[4] or 0), (0.02, 0.03) if asked[1] else (0.005, 0.01)
+            world = {"aerial": scenes.flight, "loop": scenes.circuit, "tower": scenes.tower}[asked[2]](
+                images, seed=seed
+            )
             scenes.write_scene(world, folder, *faults, verify=images <= 1000, seed=seed)
         if not folder.exists():
             raise SystemExit(f"{folder} is missing. docs/benchmarks.md says where the photos come from.")
@@ -67,25 +69,29 @@ class Bench:
         )
 
 
-def watch(command: Sequence[str]) -> tuple[float, list[tuple[float, float, float]]]:
-    """Wall seconds, and samples of the time, the driver's MB (Python and JVM) and the largest worker's MB."""
+def watch(command: Sequence[str]) -> tuple[float, list[tuple[float, ...]]]:
+    """Wall seconds, and samples of the time and of MB: the driver (Python and JVM), the largest worker, and all."""
     started, samples = time.time(), []
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         while True:
-            with suppress(psutil.Error):
+            with suppress(psutil.Error, OSError, IndexError):
                 own = [process, *process.children()]
                 # The JVM forks for a moment to run chmod, and such a child shows the JVM's memory.
                 others = (child for child in process.children(recursive=True) if child not in own)
-                workers = [child.memory_info().rss for child in others if child.name().startswith("python")]
-                samples.append(
-                    (time.time(), sum(p.memory_info().rss for p in own) / 1e6, max(workers, default=0) / 1e6)
-                )
+                workers = [_own_mb(child) for child in others if child.name().startswith("python")]
+                driver = sum(map(_own_mb, own))
+                samples.append((time.time(), driver, max(workers, default=0), driver + sum(workers)))
             with suppress(subprocess.TimeoutExpired):
-                errors = process.communicate(timeout=0.25)[1]
+                errors = process.communicate(timeout=0.5)[1]
                 break
     if process.returncode:
         raise SystemExit(f"{' '.join(command)} failed:\n{errors[-2000:]}")
     return time.time() - started, samples
+
+
+def _own_mb(process: psutil.Process) -> float:
+    """The proportional set size, so that pages which workers share count once in a sum."""
+    return int(Path(f"/proc/{process.pid}/smaps_rollup").read_text().split("Pss:")[1].split()[0]) * 1024 / 1e6
 
 
 def alone(function: Callable[..., Result], *arguments: object) -> Result:

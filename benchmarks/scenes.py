@@ -9,10 +9,12 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from sparkfsm.blocks import BlocksInMemory
 from sparkfsm.geometry.camera_models import MODEL_BY_NAME
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations, Points
 from sparkfsm.kernels import Array
+from sparkfsm.mapping.tracks.merging import owners
 from sparkfsm.runs import groups, rank_in_group, run_starts
 
 SIZE = np.array([4000, 3000])
@@ -72,6 +74,28 @@ def circuit(images: int, keypoints: int = 1500, seed: int = 0, lens: Lens = LENS
     return _photograph(world_from_cam, np.c_[path.real, path.imag, np.full(images, 2.0)], xyz, 38, lens, rng)
 
 
+def tower(images: int, keypoints: int = 1500, seed: int = 0) -> World:
+    """A crowd on one side of a tower, who all see the same points: tracks grow with the images."""
+    rng = np.random.default_rng(seed)
+    places = rng.uniform(45, 70, images) * np.exp(1j * np.sort(rng.uniform(-1, 1, images)))
+    attitude = np.c_[np.angle(places, deg=True) + 90, np.zeros(images), np.full(images, -78.0)]
+    world_from_cam = Rotation.from_euler("ZYX", attitude + rng.normal(0, 4, (images, 3)), degrees=True)
+    walls = rng.uniform(14, 22, 2 * keypoints) * np.exp(1j * rng.uniform(-1, 1, 2 * keypoints))
+    centers = np.c_[places.real, places.imag, rng.uniform(1, 6, images)]
+    return _photograph(
+        world_from_cam, centers, np.c_[walls.real, walls.imag, 30 * rng.random(len(walls))], 99, LENS, rng
+    )
+
+
+def in_blocks(points: Points, scene: Scene, count: int) -> BlocksInMemory[Points]:
+    """Each run of views owns the points that it sees most of."""
+    owner = owners(points.point_rows, scene.views_of(points.observations.image_ids) * count // len(scene))
+    items = {block: points.keeping(owner == block) for block in np.unique(owner).tolist()}
+    return BlocksInMemory(
+        items, {n: scene.views_of(np.unique(each.observations.image_ids)) for n, each in items.items()}
+    )
+
+
 def _photograph(
     world_from_cam: Rotation, centers: Array, xyz: Array, reach: float, lens: Lens, rng: np.random.Generator
 ) -> World:
@@ -100,7 +124,10 @@ def match(world: World, wrong: float = 0.0, seed: int = 0) -> dict[tuple[int, in
     points_of = {image_id: seen.track_ids[rows] for image_id, rows in groups(seen.image_ids)}
     sees = sparse.csr_matrix((np.ones(len(seen)), (seen.image_ids, seen.track_ids)))
     found = {}
-    for a, b in sorted(map(tuple, np.transpose((sparse.triu(sees @ sees.T, 1) >= 50).nonzero()).tolist())):
+    pairs = np.transpose((sparse.triu(sees @ sees.T, 1) >= 50).nonzero())
+    if len(pairs) > 50 * len(centers):  # all overlap, and retrieval would choose few
+        pairs = pairs[pairs[:, 1] - pairs[:, 0] <= 12]
+    for a, b in sorted(map(tuple, pairs.tolist())):
         keypoints = np.column_stack(np.intersect1d(points_of[a], points_of[b], return_indices=True)[1:])
         from_a, all_from_b = (
             _unit(world.xyz[ids] - centers[i - 1]) for i, ids in ((a, points_of[a][keypoints[:, 0]]), (b, points_of[b]))

@@ -47,11 +47,24 @@ def scaling(bench: Bench) -> None:
     settings = "enabled=true", f"dir={events.absolute()}", "compress=false", "rolling.enabled=false"
     flags = [word for setting in settings for word in ("--conf", f"spark.eventLog.{setting}")]
     small, large = (bench.ours(name, *flags, label="scaling") for name in ("aerial1000", "aerial10000"))
-    heads = "Images|Seconds|Times the first|Driver MB|Largest worker MB|Mean mm|Workspace MB"
+    heads = "Images|Seconds|Times the first|MB of all processes|Mean mm|Workspace MB"
     print_table("Scaling", heads, (_totals(run, small) for run in (small, large)))
     tasks = _tasks(max(events.iterdir(), key=lambda path: path.stat().st_mtime))
     rows = ((stage, *figures, *tasks[stage]) for stage, figures in _stages(large).items())
     print_table("10,000 images", "Stage|Seconds|Driver MB|Largest worker MB|Longest task s|Shuffled MB", rows)
+
+
+def long_tracks(bench: Bench) -> None:
+    """Sets in which hundreds of images see one point: a video of a room, and a crowd at a tower."""
+
+    def rows() -> Rows:
+        for name in "kitchen", "tower500", "tower5000":
+            run = bench.ours(name)
+            adjusted = run["summary"]["stages"]["adjust"]
+            rounds, peak = sum(len(each["rounds"]) for each in adjusted["passes"]), max(s[3] for s in run["memory"])
+            yield name, run["images"], run["seconds"], peak, adjusted["solver"], rounds, run["mean_mm"]
+
+    print_table("Long tracks", "Set|Images|Seconds|MB of all processes|Solver|Rounds|Mean mm", rows())
 
 
 def cores(bench: Bench) -> None:
@@ -83,16 +96,16 @@ def _on_cores(bench: Bench, count: int, warm: bool) -> dict[str, float]:
 
 
 def _totals(run: Json, first: Json) -> tuple[object, ...]:
-    _, driver, worker = map(max, zip(*run["memory"], strict=True))
+    peak = max(sample[3] for sample in run["memory"])
     stored = sum(path.stat().st_size for path in run["workspace"].rglob("*")) / 1e6
-    return run["images"], run["seconds"], run["seconds"] / first["seconds"], driver, worker, run["mean_mm"], stored
+    return run["images"], run["seconds"], run["seconds"] / first["seconds"], peak, run["mean_mm"], stored
 
 
 def _stages(run: Json) -> dict[str, tuple[float, float, float]]:
     figures = {}
     for stage, seconds in run["summary"]["seconds"].items():
         started = json.loads((run["workspace"] / f"stages/{stage}.json").read_text())["started"]
-        during = [sample[1:] for sample in run["memory"] if started - 0.3 <= sample[0] <= started + seconds + 0.3]
+        during = [sample[1:3] for sample in run["memory"] if started - 0.3 <= sample[0] <= started + seconds + 0.3]
         figures[stage] = seconds, *map(max, zip(*during, strict=True))
     return figures
 

@@ -69,7 +69,7 @@ def spark_settings(properties_file: str | None, assignments: list[str]) -> dict[
         if not (setting := re.fullmatch(r"(spark\.[^\s=:]+)\s*[=:\s]\s*(.*)", line)):
             raise InputError(f'{place}: expected a Spark setting such as spark.driver.memory=8g, found "{line[:200]}".')
         key, value = setting.groups()
-        if key in ("spark.driver.memory", "spark.executor.memory") and _mebibytes(value) < _MIN_HEAP_MB:
+        if key in ("spark.driver.memory", "spark.executor.memory") and mebibytes(value) < _MIN_HEAP_MB:
             raise InputError(f'{place}: {key} is "{value}", but must be like 8g or 1500m, and {_MIN_HEAP_MB}m or more.')
         settings[key] = value
     return settings
@@ -88,7 +88,7 @@ def _property_lines(path: str) -> list[tuple[str, str]]:
     return lines
 
 
-def _mebibytes(size: str) -> float:
+def mebibytes(size: str) -> float:
     """0 for what is no size."""
     found = re.fullmatch(r"([0-9]{1,15})(?:([kmgt])b?)?", size.lower())
     return int(found[1]) * 1024.0 ** ("kmgt".index(found[2] or "m") - 1) if found else 0

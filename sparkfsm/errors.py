@@ -1,5 +1,7 @@
 """Failures that are the user's to mend. Each message names the cause and the cure."""
 
+RESUME = "Finished stages are kept: run the same command again to resume."
+
 
 class SparkfsmError(Exception):
     """Base of every error that sparkfsm raises on purpose."""

@@ -37,7 +37,7 @@ def factorize(matrix: Sparse) -> Operator:
     return solve
 
 
-def conjugate_gradients(matrix: Sparse, b: Array, precondition: Operator, tolerance: float, max_steps: int) -> Array:
+def conjugate_gradients(times: Operator, b: Array, precondition: Operator, tolerance: float, max_steps: int) -> Array:
     """Solves all columns of `b` at once, and stops on the preconditioned residual, which sees smooth errors.
 
     SciPy's does neither.
@@ -48,7 +48,7 @@ def conjugate_gradients(matrix: Sparse, b: Array, precondition: Operator, tolera
     for _ in range(max_steps):
         if energy <= tolerance**2 * first_energy:
             break
-        pushed = matrix @ direction
+        pushed = times(direction)
         length = energy / np.vdot(direction, pushed)
         x += length * direction
         residual -= length * pushed

@@ -70,8 +70,11 @@ class TriangulationOptions:
 @dataclass(frozen=True)
 class AdjustOptions:
     max_rounds: int = option(60, "Most consensus rounds in each pass; 0 skips adjustment.", 0)
-    metric: str = option("auto", "The consensus metric.", choices=("auto", "curvature", "diagonal"))
-    driver_gb: float = option(8.0, "`auto` takes `diagonal` when `curvature` would need more on the driver.", 0.0)
+    solver: str = option(
+        "auto", "`auto` takes Gauss-Newton where its system is small.", choices=("auto", "admm", "gauss-newton")
+    )
+    metric: str = option("auto", "ADMM's; `diagonal` needs least memory.", choices=("auto", "curvature", "diagonal"))
+    driver_gb: float = option(8.0, "`auto` takes ADMM with `diagonal` where the driver would need more.", 0.0)
     max_error_px: float = option(4.0, "Largest reprojection error of an observation in the result.", 0.1, 100)
 
 

@@ -7,8 +7,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sparkfsm.config import PATH_OPTIONS, flatten, make_options
-from sparkfsm.errors import InputError, NoModelError
+from sparkfsm.errors import InputError, NoModelError, SparkfsmError
+from sparkfsm.failures import error_text
 from sparkfsm.geometry.camera_models import parse_camera
+from sparkfsm.memory import out_of_memory
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
 from sparkfsm.stages.records import DONE, MISSING, dependencies, own_state, states
 from sparkfsm.stages.source import find_source, read_user_file
@@ -119,7 +121,7 @@ def _run_if_needed(workspace: Workspace, stage: Stage) -> None:
         with _timed(workspace, "start Spark"):
             workspace.engine.start(meanwhile=lambda: importlib.import_module("sparkfsm.stages.adjust"))
             rehearse_write(workspace.engine)
-    with _timed(workspace, stage.name) as started:
+    with _timed(workspace, stage.name) as started, _naming_memory(workspace, stage.name):
         record = dependencies(workspace, stage.name)
         if stage is STAGES[-1]:
             # The stage counts as missing until the summary that includes it is written.
@@ -130,6 +132,22 @@ def _run_if_needed(workspace: Workspace, stage: Stage) -> None:
         if stage is STAGES[-1]:
             importlib.import_module("sparkfsm.stages.closing").close_with_model(workspace)
             workspace.files.delete(f"{workspace.path}/scratch")
+
+
+@contextmanager
+def _naming_memory(workspace: Workspace, stage: str) -> Iterator[None]:
+    """A JVM that runs out of memory may be gone before it can say so, except in the log."""
+    log = workspace.engine.log_path
+    start = log.stat().st_size if log and log.exists() else 0
+    try:
+        yield
+    except SparkfsmError:
+        raise
+    except Exception as error:
+        logged = log.read_bytes()[start:].decode(errors="replace") if log and log.exists() else ""
+        if failure := out_of_memory(error_text(error), logged, stage, workspace.options, workspace.engine.settings):
+            raise failure from error
+        raise
 
 
 @contextmanager

@@ -26,7 +26,10 @@ STAGES = (
     _stage("average", "images cameras local_poses", "averaged_poses", "average"),
     _stage("triangulate", "images cameras tracks averaged_poses", "initial_points initial_poses", "triangulate"),
     _stage(
-        "adjust", "images cameras initial_points initial_poses", "poses intrinsics points control_points", "adjust geo"
+        "adjust",
+        "images cameras initial_points initial_poses",
+        "poses intrinsics points adjustment_rounds control_points",
+        "adjust geo",
     ),
     _stage("export", "images features poses intrinsics points", "left_out", ""),
 )

@@ -12,6 +12,12 @@ def starts_of(lengths: Array) -> Array:
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
 
 
+def ranges(starts: Array, ends: Array) -> Array:
+    """The numbers from each start up to its end, end to end."""
+    lengths = ends - starts
+    return np.repeat(starts - starts_of(lengths)[:-1], lengths) + np.arange(lengths.sum())
+
+
 def run_starts(keys: Array) -> Array:
     """Offsets of the runs of equal keys."""
     return np.r_[np.flatnonzero(np.r_[len(keys) > 0, keys[1:] != keys[:-1]]), len(keys)].astype(np.int64)

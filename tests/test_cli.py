@@ -139,7 +139,7 @@ def test_a_limit_on_memory_is_found_and_too_little_is_refused(tmp_path, monkeypa
             "full",
         ),
         (RuntimeError("Job aborted\njava.lang.OutOfMemoryError: Java heap space\n\tat a.B"), "spark.driver.memory"),
-        (MemoryError(), "The machine ran out of memory"),
+        (MemoryError(), "A process ran out of memory"),
         (
             RuntimeError("Job aborted\n\tat a.B\nCaused by: a.OddException: why\n\tat c.D"),
             "why. The details are in LOG",

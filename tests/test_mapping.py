@@ -112,7 +112,7 @@ def test_a_cluster_with_its_own_focal_length_is_found(flight):
 
 
 def register(world, scene, tracks=None):
-    blocks = BlocksInMemory({0: Block.without_points(tracks or world.seen)})
+    blocks = BlocksInMemory({0: Block.without_points(tracks or world.seen)}, {0: np.arange(len(world.scene))})
     return triangulate_and_register(blocks, scene, 8.0, TriangulationOptions())[1:]
 
 

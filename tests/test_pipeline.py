@@ -83,6 +83,9 @@ def test_only_what_depends_on_a_changed_option_runs_again(spark, demo_run, demo_
     result = sparkfsm.run(demo_photos, workspace, options=changed, spark=spark)
     assert {name for name, text in records().items() if text != before[name]} == {"adjust", "export"}
     assert result.summary["mean_error_px"] == pytest.approx(demo_run[0].summary["mean_error_px"], rel=0.02)
+    rounds = result.sql("SELECT * FROM adjustment_rounds ORDER BY pass, round").collect()
+    assert result.summary["stages"]["adjust"]["solver"] == "admm" and {row.solver for row in rounds} == {"admm"}
+    assert rounds[-1].primal_residual < 0.1 * max(row.primal_residual for row in rounds)
     assert pycolmap.Reconstruction(workspace / "sparse/0").num_reg_images() == demo.PHOTOS
 
 

@@ -55,7 +55,7 @@ def test_a_workspace_of_format_1_opens_whole_and_runs_on(spark, format_1, tmp_pa
     summary = result.summary
     assert result.model().num_reg_images() == summary["registered"] == 8
     for name in *TABLES, *VIEWS:
-        assert bool(result.table(name).collect()) == (name != "left_out")
+        assert bool(result.table(name).collect()) == (name not in ("left_out", "adjustment_rounds"))
     assert result.table("observations").count() == summary["observations"]
     result.export(tmp_path / "cameras.geojson", "geojson")
     assert len(json.loads((tmp_path / "cameras.geojson").read_text())["features"]) == 8
@@ -63,6 +63,7 @@ def test_a_workspace_of_format_1_opens_whole_and_runs_on(spark, format_1, tmp_pa
     for job in "adjust", "export":
         run_job(result._workspace, job, None, {"geo.control_points": ""})
     assert result.summary["registered"] == 8 and result.summary["control_points"] is None
+    assert result.sql("SELECT DISTINCT solver FROM adjustment_rounds").collect()[0][0] == "gauss-newton"
 
 
 def test_a_newer_format_is_refused_and_left_alone(format_1):

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -97,8 +98,11 @@ def test_committed_batches_outlive_a_failure(run, spark, finished, tmp_path, mon
     assert all(rows(result, table) == rows(undisturbed, table) for table in ("features", "matches"))
 
 
-def test_adjustment_resumes_from_its_checkpoint(run, finished, tmp_path, monkeypatch):
-    save, saved = checkpoint.save, []
+@pytest.mark.parametrize("solver", [{}, {"adjust.solver": "admm", "adjust.metric": "diagonal"}])
+def test_adjustment_resumes_from_its_checkpoint(run, tmp_path, monkeypatch, solver):
+    save, saved, run = checkpoint.save, [], partial(run, options=OPTIONS | solver)
+    run()
+    finished = shutil.copytree(tmp_path / "work", tmp_path / "undisturbed/work").parent
 
     def die_after_the_first_pass(workspace, state):
         save(workspace, state)
@@ -114,7 +118,7 @@ def test_adjustment_resumes_from_its_checkpoint(run, finished, tmp_path, monkeyp
     run()
     assert saved.count(1) == 1
     resumed, undisturbed = (counts(each, "adjust")["passes"] for each in (tmp_path, finished))
-    assert [each["costs"][-1] for each in resumed] == pytest.approx([each["costs"][-1] for each in undisturbed])
+    assert [each["rounds"][-1]["cost"] for each in resumed] == [each["rounds"][-1]["cost"] for each in undisturbed]
     assert shift(tmp_path / "work", finished / "work") < 1e-9
     assert not (tmp_path / "work/scratch").exists()
 

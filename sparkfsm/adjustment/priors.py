@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparkfsm.adjustment.coarse import CoarseSpace
+from sparkfsm.adjustment.jacobians import linearize
 from sparkfsm.adjustment.quadratic import Quadratic
-from sparkfsm.adjustment.schur import reduce_block
 from sparkfsm.adjustment.variables import WIDTH, Layout
+from sparkfsm.block_matrix import BlockMatrix
 from sparkfsm.geometry.projection import DISTORTION
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Points
@@ -27,7 +29,25 @@ class Priors:
     control: Points | None = None  # at their surveyed places, with their marks
     control_sigma: float = 1.0
 
-    def quadratic(self, scene: Scene) -> Quadratic:
+    def quadratic(self, scene: Scene, space: CoarseSpace) -> Quadratic:
+        cost, gradient, curvature = self._separable(scene)
+        diagonal = curvature[:, :, None] * np.eye(WIDTH)
+        separable = Quadratic(cost, gradient, diagonal, BlockMatrix.of_diagonal(space.project(diagonal)))
+        if not self.control:
+            return separable
+        marks = Quadratic.of(self.control, scene, space, _MARK_LOSS_PX, self.control_sigma)
+        return separable.plus([(np.arange(len(gradient)), np.arange(space.size), marks)])
+
+    def gradient(self, scene: Scene) -> tuple[float, Array]:
+        """After the cost."""
+        cost, gradient, _ = self._separable(scene)
+        if not self.control:
+            return cost, gradient
+        marks_cost, marks_gradient, _ = linearize(self.control, scene, _MARK_LOSS_PX, self.control_sigma)
+        return cost + marks_cost, gradient + marks_gradient
+
+    def _separable(self, scene: Scene) -> tuple[float, Array, Array]:
+        """The cost, gradient and curvature of the terms that each hold one variable."""
         layout, cost = Layout.of(scene), 0.0
         gradient, curvature = np.zeros((2, layout.slots, WIDTH))
         if self.cameras is not None:
@@ -46,8 +66,4 @@ class Priors:
             cost += float(_GPS_LOSS_SIGMAS**2 * np.log1p(misfit).sum())
             curvature[: len(scene), 3:] = weights / (1 + misfit)
             gradient[: len(scene), 3:] = weights / (1 + misfit) * offsets
-        separable = Quadratic.separable(cost, gradient, curvature)
-        if self.control is None or not len(self.control):
-            return separable
-        marks = reduce_block(self.control, scene, _MARK_LOSS_PX, self.control_sigma)
-        return Quadratic.sum([separable, marks], layout.slots)
+        return cost, gradient, curvature

@@ -1,67 +1,76 @@
-"""The local model of a cost: cost + 2 gᵀx + xᵀ S x, over some of the slots."""
+"""The local model of a cost, cost + 2 gᵀx + xᵀ S x, with as much of S as a metric needs; and its sum over blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from sparkfsm.adjustment.variables import WIDTH
+from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
+from sparkfsm.adjustment.jacobians import linearize, schur_diagonal
+from sparkfsm.adjustment.schur import projected_schur
+from sparkfsm.adjustment.variables import Layout, slots_of
+from sparkfsm.block_matrix import BlockMatrix
+from sparkfsm.blocks import Blocks, Send
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Points
 from sparkfsm.kernels import Array
-from sparkfsm.linear import Sparse
-from sparkfsm.runs import starts_of
+from sparkfsm.runs import ranges, starts_of
 
 
 @dataclass(frozen=True)
 class Quadratic:
     cost: float
-    slots: Array  # (B,) ascending
-    gradient: Array  # (B, 6)
-    rows: Array  # (E,) slots, at most `columns`; each pair comes once, and every slot pairs with itself
-    columns: Array  # (E,)
-    blocks: Array  # (E, 6, 6) the upper half of S
+    gradient: Array  # (slots, 6)
+    diagonal: Array  # (slots, 6, 6) D
+    coarse: BlockMatrix  # Pᵀ S P
 
     @staticmethod
-    def separable(cost: float, gradient: Array, curvature: Array) -> "Quadratic":
-        """Over all slots, with the diagonal matrix `curvature` (slots, 6)."""
-        slots = np.arange(len(gradient))
-        return Quadratic(cost, slots, gradient, slots, slots, curvature[:, :, None] * np.eye(WIDTH))
+    def of(points: Points, scene: Scene, space: CoarseSpace, loss_px: float, sigma: float | None = None) -> "Quadratic":
+        cost, gradient, jacobians = linearize(points, scene, loss_px, sigma)
+        return Quadratic(cost, gradient, schur_diagonal(jacobians, len(gradient)), projected_schur(jacobians, space))
 
-    @staticmethod
-    def sum(terms: Sequence["Quadratic"], slots: int) -> "Quadratic":
-        """Over all slots."""
-        keys = np.unique(np.concatenate([np.arange(slots) * (slots + 1), *(t.rows * slots + t.columns for t in terms)]))
-        gradient, blocks = np.zeros((slots, WIDTH)), np.zeros((len(keys), WIDTH, WIDTH))
-        for term in terms:
-            gradient[term.slots] += term.gradient
-            blocks[np.searchsorted(keys, term.rows * slots + term.columns)] += term.blocks
-        return Quadratic(sum(term.cost for term in terms), np.arange(slots), gradient, *np.divmod(keys, slots), blocks)
+    def plus(self, terms: Iterable[tuple[Array, Array, "Quadratic"]]) -> "Quadratic":
+        """Each term comes after the slots and the groups that it covers."""
+        costs, gradient, diagonal = [self.cost], self.gradient.copy(), self.diagonal.copy()
 
-    def diagonal(self) -> Array:
-        """(B, 6, 6)"""
-        return np.asarray(self.blocks[self.rows == self.columns])
+        def matrices() -> Iterator[BlockMatrix]:
+            yield self.coarse
+            for slots, groups, term in terms:
+                costs.append(term.cost)
+                gradient[slots] += term.gradient
+                diagonal[slots] += term.diagonal
+                yield term.coarse.within(self.coarse.size, groups)
 
-    def matrix(self, added_diagonal: Array | float = 0.0) -> Sparse:
-        """The whole of S over its own slots, in 6 x 6 blocks."""
-        rows, columns = np.searchsorted(self.slots, self.rows), np.searchsorted(self.slots, self.columns)
-        upper = np.flatnonzero(rows != columns)
-        rows, columns = np.r_[rows, columns[upper]], np.r_[columns, rows[upper]]
-        order = np.lexsort((columns, rows))
-        place = np.argsort(order)
-        blocks = np.empty((len(rows), WIDTH, WIDTH))
-        blocks[place[: len(self.rows)]] = self.blocks
-        blocks[place[len(self.rows) :]] = self.blocks[upper].transpose(0, 2, 1)
-        blocks[(rows == columns)[order]] += added_diagonal
-        size = WIDTH * len(self.slots)
-        starts = starts_of(np.bincount(rows, minlength=len(self.slots)))
-        return sparse.bsr_matrix((blocks, columns[order], starts), shape=(size, size))
+        coarse = BlockMatrix.sum(matrices())
+        return Quadratic(sum(costs), gradient, diagonal, coarse)
 
 
-def damping_blocks(diagonal: Array, damping: float) -> Array:
-    """Marquardt's damping, and 1 for a variable that nothing depends on."""
-    scale = np.einsum("nii->ni", diagonal)
-    return np.asarray(np.where(scale > 0, damping * scale, 1.0)[:, :, None] * np.eye(WIDTH))
+class Copies:
+    """E_k: the views that each block has copies of, which are the whole groups that it sees, and their slots."""
+
+    def __init__(self, blocks: Blocks[Points], scene: Scene, grouping: Grouping) -> None:
+        by_group, starts = np.argsort(grouping.groups), starts_of(np.bincount(grouping.groups))
+        self.grouping, self.views, self.slots, layout = grouping, {}, {}, Layout.of(scene)
+        for number, views in blocks.views.items():
+            groups = np.unique(grouping.groups[views])
+            self.views[number] = np.sort(by_group[ranges(starts[groups], starts[groups + 1])])
+            self.slots[number] = slots_of(scene, layout, self.views[number])
+
+    def share(self, scene: Scene, number: int) -> tuple[Scene, Grouping]:
+        return scene.take(self.views[number]), self.grouping.take(scene, self.views[number])
+
+    def rows_of(self, first: Array, second: Array) -> Send:
+        """For each block, its slots of both."""
+        return lambda number: (first[self.slots[number]], second[self.slots[number]])
+
+    def quadratics(self, blocks: Blocks[Points], scene: Scene, loss_scale_px: float) -> Blocks[Quadratic]:
+        return blocks.map(partial(_quadratic, loss_scale_px), partial(self.share, scene))
+
+    def total(self, quadratics: Blocks[Quadratic], prior: Quadratic, space: CoarseSpace) -> Quadratic:
+        terms = ((self.slots[number], term) for number, term in quadratics.collect())
+        return prior.plus((slots, np.unique(space.groups[slots]), term) for slots, term in terms)
 
 
-def multiply(blocks: Array, vectors: Array) -> Array:
-    return np.asarray(np.einsum("nij,nj->ni", blocks, vectors))
+def _quadratic(loss_scale_px: float, points: Points, share: tuple[Scene, Grouping]) -> Quadratic:
+    return Quadratic.of(points, share[0], CoarseSpace.of(*share), loss_scale_px)

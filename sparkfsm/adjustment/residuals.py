@@ -101,15 +101,18 @@ def robust_weight(problem: Problem, error_x: float, error_y: float) -> float:
 def point_system(problem: Problem, index: int, point: Vector) -> tuple[float, Symmetric, Vector]:
     """A point's cost, and the normal equations JᵀWJ and JᵀWe of its position."""
     cost, matrix, gradient = 0.0, ZERO_MATRIX, ZERO
-    scale2 = problem.loss_scale_px**2
+    scale2, excess = problem.loss_scale_px**2, 0.0  # Π (1 + e²/s²) − 1: one logarithm then serves many errors
     for observation in range(problem.starts[index], problem.starts[index + 1]):
         _, error_x, error_y, x_by_cam, y_by_cam = project(problem, observation, point)
         rotation = problem.rotations[problem.views[observation]]
         x_by_point, y_by_point = rotate_back(rotation, x_by_cam), rotate_back(rotation, y_by_cam)
         weight = robust_weight(problem, error_x, error_y)
-        cost += scale2 * math.log1p((error_x * error_x + error_y * error_y) / scale2)
+        excess += (1 + excess) * (error_x * error_x + error_y * error_y) / scale2
+        if excess > 1e100:
+            cost, excess = cost + math.log1p(excess), 0.0
         matrix = add_outer(add_outer(matrix, x_by_point, weight), y_by_point, weight)
         gradient = add(add(gradient, x_by_point, weight * error_x), y_by_point, weight * error_y)
+    cost = scale2 * (cost + math.log1p(excess))
     if len(problem.surveyed):
         offset = add(point, row(problem.surveyed, index), -1.0)
         cost += problem.survey_weight * dot(offset, offset)

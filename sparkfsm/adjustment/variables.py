@@ -13,7 +13,7 @@ from sparkfsm.geometry.camera_models import MODELS
 from sparkfsm.geometry.projection import DISTORTION, FY, MODEL
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.kernels import Array
-from sparkfsm.runs import starts_of
+from sparkfsm.runs import ranges, starts_of
 
 WIDTH = 6
 _FOCALS = np.array([model.focals for model in MODELS])
@@ -53,3 +53,9 @@ def stepped(scene: Scene, step: Array) -> Scene:
     lenses[layout.focals == 1, FY] = lenses[layout.focals == 1, 0]
     rotations = Rotation.from_rotvec(step[: len(scene), :3]).as_matrix() @ scene.rotations
     return replace(scene.with_lenses(lenses), rotations=rotations, centers=scene.centers + step[: len(scene), 3:])
+
+
+def slots_of(scene: Scene, layout: Layout, views: Array) -> Array:
+    """The slots that `scene.take(views)` has, in its order."""
+    cameras = np.unique(scene.camera_rows[views])
+    return np.r_[views, ranges(layout.first_slots[cameras], layout.first_slots[cameras + 1])]

@@ -49,9 +49,9 @@ def execute(arguments: Namespace) -> None:
             raise InputError(f"The path {readable(workspace.path)} is not UTF-8, which Spark needs. Choose another.")
         with _no_trace_if_refused(workspace):
             _COMMANDS[arguments.command](workspace, arguments, values)
-    except (SparkfsmError, BrokenPipeError):
-        raise
     except Exception as error:
+        if isinstance(error, SparkfsmError | BrokenPipeError) and not error.__cause__:
+            raise
         failure = explain(error, str(engine.log_path))
         if engine.started or not isinstance(failure, InputError):
             with suppress(Exception):

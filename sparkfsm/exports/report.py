@@ -14,7 +14,7 @@ from sparkfsm.tables.engine.arrow import Rows, column, columns
 from sparkfsm.tables.engine.files import write_file
 from sparkfsm.tables.engine.spread import PARCELS, Record, map_batches, opened, parcel
 from sparkfsm.tables.scenes import final_model, read_tree
-from sparkfsm.tables.schemas import CAMERAS, CONTROL_POINTS, INTRINSICS, LEFT_OUT, MATCHES, POSES
+from sparkfsm.tables.schemas import ADJUSTMENT_ROUNDS, CAMERAS, CONTROL_POINTS, INTRINSICS, LEFT_OUT, MATCHES, POSES
 from sparkfsm.tables.workspace import Json, Workspace
 
 
@@ -52,7 +52,8 @@ def _model(workspace: Workspace, summary: Json) -> content.Model:
         before[row["camera_id"]] | row | {"start_focal_px": before[row["camera_id"]]["params"][0]} for row in lenses
     ]
     control = workspace.collect(CONTROL_POINTS).to_pylist() if workspace.output(CONTROL_POINTS) else []
-    return content.Model(views, cloud, cameras, control[: content.MAX_ROWS])
+    rounds = workspace.collect(ADJUSTMENT_ROUNDS).sort_by([("pass", "ascending"), ("round", "ascending")]).to_pylist()
+    return content.Model(views, cloud, cameras, control[: content.MAX_ROWS], rounds)
 
 
 def _sample(step: int, rows: Rows) -> Iterator[Record]:

@@ -36,3 +36,4 @@ class Model:
     cloud: Cloud
     cameras: list[dict[str, Any]]
     control_points: list[dict[str, Any]]
+    rounds: list[dict[str, Any]]  # of the adjustment, in order

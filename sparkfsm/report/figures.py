@@ -138,20 +138,23 @@ def histogram(values: Array, edges: Array, title: str) -> Figure:
     return _figure([bars], title, "% of points")
 
 
-def convergence(passes: list[dict[str, Any]]) -> Figure:
-    traces, first = [], 1
-    for number, each in enumerate(passes, 1):
-        rms = np.sqrt(np.array(each["costs"]) / max(each["observations"], 1))
-        traces.append(
-            {
-                "x": list(range(first, first + len(rms))),
-                "y": rms.tolist(),
-                "name": f"pass {number}",
-                "mode": "lines+markers",
-            }
-        )
-        first += len(rms)
-    return _figure(traces, "round (a line for each pass)", "robust RMS error (px)", y={"rangemode": "tozero"})
+def convergence(rounds: list[dict[str, Any]]) -> Figure:
+    """The residuals on a logarithmic axis at the left, the cost at the right, and a gap between passes."""
+    passes = np.array([each["pass"] for each in rounds])
+    gaps = np.flatnonzero(np.diff(passes)) + 1
+
+    def line(name: str, color: str, axis: str) -> Figure:
+        values = np.array([each[name] or np.nan for each in rounds])
+        x, y = (_floats(np.insert(each, gaps, np.nan)) for each in (np.arange(1.0, len(rounds) + 1), values))
+        style = {"mode": "lines+markers", "marker": {"size": 5}, "line": {"color": color}, "yaxis": axis}
+        return {"x": x, "y": y, "name": name.replace("_", " "), **style}
+
+    traces = [line("cost", "#718096", "y2"), line("dual_residual", _BLUE, "y")]
+    traces += [line("primal_residual", _RED, "y")] if any(each["primal_residual"] for each in rounds) else []
+    figure = _figure(traces, "round, through all passes", "residual (px)", y={"type": "log"})
+    cost = {"title": {"text": "cost (px²)"}, "overlaying": "y", "side": "right", "showgrid": False, "automargin": True}
+    figure["layout"] |= {"yaxis2": cost, "showlegend": True, "legend": {"orientation": "h", "y": 1.15}}
+    return figure
 
 
 def gps_residuals(views: Views) -> Figure:

@@ -93,8 +93,9 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
     yield "Reprojection errors", figures.histogram(cloud.errors_px, error_bins, "mean error of a point (px)"), False
     length_bins = np.arange(1.5, np.quantile(cloud.lengths, 0.99) + 2)
     yield "Track lengths", figures.histogram(cloud.lengths, length_bins, "images that see a point"), False
-    if passes := summary["stages"]["adjust"]["passes"]:
-        yield f"Adjustment: {passes[-1]['stopped']}", figures.convergence(passes), False
+    if model.rounds:
+        stopped = summary["stages"]["adjust"]["passes"][-1]["stopped"]
+        yield f"Adjustment by {model.rounds[-1]['solver']}: {stopped}", figures.convergence(model.rounds), False
     if np.isfinite(views.gps_errors_m).any():
         yield "Cameras less their GPS fixes", figures.gps_residuals(views), False
     if model.control_points:

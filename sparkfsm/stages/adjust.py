@@ -1,59 +1,84 @@
 """Bundle adjustment across the executors, then the move to map coordinates."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 
+from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.residuals import reprojection_errors
+from sparkfsm.adjustment.statistics import measure_depths, measure_errors, point_means
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.placing import Placed, place
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Block, Points
-from sparkfsm.mapping.refinement.passes import State, choose_metric, move_points, point_models, refine
-from sparkfsm.mapping.refinement.statistics import measure_depths, measure_errors, point_means
+from sparkfsm.mapping.refinement.passes import State, move_points, point_models, refine
 from sparkfsm.stages import checkpoint
 from sparkfsm.stages.diagnosis import no_poses
 from sparkfsm.stages.survey import AXES, control_records, offsets_m, read_survey, residual_summary
 from sparkfsm.tables.engine.arrow import Rows, columns, from_columns, from_records
-from sparkfsm.tables.engine.spread import PARCELS, BlocksOnSpark, Record, map_groups, parcel
-from sparkfsm.tables.scenes import bare_scene, block_from, cluster_tasks, pose_columns, read_scene
-from sparkfsm.tables.schemas import CONTROL_POINTS, INITIAL_POINTS, INITIAL_POSES, INTRINSICS, POINTS, POSES
+from sparkfsm.tables.engine.blocks import BlocksOnSpark
+from sparkfsm.tables.engine.spread import Record
+from sparkfsm.tables.scenes import bare_scene, block_from, cluster_tasks, gather_blocks, pose_columns, read_scene
+from sparkfsm.tables.schemas import (
+    ADJUSTMENT_ROUNDS,
+    CONTROL_POINTS,
+    INITIAL_POINTS,
+    INITIAL_POSES,
+    INTRINSICS,
+    POINTS,
+    POSES,
+)
 from sparkfsm.tables.workspace import Json, Workspace
 
 
 def run(workspace: Workspace) -> Json:
-    metric = choose_metric(workspace.options.adjust, workspace.summary_of("clusters")["edges"])
-    options = replace(workspace.options, adjust=replace(workspace.options.adjust, metric=metric))
-    scene, survey = read_scene(workspace, INITIAL_POSES), read_survey(workspace)
+    scene, survey, options = read_scene(workspace, INITIAL_POSES), read_survey(workspace), workspace.options
     rows = workspace.read(INITIAL_POINTS).withColumnRenamed("cluster_id", "key")
-    initial = BlocksOnSpark[Block](
-        map_groups(rows, cluster_tasks(workspace), lambda key, row: [parcel(key, block_from(row))], PARCELS)
-    )
+    initial = gather_blocks(workspace, rows, lambda rows: block_from(pa.Table.from_pylist([rows[0].asDict()])))
+    first_points = initial.map(Block.points).keep()
+    solver = choose_solver(first_points, scene, options.adjust)
+    first_points.release()
 
     state = checkpoint.load(workspace, scene) or State(scene, [], np.zeros(len(scene), bool))
-    costs: list[float] = []
-    workspace.progress.count(costs.__len__, None, "rounds")
-    save = partial(checkpoint.save, workspace)
-    points, state = refine(initial, state, bare_scene(workspace).cameras, survey, options, costs.append, save)
+    rounds: list[None] = []
+    workspace.progress.count(rounds.__len__, None, "rounds")
+    save, expected = partial(checkpoint.save, workspace), bare_scene(workspace).cameras
+    points, state = refine(initial, state, expected, survey, solver, options, partial(rounds.append, None), save)
     if not state.scene.posed.any():
         raise no_poses(workspace)
 
-    adjusted, statistics = state.scene.largest_first(), measure_depths(points, state.scene)
-    placed = place(adjusted, statistics.depths, survey, options.geo, bool(state.passes))
-    final = points.transform(lambda _, block: move_points(block, adjusted, placed.point_moves))
+    adjusted = state.scene.largest_first()
+    placed = place(adjusted, measure_depths(points, adjusted), survey, options.geo, bool(state.passes))
+    final = points.map(partial(move_points, moves=placed.point_moves), points.scenes(adjusted)).keep()
     assert isinstance(final, BlocksOnSpark)
     poses, gps = _pose_rows(final, placed, survey)
-    first_ids = dict(zip(statistics.points, np.cumsum([1, *statistics.points.values()]).tolist(), strict=False))
-    with workspace.writing(POSES, poses), workspace.writing(INTRINSICS, _lens_rows(placed.scene)):
-        workspace.write(POINTS, final.rows(partial(_point_records, placed.scene, first_ids), POINTS.schema))
+    counts = dict(final.map(len).collect())
+    first_ids = dict(zip(counts, np.cumsum([1, *counts.values()]).tolist(), strict=False))
+    rows = final.rows(_point_records, POINTS.schema, final.scenes(placed.scene), lambda k: (k, first_ids[k]))
+    with (
+        workspace.writing(POSES, poses),
+        workspace.writing(INTRINSICS, _lens_rows(placed.scene)),
+        workspace.writing(ADJUSTMENT_ROUNDS, _round_rows(solver.name, state.passes)),
+    ):
+        workspace.write(POINTS, rows.coalesce(cluster_tasks(workspace)))
     residuals = {"gps": gps} | _write_control(workspace, placed, adjusted, survey)
     for blocks in final, points, initial:
         blocks.release()
 
     frame = {"crs": placed.crs, "origin": placed.origin.tolist(), "models_on_map": placed.on_map}
-    return {"metric": metric, "blocks": len(first_ids), "passes": state.passes, "frame": frame, **residuals}
+    how = {"solver": solver.name, "metric": solver.metric, "blocks": len(counts), "passes": state.passes}
+    return {**how, "frame": frame, **residuals}
+
+
+def _round_rows(solver: str, passes: list[Json]) -> Rows:
+    rounds = [
+        {"pass": number, "round": nth, "solver": solver, **each}
+        for number, record in enumerate(passes, 1)
+        for nth, each in enumerate(record["rounds"], 1)
+    ]
+    return from_records(ADJUSTMENT_ROUNDS.schema, rounds)
 
 
 def _pose_rows(points: BlocksOnSpark[Points], placed: Placed, survey: Survey) -> tuple[Rows, Json | None]:
@@ -91,8 +116,8 @@ def _write_control(workspace: Workspace, placed: Placed, adjusted: Scene, survey
     }
 
 
-def _point_records(scene: Scene, first_ids: dict[int, int], cluster_id: int, block: Points) -> Iterator[Record]:
-    models, first_id = point_models(block, scene), first_ids[cluster_id]
+def _point_records(block: Points, scene: Scene, numbers: tuple[int, int]) -> Iterator[Record]:
+    models, (cluster_id, first_id) = point_models(block, scene), numbers
     for model in np.unique(models):
         points = block.keeping((models == model)[block.point_rows])
         seen, errors = points.observations, reprojection_errors(points, scene).astype(np.float32)

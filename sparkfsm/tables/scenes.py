@@ -1,5 +1,6 @@
 """Between table rows and the algorithms' arrays."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from sparkfsm.geometry.tracks import Block, Observations
 from sparkfsm.kernels import Array
 from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree
 from sparkfsm.tables.engine.arrow import Rows, column, columns, unpack_all
+from sparkfsm.tables.engine.blocks import BlocksOnSpark
 from sparkfsm.tables.engine.spread import task_count
 from sparkfsm.tables.schemas import CAMERAS, CLUSTER_TREE, CLUSTERS, IMAGES, INTRINSICS, POSES, Table
 from sparkfsm.tables.workspace import Workspace
@@ -126,8 +128,8 @@ def block_from(row: Rows) -> Block:
     return Block(observations_from(row), unpack_all(row, "point_rows", np.int32), unpack_all(row, "xyz", np.float64, 3))
 
 
-def block_record(cluster_id: int, block: Block) -> dict[str, Any]:
-    return {"cluster_id": cluster_id, "point_count": len(block.xyz), **vars(block.tracks), **vars(block)}
+def block_records(block: Block, cluster_id: int) -> list[dict[str, Any]]:
+    return [{"cluster_id": cluster_id, "point_count": len(block.xyz), **vars(block.tracks), **vars(block)}]
 
 
 def by_own_cluster(workspace: Workspace, frame: DataFrame) -> DataFrame:
@@ -135,6 +137,20 @@ def by_own_cluster(workspace: Workspace, frame: DataFrame) -> DataFrame:
     own = workspace.collect(CLUSTERS).filter(pc.field("independent"))
     keys = workspace.frame(own.select(["image_id", "cluster_id"]).rename_columns(["image_id", "key"]))
     return frame.join(sql.broadcast(keys), "image_id")
+
+
+def gather_blocks(workspace: Workspace, frame: DataFrame, make: Callable[[list[Any]], Block]) -> BlocksOnSpark[Block]:
+    """A block from the rows of each `key`, which is an independent cluster."""
+    image_ids = column(used_images(workspace), "image_id")
+    blocks = BlocksOnSpark.gather(
+        frame, int(column(workspace.collect(CLUSTERS), "cluster_id").max()) + 1, make, _images_of
+    )
+    blocks.views = {number: np.searchsorted(image_ids, ids) for number, ids in blocks.views.items()}
+    return blocks
+
+
+def _images_of(block: Block) -> Array:
+    return np.unique(block.tracks.image_ids)
 
 
 def cluster_tasks(workspace: Workspace) -> int:

@@ -192,6 +192,17 @@ POINTS = _table(
     ("observed_y_px", FLOATS, "(n) the keypoint's y, in pixels."),
     ("observed_error_px", FLOATS, "(n) reprojection error, in pixels."),
 )
+ADJUSTMENT_ROUNDS = _table(
+    "adjustment_rounds",
+    "A row for each round of the adjustment. A model from before this table has none.",
+    ("pass", INT, "From 1. Tracks are triangulated anew between passes, so costs compare only within one."),
+    ("round", INT, "From 1 in each pass."),
+    ("solver", TEXT, "'admm' or 'gauss-newton'."),
+    ("cost", DOUBLE, "The lowest robust cost so far in the pass, in squared pixels."),
+    ("primal_residual", DOUBLE, "The blocks' copies less the consensus, in the metric: pixels. 0 for Gauss-Newton."),
+    ("dual_residual", DOUBLE, "The step of the consensus, in the metric: pixels."),
+    ("seconds", DOUBLE, "Wall time."),
+)
 CONTROL_POINTS = _table(
     "control_points",
     "A row for each point of --gcp. The table exists only with that option.",

@@ -18,9 +18,10 @@ from sparkfsm.options import Options
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
 from sparkfsm.progress import Progress
 from sparkfsm.tables.delta import DeltaTable
+from sparkfsm.tables.engine.arrow import spark_schema
 from sparkfsm.tables.engine.files import absolute, write_file
 from sparkfsm.tables.engine.session import Engine
-from sparkfsm.tables.schemas import LEFT_OUT, TABLES, Table
+from sparkfsm.tables.schemas import ADJUSTMENT_ROUNDS, LEFT_OUT, TABLES, Table
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -126,10 +127,19 @@ class Workspace:
         return int(found["version"])
 
     def read(self, table: Table) -> "DataFrame":
+        if self._predates(table):
+            return self.engine.spark.createDataFrame([], spark_schema(table.schema))
         return self.delta(table).read(self._version(table))
+
+    def _predates(self, table: Table) -> bool:
+        """Whether the table's stage was finished by a release that did not write it yet."""
+        record = self.record(WRITER_OF[table.name].name) if table is ADJUSTMENT_ROUNDS else None
+        return record is not None and table.name not in record["outputs"]
 
     def collect(self, table: Table, *names: str, version: int | None = None) -> pa.Table:
         """On the driver: these columns, or all. What was written or read in this session is handed on."""
+        if self._predates(table):
+            return table.schema.empty_table().select(names or table.schema.names)
         version = self._version(table) if version is None else version
         if (whole := self._collected.get((table.name, version, ()))) is not None:
             return whole.select(names) if names else whole

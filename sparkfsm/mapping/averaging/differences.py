@@ -26,7 +26,7 @@ class DifferenceSolver:
         if self._factor is None or self.incidence.shape[1] <= _REFACTOR_UP_TO:
             return self.factored(weights)(differences)
         weighted, laplacian = self._system(weights)
-        return conjugate_gradients(laplacian, weighted @ differences, self._factor, 0.02, 8)
+        return conjugate_gradients(laplacian.dot, weighted @ differences, self._factor, 0.02, 8)
 
     def factored(self, weights: Array) -> Operator:
         """`solve` for many differences with the same weights."""

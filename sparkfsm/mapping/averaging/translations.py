@@ -1,7 +1,6 @@
 """Translation averaging: camera centres in ℓ1, and a last correction of each local model's scale α."""
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from sparkfsm.kernels import Array
 from sparkfsm.linear import conjugate_gradients
@@ -39,7 +38,8 @@ def _log_corrections(solver: DifferenceSolver, models: Array, baselines: Array, 
         return np.bincount(models, weights * np.einsum("ni,ni->n", fitted, left))
 
     stiffness = np.bincount(models, weights * np.einsum("ni,ni->n", fitted, fitted)) + 1e-300
-    system = LinearOperator(
-        (len(stiffness),) * 2, lambda x: pull(x[models, None] * fitted) + _SCALE_DAMPING * stiffness * x, dtype=float
-    )
+
+    def system(x: Array) -> Array:
+        return pull(x[models, None] * fitted) + _SCALE_DAMPING * stiffness * x
+
     return conjugate_gradients(system, -pull(baselines), lambda x: x / stiffness, 1e-3, _SCALE_STEPS)

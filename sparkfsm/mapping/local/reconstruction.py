@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.adjustment.consensus import Goal, adjust_by_curvature
+from sparkfsm.adjustment.gauss_newton import adjust_by_gauss_newton
 from sparkfsm.adjustment.priors import Priors
+from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.blocks import BlocksInMemory
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Block, Observations, Points
@@ -52,18 +53,18 @@ def reconstruct_cluster(tracks: Observations, scene: Scene, options: Options) ->
 
 def _polish(tracks: Observations, scene: Scene, expected: Cameras, options: Options) -> LocalResult:
     """Adjusts on more tracks than the mapper saw, which also exposes stray views and places missing ones."""
-    bare = BlocksInMemory({0: Block.without_points(tracks)})
+    bare = BlocksInMemory({0: Block.without_points(tracks)}, {0: np.arange(len(scene))})
     shared = np.zeros((len(scene), len(scene)), int)
     for max_error_px in (loose_error_px(scene) / 2, TIGHT_ERROR_PX):
         if not scene.posed.any():
             return LocalResult(scene, np.zeros_like(shared))
         blocks, scene, _ = triangulate_and_register(bare, scene, max_error_px, options.triangulate)
-        points = blocks.transform(lambda _, block: confirmed(block.points(), scene))  # noqa: B023
+        points = blocks.map(Block.points).map(confirmed, blocks.scenes(scene))
         noise = measure_noise(points, scene)
         goal = Goal(Priors(expected), noise.loss_scale_px, max_rounds=10, small_step=10 * noise.small_step(scene))
-        scene = adjust_by_curvature(points, scene, goal).scene
-    shared = points.collect(lambda _, found: _shared_points(found, scene))[0]
-    lengths, found = np.diff(tracks.track_starts()), blocks.collect(lambda _, block: block.points().lengths)[0]
+        scene = adjust_by_gauss_newton(points, scene, goal).scene
+    shared = _shared_points(dict(points.collect())[0], scene)
+    lengths, found = np.diff(tracks.track_starts()), dict(blocks.collect())[0].points().lengths
     explained = found @ (found - 1) / max(lengths @ (lengths - 1), 1)
     return LocalResult(scene.largest_first(), shared * closest_partners(shared, _MOTIONS_PER_VIEW), explained)
 

@@ -21,7 +21,7 @@ def join_models(blocks: Blocks[Block], scene: Scene) -> Scene | None:
     sizes = np.bincount(scene.models[scene.posed])
     if np.count_nonzero(sizes) < 2:
         return None
-    parts = blocks.collect(partial(_twin_points, scene, sizes)).values()
+    parts = [part for _, part in blocks.map(partial(_twin_points, sizes), blocks.scenes(scene)).collect()]
     pairs, xyz, depths = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     moved: set[int] = set()
     staying: set[int] = set()
@@ -49,7 +49,7 @@ def _agreed_similarity(source: Array, target: Array, depths: Array) -> Similarit
     return fit if agreeing >= max(_MIN_POINTS, len(source) / 2) else None
 
 
-def _twin_points(scene: Scene, sizes: Array, _: int, block: Block) -> tuple[Array, Array, Array]:
+def _twin_points(sizes: Array, block: Block, scene: Scene) -> tuple[Array, Array, Array]:
     """Points of one track in two models: the pair of models, both places (larger model first), and the depth."""
     rows = np.flatnonzero(block.point_rows != NO_POINT)
     witness = np.zeros(len(block.xyz), np.int64)

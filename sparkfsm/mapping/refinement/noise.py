@@ -1,7 +1,6 @@
 """How large the reprojection errors are. The robust loss and the rule for stopping take their scale from this."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -24,15 +23,19 @@ class Noise:
     def small_step(self, scene: Scene) -> float:
         return self.median_px**2 * max(1.0, 0.02 * len(scene))
 
+    def harmless_step(self) -> float:
+        """One that moves the keypoints by a seventh of their noise, which no triangulation will notice."""
+        return 0.02 * self.observations * self.median_px**2
+
 
 def measure_noise(blocks: Blocks[Points], scene: Scene) -> Noise:
-    everything, telling = np.sum(list(blocks.collect(partial(_histograms, scene)).values()), axis=0)
+    everything, telling = np.sum([each for _, each in blocks.map(_histograms, blocks.scenes(scene)).collect()], axis=0)
     counts = telling if telling.any() else everything
     median_px = float(_BINS_PX[1 + np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
     return Noise(median_px, _likeliest_scale(counts, median_px * _LOSS_SCALES), int(everything.sum()))
 
 
-def _histograms(scene: Scene, _: int, points: Points) -> Array:
+def _histograms(points: Points, scene: Scene) -> Array:
     """Of all errors; and of those in three views or more, enlarged by the share that their point has absorbed."""
     errors, lengths = reprojection_errors(points, scene), np.repeat(points.lengths, points.lengths)
     telling = (errors * np.sqrt(lengths / (lengths - 1.5)))[lengths >= 3]

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sparkfsm.adjustment.consensus import Goal, adjust_by_curvature
-from sparkfsm.adjustment.diagonal import adjust_by_diagonal
+from sparkfsm.adjustment.choice import Solver
 from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
+from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.blocks import Blocks
 from sparkfsm.geo.anchoring import Survey, anchor
 from sparkfsm.geometry.scene import Cameras, Scene
@@ -18,10 +18,9 @@ from sparkfsm.geometry.tracks import Block, Points
 from sparkfsm.kernels import Array
 from sparkfsm.mapping.refinement.noise import measure_noise
 from sparkfsm.mapping.refinement.registration import triangulate_and_register
-from sparkfsm.options import AdjustOptions, Options
+from sparkfsm.options import Options
 
 _MAX_PASSES = 4
-_DRIVER_BYTES_PER_EDGE = 8000  # of the camera graph: 6 x 6 blocks, for pairs that match and pairs that a track links
 
 
 @dataclass(frozen=True)
@@ -33,25 +32,19 @@ class State:
     dropped: Array  # (N,) views that lost their pose
 
 
-def choose_metric(options: AdjustOptions, edges: int) -> str:
-    if options.metric != "auto":
-        return options.metric
-    return "curvature" if edges * _DRIVER_BYTES_PER_EDGE <= options.driver_gb * 1e9 else "diagonal"
-
-
 def refine(
     initial: Blocks[Block],
     state: State,
     expected: Cameras,
     survey: Survey,
+    solver: Solver,
     options: Options,
-    on_round: Callable[[float], None],
+    on_round: Callable[[], None],
     on_pass: Callable[[State], None],
 ) -> tuple[Blocks[Points], State]:
-    """Returns the final points. `options.adjust.metric` must not be `auto`."""
+    """Returns the final points."""
     if options.adjust.max_rounds == 0:
-        return initial.transform(_points), state
-    adjust = adjust_by_diagonal if options.adjust.metric == "diagonal" else adjust_by_curvature
+        return initial.map(Block.points).keep(), state
     while True:
         blocks, scene, dropped = initial, state.scene, state.dropped
         if state.passes:
@@ -59,38 +52,38 @@ def refine(
             blocks, scene, lost = triangulate_and_register(initial, scene, limit_px, options.triangulate)
             dropped = (dropped | lost) & ~scene.posed
         anchored = anchor(scene, survey, options.geo)
-        points = blocks.transform(partial(_moved_points, scene, anchored.moves))
+        points = blocks.map(partial(_moved_points, anchored.moves), blocks.scenes(scene)).keep()
         scene = anchored.scene
         noise = measure_noise(points, scene)
         if blocks is not initial:
             blocks.release()
 
         priors = replace(anchored.priors, cameras=expected)
-        # The first pass only has to come near enough for the tight triangulation.
-        small_step = noise.small_step(scene) * (1 if state.passes else 100)
-        outcome = adjust(
+        small_step = noise.small_step(scene) if state.passes else noise.harmless_step()
+        outcome = solver.adjust(
             points, scene, Goal(priors, noise.loss_scale_px, options.adjust.max_rounds, small_step, on_round)
         )
-        record = {"costs": outcome.costs, "stopped": outcome.stopped, "images": int(scene.posed.sum()), **vars(noise)}
+        record = {
+            "rounds": [vars(each) for each in outcome.rounds],
+            "stopped": str(outcome.stopped),
+            "images": int(scene.posed.sum()),
+            **vars(noise),
+        }
         state = State(outcome.scene, [*state.passes, record], dropped)
         if _settled(state.passes):
-            final = partial(_filtered, outcome.scene, noise.loss_scale_px, options.adjust.max_error_px)
-            return points.transform(final), state
+            final = partial(_filtered, noise.loss_scale_px, options.adjust.max_error_px)
+            return points.map(final, points.scenes(outcome.scene)).keep(), state
         points.release()
         on_pass(state)
 
 
 def _settled(passes: list[dict[str, Any]]) -> bool:
     """Another pass pays only if the last one started far from where it ended."""
-    costs = passes[-1]["costs"]
+    costs = [each["cost"] for each in passes[-1]["rounds"]]
     return len(passes) >= _MAX_PASSES or (len(passes) >= 2 and costs[-1] > 0.9 * costs[0])
 
 
-def _points(_: int, block: Block) -> Points:
-    return block.points()
-
-
-def _moved_points(scene: Scene, moves: dict[int, Any], _: int, block: Block) -> Points:
+def _moved_points(moves: dict[int, Any], block: Block, scene: Scene) -> Points:
     return move_points(block.points(), scene, {model: move.apply for model, move in moves.items()})
 
 
@@ -106,6 +99,6 @@ def move_points(points: Points, scene: Scene, moves: dict[int, Callable[[Array],
     return replace(points, xyz=xyz)
 
 
-def _filtered(scene: Scene, loss_scale_px: float, max_error_px: float, _: int, points: Points) -> Points:
+def _filtered(loss_scale_px: float, max_error_px: float, points: Points, scene: Scene) -> Points:
     points = settled_points(points, scene, loss_scale_px)
     return points.keeping(reprojection_errors(points, scene) <= max_error_px)

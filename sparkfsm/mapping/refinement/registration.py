@@ -30,7 +30,7 @@ TIGHT_ERROR_PX = 4.0
 class Sightings:
     """Keypoints whose tracks have a point that other views made."""
 
-    views: Array  # (S,)
+    image_ids: Array  # (S,)
     models: Array  # (S,) of the point
     pixels: Array  # (S, 2)
     xyz: Array  # (S, 3)
@@ -45,10 +45,14 @@ def triangulate_and_register(
     tracks: Blocks[Block], scene: Scene, max_error_px: Array | float, options: TriangulationOptions
 ) -> tuple[Blocks[Block], Scene, Array]:
     """Returns the points, the scene that they belong to, and flags on the views that lost their pose for good."""
-    doubted = np.zeros(len(scene), bool)
+    doubted, limits_px = np.zeros(len(scene), bool), np.full(len(scene), max_error_px)
+
+    def own_limits(number: int) -> Array:
+        return limits_px[tracks.views[number]]
+
     for round_number in range(_MAX_ROUNDS + 1):
-        blocks = tracks.transform(partial(_triangulate, scene, max_error_px, options.min_angle_deg))
-        agreeing, possible = _support(blocks, scene)
+        blocks = tracks.map(partial(_triangulate, options.min_angle_deg), tracks.scenes(scene), own_limits).keep()
+        agreeing, possible = blocks.sum_by_view(_support, scene)
         weak = scene.posed & (agreeing < np.maximum(options.min_support, _MIN_AGREEMENT * possible))
         if round_number == _MAX_ROUNDS:
             break
@@ -60,7 +64,7 @@ def triangulate_and_register(
         elif round_number < _MAX_ROUNDS - 2:
             # A doubted view gets one more chance, so that none is dropped and registered for ever.
             candidates = _candidates(revised) & (possible >= options.min_support) & ~(doubted & (weak | ~scene.posed))
-            revised = _register(blocks, revised, candidates, max_error_px, options.min_support)
+            revised = _register(blocks, revised, candidates, limits_px, options.min_support)
         doubted |= weak
         if joined is None and not weak.any() and (revised.models == scene.models).all():
             break
@@ -69,8 +73,8 @@ def triangulate_and_register(
     return blocks, scene, doubted & ~scene.posed
 
 
-def _triangulate(scene: Scene, max_error_px: Array | float, min_angle_deg: float, _: int, block: Block) -> Block:
-    return triangulate(block.tracks, scene, max_error_px, min_angle_deg)
+def _triangulate(min_angle_deg: float, block: Block, scene: Scene, limits_px: Array) -> Block:
+    return triangulate(block.tracks, scene, limits_px, min_angle_deg)
 
 
 def _first_points(block: Block) -> Array:
@@ -80,54 +84,49 @@ def _first_points(block: Block) -> Array:
     return np.repeat(first.view(np.int32), np.diff(starts))
 
 
-def _count_support(scene: Scene, _: int, block: Block) -> Array:
-    views = scene.views_of(block.tracks.image_ids)
-    possible = np.bincount(views[_first_points(block) != NO_POINT])
-    agreeing = np.bincount(views[block.point_rows != NO_POINT], minlength=len(possible))
-    seen = np.flatnonzero(possible)
-    return np.c_[seen, agreeing[seen], possible[seen]]
-
-
-def _support(blocks: Blocks[Block], scene: Scene) -> tuple[Array, Array]:
+def _support(block: Block, scene: Scene) -> Array:
     """For each view: its observations that are part of a point, and those whose track has a point."""
-    views, agreeing, possible = np.concatenate(list(blocks.collect(partial(_count_support, scene)).values())).T
-    return np.bincount(views, agreeing, len(scene)), np.bincount(views, possible, len(scene))
+    views = scene.views_of(block.tracks.image_ids)
+    kinds = block.point_rows != NO_POINT, _first_points(block) != NO_POINT
+    return np.array([np.bincount(views[kind], minlength=len(scene)) for kind in kinds])
 
 
-def _model_sizes(scene: Scene, models: Array) -> Array:
-    sizes = np.bincount(scene.models[scene.posed], minlength=models.max(initial=0) + 1)
-    return np.where(models == NO_MODEL, 0, sizes[models])
+def _model_sizes(scene: Scene) -> Array:
+    """By model; the last is NO_MODEL's."""
+    return np.r_[np.bincount(scene.models[scene.posed]), 0]
 
 
 def _candidates(scene: Scene) -> Array:
-    sizes = _model_sizes(scene, scene.models)
+    sizes = _model_sizes(scene)[scene.models]
     return np.asarray((sizes <= _SMALL_MODEL) & (sizes < sizes.max()))
 
 
-def _sightings(scene: Scene, candidates: Array, _: int, block: Block) -> Sightings:
+def _sightings(sizes: Array, block: Block, scene: Scene, candidates: Array) -> Sightings:
     views = scene.views_of(block.tracks.image_ids)
     points, trusted = _first_points(block), (block.point_rows != NO_POINT) & scene.posed[views]
     models = np.full(len(block.xyz), NO_MODEL)
     models[block.point_rows[trusted]] = scene.models[views[trusted]]
     witnesses = np.bincount(block.point_rows[trusted], minlength=len(block.xyz))
     rows = np.flatnonzero(candidates[views] & (points != NO_POINT))
-    larger = _model_sizes(scene, models[points[rows]]) > _model_sizes(scene, scene.models[views[rows]])
+    larger = sizes[models[points[rows]]] > sizes[scene.models[views[rows]]]
     rows = rows[larger & (witnesses[points[rows]] >= 2)]
     rows = np.random.default_rng(0).permutation(rows)
     rows = rows[rank_in_group(views[rows]) < _MAX_SIGHTINGS]
-    return Sightings(views[rows], models[points[rows]], block.tracks.pixels[rows], block.xyz[points[rows]])
+    return Sightings(
+        block.tracks.image_ids[rows], models[points[rows]], block.tracks.pixels[rows], block.xyz[points[rows]]
+    )
 
 
-def _register(
-    blocks: Blocks[Block], scene: Scene, candidates: Array, max_error_px: Array | float, min_support: int
-) -> Scene:
+def _register(blocks: Blocks[Block], scene: Scene, candidates: Array, limits_px: Array, min_support: int) -> Scene:
     """PnP for each candidate, in the model that has most of its points."""
     if not candidates.any():
         return scene
-    parts = [vars(part).values() for part in blocks.collect(partial(_sightings, scene, candidates)).values()]
+    look = partial(_sightings, _model_sizes(scene))
+    sightings = blocks.map(look, blocks.scenes(scene), lambda number: candidates[blocks.views[number]])
+    parts = [vars(part).values() for _, part in sightings.collect()]
     seen = Sightings(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
-    limits_px, found = np.broadcast_to(max_error_px, len(scene)), []
-    for view, rows in groups(seen.views):
+    found = []
+    for view, rows in groups(scene.views_of(seen.image_ids)):
         model = np.bincount(seen.models[rows]).argmax()
         rows = rows[seen.models[rows] == model]
         if len(rows) < min_support:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from sparkfsm.kernels import Array, kernel, part
-from sparkfsm.runs import run_starts, starts_of
+from sparkfsm.runs import ranges, run_starts, starts_of
 
 CLOSED = np.iinfo(np.int8).max
 
@@ -55,9 +55,9 @@ class Matches:
         return Matches(*(np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(Matches)))
 
     def take(self, pairs: Array) -> "Matches":
-        counts = self.counts[pairs]
-        rows = np.repeat(starts_of(self.counts)[pairs] - starts_of(counts)[:-1], counts) + np.arange(counts.sum())
-        return Matches(self.pairs[pairs], counts, self.keypoints.take(rows, axis=0))
+        starts = starts_of(self.counts)
+        rows = ranges(starts[pairs], starts[pairs + 1])
+        return Matches(self.pairs[pairs], self.counts[pairs], self.keypoints.take(rows, axis=0))
 
     def keys(self) -> Array:
         """(M, 2)"""

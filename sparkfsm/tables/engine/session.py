@@ -30,6 +30,9 @@ _CONTEXT = {
     "spark.log.level": "WARN",  # or a scheduler's log hides each line of progress among hundreds
     "spark.ui.showConsoleProgress": "false",
     "spark.rdd.compress": "false",
+    # With these two, RDDs and DataFrames share their Python workers.
+    "spark.sql.artifact.isolation.enabled": "false",
+    "spark.executorEnv.SPARK_SIMPLIFIED_TRACEBACK": "1",
 }
 _ONE_MACHINE = {
     "spark.driver.bindAddress": "127.0.0.1",
@@ -60,7 +63,9 @@ _SQL = {
     "parquet.page.size.row.check.min": "1",
     "parquet.statistics.truncate.length": "32",
 }
-_JVM_FLAGS = "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:-UsePerfData -Duser.language=en -Duser.country=US"
+# Spark can hang for good if one of its own threads runs out of memory, so the JVM ends instead.
+_JVM_FLAGS = "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:-UsePerfData -XX:+ExitOnOutOfMemoryError"
+_JVM_FLAGS += " -Duser.language=en -Duser.country=US"
 _TASK_ATTEMPTS = 3
 
 
@@ -86,6 +91,7 @@ class Engine:
         self._owned: SparkSession | None = None
         self._hadoop: Files | None = None
         self.log_path: Path | None = None
+        self.settings: dict[str, str] = {}  # of the running session
 
     def configure(self, master: str | None, settings: Mapping[str, str]) -> None:
         """For a session that is yet to be started."""
@@ -117,6 +123,7 @@ class Engine:
                 signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
         elif "DeltaSparkSessionExtension" not in (shared.conf.get("spark.sql.extensions", None) or ""):
             raise InputError("This SparkSession has no Delta. Build it with .config(map=sparkfsm.spark_config()).")
+        self.settings = dict(shared.sparkContext.getConf().getAll())
         # A session of our own leaves the caller's settings and views alone.
         self._spark = shared.newSession()
         cores = {"spark.sql.shuffle.partitions": str(2 * shared.sparkContext.defaultParallelism)}
@@ -178,6 +185,8 @@ class Engine:
         if threading.current_thread() is threading.main_thread():
             # Spark's own handler calls the JVM from within a call to the JVM. Stopping cancels the jobs anyway.
             signal.signal(signal.SIGINT, handler)
+        # It would print a traceback if the JVM dies, before the message that says why.
+        spark.sparkContext._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
         # It would warn of every plan that maxPlanStringLength cuts short.
         log4j = spark.sparkContext._jvm.org.apache.logging.log4j  # type: ignore[union-attr]
         log4j.core.config.Configurator.setLevel("org.apache.spark.sql.catalyst.util.StringUtils", "ERROR")

@@ -11,7 +11,6 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
-from sparkfsm.blocks import Blocks
 from sparkfsm.runs import run_starts
 from sparkfsm.tables.engine.arrow import Rows, column, from_records, spark_schema
 from sparkfsm.tables.engine.native import one_quiet_thread
@@ -120,30 +119,3 @@ def _run(
     for rows in regroup(batches):
         result = function(rows)
         yield from (result if isinstance(result, pa.Table) else from_records(schema, result)).to_batches()
-
-
-class BlocksOnSpark(Blocks[Item]):
-    """`Blocks` that executors keep. A lost one is made again from its lineage."""
-
-    def __init__(self, parcels: DataFrame) -> None:
-        self._parcels = keep(parcels)
-
-    def rows(self, function: Callable[[int, Item], Iterable[Record]], schema: pa.Schema) -> DataFrame:
-        def each(rows: Rows) -> Iterator[Record]:
-            for key, cell in zip(rows["key"].to_pylist(), rows["parcel"], strict=True):
-                yield from function(key, _open(cell))
-
-        return map_batches(self._parcels, each, schema)
-
-    def _mapped(self, function: Callable[[int, Item], Result]) -> DataFrame:
-        return self.rows(lambda key, item: [parcel(key, function(key, item))], PARCELS)
-
-    def collect(self, function: Callable[[int, Item], Result]) -> dict[int, Result]:
-        rows = self._mapped(function).toArrow()
-        return dict(sorted(zip(rows["key"].to_pylist(), opened(rows), strict=True)))
-
-    def transform(self, function: Callable[[int, Item], Result]) -> "BlocksOnSpark[Result]":
-        return BlocksOnSpark(self._mapped(function))
-
-    def release(self) -> None:
-        self._parcels.unpersist()

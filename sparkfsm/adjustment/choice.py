@@ -1,0 +1,76 @@
+"""Which solver, and for ADMM which coarse space. Both follow from the fill: the pairs of views that see one point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkfsm.adjustment.admm import adjust_by_admm
+from sparkfsm.adjustment.coarse import Grouping, nearby_groups
+from sparkfsm.adjustment.gauss_newton import adjust_by_gauss_newton
+from sparkfsm.adjustment.rounds import Goal, Outcome
+from sparkfsm.adjustment.statistics import measure_depths
+from sparkfsm.blocks import Blocks
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Points
+from sparkfsm.kernels import Array, kernel
+from sparkfsm.options import AdjustOptions
+from sparkfsm.runs import starts_of
+
+ADMM, GAUSS_NEWTON, CURVATURE, DIAGONAL = "admm", "gauss-newton", "curvature", "diagonal"
+_MAX_FILL = 100  # pairs for each of its views that a block may send: 30 kB
+_DRIVER_BYTES_PER_PAIR = 600  # of each block: 6 x 6 numbers, in the sum and in its copies
+_LEAST_GROUP = {CURVATURE: 1, DIAGONAL: 4}  # views
+_MAX_GROUPS = {CURVATURE: 128, DIAGONAL: 48}  # in a block with more fill than _MAX_FILL
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: str
+    metric: str  # Gauss-Newton's is the curvature
+    grouping: Grouping
+
+    def adjust(self, blocks: Blocks[Points], scene: Scene, goal: Goal) -> Outcome:
+        if self.name == GAUSS_NEWTON:
+            return adjust_by_gauss_newton(blocks, scene, goal)
+        return adjust_by_admm(blocks, scene, goal, self.grouping)
+
+
+def choose_solver(blocks: Blocks[Points], scene: Scene, options: AdjustOptions) -> Solver:
+    fills = dict(blocks.map(_fill, blocks.scenes(scene)).collect())
+    dense = [number for number, fill in fills.items() if fill > _MAX_FILL * len(blocks.views[number])]
+    small = not dense and sum(fills.values()) * _DRIVER_BYTES_PER_PAIR <= options.driver_gb * 1e9
+    metric = options.metric if options.metric != "auto" else CURVATURE if small else DIAGONAL
+    if options.solver == GAUSS_NEWTON or (options.solver == "auto" and small and metric == CURVATURE):
+        return Solver(GAUSS_NEWTON, CURVATURE, Grouping.singly(scene))
+
+    sizes = np.where(scene.posed, float(_LEAST_GROUP[metric]), 1.0)
+    for views in map(blocks.views.__getitem__, dense):
+        sizes[views] = np.maximum(sizes[views], len(views) / _MAX_GROUPS[metric])
+    # Views belong together if they stand together and look at the same place.
+    targets = scene.centers + measure_depths(blocks, scene)[:, None] * scene.rotations[:, 2]
+    groups = nearby_groups(np.c_[scene.centers, targets], scene.models, sizes)
+    # Intrinsics are in the coarse space if they serve a whole group's worth of views, which bounds their number.
+    users = np.bincount(scene.camera_rows, 1 / np.bincount(groups)[groups], len(scene.cameras))
+    return Solver(ADMM, metric, Grouping(groups, users > 0.999, groups.max() + 1 == len(scene)))
+
+
+def _fill(points: Points, scene: Scene) -> int:
+    views = scene.views_of(points.observations.image_ids)
+    view_starts = starts_of(np.bincount(views, minlength=len(scene)))
+    by_view = points.point_rows[np.argsort(views, kind="stable")]
+    return _count_pairs(points.starts, views, view_starts, by_view, _MAX_FILL * len(scene))
+
+
+@kernel
+def _count_pairs(starts: Array, views: Array, view_starts: Array, by_view: Array, limit: int) -> int:
+    """Stops past the limit, so that long tracks cost little."""
+    pairs, last_partner = 0, np.full(len(view_starts), -1)
+    for view in range(len(view_starts) - 1):
+        for point in by_view[view_starts[view] : view_starts[view + 1]]:
+            for other in views[starts[point] : starts[point + 1]]:
+                if other >= view and last_partner[other] != view:
+                    last_partner[other] = view
+                    pairs += 1
+        if pairs > limit:
+            break
+    return pairs
