@@ -21,17 +21,17 @@ from sparkfsm.adjustment.residuals import BEHIND_PX, reprojection_errors
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.exports.colmap import colmap_poses
 from sparkfsm.formats import colmap_model as files
-from sparkfsm.geometry.camera_models import MODEL_BY_NAME
+from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations, Points
-from sparkfsm.options import AdjustOptions
-from sparkfsm.runs import groups, rank_in_group
-from sparkfsm.tables.engine.blocks import BlocksOnSpark
-from sparkfsm.tables.engine.session import Engine
-from sparkfsm.tables.engine.spread import PARCELS, map_items, parcel
-from sparkfsm.tables.scenes import block_from, read_scene
-from sparkfsm.tables.schemas import INITIAL_POINTS, INITIAL_POSES
-from sparkfsm.tables.workspace import Workspace
+from sparkfsm.numerics.ragged import groups, rank_in_group
+from sparkfsm.options.declarations import AdjustOptions
+from sparkfsm.spark.blocks import BlocksOnSpark
+from sparkfsm.spark.session import Engine
+from sparkfsm.spark.spread import MESSAGES, map_items, message
+from sparkfsm.workspace.scenes import read_scene, triangulation_from
+from sparkfsm.workspace.schemas import INITIAL_POINTS, INITIAL_POSES
+from sparkfsm.workspace.workspace import Workspace
 
 _SQUARED = 1e6  # a scale at which Cauchy's loss is the square
 
@@ -63,11 +63,11 @@ def adjustment(bench: Bench) -> None:
     path = bench.ours("aerial1000", label="adjustment")["workspace"]
     workspace = Workspace(str(path), Engine())
     scene, rows = read_scene(workspace, INITIAL_POSES), workspace.collect(INITIAL_POINTS)
-    parts = [block_from(rows.slice(row, 1)).points() for row in range(len(rows))]
+    parts = [triangulation_from(rows.slice(row, 1)).points() for row in range(len(rows))]
     parts = [part.keeping(reprojection_errors(part, scene) < 4) for part in parts]
     # In a run, Spark and its workers are up long before this stage. Sending the blocks is timed.
     cores = workspace.engine.cores
-    map_items(workspace.engine.spark, [0] * cores, lambda key: [parcel(key, None)], PARCELS).toArrow()
+    map_items(workspace.engine.spark, [0] * cores, lambda key: [message(key, None)], MESSAGES).toArrow()
     started = time.monotonic()
     items = workspace.engine.spark.sparkContext.parallelize(parts, len(parts))
     views = {number: scene.views_of(np.unique(part.observations.image_ids)) for number, part in enumerate(parts)}
@@ -91,7 +91,7 @@ def _read_bal(path: Path) -> tuple[Scene, Points]:
     seen, cameras, xyz = np.split(numbers[3:], [4 * count, 4 * count + 9 * views])
     seen, cameras, flip = seen.reshape(-1, 4), cameras.reshape(-1, 9), np.diag([1.0, -1.0, -1.0])
     rotations = Rotation.from_rotvec(cameras[:, :3])
-    lenses = np.array([make_lens(MODEL_BY_NAME["RADIAL"], [f, 0, 0, k1, k2]) for f, k1, k2 in cameras[:, 6:]])
+    lenses = np.array([make_lens(CAMERA_MODEL_BY_NAME["RADIAL"], [f, 0, 0, k1, k2]) for f, k1, k2 in cameras[:, 6:]])
     ids, free = np.arange(1, views + 1, dtype=np.int32), np.zeros(views, bool)
     scene = Scene.without_poses(ids, ids - 1, Cameras(ids, np.full((views, 2), 2000), lenses, free, free))
     scene = scene.with_poses(ids - 1, 0, flip @ rotations.as_matrix(), -rotations.inv().apply(cameras[:, 3:6]))

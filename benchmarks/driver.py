@@ -8,19 +8,19 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.harness import Bench, alone, peak_mb, print_table
 from benchmarks.scoring import center_errors
-from sparkfsm import linear
 from sparkfsm.geometry.projection import LENS_SIZE
 from sparkfsm.geometry.scene import Cameras, Scene
-from sparkfsm.graphs import components
-from sparkfsm.kernels import Array
 from sparkfsm.mapping.averaging.motions import LocalPoses
 from sparkfsm.mapping.averaging.poses import average_motions
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph, lone_edges
 from sparkfsm.mapping.clusters.division import divide
 from sparkfsm.mapping.clusters.expansion import Memberships, expand
-from sparkfsm.options import Options
-from sparkfsm.photos.pairing import distinct_pairs, nearby_pairs
-from sparkfsm.runs import groups
+from sparkfsm.matching.pairing import distinct_pairs, nearby_pairs
+from sparkfsm.numerics import linear
+from sparkfsm.numerics.arrays import Positions
+from sparkfsm.numerics.graphs import components
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.options.declarations import Options
 
 
 def driver(_: Bench) -> None:
@@ -64,7 +64,7 @@ def _measure(count: int) -> tuple[object, ...]:
 
 
 def noisy_local_poses(
-    members: Memberships, rotations: Rotation, centers: Array, rng: np.random.Generator
+    members: Memberships, rotations: Rotation, centers: Positions, rng: np.random.Generator
 ) -> LocalPoses:
     """Each cluster in a random frame and scale, with 2 cm and 0.02° of noise. One pose in 500 is wild."""
     count, models = len(members.views), np.unique(members.clusters, return_inverse=True)[1]

@@ -19,7 +19,7 @@ import pycolmap
 
 from benchmarks.harness import COMMAND, Bench, print_table
 from benchmarks.hdfs import Hdfs, mini_hdfs
-from sparkfsm.demo import orbit, render_photos
+from sparkfsm.cli.demo import orbit, render_photos
 from sparkfsm.plan import STAGE_NAMES
 
 # Several clusters and several batches, from few photos.

@@ -8,11 +8,11 @@ import pycolmap
 
 from benchmarks import scenes
 from benchmarks.accuracy import Rows
-from benchmarks.harness import Bench, Json, print_table
+from benchmarks.harness import Bench, Measured, print_table
 from benchmarks.scoring import read_centers
 from sparkfsm.formats.positions import read_marks
 from sparkfsm.geometry.similarity import fit_similarity
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Floats
 
 # More distortion terms than the camera of the database has: what is left over bends a flat flight.
 _DOMING_LENS = "RADIAL", (3000.0, 2000.0, 1500.0, -0.04, 0.004)
@@ -92,7 +92,7 @@ def write_control_points(world: scenes.World, path: Path) -> None:
     path.write_text("\n".join(lines))
 
 
-def dome_m(found: Array, true: Array) -> float:
+def dome_m(found: Floats, true: Floats) -> float:
     """From the lowest to the highest point of a quadric through the height errors, after alignment."""
     true = true - true.mean(0)
     x, y = (true[:, :2] / true[:, :2].std()).T
@@ -101,7 +101,7 @@ def dome_m(found: Array, true: Array) -> float:
     return float(np.ptp(design @ np.linalg.lstsq(design, errors)[0]))
 
 
-def _centers(run: Json, folder: Path) -> tuple[Array, Array]:
+def _centers(run: Measured, folder: Path) -> tuple[Floats, Floats]:
     """Found and true, on the map."""
     model, truth = pycolmap.Reconstruction(run["workspace"] / "sparse/0"), read_centers(folder / "truth.txt")
     found = np.array([image.projection_center() for image in model.images.values()])

@@ -23,7 +23,7 @@ STRECHA_CAMERA = "2759.48,2764.16,1520.69,1006.81"
 STRECHA_FLAGS = "--camera", f"PINHOLE:{STRECHA_CAMERA}", "--fix-intrinsics"
 COMMAND = sys.executable, "-m", "sparkfsm"
 _PEER_PAIRS = {"seneca": "spatial", "bonsai": "sequential", "village": "sequential"}
-Json = dict[str, Any]
+Measured = dict[str, Any]
 Result = TypeVar("Result")
 
 
@@ -46,7 +46,7 @@ class Bench:
             raise SystemExit(f"{folder} is missing. docs/benchmarks.md says where the photos come from.")
         return folder / "images" if (folder / "images").exists() else folder / "database.db"
 
-    def ours(self, name: str, *flags: str, label: str = "sparkfsm", fresh: bool = True) -> Json:
+    def ours(self, name: str, *flags: str, label: str = "sparkfsm", fresh: bool = True) -> Measured:
         """The whole command, timed from outside."""
         workspace, source = self.results / name / label, self.input(name)
         if fresh:
@@ -56,7 +56,7 @@ class Bench:
         scores = score(workspace / "sparse/0", self.data / name / "truth.txt")
         return scores | {"seconds": seconds, "memory": memory, "summary": summary, "workspace": workspace}
 
-    def peer(self, name: str, mapper: str = "global") -> Json:
+    def peer(self, name: str, mapper: str = "global") -> Measured:
         """Kept from run to run, since it is slow."""
         out = self.results / name / f"colmap-{mapper}"
         if self.rerun_peer or not (out / "peer.json").exists():

@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from sparkfsm.cache import cache_folder
-from sparkfsm.tables.engine import java
+from sparkfsm.spark import java
+from sparkfsm.system.cache import cache_folder
 
 _JARS = "org.apache.hadoop:hadoop-client-minicluster:3.4.2", "junit:junit:4.13.2", "org.hamcrest:hamcrest-core:1.3"
 _PORTS = "namenode.http-address", "datanode.address", "datanode.ipc.address", "datanode.http.address"

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.harness import Bench, alone, peak_mb, print_table
-from sparkfsm.photos.retrieval import SIGNATURE_SIZE
+from sparkfsm.matching.retrieval import SIGNATURE_SIZE
+from sparkfsm.spark.arrow import columns
+from sparkfsm.spark.session import Engine
+from sparkfsm.spark.spread import MESSAGES, Record, keep, map_items, message
 from sparkfsm.stages.pairs import search_signatures
-from sparkfsm.tables.engine.arrow import columns
-from sparkfsm.tables.engine.session import Engine
-from sparkfsm.tables.engine.spread import PARCELS, Record, keep, map_items, parcel
 
 _WIDTH = 250  # photos in a line of the flight
 
@@ -31,9 +31,9 @@ def _measure(count: int) -> tuple[object, ...]:
         values = np.cos(np.column_stack(np.divmod(some, _WIDTH)) @ waves + phases)
         values += np.random.default_rng(some[0]).normal(0, 0.7, values.shape)
         values /= np.linalg.norm(values, axis=1, keepdims=True)
-        return map(parcel, some, values.astype(np.float32))
+        return map(message, some, values.astype(np.float32))
 
-    made = keep(map_items(engine.spark, np.split(ids, count // 5000), signatures, PARCELS))
+    made = keep(map_items(engine.spark, np.split(ids, count // 5000), signatures, MESSAGES))
     made.count()
     started = time.monotonic()
     pairs = columns(search_signatures(made, ids, 20, engine.cores).toArrow(), "image_id", "partner")

@@ -9,13 +9,13 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from sparkfsm.blocks import BlocksInMemory
-from sparkfsm.geometry.camera_models import MODEL_BY_NAME
+from sparkfsm.geometry.blocks import BlocksInMemory
+from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations, Points
-from sparkfsm.kernels import Array
-from sparkfsm.mapping.tracks.merging import owners
-from sparkfsm.runs import groups, rank_in_group, run_starts
+from sparkfsm.mapping.tracks.ownership import owners
+from sparkfsm.numerics.arrays import Floats, Ints, Positions
+from sparkfsm.numerics.ragged import groups, rank_in_group, segment_starts
 
 SIZE = np.array([4000, 3000])
 MAP_CRS, MAP_ORIGIN = "EPSG:32632", np.array([465_000.0, 5_249_000.0, 400.0])
@@ -28,7 +28,7 @@ class World:
     """Image ids are views plus one. A keypoint's track id is its row in `xyz`."""
 
     scene: Scene
-    xyz: Array
+    xyz: Positions
     seen: Observations  # ordered by track
 
     @property
@@ -36,7 +36,7 @@ class World:
         return [f"{view:07}.jpg" for view in range(len(self.scene))]
 
     def points(self) -> Points:
-        starts = run_starts(self.seen.track_ids)
+        starts = segment_starts(self.seen.track_ids)
         everything = Points(self.xyz[self.seen.track_ids[starts[:-1]]], starts, self.seen)
         return everything.keeping(np.ones(len(self.seen), bool))
 
@@ -97,14 +97,14 @@ def in_blocks(points: Points, scene: Scene, count: int) -> BlocksInMemory[Points
 
 
 def _photograph(
-    world_from_cam: Rotation, centers: Array, xyz: Array, reach: float, lens: Lens, rng: np.random.Generator
+    world_from_cam: Rotation, centers: Positions, xyz: Positions, reach: float, lens: Lens, rng: np.random.Generator
 ) -> World:
     """Detects 55% of the points in view, with 0.6 px of noise."""
-    lenses, count = make_lens(MODEL_BY_NAME[lens[0]], lens[1])[None], len(centers)
+    lenses, count = make_lens(CAMERA_MODEL_BY_NAME[lens[0]], lens[1])[None], len(centers)
     cameras = Cameras(np.array([1]), SIZE[None], lenses, np.array([True]), np.array([False]))
     scene = Scene.without_poses(np.arange(1, count + 1, dtype=np.int32), np.zeros(count), cameras)
     scene = scene.with_poses(np.arange(count), 0, world_from_cam.inv().as_matrix(), centers)
-    camera, pieces = cameras.to_colmap(0), []
+    camera, pieces = cameras[0].to_colmap(), []
     for view, near in enumerate(KDTree(xyz).query_ball_point(centers, reach, return_sorted=True)):
         ids = np.array(near, np.int64)[rng.random(len(near)) < 0.55]
         in_cam = (xyz[ids] - centers[view]) @ scene.rotations[view].T
@@ -118,7 +118,7 @@ def _photograph(
     return World(scene, xyz, Observations.by_track(pieces))
 
 
-def match(world: World, wrong: float = 0.0, seed: int = 0) -> dict[tuple[int, int], Array]:
+def match(world: World, wrong: float = 0.0, seed: int = 0) -> dict[tuple[int, int], Ints]:
     """Keypoint pairs by image ids. Fewer are found as rays part; a wrong one lies on its epipolar line."""
     rng, seen, centers = np.random.default_rng(seed), world.seen, world.scene.centers
     points_of = {image_id: seen.track_ids[rows] for image_id, rows in groups(seen.image_ids)}
@@ -144,7 +144,7 @@ def match(world: World, wrong: float = 0.0, seed: int = 0) -> dict[tuple[int, in
     return found
 
 
-def _unit(vectors: Array) -> Array:
+def _unit(vectors: Floats) -> Floats:
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
@@ -165,8 +165,8 @@ def write_scene(
             pixels[far] = np.concatenate([pixels[far], pixels[b][patch[:, 1]]])
 
     folder.mkdir(parents=True, exist_ok=True)
-    camera = world.scene.cameras.to_colmap(0)
-    camera.params = world.scene.cameras.model(0).default_params(1.02 * camera.params[0], *SIZE)
+    camera = world.scene.cameras[0].to_colmap()
+    camera.params = world.scene.cameras[0].model.default_params(1.02 * camera.params[0], *SIZE)
     with pycolmap.Database.open(folder / "database.db") as database, pycolmap.DatabaseTransaction(database):
         camera_id = database.write_camera(camera)
         for name in world.names:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import sparkfsm
 from benchmarks.accuracy import BEST_MAPPER, Rows
-from benchmarks.harness import STRECHA_FLAGS, Bench, Json, alone, print_table
+from benchmarks.harness import STRECHA_FLAGS, Bench, Measured, alone, print_table
 
 
 def speed(bench: Bench) -> None:
@@ -95,13 +95,13 @@ def _on_cores(bench: Bench, count: int, warm: bool) -> dict[str, float]:
     return seconds | {"all": sum(seconds.values())}
 
 
-def _totals(run: Json, first: Json) -> tuple[object, ...]:
+def _totals(run: Measured, first: Measured) -> tuple[object, ...]:
     peak = max(sample[3] for sample in run["memory"])
     stored = sum(path.stat().st_size for path in run["workspace"].rglob("*")) / 1e6
     return run["images"], run["seconds"], run["seconds"] / first["seconds"], peak, run["mean_mm"], stored
 
 
-def _stages(run: Json) -> dict[str, tuple[float, float, float]]:
+def _stages(run: Measured) -> dict[str, tuple[float, float, float]]:
     figures = {}
     for stage, seconds in run["summary"]["seconds"].items():
         started = json.loads((run["workspace"] / f"stages/{stage}.json").read_text())["started"]

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import pycolmap
     from pyspark.sql import DataFrame, SparkSession
 
-    from sparkfsm.tables.workspace import Workspace
+    from sparkfsm.workspace.workspace import Workspace
 
 Location = str | PathLike[str]
 
@@ -30,19 +30,19 @@ class Result:
 
     def status(self) -> dict[str, str]:
         """ "done", "stale" or "missing" for each stage."""
-        from sparkfsm.stages.records import states
+        from sparkfsm.pipeline.staleness import states
 
         return {name: state for name, (state, _) in states(self._workspace).items()}
 
     def table(self, name: str) -> "DataFrame":
         """A table or a view."""
-        from sparkfsm.tables.views import read_named
+        from sparkfsm.workspace.views import read_named
 
         return read_named(self._workspace, name)
 
     def sql(self, query: str) -> "DataFrame":
         """A query over the tables and views."""
-        from sparkfsm.tables.views import query_workspace
+        from sparkfsm.workspace.views import query_workspace
 
         return query_workspace(self._workspace, query)
 
@@ -86,17 +86,17 @@ def run(
     `options` are named as for `--set`: {"clusters.max_size": 50}. Without `spark`, the running session is used, or a
     local one is started. Raises InputError for bad input or options, and NoModelError if no model can be made.
     """
-    from sparkfsm.pipeline import run_stages
+    from sparkfsm.pipeline.run import run_stages
 
-    opened = _open(workspace, spark, progress)
+    target = _open(workspace, spark, progress)
     try:
-        run_stages(opened, fspath(input), options or {}, until)
+        run_stages(target, fspath(input), options or {}, until)
     except BaseException as error:
-        opened.engine.stop()
+        target.engine.stop()
         if isinstance(error, FileNotFoundError | PermissionError):
             raise InputError(str(error)) from error
         raise
-    return Result(opened)
+    return Result(target)
 
 
 def open_workspace(workspace: Location, *, spark: "SparkSession | None" = None) -> Result:
@@ -106,14 +106,14 @@ def open_workspace(workspace: Location, *, spark: "SparkSession | None" = None) 
 
 def spark_config() -> dict[str, str]:
     """The settings that a session of your own needs: `SparkSession.builder.config(map=spark_config())`."""
-    from sparkfsm.tables.engine import session
+    from sparkfsm.spark import session
 
     return session.spark_config()
 
 
 def _open(path: Location, spark: "SparkSession | None", progress: bool) -> "Workspace":
-    from sparkfsm.progress import Progress, ShownProgress
-    from sparkfsm.tables.engine.session import Engine
-    from sparkfsm.tables.workspace import Workspace
+    from sparkfsm.spark.session import Engine
+    from sparkfsm.system.progress import Progress, ShownProgress
+    from sparkfsm.workspace.workspace import Workspace
 
     return Workspace(fspath(path), Engine(spark), ShownProgress() if progress else Progress())

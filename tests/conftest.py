@@ -4,9 +4,9 @@ from hypothesis import settings
 
 import sparkfsm
 from benchmarks import scenes
-from sparkfsm.demo import write_demo_photos
-from sparkfsm.tables.engine.files import LocalFiles
-from sparkfsm.tables.engine.session import Engine
+from sparkfsm.cli.demo import write_demo_photos
+from sparkfsm.spark.files import LocalFiles
+from sparkfsm.spark.session import Engine
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image
 from PIL.ExifTags import GPS, IFD, Base
 
-from sparkfsm import demo
+from sparkfsm.cli import demo
 from sparkfsm.photos import decoding  # noqa: F401  (it teaches Pillow HEIC)
 
 PAIR_BASE = 2**31 - 1

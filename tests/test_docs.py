@@ -7,8 +7,8 @@ import pytest
 from deltalake import DeltaTable
 
 import sparkfsm
-from sparkfsm.tables.schemas import TABLES
-from sparkfsm.tables.views import VIEWS
+from sparkfsm.workspace.schemas import TABLES
+from sparkfsm.workspace.views import VIEWS
 
 ROOT = Path(__file__).parents[1]
 QUERIES, PLAIN_SPARK = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/sql.md").read_text(), re.DOTALL)

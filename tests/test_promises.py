@@ -1,19 +1,28 @@
 """What a release offered stays: the public surface, and workspaces of every released format."""
 
+import importlib
 import inspect
 import json
+import runpy
+import sys
 import tarfile
 from pathlib import Path
+from unittest import mock
 
+import pyarrow as pa
 import pytest
+from deltalake import DeltaTable
 
 import sparkfsm
+from benchmarks import scenes
+from benchmarks.scoring import score
 from sparkfsm.cli.arguments import command_parser
-from sparkfsm.config import DECLARED
-from sparkfsm.pipeline import run_job
+from sparkfsm.cli.settings import read_config, spark_settings
+from sparkfsm.options.checking import DECLARED, make_options
+from sparkfsm.pipeline.run import run_job
 from sparkfsm.plan import STAGE_NAMES
-from sparkfsm.tables.schemas import TABLES
-from sparkfsm.tables.views import VIEWS
+from sparkfsm.workspace.schemas import TABLES
+from sparkfsm.workspace.views import VIEWS
 
 HERE = Path(__file__).parent
 
@@ -54,8 +63,15 @@ def test_a_workspace_of_format_1_opens_whole_and_runs_on(spark, format_1, tmp_pa
     result = sparkfsm.open_workspace(format_1, spark=spark)
     summary = result.summary
     assert result.model().num_reg_images() == summary["registered"] == 8
-    for name in *TABLES, *VIEWS:
-        assert bool(result.table(name).collect()) == (name not in ("left_out", "adjustment_rounds"))
+    for name in TABLES:
+        stored = format_1 / "tables" / name
+        rows = pa.table(DeltaTable(stored).scan()).num_rows if name != "adjustment_rounds" else 0
+        assert len(result.table(name).collect()) == rows
+    assert [result.table(name).count() for name in ("camera_centers", "image_errors", "points3d")] == [
+        8,
+        8,
+        summary["points"],
+    ]
     assert result.table("observations").count() == summary["observations"]
     result.export(tmp_path / "cameras.geojson", "geojson")
     assert len(json.loads((tmp_path / "cameras.geojson").read_text())["features"]) == 8
@@ -64,6 +80,67 @@ def test_a_workspace_of_format_1_opens_whole_and_runs_on(spark, format_1, tmp_pa
         run_job(result._workspace, job, None, {"geo.control_points": ""})
     assert result.summary["registered"] == 8 and result.summary["control_points"] is None
     assert result.sql("SELECT DISTINCT solver FROM adjustment_rounds").collect()[0][0] == "gauss-newton"
+
+
+@pytest.fixture
+def release_1(tmp_path):
+    """The jobs, the DAG and the presets as they were released."""
+    with tarfile.open(HERE / "release-1.tar.gz") as archive:
+        archive.extractall(tmp_path / "release", filter="data")
+    return tmp_path / "release"
+
+
+def submitted_by_the_dag(release):
+    """Airflow is stood in for here. The tests of `spark` run the DAG in the real one."""
+    sdk, provider = mock.MagicMock(), mock.MagicMock()
+    modules = {"airflow.sdk": sdk, "airflow.providers.apache.spark.operators.spark_submit": provider}
+    with mock.patch.dict(sys.modules, modules):
+        runpy.run_path(str(release / "airflow_dags/sparkfsm_dag.py"))
+    return [call.kwargs["application"] for call in provider.SparkSubmitOperator.call_args_list]
+
+
+def run_script(script, *arguments):
+    with mock.patch.object(sys, "argv", [script, *map(str, arguments)]), pytest.raises(SystemExit) as ended:
+        runpy.run_path(str(script), run_name="__main__")
+    assert ended.value.code == 0, script
+
+
+def test_the_released_dag_and_jobs_make_a_model_with_a_released_preset(spark, release_1, tmp_path):
+    first, *others = submitted_by_the_dag(release_1)
+    database = scenes.write_scene(scenes.flight(12, 300), tmp_path)
+    run_script(first, database, tmp_path / "work", "--config", release_1 / "conf/aerial.toml")
+    for script in others:
+        run_script(script, tmp_path / "work")
+    assert score(tmp_path / "work/sparse/0", tmp_path / "truth.txt")["mean_mm"] < 50
+    assert json.loads((tmp_path / "work/summary.json").read_text())["registered"] == 12
+
+
+def test_a_workspace_of_format_1_resumes_with_the_released_jobs_and_repeats_nothing(spark, format_1, release_1):
+    before = {path.name: path.read_text() for path in (format_1 / "stages").iterdir()}
+    (format_1 / "stages/export.json").unlink()
+    for stage in STAGE_NAMES[1:-2] + STAGE_NAMES[-1:]:  # `ingest` and `adjust` would look for the user's files
+        run_script(release_1 / f"jobs/{stage}.py", format_1)
+    assert {path.name for path in (format_1 / "stages").iterdir() if path.read_text() != before[path.name]} == {
+        "export.json"
+    }
+    assert sparkfsm.open_workspace(format_1, spark=spark).model().num_reg_images() == 8
+
+
+def test_the_released_presets_and_the_daemon_are_still_taken(release_1):
+    presets = sorted((release_1 / "conf").iterdir())
+    for path in presets:
+        if path.suffix == ".toml":
+            assert make_options(read_config(str(path))) != make_options({})
+        else:
+            assert "spark.driver.memory" in spark_settings(str(path), [])
+    assert len(presets) == 7 and callable(importlib.import_module("sparkfsm.worker").main)
+
+
+def test_the_stages_are_the_jobs():
+    stages, jobs = (
+        {path.stem for path in (HERE.parent / folder).glob("[a-z]*")} for folder in ("sparkfsm/stages", "jobs")
+    )
+    assert stages == jobs == set(STAGE_NAMES)
 
 
 def test_a_newer_format_is_refused_and_left_alone(format_1):

@@ -23,11 +23,11 @@ from sparkfsm.adjustment.quadratic import Copies, Quadratic
 from sparkfsm.adjustment.rounds import COST_NOISE, FIRST_DAMPING, MOST_DAMPING, Goal, Outcome, Stop, harder
 from sparkfsm.adjustment.subproblem import RELAXATION, BlockState
 from sparkfsm.adjustment.variables import stepped
-from sparkfsm.blocks import Blocks
+from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.kernels import Array
-from sparkfsm.linear import Operator
+from sparkfsm.numerics.arrays import Floats
+from sparkfsm.numerics.linear import Operator
 
 # Groups cannot bend, so their metric is up to ten times too stiff. ADMM is quickest in the geometric middle.
 _SOFTENING = 0.3
@@ -43,8 +43,8 @@ _PATIENCE = 15  # rounds that together gain less than the cost's noise, as a lon
 class Update:
     """The driver's answer to a round."""
 
-    step: Array  # (slots, 6) for the duals
-    move: Array  # (slots, 6) of z: the step, but shorter where no block has solved for it
+    step: Floats  # (slots, 6) for the duals
+    move: Floats  # (slots, 6) of z: the step, but shorter where no block has solved for it
 
 
 def adjust_by_admm(blocks: Blocks[Points], scene: Scene, goal: Goal, grouping: Grouping) -> Outcome:
@@ -110,7 +110,7 @@ def _with_one_metric(
 
 
 def _consensus(
-    states: Blocks[BlockState], copies: Copies, prior: tuple[float, Array], solve: Operator
+    states: Blocks[BlockState], copies: Copies, prior: tuple[float, Floats], solve: Operator
 ) -> tuple[float, Update, float, float]:
     """The cost at z, the update, and the squares of the primal and the dual residual."""
     cost, duals = prior[0], -prior[1]

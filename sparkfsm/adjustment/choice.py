@@ -9,12 +9,13 @@ from sparkfsm.adjustment.coarse import Grouping, nearby_groups
 from sparkfsm.adjustment.gauss_newton import adjust_by_gauss_newton
 from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.adjustment.statistics import measure_depths
-from sparkfsm.blocks import Blocks
+from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.kernels import Array, kernel
-from sparkfsm.options import AdjustOptions
-from sparkfsm.runs import starts_of
+from sparkfsm.numerics.arrays import Ints
+from sparkfsm.numerics.kernels import kernel
+from sparkfsm.numerics.ragged import starts_of
+from sparkfsm.options.declarations import AdjustOptions
 
 ADMM, GAUSS_NEWTON, CURVATURE, DIAGONAL = "admm", "gauss-newton", "curvature", "diagonal"
 _MAX_FILL = 100  # pairs for each of its views that a block may send: 30 kB
@@ -62,7 +63,7 @@ def _fill(points: Points, scene: Scene) -> int:
 
 
 @kernel
-def _count_pairs(starts: Array, views: Array, view_starts: Array, by_view: Array, limit: int) -> int:
+def _count_pairs(starts: Ints, views: Ints, view_starts: Ints, by_view: Ints, limit: int) -> int:
     """Stops past the limit, so that long tracks cost little."""
     pairs, last_partner = 0, np.full(len(view_starts), -1)
     for view in range(len(view_starts) - 1):

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkfsm.adjustment.variables import WIDTH, Layout
-from sparkfsm.block_matrix import multiply
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.kernels import Array, kernel
-from sparkfsm.runs import rank_in_group
+from sparkfsm.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.numerics.block_matrix import multiply
+from sparkfsm.numerics.kernels import kernel
+from sparkfsm.numerics.ragged import rank_in_group
 
 MOST_MOTIONS = 8
 
@@ -21,15 +22,15 @@ MOST_MOTIONS = 8
 class Grouping:
     """All that defines a coarse space besides the poses."""
 
-    groups: Array  # (N,) of the views, numbered from 0 with no gap
-    shared: Array  # (C,) flags the cameras whose intrinsics are in the space
+    groups: Ints  # (N,) of the views, numbered from 0 with no gap
+    shared: Flags  # (C,) flags the cameras whose intrinsics are in the space
     is_single: bool  # every group of the whole scene is one view
 
     @staticmethod
     def singly(scene: Scene) -> "Grouping":
         return Grouping(np.arange(len(scene)), np.ones(len(scene.cameras), bool), True)
 
-    def take(self, scene: Scene, views: Array) -> "Grouping":
+    def take(self, scene: Scene, views: Ints) -> "Grouping":
         """That of `scene.take(views)`."""
         groups = np.unique(self.groups[views], return_inverse=True)[1]
         return Grouping(groups, self.shared[np.unique(scene.camera_rows[views])], self.is_single)
@@ -42,8 +43,8 @@ class CoarseSpace:
     If each group is one view there are only the first six, and P is invertible.
     """
 
-    groups: Array  # (slots,); each slot of intrinsics is a group of its own
-    basis: Array  # (slots, 6, 6 or 8)
+    groups: Ints  # (slots,); each slot of intrinsics is a group of its own
+    basis: Floats  # (slots, 6, 6 or 8)
 
     @staticmethod
     def of(scene: Scene, grouping: Grouping) -> "CoarseSpace":
@@ -61,22 +62,22 @@ class CoarseSpace:
     def size(self) -> int:
         return int(self.groups.max()) + 1
 
-    def prolong(self, coarse: Array) -> Array:
+    def prolong(self, coarse: Floats) -> Floats:
         """P a"""
         return multiply(self.basis, coarse[self.groups])
 
-    def restrict(self, vector: Array) -> Array:
+    def restrict(self, vector: Floats) -> Floats:
         """Pᵀ v"""
         return group_sums(self.groups, multiply(self.basis.transpose(0, 2, 1), vector))
 
-    def project(self, diagonal: Array) -> Array:
+    def project(self, diagonal: Floats) -> Floats:
         """Pᵀ D P for a block diagonal D."""
         blocks = self.basis.transpose(0, 2, 1) @ diagonal @ self.basis
         return group_sums(self.groups, blocks.reshape(len(blocks), -1)).reshape(-1, *blocks.shape[1:])
 
 
 @kernel
-def group_sums(groups: Array, rows: Array) -> Array:
+def group_sums(groups: Ints, rows: Floats) -> Floats:
     sums = np.zeros((groups.max() + 1, rows.shape[1]))
     for index in range(len(groups)):
         for column in range(rows.shape[1]):
@@ -84,11 +85,11 @@ def group_sums(groups: Array, rows: Array) -> Array:
     return sums
 
 
-def group_means(groups: Array, rows: Array) -> Array:
+def group_means(groups: Ints, rows: Floats) -> Floats:
     return np.asarray(group_sums(groups, np.ascontiguousarray(rows)) / np.bincount(groups)[:, None])
 
 
-def similarity_motions(places: Array, groups: Array) -> Array:
+def similarity_motions(places: Floats, groups: Ints) -> Floats:
     """(n, 7, 7) a group's similarity, as one about each of its places."""
     arms = places - group_means(groups, places)[groups]
     motions = np.tile(np.eye(7), (len(places), 1, 1))
@@ -97,7 +98,7 @@ def similarity_motions(places: Array, groups: Array) -> Array:
     return motions
 
 
-def nearby_groups(places: Array, kinds: Array, sizes: Array) -> Array:
+def nearby_groups(places: Floats, kinds: Ints, sizes: Floats) -> Ints:
     """Halves each kind's places (n, d) along their longest side, until the groups are about as small as `sizes`."""
     groups = np.unique(kinds, return_inverse=True)[1]
     while True:

@@ -12,12 +12,12 @@ from sparkfsm.adjustment.metric import Metric, coarse_solver, definite
 from sparkfsm.adjustment.quadratic import Copies, Quadratic
 from sparkfsm.adjustment.rounds import COST_NOISE, FIRST_DAMPING, MOST_DAMPING, Goal, Outcome, Stop, harder
 from sparkfsm.adjustment.variables import stepped
-from sparkfsm.blocks import Blocks
+from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Floats
 
-_LEAST_DAMPING = 1e-12
+_LEAST_DAMPING = 1e-12  # with less, rounding makes the free gauge indefinite
 
 
 def adjust_by_gauss_newton(blocks: Blocks[Points], scene: Scene, goal: Goal) -> Outcome:
@@ -46,7 +46,7 @@ def adjust_by_gauss_newton(blocks: Blocks[Points], scene: Scene, goal: Goal) -> 
     return outcome
 
 
-def _step(total: Quadratic, scene: Scene, damping: float) -> tuple[Array, float]:
+def _step(total: Quadratic, scene: Scene, damping: float) -> tuple[Floats, float]:
     """And the damping that it took to make the system definite."""
     space = CoarseSpace.of(scene, Grouping.singly(scene))
     while damping < MOST_DAMPING:

@@ -19,20 +19,21 @@ from sparkfsm.geometry.projection import FX, FY, distort, distortion_by_paramete
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.geometry.vectors import ZERO, Vector, add, cholesky, cross, dot, rotate_back, row, set_row, solve_lower
-from sparkfsm.kernels import Array, kernel, part
+from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Positions
+from sparkfsm.numerics.kernels import kernel, subkernel
 
 
 class Jacobians(NamedTuple):
-    starts: Array  # (P + 1,)
-    views: Array  # (O,)
-    slots: Array  # (N, K) what each view's observations depend on: the pose, then the intrinsics; -1 pads
-    by_slot: Array  # (O, K, 2, 6) A
-    by_point: Array  # (O, 2, 3) B
+    starts: Ints  # (P + 1,)
+    views: Ints  # (O,)
+    slots: Ints  # (N, K) what each view's observations depend on: the pose, then the intrinsics; -1 pads
+    by_slot: Floats  # (O, K, 2, 6) A
+    by_point: Floats  # (O, 2, 3) B
 
 
 def linearize(
     points: Points, scene: Scene, loss_scale_px: float, survey_sigma: float | None = None
-) -> tuple[float, Array, Jacobians]:
+) -> tuple[float, Floats, Jacobians]:
     """The cost, g (slots, 6) and the derivatives. Points are settled first, so all depends on the scene alone."""
     problem, layout = make_problem(points, scene, loss_scale_px, survey_sigma), Layout.of(scene)
     xyz, cost = settle(problem, points.xyz)
@@ -48,15 +49,15 @@ def linearize(
     return cost, gradient, jacobians
 
 
-@part
-def _fill_pose(in_cam: Vector, by_cam: Vector, by_point: Vector, weight: float, out: Array) -> None:
+@subkernel
+def _fill_pose(in_cam: Vector, by_cam: Vector, by_point: Vector, weight: float, out: Floats) -> None:
     by_rotation = cross(in_cam, by_cam)
     for axis in range(3):
         out[axis], out[3 + axis] = weight * by_rotation[axis], -weight * by_point[axis]
 
 
-@part
-def _fill_lens(lens: Array, focals: int, distortions: int, in_cam: Vector, weight: float, out: Array) -> None:
+@subkernel
+def _fill_lens(lens: Lenses, focals: int, distortions: int, in_cam: Vector, weight: float, out: Floats) -> None:
     """`out` (K, 2, 6) has the lens from its second slot on."""
     u, v = in_cam[0] / in_cam[2], in_cam[1] / in_cam[2]
     x, y = distort(lens, u, v)
@@ -67,8 +68,8 @@ def _fill_lens(lens: Array, focals: int, distortions: int, in_cam: Vector, weigh
         out[slot, 0, column], out[slot, 1, column] = weight * lens[FX] * x, weight * lens[FY] * y
 
 
-@part
-def _times_a(jacobians: Jacobians, observation: int, vector: Array) -> tuple[float, float]:
+@subkernel
+def _times_a(jacobians: Jacobians, observation: int, vector: Floats) -> tuple[float, float]:
     x = y = 0.0
     for nth in range(jacobians.slots.shape[1]):
         slot = jacobians.slots[jacobians.views[observation], nth]
@@ -79,8 +80,8 @@ def _times_a(jacobians: Jacobians, observation: int, vector: Array) -> tuple[flo
     return x, y
 
 
-@part
-def _add_remainder(jacobians: Jacobians, observation: int, x: float, y: float, undone: Vector, sums: Array) -> None:
+@subkernel
+def _add_remainder(jacobians: Jacobians, observation: int, x: float, y: float, undone: Vector, sums: Floats) -> None:
     """sums += Aᵀ ((x, y) − B undone)"""
     x -= dot(row(jacobians.by_point[observation], 0), undone)
     y -= dot(row(jacobians.by_point[observation], 1), undone)
@@ -94,7 +95,7 @@ def _add_remainder(jacobians: Jacobians, observation: int, x: float, y: float, u
 
 @kernel
 def _differentiate(
-    problem: Problem, xyz: Array, focals: Array, distortions: Array, jacobians: Jacobians, gradient: Array
+    problem: Problem, xyz: Positions, focals: Ints, distortions: Ints, jacobians: Jacobians, gradient: Floats
 ) -> None:
     for index in range(len(xyz)):
         point = row(xyz, index)
@@ -117,7 +118,7 @@ def _differentiate(
 
 
 @kernel
-def schur_times(jacobians: Jacobians, vector: Array) -> Array:
+def schur_times(jacobians: Jacobians, vector: Floats) -> Floats:
     """S times a vector (slots, 6)."""
     product, changes = np.zeros_like(vector), np.empty((len(jacobians.views), 2))
     for index in range(len(jacobians.starts) - 1):
@@ -134,7 +135,7 @@ def schur_times(jacobians: Jacobians, vector: Array) -> Array:
 
 
 @kernel
-def schur_diagonal(jacobians: Jacobians, slots: int) -> Array:
+def schur_diagonal(jacobians: Jacobians, slots: int) -> Floats:
     """(slots, 6, 6) Σ Aᵀ (I − B Bᵀ) A over single observations. For a pose, that is its block of S."""
     diagonal = np.zeros((slots, WIDTH, WIDTH))
     for observation in range(len(jacobians.views)):

@@ -11,25 +11,25 @@ import numpy as np
 
 from sparkfsm.adjustment.coarse import CoarseSpace, group_means, group_sums, nearby_groups, similarity_motions
 from sparkfsm.adjustment.variables import Layout
-from sparkfsm.block_matrix import BlockMatrix, multiply, scaled_diagonals
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.kernels import Array
-from sparkfsm.linear import Operator, conjugate_gradients, factorize
+from sparkfsm.numerics.arrays import Floats
+from sparkfsm.numerics.block_matrix import BlockMatrix, multiply, scaled_diagonals
+from sparkfsm.numerics.linear import Operator, conjugate_gradients, factorize
 
 _FACTOR_UP_TO = 400  # groups; a factor fills in, and conjugate gradients are quicker beyond
-_GROUPS_PER_PATCH = 12
-_TOLERANCE, _MAX_STEPS = 1e-3, 1000
+_GROUPS_PER_PATCH = 12  # so that the patches' own system can be factored
+_TOLERANCE, _MAX_STEPS = 1e-3, 1000  # the next round mends what is left
 
 
 class Metric:
-    def __init__(self, space: CoarseSpace, weights: Array, coarse: BlockMatrix, damping: float) -> None:
+    def __init__(self, space: CoarseSpace, weights: Floats, coarse: BlockMatrix, damping: float) -> None:
         """`weights` (slots, 6, 6) are definite."""
         masses = space.project(weights)
         self.space, self.weights = space, weights
         self.coarse = coarse.plus(BlockMatrix.of_diagonal(scaled_diagonals(masses, damping)))
         self._lightness = np.linalg.inv(masses + scaled_diagonals(masses, 1e-14))  # (Pᵀ W P)⁻¹
 
-    def times(self, vector: Array) -> Array:
+    def times(self, vector: Floats) -> Floats:
         coarse = multiply(self._lightness, self.space.restrict(multiply(self.weights, vector)))
         pushed = multiply(self._lightness, self.coarse.times(coarse))
         return multiply(self.weights, vector + self.space.prolong(pushed - coarse))
@@ -38,7 +38,7 @@ class Metric:
         """From a solver of C."""
         inverses = np.linalg.inv(self.weights)
 
-        def solve(b: Array) -> Array:
+        def solve(b: Floats) -> Floats:
             restricted = self.space.restrict(b)
             coarse = solve_coarse(restricted) - multiply(self._lightness, restricted)
             return multiply(inverses, b) + self.space.prolong(coarse)
@@ -46,7 +46,7 @@ class Metric:
         return solve
 
 
-def definite(diagonal: Array) -> Array:
+def definite(diagonal: Floats) -> Floats:
     """A view with one or two points leaves some of its motions free."""
     return np.asarray(diagonal + scaled_diagonals(diagonal, 1e-7))
 
@@ -66,7 +66,7 @@ def coarse_solver(metric: Metric, scene: Scene) -> Operator:
     solve_patches = factored(projected.plus(BlockMatrix.of_diagonal(scaled_diagonals(projected.diagonal(), 1e-11))))
     inverses = np.linalg.inv(matrix.diagonal())
 
-    def precondition(residual: Array) -> Array:
+    def precondition(residual: Floats) -> Floats:
         return multiply(inverses, residual) + patches.prolong(solve_patches(patches.restrict(residual)))
 
     return lambda b: conjugate_gradients(matrix.times, b, precondition, _TOLERANCE, _MAX_STEPS)

@@ -8,15 +8,15 @@ from sparkfsm.adjustment.coarse import CoarseSpace
 from sparkfsm.adjustment.jacobians import linearize
 from sparkfsm.adjustment.quadratic import Quadratic
 from sparkfsm.adjustment.variables import WIDTH, Layout
-from sparkfsm.block_matrix import BlockMatrix
 from sparkfsm.geometry.projection import DISTORTION
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Floats, Positions
+from sparkfsm.numerics.block_matrix import BlockMatrix
 
-_KNOWN_FOCAL_SIGMA, _GUESSED_FOCAL_SIGMA, _DISTORTION_SIGMA = 0.02, 0.3, 0.5
-_GPS_LOSS_SIGMAS = 4.0
-_MARK_LOSS_PX = 10.0
+_KNOWN_FOCAL_SIGMA, _GUESSED_FOCAL_SIGMA, _DISTORTION_SIGMA = 0.02, 0.3, 0.5  # focal lengths are relative
+_GPS_LOSS_SIGMAS = 4.0  # a fix beyond this counts less and less
+_MARK_LOSS_PX = 10.0  # marks are clicked by hand
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class Priors:
     """Each term is in units of its σ, so it weighs like a reprojection error of one pixel."""
 
     cameras: Cameras | None = None  # where flat ground leaves the focal length open, it stays near these
-    positions: Array | None = None  # (N, 3) of the views; NaN where unknown
-    position_sigmas: Array | None = None  # (N, 3)
+    positions: Positions | None = None  # (N, 3) of the views; NaN where unknown
+    position_sigmas: Floats | None = None  # (N, 3)
     control: Points | None = None  # at their surveyed places, with their marks
     control_sigma: float = 1.0
 
@@ -38,7 +38,7 @@ class Priors:
         marks = Quadratic.of(self.control, scene, space, _MARK_LOSS_PX, self.control_sigma)
         return separable.plus([(np.arange(len(gradient)), np.arange(space.size), marks)])
 
-    def gradient(self, scene: Scene) -> tuple[float, Array]:
+    def gradient(self, scene: Scene) -> tuple[float, Floats]:
         """After the cost."""
         cost, gradient, _ = self._separable(scene)
         if not self.control:
@@ -46,7 +46,7 @@ class Priors:
         marks_cost, marks_gradient, _ = linearize(self.control, scene, _MARK_LOSS_PX, self.control_sigma)
         return cost + marks_cost, gradient + marks_gradient
 
-    def _separable(self, scene: Scene) -> tuple[float, Array, Array]:
+    def _separable(self, scene: Scene) -> tuple[float, Floats, Floats]:
         """The cost, gradient and curvature of the terms that each hold one variable."""
         layout, cost = Layout.of(scene), 0.0
         gradient, curvature = np.zeros((2, layout.slots, WIDTH))

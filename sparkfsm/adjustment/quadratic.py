@@ -10,19 +10,19 @@ from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.jacobians import linearize, schur_diagonal
 from sparkfsm.adjustment.schur import projected_schur
 from sparkfsm.adjustment.variables import Layout, slots_of
-from sparkfsm.block_matrix import BlockMatrix
-from sparkfsm.blocks import Blocks, Send
+from sparkfsm.geometry.blocks import Blocks, Send
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.kernels import Array
-from sparkfsm.runs import ranges, starts_of
+from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.block_matrix import BlockMatrix
+from sparkfsm.numerics.ragged import ranges, starts_of
 
 
 @dataclass(frozen=True)
 class Quadratic:
     cost: float
-    gradient: Array  # (slots, 6)
-    diagonal: Array  # (slots, 6, 6) D
+    gradient: Floats  # (slots, 6)
+    diagonal: Floats  # (slots, 6, 6) D
     coarse: BlockMatrix  # Pᵀ S P
 
     @staticmethod
@@ -30,7 +30,7 @@ class Quadratic:
         cost, gradient, jacobians = linearize(points, scene, loss_px, sigma)
         return Quadratic(cost, gradient, schur_diagonal(jacobians, len(gradient)), projected_schur(jacobians, space))
 
-    def plus(self, terms: Iterable[tuple[Array, Array, "Quadratic"]]) -> "Quadratic":
+    def plus(self, terms: Iterable[tuple[Ints, Ints, "Quadratic"]]) -> "Quadratic":
         """Each term comes after the slots and the groups that it covers."""
         costs, gradient, diagonal = [self.cost], self.gradient.copy(), self.diagonal.copy()
 
@@ -60,7 +60,7 @@ class Copies:
     def share(self, scene: Scene, number: int) -> tuple[Scene, Grouping]:
         return scene.take(self.views[number]), self.grouping.take(scene, self.views[number])
 
-    def rows_of(self, first: Array, second: Array) -> Send:
+    def rows_of(self, first: Floats, second: Floats) -> Send:
         """For each block, its slots of both."""
         return lambda number: (first[self.slots[number]], second[self.slots[number]])
 

@@ -27,24 +27,25 @@ from sparkfsm.geometry.vectors import (
     set_row,
     solve,
 )
-from sparkfsm.kernels import Array, kernel, part
+from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Positions, Rotations
+from sparkfsm.numerics.kernels import kernel, subkernel
 
 BEHIND_PX = 1e3  # the error of a point behind its camera
-_MAX_POINT_STEPS = 12
+_MAX_POINT_STEPS = 12  # most points need two; one between two minima would take hundreds
 
 
 class Problem(NamedTuple):
     """A block as the kernels read it."""
 
-    starts: Array  # (P + 1,)
-    views: Array  # (O,)
-    pixels: Array  # (O, 2)
-    rotations: Array  # (N, 3, 3)
-    centers: Array  # (N, 3)
-    camera_rows: Array  # (N,)
-    lenses: Array  # (C, LENS_SIZE)
+    starts: Ints  # (P + 1,)
+    views: Ints  # (O,)
+    pixels: Floats  # (O, 2)
+    rotations: Rotations  # (N, 3, 3)
+    centers: Positions  # (N, 3)
+    camera_rows: Ints  # (N,)
+    lenses: Lenses  # (C, LENS_SIZE)
     loss_scale_px: float
-    surveyed: Array  # (P, 3) where control points should be, or (0, 3)
+    surveyed: Positions  # (P, 3) where control points should be, or (0, 3)
     survey_weight: float  # 1 / σ² of those
 
 
@@ -56,7 +57,7 @@ def make_problem(points: Points, scene: Scene, loss_scale_px: float, survey_sigm
     return Problem(points.starts, views, pixels, *cameras, float(loss_scale_px), *survey)
 
 
-def reprojection_errors(points: Points, scene: Scene) -> Array:
+def reprojection_errors(points: Points, scene: Scene) -> Floats:
     """(O,) pixels"""
     errors = np.empty(len(points.observations))
     _fill_errors(make_problem(points, scene, 1.0), points.xyz, errors)
@@ -67,13 +68,13 @@ def settled_points(points: Points, scene: Scene, loss_scale_px: float) -> Points
     return replace(points, xyz=settle(make_problem(points, scene, loss_scale_px), points.xyz)[0])
 
 
-def settle(problem: Problem, xyz: Array) -> tuple[Array, float]:
+def settle(problem: Problem, xyz: Positions) -> tuple[Positions, float]:
     """The points at their minima, searched from `xyz`, and the cost there."""
     xyz = xyz.copy()
     return xyz, _settle_points(problem, xyz)
 
 
-@part
+@subkernel
 def project(problem: Problem, observation: int, point: Vector) -> tuple[Vector, float, float, Vector, Vector]:
     """The point in the camera's frame, the error in x and y, and the derivative of each by that point."""
     view = problem.views[observation]
@@ -92,12 +93,12 @@ def project(problem: Problem, observation: int, point: Vector) -> tuple[Vector, 
     return in_cam, error_x, error_y, x_by_cam, y_by_cam
 
 
-@part
+@subkernel
 def robust_weight(problem: Problem, error_x: float, error_y: float) -> float:
     return 1 / (1 + (error_x * error_x + error_y * error_y) / problem.loss_scale_px**2)
 
 
-@part
+@subkernel
 def point_system(problem: Problem, index: int, point: Vector) -> tuple[float, Symmetric, Vector]:
     """A point's cost, and the normal equations JᵀWJ and JᵀWe of its position."""
     cost, matrix, gradient = 0.0, ZERO_MATRIX, ZERO
@@ -122,7 +123,7 @@ def point_system(problem: Problem, index: int, point: Vector) -> tuple[float, Sy
 
 
 @kernel
-def _settle_points(problem: Problem, xyz: Array) -> float:
+def _settle_points(problem: Problem, xyz: Positions) -> float:
     total = 0.0
     for index in range(len(xyz)):
         point, length = row(xyz, index), 1.0
@@ -146,7 +147,7 @@ def _settle_points(problem: Problem, xyz: Array) -> float:
 
 
 @kernel
-def _fill_errors(problem: Problem, xyz: Array, errors: Array) -> None:
+def _fill_errors(problem: Problem, xyz: Positions, errors: Floats) -> None:
     for index in range(len(xyz)):
         for observation in range(problem.starts[index], problem.starts[index + 1]):
             _, error_x, error_y, _, _ = project(problem, observation, row(xyz, index))

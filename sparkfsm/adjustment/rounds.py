@@ -8,7 +8,7 @@ from enum import StrEnum
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.geometry.scene import Scene
 
-FIRST_DAMPING, MOST_DAMPING = 1e-9, 1e4
+FIRST_DAMPING, MOST_DAMPING = 1e-9, 1e4  # the least is below the stiffness of a long loop's drift
 COST_NOISE = 2e-4  # under a robust loss a point can settle in either of two minima, which hides a smaller gain
 
 

@@ -11,17 +11,18 @@ import numpy as np
 
 from sparkfsm.adjustment.coarse import MOST_MOTIONS, CoarseSpace
 from sparkfsm.adjustment.jacobians import Jacobians
-from sparkfsm.block_matrix import BlockMatrix
-from sparkfsm.kernels import Array, kernel, part
+from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.block_matrix import BlockMatrix
+from sparkfsm.numerics.kernels import kernel, subkernel
 
 
 class Groups(NamedTuple):
     """Those that the block touches, in a numbering of their own."""
 
-    of_view: Array  # (N, K) of each slot; -1 for none
-    entry_of: Array  # (G, G) where the block of each pair is kept
-    touched: Array  # (G,) the groups that the current point has
-    last_point: Array  # (G,) the last point that had each group
+    of_view: Ints  # (N, K) of each slot; -1 for none
+    entry_of: Ints  # (G, G) where the block of each pair is kept
+    touched: Ints  # (G,) the groups that the current point has
+    last_point: Ints  # (G,) the last point that had each group
 
 
 def projected_schur(jacobians: Jacobians, space: CoarseSpace) -> BlockMatrix:
@@ -41,7 +42,7 @@ def projected_schur(jacobians: Jacobians, space: CoarseSpace) -> BlockMatrix:
     return BlockMatrix(space.size, used[rows], used[columns], np.ascontiguousarray(blocks[:, :width, :width]))
 
 
-@part
+@subkernel
 def _list_groups(jacobians: Jacobians, index: int, groups: Groups) -> int:
     """Fills `touched` with one point's, ascending, and returns how many there are."""
     count, touched = 0, groups.touched
@@ -67,20 +68,20 @@ def _mark_pairs(jacobians: Jacobians, groups: Groups) -> None:
                 groups.entry_of[touched[first], touched[second]] = 1
 
 
-@part
-def _eight(values: Array) -> tuple[float, ...]:
+@subkernel
+def _eight(values: Floats) -> tuple[float, ...]:
     """As a tuple, which the compiler knows that no store can change."""
     return values[0], values[1], values[2], values[3], values[4], values[5], values[6], values[7]
 
 
-@part
-def _add_two(out: Array, a: tuple[float, ...], a_factor: float, b: tuple[float, ...], b_factor: float) -> None:
+@subkernel
+def _add_two(out: Floats, a: tuple[float, ...], a_factor: float, b: tuple[float, ...], b_factor: float) -> None:
     for i in range(MOST_MOTIONS):
         out[i] += a_factor * a[i] + b_factor * b[i]
 
 
-@part
-def _fill_product(by_slot: Array, basis: Array, by_group: Array) -> None:
+@subkernel
+def _fill_product(by_slot: Floats, basis: Floats, by_group: Floats) -> None:
     """(2, 8) = (2, 6) (6, 8)"""
     for axis in range(2):
         for j in range(MOST_MOTIONS):
@@ -90,9 +91,15 @@ def _fill_product(by_slot: Array, basis: Array, by_group: Array) -> None:
             by_group[axis, j] = total
 
 
-@part
+@subkernel
 def _add_observation(
-    jacobians: Jacobians, observation: int, basis: Array, groups: Groups, by_group: Array, mixed: Array, blocks: Array
+    jacobians: Jacobians,
+    observation: int,
+    basis: Floats,
+    groups: Groups,
+    by_group: Floats,
+    mixed: Floats,
+    blocks: Floats,
 ) -> None:
     """Adds its (A P)ᵀ (A P) to `blocks`, and its Bᵀ A P to `mixed`."""
     view, by_point = jacobians.views[observation], jacobians.by_point[observation]
@@ -110,8 +117,8 @@ def _add_observation(
                 _add_two(block[i], x, by_group[earlier, 0, i], y, by_group[earlier, 1, i])
 
 
-@part
-def _subtract_point(touched: Array, groups: Groups, mixed: Array, blocks: Array) -> None:
+@subkernel
+def _subtract_point(touched: Ints, groups: Groups, mixed: Floats, blocks: Floats) -> None:
     for second in range(len(touched)):
         group = touched[second]
         x, y, z = _eight(mixed[group, 0]), _eight(mixed[group, 1]), _eight(mixed[group, 2])
@@ -124,7 +131,7 @@ def _subtract_point(touched: Array, groups: Groups, mixed: Array, blocks: Array)
 
 
 @kernel
-def _sum_points(jacobians: Jacobians, basis: Array, groups: Groups, blocks: Array) -> None:
+def _sum_points(jacobians: Jacobians, basis: Floats, groups: Groups, blocks: Floats) -> None:
     by_group, mixed = (
         np.zeros((jacobians.slots.shape[1], 2, MOST_MOTIONS)),
         np.zeros((len(groups.touched), 3, MOST_MOTIONS)),

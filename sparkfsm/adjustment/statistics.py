@@ -1,39 +1,79 @@
-"""Counts and errors of the final points, small enough to collect."""
+"""Depths and errors of the points, small enough to collect. The loss and the rule for stopping scale with the noise."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from sparkfsm.adjustment.residuals import reprojection_errors
-from sparkfsm.blocks import Blocks
+from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Floats, Ints
+
+_BINS_PX = np.r_[0, np.geomspace(0.01, 1e4, 600)]
+_LOSS_SCALES = np.geomspace(2, 20, 25)  # times the median
 
 
-def measure_depths(blocks: Blocks[Points], scene: Scene) -> Array:
+def measure_depths(blocks: Blocks[Points], scene: Scene) -> Floats:
     """(N,) the harmonic mean distance of each view's points."""
     counts, nearness = blocks.sum_by_view(partial(_sums, _nearness), scene)
     return np.asarray(counts / nearness.clip(1e-300))
 
 
-def measure_errors(blocks: Blocks[Points], scene: Scene) -> tuple[Array, Array]:
+def measure_errors(blocks: Blocks[Points], scene: Scene) -> tuple[Ints, Floats]:
     """For each view: its observations, and their mean error in pixels."""
     counts, errors = blocks.sum_by_view(partial(_sums, reprojection_errors), scene)
     return counts.astype(np.int32), errors / counts.clip(1)
 
 
-def point_means(points: Points, values: Array) -> Array:
+def point_means(points: Points, values: Floats) -> Floats:
     """(P,) from (O,)"""
     return np.asarray(np.bincount(points.point_rows, values, len(points)) / points.lengths)
 
 
-def _nearness(points: Points, scene: Scene) -> Array:
+def _nearness(points: Points, scene: Scene) -> Floats:
     centers = scene.centers[scene.views_of(points.observations.image_ids)]
     return np.asarray(1 / np.linalg.norm(points.xyz[points.point_rows] - centers, axis=1))
 
 
-def _sums(measure: Callable[[Points, Scene], Array], points: Points, scene: Scene) -> Array:
+def _sums(measure: Callable[[Points, Scene], Floats], points: Points, scene: Scene) -> Floats:
     views = scene.views_of(points.observations.image_ids)
     return np.array([np.bincount(views, values, len(scene)) for values in (None, measure(points, scene))])
+
+
+@dataclass(frozen=True)
+class Noise:
+    median_px: float
+    loss_scale_px: float
+    observations: int
+
+    def small_step(self, scene: Scene) -> float:
+        return self.median_px**2 * max(1.0, 0.02 * len(scene))
+
+    def harmless_step(self) -> float:
+        """One that moves the keypoints by a seventh of their noise, which no triangulation will notice."""
+        return 0.02 * self.observations * self.median_px**2
+
+
+def measure_noise(blocks: Blocks[Points], scene: Scene) -> Noise:
+    everything, multiview = np.sum(
+        [each for _, each in blocks.map(_histograms, blocks.scenes(scene)).collect()], axis=0
+    )
+    counts = multiview if multiview.any() else everything
+    median_px = float(_BINS_PX[1 + np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
+    return Noise(median_px, _likeliest_scale(counts, median_px * _LOSS_SCALES), int(everything.sum()))
+
+
+def _histograms(points: Points, scene: Scene) -> Ints:
+    """Of all errors; and of those in three views or more, enlarged by the share that their point has absorbed."""
+    errors, lengths = reprojection_errors(points, scene), np.repeat(points.lengths, points.lengths)
+    multiview = (errors * np.sqrt(lengths / (lengths - 1.5)))[lengths >= 3]
+    return np.array([np.histogram(each, _BINS_PX)[0] for each in (errors, multiview)])
+
+
+def _likeliest_scale(counts: Ints, scales: Floats) -> float:
+    """Cauchy's loss is the likelihood of Student's t. Its fit is wide for Gaussian errors, narrow for a long tail."""
+    losses = np.log1p((_BINS_PX[1:] / scales[:, None]) ** 2) @ counts / max(counts.sum(), 1) + 1e-300
+    return float(scales[(np.log(losses * scales**2) + losses).argmin()])

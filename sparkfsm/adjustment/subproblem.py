@@ -18,8 +18,8 @@ from sparkfsm.adjustment.quadratic import Quadratic
 from sparkfsm.adjustment.variables import stepped
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.kernels import Array
-from sparkfsm.linear import conjugate_gradients
+from sparkfsm.numerics.arrays import Floats
+from sparkfsm.numerics.linear import conjugate_gradients
 
 RELAXATION = 1.6  # α
 # Moving the whole block costs nothing in S_k, nor in M_k, but each means that at other poses. Undamped, the block
@@ -35,18 +35,18 @@ class BlockState:
 
     scene: Scene  # E_k z
     cost: float  # f_k there
-    duals: Array  # (slots, 6) y_k
-    push: Array  # (slots, 6) M_k d
+    duals: Floats  # (slots, 6) y_k
+    push: Floats  # (slots, 6) M_k d
     distance: float  # ‖d‖²_{M_k}
 
 
-def strengths(diagonal: Array) -> Array:
+def strengths(diagonal: Floats) -> Floats:
     """(slots,) a number that adds up over blocks, and tells each one's share."""
     return np.asarray(np.einsum("nii->n", diagonal[:, :3, :3]))
 
 
 def own_metric(
-    softening: float, damping: float, own: Quadratic, share: tuple[Scene, Grouping], whole: tuple[Array, Array]
+    softening: float, damping: float, own: Quadratic, share: tuple[Scene, Grouping], whole: tuple[Floats, Floats]
 ) -> Metric:
     """`whole` has the weights and the strengths of all blocks together."""
     space, (weights, all_strengths) = CoarseSpace.of(*share), whole
@@ -62,7 +62,7 @@ def first_state(own: Quadratic, share: tuple[Scene, Grouping]) -> BlockState:
 
 
 def next_state(
-    loss_scale_px: float, points: Points, metric: Metric, last: BlockState, update: tuple[Array, Array]
+    loss_scale_px: float, points: Points, metric: Metric, last: BlockState, update: tuple[Floats, Floats]
 ) -> BlockState:
     step, move = update
     duals = updated_duals(last, metric, step)
@@ -70,7 +70,7 @@ def next_state(
     cost, gradient, jacobians = linearize(points, scene, loss_scale_px)
     damping = _DAMPING * np.einsum("nii->ni", metric.weights)
 
-    def times(vector: Array) -> Array:
+    def times(vector: Floats) -> Floats:
         return schur_times(jacobians, vector) + metric.times(vector) + damping * vector
 
     damped = Metric(metric.space, metric.weights, metric.coarse, _DAMPING)
@@ -80,6 +80,6 @@ def next_state(
     return BlockState(scene, cost, duals, push, float(np.vdot(offset, push)))
 
 
-def updated_duals(last: BlockState, metric: Metric, step: Array) -> Array:
+def updated_duals(last: BlockState, metric: Metric, step: Floats) -> Floats:
     """y_k + M_k (h_k − E_k z), with h_k − E_k z = α d − step."""
     return last.duals + RELAXATION * last.push - metric.times(step)

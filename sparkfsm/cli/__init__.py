@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from sparkfsm.cli.arguments import parse_command, parse_job
-from sparkfsm.failures import explain
+from sparkfsm.pipeline.failures import explain
 
 
 def main(argv: Sequence[str] | None = None) -> int:

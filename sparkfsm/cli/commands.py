@@ -12,20 +12,21 @@ from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
-from sparkfsm import pipeline
 from sparkfsm.cli import printing
-from sparkfsm.config import make_options, parse_assignment, read_config, spark_settings
+from sparkfsm.cli.settings import parse_assignment, read_config, spark_settings
 from sparkfsm.errors import InputError, NoModelError, SparkfsmError
-from sparkfsm.failures import explain
-from sparkfsm.geometry.camera_models import parse_camera
+from sparkfsm.geometry.cameras import parse_camera
+from sparkfsm.inputs.source import readable
+from sparkfsm.options.checking import make_options
+from sparkfsm.pipeline.failures import explain
+from sparkfsm.pipeline.run import LOG, clean, run_job, run_stages
+from sparkfsm.pipeline.staleness import states
 from sparkfsm.plan import STAGE_NAMES
-from sparkfsm.progress import ShownProgress
-from sparkfsm.stages.records import states
-from sparkfsm.stages.source import readable
-from sparkfsm.tables.engine import java
-from sparkfsm.tables.engine.files import is_remote
-from sparkfsm.tables.engine.session import Engine
-from sparkfsm.tables.workspace import MANIFEST, Workspace
+from sparkfsm.spark import java
+from sparkfsm.spark.files import is_remote
+from sparkfsm.spark.session import Engine
+from sparkfsm.system.progress import ShownProgress
+from sparkfsm.workspace.workspace import MANIFEST, Workspace
 
 _FLAGS = {"camera": "ingest.camera", "fix_intrinsics": "ingest.fix_intrinsics", "masks": "ingest.masks"}
 _FLAGS |= {"geo": "geo.positions", "gcp": "geo.control_points"}
@@ -93,7 +94,7 @@ def _no_trace_if_refused(workspace: Workspace) -> Iterator[None]:
         # `exists` turns true under the lock, so these files are not another run's.
         if workspace.exists and not was_workspace and not workspace.engine.started:
             with suppress(OSError):
-                for name in MANIFEST, pipeline.LOG, ".lock":
+                for name in MANIFEST, LOG, ".lock":
                     (folder / name).unlink(missing_ok=True)
                 for each in made:
                     each.rmdir()
@@ -102,7 +103,7 @@ def _no_trace_if_refused(workspace: Workspace) -> Iterator[None]:
 
 def _run(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
     try:
-        pipeline.run_stages(workspace, arguments.input, values, arguments.until)
+        run_stages(workspace, arguments.input, values, arguments.until)
     except NoModelError as error:
         raise NoModelError(f"{error}\nEach image's fate is in {workspace.path}/report.html") from None
     if arguments.until == STAGE_NAMES[-1]:
@@ -112,7 +113,7 @@ def _run(workspace: Workspace, arguments: Namespace, values: dict[str, object]) 
 
 
 def _demo(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
-    from sparkfsm.demo import write_demo_photos
+    from sparkfsm.cli.demo import write_demo_photos
 
     workspace.check_can_create()
     arguments.input = f"{workspace.path}/photos"
@@ -126,7 +127,7 @@ def _demo(workspace: Workspace, arguments: Namespace, values: dict[str, object])
 
 
 def _job(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
-    pipeline.run_job(workspace, arguments.stage, arguments.input, values)
+    run_job(workspace, arguments.stage, arguments.input, values)
     if arguments.stage == STAGE_NAMES[-1]:
         printing.print_result(workspace.read_json("summary.json") or {}, arguments.workspace)
 
@@ -138,7 +139,7 @@ def _status(workspace: Workspace, *_: object) -> None:
 
 
 def _sql(workspace: Workspace, arguments: Namespace, _: object) -> None:
-    from sparkfsm.tables.views import query_workspace
+    from sparkfsm.workspace.views import query_workspace
 
     rows = query_workspace(workspace.require(), arguments.query)
     try:
@@ -159,7 +160,7 @@ def _export(workspace: Workspace, arguments: Namespace, _: object) -> None:
 
 
 def _clean(workspace: Workspace, *_: object) -> None:
-    pipeline.clean(workspace)
+    clean(workspace)
     print("Old versions of the tables are deleted.")
 
 

@@ -9,9 +9,9 @@ from pyspark.sql import functions as sql
 
 from sparkfsm.exports.points import StoredPoints, cloud_rows, stored_points
 from sparkfsm.exports.target import Target
-from sparkfsm.tables.engine.spread import PARCELS, map_groups, parcel, stream
-from sparkfsm.tables.scenes import cluster_tasks
-from sparkfsm.tables.workspace import Workspace
+from sparkfsm.spark.spread import MESSAGES, map_groups, message, stream
+from sparkfsm.workspace.scenes import cluster_tasks
+from sparkfsm.workspace.workspace import Workspace
 
 _VERTEX = np.dtype([("xyz", "<f8", 3), ("rgb", "u1", 3)])
 _LAS_RANGE = 2e9  # of its 32-bit coordinates
@@ -19,8 +19,8 @@ _LAS_RANGE = 2e9  # of its 32-bit coordinates
 
 def _blocks(workspace: Workspace, model: int) -> Iterator[StoredPoints]:
     rows, tasks = cloud_rows(workspace, model).withColumn("key", sql.col("cluster_id")), cluster_tasks(workspace)
-    parcels = map_groups(rows, tasks, lambda key, some: [parcel(key, each) for each in stored_points(some)], PARCELS)
-    return (points for _, points in stream(parcels, tasks, workspace.engine.cores))
+    messages = map_groups(rows, tasks, lambda key, some: [message(key, each) for each in stored_points(some)], MESSAGES)
+    return (points for _, points in stream(messages, tasks, workspace.engine.cores))
 
 
 def write_ply(workspace: Workspace, target: Target) -> None:

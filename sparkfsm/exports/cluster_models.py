@@ -11,14 +11,14 @@ from sparkfsm.exports.points import stored_points
 from sparkfsm.exports.target import Target
 from sparkfsm.formats import colmap_model
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.kernels import Array
-from sparkfsm.runs import groups, rank_in_group
-from sparkfsm.tables.engine.arrow import Rows, columns, listed
-from sparkfsm.tables.engine.files import write_file
-from sparkfsm.tables.engine.spread import PARCELS, Record, map_batches, map_groups, opened, parcel, stream
-from sparkfsm.tables.scenes import cluster_tasks, final_model
-from sparkfsm.tables.schemas import CLUSTERS, POINTS
-from sparkfsm.tables.workspace import Workspace
+from sparkfsm.numerics.arrays import Ints
+from sparkfsm.numerics.ragged import groups, rank_in_group
+from sparkfsm.spark.arrow import Rows, columns, listed
+from sparkfsm.spark.files import write_file
+from sparkfsm.spark.spread import MESSAGES, Record, map_batches, map_groups, message, payloads, stream
+from sparkfsm.workspace.scenes import cluster_tasks, final_model
+from sparkfsm.workspace.schemas import CLUSTERS, POINTS
+from sparkfsm.workspace.workspace import Workspace
 
 
 def write(workspace: Workspace, target: Target) -> None:
@@ -27,13 +27,13 @@ def write(workspace: Workspace, target: Target) -> None:
         columns(workspace.collect(CLUSTERS), "cluster_id", "image_id"),
     )
     points = workspace.read(POINTS).where(sql.col("model_id") == target.model)
-    shares, tasks = map_batches(points, partial(_share_out, members), PARCELS), cluster_tasks(workspace)
-    models = map_groups(shares, tasks, partial(_encode, scene, image_names(workspace, scene)), PARCELS)
+    shares, tasks = map_batches(points, partial(_share_out, members), MESSAGES), cluster_tasks(workspace)
+    models = map_groups(shares, tasks, partial(_encode, scene, image_names(workspace, scene)), MESSAGES)
     for cluster, (name, data) in stream(models, tasks, workspace.engine.cores):
         write_file(target.files, f"{target.path}/{cluster}/{name}", data)
 
 
-def _share_out(members: Array, rows: Rows) -> Iterator[Record]:
+def _share_out(members: Ints, rows: Rows) -> Iterator[Record]:
     """To each cluster, the points that two of its images see, with the observations in those images."""
     for row, points in enumerate(stored_points(rows)):
         pixels = np.c_[listed(rows["observed_x_px"][row]), listed(rows["observed_y_px"][row])]
@@ -45,11 +45,11 @@ def _share_out(members: Array, rows: Rows) -> Iterator[Record]:
             kept, inside = lengths >= 2, inside & (lengths >= 2)[of_point]
             if kept.any():
                 described = points.ids[kept], points.xyz[kept], points.rgb[kept], points.errors_px[kept], lengths[kept]
-                yield parcel(cluster, (*described, points.image_ids[inside], pixels[inside]))
+                yield message(cluster, (*described, points.image_ids[inside], pixels[inside]))
 
 
 def _encode(scene: Scene, names: list[str], cluster: int, rows: Rows) -> Iterator[Record]:
-    pieces = sorted(opened(rows), key=lambda piece: piece[0][0])
+    pieces = sorted(payloads(rows), key=lambda piece: piece[0][0])
     ids, xyz, rgb, errors, lengths, image_ids, pixels = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
     views, point_ids = scene.views_of(np.unique(image_ids)), np.repeat(ids, lengths)
     part = scene.take(views)
@@ -65,4 +65,4 @@ def _encode(scene: Scene, names: list[str], cluster: int, rows: Rows) -> Iterato
         (colmap_model.IMAGES, len(images), b"".join(images)),
         (colmap_model.POINTS, len(ids), points),
     ):
-        yield parcel(cluster, (name, colmap_model.count_header(count) + records))
+        yield message(cluster, (name, colmap_model.count_header(count) + records))

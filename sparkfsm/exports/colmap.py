@@ -14,16 +14,16 @@ from scipy.spatial.transform import Rotation
 from sparkfsm.exports.points import StoredPoints, stored_points
 from sparkfsm.formats import colmap_model
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.kernels import Array
-from sparkfsm.runs import groups
-from sparkfsm.tables.engine.arrow import Rows, column, unpack
-from sparkfsm.tables.engine.files import Files, write_file
-from sparkfsm.tables.engine.spread import PARCELS, Record, map_batches, map_groups, opened, parcel, stream, union
-from sparkfsm.tables.scenes import by_own_cluster, cluster_tasks, read_tree
-from sparkfsm.tables.schemas import FEATURES, IMAGES, POINTS
-from sparkfsm.tables.workspace import Json, Workspace
+from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.spark.arrow import Rows, column, unpack
+from sparkfsm.spark.files import Files, write_file
+from sparkfsm.spark.spread import MESSAGES, Record, map_batches, map_groups, message, payloads, stream, union
+from sparkfsm.workspace.scenes import by_own_cluster, cluster_tasks, read_tree
+from sparkfsm.workspace.schemas import FEATURES, IMAGES, POINTS
+from sparkfsm.workspace.workspace import Summary, Workspace
 
-Change = Callable[[int, Array], tuple[str, Array]]  # from an image's id and keypoints to another name and keypoints
+Change = Callable[[int, Floats], tuple[str, Floats]]  # from an image's id and keypoints to another name and keypoints
 _OPEN_MODELS = 100  # at a time, to stay below the limit on open files
 
 
@@ -32,7 +32,7 @@ def image_names(workspace: Workspace, scene: Scene) -> list[str]:
     return list(images["name"].take(pc.index_in(scene.image_ids, images["image_id"].combine_chunks())).to_pylist())
 
 
-def colmap_poses(scene: Scene) -> Array:
+def colmap_poses(scene: Scene) -> Floats:
     """(N, 7) cam_from_world as qw, qx, qy, qz, tx, ty, tz."""
     quaternions = Rotation.from_matrix(scene.rotations).as_quat(canonical=True, scalar_first=True)
     return np.c_[quaternions, -np.einsum("nij,nj->ni", scene.rotations, scene.centers)]
@@ -40,10 +40,10 @@ def colmap_poses(scene: Scene) -> Array:
 
 def write_models(
     workspace: Workspace, scene: Scene, files: Files, folder_of: Callable[[int], str], change: Change | None = None
-) -> list[Json]:
+) -> list[Summary]:
     """Every model that `scene` has views of. Returns the counts and the mean error of each."""
     sizes, models, summaries = workspace.collect(POINTS, "model_id", "point_count"), np.unique(scene.models), []
-    for some in np.array_split(models, -(-len(models) // _OPEN_MODELS)):
+    for some in np.array_split(models, ceil_div(len(models), _OPEN_MODELS)):
         with ExitStack() as stack:
             streams: dict[tuple[int, str], BinaryIO] = {}
             counts = {}
@@ -56,7 +56,7 @@ def write_models(
                     streams[model, name] = stack.enter_context(files.writing(f"{folder_of(model)}/{name}"))
                     streams[model, name].write(colmap_model.count_header(count))
                 counts[model] = {"model_id": model, "images": len(part), "points": points}
-            totals: dict[int, Array] = defaultdict(lambda: np.zeros(2))
+            totals: dict[int, Floats] = defaultdict(lambda: np.zeros(2))
             for _, (model, name, data, sums) in _pieces(
                 workspace, scene.take(np.flatnonzero(np.isin(scene.models, some))), change
             ):
@@ -77,10 +77,10 @@ def _pieces(
     clusters = tree.leaves[np.searchsorted(image_ids, scene.image_ids)]
     points = workspace.read(POINTS).where(sql.col("model_id").isin(np.unique(scene.models).tolist()))
     points = points.drop("observed_x_px", "observed_y_px", "observed_error_px", "observed_point")
-    sent = map_batches(points, partial(_encode_points, scene, clusters), PARCELS)
+    sent = map_batches(points, partial(_encode_points, scene, clusters), MESSAGES)
     features = by_own_cluster(workspace, workspace.read(FEATURES).select("image_id", "pixels"))
     encode, tasks = partial(_encode_images, scene, image_names(workspace, scene), change), cluster_tasks(workspace)
-    return stream(map_groups(union(sent, features), tasks, encode, PARCELS), tasks, workspace.engine.cores)
+    return stream(map_groups(union(sent, features), tasks, encode, MESSAGES), tasks, workspace.engine.cores)
 
 
 def point_records(points: StoredPoints) -> bytes:
@@ -88,19 +88,19 @@ def point_records(points: StoredPoints) -> bytes:
     return colmap_model.point_records(points.ids, points.xyz, points.rgb, points.errors_px, points.lengths, tracks)
 
 
-def _encode_points(scene: Scene, clusters: Array, rows: Rows) -> Iterator[Record]:
+def _encode_points(scene: Scene, clusters: Ints, rows: Rows) -> Iterator[Record]:
     """Each block's records, and to each image's cluster the point of each of its keypoints."""
     for points in stored_points(rows):
         sums = len(points.image_ids), float(points.errors_px.sum(dtype=float))
-        yield parcel(points.cluster_id, (points.model_id, colmap_model.POINTS, point_records(points), sums))
+        yield message(points.cluster_id, (points.model_id, colmap_model.POINTS, point_records(points), sums))
         links = np.c_[points.image_ids, points.keypoints, np.repeat(points.ids, points.lengths)]
         for cluster, some in groups(clusters[scene.views_of(points.image_ids)]):
-            yield parcel(cluster, links[some])
+            yield message(cluster, links[some])
 
 
 def _encode_images(scene: Scene, names: list[str], change: Change | None, key: int, rows: Rows) -> Iterator[Record]:
-    received = opened(rows)
-    yield from (parcel(key, piece) for piece in sorted(piece for piece in received if isinstance(piece, tuple)))
+    received = payloads(rows)
+    yield from (message(key, piece) for piece in sorted(piece for piece in received if isinstance(piece, tuple)))
     links = np.concatenate([np.empty((0, 3), np.int64), *(piece for piece in received if not isinstance(piece, tuple))])
     links_of = dict(groups(links[:, 0]))
     rows = rows.filter(pc.field("image_id").isin(scene.image_ids)).sort_by("image_id")
@@ -112,4 +112,4 @@ def _encode_images(scene: Scene, names: list[str], change: Change | None, key: i
         camera_id = scene.cameras.ids[scene.camera_rows[view]]
         name, pixels = change(image_id, pixels) if change else (names[view], pixels)
         record = colmap_model.image_record(image_id, pose, camera_id, name, pixels, point_ids)
-        yield parcel(key, (int(scene.models[view]), colmap_model.IMAGES, record, (0, 0.0)))
+        yield message(key, (int(scene.models[view]), colmap_model.IMAGES, record, (0, 0.0)))

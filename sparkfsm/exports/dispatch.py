@@ -7,9 +7,9 @@ from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.exports import clouds, cluster_models, geojson, undistorted
 from sparkfsm.exports.target import Target
 from sparkfsm.formats import colmap_model, colmap_text
-from sparkfsm.tables.engine.files import absolute
-from sparkfsm.tables.schemas import POINTS
-from sparkfsm.tables.workspace import Workspace
+from sparkfsm.spark.files import absolute
+from sparkfsm.workspace.schemas import POINTS
+from sparkfsm.workspace.workspace import Workspace
 
 
 def _copy_model(workspace: Workspace, target: Target) -> None:

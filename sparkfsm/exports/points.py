@@ -7,23 +7,23 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from sparkfsm.kernels import Array
-from sparkfsm.tables.engine.arrow import Rows, listed
-from sparkfsm.tables.schemas import POINTS
-from sparkfsm.tables.workspace import Workspace
+from sparkfsm.numerics.arrays import Bytes, Column, Floats, Ints, Positions
+from sparkfsm.spark.arrow import Rows, listed
+from sparkfsm.workspace.schemas import POINTS
+from sparkfsm.workspace.workspace import Workspace
 
 
 @dataclass(frozen=True)
 class StoredPoints:
     cluster_id: int
     model_id: int
-    ids: Array  # (P,)
-    xyz: Array  # (P, 3)
-    rgb: Array  # (P, 3) uint8
-    errors_px: Array  # (P,)
-    lengths: Array  # (P,)
-    image_ids: Array  # (O,) point after point; empty if the column was not read
-    keypoints: Array  # (O,)
+    ids: Ints  # (P,)
+    xyz: Positions  # (P, 3)
+    rgb: Bytes  # (P, 3) uint8
+    errors_px: Floats  # (P,)
+    lengths: Ints  # (P,)
+    image_ids: Ints  # (O,) point after point; empty if the column was not read
+    keypoints: Ints  # (O,)
 
 
 def cloud_rows(workspace: Workspace, model: int) -> DataFrame:
@@ -38,6 +38,7 @@ def stored_points(rows: Rows) -> Iterator[StoredPoints]:
             rows[name][row].as_py() for name in ("cluster_id", "model_id", "first_point_id")
         )
         names = "x", "y", "z", "rgb", "error_px", "track_length", "observed_image_id", "observed_keypoint"
-        x, y, z, rgb, *rest = (listed(rows[n][row]) if n in rows.schema.names else np.empty(0, np.int32) for n in names)
+        cells: list[Column] = [listed(rows[n][row]) if n in rows.schema.names else np.empty(0, int) for n in names]
+        x, y, z, rgb, *rest = cells
         channels = (rgb[:, None] >> [16, 8, 0]).astype(np.uint8)
         yield StoredPoints(cluster_id, model_id, first_id + np.arange(len(x)), np.c_[x, y, z], channels, *rest)

@@ -8,24 +8,25 @@ import pyarrow.compute as pc
 
 from sparkfsm.exports.colmap import image_names
 from sparkfsm.exports.points import cloud_rows, stored_points
+from sparkfsm.numerics.arrays import ceil_div
 from sparkfsm.report import content
 from sparkfsm.report.page import render
-from sparkfsm.tables.engine.arrow import Rows, column, columns
-from sparkfsm.tables.engine.files import write_file
-from sparkfsm.tables.engine.spread import PARCELS, Record, map_batches, opened, parcel
-from sparkfsm.tables.scenes import final_model, read_tree
-from sparkfsm.tables.schemas import ADJUSTMENT_ROUNDS, CAMERAS, CONTROL_POINTS, INTRINSICS, LEFT_OUT, MATCHES, POSES
-from sparkfsm.tables.workspace import Json, Workspace
+from sparkfsm.spark.arrow import Rows, column, columns
+from sparkfsm.spark.files import write_file
+from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, payloads
+from sparkfsm.workspace.scenes import final_model, read_tree
+from sparkfsm.workspace.schemas import ADJUSTMENT_ROUNDS, CAMERAS, CONTROL_POINTS, INTRINSICS, LEFT_OUT, MATCHES, POSES
+from sparkfsm.workspace.workspace import Summary, Workspace
 
 
-def write_report(workspace: Workspace, summary: Json) -> None:
+def write_report(workspace: Workspace, summary: Summary) -> None:
     left_out = workspace.collect(LEFT_OUT, "name", "stage", "reason")
     model = _model(workspace, summary) if summary["models"] else None
     page = render(summary, left_out.slice(0, content.MAX_ROWS).to_pylist(), model)
     write_file(workspace.files, f"{workspace.path}/report.html", page.encode())
 
 
-def _model(workspace: Workspace, summary: Json) -> content.Model:
+def _model(workspace: Workspace, summary: Summary) -> content.Model:
     scene, (tree, clustered_ids) = final_model(workspace, 0), read_tree(workspace)
     poses = workspace.collect(POSES).filter(pc.field("model_id") == 0).sort_by("image_id")
     pairs = columns(
@@ -42,8 +43,8 @@ def _model(workspace: Workspace, summary: Json) -> content.Model:
         np.c_[scene.views_of(pairs[:, :2]), pairs[:, 2]],
     )
     rows = cloud_rows(workspace, 0)
-    step = -(-summary["models"][0]["points"] // content.MAX_POINTS)
-    samples = opened(map_batches(rows, partial(_sample, step), PARCELS).toArrow().sort_by("key"))
+    step = ceil_div(summary["models"][0]["points"], content.MAX_POINTS)
+    samples = payloads(map_batches(rows, partial(_sample, step), MESSAGES).toArrow().sort_by("key"))
     cloud = content.Cloud(*(np.concatenate(arrays) for arrays in zip(*samples, strict=True)))
 
     before = {row["camera_id"]: row for row in workspace.collect(CAMERAS).to_pylist()}
@@ -60,7 +61,7 @@ def _sample(step: int, rows: Rows) -> Iterator[Record]:
     for points in stored_points(rows):
         some = points.ids % step == 0
         clusters = np.full(some.sum(), points.cluster_id)
-        yield parcel(
+        yield message(
             points.cluster_id,
             (points.xyz[some], points.rgb[some], points.errors_px[some], points.lengths[some], clusters),
         )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sparkfsm.tables.engine.files import Files
+from sparkfsm.spark.files import Files
 
 
 @dataclass(frozen=True)

@@ -15,13 +15,13 @@ from sparkfsm.exports.clouds import write_ply
 from sparkfsm.exports.colmap import image_names, write_models
 from sparkfsm.exports.target import Target
 from sparkfsm.geometry.scene import Cameras, Scene
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Floats
 from sparkfsm.photos.decoding import decode
 from sparkfsm.photos.undistortion import pinhole_pixels, pinholes, source_pixels, undistorted_jpeg
-from sparkfsm.tables.engine.files import Files, is_remote, write_file
-from sparkfsm.tables.engine.spread import PARCELS, Record, chunks, map_items, parcel, stream
-from sparkfsm.tables.scenes import final_model
-from sparkfsm.tables.workspace import Workspace
+from sparkfsm.spark.files import Files, is_remote, write_file
+from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items, message, stream
+from sparkfsm.workspace.scenes import final_model
+from sparkfsm.workspace.workspace import Workspace
 
 _PHOTOS_PER_TASK = 16
 _OPENGL_FROM_COLMAP = np.diag([1.0, -1.0, -1.0])
@@ -34,7 +34,7 @@ class Undistorted:
     names: list[str]  # (N,) of the photos
     flat_names: list[str]  # (N,) of the new files
 
-    def change(self, image_id: int, pixels: Array) -> tuple[str, Array]:
+    def change(self, image_id: int, pixels: Floats) -> tuple[str, Floats]:
         view = int(np.searchsorted(self.scene.image_ids, image_id))
         row = self.scene.camera_rows[view]
         return self.flat_names[view], pinhole_pixels(pixels, self.scene.cameras.lenses[row], self.pinholes.lenses[row])
@@ -65,7 +65,7 @@ def write_nerfstudio(workspace: Workspace, target: Target) -> None:
     for view, row in enumerate(done.scene.camera_rows):
         world_from_cam = np.eye(4)
         world_from_cam[:3] = np.c_[done.scene.rotations[view].T @ _OPENGL_FROM_COLMAP, done.scene.centers[view]]
-        frame = dict(zip(("fl_x", "fl_y", "cx", "cy"), done.pinholes.params(row).tolist(), strict=True))
+        frame: dict[str, object] = dict(zip(("fl_x", "fl_y", "cx", "cy"), done.pinholes[row].params, strict=True))
         frame |= dict(zip("wh", done.pinholes.sizes[row].tolist(), strict=True))
         frame |= {"file_path": f"images/{done.flat_names[view]}", "colmap_im_id": int(done.scene.image_ids[view])}
         frames.append(frame | {"transform_matrix": world_from_cam.tolist()})
@@ -84,7 +84,7 @@ def _write_photos(workspace: Workspace, target: Target) -> Undistorted:
     work = workspace.counted(
         partial(_undistort, plan, engine.files(workspace.input), workspace.input, target), len(scene), "photos"
     )
-    for view, data in stream(map_items(engine.spark, tasks, work, PARCELS), len(tasks), engine.cores):
+    for view, data in stream(map_items(engine.spark, tasks, work, MESSAGES), len(tasks), engine.cores):
         if data is not None:
             write_file(target.files, f"{target.path}/images/{plan.flat_names[view]}", data)
     return plan
@@ -92,11 +92,11 @@ def _write_photos(workspace: Workspace, target: Target) -> Undistorted:
 
 def _undistort(plan: Undistorted, photos: Files, folder: str, target: Target, views: list[int]) -> Iterator[Record]:
     """An executor writes to a remote place itself. A local one is the driver's disk, so the photo goes there."""
-    mapped, sources = None, np.empty(0)
+    mapped = None
     for view in views:
         if (row := plan.scene.camera_rows[view]) != mapped:
             mapped, sources = row, source_pixels(plan.scene.cameras, plan.pinholes, row)
         data = undistorted_jpeg(decode(photos.read(f"{folder}/{plan.names[view]}")).rgb, sources)
         if is_remote(target.path):
             write_file(target.files, f"{target.path}/images/{plan.flat_names[view]}", data)
-        yield parcel(view, None if is_remote(target.path) else data)
+        yield message(view, None if is_remote(target.path) else data)

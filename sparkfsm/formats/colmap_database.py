@@ -5,7 +5,6 @@ import sqlite3
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sparkfsm.errors import InputError
-from sparkfsm.geometry.camera_models import MODELS, CameraModel
+from sparkfsm.geometry.cameras import CAMERA_MODELS, FROM_DATABASE, FROM_MATCHES, Camera
 
 MAX_KEYPOINTS = 1_000_000  # in one image
 _MAX_CELL_BYTES = 64 * MAX_KEYPOINTS
@@ -22,15 +21,6 @@ _PAIRS_CHECKED_FIRST = 200
 _UNUSABLE_PAIRS = "1, 7"  # degenerate, watermark
 _EQUIRECTANGULAR, _WGS84, _CAMERA_SENSOR = 17, 0, 0
 _WHAT_FIRST = "Run colmap feature_extractor and a matcher such as colmap exhaustive_matcher first, or give the photos."
-
-
-@dataclass(frozen=True)
-class DatabaseCamera:
-    model: CameraModel
-    width: int
-    height: int
-    params: list[float]
-    focal_known: bool
 
 
 class Database:
@@ -56,23 +46,23 @@ class Database:
             cure = "Run colmap geometric_verifier or colmap matches_importer first." if only_raw else _WHAT_FIRST
             raise InputError(f"{self._name} has no verified matches. {cure}")
 
-    def cameras(self) -> dict[int, DatabaseCamera]:
+    def cameras(self) -> dict[int, Camera]:
         """Those that an image uses."""
         cameras = {}
         columns = "camera_id, model, width, height, params, prior_focal_length"
         rows = self._query(f"SELECT {columns} FROM cameras WHERE camera_id IN (SELECT camera_id FROM images)")
         for camera_id, model_id, width, height, blob, prior in rows:
-            if model_id not in range(len(MODELS)):
+            if model_id not in range(len(CAMERA_MODELS)):
                 name = "EQUIRECTANGULAR" if model_id == _EQUIRECTANGULAR else f"number {model_id}"
                 raise InputError(
                     f"{self._name}: camera {camera_id} has model {name}; only perspective and fisheye work."
                 )
-            model = MODELS[int(model_id)]
+            model = CAMERA_MODELS[int(model_id)]
             params = self._array(blob, "<f8", 1, model.size, f"the parameters of camera {camera_id}")[0]
             sized = all(isinstance(side, int) and 0 < side < 2**31 for side in (width, height))
             if not (sized and np.isfinite(params).all() and params[: model.focals].min() > 0):
                 raise self._damaged(f"camera {camera_id} has no positive size or focal length")
-            cameras[camera_id] = DatabaseCamera(model, width, height, params.tolist(), bool(prior))
+            cameras[camera_id] = Camera(model, width, height, params.tolist(), FROM_DATABASE if prior else FROM_MATCHES)
         return cameras
 
     def images(self) -> list[tuple[int, str, int]]:

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from sparkfsm.geometry.scene import Cameras
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Bytes, Floats, Ints, Positions
 
 CAMERAS, IMAGES, POINTS = "cameras.bin", "images.bin", "points3D.bin"
 _KEYPOINT = np.dtype([("pixel", "<f8", 2), ("point_id", "<i8")])
@@ -18,13 +18,13 @@ def count_header(count: int) -> bytes:
 
 def camera_records(cameras: Cameras) -> bytes:
     return b"".join(
-        struct.pack("<IiQQ", cameras.ids[row], cameras.model(row).id, *cameras.sizes[row])
-        + cameras.params(row).astype("<f8").tobytes()
+        struct.pack("<IiQQ", cameras.ids[row], cameras[row].model.id, *cameras.sizes[row])
+        + np.array(cameras[row].params, "<f8").tobytes()
         for row in range(len(cameras))
     )
 
 
-def image_record(image_id: int, pose: Array, camera_id: int, name: str, pixels: Array, point_ids: Array) -> bytes:
+def image_record(image_id: int, pose: Floats, camera_id: int, name: str, pixels: Floats, point_ids: Ints) -> bytes:
     """`pose` is cam_from_world as qw, qx, qy, qz, tx, ty, tz. A keypoint without a point has the id -1."""
     keypoints = np.empty(len(pixels), _KEYPOINT)
     keypoints["pixel"], keypoints["point_id"] = pixels, point_ids
@@ -32,7 +32,7 @@ def image_record(image_id: int, pose: Array, camera_id: int, name: str, pixels: 
     return head + name.encode() + b"\0" + count_header(len(pixels)) + keypoints.tobytes()
 
 
-def point_records(ids: Array, xyz: Array, rgb: Array, errors: Array, lengths: Array, tracks: Array) -> bytes:
+def point_records(ids: Ints, xyz: Positions, rgb: Bytes, errors: Floats, lengths: Ints, tracks: Ints) -> bytes:
     """`tracks` (O, 2) is image id and keypoint, point after point."""
     heads = np.empty(len(ids), _POINT)
     heads["id"], heads["xyz"], heads["rgb"], heads["error"], heads["length"] = ids, xyz, rgb, errors, lengths

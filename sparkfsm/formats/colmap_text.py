@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 from sparkfsm.errors import InputError
-from sparkfsm.geometry.camera_models import MODELS
+from sparkfsm.geometry.cameras import CAMERA_MODELS
 
 
 def _read(stream: BinaryIO, layout: str) -> tuple[Any, ...]:
@@ -20,7 +20,9 @@ def _cameras(stream: BinaryIO) -> Iterator[str]:
     yield "# CAMERA_ID MODEL WIDTH HEIGHT PARAMS[]"
     for _ in range(*_read(stream, "Q")):
         camera_id, model_id, width, height = _read(stream, "IiQQ")
-        yield _line(camera_id, MODELS[model_id].name, width, height, *_read(stream, f"{MODELS[model_id].size}d"))
+        yield _line(
+            camera_id, CAMERA_MODELS[model_id].name, width, height, *_read(stream, f"{CAMERA_MODELS[model_id].size}d")
+        )
 
 
 def _images(stream: BinaryIO) -> Iterator[str]:

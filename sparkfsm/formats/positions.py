@@ -13,7 +13,7 @@ from pyproj import CRS
 from sparkfsm.errors import InputError
 from sparkfsm.formats.text import decode_text
 from sparkfsm.geo.frames import WGS84, parse_crs, reproject
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Floats
 from sparkfsm.photos.listing import PHOTO_SUFFIXES, suffix
 
 Place = tuple[float, float, float]
@@ -167,7 +167,7 @@ def _split_name(fields: list[str]) -> tuple[str, list[str]]:
     return " ".join(fields[:end]), fields[end:]
 
 
-def _places(rows: Array, crs: CRS, lines: list[_Line]) -> list[Place]:
+def _places(rows: Floats, crs: CRS, lines: list[_Line]) -> list[Place]:
     places = reproject(rows, crs.to_2d().to_wkt(), WGS84)
     if crs.is_projected:
         places[:, 2] *= crs.axis_info[-1].unit_conversion_factor

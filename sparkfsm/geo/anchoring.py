@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparkfsm.adjustment.priors import Priors
 from sparkfsm.geo.control import Control, Located, locate
 from sparkfsm.geo.frames import LocalFrame
 from sparkfsm.geo.gps import fit_gps, fit_level
 from sparkfsm.geo.upright import estimate_up, upright
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
-from sparkfsm.kernels import Array
-from sparkfsm.options import GeoOptions
-from sparkfsm.runs import groups
+from sparkfsm.geometry.tracks import Points
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.options.declarations import GeoOptions
 
 _WILD_CONTROL = 0.02  # of the cameras' spread: no bend of a model explains a control point that is further off
 
@@ -22,9 +22,9 @@ _WILD_CONTROL = 0.02  # of the cameras' spread: no bend of a model explains a co
 class Survey:
     """What is known of the views besides their pixels."""
 
-    places: Array  # (N, 3) GPS; NaN where unknown
-    orientations: Array  # (N,) EXIF's, 1 to 8
-    name_ranks: Array  # (N,) the order of the names, taken as the order in time
+    places: Floats  # (N, 3) GPS; NaN where unknown
+    orientations: Ints  # (N,) EXIF's, 1 to 8
+    name_ranks: Ints  # (N,) the order of the names, taken as the order in time
     control: Control | None = None
 
 
@@ -42,7 +42,9 @@ class Anchored:
     scene: Scene
     moves: dict[int, Similarity]  # of each model
     sites: dict[int, Site]  # of the models that are on the map
-    priors: Priors
+    positions: Positions  # (N, 3) where the GPS puts each view; NaN where unknown
+    position_sigmas: Floats  # (N, 3)
+    control: Points | None  # at their surveyed places, with their marks
 
 
 def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
@@ -83,14 +85,13 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
 
     for model, move in moves.items():
         scene = scene.moved(model, move)
-    priors = Priors(None, targets, sigmas, None, options.control_sigma_m)
+    control = None
     if located:
-        used = np.isfinite(surveyed[:, 0])[located.points.point_rows]
-        priors = replace(priors, control=replace(located.points, xyz=surveyed).keeping(used))
-    return Anchored(scene, moves, sites, priors)
+        control = replace(located.points, xyz=surveyed).keeping(np.isfinite(surveyed[located.points.point_rows, 0]))
+    return Anchored(scene, moves, sites, targets, sigmas, control)
 
 
-def _control_of(model: int, survey: Survey, located: Located | None) -> tuple[Array, Array, Array]:
+def _control_of(model: int, survey: Survey, located: Located | None) -> tuple[Ints, Positions, Floats]:
     """Rows of `located`, where the model has those points, and their places. Check points take no part."""
     if located is None or survey.control is None:
         return np.empty(0, int), np.empty((0, 3)), np.empty((0, 3))
@@ -98,7 +99,7 @@ def _control_of(model: int, survey: Survey, located: Located | None) -> tuple[Ar
     return rows, located.points.xyz[rows], survey.control.places[located.rows[rows]]
 
 
-def _sound_control(found: Array, known: Array, centers: Array) -> Array:
+def _sound_control(found: Floats, known: Floats, centers: Positions) -> Flags:
     """Flags all but the points with mistyped coordinates, which takes five points to tell."""
     if len(found) < 5:
         return np.ones(len(found), bool)
@@ -107,5 +108,5 @@ def _sound_control(found: Array, known: Array, centers: Array) -> Array:
     return np.asarray(inliers | (errors < _WILD_CONTROL * fit.scale * np.linalg.norm(np.ptp(centers, axis=0))))
 
 
-def _median(rows: Array) -> Array:
+def _median(rows: Floats) -> Floats:
     return np.array([np.median(c[np.isfinite(c)]) if np.isfinite(c).any() else 0.0 for c in rows.T])

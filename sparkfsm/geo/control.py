@@ -6,9 +6,9 @@ import numpy as np
 
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations, Points
-from sparkfsm.geometry.triangulation import triangulate
-from sparkfsm.kernels import Array
-from sparkfsm.runs import run_starts
+from sparkfsm.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.numerics.ragged import segment_starts
+from sparkfsm.triangulation.rays import triangulate
 
 _MARK_RADIANS = 0.006  # how far a mark may be from the others' point
 
@@ -18,8 +18,8 @@ class Control:
     """A mark's track id is its point's row here, and its keypoint is its line in the file."""
 
     names: list[str]
-    places: Array  # (G, 3)
-    check_only: Array  # (G,)
+    places: Floats  # (G, 3)
+    check_only: Flags  # (G,)
     marks: Observations  # ordered by track
     notes: list[list[str]]  # (G,) on the marks that were left out
 
@@ -28,8 +28,8 @@ class Control:
 class Located:
     """The control points that two or more marks agree on."""
 
-    rows: Array  # (P,) into the control
-    models: Array  # (P,)
+    rows: Ints  # (P,) into the control
+    models: Ints  # (P,)
     points: Points
 
 
@@ -39,7 +39,7 @@ def locate(control: Control, scene: Scene) -> Located:
     points = block.points()
     # A second point from the same marks is made of wrong ones.
     best = np.zeros(len(points), bool)
-    best[run_starts(points.observations.track_ids[points.starts[:-1]])[:-1]] = True
+    best[segment_starts(points.observations.track_ids[points.starts[:-1]])[:-1]] = True
     points = points.keeping(best[points.point_rows])
     first = points.observations.take(points.starts[:-1])
     return Located(first.track_ids, scene.models[scene.views_of(first.image_ids)], points)

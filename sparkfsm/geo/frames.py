@@ -13,7 +13,7 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError
 
 from sparkfsm.errors import InputError
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Floats, Positions, Rotations
 
 WGS84, _WGS84_3D, _GEOCENTRIC = "EPSG:4326", "EPSG:4979", "EPSG:4978"
 
@@ -41,7 +41,7 @@ def check_output_crs(text: str) -> str:
     return crs.to_string()
 
 
-def utm_zone(place: Array) -> str:
+def utm_zone(place: Floats) -> str:
     return f"EPSG:{(32601 if place[1] >= 0 else 32701) + int((place[0] + 180) // 6) % 60}"
 
 
@@ -50,25 +50,25 @@ def _transformer(source: str, target: str) -> Any:
     return Transformer.from_crs(source, target, always_xy=True)
 
 
-def reproject(rows: Array, source: str, target: str) -> Array:
+def reproject(rows: Floats, source: str, target: str) -> Floats:
     """(n, 3) east, north and an unchanged height."""
     east, north = _transformer(source, target).transform(*_columns(rows[:, :2]))
     return np.c_[east, north, rows[:, 2]]
 
 
-def geocentric(places: Array) -> Array:
+def geocentric(places: Floats) -> Positions:
     """(n, 3) metres from the Earth's centre. A missing height counts as 0, and a missing place stays NaN."""
     filled = np.c_[places[:, :2], np.nan_to_num(places[:, 2])]
     xyz = np.column_stack(_transformer(_WGS84_3D, _GEOCENTRIC).transform(*_columns(filled)))
     return np.where(np.isfinite(xyz), xyz, np.nan)
 
 
-def on_the_ground(places: Array) -> Array:
+def on_the_ground(places: Floats) -> Positions:
     """Geocentric at height 0: distances there do not suffer from heights, which are often missing or wrong."""
     return geocentric(places * [1, 1, 0])
 
 
-def _columns(rows: Array) -> list[Array | list[float]]:
+def _columns(rows: Floats) -> list[Floats | list[float]]:
     # pyproj takes an array of one element for a scalar.
     return list(rows.T.tolist() if len(rows) == 1 else rows.T)
 
@@ -77,11 +77,11 @@ def _columns(rows: Array) -> list[Array | list[float]]:
 class LocalFrame:
     """East, north and up at one place. It is Cartesian, so neither curvature nor a projection's scale bends it."""
 
-    origin: Array  # (3,) geocentric
-    local_from_geocentric: Array  # (3, 3)
+    origin: Positions  # (3,) geocentric
+    local_from_geocentric: Rotations  # (3, 3)
 
     @staticmethod
-    def amid(places: Array) -> "LocalFrame":
+    def amid(places: Floats) -> "LocalFrame":
         """At the most central of the places, so that wild fixes and the date line do not matter."""
         xyz = on_the_ground(places)
         central = np.linalg.norm(xyz - np.median(xyz, axis=0), axis=1).argmin()
@@ -90,14 +90,16 @@ class LocalFrame:
         up = np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
         return LocalFrame(xyz[central], np.array([east, np.cross(up, east), up]))
 
-    def from_places(self, places: Array) -> Array:
+    def from_places(self, places: Floats) -> Positions:
         """A missing height stays NaN."""
         heights = places[:, 2][np.isfinite(places[:, 2])]
-        filled = np.c_[places[:, :2], np.nan_to_num(places[:, 2], nan=np.median(heights) if len(heights) else 0.0)]
+        filled = np.c_[
+            places[:, :2], np.nan_to_num(places[:, 2], nan=float(np.median(heights)) if len(heights) else 0.0)
+        ]
         local = (geocentric(filled) - self.origin) @ self.local_from_geocentric.T
         local[np.isnan(places[:, 2]), 2] = np.nan
         return np.asarray(local)
 
-    def to_places(self, local: Array) -> Array:
+    def to_places(self, local: Floats) -> Floats:
         xyz = local @ self.local_from_geocentric + self.origin
         return np.column_stack(_transformer(_GEOCENTRIC, _WGS84_3D).transform(*_columns(xyz)))

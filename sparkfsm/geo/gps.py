@@ -6,22 +6,22 @@ import numpy as np
 from scipy import ndimage
 
 from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly, nearest_rotation
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Floats, Positions
 
 _UP_SIGMA = np.radians(2.0)  # of the direction that the cameras suggest
-_LEAST_SIGMA_M = 0.02
-_WILD_SIGMAS = 8.0
-_MAX_FLIGHTS = 50
+_LEAST_SIGMA_M = 0.02  # RTK's; fixes that fit better were made from a model
+_WILD_SIGMAS = 8.0  # GPS errors have a long tail, which the robust loss handles up to here
+_MAX_FLIGHTS = 50  # each costs a column of a dense fit
 
 
 @dataclass(frozen=True)
 class GpsFit:
     local_from_model: Similarity
-    targets: Array  # (n, 3) the fixes, heights on one level; NaN for what is missing or wild
-    sigmas: Array  # (3,)
+    targets: Floats  # (n, 3) the fixes, heights on one level; NaN for what is missing or wild
+    sigmas: Floats  # (3,)
 
 
-def fit_level(source: Array, target: Array, up: Array, sigma: float) -> Similarity:
+def fit_level(source: Floats, target: Floats, up: Floats, sigma: float) -> Similarity:
     """Least squares, with `up` to settle what the targets leave open: they may lie on a line, or lack heights."""
     has_height = np.isfinite(target[:, 2])
     offsets, filled = source - source.mean(0), target.copy()
@@ -37,7 +37,7 @@ def fit_level(source: Array, target: Array, up: Array, sigma: float) -> Similari
     return Similarity(float(scale), rotation, filled.mean(0) - scale * rotation @ source.mean(0))
 
 
-def fit_gps(centers: Array, fixes: Array, up: Array, sigma_m: float) -> GpsFit | None:
+def fit_gps(centers: Positions, fixes: Positions, up: Floats, sigma_m: float) -> GpsFit | None:
     """`fixes` (n, 3) are in the order that the photos were taken. None if they do not show the cameras move."""
     known = np.isfinite(fixes[:, 0])
     if known.sum() < 3 or not np.ptp(fixes[known, :2], axis=0).any():
@@ -61,12 +61,12 @@ def fit_gps(centers: Array, fixes: Array, up: Array, sigma_m: float) -> GpsFit |
     return GpsFit(fit, targets, sigma_m * np.array([1.0, 1.0, 2.0]) if sigma_m else sigmas)
 
 
-def _sigma(errors: Array) -> float:
+def _sigma(errors: Floats) -> float:
     errors = np.abs(errors[np.isfinite(errors)])
     return max(1.48 * float(np.median(errors)), _LEAST_SIGMA_M) if len(errors) else _LEAST_SIGMA_M
 
 
-def _on_one_level(centers: Array, heights: Array) -> Array:
+def _on_one_level(centers: Positions, heights: Floats) -> Floats:
     """Removes the jumps between flights, towards the level of the longest. A wild height becomes NaN.
 
     A jump is a step in time that no tilt or bend of the model explains.

@@ -10,8 +10,8 @@ from sparkfsm.geo.anchoring import Anchored, Site, Survey, anchor
 from sparkfsm.geo.frames import WGS84, LocalFrame, check_output_crs, reproject, utm_zone
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import Similarity, fit_similarity, nearest_rotation
-from sparkfsm.kernels import Array
-from sparkfsm.options import GeoOptions
+from sparkfsm.numerics.arrays import Floats, Positions
+from sparkfsm.options.declarations import GeoOptions
 
 _STAY = Similarity(1.0, np.eye(3), np.zeros(3))
 _RIGID_WITHIN = 0.25  # of the references' accuracy
@@ -20,19 +20,19 @@ _RIGID_WITHIN = 0.25  # of the references' accuracy
 @dataclass(frozen=True)
 class Placed:
     scene: Scene
-    point_moves: dict[int, Callable[[Array], Array]]  # of each model
-    places: Array  # (N, 3) of the cameras; NaN in a model that is not on the map
+    point_moves: dict[int, Callable[[Positions], Positions]]  # of each model
+    places: Floats  # (N, 3) of the cameras; NaN in a model that is not on the map
     on_map: list[int]
     crs: str | None
-    origin: Array  # (3,)
+    origin: Positions  # (3,)
     control_used: set[int]
 
-    def to_places(self, model: int, xyz: Array) -> Array:
+    def to_places(self, model: int, xyz: Positions) -> Floats:
         """Of points in the frame that the model had before it was placed."""
         return reproject(self.point_moves[model](xyz) + self.origin, str(self.crs), WGS84)
 
 
-def place(scene: Scene, depths: Array, survey: Survey, options: GeoOptions, adjusted: bool) -> Placed:
+def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adjusted: bool) -> Placed:
     """`depths` (N,) is the usual distance of each view's points."""
     anchored = anchor(scene, survey, options)
     moves = _last_moves(anchored, adjusted)
@@ -41,7 +41,7 @@ def place(scene: Scene, depths: Array, survey: Survey, options: GeoOptions, adju
         scene, depths = scene.moved(model, move), np.where(scene.models == model, move.scale * depths, depths)
     for model, site in anchored.sites.items():
         places[scene.models == model] = site.frame.to_places(scene.centers[scene.models == model])
-    point_moves: dict[int, Callable[[Array], Array]] = {model: move.apply for model, move in moves.items()}
+    point_moves: dict[int, Callable[[Positions], Positions]] = {model: move.apply for model, move in moves.items()}
     if not anchored.sites:
         return Placed(scene, point_moves, places, [], None, np.zeros(3), set())
 
@@ -52,8 +52,7 @@ def place(scene: Scene, depths: Array, survey: Survey, options: GeoOptions, adju
     for model, site in anchored.sites.items():
         scene, to_map = _project_model(scene, model, depths, site, partial(_to_map, site.frame, crs, origin))
         point_moves[model] = partial(_in_turn, moves[model].apply, to_map)
-    control = anchored.priors.control
-    used = set(control.observations.track_ids.tolist()) if control else set()
+    used = set(anchored.control.observations.track_ids.tolist()) if anchored.control else set()
     return Placed(scene, point_moves, places, sorted(anchored.sites), crs, origin, used)
 
 
@@ -64,8 +63,8 @@ def _last_moves(anchored: Anchored, adjusted: bool) -> dict[int, Similarity]:
 
 
 def _project_model(
-    scene: Scene, model: int, depths: Array, site: Site, to_map: Callable[[Array], Array]
-) -> tuple[Scene, Callable[[Array], Array]]:
+    scene: Scene, model: int, depths: Floats, site: Site, to_map: Callable[[Floats], Floats]
+) -> tuple[Scene, Callable[[Floats], Floats]]:
     """A projection is no similarity. While the references could not tell the difference, the model stays rigid."""
     views = np.flatnonzero(scene.models == model)
     centers, depths = scene.centers[views], depths[views, None]
@@ -82,9 +81,9 @@ def _project_model(
     return scene.with_poses(views, model, scene.rotations[views] @ turns.transpose(0, 2, 1), centers), to_map
 
 
-def _to_map(frame: LocalFrame, crs: str, origin: Array, local: Array) -> Array:
+def _to_map(frame: LocalFrame, crs: str, origin: Positions, local: Floats) -> Positions:
     return np.asarray(reproject(frame.to_places(local), WGS84, crs) - origin)
 
 
-def _in_turn(first: Callable[[Array], Array], second: Callable[[Array], Array], xyz: Array) -> Array:
+def _in_turn(first: Callable[[Floats], Floats], second: Callable[[Floats], Floats], xyz: Positions) -> Positions:
     return second(first(xyz))

@@ -3,14 +3,14 @@
 import numpy as np
 
 from sparkfsm.geometry.similarity import Similarity
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Floats, Ints, Positions, Rotations
 
 # The viewer's "down" in the stored pixels, for each EXIF orientation.
 _DOWN = np.array([[0, 1], [0, 1], [0, 1], [0, -1], [0, -1], [1, 0], [1, 0], [-1, 0], [-1, 0]], float)
 _RADIUS = 5.0  # of a model without a scale: the cameras' RMS distance from their middle
 
 
-def estimate_up(rotations: Array, centers: Array, orientations: Array) -> Array:
+def estimate_up(rotations: Rotations, centers: Positions, orientations: Ints) -> Floats:
     """A photo's horizon is level. Where all horizons are parallel, cameras stay at one height; else they look level."""
     down_xy = _DOWN[orientations]
     downs = down_xy[:, :1] * rotations[:, 0] + down_xy[:, 1:] * rotations[:, 1]
@@ -22,7 +22,7 @@ def estimate_up(rotations: Array, centers: Array, orientations: Array) -> Array:
     return np.asarray(up if up @ (downs + forwards).sum(0) < 0 else -up)
 
 
-def upright(rotations: Array, centers: Array, orientations: Array) -> Similarity:
+def upright(rotations: Rotations, centers: Positions, orientations: Ints) -> Similarity:
     """z up, the cameras around the origin, and the first photo's right-hand side along x."""
     up = estimate_up(rotations, centers, orientations)
     axis = rotations[0, 0] if abs(rotations[0, 0] @ up) < 0.9 else rotations[0, 1]

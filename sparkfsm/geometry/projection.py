@@ -8,25 +8,26 @@ import math
 
 import numpy as np
 
-from sparkfsm.kernels import Array, kernel, part
+from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Rotations
+from sparkfsm.numerics.kernels import kernel, subkernel
 
-FX, FY, CX, CY, DISTORTION, MODEL, LENS_SIZE = 0, 1, 2, 3, 4, 16, 17
+FX, FY, CX, CY, DISTORTION, CAMERA_MODEL, LENS_SIZE = 0, 1, 2, 3, 4, 16, 17
 RADIAL, OPENCV, OPENCV_FISHEYE, FULL_OPENCV, FOV = 3, 4, 5, 6, 7
 THIN_PRISM_FISHEYE, RAD_TAN_FISHEYE, SIMPLE_DIVISION, DIVISION, EUCM = 10, 11, 12, 13, 16
-_STEP = 1e-6
+_STEP = 1e-6  # of central differences: near the cube root of the rounding error
 
 Pair = tuple[float, float]
 
 
-@part
+@subkernel
 def _decentered(u: float, v: float, radial: float, p1: float, p2: float) -> Pair:
     """Brown's radial factor and tangential terms."""
     r2 = u * u + v * v
     return u * radial + 2 * p1 * u * v + p2 * (r2 + 2 * u * u), v * radial + 2 * p2 * u * v + p1 * (r2 + 2 * v * v)
 
 
-@part
-def _distort_fisheye(model: int, k: Array, u: float, v: float) -> Pair:
+@subkernel
+def _distort_fisheye(model: int, k: Floats, u: float, v: float) -> Pair:
     radius = math.sqrt(u * u + v * v)
     if radius > 1e-12:
         shrink = math.atan(radius) / radius
@@ -42,9 +43,9 @@ def _distort_fisheye(model: int, k: Array, u: float, v: float) -> Pair:
     return x + r2 * (k[8] + r2 * k[9]), y + r2 * (k[10] + r2 * k[11])
 
 
-@part
-def distort(lens: Array, u: float, v: float) -> Pair:
-    model, k = int(lens[MODEL]), lens[DISTORTION:]
+@subkernel
+def distort(lens: Lenses, u: float, v: float) -> Pair:
+    model, k = int(lens[CAMERA_MODEL]), lens[DISTORTION:]
     r2 = u * u + v * v
     if model <= RADIAL:
         factor = 1 + r2 * (k[0] + r2 * k[1])
@@ -63,10 +64,10 @@ def distort(lens: Array, u: float, v: float) -> Pair:
     return u * factor, v * factor
 
 
-@part
-def distortion_by_plane(lens: Array, u: float, v: float) -> tuple[float, float, float, float]:
+@subkernel
+def distortion_by_plane(lens: Lenses, u: float, v: float) -> tuple[float, float, float, float]:
     """∂distort/∂(u, v), by rows: exact for the radial models, by central differences for the rarer ones."""
-    if lens[MODEL] <= RADIAL:
+    if lens[CAMERA_MODEL] <= RADIAL:
         k1, k2, r2 = lens[DISTORTION], lens[DISTORTION + 1], u * u + v * v
         factor, slope = 1 + r2 * (k1 + r2 * k2), 2 * k1 + 4 * k2 * r2
         return factor + slope * u * u, slope * u * v, slope * u * v, factor + slope * v * v
@@ -76,10 +77,10 @@ def distortion_by_plane(lens: Array, u: float, v: float) -> tuple[float, float, 
     return (right[0] - left[0]) * per, (down[0] - up[0]) * per, (right[1] - left[1]) * per, (down[1] - up[1]) * per
 
 
-@part
-def distortion_by_parameter(lens: Array, index: int, u: float, v: float) -> Pair:
+@subkernel
+def distortion_by_parameter(lens: Lenses, index: int, u: float, v: float) -> Pair:
     """∂distort/∂(distortion parameter). The lens is changed and put back."""
-    if lens[MODEL] <= RADIAL:
+    if lens[CAMERA_MODEL] <= RADIAL:
         r2 = u * u + v * v
         power = r2 if index == 0 else r2 * r2
         return u * power, v * power
@@ -92,8 +93,8 @@ def distortion_by_parameter(lens: Array, index: int, u: float, v: float) -> Pair
     return (more[0] - less[0]) * 0.5 / _STEP, (more[1] - less[1]) * 0.5 / _STEP
 
 
-@part
-def _undistort(lens: Array, x: float, y: float) -> Pair:
+@subkernel
+def _undistort(lens: Lenses, x: float, y: float) -> Pair:
     """Newton's method; NaN where the lens maps nothing to (x, y)."""
     u, v = x, y
     for _ in range(30):
@@ -110,7 +111,7 @@ def _undistort(lens: Array, x: float, y: float) -> Pair:
 
 
 @kernel
-def _world_rays(lenses: Array, cameras: Array, rotations: Array, views: Array, pixels: Array, rays: Array) -> None:
+def _world_rays(lenses: Lenses, cameras: Ints, rotations: Rotations, views: Ints, pixels: Floats, rays: Floats) -> None:
     for index in range(len(pixels)):
         lens, rotation = lenses[cameras[views[index]]], rotations[views[index]]
         u, v = _undistort(lens, (pixels[index, 0] - lens[CX]) / lens[FX], (pixels[index, 1] - lens[CY]) / lens[FY])
@@ -119,14 +120,14 @@ def _world_rays(lenses: Array, cameras: Array, rotations: Array, views: Array, p
             rays[index, axis] = (rotation[0, axis] * u + rotation[1, axis] * v + rotation[2, axis]) / length
 
 
-def world_rays(lenses: Array, cameras: Array, rotations: Array, views: Array, pixels: Array) -> Array:
+def world_rays(lenses: Lenses, cameras: Ints, rotations: Rotations, views: Ints, pixels: Floats) -> Floats:
     """Unit rays (n, 3) through pixels (n, 2), each of the view that `views` (n,) names."""
     rays = np.empty((len(pixels), 3))
     _world_rays(lenses, cameras, rotations, views, pixels, rays)
     return rays
 
 
-def undistorted(pixels: Array, lens: Array) -> Array:
+def undistorted(pixels: Floats, lens: Lenses) -> Floats:
     """(n, 2) x/z and y/z of one camera's pixels; NaN where the lens maps nothing."""
     rays = world_rays(
         lens[None], np.zeros(1, int), np.eye(3)[None], np.zeros(len(pixels), int), pixels.astype(np.float32)

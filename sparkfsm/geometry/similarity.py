@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
 
 
 @dataclass(frozen=True)
@@ -12,23 +12,23 @@ class Similarity:
     """x ↦ scale · rotation · x + translation"""
 
     scale: float
-    rotation: Array
-    translation: Array
+    rotation: Rotations
+    translation: Floats
 
-    def apply(self, points: Array) -> Array:
+    def apply(self, points: Positions) -> Positions:
         return np.asarray(self.scale * points @ self.rotation.T + self.translation)
 
     def after(self, first: "Similarity") -> "Similarity":
         return Similarity(self.scale * first.scale, self.rotation @ first.rotation, self.apply(first.translation))
 
 
-def nearest_rotation(matrices: Array) -> Array:
+def nearest_rotation(matrices: Floats) -> Rotations:
     left, _, right = np.linalg.svd(matrices)
     left[..., 2] *= np.sign(np.linalg.det(left @ right))[..., None]
     return np.asarray(left @ right)
 
 
-def fit_similarity(source: Array, target: Array) -> Similarity:
+def fit_similarity(source: Positions, target: Positions) -> Similarity:
     """target_from_source by least squares (Umeyama 1991)."""
     source_mean, target_mean = source.mean(0), target.mean(0)
     covariance = (target - target_mean).T @ (source - source_mean)
@@ -37,7 +37,7 @@ def fit_similarity(source: Array, target: Array) -> Similarity:
     return Similarity(scale, rotation, target_mean - scale * rotation @ source_mean)
 
 
-def fit_similarity_robustly(source: Array, target: Array) -> tuple[Similarity, Array]:
+def fit_similarity_robustly(source: Positions, target: Positions) -> tuple[Similarity, Flags]:
     """Least median of squares, then least squares on the inliers, which it returns too. Half must be right."""
     if len(source) <= 4:
         return fit_similarity(source, target), np.ones(len(source), bool)
@@ -46,7 +46,7 @@ def fit_similarity_robustly(source: Array, target: Array) -> tuple[Similarity, A
     # Three points fit almost any three others, so in a small set the median must reach past them.
     rank = max(3, len(judges) // 2)
 
-    def errors(fit: Similarity, rows: Array | slice) -> Array:
+    def errors(fit: Similarity, rows: Ints | slice) -> Floats:
         return np.asarray(np.linalg.norm(fit.apply(source[rows]) - target[rows], axis=1))
 
     samples = (rng.choice(len(source), 3, replace=False) for _ in range(200))

@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from sparkfsm.kernels import Array
-from sparkfsm.runs import run_starts, starts_of
+from sparkfsm.numerics.arrays import Bytes, Column, Flags, Floats, Ints, Positions
+from sparkfsm.numerics.ragged import segment_starts, starts_of
 
 NO_POINT = -1
 
@@ -15,16 +15,16 @@ NO_POINT = -1
 class Observations:
     """Keypoints that belong to tracks."""
 
-    track_ids: Array  # (O,) int64
-    image_ids: Array  # (O,) int32
-    keypoints: Array  # (O,) int32, the index in its image
-    pixels: Array  # (O, 2) float32
-    colors: Array  # (O, 3) uint8
+    track_ids: Ints  # (O,) int64
+    image_ids: Ints  # (O,) int32
+    keypoints: Ints  # (O,) int32, the index in its image
+    pixels: Floats  # (O, 2) float32
+    colors: Bytes  # (O, 3) uint8
 
     def __len__(self) -> int:
         return len(self.track_ids)
 
-    def take(self, rows: Array) -> "Observations":
+    def take(self, rows: Column) -> "Observations":
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         return Observations(*(getattr(self, field.name).take(rows, axis=0) for field in fields(self)))
 
@@ -36,32 +36,32 @@ class Observations:
         by_image = np.argsort(joined.image_ids, kind="stable")
         return joined.take(by_image[np.argsort(joined.track_ids[by_image], kind="stable")])
 
-    def track_starts(self) -> Array:
+    def track_starts(self) -> Ints:
         """Needs the order of `by_track`."""
-        return run_starts(self.track_ids)
+        return segment_starts(self.track_ids)
 
 
 @dataclass(frozen=True)
 class Points:
     """3D points with the observations that support them, point after point."""
 
-    xyz: Array  # (P, 3)
-    starts: Array  # (P + 1,) into the observations
+    xyz: Positions  # (P, 3)
+    starts: Ints  # (P + 1,) into the observations
     observations: Observations
 
     def __len__(self) -> int:
         return len(self.xyz)
 
     @property
-    def lengths(self) -> Array:
+    def lengths(self) -> Ints:
         return np.diff(self.starts)
 
     @property
-    def point_rows(self) -> Array:
+    def point_rows(self) -> Ints:
         """(O,) the point of each observation."""
         return np.repeat(np.arange(len(self)), self.lengths)
 
-    def keeping(self, observations: Array) -> "Points":
+    def keeping(self, observations: Flags) -> "Points":
         """With only the flagged observations, and only the points that two of them still support."""
         lengths = np.bincount(self.point_rows[observations], minlength=len(self))
         alive = lengths >= 2
@@ -70,18 +70,18 @@ class Points:
 
 
 @dataclass(frozen=True)
-class Block:
+class Triangulation:
     """Whole tracks and the points made from them. A track gives no point, one, or several if it was split."""
 
     tracks: Observations  # ordered by track
-    point_rows: Array  # (O,) int32 into xyz, or NO_POINT
-    xyz: Array  # (P, 3)
+    point_rows: Ints  # (O,) int32 into xyz, or NO_POINT
+    xyz: Positions  # (P, 3)
 
     @staticmethod
-    def without_points(tracks: Observations) -> "Block":
-        return Block(tracks, np.full(len(tracks), NO_POINT, np.int32), np.empty((0, 3)))
+    def without_points(tracks: Observations) -> "Triangulation":
+        return Triangulation(tracks, np.full(len(tracks), NO_POINT, np.int32), np.empty((0, 3)))
 
     def points(self) -> Points:
         used = np.flatnonzero(self.point_rows != NO_POINT)
         used = used[np.argsort(self.point_rows[used], kind="stable")]
-        return Points(self.xyz, run_starts(self.point_rows[used]), self.tracks.take(used))
+        return Points(self.xyz, segment_starts(self.point_rows[used]), self.tracks.take(used))

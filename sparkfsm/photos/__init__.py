@@ -1,1 +1,1 @@
-"""From photo files to verified matches."""
+"""From files to pixels, cameras and masks."""

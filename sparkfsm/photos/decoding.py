@@ -10,7 +10,7 @@ from PIL import Image, UnidentifiedImageError
 from PIL.ExifTags import Base
 from PIL.PpmImagePlugin import PpmImageFile
 
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Bytes
 from sparkfsm.photos.exif import stored_size, tiff_orientation
 
 MAX_PIXELS = 500_000_000
@@ -37,7 +37,7 @@ class BadPhotoError(Exception):
 
 @dataclass(frozen=True)
 class Pixels:
-    rgb: Array  # (height, width, 3) uint8
+    rgb: Bytes  # (height, width, 3) uint8
     full_size: tuple[int, int]  # width and height in the file
 
 

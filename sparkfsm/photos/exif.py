@@ -8,10 +8,12 @@ from typing import Any
 from PIL.ExifTags import GPS, IFD, Base
 from PIL.Image import Image
 
+from sparkfsm.geometry.cameras import FROM_MATCHES
+
 _FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
 _MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
 _PLAUSIBLE = 0.15, 60.0  # focal length over the longer side
-FROM_35MM, FROM_FOCAL_PLANE, FROM_MATCHES = "35mm equivalent", "focal plane resolution", "matches"
+FROM_35MM, FROM_FOCAL_PLANE = "35mm equivalent", "focal plane resolution"
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,10 @@
 """Which photos share a camera, and what its calibration starts from."""
 
-from dataclasses import dataclass
-
 from sparkfsm.errors import InputError
-from sparkfsm.geometry.camera_models import MODEL_BY_NAME, parse_camera
-from sparkfsm.options import IngestOptions
-from sparkfsm.photos.exif import FROM_MATCHES
+from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, FROM_MATCHES, FROM_USER, Camera, parse_camera
+from sparkfsm.options.declarations import IngestOptions
 
-FROM_USER, FROM_DATABASE = "given", "database"
 _GUESS, _FISHEYE_GUESS = 1.0, 0.45  # focal length over the longer side
-
-
-@dataclass(frozen=True)
-class Camera:
-    model: str
-    width: int
-    height: int
-    params: list[float]
-    focal_source: str
-    device: str
 
 
 def camera_key(name: str, device: str, width: int, height: int, options: IngestOptions) -> tuple[object, ...]:
@@ -32,12 +18,12 @@ def camera_key(name: str, device: str, width: int, height: int, options: IngestO
 
 def make_camera(width: int, height: int, focal_px: float | None, source: str, device: str, given: str) -> Camera:
     """`given` is the value of --camera, or empty."""
-    model, params = parse_camera(given) if given else (MODEL_BY_NAME["SIMPLE_RADIAL"], None)
+    model, params = parse_camera(given) if given else (CAMERA_MODEL_BY_NAME["SIMPLE_RADIAL"], None)
     if params is not None:
-        return Camera(model.name, width, height, params, FROM_USER, device)
+        return Camera(model, width, height, params, FROM_USER, device)
     if focal_px is None:
         focal_px, source = (_FISHEYE_GUESS if "FISHEYE" in model.name else _GUESS) * max(width, height), FROM_MATCHES
-    return Camera(model.name, width, height, model.default_params(focal_px, width, height), source, device)
+    return Camera(model, width, height, model.default_params(focal_px, width, height), source, device)
 
 
 def check_cameras(cameras: list[Camera], options: IngestOptions) -> None:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from sparkfsm.geometry.camera_models import MODEL_BY_NAME
+from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
 from sparkfsm.geometry.projection import CX, CY, FX, FY, undistorted
 from sparkfsm.geometry.scene import Cameras, make_lens
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Bytes, Floats, Lenses
 
 _STRIP_ROWS = 256
 
@@ -23,17 +23,17 @@ def pinholes(cameras: Cameras) -> Cameras:
             reach = np.abs(undistorted(edges, lens)[:, axis]) * lens[FX + axis]
             half[axis] = np.nanmin(np.r_[half[axis], reach])
         sizes.append((2 * half + 1e-6).astype(int).clip(1))
-        lenses.append(make_lens(MODEL_BY_NAME["PINHOLE"], [lens[FX], lens[FY], *(sizes[-1] / 2)]))
+        lenses.append(make_lens(CAMERA_MODEL_BY_NAME["PINHOLE"], [lens[FX], lens[FY], *(sizes[-1] / 2)]))
     return replace(cameras, sizes=np.array(sizes), lenses=np.array(lenses))
 
 
-def pinhole_pixels(pixels: Array, lens: Array, pinhole: Array) -> Array:
+def pinhole_pixels(pixels: Floats, lens: Lenses, pinhole: Lenses) -> Floats:
     return np.asarray(np.nan_to_num(undistorted(pixels, lens) * pinhole[FX : FY + 1] + pinhole[CX : CY + 1], nan=-1))
 
 
-def source_pixels(cameras: Cameras, pinhole: Cameras, row: int) -> Array:
+def source_pixels(cameras: Cameras, pinhole: Cameras, row: int) -> Floats:
     """(height, width, 2): where each new pixel lies in the photo, in OpenCV's convention."""
-    (width, height), lens, camera = pinhole.sizes[row], pinhole.lenses[row], cameras.to_colmap(row)
+    (width, height), lens, camera = pinhole.sizes[row], pinhole.lenses[row], cameras[row].to_colmap()
     u, v = (np.arange(width) + 0.5 - lens[CX]) / lens[FX], (np.arange(height) + 0.5 - lens[CY]) / lens[FY]
     strips = []
     for start in range(0, height, _STRIP_ROWS):
@@ -42,6 +42,6 @@ def source_pixels(cameras: Cameras, pinhole: Cameras, row: int) -> Array:
     return np.concatenate(strips)
 
 
-def undistorted_jpeg(rgb: Array, sources: Array) -> bytes:
+def undistorted_jpeg(rgb: Bytes, sources: Floats) -> bytes:
     warped = cv2.remap(rgb, sources, np.empty(0, np.float32), cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
     return cv2.imencode(".jpg", warped[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 95])[1].tobytes()

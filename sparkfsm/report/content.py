@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Bytes, Floats, Ints, Positions, Rotations
 
 MAX_POINTS, MAX_VIEWS, MAX_FRUSTA, MAX_EDGES, MAX_ROWS = 20_000, 2_000, 500, 5_000, 5_000
 
@@ -11,23 +11,23 @@ MAX_POINTS, MAX_VIEWS, MAX_FRUSTA, MAX_EDGES, MAX_ROWS = 20_000, 2_000, 500, 5_0
 @dataclass(frozen=True)
 class Views:
     names: list[str]
-    centers: Array  # (N, 3)
-    rotations: Array  # (N, 3, 3)
-    clusters: Array  # (N,)
-    errors_px: Array  # (N,)
-    gps_errors_m: Array  # (N, 3) NaN without a fix
-    edges: Array  # (E, 3) two views and their matches
+    centers: Positions  # (N, 3)
+    rotations: Rotations  # (N, 3, 3)
+    clusters: Ints  # (N,)
+    errors_px: Floats  # (N,)
+    gps_errors_m: Floats  # (N, 3) NaN without a fix
+    edges: Ints  # (E, 3) two views and their matches
 
 
 @dataclass(frozen=True)
 class Cloud:
     """A sample."""
 
-    xyz: Array  # (P, 3)
-    rgb: Array  # (P, 3)
-    errors_px: Array  # (P,)
-    lengths: Array  # (P,)
-    clusters: Array  # (P,)
+    xyz: Positions  # (P, 3)
+    rgb: Bytes  # (P, 3)
+    errors_px: Floats  # (P,)
+    lengths: Ints  # (P,)
+    clusters: Ints  # (P,)
 
 
 @dataclass(frozen=True)

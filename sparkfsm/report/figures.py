@@ -6,35 +6,36 @@ from typing import Any
 
 import numpy as np
 
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
+from sparkfsm.numerics.ragged import rank_in_group
 from sparkfsm.report.content import MAX_EDGES, MAX_FRUSTA, MAX_VIEWS, Cloud, Views
-from sparkfsm.runs import rank_in_group
 
 Figure = dict[str, Any]
 _PALETTE = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #bcbd22 #17becf #393b79 #7f7f7f".split()
 _BLUE, _RED = "#2b6cb0", "#e53e3e"
+_BARS = {"marker": {"color": _BLUE}}
 _FRUSTUM = np.array([[0, 0, 0], [-4, -3, 7], [4, -3, 7], [4, 3, 7], [-4, 3, 7], [np.nan] * 3]) / 7
 _FRUSTUM_PATH = [0, 1, 2, 0, 3, 4, 0, 5, 2, 3, 5, 4, 1, 5]
 
 
-def _floats(values: Array) -> dict[str, str]:
+def _floats(values: Floats | Ints) -> dict[str, str]:
     return {"dtype": "f4", "bdata": base64.b64encode(np.ascontiguousarray(values, "<f4").tobytes()).decode()}
 
 
-def _at(rows: Array) -> Figure:
+def _at(rows: Floats) -> Figure:
     return {axis: _floats(values) for axis, values in zip("xyz", rows.T, strict=False)}
 
 
-def _every(count: int, at_most: int) -> Array:
-    return np.arange(0, count, -(-count // at_most) or 1)
+def _every(count: int, at_most: int) -> Ints:
+    return np.arange(0, count, ceil_div(count, at_most) or 1)
 
 
-def _labels(views: Views, rows: Array) -> list[str]:
+def _labels(views: Views, rows: Ints) -> list[str]:
     # Plotly reads tags in a label.
     return [html.escape(views.names[row][-60:], quote=False) for row in rows]
 
 
-def _by_cluster(clusters: Array) -> Figure:
+def _by_cluster(clusters: Ints) -> Figure:
     scale = [[nth / (len(_PALETTE) - 1), color] for nth, color in enumerate(_PALETTE)]
     return {"color": _floats(clusters % len(_PALETTE)), "colorscale": scale, "cmin": 0, "cmax": len(_PALETTE) - 1}
 
@@ -77,34 +78,19 @@ def scene_view(views: Views, cloud: Cloud) -> Figure:
         for name, (points, cameras) in colorings.items()
     }
     dots = {"type": "scatter3d", "mode": "markers"}
+    labels, outline = {"text": _labels(views, shown), "hoverinfo": "text"}, {"color": _RED, "width": 1.5}
     traces = [
         {**dots, **_at(cloud.xyz[near]), "hoverinfo": "skip", "marker": markers[natural_name][0]},
-        {
-            **dots,
-            **_at(views.centers[shown]),
-            "text": _labels(views, shown),
-            "hoverinfo": "text",
-            "marker": markers[natural_name][1],
-        },
-        {
-            **dots,
-            **_at(frusta.reshape(-1, 3)),
-            "mode": "lines",
-            "hoverinfo": "skip",
-            "line": {"color": _RED, "width": 1.5},
-        },
+        {**dots, **_at(views.centers[shown]), **labels, "marker": markers[natural_name][1]},
+        {**dots, **_at(frusta.reshape(-1, 3)), "mode": "lines", "hoverinfo": "skip", "line": outline},
     ]
     buttons = [
         {"label": name, "method": "restyle", "args": [{"marker": both}, [0, 1]]} for name, both in markers.items()
     ]
     space: Figure = {f"{axis}axis": {"visible": False} for axis in "xyz"}
     span = (high - low) / (high - low).max()
-    space |= {
-        "aspectmode": "data",
-        "camera": {
-            "eye": dict(zip("xyz", (np.array([0.6, -0.75, 0.55]) / span.prod() ** (1 / 3)).tolist(), strict=True))
-        },
-    }
+    eye = np.array([0.6, -0.75, 0.55]) / span.prod() ** (1 / 3)
+    space |= {"aspectmode": "data", "camera": {"eye": dict(zip("xyz", eye.tolist(), strict=True))}}
     menu = {"type": "buttons", "direction": "right", "x": 0, "xanchor": "left", "y": 1, "buttons": buttons}
     return {
         "data": traces,
@@ -119,20 +105,13 @@ def plan_view(views: Views, unit: str) -> Figure:
     lines = np.concatenate([views.centers[edges, :2], np.full((len(edges), 1, 2), np.nan)], axis=1).reshape(-1, 2)
     shown = _every(len(views.names), MAX_VIEWS)
     marker = {"size": 7 if len(shown) < 500 else 4, **_by_cluster(views.clusters[shown])}
-    traces = [
-        {**_at(lines), "mode": "lines", "hoverinfo": "skip", "line": {"color": "#cbd5e0", "width": 0.5}},
-        {
-            **_at(views.centers[shown, :2]),
-            "mode": "markers",
-            "text": _labels(views, shown),
-            "hoverinfo": "text",
-            "marker": marker,
-        },
-    ]
+    graph = {**_at(lines), "mode": "lines", "hoverinfo": "skip", "line": {"color": "#cbd5e0", "width": 0.5}}
+    dots = {**_at(views.centers[shown, :2]), "mode": "markers", "text": _labels(views, shown), "hoverinfo": "text"}
+    traces = [graph, dots | {"marker": marker}]
     return _figure(traces, f"x{unit}", f"y{unit}", y={"scaleanchor": "x"})
 
 
-def histogram(values: Array, edges: Array, title: str) -> Figure:
+def histogram(values: Floats | Ints, edges: Floats, title: str) -> Figure:
     shares = 100 * np.histogram(values.clip(edges[0], edges[-1]), edges)[0] / len(values)
     bars = {"type": "bar", "x": _floats((edges[1:] + edges[:-1]) / 2), "y": _floats(shares), "marker": {"color": _BLUE}}
     return _figure([bars], title, "% of points")
@@ -161,22 +140,12 @@ def gps_residuals(views: Views) -> Figure:
     known = np.flatnonzero(np.isfinite(views.gps_errors_m[:, 0]))
     shown = known[_every(len(known), MAX_VIEWS)]
     errors = views.gps_errors_m[shown]
-    marker = {
-        "color": _floats(np.nan_to_num(errors[:, 2])),
-        "colorscale": "RdBu",
-        "cmid": 0,
-        "colorbar": {"title": {"text": "up (m)"}},
-    }
+    scale = {"colorscale": "RdBu", "cmid": 0, "colorbar": {"title": {"text": "up (m)"}}}
+    marker = {"color": _floats(np.nan_to_num(errors[:, 2])), **scale}
     trace = {**_at(errors[:, :2]), "mode": "markers", "text": _labels(views, shown), "marker": marker}
     return _figure([trace], "east (m)", "north (m)", y={"scaleanchor": "x"})
 
 
 def stage_times(seconds: dict[str, float]) -> Figure:
-    bars = {
-        "type": "bar",
-        "orientation": "h",
-        "x": list(seconds.values()),
-        "y": list(seconds),
-        "marker": {"color": _BLUE},
-    }
-    return _figure([bars], "seconds", "", y={"autorange": "reversed", "automargin": True})
+    bars = {"type": "bar", "orientation": "h", "x": list(seconds.values()), "y": list(seconds)}
+    return _figure([bars | _BARS], "seconds", "", y={"autorange": "reversed", "automargin": True})

@@ -113,13 +113,9 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
 def _cell(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(_cell, value))
-    return (
-        ""
-        if value is None
-        else f"{round(value, 4):.6g}"
-        if isinstance(value, float)
-        else escape(str(value)[:_CELL_LETTERS])
-    )
+    if isinstance(value, float):
+        return f"{round(value, 4):.6g}"
+    return "" if value is None else escape(str(value)[:_CELL_LETTERS])
 
 
 def _table(heads: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:

@@ -1,1 +1,1 @@
-"""One module a stage: read tables, spread the work, write tables."""
+"""The eleven jobs. Each reads tables, spreads the work, and writes tables."""

@@ -7,47 +7,43 @@ import numpy as np
 import pyarrow as pa
 
 from sparkfsm.adjustment.choice import choose_solver
+from sparkfsm.adjustment.passes import State, move_points, point_models, refine
 from sparkfsm.adjustment.residuals import reprojection_errors
 from sparkfsm.adjustment.statistics import measure_depths, measure_errors, point_means
+from sparkfsm.errors import NoModelError
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.placing import Placed, place
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import Block, Points
-from sparkfsm.mapping.refinement.passes import State, move_points, point_models, refine
-from sparkfsm.stages import checkpoint
-from sparkfsm.stages.diagnosis import no_poses
-from sparkfsm.stages.survey import AXES, control_records, offsets_m, read_survey, residual_summary
-from sparkfsm.tables.engine.arrow import Rows, columns, from_columns, from_records
-from sparkfsm.tables.engine.blocks import BlocksOnSpark
-from sparkfsm.tables.engine.spread import Record
-from sparkfsm.tables.scenes import bare_scene, block_from, cluster_tasks, gather_blocks, pose_columns, read_scene
-from sparkfsm.tables.schemas import (
-    ADJUSTMENT_ROUNDS,
-    CONTROL_POINTS,
-    INITIAL_POINTS,
-    INITIAL_POSES,
-    INTRINSICS,
-    POINTS,
-    POSES,
-)
-from sparkfsm.tables.workspace import Json, Workspace
+from sparkfsm.geometry.tracks import Points, Triangulation
+from sparkfsm.inputs.survey import AXES, control_records, offsets_m, read_survey, residual_summary
+from sparkfsm.spark.arrow import Rows, columns, from_columns, from_records
+from sparkfsm.spark.blocks import BlocksOnSpark
+from sparkfsm.spark.spread import Record
+from sparkfsm.workspace import checkpoint, scenes, schemas
+from sparkfsm.workspace.workspace import Summary, Workspace
 
 
-def run(workspace: Workspace) -> Json:
-    scene, survey, options = read_scene(workspace, INITIAL_POSES), read_survey(workspace), workspace.options
-    rows = workspace.read(INITIAL_POINTS).withColumnRenamed("cluster_id", "key")
-    initial = gather_blocks(workspace, rows, lambda rows: block_from(pa.Table.from_pylist([rows[0].asDict()])))
-    first_points = initial.map(Block.points).keep()
+def run(workspace: Workspace) -> Summary:
+    scene, survey, options = (
+        scenes.read_scene(workspace, schemas.INITIAL_POSES),
+        read_survey(workspace),
+        workspace.options,
+    )
+    rows = workspace.read(schemas.INITIAL_POINTS).withColumnRenamed("cluster_id", "key")
+    initial = scenes.gather_blocks(
+        workspace, rows, lambda rows: scenes.triangulation_from(pa.Table.from_pylist([rows[0].asDict()]))
+    )
+    first_points = initial.map(Triangulation.points).keep()
     solver = choose_solver(first_points, scene, options.adjust)
     first_points.release()
 
     state = checkpoint.load(workspace, scene) or State(scene, [], np.zeros(len(scene), bool))
     rounds: list[None] = []
     workspace.progress.count(rounds.__len__, None, "rounds")
-    save, expected = partial(checkpoint.save, workspace), bare_scene(workspace).cameras
+    save, expected = partial(checkpoint.save, workspace), scenes.bare_scene(workspace).cameras
     points, state = refine(initial, state, expected, survey, solver, options, partial(rounds.append, None), save)
     if not state.scene.posed.any():
-        raise no_poses(workspace)
+        raise NoModelError("no poses")
 
     adjusted = state.scene.largest_first()
     placed = place(adjusted, measure_depths(points, adjusted), survey, options.geo, bool(state.passes))
@@ -56,13 +52,13 @@ def run(workspace: Workspace) -> Json:
     poses, gps = _pose_rows(final, placed, survey)
     counts = dict(final.map(len).collect())
     first_ids = dict(zip(counts, np.cumsum([1, *counts.values()]).tolist(), strict=False))
-    rows = final.rows(_point_records, POINTS.schema, final.scenes(placed.scene), lambda k: (k, first_ids[k]))
+    rows = final.rows(_point_records, schemas.POINTS.schema, final.scenes(placed.scene), lambda k: (k, first_ids[k]))
     with (
-        workspace.writing(POSES, poses),
-        workspace.writing(INTRINSICS, _lens_rows(placed.scene)),
-        workspace.writing(ADJUSTMENT_ROUNDS, _round_rows(solver.name, state.passes)),
+        workspace.writing(schemas.POSES, poses),
+        workspace.writing(schemas.INTRINSICS, _lens_rows(placed.scene)),
+        workspace.writing(schemas.ADJUSTMENT_ROUNDS, _round_rows(solver.name, state.passes)),
     ):
-        workspace.write(POINTS, rows.coalesce(cluster_tasks(workspace)))
+        workspace.write(schemas.POINTS, rows.coalesce(scenes.cluster_tasks(workspace)))
     residuals = {"gps": gps} | _write_control(workspace, placed, adjusted, survey)
     for blocks in final, points, initial:
         blocks.release()
@@ -72,45 +68,42 @@ def run(workspace: Workspace) -> Json:
     return {**how, "frame": frame, **residuals}
 
 
-def _round_rows(solver: str, passes: list[Json]) -> Rows:
+def _round_rows(solver: str, passes: list[Summary]) -> Rows:
     rounds = [
         {"pass": number, "round": nth, "solver": solver, **each}
         for number, record in enumerate(passes, 1)
         for nth, each in enumerate(record["rounds"], 1)
     ]
-    return from_records(ADJUSTMENT_ROUNDS.schema, rounds)
+    return from_records(schemas.ADJUSTMENT_ROUNDS.schema, rounds)
 
 
-def _pose_rows(points: BlocksOnSpark[Points], placed: Placed, survey: Survey) -> tuple[Rows, Json | None]:
+def _pose_rows(points: BlocksOnSpark[Points], placed: Placed, survey: Survey) -> tuple[Rows, Summary | None]:
     """And how far they are from their GPS fixes."""
     scene, views = placed.scene, np.flatnonzero(placed.scene.posed)
     counts, errors = measure_errors(points, scene)
     gps_errors = offsets_m(placed.places, survey.places)[views]
-    values = pose_columns(scene, views) | {"observation_count": counts[views], "mean_error_px": errors[views]}
+    values = scenes.pose_columns(scene, views) | {"observation_count": counts[views], "mean_error_px": errors[views]}
     values |= dict(zip(("longitude_deg", "latitude_deg", "height_m"), placed.places[views].T, strict=True))
     values |= {f"gps_error_{axis}_m": each for axis, each in zip(AXES, gps_errors.T, strict=True)}
-    return from_columns(POSES.schema, values), residual_summary(gps_errors)
+    return from_columns(schemas.POSES.schema, values), residual_summary(gps_errors)
 
 
 def _lens_rows(scene: Scene) -> Rows:
     cameras = scene.take(np.flatnonzero(scene.posed)).cameras
-    lenses = [
-        {"camera_id": cameras.ids[row], "model": cameras.model(row).name, "params": cameras.params(row)}
-        | {"width": cameras.sizes[row, 0], "height": cameras.sizes[row, 1]}
-        for row in range(len(cameras))
-    ]
-    return from_records(INTRINSICS.schema, lenses)
+    return from_records(
+        schemas.INTRINSICS.schema, (cameras[row].to_row(number) for row, number in enumerate(cameras.ids))
+    )
 
 
-def _write_control(workspace: Workspace, placed: Placed, adjusted: Scene, survey: Survey) -> Json:
+def _write_control(workspace: Workspace, placed: Placed, adjusted: Scene, survey: Survey) -> Summary:
     if survey.control is None:
-        workspace.files.delete(workspace.delta(CONTROL_POINTS).path)
+        workspace.files.delete(workspace.delta(schemas.CONTROL_POINTS).path)
         return {"control_points": None, "check_points": None, "warnings": []}
     records = control_records(survey.control, placed, adjusted)
-    rows = from_records(CONTROL_POINTS.schema, records)
-    workspace.write(CONTROL_POINTS, rows)
+    rows = from_records(schemas.CONTROL_POINTS.schema, records)
+    workspace.write(schemas.CONTROL_POINTS, rows)
     errors, roles = columns(rows, *(f"error_{axis}_m" for axis in AXES)), np.array(rows["role"].to_pylist())
-    summary: Json = {f"{role}_points": residual_summary(errors[roles == role]) for role in ("control", "check")}
+    summary: Summary = {f"{role}_points": residual_summary(errors[roles == role]) for role in ("control", "check")}
     return summary | {
         "warnings": [f"Control point {each['name']}: {each['note']}." for each in records if each["note"]]
     }

@@ -3,20 +3,20 @@
 import numpy as np
 import pyarrow.compute as pc
 
+from sparkfsm.errors import NoModelError
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.averaging.motions import LocalPoses
 from sparkfsm.mapping.averaging.poses import average_motions
-from sparkfsm.stages.diagnosis import no_poses
-from sparkfsm.tables.engine.arrow import Rows, column, from_columns
-from sparkfsm.tables.scenes import bare_scene, lenses_from, pose_columns, poses_from
-from sparkfsm.tables.schemas import AVERAGED_POSES, LOCAL_POSES
-from sparkfsm.tables.workspace import Json, Workspace
+from sparkfsm.spark.arrow import Rows, column, from_columns
+from sparkfsm.workspace.scenes import bare_scene, lenses_from, pose_columns, poses_from
+from sparkfsm.workspace.schemas import AVERAGED_POSES, LOCAL_POSES
+from sparkfsm.workspace.workspace import Summary, Workspace
 
 
-def run(workspace: Workspace) -> Json:
+def run(workspace: Workspace) -> Summary:
     scene, rows = bare_scene(workspace), workspace.collect(LOCAL_POSES).filter(pc.field("model_id").is_valid())
     if not len(pc.list_flatten(rows["partners"])):
-        raise no_poses(workspace)
+        raise NoModelError("no poses")
     averaged = average_motions(_local_poses(rows, scene), scene, workspace.options.average)
     scene = averaged.scene
     workspace.write(

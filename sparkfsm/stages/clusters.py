@@ -5,24 +5,24 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
+from sparkfsm.errors import NoModelError
 from sparkfsm.geo.frames import on_the_ground
-from sparkfsm.graphs import components
-from sparkfsm.kernels import Array
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges
 from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree, divide
 from sparkfsm.mapping.clusters.expansion import Memberships, expand
-from sparkfsm.runs import groups
-from sparkfsm.stages.diagnosis import no_pairs
-from sparkfsm.tables.engine.arrow import Rows, column, columns, from_columns
-from sparkfsm.tables.engine.graph_frames import edges_by_components
-from sparkfsm.tables.scenes import gps_places, used_images
-from sparkfsm.tables.schemas import CLUSTER_TREE, CLUSTERS, MATCHES
-from sparkfsm.tables.workspace import Json, Workspace
+from sparkfsm.numerics.arrays import Ints
+from sparkfsm.numerics.graphs import components
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.spark.arrow import Rows, column, columns, from_columns
+from sparkfsm.spark.graph_frames import edges_by_components
+from sparkfsm.workspace.scenes import gps_places, used_images
+from sparkfsm.workspace.schemas import CLUSTER_TREE, CLUSTERS, MATCHES
+from sparkfsm.workspace.workspace import Summary, Workspace
 
-_COLLECT_UP_TO_EDGES = 50_000_000
+_COLLECT_UP_TO_EDGES = 50_000_000  # a few GB on the driver
 
 
-def run(workspace: Workspace) -> Json:
+def run(workspace: Workspace) -> Summary:
     ids = column(used_images(workspace), "image_id")
     members: list[pa.Table] = []
     nodes: list[pa.Table] = []
@@ -39,7 +39,7 @@ def run(workspace: Workspace) -> Json:
         totals["look_alikes"] += int(look_alike.sum())
         totals["edges_in_no_cluster"] += int((~clusters.holding(graph)).sum())
     if not members:
-        raise no_pairs(workspace)
+        raise NoModelError("no pairs")
     all_members, all_nodes = pa.concat_tables(members), pa.concat_tables(nodes)
     with workspace.writing(CLUSTERS, all_members):
         workspace.write(CLUSTER_TREE, all_nodes)
@@ -50,7 +50,7 @@ def run(workspace: Workspace) -> Json:
     }
 
 
-def _graphs(workspace: Workspace, ids: Array) -> Iterator[CameraGraph]:
+def _graphs(workspace: Workspace, ids: Ints) -> Iterator[CameraGraph]:
     """All of the graph at once; or, if it is too large to collect, some whole components at a time."""
     names, least = ("image_id1", "image_id2", "inlier_count"), workspace.options.matches.min_inliers
     parts: Iterator[Rows]
@@ -67,7 +67,7 @@ def _graphs(workspace: Workspace, ids: Array) -> Iterator[CameraGraph]:
 
 
 def _member_rows(
-    ids: Array, tree: ClusterTree, clusters: Memberships, dropped: CameraGraph, first_node: int
+    ids: Ints, tree: ClusterTree, clusters: Memberships, dropped: CameraGraph, first_node: int
 ) -> pa.Table:
     own = tree.leaves[clusters.views] == clusters.clusters
     partners = {view: ids[dropped.second[edges]] for view, edges in groups(dropped.first)}

@@ -1,13 +1,13 @@
 """The COLMAP models, and the images that they leave out."""
 
 from sparkfsm.exports.colmap import write_models
-from sparkfsm.stages.diagnosis import left_out
-from sparkfsm.tables.scenes import final_scene
-from sparkfsm.tables.schemas import LEFT_OUT, TABLES
-from sparkfsm.tables.workspace import Json, Workspace
+from sparkfsm.exports.left_out import left_out
+from sparkfsm.workspace.scenes import final_scene
+from sparkfsm.workspace.schemas import LEFT_OUT, TABLES
+from sparkfsm.workspace.workspace import Summary, Workspace
 
 
-def run(workspace: Workspace) -> Json:
+def run(workspace: Workspace) -> Summary:
     scene, staged = final_scene(workspace), f"{workspace.path}/scratch/sparse"
     workspace.files.delete(staged)
     with workspace.writing(LEFT_OUT, left_out(workspace, set(scene.image_ids.tolist()), set(TABLES))):

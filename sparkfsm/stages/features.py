@@ -6,28 +6,29 @@ from functools import partial
 
 import numpy as np
 
-from sparkfsm.options import FeatureOptions
+from sparkfsm.inputs.database import made_by_ingest
+from sparkfsm.matching.sift import extract_features
+from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos.decoding import BadPhotoError
-from sparkfsm.photos.sift import extract_features
-from sparkfsm.stages.reuse import drop_stale, made_by_ingest, recipe
-from sparkfsm.tables.engine.files import Files
-from sparkfsm.tables.engine.native import Crash, isolated
-from sparkfsm.tables.engine.spread import Record, chunks, map_items
-from sparkfsm.tables.scenes import used_images
-from sparkfsm.tables.schemas import FEATURES
-from sparkfsm.tables.workspace import Json, Workspace
+from sparkfsm.spark.files import Files
+from sparkfsm.spark.spread import Record, chunks, map_items
+from sparkfsm.system.isolation import Crash, isolated
+from sparkfsm.workspace.reuse import drop_stale, row_digest
+from sparkfsm.workspace.scenes import used_images
+from sparkfsm.workspace.schemas import FEATURES
+from sparkfsm.workspace.workspace import Summary, Workspace
 
-_PHOTOS_PER_TASK = 20
+_PHOTOS_PER_TASK = 20  # some seconds of work
 Folder = tuple[Files, str]
 
 
-def run(workspace: Workspace) -> Json:
+def run(workspace: Workspace) -> Summary:
     if made_by_ingest(workspace, FEATURES):
         return {"extracted": 0}
     options, engine = workspace.options.features, workspace.engine
     images = used_images(workspace).select(["image_id", "name", "digest", "mask", "mask_stamp"]).to_pylist()
     for image in images:
-        image["recipe"] = recipe(
+        image["recipe"] = row_digest(
             image["image_id"], image["digest"], image["mask_stamp"], replace(options, batch_size=0)
         )
     missing, append = drop_stale(workspace, FEATURES, np.array([image["recipe"] for image in images], np.int64))

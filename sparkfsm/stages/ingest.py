@@ -5,22 +5,23 @@ from typing import Any
 
 from sparkfsm.errors import InputError
 from sparkfsm.formats.positions import NameFinder, read_positions
+from sparkfsm.inputs.database import ingest_database
+from sparkfsm.inputs.photos import ingest_photos
+from sparkfsm.inputs.source import find_source, read_user_file
 from sparkfsm.photos.grouping import check_cameras
-from sparkfsm.stages.ingest_database import ingest_database
-from sparkfsm.stages.ingest_photos import ingest_photos
-from sparkfsm.stages.source import find_source, read_user_file
-from sparkfsm.tables.engine.arrow import from_records
-from sparkfsm.tables.schemas import CAMERAS, IMAGES
-from sparkfsm.tables.workspace import Json, Workspace
+from sparkfsm.spark.arrow import from_records
+from sparkfsm.workspace.schemas import CAMERAS, IMAGES
+from sparkfsm.workspace.workspace import Summary, Workspace
 
 
-def run(workspace: Workspace) -> Json:
+def run(workspace: Workspace) -> Summary:
     source, options = find_source(workspace), workspace.options
     images, cameras = ingest_database(workspace) if source.is_database else ingest_photos(workspace, source)
     check_cameras(list(cameras.values()), options.ingest)
     warnings = source.warnings + (_apply_positions(workspace, images) if options.geo.positions else [])
-    fixed = options.ingest.fix_intrinsics
-    camera_rows = [{"camera_id": camera_id, "fixed": fixed, **vars(camera)} for camera_id, camera in cameras.items()]
+    camera_rows = [
+        camera.to_row(number) | {"fixed": options.ingest.fix_intrinsics} for number, camera in cameras.items()
+    ]
     with workspace.writing(IMAGES, from_records(IMAGES.schema, images)):
         workspace.write(CAMERAS, from_records(CAMERAS.schema, camera_rows))
     return {"images": len(images), "cameras": len(cameras), "database": source.is_database, "warnings": warnings}

@@ -9,27 +9,28 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from sparkfsm.geometry.projection import DISTORTION, MODEL, OPENCV
+from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, OPENCV
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.kernels import Array
-from sparkfsm.options import MatchOptions
-from sparkfsm.photos.matching import Descriptors, match_descriptors
-from sparkfsm.photos.pairing import group_into_tasks
-from sparkfsm.photos.sift import DESCRIPTOR_SIZE
-from sparkfsm.photos.verification import straightened, verify
-from sparkfsm.runs import groups
-from sparkfsm.stages.reuse import drop_stale, made_by_ingest, recipe
-from sparkfsm.tables.engine.arrow import Rows, column, columns, from_records, unpack
-from sparkfsm.tables.engine.native import Crash, isolated
-from sparkfsm.tables.engine.spread import PARCELS, Record, map_groups, opened, parcel, union
-from sparkfsm.tables.scenes import bare_scene
-from sparkfsm.tables.schemas import FEATURES, MATCHES, PAIRS
-from sparkfsm.tables.workspace import Json, Workspace
+from sparkfsm.inputs.database import made_by_ingest
+from sparkfsm.matching.descriptors import Descriptors, match_descriptors
+from sparkfsm.matching.pairing import group_into_tasks
+from sparkfsm.matching.sift import DESCRIPTOR_SIZE
+from sparkfsm.matching.verification import straightened, verify
+from sparkfsm.numerics.arrays import Ints, Lenses, ceil_div
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.options.declarations import MatchOptions
+from sparkfsm.spark.arrow import Rows, column, columns, from_records, unpack
+from sparkfsm.spark.spread import MESSAGES, Record, map_groups, message, payloads, union
+from sparkfsm.system.isolation import Crash, isolated
+from sparkfsm.workspace.reuse import drop_stale, row_digest
+from sparkfsm.workspace.scenes import bare_scene
+from sparkfsm.workspace.schemas import FEATURES, MATCHES, PAIRS
+from sparkfsm.workspace.workspace import Summary, Workspace
 
-_PAIRS_PER_TASK = 600
+_PAIRS_PER_TASK = 600  # some seconds of work
 
 
-def run(workspace: Workspace) -> Json:
+def run(workspace: Workspace) -> Summary:
     if made_by_ingest(workspace, MATCHES):
         return {"matched": 0}
     options, pairs = workspace.options.matches, columns(workspace.collect(PAIRS), "image_id1", "image_id2")
@@ -37,12 +38,12 @@ def run(workspace: Workspace) -> Json:
         workspace.write(MATCHES, MATCHES.schema.empty_table())
         return {"matched": 0}
     lenses = _bending_lenses(bare_scene(workspace))
-    recipes = _recipes(workspace, pairs, lenses)
-    missing, append = drop_stale(workspace, MATCHES, recipes)
-    todo = np.c_[pairs, recipes][missing]
+    digests = _digests(workspace, pairs, lenses)
+    missing, append = drop_stale(workspace, MATCHES, digests)
+    todo = np.c_[pairs, digests][missing]
     if len(todo):
         tasks = group_into_tasks(
-            todo[:, :2], min(_PAIRS_PER_TASK, options.batch_size, -(-len(todo) // (2 * workspace.engine.cores)))
+            todo[:, :2], min(_PAIRS_PER_TASK, options.batch_size, ceil_div(len(todo), 2 * workspace.engine.cores))
         )
         match = workspace.counted(partial(_match_task, lenses, options), len(todo), "pairs")
         batches = (np.cumsum(np.bincount(tasks)) - 1) // options.batch_size
@@ -55,49 +56,44 @@ def run(workspace: Workspace) -> Json:
     return {"matched": len(todo)}
 
 
-def _bending_lenses(scene: Scene) -> dict[int, Array]:
+def _bending_lenses(scene: Scene) -> dict[int, Lenses]:
     """By image id, the lenses that are known to bend epipolar lines."""
     lenses = scene.cameras.lenses
-    bending = (lenses[:, MODEL] > OPENCV) | lenses[:, DISTORTION:MODEL].any(1)
+    bending = (lenses[:, CAMERA_MODEL] > OPENCV) | lenses[:, DISTORTION:CAMERA_MODEL].any(1)
     views = np.flatnonzero(bending[scene.camera_rows])
     return {int(scene.image_ids[view]): lenses[scene.camera_rows[view]] for view in views}
 
 
-def _recipes(workspace: Workspace, pairs: Array, lenses: dict[int, Array]) -> Array:
+def _digests(workspace: Workspace, pairs: Ints, lenses: dict[int, Lenses]) -> Ints:
     features = workspace.collect(FEATURES, "image_id", "keypoint_count", "reason", "recipe").sort_by("image_id")
     ids, options = column(features, "image_id"), replace(workspace.options.matches, batch_size=0)
     parts = zip(ids.tolist(), features["recipe"].to_pylist(), strict=True)
-    of_image = np.array([recipe(made, options, lenses[i].tolist() if i in lenses else None) for i, made in parts])
+    of_image = np.array([row_digest(made, options, lenses[i].tolist() if i in lenses else None) for i, made in parts])
     first, second = of_image[np.searchsorted(ids, pairs)].T
     return np.asarray(first * 1_000_003 + second)
 
 
-def _with_features(workspace: Workspace, tasks: list[Array]) -> DataFrame:
-    """For each task, a parcel of its pairs and a row for each image that they need."""
+def _with_features(workspace: Workspace, tasks: list[Ints]) -> DataFrame:
+    """For each task, a message of its pairs and a row for each image that they need."""
     needed = [np.unique(task[:, :2]).astype(np.int32) for task in tasks]
     keys = np.repeat(np.arange(len(tasks), dtype=np.int32), [len(ids) for ids in needed])
     needs = workspace.frame(pa.table({"key": keys, "image_id": np.concatenate(needed)}))
     features = (
         workspace.read(FEATURES).select("image_id", "pixels", "descriptors").join(sql.broadcast(needs), "image_id")
     )
-    return union(features, workspace.frame(from_records(PARCELS, (parcel(*task) for task in enumerate(tasks)))))
+    return union(features, workspace.frame(from_records(MESSAGES, (message(*task) for task in enumerate(tasks)))))
 
 
-def _match_task(lenses: dict[int, Array], options: MatchOptions, _: int, rows: Rows) -> Iterator[Record]:
+def _match_task(lenses: dict[int, Lenses], options: MatchOptions, _: int, rows: Rows) -> Iterator[Record]:
     pixels, descriptors = {}, {}
     for image_id, xy, values in zip(rows["image_id"].to_pylist(), rows["pixels"], rows["descriptors"], strict=True):
         if image_id is not None:
             seen = unpack(xy, np.float32, 2)
             pixels[image_id] = straightened(seen, lenses[image_id]) if image_id in lenses else seen.astype(float)
             descriptors[image_id] = Descriptors.prepare(unpack(values, np.uint8, DESCRIPTOR_SIZE))
-    for first, second, made in opened(rows)[0].tolist():
+    for first, second, made in payloads(rows)[0].tolist():
         candidates = match_descriptors(descriptors[first], descriptors[second], options.ratio)
         verified = isolated(verify, pixels[first], pixels[second], candidates, options)
         inliers = candidates[:0] if isinstance(verified, Crash) else verified
-        yield {
-            "image_id1": first,
-            "image_id2": second,
-            "inlier_count": len(inliers),
-            "keypoints": inliers,
-            "recipe": made,
-        }
+        pair = {"image_id1": first, "image_id2": second, "recipe": made}
+        yield pair | {"inlier_count": len(inliers), "keypoints": inliers}

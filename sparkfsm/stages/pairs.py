@@ -8,22 +8,22 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as sql
 
 from sparkfsm.geo.frames import on_the_ground
-from sparkfsm.kernels import Array
-from sparkfsm.photos import pairing, retrieval
-from sparkfsm.photos.sift import DESCRIPTOR_SIZE
-from sparkfsm.runs import groups
-from sparkfsm.tables.engine.arrow import Rows, column, columns, from_columns, unpack
-from sparkfsm.tables.engine.spread import PARCELS, Record, keep, map_batches, map_groups, opened, parcel
-from sparkfsm.tables.scenes import gps_places, used_images
-from sparkfsm.tables.schemas import FEATURES, MATCHES, PAIRS
-from sparkfsm.tables.workspace import Json, Workspace
+from sparkfsm.matching import pairing, retrieval
+from sparkfsm.matching.sift import DESCRIPTOR_SIZE
+from sparkfsm.numerics.arrays import Ints, Positions, ceil_div
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.spark.arrow import Rows, column, columns, from_columns, unpack
+from sparkfsm.spark.spread import MESSAGES, Record, keep, map_batches, map_groups, message, payloads
+from sparkfsm.workspace.scenes import gps_places, used_images
+from sparkfsm.workspace.schemas import FEATURES, MATCHES, PAIRS
+from sparkfsm.workspace.workspace import Summary, Workspace
 
-_TRAINING_IMAGES, _TRAINING_KEYPOINTS = 200, 200
+_TRAINING_IMAGES, _TRAINING_KEYPOINTS = 200, 200  # 300 descriptors for each word
 _SIGNATURES_PER_LIST = 30  # to train on
 _SIMILAR = pa.schema([("image_id", pa.int32()), ("partner", pa.int32()), ("similarity", pa.float32())])
 
 
-def run(workspace: Workspace) -> Json:
+def run(workspace: Workspace) -> Summary:
     if workspace.summary_of("ingest")["database"]:
         matched = workspace.collect_latest(MATCHES, "image_id1", "image_id2", "inlier_count")
         pairs = columns(matched, "image_id1", "image_id2")
@@ -34,7 +34,7 @@ def run(workspace: Workspace) -> Json:
     return {"pairs": len(pairs)}
 
 
-def _choose(workspace: Workspace) -> Array:
+def _choose(workspace: Workspace) -> Ints:
     options, images = workspace.options.pairs, used_images(workspace)
     counts = workspace.collect(FEATURES, "image_id", "keypoint_count", "reason", "recipe")
     usable = np.isin(column(images, "image_id"), column(counts, "image_id")[column(counts, "keypoint_count") > 0])
@@ -47,7 +47,7 @@ def _choose(workspace: Workspace) -> Array:
     return _with_earlier_pairs(workspace, np.r_[ids[following], ids[nearby], similar], ids)
 
 
-def _with_earlier_pairs(workspace: Workspace, pairs: Array, ids: Array) -> Array:
+def _with_earlier_pairs(workspace: Workspace, pairs: Ints, ids: Ints) -> Ints:
     """When photos come or go, the others keep their pairs. Retrieval, trained anew, would shuffle them for nothing."""
     if not workspace.options_unchanged("pairs") or workspace.output(PAIRS) is None:
         return pairs
@@ -57,24 +57,24 @@ def _with_earlier_pairs(workspace: Workspace, pairs: Array, ids: Array) -> Array
     return np.r_[earlier[np.isin(earlier, ids).all(1)], pairs[~np.isin(pairs, earlier).all(1)]]
 
 
-def _similar_pairs(workspace: Workspace, ids: Array, count: int) -> Array:
+def _similar_pairs(workspace: Workspace, ids: Ints, count: int) -> Ints:
     features = workspace.read(FEATURES).where("keypoint_count > 0").select("image_id", "descriptors")
-    sample = ids[:: -(-len(ids) // _TRAINING_IMAGES)]
-    drawn = map_batches(features.where(sql.col("image_id").isin(sample.tolist())), _draw_descriptors, PARCELS)
-    vocabulary = retrieval.Vocabulary.train(np.concatenate(opened(drawn.toArrow().sort_by("key"))))
-    signatures = map_batches(features, partial(_sign, vocabulary), PARCELS)
+    sample = ids[:: ceil_div(len(ids), _TRAINING_IMAGES)]
+    drawn = map_batches(features.where(sql.col("image_id").isin(sample.tolist())), _draw_descriptors, MESSAGES)
+    vocabulary = retrieval.Vocabulary.train(np.concatenate(payloads(drawn.toArrow().sort_by("key"))))
+    signatures = map_batches(features, partial(_sign, vocabulary), MESSAGES)
     best = search_signatures(signatures, ids, count, workspace.engine.cores)
     return columns(best.toArrow(), "image_id", "partner")
 
 
-def search_signatures(signatures: DataFrame, ids: Array, count: int, cores: int) -> DataFrame:
-    """From parcels of one signature, keyed by image id, to each image's `count` best partners."""
+def search_signatures(signatures: DataFrame, ids: Ints, count: int, cores: int) -> DataFrame:
+    """From messages of one signature, keyed by image id, to each image's `count` best partners."""
     lists, centers = retrieval.list_count(len(ids)), np.zeros((1, retrieval.SIGNATURE_SIZE), np.float32)
     if lists > 1:
         step = max(1, len(ids) // (lists * _SIGNATURES_PER_LIST))
         sample = keep(signatures).where(sql.pmod(sql.hash("key"), sql.lit(step)) == 0).toArrow()
-        centers = retrieval.k_means(np.array(opened(sample.sort_by("key"))), lists)
-    filed = map_batches(signatures, partial(_file, centers), PARCELS)
+        centers = retrieval.k_means(np.array(payloads(sample.sort_by("key"))), lists)
+    filed = map_batches(signatures, partial(_file, centers), MESSAGES)
     found = map_groups(filed, min(lists, max(cores, lists // 4)), partial(_search_list, count), _SIMILAR)
     if lists == 1:
         return found
@@ -84,24 +84,24 @@ def search_signatures(signatures: DataFrame, ids: Array, count: int, cores: int)
 
 def _draw_descriptors(rows: Rows) -> list[Record]:
     descriptors = (unpack(cell, np.uint8, DESCRIPTOR_SIZE) for cell in rows["descriptors"])
-    drawn = (each[:: -(-len(each) // _TRAINING_KEYPOINTS)] for each in descriptors)
-    return [parcel(image_id, some) for image_id, some in zip(column(rows, "image_id"), drawn, strict=True)]
+    drawn = (each[:: ceil_div(len(each), _TRAINING_KEYPOINTS)] for each in descriptors)
+    return [message(image_id, some) for image_id, some in zip(column(rows, "image_id"), drawn, strict=True)]
 
 
 def _sign(vocabulary: retrieval.Vocabulary, rows: Rows) -> list[Record]:
     signatures = (vocabulary.signature(unpack(cell, np.uint8, DESCRIPTOR_SIZE)) for cell in rows["descriptors"])
-    return [parcel(image_id, each) for image_id, each in zip(column(rows, "image_id"), signatures, strict=True)]
+    return [message(image_id, each) for image_id, each in zip(column(rows, "image_id"), signatures, strict=True)]
 
 
-def _file(centers: Array, rows: Rows) -> list[Record]:
-    ids, signatures = column(rows, "key"), np.array(opened(rows))
+def _file(centers: Positions, rows: Rows) -> list[Record]:
+    ids, signatures = column(rows, "key"), np.array(payloads(rows))
     probed = retrieval.probed_lists(signatures, centers)
     places = ((number, np.divmod(at, probed.shape[1])) for number, at in groups(probed.ravel()))
-    return [parcel(number, (ids[at], signatures[at].astype(np.float16), nth == 0)) for number, (at, nth) in places]
+    return [message(number, (ids[at], signatures[at].astype(np.float16), nth == 0)) for number, (at, nth) in places]
 
 
 def _search_list(count: int, _: int, rows: Rows) -> pa.Table:
-    ids, signatures, filed = (np.concatenate(arrays) for arrays in zip(*opened(rows), strict=True))
+    ids, signatures, filed = (np.concatenate(arrays) for arrays in zip(*payloads(rows), strict=True))
     order = np.argsort(ids)
     found = retrieval.most_similar(ids[order], signatures[order].astype(np.float32), filed[order], count)
     return from_columns(_SIMILAR, dict(zip(_SIMILAR.names, found, strict=True)))

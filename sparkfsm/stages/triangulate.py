@@ -6,49 +6,42 @@ from typing import Any
 
 import numpy as np
 
-from sparkfsm.geometry.tracks import Block, Observations
-from sparkfsm.mapping.refinement.registration import loose_error_px, triangulate_and_register
-from sparkfsm.runs import groups
-from sparkfsm.stages.diagnosis import no_poses
-from sparkfsm.tables.engine.arrow import Rows, from_columns, unpack_all
-from sparkfsm.tables.engine.blocks import BlocksOnSpark
-from sparkfsm.tables.engine.spread import PARCELS, Record, map_batches, parcel
-from sparkfsm.tables.scenes import (
-    block_records,
-    cluster_tasks,
-    gather_blocks,
-    observations_from,
-    pose_columns,
-    read_scene,
-)
-from sparkfsm.tables.schemas import AVERAGED_POSES, INITIAL_POINTS, INITIAL_POSES, TRACKS
-from sparkfsm.tables.workspace import Json, Workspace
+from sparkfsm.errors import NoModelError
+from sparkfsm.geometry.tracks import Observations, Triangulation
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.spark.arrow import Rows, from_columns, unpack_all
+from sparkfsm.spark.blocks import BlocksOnSpark
+from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message
+from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
+from sparkfsm.workspace import scenes
+from sparkfsm.workspace.schemas import AVERAGED_POSES, INITIAL_POINTS, INITIAL_POSES, TRACKS
+from sparkfsm.workspace.workspace import Summary, Workspace
 
 
-def run(workspace: Workspace) -> Json:
-    scene = read_scene(workspace, AVERAGED_POSES)
-    pieces = map_batches(workspace.read(TRACKS), _to_owners, PARCELS)
-    tracks = gather_blocks(workspace, pieces, _gather)
+def run(workspace: Workspace) -> Summary:
+    scene = scenes.read_scene(workspace, AVERAGED_POSES)
+    pieces = map_batches(workspace.read(TRACKS), _to_owners, MESSAGES)
+    tracks = scenes.gather_blocks(workspace, pieces, _gather)
     blocks, scene, dropped = triangulate_and_register(
         tracks, scene, loose_error_px(scene), workspace.options.triangulate
     )
     if not scene.posed.any():
-        raise no_poses(workspace)
+        raise NoModelError("no poses")
     assert isinstance(blocks, BlocksOnSpark)
-    poses = from_columns(INITIAL_POSES.schema, pose_columns(scene, np.flatnonzero(scene.posed)))
+    poses = from_columns(INITIAL_POSES.schema, scenes.pose_columns(scene, np.flatnonzero(scene.posed)))
     with workspace.writing(INITIAL_POSES, poses):
-        rows = blocks.rows(block_records, INITIAL_POINTS.schema, int)
-        workspace.write(INITIAL_POINTS, rows.coalesce(cluster_tasks(workspace)))
+        rows = blocks.rows(scenes.triangulation_records, INITIAL_POINTS.schema, int)
+        workspace.write(INITIAL_POINTS, rows.coalesce(scenes.cluster_tasks(workspace)))
     blocks.release()
     tracks.release()
     return {"images": int(scene.posed.sum()), "dropped_images": int(dropped.sum())}
 
 
 def _to_owners(rows: Rows) -> Iterator[Record]:
-    observations = observations_from(rows)
+    observations = scenes.observations_from(rows)
     for owner, some in groups(unpack_all(rows, "owners", np.int32)):
-        yield parcel(owner, observations.take(some))
+        yield message(owner, observations.take(some))
 
 
-def _gather(rows: list[Any]) -> Block:
-    return Block.without_points(Observations.by_track([pickle.loads(row.parcel) for row in rows]))
+def _gather(rows: list[Any]) -> Triangulation:
+    return Triangulation.without_points(Observations.by_track([pickle.loads(row.payload) for row in rows]))

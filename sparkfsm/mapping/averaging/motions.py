@@ -4,36 +4,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
 
 
 @dataclass(frozen=True)
 class LocalPoses:
     """Every pose of every local model. A view has one in each model that holds it."""
 
-    models: Array  # (L,) numbered across all clusters
-    views: Array  # (L,)
-    rotations: Array  # (L, 3, 3) cam_from_local
-    centers: Array  # (L, 3)
-    lenses: Array  # (L, LENS_SIZE)
-    pairs: Array  # (E, 2) rows of the above, both in one model
-    shared_points: Array  # (E,)
+    models: Ints  # (L,) numbered across all clusters
+    views: Ints  # (L,)
+    rotations: Rotations  # (L, 3, 3) cam_from_local
+    centers: Positions  # (L, 3)
+    lenses: Lenses  # (L, LENS_SIZE)
+    pairs: Ints  # (E, 2) rows of the above, both in one model
+    shared_points: Ints  # (E,)
 
 
 @dataclass(frozen=True)
 class Motions:
-    first: Array  # (E,) views
-    second: Array  # (E,)
-    models: Array  # (E,) the local model that measured it
-    second_from_first: Array  # (E, 3, 3)
-    baselines: Array  # (E, 2, 3) first to second centre in the model's scale, as each of the two cameras sees it
-    weights: Array  # (E,)
+    first: Ints  # (E,) views
+    second: Ints  # (E,)
+    models: Ints  # (E,) the local model that measured it
+    second_from_first: Rotations  # (E, 3, 3)
+    baselines: Floats  # (E, 2, 3) first to second centre in the model's scale, as each of the two cameras sees it
+    weights: Floats  # (E,)
 
     def __len__(self) -> int:
         return len(self.first)
 
 
-def relative_motions(local: LocalPoses, usable: Array) -> Motions:
+def relative_motions(local: LocalPoses, usable: Flags) -> Motions:
     """Between the poses that `usable` (L,) flags."""
     kept = usable[local.pairs].all(1)
     a, b = local.pairs[kept].T

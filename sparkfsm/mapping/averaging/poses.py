@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.graphs import components
-from sparkfsm.kernels import Array
 from sparkfsm.mapping.averaging.motions import LocalPoses, relative_motions
 from sparkfsm.mapping.averaging.rotations import average_rotations
 from sparkfsm.mapping.averaging.scales import average_scales
 from sparkfsm.mapping.averaging.translations import average_translations
 from sparkfsm.mapping.local.lenses import agreed_lenses
-from sparkfsm.options import AveragingOptions
+from sparkfsm.numerics.arrays import Flags, Ints
+from sparkfsm.numerics.graphs import components
+from sparkfsm.options.declarations import AveragingOptions
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,14 @@ def average_motions(local: LocalPoses, scene: Scene, options: AveragingOptions) 
     return Averaged(scene.largest_first(), measured, measured - len(motions))
 
 
-def _split_at(local: LocalPoses, outvoted: Array) -> LocalPoses:
+def _split_at(local: LocalPoses, outvoted: Flags) -> LocalPoses:
     """Parts of a local model that only outvoted motions join were put together wrongly, and get a scale each."""
     pairs = local.pairs[~outvoted]
     models = np.unique(components(len(local.views), *pairs.T), return_inverse=True)[1]
     return replace(local, models=models, pairs=pairs, shared_points=local.shared_points[~outvoted])
 
 
-def _in_largest_group(local: LocalPoses, rigid_groups: Array, views: int) -> Array:
+def _in_largest_group(local: LocalPoses, rigid_groups: Ints, views: int) -> Flags:
     """A view in two rigid groups would be a hinge without a scale, so it stays in the larger one alone."""
     group = rigid_groups[local.models]
     rank = np.bincount(group)[group] * len(rigid_groups) + group

@@ -7,17 +7,17 @@ import numpy as np
 from scipy.sparse import csgraph
 from scipy.spatial.transform import Rotation
 
-from sparkfsm.graphs import adjacency, components, strongest_forest
-from sparkfsm.kernels import Array
 from sparkfsm.mapping.averaging.differences import DifferenceSolver, l1_weights
 from sparkfsm.mapping.averaging.motions import Motions
+from sparkfsm.numerics.arrays import Flags, Floats, Rotations
+from sparkfsm.numerics.graphs import adjacency, components, strongest_forest
 
-_L1_STEPS, _MAX_STEPS = 6, 15
-_LOSS_SCALE = np.radians(5.0)
+_L1_STEPS, _MAX_STEPS = 6, 15  # ℓ1 only has to come near enough for a loss that is not convex
+_LOSS_SCALE = np.radians(5.0)  # Chatterjee and Govindu's
 _SMALL_STEP = 1e-5  # radians
 
 
-def average_rotations(views: int, motions: Motions, max_error_deg: float) -> tuple[Array, Array]:
+def average_rotations(views: int, motions: Motions, max_error_deg: float) -> tuple[Rotations, Flags]:
     """cam_from_world (views, 3, 3), and flags on the motions that agree with it."""
     rotations = _chain_along_tree(views, motions)
     solver = DifferenceSolver(views, motions.first, motions.second)
@@ -36,12 +36,12 @@ def average_rotations(views: int, motions: Motions, max_error_deg: float) -> tup
     return rotations, np.linalg.norm(_residuals(rotations, motions), axis=1) < np.radians(max_error_deg)
 
 
-def _residuals(rotations: Array, motions: Motions) -> Array:
+def _residuals(rotations: Rotations, motions: Motions) -> Floats:
     gaps = rotations[motions.second].transpose(0, 2, 1) @ motions.second_from_first @ rotations[motions.first]
     return np.asarray(Rotation.from_matrix(gaps, assume_valid=True).as_rotvec())
 
 
-def _chain_along_tree(views: int, motions: Motions) -> Array:
+def _chain_along_tree(views: int, motions: Motions) -> Rotations:
     tree = strongest_forest(views, motions.first, motions.second, motions.weights)
     first, second = motions.first[tree], motions.second[tree]
     # One extra node holds the roots, so that a single search covers the forest.

@@ -6,22 +6,22 @@ shrinking. Logarithms of scales have no such bias, so they are averaged first, i
 
 import numpy as np
 
-from sparkfsm.graphs import components
-from sparkfsm.kernels import Array
 from sparkfsm.mapping.averaging.differences import DifferenceSolver
 from sparkfsm.mapping.averaging.motions import LocalPoses
-from sparkfsm.runs import groups
+from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
+from sparkfsm.numerics.graphs import components
+from sparkfsm.numerics.ragged import groups
 
-_MAX_SHARED, _L1_STEPS = 40, 12
-_SHORT_SHARE, _MAX_LOG_GAP = 0.3, 0.1
+_MAX_SHARED, _L1_STEPS = 40, 12  # the distances between shared views are quadratic in them
+_SHORT_SHARE, _MAX_LOG_GAP = 0.3, 0.1  # the baselines that count as short; how far a ratio may be from theirs
 
 
-def average_scales(local: LocalPoses, max_error_deg: float) -> tuple[Array, Array]:
+def average_scales(local: LocalPoses, max_error_deg: float) -> tuple[Floats, Ints]:
     """For each local model: its scale, and its rigid group, inside which scales can be compared."""
     count, twins = int(local.models.max()) + 1, _twins(local)
     links = []
     for pair, rows in groups(local.models[twins[:, 0]] * count + local.models[twins[:, 1]]):
-        a, b = twins[rows[:: -(-len(rows) // _MAX_SHARED)]].T
+        a, b = twins[rows[:: ceil_div(len(rows), _MAX_SHARED)]].T
         if len(rows) >= 2 and (measured := _log_ratio(local, a, b, max_error_deg)):
             links.append((*divmod(pair, count), *measured))
     if not links:
@@ -31,7 +31,7 @@ def average_scales(local: LocalPoses, max_error_deg: float) -> tuple[Array, Arra
     return np.exp(log_scales[:, 0]), components(count, first, second)
 
 
-def _twins(local: LocalPoses) -> Array:
+def _twins(local: LocalPoses) -> Ints:
     """(T, 2) every two local poses of one view, the lower model first."""
     order = np.lexsort((local.models, local.views))
     views, twins = local.views[order], [np.empty((0, 2), np.int64)]
@@ -40,7 +40,7 @@ def _twins(local: LocalPoses) -> Array:
     return np.concatenate(twins)
 
 
-def _log_ratio(local: LocalPoses, a: Array, b: Array, max_error_deg: float) -> tuple[float, float] | None:
+def _log_ratio(local: LocalPoses, a: Ints, b: Ints, max_error_deg: float) -> tuple[float, float] | None:
     """log(scale of b's model / scale of a's) and its weight, from the views on which the two models agree."""
     a_from_b = local.rotations[a].transpose(0, 2, 1) @ local.rotations[b]
     agree = np.einsum("mij,nij->mn", a_from_b, a_from_b) > 1 + 2 * np.cos(np.radians(max_error_deg))

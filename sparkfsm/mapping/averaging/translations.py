@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from sparkfsm.kernels import Array
-from sparkfsm.linear import conjugate_gradients
 from sparkfsm.mapping.averaging.differences import DifferenceSolver, l1_weights
 from sparkfsm.mapping.averaging.motions import Motions
+from sparkfsm.numerics.arrays import Floats, Ints, Positions, Rotations
+from sparkfsm.numerics.linear import conjugate_gradients
 
-_FIRST_STEPS, _LAST_STEPS = 9, 4
-_SCALE_STEPS, _SCALE_DAMPING = 20, 1e-5
+_FIRST_STEPS, _LAST_STEPS = 9, 4  # of reweighting, before and after the scales are corrected
+_SCALE_STEPS, _SCALE_DAMPING = 20, 1e-5  # the damping holds the one scale that is free
 
 
-def average_translations(motions: Motions, rotations: Array, scales: Array) -> Array:
+def average_translations(motions: Motions, rotations: Rotations, scales: Floats) -> Positions:
     """The centres that minimise Σ ‖c_second − c_first − α_k Rᵀ t‖, with each baseline t turned into the world."""
     ends = enumerate((motions.first, motions.second))
     turned = sum(np.einsum("nji,nj->ni", rotations[views], motions.baselines[:, end]) for end, views in ends) / 2
@@ -25,21 +25,23 @@ def average_translations(motions: Motions, rotations: Array, scales: Array) -> A
     return solver.solve_l1(baselines, motions.weights, _LAST_STEPS, centers)
 
 
-def _log_corrections(solver: DifferenceSolver, models: Array, baselines: Array, fitted: Array, weights: Array) -> Array:
+def _log_corrections(
+    solver: DifferenceSolver, models: Ints, baselines: Floats, fitted: Floats, weights: Floats
+) -> Floats:
     """One Gauss-Newton step on scales and centres together, with the centres eliminated. Loops then inform scales.
 
     A scale acts on the fitted baselines, not the measured ones, so that shrinking gains nothing.
     """
     solve = solver.factored(weights)
 
-    def pull(differences: Array) -> Array:
+    def pull(differences: Floats) -> Floats:
         """On each scale, of what no move of the centres explains."""
         left = differences - solver.incidence @ solve(differences)
-        return np.bincount(models, weights * np.einsum("ni,ni->n", fitted, left))
+        return np.asarray(np.bincount(models, weights * np.einsum("ni,ni->n", fitted, left)), float)
 
     stiffness = np.bincount(models, weights * np.einsum("ni,ni->n", fitted, fitted)) + 1e-300
 
-    def system(x: Array) -> Array:
+    def system(x: Floats) -> Floats:
         return pull(x[models, None] * fitted) + _SCALE_DAMPING * stiffness * x
 
     return conjugate_gradients(system, -pull(baselines), lambda x: x / stiffness, 1e-3, _SCALE_STEPS)

@@ -4,28 +4,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.graphs import adjacency
-from sparkfsm.kernels import Array
+from sparkfsm.numerics.arrays import Flags, Ints, Positions
+from sparkfsm.numerics.graphs import adjacency
 
 _FAR = 10.0  # times the usual distance between matching photos
-_GPS_SLACK_M = 50.0
+_GPS_SLACK_M = 50.0  # a phone's error between houses
 
 
 @dataclass(frozen=True)
 class CameraGraph:
     views: int
-    first: Array  # (E,)
-    second: Array  # (E,)
-    matches: Array  # (E,)
+    first: Ints  # (E,)
+    second: Ints  # (E,)
+    matches: Ints  # (E,)
 
-    def keeping(self, edges: Array) -> "CameraGraph":
+    def keeping(self, edges: Flags) -> "CameraGraph":
         return CameraGraph(self.views, self.first[edges], self.second[edges], self.matches[edges])
 
-    def degrees(self, edges: Array | slice = slice(None)) -> Array:
+    def degrees(self, edges: Flags | slice = slice(None)) -> Ints:
         return np.bincount(np.r_[self.first[edges], self.second[edges]], minlength=self.views)
 
 
-def lone_edges(graph: CameraGraph) -> Array:
+def lone_edges(graph: CameraGraph) -> Flags:
     """Flags look-alikes by their company: two well-connected views that overlap have a neighbour in common."""
     links = adjacency(graph.views, graph.first, graph.second, np.ones(len(graph.first), np.int8))
     degrees, best = graph.degrees(), np.zeros(graph.views)
@@ -38,7 +38,7 @@ def lone_edges(graph: CameraGraph) -> Array:
     return lone
 
 
-def distant_edges(graph: CameraGraph, positions: Array) -> Array:
+def distant_edges(graph: CameraGraph, positions: Positions) -> Flags:
     """Flags look-alikes by GPS (views, 3; NaN where unknown). A view that is far from most partners has a bad fix."""
     distances = np.linalg.norm(positions[graph.first] - positions[graph.second], axis=1)
     known = np.isfinite(distances)

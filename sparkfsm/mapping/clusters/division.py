@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.graphs import adjacency, cut
-from sparkfsm.kernels import Array
-from sparkfsm.linear import Sparse
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph
-from sparkfsm.options import ClusterOptions
-from sparkfsm.runs import groups
+from sparkfsm.numerics.arrays import Ints, ceil_div
+from sparkfsm.numerics.graphs import adjacency, cut
+from sparkfsm.numerics.linear import Sparse
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.options.declarations import ClusterOptions
 
 NO_NODE = -1
 
@@ -18,19 +18,19 @@ NO_NODE = -1
 class ClusterTree:
     """One tree for each component. The leaves are the independent clusters, and come first, largest first."""
 
-    parents: Array  # (T,) NO_NODE for a root
-    depths: Array  # (T,)
-    sizes: Array  # (T,) views below
-    leaves: Array  # (N,) of each view; NO_NODE for a view without an edge
+    parents: Ints  # (T,) NO_NODE for a root
+    depths: Ints  # (T,)
+    sizes: Ints  # (T,) views below
+    leaves: Ints  # (N,) of each view; NO_NODE for a view without an edge
 
-    def common_ancestors(self, first: Array, second: Array) -> Array:
+    def common_ancestors(self, first: Ints, second: Ints) -> Ints:
         while (apart := first != second).any():
             first_deeper = self.depths[first] >= self.depths[second]
             first = np.where(apart & first_deeper, self.parents[first], first)
             second = np.where(apart & ~first_deeper, self.parents[second], second)
         return first
 
-    def subtrees(self, max_size: int) -> Array:
+    def subtrees(self, max_size: int) -> Ints:
         """For each node, its highest ancestor of at most this size, or itself."""
         nodes = np.arange(len(self.parents))
         while (climb := (self.parents[nodes] != NO_NODE) & (self.sizes[self.parents[nodes]] <= max_size)).any():
@@ -38,7 +38,7 @@ class ClusterTree:
         return nodes
 
 
-def divide(graph: CameraGraph, components: Array, options: ClusterOptions) -> ClusterTree:
+def divide(graph: CameraGraph, components: Ints, options: ClusterOptions) -> ClusterTree:
     """Leaves stay below the size limit by what expansion will add, so one pass meets both of the paper's rules."""
     leaf_size = min(int(options.max_size / (1 + 0.85 * options.completeness)), options.max_size - 2)
     # METIS cuts a little unevenly, and a leaf just over its size would be cut into two of half that.
@@ -47,7 +47,7 @@ def divide(graph: CameraGraph, components: Array, options: ClusterOptions) -> Cl
     nodes: list[tuple[int, int, int]] = []
     leaves = np.full(graph.views, NO_NODE)
 
-    def add_subtree(views: Array, inside: Sparse | None, parts: int, parent: int, depth: int) -> None:
+    def add_subtree(views: Ints, inside: Sparse | None, parts: int, parent: int, depth: int) -> None:
         node = len(nodes)
         parts = min(max(parts, 1 + (len(views) > leaf_size)), len(views))
         nodes.append((parent, depth, len(views)))
@@ -60,16 +60,16 @@ def divide(graph: CameraGraph, components: Array, options: ClusterOptions) -> Cl
     for _, views in groups(components):
         if len(views) > 1:
             inside = links[views][:, views] if len(views) > options.max_size else None
-            add_subtree(views, inside, -(-len(views) // planned_size), NO_NODE, 0)
+            add_subtree(views, inside, ceil_div(len(views), planned_size), NO_NODE, 0)
     parents, depths, sizes = np.array(nodes, np.int64).reshape(-1, 3).T
     order = np.lexsort((-sizes, np.isin(np.arange(len(nodes)), parents)))
     renumbered = np.r_[np.argsort(order), NO_NODE]
     return ClusterTree(renumbered[parents[order]], depths[order], sizes[order], renumbered[leaves])
 
 
-def _bisect(links: Sparse, parts: int) -> tuple[Array, Array]:
+def _bisect(links: Sparse, parts: int) -> tuple[Ints, Ints]:
     share = (parts // 2) / parts
     side = cut(links, 2, [share, 1 - share])
     if side.min() == side.max():
-        side = np.arange(len(side)) >= len(side) // 2
+        side = (np.arange(len(side)) >= len(side) // 2).astype(int)
     return np.flatnonzero(side == 0), np.flatnonzero(side == 1)

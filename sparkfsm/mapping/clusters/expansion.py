@@ -9,15 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from sparkfsm.graphs import strongest_forest
-from sparkfsm.kernels import Array, kernel
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph
 from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree
-from sparkfsm.options import ClusterOptions
-from sparkfsm.runs import rank_in_group
+from sparkfsm.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.numerics.graphs import strongest_forest
+from sparkfsm.numerics.kernels import kernel
+from sparkfsm.numerics.ragged import rank_in_group
+from sparkfsm.options.declarations import ClusterOptions
 
 _LINK_VIEWS = 4  # that two neighbouring clusters should share; two are enough for scale, more outvote a stray one
-_MIN_LOOP_EDGES = 3
+_MIN_LOOP_EDGES = 3  # fewer may be a look-alike
 _RIGID, _LOOP, _FIRM, _RATIO, _HOME_RATIO = range(5)  # why a view is lent, most pressing first
 
 
@@ -25,15 +26,15 @@ _RIGID, _LOOP, _FIRM, _RATIO, _HOME_RATIO = range(5)  # why a view is lent, most
 class Memberships:
     """The overlapping clusters. Each has the number of the leaf that it grew from."""
 
-    clusters: Array  # (M,) ascending
-    views: Array  # (M,) ascending in each cluster
+    clusters: Ints  # (M,) ascending
+    views: Ints  # (M,) ascending in each cluster
 
-    def completeness(self) -> Array:
+    def completeness(self) -> Floats:
         """The paper's ratio, for each cluster number."""
         others = np.bincount(self.views)[self.views] - 1
         return np.asarray(np.bincount(self.clusters, others) / np.bincount(self.clusters).clip(1))
 
-    def holding(self, graph: CameraGraph) -> Array:
+    def holding(self, graph: CameraGraph) -> Flags:
         """Flags the edges that lie inside some cluster."""
         shape = graph.views, int(self.clusters.max(initial=0)) + 1
         member_of = sparse.csr_matrix((np.ones(len(self.views), bool), (self.views, self.clusters)), shape)
@@ -61,8 +62,8 @@ def expand(graph: CameraGraph, tree: ClusterTree, options: ClusterOptions) -> Me
 
 
 def _reasons(
-    tree: ClusterTree, into: Array, views: Array, strengths: Array, edges: Array, options: ClusterOptions
-) -> tuple[Array, Array]:
+    tree: ClusterTree, into: Ints, views: Ints, strengths: Ints, edges: Ints, options: ClusterOptions
+) -> tuple[Floats, Ints]:
     """For offers in falling strength: why each would be taken, and the link between two clusters that it serves."""
     nodes, home = len(tree.parents), tree.leaves[views]
     pairs, links = np.unique(np.minimum(into, home) * nodes + np.maximum(into, home), return_inverse=True)
@@ -79,8 +80,8 @@ def _reasons(
 
 @kernel
 def _lend(
-    into: Array, views: Array, reasons: Array, links: Array, leaves: Array, sizes: Array, max_size: int, ratio: float
-) -> Array:
+    into: Ints, views: Ints, reasons: Floats, links: Ints, leaves: Ints, sizes: Ints, max_size: int, ratio: float
+) -> Flags:
     """Flags the offers that are taken. A view's loans form a chain from `last_loan` through `earlier_loan`."""
     lent, shared = np.zeros(len(into), np.bool_), np.zeros(len(into), np.int64)
     overlaps = np.zeros(len(sizes), np.int64)

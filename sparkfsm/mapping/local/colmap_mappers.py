@@ -8,12 +8,11 @@ from scipy import sparse
 
 from sparkfsm.geometry.scene import Scene, make_lens
 from sparkfsm.geometry.tracks import Observations
-from sparkfsm.kernels import Array
 from sparkfsm.mapping.local.thinning import closest_partners, shared_counts
-from sparkfsm.runs import groups, rank_in_group
+from sparkfsm.numerics.ragged import groups, rank_in_group
 
-_MIN_MATCHES = 15
-_PARTNERS = 10
+_MIN_MATCHES = 15  # COLMAP's own least
+_PARTNERS = 10  # of each view; tracks link it to the others anyway
 
 
 def map_incrementally(tracks: Observations, scene: Scene, keypoints: int) -> Scene:
@@ -80,13 +79,13 @@ def _run(pipeline: Any, options: Any, tracks: Observations, scene: Scene, verify
                 views, number, rotations, np.array([image.projection_center() for image in images])
             )
             for row in np.unique(scene.camera_rows[views]):
-                lenses[row] = make_lens(scene.cameras.model(row), model.cameras[row + 1].params)
+                lenses[row] = make_lens(scene.cameras[row].model, model.cameras[row + 1].params)
     return scene.with_lenses(lenses).largest_first()
 
 
 def _fill(database: Any, tracks: Observations, scene: Scene, verify: bool) -> None:
     """Ids in the database are rows plus one."""
-    cameras = [scene.cameras.to_colmap(row) for row in range(len(scene.cameras))]
+    cameras = [scene.cameras[row].to_colmap() for row in range(len(scene.cameras))]
     for camera, images in zip(cameras, np.bincount(scene.camera_rows), strict=True):
         # A guess that several views have voted on serves as well as EXIF.
         camera.has_prior_focal_length |= bool(images > 1)
@@ -126,7 +125,7 @@ def _verification() -> Any:
     return pycolmap.TwoViewGeometryOptions({"ransac": {"random_seed": 0, "min_num_trials": 20, "max_num_trials": 200}})
 
 
-def _taken_as_verified(matches: Array) -> Any:
+def _taken_as_verified(matches: Any) -> Any:
     geometry = pycolmap.TwoViewGeometry()
     geometry.config, geometry.inlier_matches = pycolmap.TwoViewGeometryConfiguration.CALIBRATED, matches
     return geometry

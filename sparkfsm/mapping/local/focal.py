@@ -6,22 +6,22 @@ With the right calibration K, the essential matrix KᵀFK has two equal singular
 import numpy as np
 import pycolmap
 
-from sparkfsm.geometry.projection import CX, CY, FX, FY, MODEL, OPENCV
+from sparkfsm.geometry.projection import CAMERA_MODEL, CX, CY, FX, FY, OPENCV
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
-from sparkfsm.kernels import Array
 from sparkfsm.mapping.local.thinning import closest_partners, shared_counts
-from sparkfsm.runs import groups
+from sparkfsm.numerics.arrays import Floats, Lenses, ceil_div
+from sparkfsm.numerics.ragged import groups
 
 _FACTORS = np.geomspace(0.2, 5.0, 161)  # on the guess
-_MAX_PAIRS, _MIN_MATCHES = 60, 40
+_MAX_PAIRS, _MIN_MATCHES = 60, 40  # enough for a vote; a pair with fewer matches has too loose a geometry
 _CLEAR = 0.02  # a gap between the singular values that noise does not explain
 
 
 def estimate_focals(tracks: Observations, scene: Scene) -> Scene:
     """A guess stays where the pairs say nothing, as over flat ground."""
     cameras = scene.cameras
-    guessed = ~cameras.focal_known & ~cameras.fixed & (cameras.lenses[:, MODEL] <= OPENCV)
+    guessed = ~cameras.focal_known & ~cameras.fixed & (cameras.lenses[:, CAMERA_MODEL] <= OPENCV)
     if not guessed.any():
         return scene
     views = scene.views_of(tracks.image_ids)
@@ -33,14 +33,14 @@ def estimate_focals(tracks: Observations, scene: Scene) -> Scene:
     pairs, lenses = np.argwhere(np.triu(usable)), cameras.lenses.copy()
     for kind, rows in groups(kind_of_view[pairs[:, 0]]):
         if kind >= 0:
-            lens, sample = lenses[np.argmax(kinds == kind)], pairs[rows[:: -(-len(rows) // _MAX_PAIRS)]]
+            lens, sample = lenses[np.argmax(kinds == kind)], pairs[rows[:: ceil_div(len(rows), _MAX_PAIRS)]]
             votes = sum(_vote(tracks.take(rows_of[a]), tracks.take(rows_of[b]), lens) for a, b in sample)
             if np.max(votes) >= max(0.1 * len(sample), 0.5):
                 lenses[kinds == kind, FX : FY + 1] *= _FACTORS[np.argmax(votes)]
     return scene.with_lenses(lenses)
 
 
-def _vote(first: Observations, second: Observations, lens: Array) -> Array:
+def _vote(first: Observations, second: Observations, lens: Lenses) -> Floats:
     """For each factor, from 0 to 1. Zeros if the pair is explained by a homography, or fits many factors alike."""
     _, in_first, in_second = np.intersect1d(first.track_ids, second.track_ids, True, True)
     center, focal = lens[CX : CY + 1], lens[FX]

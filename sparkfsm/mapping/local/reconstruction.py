@@ -7,26 +7,26 @@ import numpy as np
 from sparkfsm.adjustment.gauss_newton import adjust_by_gauss_newton
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
-from sparkfsm.blocks import BlocksInMemory
+from sparkfsm.adjustment.statistics import measure_noise
+from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.scene import Cameras, Scene
-from sparkfsm.geometry.tracks import Block, Observations, Points
-from sparkfsm.kernels import Array
+from sparkfsm.geometry.tracks import Observations, Points, Triangulation
 from sparkfsm.mapping.local.colmap_mappers import map_globally, map_incrementally
 from sparkfsm.mapping.local.focal import estimate_focals
 from sparkfsm.mapping.local.thinning import closest_partners, confirmed, shared_counts, thin
-from sparkfsm.mapping.refinement.noise import measure_noise
-from sparkfsm.mapping.refinement.registration import TIGHT_ERROR_PX, loose_error_px, triangulate_and_register
-from sparkfsm.options import Options
+from sparkfsm.numerics.arrays import Ints
+from sparkfsm.options.declarations import Options
+from sparkfsm.triangulation.registration import TIGHT_ERROR_PX, loose_error_px, triangulate_and_register
 
 _POLISH_OBSERVATIONS = 50_000  # in the whole cluster
-_MOTIONS_PER_VIEW = 8
+_MOTIONS_PER_VIEW = 8  # more add time and little else
 _GOOD_SHARE, _GOOD_FIT = 0.9, 0.6  # of the views, and of the pairs of keypoints
 
 
 @dataclass(frozen=True)
 class LocalResult:
     scene: Scene
-    shared_points: Array  # (N, N) of the pairs whose relative motion is worth averaging; 0 for the others
+    shared_points: Ints  # (N, N) of the pairs whose relative motion is worth averaging; 0 for the others
     explained: float = 0.0  # the share of the tracks' pairs of keypoints that see one point
 
 
@@ -53,21 +53,21 @@ def reconstruct_cluster(tracks: Observations, scene: Scene, options: Options) ->
 
 def _polish(tracks: Observations, scene: Scene, expected: Cameras, options: Options) -> LocalResult:
     """Adjusts on more tracks than the mapper saw, which also exposes stray views and places missing ones."""
-    bare = BlocksInMemory({0: Block.without_points(tracks)}, {0: np.arange(len(scene))})
+    bare = BlocksInMemory({0: Triangulation.without_points(tracks)}, {0: np.arange(len(scene))})
     shared = np.zeros((len(scene), len(scene)), int)
     for max_error_px in (loose_error_px(scene) / 2, TIGHT_ERROR_PX):
         if not scene.posed.any():
             return LocalResult(scene, np.zeros_like(shared))
         blocks, scene, _ = triangulate_and_register(bare, scene, max_error_px, options.triangulate)
-        points = blocks.map(Block.points).map(confirmed, blocks.scenes(scene))
+        points = blocks.map(Triangulation.points).map(confirmed, blocks.scenes(scene))
         noise = measure_noise(points, scene)
         goal = Goal(Priors(expected), noise.loss_scale_px, max_rounds=10, small_step=10 * noise.small_step(scene))
         scene = adjust_by_gauss_newton(points, scene, goal).scene
     shared = _shared_points(dict(points.collect())[0], scene)
     lengths, found = np.diff(tracks.track_starts()), dict(blocks.collect())[0].points().lengths
-    explained = found @ (found - 1) / max(lengths @ (lengths - 1), 1)
+    explained = int(found @ (found - 1)) / max(int(lengths @ (lengths - 1)), 1)
     return LocalResult(scene.largest_first(), shared * closest_partners(shared, _MOTIONS_PER_VIEW), explained)
 
 
-def _shared_points(points: Points, scene: Scene) -> Array:
+def _shared_points(points: Points, scene: Scene) -> Ints:
     return shared_counts(scene.views_of(points.observations.image_ids), points.starts, len(scene))

@@ -5,17 +5,18 @@ from scipy import sparse
 
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations, Points
-from sparkfsm.graphs import strongest_forest
-from sparkfsm.kernels import Array, kernel
-from sparkfsm.runs import rank_in_group
+from sparkfsm.numerics.arrays import Flags, Ints, ceil_div
+from sparkfsm.numerics.graphs import strongest_forest
+from sparkfsm.numerics.kernels import kernel
+from sparkfsm.numerics.ragged import rank_in_group
 
-_GRID = 5
-_ENOUGH_CONFIRMED = 40
+_GRID = 5  # cells along each side of an image
+_ENOUGH_CONFIRMED = 40  # points, for a pose that needs no others
 _LONG_ENOUGH = 6  # views. The very longest tracks are often several, joined by a repeated pattern
 _LINK_SHARE = 0.4  # of an image's keypoints, that it should keep in common with each close partner
 
 
-def shared_counts(views: Array, starts: Array, view_count: int) -> Array:
+def shared_counts(views: Ints, starts: Ints, view_count: int) -> Ints:
     """(N, N) how many tracks each two views have in common; zero on the diagonal."""
     sees = sparse.csr_matrix((np.ones(len(views), np.int32), views, starts), shape=(len(starts) - 1, view_count))
     shared = (sees.T @ sees).toarray()
@@ -23,7 +24,7 @@ def shared_counts(views: Array, starts: Array, view_count: int) -> Array:
     return np.asarray(shared)
 
 
-def closest_partners(shared: Array, count: int) -> Array:
+def closest_partners(shared: Ints, count: int) -> Flags:
     """(N, N) flags each view's best partners, and a spanning tree so that no part is cut off."""
     first, second = np.nonzero(shared)
     order = np.argsort(-shared[first, second], kind="stable")
@@ -41,7 +42,7 @@ def thin(tracks: Observations, scene: Scene, keypoints: int) -> Observations:
     lengths = np.diff(starts)
     cell_xy = (tracks.pixels * _GRID / scene.cameras.sizes[scene.camera_rows[views]]).astype(np.int64)
     cells = views * _GRID**2 + cell_xy.clip(0, _GRID - 1) @ [1, _GRID]
-    room = np.full(len(scene) * _GRID**2, -(-keypoints // _GRID**2))
+    room = np.full(len(scene) * _GRID**2, ceil_div(keypoints, _GRID**2))
     needs = closest_partners(shared_counts(views, starts, len(scene)), 2) * int(_LINK_SHARE * keypoints)
     shuffled = np.random.default_rng(0).permutation(np.flatnonzero(lengths > 1))
     order = shuffled[np.argsort(-lengths[shuffled].clip(0, _LONG_ENOUGH), kind="stable")]
@@ -60,7 +61,7 @@ def confirmed(points: Points, scene: Scene) -> Points:
 
 
 @kernel
-def _choose(order: Array, starts: Array, views: Array, cells: Array, room: Array, needs: Array) -> Array:
+def _choose(order: Ints, starts: Ints, views: Ints, cells: Ints, room: Ints, needs: Ints) -> Flags:
     """Takes a track if half of its cells have room, or if it links two partners that still need links."""
     chosen = np.zeros(len(starts) - 1, np.bool_)
     for track in order:

@@ -1,0 +1,48 @@
+"""Why an image is in no model."""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkfsm.spark.arrow import from_records
+from sparkfsm.workspace.schemas import AVERAGED_POSES, CLUSTERS, FEATURES, IMAGES, LEFT_OUT, LOCAL_POSES, Table
+from sparkfsm.workspace.workspace import Workspace
+
+_UNMATCHED = "it has no verified matches with any other image"
+_OUTVOTED = "too few points agree with its pose"
+
+
+def unreadable_images(workspace: Workspace) -> dict[int, tuple[str, str]]:
+    sources = {"features": workspace.collect(FEATURES, "image_id", "keypoint_count", "reason", "recipe")}
+    sources["ingest"] = workspace.collect(IMAGES)
+    return {
+        row["image_id"]: (stage, row["reason"])
+        for stage, rows in sources.items()
+        for row in rows.select(["image_id", "reason"]).filter(pc.field("reason").is_valid()).to_pylist()
+    }
+
+
+def left_out(workspace: Workspace, registered: set[int], reached: set[str]) -> pa.Table:
+    """Each image with the first stage that lost it for good. `reached` names the tables that are up to date."""
+
+    def ids(table: Table) -> set[int]:
+        return set(workspace.collect(table)["image_id"].to_pylist()) if table.name in reached else set()
+
+    unreadable, clustered, averaged = unreadable_images(workspace), ids(CLUSTERS), ids(AVERAGED_POSES)
+    local = {}
+    if LOCAL_POSES.name in reached:
+        failed = workspace.collect(LOCAL_POSES).filter(pc.field("reason").is_valid())
+        local = dict(zip(failed["image_id"].to_pylist(), failed["reason"].to_pylist(), strict=True))
+    rows = []
+    for image in workspace.collect(IMAGES, "image_id", "name").to_pylist():
+        if (image_id := image["image_id"]) in registered:
+            continue
+        if image_id in unreadable:
+            stage, reason = unreadable[image_id]
+        elif image_id not in clustered:
+            stage, reason = "matches", _UNMATCHED
+        elif image_id not in averaged and image_id in local:
+            stage, reason = "local", local[image_id]
+        else:
+            stage, reason = "triangulate", _OUTVOTED
+        rows.append(image | {"stage": stage, "reason": reason})
+    return from_records(LEFT_OUT.schema, rows)

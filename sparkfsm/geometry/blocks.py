@@ -1,0 +1,59 @@
+"""How an algorithm reaches data that is held elsewhere, without knowing where."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.numerics.arrays import Floats, Ints
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Send = Callable[[int], Any]  # on the driver: from a block's number to what that block is sent
+
+
+class Blocks(ABC, Generic[Item]):
+    """An item for each block. A block is the tracks that one cluster owns, and sees only some of the views."""
+
+    views: Mapping[int, Ints]  # by ascending block number: the views that its tracks are in, ascending
+
+    @abstractmethod
+    def map(self, function: Callable[..., Result], *beside: "Blocks[Any] | Send") -> "Blocks[Result]":
+        """A pure function of each block's item, and of its items in `beside`. The results stay where the items are."""
+
+    @abstractmethod
+    def collect(self) -> Iterator[tuple[int, Item]]:
+        """A few at a time, in the order of the numbers, so that sums over them repeat exactly."""
+
+    def keep(self) -> Self:
+        """Says that these items will be needed more than once."""
+        return self
+
+    def release(self) -> None:
+        """Says that they will not be needed again."""
+
+    def scenes(self, scene: Scene) -> Send:
+        """For each block, the part of the scene that it sees."""
+        return lambda number: scene.take(self.views[number])
+
+    def sum_by_view(self, function: Callable[[Item, Scene], Floats | Ints], scene: Scene) -> Floats:
+        """(2, N), from a function that gives two numbers for each view of the block's own scene."""
+        sums = np.zeros((2, len(scene)))
+        for number, values in self.map(function, self.scenes(scene)).collect():
+            sums[:, self.views[number]] += values
+        return sums
+
+
+class BlocksInMemory(Blocks[Item]):
+    def __init__(self, items: Mapping[int, Item], views: Mapping[int, Ints]) -> None:
+        self.items, self.views = items, dict(sorted(views.items()))
+
+    def map(self, function: Callable[..., Result], *beside: Blocks[Any] | Send) -> "BlocksInMemory[Result]":
+        sends = [dict(each.collect()).get if isinstance(each, Blocks) else each for each in beside]
+        results = {number: function(item, *(send(number) for send in sends)) for number, item in self.collect()}
+        return BlocksInMemory(results, self.views)
+
+    def collect(self) -> Iterator[tuple[int, Item]]:
+        return ((number, self.items[number]) for number in self.views)

@@ -1,0 +1,107 @@
+"""Ingest from a COLMAP database, which also gives the features and matches. The driver streams it, piece by piece."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from pyarrow import parquet
+
+from sparkfsm.formats.colmap_database import Database, open_database
+from sparkfsm.geometry.cameras import FROM_DATABASE, Camera
+from sparkfsm.options.declarations import IngestOptions
+from sparkfsm.photos.grouping import make_camera
+from sparkfsm.spark.arrow import from_records, spark_schema
+from sparkfsm.spark.spread import Record
+from sparkfsm.workspace.schemas import FEATURES, MATCHES, Table
+from sparkfsm.workspace.workspace import Workspace
+
+_FILE_BYTES = 8 * 2**20
+
+
+def ingest_database(workspace: Workspace) -> tuple[list[Record], dict[int, Camera]]:
+    files = workspace.engine.files(workspace.input)
+    with files.local_copy(workspace.input) as path, open_database(path, workspace.input) as database:
+        database.check()
+        counts: dict[int, int] = {}
+        with (
+            _writing_streamed(workspace, FEATURES, _features(database, counts)),
+            _writing_streamed(workspace, MATCHES, _matches(database, counts)),
+        ):
+            return _images(database, counts, workspace.options.ingest)
+
+
+def made_by_ingest(workspace: Workspace, table: Table) -> bool:
+    """Whether the input is a database. Ingest then writes the table, and runs again if it has been deleted."""
+    if not workspace.summary_of("ingest")["database"]:
+        return False
+    if workspace.delta(table).latest_version() is None:
+        ingest_database(workspace)
+    return True
+
+
+def _features(database: Database, counts: dict[int, int]) -> Iterator[Record]:
+    for image_id, pixels in database.keypoints():
+        counts[image_id] = len(pixels)
+        yield {"image_id": image_id, "keypoint_count": len(pixels), "pixels": pixels, "recipe": 0}
+
+
+def _matches(database: Database, counts: dict[int, int]) -> Iterator[Record]:
+    for first, second, matches in database.matches(counts):
+        yield {"image_id1": first, "image_id2": second, "inlier_count": len(matches), "keypoints": matches, "recipe": 0}
+
+
+def _images(
+    database: Database, counts: dict[int, int], options: IngestOptions
+) -> tuple[list[Record], dict[int, Camera]]:
+    stored, places = database.cameras(), database.places()
+    images, cameras = [], {}
+    first_of_size: dict[tuple[int, int], int] = {}
+    for image_id, name, camera_id in database.images():
+        camera = stored[camera_id]
+        if options.camera_per_image:
+            camera_id = image_id
+        elif options.camera:
+            camera_id = first_of_size.setdefault((camera.width, camera.height), camera_id)
+        if camera_id not in cameras:
+            cameras[camera_id] = _camera(camera, options)
+        row = {"image_id": image_id, "name": name, "camera_id": camera_id, "orientation": 1}
+        row |= {"width": camera.width, "height": camera.height}
+        row["reason"] = None if image_id in counts else "the database has no keypoints for it"
+        if image_id in places:
+            row |= dict(zip(("longitude_deg", "latitude_deg", "altitude_m"), places[image_id], strict=True))
+            row["gps_source"] = "database"
+        images.append(row)
+    return images, cameras
+
+
+def _camera(camera: Camera, options: IngestOptions) -> Camera:
+    camera = replace(camera, focal_source=FROM_DATABASE) if options.fix_intrinsics else camera
+    focal_px, size = camera.params[0] if camera.focal_source == FROM_DATABASE else None, (camera.width, camera.height)
+    return make_camera(*size, focal_px, FROM_DATABASE, "", options.camera) if options.camera else camera
+
+
+@contextmanager
+def _writing_streamed(workspace: Workspace, table: Table, records: Iterable[Record]) -> Iterator[None]:
+    """Hands all records to Spark as Parquet files, and has it write them while the block runs."""
+    folder = f"{workspace.path}/scratch/{table.name}"
+    workspace.files.delete(folder)
+    for number, some in enumerate(_pieces(records)):
+        with workspace.files.writing(f"{folder}/{number:06}.parquet") as stream:
+            rows = from_records(table.schema, some)
+            parquet.write_table(rows, stream, compression="none", use_dictionary=False, write_statistics=False)
+    # The path is no pattern. This option suits one path only: given several, Spark would read each several times.
+    reader = workspace.engine.spark.read.option("__globPaths__", "false").schema(spark_schema(table.schema))
+    with workspace.writing(table, reader.parquet(folder)):
+        yield
+    workspace.files.delete(folder)
+
+
+def _pieces(records: Iterable[Record]) -> Iterator[list[Record]]:
+    piece, size = [], 0
+    for record in records:
+        piece.append(record)
+        size += sum(getattr(value, "nbytes", 8) for value in record.values())
+        if size >= _FILE_BYTES:
+            yield piece
+            piece, size = [], 0
+    yield piece

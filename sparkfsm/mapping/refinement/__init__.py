@@ -1,1 +1,0 @@
-"""Triangulation and bundle adjustment (paper 4.4). `registration` and `passes` are the entries."""

@@ -1,0 +1,1 @@
+"""From pixels to verified matches: features, pairs, nearest neighbours, and two-view geometry."""

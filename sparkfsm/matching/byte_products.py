@@ -1,0 +1,113 @@
+"""The matcher's inner loop, on x86's byte dot products. numba cannot reach these from Python, so it is LLVM IR.
+
+Queries sit in the lanes of a few vectors, four bytes to a lane. Each step multiplies them with four bytes of a few
+candidates, so a whole tile of sums stays in registers.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
+
+from sparkfsm.numerics.arrays import Ints
+
+_CPU = set(cpu_target.target_context.codegen().magic_tuple()[2].split(","))
+_VNNI_512, _VNNI_256 = "+avx512vnni" in _CPU, "+avxvnni" in _CPU
+AVAILABLE = _VNNI_512 or "+avx2" in _CPU
+LANES, VECTORS = (16, 4) if _VNNI_512 else (8, 2)
+QUERIES, CANDIDATES, STEPS = LANES * VECTORS, 4, 32  # of one tile
+
+_INT, _INDEX = ir.IntType(32), ir.IntType(64)
+_WORDS, _SHORTS, _BYTES = (ir.VectorType(ir.IntType(bits), LANES * 32 // bits) for bits in (32, 16, 8))
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _add_products(builder: Any, sums: Any, a: Any, b: Any) -> Any:
+    """Each lane gains the dot product of its four bytes. Bytes are below 128, so nothing saturates."""
+    a, b = builder.bitcast(a, _BYTES), builder.bitcast(b, _BYTES)
+    if _VNNI_512 or _VNNI_256:
+        return _call(builder, f"llvm.x86.avx512.vpdpbusd.{32 * LANES}", _WORDS, sums, a, b)
+    pairs = _call(builder, "llvm.x86.avx2.pmadd.ub.sw", _SHORTS, a, b)
+    return builder.add(sums, _call(builder, "llvm.x86.avx2.pmadd.wd", _WORDS, pairs, _SHORTS([1] * 2 * LANES)))
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    lane = builder.insert_element(_WORDS(ir.Undefined), value, _INT(0))
+    return builder.shuffle_vector(lane, lane, _WORDS([0] * LANES))
+
+
+def _plus(builder: Any, base: Any, number: int) -> Any:
+    return builder.add(base, _INDEX(number))
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, argument: int, at: Any, kind: Any = _INT) -> Any:
+    array = context.make_array(signature.args[argument])(context, builder, values[argument])
+    return builder.bitcast(builder.gep(array.data, [at]), kind.as_pointer())
+
+
+def _scores(builder: Any, address: Any, first: Any) -> dict[tuple[int, int], Any]:
+    """a·b + offset, by candidate and vector of queries."""
+    tile = [(c, v) for c in range(CANDIDATES) for v in range(VECTORS)]
+    sums = {at: cgutils.alloca_once(builder, _WORDS) for at in tile}
+    for c, v in tile:
+        builder.store(_splat(builder, builder.load(address(2, _plus(builder, first, c)))), sums[c, v])
+    with cgutils.for_range(builder, _INDEX(STEPS)) as loop:
+        query_at = builder.mul(loop.index, _INDEX(QUERIES))
+        candidate_at = builder.add(builder.mul(first, _INDEX(STEPS)), loop.index)
+        for c, v in tile:
+            a = builder.load(address(0, _plus(builder, query_at, v * LANES), _WORDS), align=4)
+            b = _splat(builder, builder.load(address(1, _plus(builder, candidate_at, c * STEPS))))
+            builder.store(_add_products(builder, builder.load(sums[c, v]), a, b), sums[c, v])
+    return {at: builder.load(sums[at]) for at in tile}
+
+
+@intrinsic
+def score_tile(_: Any, queries: Any, candidates: Any, offsets: Any, first: Any, scores: Any) -> Any:
+    """Stores the scores a·b + offset of the candidates from `first` on.
+
+    All are contiguous int32: queries (STEPS, QUERIES), candidates (n, STEPS), offsets (n,),
+    scores (CANDIDATES, QUERIES).
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = partial(_address, context, builder, signature, values)
+        for (c, v), score in _scores(builder, address, values[3]).items():
+            builder.store(score, address(4, _INDEX(c * QUERIES + v * LANES), _WORDS), align=4)
+
+    return types.void(queries, candidates, offsets, types.int64, scores), generate
+
+
+@intrinsic
+def rank_tile(_: Any, queries: Any, candidates: Any, offsets: Any, first: Any, ranking: Any) -> Any:
+    """As `score_tile`, but the scores only update `ranking` (3, QUERIES): best, second best, best's index."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address, start = partial(_address, context, builder, signature, values), values[3]
+        scores = _scores(builder, address, start)
+        for v in range(VECTORS):
+            places = [address(4, _INDEX(line * QUERIES + v * LANES), _WORDS) for line in range(3)]
+            best, second, index = (builder.load(place, align=4) for place in places)
+            for c in range(CANDIDATES):
+                wins = builder.icmp_signed(">", scores[c, v], best)
+                loser, best = builder.select(wins, best, scores[c, v]), builder.select(wins, scores[c, v], best)
+                second = builder.select(builder.icmp_signed(">", loser, second), loser, second)
+                index = builder.select(wins, _splat(builder, builder.trunc(_plus(builder, start, c), _INT)), index)
+            for place, value in zip(places, (best, second, index), strict=True):
+                builder.store(value, place, align=4)
+
+    return types.void(queries, candidates, offsets, types.int64, ranking), generate
+
+
+def aligned(lines: int) -> Ints:
+    """(lines, QUERIES) int32 that starts on a cache line."""
+    memory = np.zeros(lines * QUERIES + 16, np.int32)
+    return memory[-memory.ctypes.data % 64 // 4 :][: lines * QUERIES].reshape(lines, QUERIES)

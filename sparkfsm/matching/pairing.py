@@ -1,0 +1,52 @@
+"""Pairs that need no pixels to be chosen, and the grouping of pairs into tasks. A pair is a row of two indices."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sparkfsm.numerics.arrays import Ints, Positions, ceil_div
+from sparkfsm.numerics.graphs import partition
+from sparkfsm.numerics.ragged import groups
+
+_GROUP_IMAGES, _TASK_IMAGES = 48, 128  # a task holds its images' descriptors, up to 1 MB each
+
+
+def all_pairs(count: int) -> Ints:
+    return np.column_stack(np.triu_indices(count, 1))
+
+
+def following_pairs(order: Ints, count: int) -> Ints:
+    return np.concatenate([np.empty((0, 2), int), *(np.c_[order[:-gap], order[gap:]] for gap in range(1, count + 1))])
+
+
+def nearby_pairs(positions: Positions, count: int) -> Ints:
+    """`positions` (n, 3) has NaN where unknown."""
+    known = np.flatnonzero(np.isfinite(positions[:, 0]))
+    count = min(count, len(known) - 1)
+    if count < 1:
+        return np.empty((0, 2), int)
+    neighbours = KDTree(positions[known]).query(positions[known], count + 1)[1]
+    return np.c_[np.repeat(known, count + 1), known[np.ravel(neighbours)]]
+
+
+def distinct_pairs(pairs: Ints) -> Ints:
+    """Each once, the lower first, in order."""
+    keys = np.unique(pairs.min(1).astype(np.int64) << 32 | pairs.max(1))
+    low, high = keys >> 32, keys & 0xFFFFFFFF
+    return np.c_[low, high][low != high]
+
+
+def group_into_tasks(pairs: Ints, max_pairs: int) -> Ints:
+    """A task number for each pair. A task's pairs share few images, so descriptors travel a few times in all."""
+    images, ends = np.unique(pairs, return_inverse=True)
+    ends = ends.reshape(-1, 2)
+    group = partition(len(images), ends[:, 0], ends[:, 1], np.ones(len(ends)), ceil_div(len(images), _GROUP_IMAGES))
+    ends = np.take_along_axis(ends, np.argsort(group[ends], axis=1, kind="stable"), axis=1)
+    tasks, count = np.empty(len(pairs), np.int64), 0
+    for _, rows in groups(group[ends[:, 0]]):
+        partners = ends[rows, 1]
+        order = np.lexsort((partners, group[partners]))
+        nth_partner = np.cumsum(np.r_[0, np.diff(partners[order]) != 0])
+        for _, some in groups(nth_partner // (_TASK_IMAGES - _GROUP_IMAGES)):
+            for task in np.array_split(rows[order[some]], ceil_div(len(some), max_pairs)):
+                tasks[task], count = count, count + 1
+    return tasks

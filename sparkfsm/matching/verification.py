@@ -1,0 +1,92 @@
+"""Two-view verification: the matches that one epipolar geometry explains."""
+
+import numpy as np
+import pycolmap
+
+from sparkfsm.geometry.projection import CX, CY, FX, undistorted
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, ceil_div
+from sparkfsm.options.declarations import MatchOptions
+
+_STILL_PX = 1.0  # a keypoint's own noise
+_MIN_INLIER_SHARE = 0.25  # fewer can agree with a fundamental matrix by chance; COLMAP asks the same
+_MAX_SAMPLE = 400  # matches; more fix the geometry no better
+_STAMP_AREA = 0.02  # of the box around all keypoints
+_MARGIN = 0.15  # of that box's sides
+
+
+def straightened(pixels: Floats, lens: Lenses) -> Floats:
+    """As a pinhole would see them; NaN where it could not."""
+    return np.asarray(lens[FX] * undistorted(pixels, lens) + lens[CX : CY + 1])
+
+
+def verify(first: Floats, second: Floats, matches: Ints, options: MatchOptions) -> Ints:
+    """The inliers among `matches` of the pixels `first` and `second`, or none if the pair fails."""
+    # What stays in place is a date stamp, a watermark or a part of the vehicle, and has no parallax to give.
+    matches = matches[np.linalg.norm(first[matches[:, 0]] - second[matches[:, 1]], axis=1) > _STILL_PX]
+    if len(matches) < options.min_inliers:
+        return matches[:0]
+    a, b = first[matches[:, 0]], second[matches[:, 1]]
+    needed = max(options.min_inliers, _MIN_INLIER_SHARE * len(matches))
+    inliers = _epipolar_inliers(a, b, options.max_error_px, needed / len(matches))
+    if inliers.sum() < needed:
+        return matches[:0]
+    a, b = a[inliers], b[inliers]
+    printed = _is_stamp(a, b, first) or _is_caption(_in_box(a, first), _in_box(b, second))
+    return matches[:0] if printed else matches[inliers]
+
+
+def _epipolar_inliers(a: Floats, b: Floats, max_error_px: float, min_share: float) -> Flags:
+    """LO-RANSAC on a sample, which fixes the geometry as well as all matches would; then Sampson's distance."""
+    ransac = pycolmap.RANSACOptions()
+    ransac.max_error, ransac.random_seed, ransac.confidence = max_error_px, 0, 0.999
+    ransac.min_num_trials, ransac.max_num_trials, ransac.dyn_num_trials_multiplier = 20, 2000, 1.5
+    ransac.min_inlier_ratio = min_share
+    step = ceil_div(len(a), _MAX_SAMPLE)
+    found = pycolmap.estimate_fundamental_matrix(a[::step], b[::step], ransac)
+    if found is None:
+        return np.zeros(len(a), bool)
+    in_b, in_a = a @ found["F"][:, :2].T + found["F"][:, 2], b @ found["F"][:2] + found["F"][2]
+    misfit = in_b[:, 0] * b[:, 0] + in_b[:, 1] * b[:, 1] + in_b[:, 2]
+    return np.asarray(misfit**2 <= max_error_px**2 * (np.square(in_a[:, :2]) + np.square(in_b[:, :2])).sum(1))
+
+
+def _in_box(pixels: Floats, keypoints: Floats) -> Floats:
+    """From 0 to 1 across the box around the keypoints."""
+    low, size = _box(keypoints)
+    return np.asarray((pixels - low) / np.maximum(size, 1))
+
+
+def _box(keypoints: Floats) -> tuple[Floats, Floats]:
+    """Its corner and size. NumPy reduces rows of two far slower than two long rows."""
+    axes = keypoints.T.copy()
+    low = np.nanmin(axes, 1)
+    return low, np.nanmax(axes, 1) - low
+
+
+def _is_caption(a: Floats, b: Floats) -> bool:
+    """Writing along the edges. A clock's digits match at other places of their line, as if the camera had moved.
+
+    Two flight lines in opposite directions share an edge too, but see it turned around.
+    """
+    for u, v in zip(a.T, b.T, strict=True):
+        at_edge = (np.maximum(u, v) < _MARGIN) | (np.minimum(u, v) > 1 - _MARGIN)
+        if at_edge.mean() > 0.85 and np.cov(u[at_edge], v[at_edge])[0, 1] >= 0:
+            return True
+    return False
+
+
+def _is_stamp(a: Floats, b: Floats, keypoints: Floats) -> bool:
+    """A small patch that is only shifted, as a logo is between photos of two sizes."""
+    shifts = b - a
+    exact = np.abs(shifts - np.median(shifts, axis=0)).max(1) < 0.5 * _STILL_PX
+    if exact.mean() < 0.7:
+        return False
+    return bool(np.ptp(a[exact], axis=0).prod() < _STAMP_AREA * _box(keypoints)[1].prod())
+
+
+def turned_in_place(a: Floats, b: Floats, max_error_px: float) -> bool:
+    """Whether one homography explains the matched pixels, so that they hold no depth."""
+    found = pycolmap.estimate_homography_matrix(
+        a, b, pycolmap.RANSACOptions({"max_error": max_error_px, "random_seed": 0})
+    )
+    return found is not None and bool(found["num_inliers"] > 0.9 * len(a))

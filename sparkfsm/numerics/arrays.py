@@ -1,0 +1,19 @@
+"""What an array holds. Its shape stands in a comment: N views, C cameras, P points, O observations, E edges."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]  # ids, counts, and rows of other arrays
+Flags = NDArray[np.bool_]
+Bytes = NDArray[np.uint8]  # colours and descriptors
+Positions = Floats  # (..., 3)
+Rotations = Floats  # (..., 3, 3)
+Lenses = Floats  # (..., LENS_SIZE)
+Column = NDArray[Any]  # of a table, whose schema says what it holds
+
+
+def ceil_div(dividend: Any, divisor: Any) -> Any:
+    return -(-dividend // divisor)

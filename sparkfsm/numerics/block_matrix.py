@@ -1,0 +1,140 @@
+"""Sparse symmetric matrices of small square blocks. SciPy's would store both halves."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.kernels import kernel
+from sparkfsm.numerics.linear import Sparse
+from sparkfsm.numerics.ragged import starts_of
+
+
+@dataclass(frozen=True)
+class BlockMatrix:
+    """The upper half, ordered by row and then column. Each pair comes once."""
+
+    size: int  # in blocks
+    rows: Ints  # (E,) at most `columns`
+    columns: Ints  # (E,)
+    blocks: Floats  # (E, w, w)
+
+    @staticmethod
+    def of_diagonal(blocks: Floats) -> "BlockMatrix":
+        return BlockMatrix(len(blocks), np.arange(len(blocks)), np.arange(len(blocks)), blocks)
+
+    @staticmethod
+    def sum(terms: Iterable["BlockMatrix"]) -> "BlockMatrix":
+        """Of one size. Terms are added as they come, so they are never all held."""
+        held: list[BlockMatrix] = []
+        for term in terms:
+            held.append(term)
+            if 2 * sum(len(each.rows) for each in held[1:]) > len(held[0].rows):
+                held = [_added(held)]
+        return _added(held) if len(held) > 1 else held[0]
+
+    def within(self, size: int, places: Ints) -> "BlockMatrix":
+        """As part of a larger matrix. `places` ascend."""
+        return BlockMatrix(size, places[self.rows], places[self.columns], self.blocks)
+
+    def diagonal(self) -> Floats:
+        blocks, on_it = np.zeros((self.size, *self.blocks.shape[1:])), self.rows == self.columns
+        blocks[self.rows[on_it]] = self.blocks[on_it]
+        return blocks
+
+    def times(self, vector: Floats) -> Floats:
+        """(size, w)"""
+        product = np.zeros_like(vector)
+        _multiply(self.rows, self.columns, self.blocks, vector, product, tuple(range(vector.shape[1])))
+        return product
+
+    def projected(self, groups: Ints, basis: Floats) -> "BlockMatrix":
+        """Pᵀ A P, where row i of P has the one block `basis[i]`, in column `groups[i]`."""
+        size, first, second = int(groups.max()) + 1, groups[self.rows], groups[self.columns]
+        keys, entries = np.unique(np.minimum(first, second) * size + np.maximum(first, second), return_inverse=True)
+        blocks = np.zeros((len(keys), basis.shape[2], basis.shape[2]))
+        _project(self.rows, self.columns, self.blocks, groups, basis, entries, blocks)
+        return BlockMatrix(size, *np.divmod(keys, size), blocks)
+
+    def plus(self, other: "BlockMatrix") -> "BlockMatrix":
+        return _added([self, other])
+
+    def scaled(self, factor: float) -> "BlockMatrix":
+        return replace(self, blocks=factor * self.blocks)
+
+    def to_scipy(self) -> Sparse:
+        upper = np.flatnonzero(self.rows != self.columns)
+        rows, columns = np.r_[self.rows, self.columns[upper]], np.r_[self.columns, self.rows[upper]]
+        order = np.lexsort((columns, rows))
+        blocks = np.concatenate([self.blocks, self.blocks[upper].transpose(0, 2, 1)])[order]
+        starts = starts_of(np.bincount(rows, minlength=self.size))
+        return sparse.bsr_matrix((blocks, columns[order], starts), shape=(blocks.shape[1] * self.size,) * 2)
+
+
+def multiply(blocks: Floats, vectors: Floats) -> Floats:
+    """Each block with its vector."""
+    return np.asarray(np.einsum("nij,nj->ni", blocks, vectors))
+
+
+def scaled_diagonals(blocks: Floats, factor: float) -> Floats:
+    """Marquardt's damping: each block's diagonal times the factor, and 1 for a variable that nothing depends on."""
+    scale = np.einsum("nii->ni", blocks)
+    return np.asarray(np.where(scale > 0, factor * scale, 1.0)[:, :, None] * np.eye(blocks.shape[1]))
+
+
+def _added(terms: list[BlockMatrix]) -> BlockMatrix:
+    size = terms[0].size
+    keys = np.unique(np.concatenate([term.rows * size + term.columns for term in terms]))
+    blocks = np.zeros((len(keys), *terms[0].blocks.shape[1:]))
+    for term in terms:
+        _add_at(blocks, np.searchsorted(keys, term.rows * size + term.columns), term.blocks)
+    return BlockMatrix(size, *np.divmod(keys, size), blocks)
+
+
+@kernel
+def _add_at(sums: Floats, entries: Ints, blocks: Floats) -> None:
+    for entry in range(len(entries)):
+        for i in range(blocks.shape[1]):
+            for j in range(blocks.shape[2]):
+                sums[entries[entry], i, j] += blocks[entry, i, j]
+
+
+@kernel
+def _multiply(
+    rows: Ints, columns: Ints, blocks: Floats, vector: Floats, product: Floats, axis: tuple[int, ...]
+) -> None:
+    """`axis` is a block's, as a tuple: its length is then known to the compiler."""
+    for entry in range(len(rows)):
+        row, column = rows[entry], columns[entry]
+        for i in range(len(axis)):
+            total, mirrored = 0.0, vector[row, i] if row != column else 0.0
+            for j in range(len(axis)):
+                total += blocks[entry, i, j] * vector[column, j]
+                product[column, j] += blocks[entry, i, j] * mirrored
+            product[row, i] += total
+
+
+@kernel
+def _project(
+    rows: Ints, columns: Ints, blocks: Floats, groups: Ints, basis: Floats, entries: Ints, sums: Floats
+) -> None:
+    _, fine, coarse = basis.shape
+    right = np.empty((fine, coarse))
+    for entry in range(len(rows)):
+        row, column, total = rows[entry], columns[entry], sums[entries[entry]]
+        right[:] = 0.0
+        for i in range(fine):
+            for k in range(fine):
+                for j in range(coarse):
+                    right[i, j] += blocks[entry, i, k] * basis[column, k, j]
+        for i in range(coarse):
+            for j in range(coarse):
+                value = 0.0
+                for k in range(fine):
+                    value += basis[row, k, i] * right[k, j]
+                if groups[row] <= groups[column]:
+                    total[i, j] += value
+                if groups[row] >= groups[column] and row != column:  # the block's mirror image
+                    total[j, i] += value

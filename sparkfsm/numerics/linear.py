@@ -1,0 +1,58 @@
+"""Symmetric positive definite systems: CHOLMOD when scikit-sparse is installed, SciPy otherwise."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from sparkfsm.numerics.arrays import Floats
+
+try:
+    from sksparse import cholmod
+except ImportError:
+    cholmod = None
+
+_NOT_DEFINITE = (RuntimeError, cholmod.CholmodNotPositiveDefiniteError) if cholmod else (RuntimeError,)
+Sparse = Any
+Operator = Callable[[Floats], Floats]
+
+
+def factorize(matrix: Sparse) -> Operator:
+    """A function that solves `matrix @ x = b`. Raises LinAlgError if the matrix is found not to be definite."""
+    size = matrix.shape[0]
+    if size <= 300 or (size <= 4000 and matrix.nnz > 0.05 * size * size):
+        factor = linalg.cho_factor(matrix.toarray().T, overwrite_a=True, check_finite=False)
+        return lambda b: np.asarray(linalg.cho_solve(factor, b, check_finite=False))
+    matrix = sparse.csc_matrix(matrix)
+    solve: Operator
+    try:
+        if cholmod:
+            solve = cholmod.cholesky(matrix)
+        else:
+            solve = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+    except _NOT_DEFINITE as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+    return solve
+
+
+def conjugate_gradients(times: Operator, b: Floats, precondition: Operator, tolerance: float, max_steps: int) -> Floats:
+    """Solves all columns of `b` at once, and stops on the preconditioned residual, which sees smooth errors.
+
+    SciPy's does neither.
+    """
+    x, residual = np.zeros_like(b), b.copy()
+    direction = precondition(residual)
+    energy = first_energy = np.vdot(residual, direction)
+    for _ in range(max_steps):
+        if energy <= tolerance**2 * first_energy:
+            break
+        pushed = times(direction)
+        length = energy / np.vdot(direction, pushed)
+        x += length * direction
+        residual -= length * pushed
+        preconditioned = precondition(residual)
+        previous, energy = energy, np.vdot(residual, preconditioned)
+        direction = preconditioned + energy / previous * direction
+    return x

@@ -1,0 +1,40 @@
+"""Groups of rows that share a key, without a Python loop over the rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparkfsm.numerics.arrays import Ints
+
+
+def starts_of(lengths: Ints) -> Ints:
+    """Offsets (n + 1,) of segments with these lengths."""
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def ranges(starts: Ints, ends: Ints) -> Ints:
+    """The numbers from each start up to its end, end to end."""
+    lengths = ends - starts
+    return np.repeat(starts - starts_of(lengths)[:-1], lengths) + np.arange(lengths.sum())
+
+
+def segment_starts(keys: Ints) -> Ints:
+    """Offsets of the segments of equal keys."""
+    return np.r_[np.flatnonzero(np.r_[len(keys) > 0, keys[1:] != keys[:-1]]), len(keys)].astype(np.int64)
+
+
+def rank_in_group(keys: Ints) -> Ints:
+    """For each element, how many earlier ones have the same key."""
+    order = np.argsort(keys, kind="stable")
+    starts = segment_starts(keys[order])
+    ranks = np.empty(len(keys), np.int64)
+    ranks[order] = np.arange(len(keys)) - np.repeat(starts[:-1], np.diff(starts))
+    return ranks
+
+
+def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each key, ascending, with the rows that have it."""
+    order = np.argsort(keys, kind="stable")
+    starts = segment_starts(keys[order])
+    for start, end in zip(starts[:-1], starts[1:], strict=True):
+        yield int(keys[order[start]]), order[start:end]

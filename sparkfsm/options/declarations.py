@@ -1,0 +1,105 @@
+"""Every option, declared once with its default, its range and its help."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def option(default: Any, text: str, low: float | None = None, high: float | None = None, **more: Any) -> Any:
+    return field(default=default, metadata={"help": text, "low": low, "high": high, **more})
+
+
+@dataclass(frozen=True)
+class IngestOptions:
+    camera: str = option("", "One camera for all images, as `MODEL[:p1,p2,...]`. Same as `--camera`.")
+    fix_intrinsics: bool = option(False, "Hold the calibration fixed. Same as `--fix-intrinsics`.")
+    camera_per_image: bool = option(False, "Give each photo its own camera, as for photos of many origins.")
+    masks: str = option("", "Folder of masks, named `a.jpg.png` or `a.png`; black is ignored. Same as `--masks`.")
+
+
+@dataclass(frozen=True)
+class FeatureOptions:
+    max_size_px: int = option(1536, "Photos are shrunk to this longer side before SIFT.", 200, 8192)
+    max_count: int = option(8192, "Most keypoints in one photo.", 100, 65536)
+    contrast: float = option(0.02, "SIFT's contrast threshold. A photo with few keypoints gets half of it.", 0.001, 0.2)
+    batch_size: int = option(2000, "Photos in one commit: the most that a kill can lose.", 1, affects_result=False)
+
+
+@dataclass(frozen=True)
+class PairOptions:
+    all_pairs_up_to: int = option(50, "Match all pairs in a set of up to this many photos.", 0)
+    similar: int = option(20, "Most similar photos to match with each photo.", 0, 500)
+    nearby: int = option(20, "Nearest photos by GPS to match with each photo.", 0, 500)
+    following: int = option(5, "Next photos in name order to match with each photo.", 0, 500)
+
+
+@dataclass(frozen=True)
+class MatchOptions:
+    ratio: float = option(0.8, "Lowe's ratio of the nearest to the second nearest distance.", 0.1, 1.0)
+    max_error_px: float = option(4.0, "Largest distance of a match from its epipolar line.", 0.1, 100)
+    min_inliers: int = option(15, "Fewest verified matches that link two photos.", 8)
+    batch_size: int = option(50000, "Pairs in one commit: the most that a kill can lose.", 1, affects_result=False)
+
+
+@dataclass(frozen=True)
+class ClusterOptions:
+    max_size: int = option(100, "Most images in an overlapping cluster.", 4, 2000)
+    completeness: float = option(0.7, "Share of each cluster that other clusters should cover too.", 0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class TrackOptions:
+    images_per_task: int = option(400, "One task merges a whole subtree of up to this many images.", 1)
+
+
+@dataclass(frozen=True)
+class LocalOptions:
+    keypoints: int = option(150, "Keypoints of each image that incremental SfM starts with.", 50)
+
+
+@dataclass(frozen=True)
+class AveragingOptions:
+    max_rotation_error_deg: float = option(10.0, "Relative motions that disagree by more are dropped.", 0.1, 180)
+
+
+@dataclass(frozen=True)
+class TriangulationOptions:
+    min_angle_deg: float = option(1.5, "Smallest angle between a point's rays.", 0.0, 45)
+    min_support: int = option(15, "Fewest points that an image must see to keep its pose.", 6)
+
+
+@dataclass(frozen=True)
+class AdjustOptions:
+    max_rounds: int = option(60, "Most consensus rounds in each pass; 0 skips adjustment.", 0)
+    max_passes: int = option(4, "Most passes; tracks are triangulated anew between them.", 2)
+    solver: str = option(
+        "auto", "`auto` takes Gauss-Newton where its system is small.", choices=("auto", "admm", "gauss-newton")
+    )
+    metric: str = option("auto", "ADMM's; `diagonal` needs least memory.", choices=("auto", "curvature", "diagonal"))
+    driver_gb: float = option(8.0, "`auto` takes ADMM with `diagonal` where the driver would need more.", 0.0)
+    max_error_px: float = option(4.0, "Largest reprojection error of an observation in the result.", 0.1, 100)
+
+
+@dataclass(frozen=True)
+class GeoOptions:
+    positions: str = option("", "Camera positions in OpenDroneMap's `geo.txt` format. Same as `--geo`.")
+    control_points: str = option("", "Control points in OpenDroneMap's `gcp_list.txt` format. Same as `--gcp`.")
+    check_points: str = option("", "Control points, by name and with commas, that only measure. So do `CHK...` names.")
+    crs: str = option("", "Projected system of the result, in metres. The default is the scene's UTM zone.")
+    use_gps: bool = option(True, "Use GPS positions, from whichever source.")
+    gps_sigma_m: float = option(0.0, "Horizontal GPS error, twice that in height; 0 estimates both.", 0.0)
+    control_sigma_m: float = option(0.02, "Error of a control point's coordinates.", 0.0001)
+
+
+@dataclass(frozen=True)
+class Options:
+    ingest: IngestOptions = IngestOptions()
+    features: FeatureOptions = FeatureOptions()
+    pairs: PairOptions = PairOptions()
+    matches: MatchOptions = MatchOptions()
+    clusters: ClusterOptions = ClusterOptions()
+    tracks: TrackOptions = TrackOptions()
+    local: LocalOptions = LocalOptions()
+    average: AveragingOptions = AveragingOptions()
+    triangulate: TriangulationOptions = TriangulationOptions()
+    adjust: AdjustOptions = AdjustOptions()
+    geo: GeoOptions = GeoOptions()

@@ -1,0 +1,94 @@
+"""Turns whatever went wrong, in Python or Java, into one paragraph with the cause and the cure."""
+
+import errno
+import math
+import re
+from collections.abc import Mapping
+
+from sparkfsm.errors import RESUME, InputError, SparkfsmError
+from sparkfsm.options.checking import mebibytes
+from sparkfsm.options.declarations import Options
+
+_JAVA = r"OutOfMemory(Error|Exception)|SparkOutOfMemory|INVALID_(DRIVER|EXECUTOR)_MEMORY|exit(ed with)? code:? 52\b"
+_PYTHON = r"\bMemoryError|ArrayMemoryError|bad_alloc|Insufficient memory|Cannot allocate memory|failed to map segment"
+_KILLED = r"Python worker exited unexpectedly|exceeding (physical )?memory limits|OOMKilled|exit(ed with)? code:? 137\b"
+_JVM_GONE = r"Py4JNetworkError|Py4JError|Answer from Java side is empty|ConnectionRefusedError"
+_ON_EXECUTOR = r"Lost task|ExecutorLostFailure|PythonException|from the Python worker"
+_ONE_AT_A_TIME = "run one task at a time with --master 'local[1]'"
+_CAUSES = {
+    r"No space left on device|Disk quota exceeded|DSQuotaExceeded": (
+        "The disk is full. Make room for the workspace, and for Spark's scratch files (SPARK_LOCAL_DIRS, else /tmp)."
+    ),
+    r"Too many open files": "Too many files are open. Raise the limit, with `ulimit -n 4096`.",
+    r"No module named '?sparkfsm": "The executors' Python has no sparkfsm. See docs/cluster.md.",
+}
+
+
+def error_text(error: Exception) -> str:
+    try:
+        return f"{type(error).__name__}: {error}"
+    except Exception:  # the text of a Java error comes from a JVM that may be gone
+        return "Py4JNetworkError"
+
+
+def explain(error: Exception, log: str | None) -> SparkfsmError:
+    if isinstance(error, SparkfsmError):
+        return error
+    text = error_text(error)
+    if lack := out_of_memory(text, "", "", Options(), {}):
+        return lack
+    for pattern, cause in _CAUSES.items():
+        if re.search(pattern, text):
+            return SparkfsmError(f"{cause} {RESUME}")
+    if isinstance(error, OSError) and error.errno != errno.EPIPE:
+        return InputError(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
+    lines = [
+        line.strip() for line in text.splitlines() if re.match(r"\s*(Caused by: )?[\w.]+(Error|Exception)\b", line)
+    ]
+    details = f" The details are in {log}. {RESUME}" if log else ""
+    return SparkfsmError(f"Failed with {(lines or [text])[-1][:400].rstrip('.')}.{details}")
+
+
+def out_of_memory(text: str, log: str, stage: str, options: Options, spark: Mapping[str, str]) -> SparkfsmError | None:
+    """From the text of a stage's error, what Spark logged meanwhile, and Spark's settings. None for another cause."""
+    local, on_executor = spark.get("spark.master", "local[").startswith("local["), re.search(_ON_EXECUTOR, text)
+    smaller = _smaller_work(stage, options)
+    if re.search(_PYTHON, text) and not on_executor:
+        cause, cures = "The driver's Python ran out of memory", [*smaller, "use a machine with more memory"]
+    elif re.search(_JAVA, text) or (re.search(_JAVA, log) and not re.search(_PYTHON, text)):
+        process = "executor" if on_executor and not local else "driver"
+        cause, cures = f"Spark's {process} ran out of memory", [_more(spark, f"spark.{process}.memory")]
+        cures += smaller if stage == "adjust" else []
+    elif re.search(f"{_PYTHON}|{_KILLED}", text):
+        surely = "ran out of memory" if re.search(_PYTHON, text) else "was killed, as one is that runs out of memory"
+        cause, cures = f"A Python worker {surely}", [_more_for_workers(spark, local), *smaller]
+    elif re.search(_JVM_GONE, text):
+        cause, cures = "Spark's driver was killed, as it is when the machine runs out of memory", [_ONE_AT_A_TIME]
+    else:
+        return None
+    cure = ", or ".join(cures)
+    return SparkfsmError(f"{cause}{stage and ' in the stage '}{stage}. {cure[0].upper()}{cure[1:]}. {RESUME}")
+
+
+def _more(spark: Mapping[str, str], key: str) -> str:
+    return f"give it more with --conf {key}={max(2, math.ceil(2 * mebibytes(spark.get(key, '1g')) / 1024))}g"
+
+
+def _more_for_workers(spark: Mapping[str, str], local: bool) -> str:
+    if "spark.executor.pyspark.memory" in spark:
+        return _more(spark, "spark.executor.pyspark.memory")
+    return _ONE_AT_A_TIME if local else _more(spark, "spark.executor.memoryOverhead")
+
+
+def _smaller_work(stage: str, options: Options) -> list[str]:
+    """The option that this stage's memory grows with."""
+    if stage == "adjust" and (options.adjust.solver, options.adjust.metric) != ("admm", "diagonal"):
+        return ["take the leanest solver with --set adjust.solver=admm --set adjust.metric=diagonal"]
+    sizes = {
+        "features": ("features.max_size_px", options.features.max_size_px, 200),
+        "matches": ("features.max_count", options.features.max_count, 100),
+        "tracks": ("tracks.images_per_task", options.tracks.images_per_task, 1),
+        **dict.fromkeys(("local", "triangulate", "adjust"), ("clusters.max_size", options.clusters.max_size, 4)),
+    }
+    name, value, least = sizes.get(stage, ("", 0, 0))
+    return [f"make the tasks smaller with --set {name}={max(value // 2, least)}"] if value > least else []

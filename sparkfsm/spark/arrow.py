@@ -1,0 +1,61 @@
+"""Between Arrow, NumPy and Spark's types."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparkfsm.numerics.arrays import Column
+
+Rows = Any  # a pyarrow Table or RecordBatch
+
+
+def spark_schema(schema: pa.Schema) -> Any:
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    converted = from_arrow_schema(schema)
+    for field, source in zip(converted, schema, strict=True):
+        field.metadata = {key.decode(): value.decode() for key, value in (source.metadata or {}).items()}
+    return converted
+
+
+def column(rows: Rows, name: str) -> Column:
+    """Null numbers become NaN."""
+    return np.asarray(rows[name].to_numpy(zero_copy_only=False))
+
+
+def columns(rows: Rows, *names: str) -> Column:
+    """(n, len(names))"""
+    return np.column_stack([column(rows, name) for name in names])
+
+
+def unpack(cell: Any, dtype: Any, *shape: int) -> Column:
+    """One packed cell, as a writable array: numba would compile each kernel again for a read-only one."""
+    return np.frombuffer(cell.as_buffer(), dtype).reshape(-1, *shape).copy()
+
+
+def unpack_all(rows: Rows, name: str, dtype: Any, *shape: int) -> Column:
+    """The packed cells of a column, end to end."""
+    return np.frombuffer(bytearray().join(rows[name].to_pylist()), dtype).reshape(-1, *shape)
+
+
+def listed(cell: Any) -> Column:
+    """One list cell."""
+    return np.array(cell.values)
+
+
+def from_columns(schema: pa.Schema, values: Mapping[str, Any]) -> pa.Table:
+    """NaN becomes null."""
+    return pa.table([pa.array(values[field.name], field.type, from_pandas=True) for field in schema], schema=schema)
+
+
+def from_records(schema: pa.Schema, records: Iterable[Mapping[str, Any]]) -> pa.Table:
+    """A missing key becomes null, and an array in a binary column is packed."""
+    records = list(records)
+    values: dict[str, Sequence[Any]] = {}
+    for field in schema:
+        cells = [record.get(field.name) for record in records]
+        pack = field.type == pa.binary()
+        values[field.name] = [cell.tobytes() if pack and isinstance(cell, np.ndarray) else cell for cell in cells]
+    return from_columns(schema, values)

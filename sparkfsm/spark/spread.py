@@ -1,0 +1,122 @@
+"""Runs array code on executors. Tables cross as Arrow; what only passes between tasks is pickled, as messages."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+from pyspark import StorageLevel
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sql
+
+from sparkfsm.numerics.arrays import ceil_div
+from sparkfsm.numerics.ragged import segment_starts
+from sparkfsm.spark.arrow import Rows, column, from_records, spark_schema
+from sparkfsm.system.isolation import one_quiet_thread
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Record = dict[str, Any]
+MESSAGES = pa.schema([("key", pa.int32()), ("level", pa.int32()), ("payload", pa.binary())])
+_IMAGES_PER_TASK = 1000  # some hundreds of MB in a worker
+
+
+def message(key: int, item: object, level: int = 0) -> Record:
+    """`key` says which group it goes to, and `level` in which of several shuffles."""
+    return {"key": int(key), "level": int(level), "payload": pickle.dumps(item, pickle.HIGHEST_PROTOCOL)}
+
+
+def payloads(rows: Rows) -> list[Any]:
+    return [_open(cell) for cell in rows["payload"] if cell.is_valid]
+
+
+def _open(cell: Any) -> Any:
+    return pickle.loads(cell.as_buffer())
+
+
+def task_count(groups: int, images: int, cores: int) -> int:
+    """Whole waves of tasks, each of a bounded size. No result depends on this."""
+    return max(1, min(groups, cores * ceil_div(images, cores * _IMAGES_PER_TASK)))
+
+
+def chunks(items: list[Item], at_most: int, cores: int) -> list[list[Item]]:
+    """Of equal size, and enough to fill whole waves of tasks."""
+    count = min(len(items), cores * ceil_div(len(items), cores * at_most))
+    return [items[start::count] for start in range(count)]
+
+
+def union(*frames: DataFrame) -> DataFrame:
+    """Columns that a frame lacks are null in its rows."""
+    return reduce(partial(DataFrame.unionByName, allowMissingColumns=True), frames)
+
+
+def map_batches(frame: DataFrame, function: Callable[[Rows], Iterable[Record] | Rows], schema: pa.Schema) -> DataFrame:
+    """The function gets rows in batches of any size, and gives records or an Arrow table."""
+    return frame.mapInArrow(partial(_run, iter, function, schema), spark_schema(schema))
+
+
+def map_groups(
+    frame: DataFrame, tasks: int, function: Callable[[int, Rows], Iterable[Record] | Rows], schema: pa.Schema
+) -> DataFrame:
+    """The function gets each value of the column `key` with all its rows, in no fixed order.
+
+    Keys are dealt to the tasks in turn, so dense keys balance, and the lowest start first.
+    """
+    dealt = frame.repartitionById(tasks, sql.col("key")).sortWithinPartitions("key")
+    call = partial(_with_key, function)
+    return dealt.mapInArrow(partial(_run, _whole_groups, call, schema), spark_schema(schema))
+
+
+def map_items(
+    spark: SparkSession, items: list[Item], function: Callable[[Item], Iterable[Record]], schema: pa.Schema
+) -> DataFrame:
+    """One task for each of the driver's items."""
+    frame = spark.createDataFrame(from_records(MESSAGES, (message(key, item) for key, item in enumerate(items))))
+    return map_groups(frame, len(items), lambda _, rows: function(payloads(rows)[0]), schema)
+
+
+def keep(frame: DataFrame) -> DataFrame:
+    return frame.persist(StorageLevel.MEMORY_AND_DISK)
+
+
+def stream(frame: DataFrame, tasks: int, cores: int) -> Iterator[tuple[int, Any]]:
+    """Keys and items of messages. Computed in parallel; the driver holds one wave of tasks at most."""
+    if tasks <= cores:
+        rows = frame.toArrow()
+        yield from zip(rows["key"].to_pylist(), payloads(rows), strict=True)
+        return
+    keep(frame).count()
+    for row in frame.toLocalIterator():
+        yield row.key, pickle.loads(row.payload)
+    frame.unpersist()
+
+
+def _with_key(function: Callable[[int, Rows], Result], rows: Rows) -> Result:
+    return function(rows["key"][0].as_py(), rows)
+
+
+def _whole_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    pending: list[pa.RecordBatch] = []
+    for batch in batches:
+        starts = segment_starts(column(batch, "key"))
+        for start, length in zip(starts, np.diff(starts), strict=False):
+            if pending and pending[0]["key"][0] != batch["key"][start]:
+                yield pa.Table.from_batches(pending)
+                pending = []
+            pending.append(batch.slice(start, length))
+    if pending:
+        yield pa.Table.from_batches(pending)
+
+
+def _run(
+    regroup: Callable[[Iterable[Rows]], Iterator[Rows]],
+    function: Callable[[Rows], Any],
+    schema: pa.Schema,
+    batches: Iterable[Rows],
+) -> Iterator[pa.RecordBatch]:
+    one_quiet_thread()
+    for rows in regroup(batches):
+        result = function(rows)
+        yield from (result if isinstance(result, pa.Table) else from_records(schema, result)).to_batches()

@@ -1,0 +1,1 @@
+"""This machine: its memory and cores, the cache, the terminal, and native code that may crash."""

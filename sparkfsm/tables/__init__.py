@@ -1,1 +1,0 @@
-"""The workspace, its Delta tables, and how work is spread over Spark."""

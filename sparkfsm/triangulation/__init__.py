@@ -1,0 +1,1 @@
+"""Triangulation (paper 4.4). `registration` is the entry."""

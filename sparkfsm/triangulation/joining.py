@@ -1,0 +1,68 @@
+"""Models that share no views, but enough points, are brought into one frame."""
+
+from functools import partial
+
+import numpy as np
+
+from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.scene import NO_MODEL, Scene
+from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
+from sparkfsm.geometry.tracks import NO_POINT, Triangulation
+from sparkfsm.numerics.arrays import Floats, Ints, Positions
+from sparkfsm.numerics.ragged import groups, rank_in_group
+
+_MIN_POINTS = 40  # a false joint costs more than a missed one, so ask twice what a pose needs
+_MAX_POINTS = 300  # of one pair of models in one block
+_MAX_MISFIT = 0.03  # of a point's distance from the cameras
+
+
+def join_models(blocks: Blocks[Triangulation], scene: Scene) -> Scene | None:
+    """None if no two can be joined. A model is moved at most once in a call, and only into one that stays."""
+    sizes = np.bincount(scene.models[scene.posed])
+    if np.count_nonzero(sizes) < 2:
+        return None
+    parts = [part for _, part in blocks.map(partial(_twin_points, sizes), blocks.scenes(scene)).collect()]
+    pairs, xyz, depths = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    moved: set[int] = set()
+    staying: set[int] = set()
+    for pair, rows in sorted(groups(pairs), key=lambda group: -len(group[1])):
+        large, small = divmod(pair, len(sizes))
+        if large in moved or small in moved | staying:
+            continue
+        large_from_small = _agreed_similarity(xyz[rows, 1], xyz[rows, 0], depths[rows])
+        if large_from_small is not None:
+            scene, views = scene.moved(small, large_from_small), np.flatnonzero(scene.models == small)
+            scene = scene.with_poses(views, large, scene.rotations[views], scene.centers[views])
+            moved.add(small)
+            staying.add(large)
+    return scene if moved else None
+
+
+def _agreed_similarity(source: Floats, target: Floats, depths: Floats) -> Similarity | None:
+    if len(source) < _MIN_POINTS:
+        return None
+    fit = fit_similarity_robustly(source, target)[0]
+    misfits = np.linalg.norm(fit.apply(source) - target, axis=1)
+    # Points along one line, or in one spot, would fit any turn about it.
+    width = np.linalg.svd(target - target.mean(0), compute_uv=False)[1] / np.sqrt(len(target))
+    agreeing = np.count_nonzero(misfits < np.minimum(_MAX_MISFIT * depths, 0.25 * width))
+    return fit if agreeing >= max(_MIN_POINTS, len(source) / 2) else None
+
+
+def _twin_points(sizes: Ints, block: Triangulation, scene: Scene) -> tuple[Ints, Positions, Floats]:
+    """Points of one track in two models: the pair of models, both places (larger model first), and the depth."""
+    rows = np.flatnonzero(block.point_rows != NO_POINT)
+    witness = np.zeros(len(block.xyz), np.int64)
+    witness[block.point_rows[rows]] = rows
+    views, tracks = scene.views_of(block.tracks.image_ids[witness]), block.tracks.track_ids[witness]
+    models = scene.models[views]
+    # A track's points are neighbours in the block.
+    differ = (tracks[1:] == tracks[:-1]) & (models[1:] != models[:-1])
+    twins = np.flatnonzero(differ & (models[1:] != NO_MODEL) & (models[:-1] != NO_MODEL))[:, None] + np.arange(2)
+    rank = np.argsort(np.argsort(-sizes, kind="stable"))
+    twins = np.take_along_axis(twins, np.argsort(rank[models[twins]], axis=1), axis=1)
+    twins = np.random.default_rng(0).permutation(twins)
+    pairs = models[twins[:, 0]] * len(sizes) + models[twins[:, 1]]
+    few = rank_in_group(pairs) < _MAX_POINTS
+    xyz = block.xyz[twins[few]]
+    return pairs[few], xyz, np.linalg.norm(xyz[:, 0] - scene.centers[views[twins[few, 0]]], axis=1)

@@ -1,0 +1,144 @@
+"""Triangulation (paper 4.4), and what the points then say of the poses.
+
+A view that few points agree with loses its pose. A view without one is registered against the points.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pycolmap
+
+from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.scene import NO_MODEL, Scene
+from sparkfsm.geometry.tracks import NO_POINT, Triangulation
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
+from sparkfsm.numerics.ragged import groups, rank_in_group
+from sparkfsm.options.declarations import TriangulationOptions
+from sparkfsm.triangulation.joining import join_models
+from sparkfsm.triangulation.rays import triangulate
+
+_MIN_AGREEMENT = 0.25  # of the points that a view's tracks have
+_SMALL_MODEL = 20  # the views of such a model are also tried one by one in a larger one
+_MAX_SIGHTINGS = 200  # of one view in one block
+_MAX_ROUNDS = 10  # each can add one more ring of views around a model
+_LOOSE_RADIANS = 0.008  # half a degree, which averaged poses stay within
+TIGHT_ERROR_PX = 4.0  # COLMAP's limit
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """Keypoints whose tracks have a point that other views made."""
+
+    image_ids: Ints  # (S,)
+    models: Ints  # (S,) of the point
+    pixels: Floats  # (S, 2)
+    xyz: Positions  # (S, 3)
+
+
+def loose_error_px(scene: Scene) -> Floats:
+    """For each view, the error to allow while poses are not yet adjusted."""
+    return np.asarray(np.maximum(_LOOSE_RADIANS * scene.focals_px, 2 * TIGHT_ERROR_PX))
+
+
+def triangulate_and_register(
+    tracks: Blocks[Triangulation], scene: Scene, max_error_px: Floats | float, options: TriangulationOptions
+) -> tuple[Blocks[Triangulation], Scene, Flags]:
+    """Returns the points, the scene that they belong to, and flags on the views that lost their pose for good."""
+    doubted, limits_px = np.zeros(len(scene), bool), np.full(len(scene), max_error_px)
+
+    def own_limits(number: int) -> Floats:
+        return limits_px[tracks.views[number]]
+
+    for round_number in range(_MAX_ROUNDS + 1):
+        blocks = tracks.map(partial(_triangulate, options.min_angle_deg), tracks.scenes(scene), own_limits).keep()
+        agreeing, possible = blocks.sum_by_view(_support, scene)
+        weak = scene.posed & (agreeing < np.maximum(options.min_support, _MIN_AGREEMENT * possible))
+        if round_number == _MAX_ROUNDS:
+            break
+        revised = scene.without(weak)
+        # Joining comes first: it moves whole models, and the points are then out of date.
+        joined = join_models(blocks, revised)
+        if joined is not None:
+            revised = joined
+        elif round_number < _MAX_ROUNDS - 2:
+            # A doubted view gets one more chance, so that none is dropped and registered for ever.
+            candidates = _candidates(revised) & (possible >= options.min_support) & ~(doubted & (weak | ~scene.posed))
+            revised = _register(blocks, revised, candidates, limits_px, options.min_support)
+        doubted |= weak
+        if joined is None and not weak.any() and (revised.models == scene.models).all():
+            break
+        blocks.release()
+        scene = revised
+    return blocks, scene, doubted & ~scene.posed
+
+
+def _triangulate(min_angle_deg: float, block: Triangulation, scene: Scene, limits_px: Floats) -> Triangulation:
+    return triangulate(block.tracks, scene, limits_px, min_angle_deg)
+
+
+def _first_points(block: Triangulation) -> Ints:
+    """For each observation, the best point of its track, or NO_POINT."""
+    starts, rows = block.tracks.track_starts(), block.point_rows
+    first = np.minimum.reduceat(rows.view(np.uint32), starts[:-1]) if len(rows) else rows
+    return np.repeat(first.view(np.int32), np.diff(starts))
+
+
+def _support(block: Triangulation, scene: Scene) -> Ints:
+    """For each view: its observations that are part of a point, and those whose track has a point."""
+    views = scene.views_of(block.tracks.image_ids)
+    kinds = block.point_rows != NO_POINT, _first_points(block) != NO_POINT
+    return np.array([np.bincount(views[kind], minlength=len(scene)) for kind in kinds])
+
+
+def _model_sizes(scene: Scene) -> Ints:
+    """By model; the last is NO_MODEL's."""
+    return np.r_[np.bincount(scene.models[scene.posed]), 0]
+
+
+def _candidates(scene: Scene) -> Flags:
+    sizes = _model_sizes(scene)[scene.models]
+    return np.asarray((sizes <= _SMALL_MODEL) & (sizes < sizes.max()))
+
+
+def _sightings(sizes: Ints, block: Triangulation, scene: Scene, candidates: Flags) -> Sightings:
+    views = scene.views_of(block.tracks.image_ids)
+    points, trusted = _first_points(block), (block.point_rows != NO_POINT) & scene.posed[views]
+    models = np.full(len(block.xyz), NO_MODEL)
+    models[block.point_rows[trusted]] = scene.models[views[trusted]]
+    witnesses = np.bincount(block.point_rows[trusted], minlength=len(block.xyz))
+    rows = np.flatnonzero(candidates[views] & (points != NO_POINT))
+    larger = sizes[models[points[rows]]] > sizes[scene.models[views[rows]]]
+    rows = rows[larger & (witnesses[points[rows]] >= 2)]
+    rows = np.random.default_rng(0).permutation(rows)
+    rows = rows[rank_in_group(views[rows]) < _MAX_SIGHTINGS]
+    return Sightings(
+        block.tracks.image_ids[rows], models[points[rows]], block.tracks.pixels[rows], block.xyz[points[rows]]
+    )
+
+
+def _register(
+    blocks: Blocks[Triangulation], scene: Scene, candidates: Flags, limits_px: Floats, min_support: int
+) -> Scene:
+    """PnP for each candidate, in the model that has most of its points."""
+    if not candidates.any():
+        return scene
+    look = partial(_sightings, _model_sizes(scene))
+    sightings = blocks.map(look, blocks.scenes(scene), lambda number: candidates[blocks.views[number]])
+    parts = [vars(part).values() for _, part in sightings.collect()]
+    seen = Sightings(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+    found = []
+    for view, rows in groups(scene.views_of(seen.image_ids)):
+        model = np.bincount(seen.models[rows]).argmax()
+        rows = rows[seen.models[rows] == model]
+        if len(rows) < min_support:
+            continue
+        ransac = {"max_error": limits_px[view], "random_seed": 0, "min_num_trials": 30, "max_num_trials": 1000}
+        camera = scene.cameras[scene.camera_rows[view]].to_colmap()
+        pose = pycolmap.estimate_and_refine_absolute_pose(
+            seen.pixels[rows], seen.xyz[rows], camera, pycolmap.AbsolutePoseEstimationOptions({"ransac": ransac})
+        )
+        if pose is not None and pose["num_inliers"] >= max(min_support, _MIN_AGREEMENT * len(rows)):
+            cam_from_world = pose["cam_from_world"]
+            found.append((view, model, cam_from_world.rotation.matrix(), cam_from_world.inverse().translation))
+    return scene.with_poses(*map(np.array, zip(*found, strict=True))) if found else scene

@@ -1,0 +1,1 @@
+"""What a run stores: schemas, Delta tables, views, and the lock."""

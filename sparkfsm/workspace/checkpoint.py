@@ -1,0 +1,29 @@
+"""The adjustment's state after each pass. Points are made anew from the poses, so the poses are all of it."""
+
+import io
+import json
+from typing import Any
+
+import numpy as np
+
+from sparkfsm.adjustment.passes import State
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.workspace.workspace import Workspace
+
+
+def save(workspace: Workspace, state: State) -> None:
+    scene = state.scene
+    with workspace.files.writing(workspace.checkpoint) as stream:
+        poses: dict[str, Any] = {"models": scene.models, "rotations": scene.rotations, "centers": scene.centers}
+        np.savez(stream, lenses=scene.cameras.lenses, dropped=state.dropped, passes=json.dumps(state.passes), **poses)
+
+
+def load(workspace: Workspace, scene: Scene) -> State | None:
+    try:
+        saved = np.load(io.BytesIO(workspace.files.read(workspace.checkpoint)))
+    except FileNotFoundError:
+        return None
+    scene = scene.with_poses(np.arange(len(scene)), saved["models"], saved["rotations"], saved["centers"])
+    passes = json.loads(saved["passes"].item())
+    workspace.progress.say(f"{'adjust':<12}resumes after pass {len(passes)}")
+    return State(scene.with_lenses(saved["lenses"]), passes, saved["dropped"])

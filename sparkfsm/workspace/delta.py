@@ -1,0 +1,99 @@
+"""One Delta table: its versions, and reading and writing it through Spark."""
+
+import hashlib
+import json
+import re
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+from pyarrow import parquet
+
+from sparkfsm.spark.arrow import spark_schema
+from sparkfsm.spark.files import is_remote
+from sparkfsm.spark.session import Engine
+from sparkfsm.workspace.schemas import Table
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+_FEW_FILES = 32  # Spark would start a job to list more
+_PATTERN = re.compile(r"[\\\[\]{}*?]")  # Spark's Parquet reader takes a path with one of these for a pattern
+
+
+def rehearse_write(engine: Engine) -> None:
+    """Delta's first write and the first Python worker each take one core seconds. This spends them beside a stage."""
+
+    def write(spark: Any, folder: str) -> None:
+        with suppress(Exception):  # the session may be stopped meanwhile
+            rows = spark.createDataFrame(pa.table({"one": [1]})).coalesce(1)
+            rows.write.format("delta").mode("overwrite").save(f"file://{folder}/rehearsal")
+            rows.mapInArrow(lambda batches: batches, rows.schema).toArrow()
+
+    if folder := engine.local_scratch():
+        threading.Thread(target=write, args=(engine.spark, folder), daemon=True).start()
+
+
+@dataclass(frozen=True)
+class DeltaTable:
+    table: Table
+    path: str
+    engine: Engine
+
+    def latest_version(self) -> int | None:
+        names = (entry.name for entry in self.engine.files(self.path).entries(f"{self.path}/_delta_log"))
+        return max((int(name[:20]) for name in names if re.fullmatch(r"\d{20}\.json", name)), default=None)
+
+    def _commit(self, version: int) -> bytes:
+        return self.engine.files(self.path).read(f"{self.path}/_delta_log/{version:020}.json")
+
+    def stamp(self, version: int) -> str | None:
+        """Tells this commit from one of the same number in a table that was made anew. None if it is gone."""
+        try:
+            return hashlib.sha256(self._commit(version)).hexdigest()[:16]
+        except FileNotFoundError:
+            return None
+
+    def _own_files(self, version: int) -> list[str]:
+        """The whole table, if this commit replaced it. Replaying the log would take Spark seconds."""
+        actions = [json.loads(line) for line in self._commit(version).splitlines()]
+        info: dict[str, Any] = next((action["commitInfo"] for action in actions if "commitInfo" in action), {})
+        if info.get("operation") != "WRITE" or info["operationParameters"].get("mode") != "Overwrite":
+            return []
+        return sorted(f"{self.path}/{unquote(action['add']['path'])}" for action in actions if "add" in action)
+
+    def read(self, version: int) -> "DataFrame":
+        if 0 < len(files := self._own_files(version)) <= _FEW_FILES and not _PATTERN.search(self.path):
+            return self.engine.spark.read.schema(spark_schema(self.table.schema)).parquet(*files)
+        return self.engine.spark.read.format("delta").option("versionAsOf", version).load(self.path)
+
+    def collect(self, version: int, names: list[str]) -> pa.Table:
+        if (files := self._own_files(version)) and not is_remote(self.path):
+            rows = pa.concat_tables([parquet.ParquetFile(file).read(names) for file in files])
+        else:
+            rows = self.read(version).select(*names).toArrow()
+        return rows.cast(pa.schema([self.table.schema.field(name) for name in names]))
+
+    def write(self, rows: "DataFrame | pa.Table", append: bool = False) -> None:
+        if isinstance(rows, pa.Table):
+            rows = self.engine.spark.createDataFrame(rows).coalesce(1)
+        declared = [
+            rows[f.name].cast(f.dataType).alias(f.name, metadata=f.metadata) for f in spark_schema(self.table.schema)
+        ]
+        rows.select(*declared).write.format("delta").mode("append" if append else "overwrite").save(self.path)
+
+    def delete(self, keys: pa.Table) -> None:
+        """The rows that equal one of `keys` in its columns."""
+        self.engine.spark.createDataFrame(keys).createOrReplaceTempView("_doomed")
+        same = " AND ".join(f"old.{name} = doomed.{name}" for name in keys.schema.names)
+        self._sql(f"MERGE INTO {{}} old USING _doomed doomed ON {same} WHEN MATCHED THEN DELETE")
+
+    def vacuum(self) -> None:
+        """Deletes the files that only older versions need."""
+        self._sql("VACUUM {} RETAIN 0 HOURS")
+
+    def _sql(self, statement: str) -> None:
+        self.engine.spark.sql(statement.replace("{}", f"delta.`{self.path.replace('`', '``')}`")).collect()

@@ -1,0 +1,159 @@
+"""Between table rows and the algorithms' arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sql
+from scipy.spatial.transform import Rotation
+
+from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS, Camera
+from sparkfsm.geometry.projection import CAMERA_MODEL
+from sparkfsm.geometry.scene import Cameras, Scene, make_lens
+from sparkfsm.geometry.tracks import Observations, Triangulation
+from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree
+from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Positions, Rotations
+from sparkfsm.spark.arrow import Rows, column, columns, unpack_all
+from sparkfsm.spark.blocks import BlocksOnSpark
+from sparkfsm.spark.spread import task_count
+from sparkfsm.workspace.schemas import CAMERAS, CLUSTER_TREE, CLUSTERS, IMAGES, INTRINSICS, POSES, Table
+from sparkfsm.workspace.workspace import Workspace
+
+_QUATERNION, _CENTER = ("qw", "qx", "qy", "qz"), ("center_x", "center_y", "center_z")
+
+
+def used_images(workspace: Workspace) -> Rows:
+    """By ascending id. Row v is view v of every scene but the final one."""
+    return workspace.collect(IMAGES).filter(pc.field("reason").is_null()).sort_by("image_id")
+
+
+def gps_places(workspace: Workspace) -> Floats:
+    """(N, 3) of the used images; NaN where unknown."""
+    places = columns(used_images(workspace), "longitude_deg", "latitude_deg", "altitude_m")
+    # Receivers without a height write 0.
+    places[places[:, 2] == 0, 2] = np.nan
+    return places if workspace.options.geo.use_gps else np.full_like(places, np.nan)
+
+
+def cameras_from(rows: Rows) -> Cameras:
+    """Of `cameras` or `intrinsics`."""
+    by_id = {row.pop("camera_id"): row | {"model": CAMERA_MODEL_BY_NAME[row["model"]]} for row in rows.to_pylist()}
+    return Cameras.of({camera_id: Camera(**row) for camera_id, row in by_id.items()})
+
+
+def _unposed(images: Rows, cameras: Cameras) -> Scene:
+    camera_rows = np.searchsorted(cameras.ids, column(images, "camera_id"))
+    return Scene.without_poses(column(images, "image_id").copy(), camera_rows, cameras)
+
+
+def bare_scene(workspace: Workspace) -> Scene:
+    """Every used image, without a pose."""
+    return _unposed(used_images(workspace), cameras_from(workspace.collect(CAMERAS)))
+
+
+def poses_from(rows: Rows) -> tuple[Rotations, Positions]:
+    """Rotations and centres."""
+    return Rotation.from_quat(columns(rows, *_QUATERNION), scalar_first=True).as_matrix(), columns(rows, *_CENTER)
+
+
+def lenses_from(rows: Rows, scene: Scene) -> Lenses:
+    """One for each row."""
+    cameras = scene.camera_rows[scene.views_of(column(rows, "image_id"))]
+    kinds = scene.cameras.lenses[cameras, CAMERA_MODEL].astype(int)
+    return np.array(
+        [make_lens(CAMERA_MODELS[kind], each) for kind, each in zip(kinds, rows["params"].to_pylist(), strict=True)]
+    )
+
+
+def read_scene(workspace: Workspace, table: Table) -> Scene:
+    """Of `averaged_poses` or `initial_poses`."""
+    scene, rows = bare_scene(workspace), workspace.collect(table)
+    views, lenses = scene.views_of(column(rows, "image_id")), scene.cameras.lenses.copy()
+    lenses[scene.camera_rows[views]] = lenses_from(rows, scene)
+    return scene.with_lenses(lenses).with_poses(views, column(rows, "model_id"), *poses_from(rows))
+
+
+def final_scene(workspace: Workspace) -> Scene:
+    """The registered images alone."""
+    rows = workspace.collect(POSES).sort_by("image_id")
+    scene = _unposed(rows, cameras_from(workspace.collect(INTRINSICS)))
+    return scene.with_poses(np.arange(len(scene)), column(rows, "model_id"), *poses_from(rows))
+
+
+def final_model(workspace: Workspace, model: int) -> Scene:
+    scene = final_scene(workspace)
+    return scene.take(np.flatnonzero(scene.models == model))
+
+
+def pose_columns(scene: Scene, views: Ints) -> dict[str, Any]:
+    quaternions = Rotation.from_matrix(scene.rotations[views]).as_quat(canonical=True, scalar_first=True)
+    params = {row: scene.cameras[row].params for row in np.unique(scene.camera_rows[views])}
+    return {
+        "image_id": scene.image_ids[views],
+        "model_id": scene.models[views],
+        "camera_id": scene.cameras.ids[scene.camera_rows[views]],
+        "params": [params[row] for row in scene.camera_rows[views]],
+        **dict(zip(_QUATERNION + _CENTER, np.c_[quaternions, scene.centers[views]].T, strict=True)),
+    }
+
+
+def read_tree(workspace: Workspace) -> tuple[ClusterTree, Ints]:
+    """The tree, and the ascending ids of the images that are its views."""
+    nodes = workspace.collect(CLUSTER_TREE).sort_by("node_id")
+    own = workspace.collect(CLUSTERS).filter(pc.field("independent")).sort_by("image_id")
+    parents = np.array(nodes["parent_id"].fill_null(NO_NODE))
+    tree = ClusterTree(parents, column(nodes, "depth"), column(nodes, "image_count"), column(own, "cluster_id"))
+    return tree, column(own, "image_id")
+
+
+def observations_from(rows: Rows) -> Observations:
+    """Of `tracks` or `initial_points`, in the order stored."""
+    if "image_ids" in rows.schema.names:
+        image_ids = unpack_all(rows, "image_ids", np.int32)
+    else:
+        image_ids = np.repeat(column(rows, "image_id"), column(rows, "observation_count"))
+    pixels, colors = unpack_all(rows, "pixels", np.float32, 2), unpack_all(rows, "colors", np.uint8, 3)
+    return Observations(
+        unpack_all(rows, "track_ids", np.int64), image_ids, unpack_all(rows, "keypoints", np.int32), pixels, colors
+    )
+
+
+def triangulation_from(row: Rows) -> Triangulation:
+    return Triangulation(
+        observations_from(row), unpack_all(row, "point_rows", np.int32), unpack_all(row, "xyz", np.float64, 3)
+    )
+
+
+def triangulation_records(block: Triangulation, cluster_id: int) -> list[dict[str, Any]]:
+    return [{"cluster_id": cluster_id, "point_count": len(block.xyz), **vars(block.tracks), **vars(block)}]
+
+
+def by_own_cluster(workspace: Workspace, frame: DataFrame) -> DataFrame:
+    """Rows of images, each with its independent cluster as `key`."""
+    own = workspace.collect(CLUSTERS).filter(pc.field("independent"))
+    keys = workspace.frame(own.select(["image_id", "cluster_id"]).rename_columns(["image_id", "key"]))
+    return frame.join(sql.broadcast(keys), "image_id")
+
+
+def gather_blocks(
+    workspace: Workspace, frame: DataFrame, make: Callable[[list[Any]], Triangulation]
+) -> BlocksOnSpark[Triangulation]:
+    """A block from the rows of each `key`, which is an independent cluster."""
+    image_ids = column(used_images(workspace), "image_id")
+    blocks = BlocksOnSpark.gather(
+        frame, int(column(workspace.collect(CLUSTERS), "cluster_id").max()) + 1, make, _images_of
+    )
+    blocks.views = {number: np.searchsorted(image_ids, ids) for number, ids in blocks.views.items()}
+    return blocks
+
+
+def _images_of(block: Triangulation) -> Ints:
+    return np.unique(block.tracks.image_ids)
+
+
+def cluster_tasks(workspace: Workspace) -> int:
+    """How many tasks to deal the independent clusters to."""
+    clusters = workspace.summary_of("clusters")["clusters"]
+    return task_count(clusters, workspace.summary_of("ingest")["images"], workspace.engine.cores)

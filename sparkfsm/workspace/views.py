@@ -1,0 +1,94 @@
+"""SQL over a workspace: its tables, and views that unfold the packed rows."""
+
+import difflib
+import re
+
+from pyspark.errors import AnalysisException, ParseException
+from pyspark.sql import DataFrame
+
+from sparkfsm.errors import InputError
+from sparkfsm.workspace.schemas import TABLES
+from sparkfsm.workspace.workspace import Workspace
+
+# A view's meaning, its query, and the meaning of the columns that no table explains.
+VIEWS: dict[str, tuple[str, str, dict[str, str]]] = {
+    "observations": (
+        "A row for each keypoint that sees a point.",
+        """SELECT model_id, first_point_id + observed_point[n] AS point_id, image_id, observed_keypoint[n] AS keypoint,
+                  observed_x_px[n] AS x_px, observed_y_px[n] AS y_px, observed_error_px[n] AS error_px
+           FROM points LATERAL VIEW posexplode(observed_image_id) AS n, image_id""",
+        {
+            "point_id": "The point, as in the COLMAP model.",
+            "image_id": "The image.",
+            "keypoint": "The index in the image's features.",
+            "x_px": "The keypoint's x, in pixels.",
+            "y_px": "The keypoint's y, in pixels.",
+            "error_px": "Reprojection error, in pixels.",
+        },
+    ),
+    "points3d": (
+        "A row for each point.",
+        """SELECT model_id, cluster_id, first_point_id + n AS point_id, x[n] AS x, y[n] AS y, z[n] AS z,
+                  shiftright(packed, 16) AS red, shiftright(packed, 8) & 255 AS green, packed & 255 AS blue,
+                  error_px[n] AS error_px, track_length[n] AS track_length
+           FROM points LATERAL VIEW posexplode(rgb) AS n, packed""",
+        {
+            "point_id": "The point, as in the COLMAP model.",
+            **dict.fromkeys("xyz", "In the model's frame; on the map, metres from frame.origin."),
+            **dict.fromkeys(("red", "green", "blue"), "0 to 255."),
+            "error_px": "Mean reprojection error, in pixels.",
+            "track_length": "Images that see it.",
+        },
+    ),
+    "camera_centers": (
+        "A row for each registered image: where it was taken.",
+        """SELECT image_id, name, model_id, center_x, center_y, center_z, p.longitude_deg, p.latitude_deg, height_m
+           FROM poses p JOIN images USING (image_id)""",
+        {},
+    ),
+    "image_errors": (
+        "A row for each registered image: how well it fits.",
+        """SELECT image_id, name, model_id, observation_count, mean_error_px,
+                  gps_error_east_m, gps_error_north_m, gps_error_up_m
+           FROM poses JOIN images USING (image_id)""",
+        {},
+    ),
+}
+
+
+def read_named(workspace: Workspace, name: str) -> DataFrame:
+    if name in TABLES:
+        return workspace.read(TABLES[name])
+    if name not in VIEWS:
+        raise InputError(
+            f"There is no table {name}. Did you mean {difflib.get_close_matches(name, [*TABLES, *VIEWS], 1, 0)[0]}?"
+        )
+    _, query, comments = VIEWS[name]
+    view = query_workspace(workspace, query)
+    return view.select(
+        *(view[c].alias(c, metadata={"comment": comments[c]}) if c in comments else c for c in view.columns)
+    )
+
+
+def query_workspace(workspace: Workspace, query: str) -> DataFrame:
+    """Opens only the tables that the query may name, since each takes a moment. Statements that write are refused."""
+    spark, words, missing = workspace.engine.spark, set(re.findall(r"\w+", query.lower())), {}
+    try:
+        plan = spark._jsparkSession.sessionState().sqlParser().parsePlan(query).getClass().getSimpleName()
+        if re.search(r"Insert|Delete|Update|Merge|Create|Replace|Drop|Alter|Truncate|Vacuum|Restore|Optimize", plan):
+            raise InputError("Only queries can be run: the stages alone write to a workspace.")
+        for name in [*TABLES, *VIEWS]:
+            if name in words or plan.startswith("Show"):
+                try:
+                    read_named(workspace, name).createOrReplaceTempView(name)
+                except InputError as error:
+                    missing[name] = error
+        return spark.sql(query)
+    except (AnalysisException, ParseException) as error:
+        message = str(error).split("\n== SQL")[0].split(";\n")[0].strip()
+        if "TABLE_OR_VIEW_NOT_FOUND" in message:
+            name = (error.getMessageParameters() or {}).get("relationName", "").strip("`").lower()
+            if name in missing:
+                raise missing[name] from None
+            message = f"There is no table {name}. There are: {', '.join([*TABLES, *VIEWS])}."
+        raise InputError(" ".join(message.split())) from None

@@ -1,0 +1,196 @@
+"""A workspace: its settings, its tables, and a record of what each finished stage read and wrote.
+
+A stage's record is written last and names the versions of its tables. Readers follow the records, so they see a
+stage's output whole or not at all.
+"""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from sparkfsm.errors import InputError
+from sparkfsm.options.checking import DECLARED, flatten, make_options
+from sparkfsm.options.declarations import Options
+from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
+from sparkfsm.spark.arrow import spark_schema
+from sparkfsm.spark.files import absolute, write_file
+from sparkfsm.spark.session import Engine
+from sparkfsm.system.progress import Progress
+from sparkfsm.workspace.delta import DeltaTable
+from sparkfsm.workspace.schemas import ADJUSTMENT_ROUNDS, LEFT_OUT, TABLES, Table
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+FORMAT = 1
+MANIFEST = "sparkfsm.json"
+_OWN_NAMES = {"sparse", "tables", "stages", "scratch", "summary.json", "report.html"}
+Summary = dict[str, Any]  # counts and warnings: a stage's, or the run's in summary.json
+StageRecord = dict[str, Any]  # stages/NAME.json: options, inputs, files, outputs, summary, started, seconds
+TableVersion = dict[str, Any]  # version, stamp
+
+
+class Workspace:
+    def __init__(self, path: str, engine: Engine, progress: Progress | None = None) -> None:
+        self.path, self.engine, self.progress = absolute(path), engine, progress or Progress()
+        self.files = engine.files(self.path)
+        manifest = self.read_json(MANIFEST)
+        if manifest is not None and manifest.get("format") != FORMAT:
+            raise InputError(
+                f"{self.path} has workspace format {manifest.get('format')}, and this sparkfsm reads format {FORMAT}. "
+                "Upgrade sparkfsm."
+            )
+        self.exists = manifest is not None
+        self.input: str = manifest["input"] if manifest else ""
+        self.options = make_options(manifest["options"] if manifest else {})
+        self.checkpoint = ""  # a file for the running stage, which only a run on the same inputs and options finds
+        self._collected: dict[tuple[str, int, tuple[str, ...]], pa.Table] = {}
+
+    def require(self) -> "Workspace":
+        if not self.exists:
+            raise InputError(f"{self.path} is not a workspace. `sparkfsm run` makes one, and so does jobs/ingest.py.")
+        return self
+
+    def check_can_create(self) -> None:
+        entry = self.files.entry(self.path)
+        if entry and not entry.is_folder:
+            raise InputError(f"The workspace {self.path} is a file, but must be a folder.")
+        if not self.exists and (taken := _OWN_NAMES & {each.name for each in self.files.entries(self.path)}):
+            raise InputError(
+                f"{self.path} is no workspace, and its {min(taken)} would be overwritten. Choose another folder."
+            )
+
+    def save_settings(self) -> None:
+        """Only the options that differ from the defaults are stored."""
+        self.exists = True
+        defaults = flatten(Options())
+        changed = {name: value for name, value in flatten(self.options).items() if value != defaults[name]}
+        self.write_json(MANIFEST, {"format": FORMAT, "input": self.input, "options": changed})
+
+    def read_json(self, name: str) -> dict[str, Any] | None:
+        try:
+            found: dict[str, Any] = json.loads(self.files.read(f"{self.path}/{name}"))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except ValueError:
+            raise InputError(f"{self.path}/{name} is damaged. Delete it, and run again.") from None
+        return found
+
+    def write_json(self, name: str, content: dict[str, Any]) -> None:
+        text = json.dumps(content, indent=1, allow_nan=False, default=lambda value: value.tolist())
+        write_file(self.files, f"{self.path}/{name}", text.encode())
+
+    def record(self, stage: str) -> StageRecord | None:
+        return self.read_json(f"stages/{stage}.json")
+
+    def summary_of(self, stage: str) -> Summary:
+        return dict((self.record(stage) or {}).get("summary", {}))
+
+    def options_of(self, stage: str) -> dict[str, object]:
+        """Those that the stage's result depends on."""
+        wanted = STAGES[STAGE_NAMES.index(stage)].options
+        return {
+            name: value
+            for name, value in flatten(self.options).items()
+            if (name in wanted or name.split(".")[0] in wanted) and DECLARED[name].metadata.get("affects_result", True)
+        }
+
+    def options_unchanged(self, stage: str) -> bool:
+        """An option that a record lacks came with a later release, and was then at its default."""
+        recorded = (self.record(stage) or {}).get("options")
+        now = self.options_of(stage).items()
+        return recorded is not None and all(recorded.get(name, DECLARED[name].default) == value for name, value in now)
+
+    def commit(self, stage: Stage, record: StageRecord) -> None:
+        outputs = {}
+        for name in stage.writes:
+            delta = self.delta(TABLES[name])
+            if (version := delta.latest_version()) is not None:
+                outputs[name] = {"version": version, "stamp": delta.stamp(version)}
+        self.write_json(f"stages/{stage.name}.json", {**record, "outputs": outputs})
+
+    def delta(self, table: Table) -> DeltaTable:
+        return DeltaTable(table, f"{self.path}/tables/{table.name}", self.engine)
+
+    def output(self, table: Table) -> TableVersion | None:
+        """Version and stamp of the table as its stage last finished it, if that is still there."""
+        found: TableVersion | None = (self.record(WRITER_OF[table.name].name) or {}).get("outputs", {}).get(table.name)
+        return found if found and self.delta(table).stamp(found["version"]) == found["stamp"] else None
+
+    def _version(self, table: Table) -> int:
+        # A run that makes no model writes this table too, and has no record of an export.
+        if table is LEFT_OUT and (latest := self.delta(table).latest_version()) is not None:
+            return latest
+        if (found := self.output(table)) is None:
+            raise InputError(f"The table {table.name} is missing. jobs/{WRITER_OF[table.name].name}.py makes it.")
+        return int(found["version"])
+
+    def read(self, table: Table) -> "DataFrame":
+        if self._predates(table):
+            return self.engine.spark.createDataFrame([], spark_schema(table.schema))
+        return self.delta(table).read(self._version(table))
+
+    def _predates(self, table: Table) -> bool:
+        """Whether the table's stage was finished by a release that did not write it yet."""
+        record = self.record(WRITER_OF[table.name].name) if table is ADJUSTMENT_ROUNDS else None
+        return record is not None and table.name not in record["outputs"]
+
+    def collect(self, table: Table, *names: str, version: int | None = None) -> pa.Table:
+        """On the driver: these columns, or all. What was written or read in this session is handed on."""
+        if self._predates(table):
+            return table.schema.empty_table().select(names or table.schema.names)
+        version = self._version(table) if version is None else version
+        if (whole := self._collected.get((table.name, version, ()))) is not None:
+            return whole.select(names) if names else whole
+        if (table.name, version, names) not in self._collected:
+            rows = self.delta(table).collect(version, list(names or table.schema.names))
+            self._collected[table.name, version, names] = rows
+        return self._collected[table.name, version, names]
+
+    def collect_latest(self, table: Table, *names: str) -> pa.Table:
+        """With the batches of a stage that did not finish. Empty if there is no table."""
+        version = self.delta(table).latest_version()
+        empty = table.schema.empty_table().select(names or table.schema.names)
+        return empty if version is None else self.collect(table, *names, version=version)
+
+    def write(self, table: Table, rows: "DataFrame | pa.Table", append: bool = False) -> None:
+        self.delta(table).write(rows, append)
+        self._written(table, None if append else rows)
+
+    @contextmanager
+    def writing(self, table: Table, rows: "DataFrame | pa.Table") -> Iterator[None]:
+        """Writes while the block runs. A commit takes Delta half a second of one core, however small the table."""
+        beside = ThreadPoolExecutor(1)
+        written = beside.submit(self.delta(table).write, rows)
+        beside.shutdown(wait=False)
+        try:
+            yield
+        except Exception:
+            wait([written])  # or it could commit after the writer's lock is gone
+            raise
+        written.result()
+        self._written(table, rows)
+
+    def _written(self, table: Table, whole: "DataFrame | pa.Table | None") -> None:
+        self._collected = {key: value for key, value in self._collected.items() if key[0] != table.name}
+        if isinstance(whole, pa.Table):
+            self._collected[table.name, self.delta(table).latest_version() or 0, ()] = whole
+
+    def frame(self, rows: pa.Table) -> "DataFrame":
+        return self.engine.spark.createDataFrame(rows)
+
+    def counted(self, function: Callable[..., Iterable[Any]], total: int, unit: str) -> Callable[..., Iterable[Any]]:
+        """The function, with each record that it gives on an executor counted in the progress."""
+        counter = self.engine.spark.sparkContext.accumulator(0)
+        self.progress.count(lambda: counter.value, total, unit)
+
+        def counting(*arguments: Any) -> Iterable[Any]:
+            for record in function(*arguments):
+                counter.add(1)
+                yield record
+
+        return counting

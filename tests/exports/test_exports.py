@@ -1,0 +1,123 @@
+"""Each export is read back by a reader that is not ours."""
+
+import json
+
+import laspy
+import numpy as np
+import plyfile
+import pycolmap
+import pytest
+from PIL import Image
+
+import sparkfsm
+from sparkfsm.exports.undistorted import flat_names
+from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
+from sparkfsm.geometry.scene import Cameras, make_lens
+from sparkfsm.photos import undistortion
+
+
+def xyz_of(model):
+    return np.sort([point.xyz for point in model.points3D.values()], axis=0)
+
+
+def error_px(model):
+    model.update_point_3d_errors()
+    return model.compute_mean_reprojection_error()
+
+
+@pytest.mark.parametrize("kind", ["colmap", "colmap-text"])
+def test_a_colmap_export_is_the_model(demo_run, tmp_path, kind):
+    demo_run[0].export(tmp_path / "out", kind)
+    found, model = pycolmap.Reconstruction(tmp_path / "out"), demo_run[0].model()
+    np.testing.assert_array_equal(xyz_of(found), xyz_of(model))
+    assert error_px(found) == pytest.approx(error_px(model))
+
+
+def test_point_clouds(demo_run, tmp_path):
+    result, model = demo_run[0], demo_run[0].model()
+    result.export(tmp_path / "cloud.ply", "ply")
+    result.export(tmp_path / "cloud.laz", "laz")
+    vertices, cloud = plyfile.PlyData.read(tmp_path / "cloud.ply")["vertex"], laspy.read(tmp_path / "cloud.laz")
+    np.testing.assert_array_equal(np.sort(np.c_[vertices["x"], vertices["y"], vertices["z"]], axis=0), xyz_of(model))
+    np.testing.assert_allclose(np.sort(cloud.xyz, axis=0), xyz_of(model), atol=1e-6)
+    blues = sorted(point.color[2] for point in model.points3D.values())
+    assert sorted(vertices["blue"]) == sorted(cloud.blue >> 8) == blues
+
+
+def test_cluster_models_share_one_frame(demo_run, tmp_path):
+    demo_run[0].export(tmp_path / "out", "colmap-clusters")
+    whole, parts = demo_run[0].model(), [pycolmap.Reconstruction(folder) for folder in (tmp_path / "out").iterdir()]
+    assert len(parts) > 1 and {image_id for part in parts for image_id in part.images} == set(whole.images)
+    for part in parts:
+        assert part.num_reg_images() <= 10 and error_px(part) < 0.3
+        assert all((point.xyz == whole.points3D[point_id].xyz).all() for point_id, point in part.points3D.items())
+
+
+def color_gap(image, pixels, colors):
+    """Small only if the points fall on the pixels that they took their colours from."""
+    rgb = np.asarray(Image.open(image)).astype(int)
+    inside = ((pixels >= 0) & (pixels < rgb.shape[1::-1])).all(1)
+    column, line = pixels[inside].astype(int).T
+    return np.median(np.abs(rgb[line, column] - colors[inside]))
+
+
+def test_points_land_on_their_keypoints_in_the_undistorted_photos_and_through_nerfstudio(demo_run, tmp_path):
+    demo_run[0].export(tmp_path / "plain", "undistorted")
+    demo_run[0].export(tmp_path / "nerf", "nerfstudio")
+    model, transforms = (
+        pycolmap.Reconstruction(tmp_path / "plain/sparse/0"),
+        json.loads((tmp_path / "nerf/transforms.json").read_text()),
+    )
+    assert error_px(model) < 0.3 and len(transforms["frames"]) == model.num_reg_images()
+    assert plyfile.PlyData.read(tmp_path / "nerf" / transforms["ply_file_path"])["vertex"].count == model.num_points3D()
+    for frame in transforms["frames"][::5]:
+        image = model.images[frame["colmap_im_id"]]
+        size = image.camera.width, image.camera.height
+        assert image.camera.model.name == "PINHOLE" and tuple(2 * image.camera.params[2:]) == size
+        assert Image.open(tmp_path / "plain/images" / image.name).size == size == (frame["w"], frame["h"])
+        seen = image.get_observation_points2D()
+        pixels, points = np.array([each.xy for each in seen]), [model.points3D[each.point3D_id] for each in seen]
+        colors = np.array([point.color for point in points])
+        assert color_gap(tmp_path / "plain/images" / image.name, pixels, colors) < 5
+        assert color_gap(tmp_path / "nerf" / frame["file_path"], pixels + 6, colors) > 10
+        # OpenGL: y up, looking down -z.
+        x, y, z, _ = np.linalg.inv(frame["transform_matrix"]) @ np.array([[*point.xyz, 1] for point in points]).T
+        projected = np.c_[frame["cx"] + frame["fl_x"] * x / -z, frame["cy"] - frame["fl_y"] * y / -z]
+        assert np.linalg.norm(projected - pixels, axis=1).mean() < 0.4
+
+
+@pytest.mark.parametrize(
+    "model, params",
+    [("OPENCV", [300, 310, 190, 160, 0.2, 0, 0.01, 0]), ("SIMPLE_RADIAL_FISHEYE", [200, 200, 150, -0.02])],
+)
+def test_undistorted_pixels_and_keypoints_agree_for_strong_lenses(model, params):
+    lens = make_lens(CAMERA_MODEL_BY_NAME[model], params)
+    cameras = Cameras(np.array([1]), np.array([[400, 300]]), lens[None], *np.ones((2, 1), bool))
+    pinholes = undistortion.pinholes(cameras)
+    sources = undistortion.source_pixels(cameras, pinholes, 0)
+    assert sources.min() > -0.6 and (sources.max((0, 1)) < [399.6, 299.6]).all() and sources.shape[1] > 300
+    found = undistortion.pinhole_pixels(sources[[7, 200], [300, 11]] + 0.5, lens, pinholes.lenses[0])
+    np.testing.assert_allclose(found, [[300.5, 7.5], [11.5, 200.5]], atol=1e-3)
+
+
+def test_flat_names_are_ascii_and_distinct():
+    assert flat_names(["a/é 1.JPG", "a_e_1.png", "写真.heic", "x.y.jpg"]) == [
+        "a_e_1.jpg",
+        "a_e_1_1.jpg",
+        "photo.jpg",
+        "x_y.jpg",
+    ]
+
+
+def test_an_export_overwrites_only_when_asked(demo_run, tmp_path):
+    result, workspace = demo_run
+    (tmp_path / "mine.ply").write_text("mine")
+    for out, kind in (tmp_path / "mine.ply", "ply"), (tmp_path, "colmap"):
+        with pytest.raises(sparkfsm.InputError, match="--overwrite"):
+            result.export(out, kind)
+    with pytest.raises(sparkfsm.InputError, match="belongs to the workspace"):
+        result.export(workspace / "sparse/0", "colmap-text", overwrite=True)
+    with pytest.raises(sparkfsm.InputError, match="not on the map"):
+        result.export(tmp_path / "cameras.geojson", "geojson")
+    result.export(tmp_path, "colmap", overwrite=True)
+    assert (tmp_path / "mine.ply").read_text() == "mine" and (tmp_path / "images.bin").exists()

@@ -1,0 +1,185 @@
+"""Folders as people have them, through the pipeline."""
+
+import csv
+import errno
+import io
+import json
+import os
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pytest
+from odd_inputs import encoded, exif, png_claiming, views, write_files
+from PIL import Image
+
+import sparkfsm
+from sparkfsm.cli import demo, main
+from sparkfsm.inputs.photos import _inspect_all
+from sparkfsm.inputs.source import find_source
+from sparkfsm.options.checking import make_options
+from sparkfsm.photos.decoding import MAX_FILE_BYTES
+from sparkfsm.spark.files import LocalFiles
+from sparkfsm.spark.session import Engine
+from sparkfsm.workspace.workspace import Workspace
+
+FEW = {"features.max_count": 1000}
+SCRIPT, FORMULA = "<script>alert(1)<.jpg", "=SUM(1).jpg"
+
+
+def found_in(folder, names, masks=""):
+    workspace = Workspace(str(write_files(folder, dict.fromkeys(names, b"")) / "work"), Engine())
+    workspace.input, workspace.options = str(folder), make_options({"ingest.masks": masks and str(folder / masks)})
+    return find_source(workspace)
+
+
+def test_what_is_no_photo_is_passed_over_and_what_could_be_one_is_named(tmp_path):
+    quiet = "._a.JPG .DS_Store Thumbs.db a.xmp notes.txt a.CR2 live/b.MOV .thumbnails/a.png __MACOSX/a.jpg"
+    quiet += " @eaDir/a.jpg/thumb.jpg M4ROOT/THMBNL/C1T01.JPG work/x.png old/sparkfsm.json old/x.png"
+    dense = "dense/images/a.JPG dense/sparse/cameras.bin dense/stereo/fusion.cfg"
+    os.mkfifo(tmp_path / "pipe.jpg")
+    (tmp_path / "loop").symlink_to(tmp_path)
+    (tmp_path / "up").symlink_to(tmp_path.parent)
+    source = found_in(tmp_path, f"a.JPG b.heic folder.jpg/c.Tiff alone.NEF {quiet} {dense}".split())
+    assert [photo.name for photo in source.photos] == ["a.JPG", "b.heic", "folder.jpg/c.Tiff"]
+    assert "dense workspace" in source.warnings[0] and "1 RAW file(s) (.nef)" in source.warnings[1]
+
+
+def test_a_locked_folder_costs_only_its_own_photos(tmp_path, monkeypatch):
+    def listdir(path, real=os.listdir):  # permissions do not bind root
+        if path.endswith("locked"):
+            raise PermissionError(errno.EACCES, "Permission denied", path)
+        return real(path)
+
+    monkeypatch.setattr(os, "listdir", listdir)
+    source = found_in(tmp_path, ["a.jpg", "locked/b.jpg"])
+    assert len(source.photos) == 1 and source.warnings == [
+        f"Not used: the folder {tmp_path}/locked, which cannot be read."
+    ]
+
+
+@pytest.mark.parametrize("masks", ["masks", "."])
+def test_masks_by_either_name_in_their_folder_or_among_the_photos(tmp_path, masks):
+    photos = ["a.jpg", "c.png", "sub/B.JPG", "\u00e9.jpg"]
+    expected = {"a.jpg": "a.jpg.png", "sub/B.JPG": "sub/b.PNG", "\u00e9.jpg": "e\u0301.png"}
+    source = found_in(tmp_path, photos + [f"{masks}/{name}" for name in expected.values()], masks)
+    assert [photo.name for photo in source.photos] == photos
+    assert {name: mask.name for name, mask in source.masks.items()} == expected
+    assert source.warnings == ["1 photo(s) have no mask and are used whole, such as c.png."]
+
+
+def test_a_file_over_the_limit_is_not_read(tmp_path):
+    with (tmp_path / "huge.tif").open("wb") as file:
+        file.truncate(MAX_FILE_BYTES + 1)
+    (row,) = _inspect_all(None, str(tmp_path), LocalFiles().entries(str(tmp_path)))
+    assert row["reason"] == "the file is over the limit of 2 GB"
+
+
+@pytest.fixture(scope="module")
+def messy(spark, tmp_path_factory):
+    """Two sites, junk, masks and the workspace, all in one folder. The second site is frames of a video."""
+    folder = tmp_path_factory.mktemp("messy") / "été [1] {a,b} * 100% %20 #写真"
+    site, lens = views(9), exif(Model="one", FocalLengthIn35mmFilm=demo.FOCAL_35MM)
+    turned = exif(Model="one", FocalLengthIn35mmFilm=demo.FOCAL_35MM, Orientation=6)
+    good = {
+        "100/_DSC0001.JPG": encoded(site[0], exif=lens),
+        "101 [é] {写真} * %41 #/_DSC0001.JPG": encoded(site[1], exif=turned),
+        SCRIPT: encoded(site[2], exif=lens),
+        FORMULA: encoded(site[3], exif=lens),
+        'it\'s "a\\b": c?.jpeg': encoded(site[4].resize((600, 450)), exif=lens),
+        "alpha.PNG": encoded(site[5].convert("RGBA"), "PNG", exif=lens),
+        "web.webp": encoded(site[6], "WEBP", quality=92, exif=lens),
+        "phone.heic": encoded(site[7], "HEIF", quality=70, exif=lens, enc_params={"preset": "ultrafast"}),
+        "deep.tif": cv2.imencode(".tif", np.asarray(site[8], np.uint16)[..., ::-1] * 16)[1].tobytes(),
+    }
+    frames = {f"video/{nth}.jpg": encoded(frame) for nth, frame in enumerate(views(5, seed=1))}
+    bad = {
+        "cut.jpg": good[SCRIPT][:30000],
+        "empty.jpg": b"",
+        "<script>text.jpg": b"text",
+        "claim.png": png_claiming(60000, 60000),
+    }
+    bad |= {"=SUM(1) (1).jpg": good[FORMULA], os.fsdecode(b"caf\xe9.jpg"): b"x", "._web.webp": b"x", "clip.MP4": b""}
+    mask = Image.new("L", demo.SIZE, 255)
+    mask.paste(0, (0, 0, 200, 600))
+    masks = dict.fromkeys(
+        ["masks/100/_DSC0001.JPG.png", "masks/web.png", "work [*] 12:30 %20#é/plot.png"], encoded(mask, "PNG")
+    )
+    write_files(folder, good | frames | bad | masks)
+    (folder / "gone.jpg").symlink_to("nowhere")
+    (folder / "self.jpg").symlink_to("self.jpg")
+    workspace, options = folder / "work [*] 12:30 %20#é", FEW | {"ingest.masks": folder / "masks"}
+    return sparkfsm.run(folder, workspace, options=options, spark=spark), workspace, set(good), set(frames)
+
+
+def test_two_sites_give_two_models_with_names_as_typed(messy):
+    result, _, *sites = messy
+    assert [{image.name for image in result.model(nth).images.values()} for nth in (0, 1)] == sites
+    assert len(result.summary["models"]) == 2 and result.summary["mean_error_px"] < 0.5
+
+
+def test_each_bad_file_has_its_reason(messy):
+    reasons = {row.name: row.reason for row in messy[0].table("left_out").collect()}
+    expected = {"cut.jpg": "truncated", "empty.jpg": "empty", "<script>text.jpg": "not an image", "claim.png": "500 MP"}
+    expected |= {"=SUM(1) (1).jpg": f"copy of {FORMULA}", "caf\\xe9.jpg": "not UTF-8"}
+    expected |= {"gone.jpg": "No such file", "self.jpg": "symbolic links"}
+    assert reasons.keys() == expected.keys() and all(expected[name] in reasons[name] for name in expected)
+
+
+def test_masks_orientation_and_cameras_reach_the_model(messy):
+    model, video = messy[0].model(0), messy[0].model(1)
+    left = {image.name: min(point.xy[0] for point in image.points2D) for image in model.images.values()}
+    assert {name for name, x in left.items() if x > 199} == {"100/_DSC0001.JPG", "web.webp"}
+    assert sorted((camera.width, camera.height) for camera in model.cameras.values()) == [(600, 450), *[demo.SIZE] * 2]
+    assert len(video.cameras) == 1
+    for camera in *model.cameras.values(), *video.cameras.values():
+        assert camera.focal_length == pytest.approx(demo.FOCAL_PX * camera.width / 800, rel=0.02)
+
+
+def test_the_report_says_what_was_guessed_and_names_stay_text(messy):
+    page = (messy[1] / "report.html").read_text()
+    assert "was not known, and was estimated from the matches: 2." in page and "1 video(s) (.mp4)" in page
+    assert "&lt;script&gt;text.jpg" in page and "<script>text" not in page and "<script>alert" not in page
+
+
+def test_the_commands_on_that_workspace(messy, capsys):
+    def printed(*words, status=0):
+        assert main(list(map(str, words))) == status
+        return capsys.readouterr()[status > 0]
+
+    workspace = messy[1]
+    closing = printed(
+        "run", workspace.parent, workspace, "--masks", workspace.parent / "masks", "--set", "features.max_count=1000"
+    )
+    assert "Registered 14 of 22 images in 2 models" in closing and "8 left out. Why: sparkfsm sql" in closing
+    assert [line.split()[1] for line in printed("status", workspace).splitlines()] == ["done"] * 11
+    query = f"SELECT name, -width AS n FROM images WHERE name IN ('{SCRIPT}', '{FORMULA}') ORDER BY name"
+    table, as_csv, as_json = (printed("sql", workspace, query, "--format", each) for each in ("table", "csv", "json"))
+    assert [line.split() for line in table.splitlines()[2:]] == [[SCRIPT, "-800"], [FORMULA, "-800"]]
+    assert list(csv.reader(io.StringIO(as_csv))) == [["name", "n"], [SCRIPT, "-800"], [f"'{FORMULA}", "-800"]]
+    assert json.loads(as_json) == [{"name": SCRIPT, "n": -800}, {"name": FORMULA, "n": -800}]
+    for layout in "table", "csv":
+        error = printed("sql", workspace, "SELECT 1 / (id - id) FROM range(1)", "--format", layout, status=2)
+        assert error.startswith("[DIVIDE_BY_ZERO]") and error.count("\n") == 1
+
+
+def panorama():
+    return demo.render_photos(demo.orbit(1).repeat(4, 0), np.array([[0, y, y / 3] for y in (-3, -1, 1, 3)]))
+
+
+@pytest.mark.parametrize(
+    "photos, cause",
+    [
+        (lambda: [b"", b""], "none to use. 2 were left out, most because the file is empty"),
+        (lambda: map(encoded, views(1)), "two photos or more, and there is one"),
+        (lambda: [encoded(views(1, seed)[0]) for seed in (0, 1)], "no two of the 2 images match"),
+        (panorama, "turned without moving"),
+    ],
+    ids=["unreadable", "one", "unrelated", "panorama"],
+)
+def test_without_a_model_the_cause_is_named(spark, tmp_path, capsys, photos, cause):
+    folder = write_files(tmp_path / "photos", {f"{nth}.jpg": data for nth, data in enumerate(photos())})
+    assert main(["run", str(folder), str(tmp_path / "work"), "--set", "features.max_count=1000"]) == 1
+    said = capsys.readouterr().err
+    assert cause in said and "Traceback" not in said
+    assert cause in Path(tmp_path, "work/report.html").read_text() and not (tmp_path / "work/sparse").exists()

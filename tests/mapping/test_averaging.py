@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+from small_worlds import cluster, field, graph_of
+
+from benchmarks.driver import noisy_local_poses
+from benchmarks.scoring import center_errors
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.mapping.averaging import differences
+from sparkfsm.mapping.averaging.motions import LocalPoses
+from sparkfsm.mapping.averaging.poses import average_motions
+from sparkfsm.mapping.averaging.scales import average_scales
+from sparkfsm.numerics import linear
+from sparkfsm.options.declarations import AveragingOptions, ClusterOptions
+
+
+@pytest.mark.parametrize("solver", ["as installed", "SciPy", "one factor for all steps"])
+def test_averaging_outvotes_wild_local_poses(flight, solver, monkeypatch):
+    if solver == "SciPy":
+        monkeypatch.setattr(linear, "cholmod", None)
+    if solver == "one factor for all steps":
+        monkeypatch.setattr(differences, "_REFACTOR_UP_TO", 0)
+    rng, centers = np.random.default_rng(0), 30 * field(1500)
+    rotations = Rotation.random(1500, rng)
+    local = noisy_local_poses(cluster(graph_of(centers / 30), ClusterOptions(40))[1], rotations, centers, rng)
+    bare = Scene.without_poses(np.arange(1500), np.zeros(1500), flight.scene.cameras)
+    averaged = average_motions(local, bare, AveragingOptions())
+    inside = averaged.scene.models == 0
+    assert inside.sum() >= 1495 and 5 < averaged.dropped_motions < 0.01 * averaged.motions
+    assert np.quantile(center_errors(averaged.scene.centers[inside], centers[inside]), 0.99) < 0.4
+    turns = rotations[inside].inv() * Rotation.from_matrix(averaged.scene.rotations[inside])
+    assert np.degrees(np.quantile((turns * turns[0].inv()).magnitude(), 0.99)) < 0.2
+
+
+def test_a_false_joint_in_a_local_model_does_not_spoil_its_scale():
+    centers = field(36)
+    shifted = 3 * centers + (np.arange(36) >= 18)[:, None] * [90, 0, 0]
+    poses = np.repeat([0, 1], 36), np.tile(np.arange(36), 2), np.tile(np.eye(3), (72, 1, 1)), np.r_[centers, shifted]
+    scales, groups = average_scales(LocalPoses(*poses, None, None, None), 10)
+    assert scales[0] / scales[1] == pytest.approx(3) and groups[0] == groups[1]

@@ -1,0 +1,110 @@
+import os
+import subprocess
+import sys
+
+import cv2
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from small_worlds import field
+
+from sparkfsm.matching import byte_products, pairing, probing, ranking, retrieval, sift
+from sparkfsm.matching.descriptors import Descriptors, match_descriptors
+from sparkfsm.matching.sift import extract_features
+from sparkfsm.matching.verification import verify
+from sparkfsm.options.declarations import FeatureOptions, MatchOptions
+
+
+@pytest.mark.skipif(not byte_products.AVAILABLE, reason="this processor takes the BLAS path")
+@given(st.integers(0, 200), st.integers(2, 200), st.integers(1, 9))
+def test_byte_products_rank_exactly_as_blas_does(queries, candidates, count):
+    rng = np.random.default_rng(queries)
+    asked, library = (rng.integers(0, 128, (size, 128), np.uint8) for size in (queries, candidates))
+    cells = ranking.file_in_cells(library, rng.integers(0, count, candidates), count)
+    probes = rng.random((count, queries)).argsort(0)[:3]
+    np.testing.assert_array_equal(
+        *(rank(asked, probes, cells) for rank in (ranking.rank_by_bytes, ranking.rank_by_blas))
+    )
+
+
+@pytest.mark.skipif(not byte_products.AVAILABLE, reason="needs AVX2")
+@given(st.integers(0, 200), st.integers(1, probing.MAX_CELLS))
+def test_byte_products_probe_the_nearest_cells_exactly_as_blas_does(queries, cells):
+    rng, count = np.random.default_rng(queries), min(cells, 6)
+    asked, centers = (rng.integers(0, 128, (size, 128), np.uint8) for size in (queries, cells))
+    probes = probing.probe_by_bytes(asked, centers, count)
+    np.testing.assert_array_equal(probes, probing.probe_by_blas(asked, centers, count))
+    distances = np.square(centers[:, None].astype(int) - asked).sum(2)
+    np.testing.assert_allclose(np.take_along_axis(distances, probes, 0), np.sort(distances, 0)[:count], atol=1)
+
+
+@given(st.integers(0, 300), st.integers(0, 300))
+def test_few_descriptors_are_searched_exactly_and_equal_ones_match_nothing(first, second):
+    descriptors = np.random.default_rng(first).integers(0, 80, (300, 128), np.uint8)
+    descriptors[1] = descriptors[0]
+    found = match_descriptors(*(Descriptors.prepare(descriptors[:n]) for n in (first, second)), 0.8)
+    assert found.tolist() == [[row, row] for row in range(2, min(first, second))]
+
+
+@pytest.mark.skipif(not byte_products.AVAILABLE, reason="needs AVX2")
+def test_byte_products_on_a_processor_with_avx2_alone():
+    environment = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+avx,+fma"}
+    code = "import sparkfsm, conftest, test_matching as t; assert t.byte_products.LANES == 8"
+    code += "; t.test_byte_products_rank_exactly_as_blas_does()"
+    code += "; t.test_byte_products_probe_the_nearest_cells_exactly_as_blas_does()"
+    subprocess.run(
+        [sys.executable, "-c", code], env=environment | {"PYTHONPATH": os.pathsep.join(sys.path)}, check=True
+    )
+
+
+@pytest.fixture(scope="module")
+def features(demo_photos):
+    return [
+        extract_features(path.read_bytes(), None, FeatureOptions(max_count=1500))
+        for path in sorted(demo_photos.iterdir())
+    ]
+
+
+def test_the_matcher_finds_what_brute_force_finds(features):
+    a, b = (each.descriptors.astype(float) for each in features[:2])
+    distances = np.sqrt(np.maximum((a**2).sum(1)[:, None] + (b**2).sum(1) - 2 * a @ b.T, 0))
+    rows, columns = np.sort(distances, 1)[:, 1:2], np.sort(distances, 0)[1:2]
+    expected = set(map(tuple, np.argwhere(distances < 0.8 * np.minimum(rows, columns))))
+    found = match_descriptors(*(Descriptors.prepare(each.descriptors) for each in features[:2]), 0.8)
+    found = set(map(tuple, found))
+    assert len(expected) > 200 and len(found & expected) > 0.93 * len(found | expected)
+    inliers = verify(features[0].pixels, features[1].pixels, np.array(sorted(found)), MatchOptions())
+    assert len(inliers) > 0.9 * len(found)
+
+
+def test_a_sample_verifies_many_matches_as_the_true_geometry_would():
+    rng = np.random.default_rng(0)
+    points = rng.uniform([-4, -3, 6], [4, 3, 12], (3000, 3))
+    first, second = (1000 * seen[:, :2] / seen[:, 2:] + 1000 for seen in (points, points - [1, 0, 0]))
+    wrong = rng.random(3000) < 0.3
+    second += rng.normal(0, 0.5, second.shape) + np.outer(wrong * rng.uniform(20, 200, 3000), [0, 1])
+    inliers = verify(first, second, np.repeat(np.arange(3000), 2).reshape(-1, 2), MatchOptions())
+    assert inliers[:, 0].tolist() == np.flatnonzero(~wrong).tolist()
+
+
+def test_a_dark_photo_is_searched_again_at_half_the_contrast(demo_photos, monkeypatch):
+    dark = cv2.imencode(".png", cv2.imread(min(demo_photos.iterdir())) // 8)[1].tobytes()
+    topped_up = len(extract_features(dark, None, FeatureOptions()).pixels)
+    monkeypatch.setattr(sift, "_ENOUGH", 0)
+    assert topped_up > 1.5 * len(extract_features(dark, None, FeatureOptions()).pixels)
+
+
+def test_retrieval_ranks_a_neighbour_first(features):
+    vocabulary = retrieval.Vocabulary.train(np.concatenate([each.descriptors for each in features]))
+    signatures = np.array([vocabulary.signature(each.descriptors) for each in features])
+    asked, partners, _ = retrieval.most_similar(np.arange(16), signatures, np.ones(16, bool), 1)
+    assert np.isin((asked - partners) % 16, [1, 15]).sum() >= 15
+
+
+def test_an_images_descriptors_travel_a_few_times():
+    pairs = pairing.distinct_pairs(pairing.nearby_pairs(field(2000), 24))
+    tasks = pairing.group_into_tasks(pairs, 600)
+    needs = np.unique(np.c_[np.repeat(tasks, 2), pairs.ravel()], axis=0)
+    assert np.bincount(tasks).max() <= 600 and np.bincount(needs[:, 0]).max() <= 135
+    assert len(needs) < 3.5 * 2000

@@ -1,0 +1,244 @@
+"""A workspace that is changed, interrupted, shared or cleaned loses nothing and repeats nothing."""
+
+import ctypes
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from unittest import mock
+
+import pytest
+
+import sparkfsm
+from benchmarks.faults import NAMES, OPTIONS, shift, write_photos
+from sparkfsm.cli.demo import orbit, render_photos
+from sparkfsm.pipeline.run import clean, run_job
+from sparkfsm.spark.files import LocalFiles
+from sparkfsm.spark.session import Engine
+from sparkfsm.stages import features, local, matches
+from sparkfsm.system import isolation
+from sparkfsm.system.cache import cache_folder
+from sparkfsm.workspace import checkpoint, lock
+from sparkfsm.workspace.workspace import Workspace
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.fixture(scope="module")
+def finished(spark, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("resume")
+    sparkfsm.run(write_photos(folder / "photos"), folder / "work", options=OPTIONS, spark=spark)
+    return folder
+
+
+@pytest.fixture
+def run(spark, finished, tmp_path):
+    """Runs on a copy of the photos and of the finished workspace, which are in `tmp_path`."""
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+
+    def run(until="export", options=OPTIONS):
+        return sparkfsm.run(tmp_path / "photos", tmp_path / "work", options=options, spark=spark, until=until)
+
+    return run
+
+
+def counts(folder, stage):
+    return json.loads((folder / f"work/stages/{stage}.json").read_text())["summary"]
+
+
+def rows(result, table):
+    return result.table(table).toArrow().sort_by("recipe").to_pylist()
+
+
+def test_only_new_and_changed_photos_are_extracted_and_matched(run, tmp_path):
+    changed, added = render_photos(orbit(16)[[2, 8]] + 0.1)
+    (tmp_path / "photos" / NAMES[0]).unlink()
+    (tmp_path / "photos" / NAMES[1]).touch()
+    (tmp_path / "photos" / NAMES[2]).write_bytes(changed)
+    (tmp_path / "photos/added.jpg").write_bytes(added)
+    result = run("matches")
+    assert counts(tmp_path, "features")["extracted"] == 2
+    assert counts(tmp_path, "matches")["matched"] == 28 - 15  # pairs of all 8, less those of the 6 that stayed
+    assert [row["image_id"] for row in result.table("features").sort("image_id").collect()] == list(range(2, 10))
+    matches = rows(result, "matches")
+    assert len(matches) == 28 and min(row["image_id1"] for row in matches) == 2
+
+
+def test_committed_batches_outlive_a_failure(run, spark, finished, tmp_path, monkeypatch):
+    write = Workspace.write
+
+    def die_at_the_second_batch(workspace, table, rows, append=False):
+        if append and table.name not in failed:
+            failed.append(table.name)
+            raise Killed
+        write(workspace, table, rows, append)
+
+    failed = []
+    monkeypatch.setattr(Workspace, "write", die_at_the_second_batch)
+    for stage in "features", "matches":
+        shutil.rmtree(tmp_path / "work/tables" / stage)
+    for stage in "features", "matches":
+        with pytest.raises(Killed):
+            run("matches")
+        broken = sparkfsm.open_workspace(tmp_path / "work", spark=spark)
+        assert broken.status()[stage] == "missing"
+        with pytest.raises(sparkfsm.InputError, match=f"{stage} is missing"):
+            broken.table(stage)
+    kept = spark.read.format("delta").load(str(tmp_path / "work/tables/matches")).count()
+    result, undisturbed = run("matches"), sparkfsm.open_workspace(finished / "work", spark=spark)
+    assert counts(tmp_path, "features")["extracted"] == 4
+    assert 0 < kept < 28 and counts(tmp_path, "matches")["matched"] == 28 - kept
+    assert all(rows(result, table) == rows(undisturbed, table) for table in ("features", "matches"))
+
+
+@pytest.mark.parametrize("solver", [{}, {"adjust.solver": "admm", "adjust.metric": "diagonal"}])
+def test_adjustment_resumes_from_its_checkpoint(run, tmp_path, monkeypatch, solver):
+    save, saved, run = checkpoint.save, [], partial(run, options=OPTIONS | solver)
+    run()
+    finished = shutil.copytree(tmp_path / "work", tmp_path / "undisturbed/work").parent
+
+    def die_after_the_first_pass(workspace, state):
+        save(workspace, state)
+        saved.append(len(state.passes))
+        if len(state.passes) == 1:
+            raise Killed
+
+    monkeypatch.setattr(checkpoint, "save", die_after_the_first_pass)
+    (tmp_path / "work/stages/adjust.json").unlink()
+    shutil.rmtree(tmp_path / "work/sparse")
+    with pytest.raises(Killed):
+        run()
+    run()
+    assert saved.count(1) == 1
+    resumed, undisturbed = (counts(each, "adjust")["passes"] for each in (tmp_path, finished))
+    assert [each["rounds"][-1]["cost"] for each in resumed] == [each["rounds"][-1]["cost"] for each in undisturbed]
+    assert shift(tmp_path / "work", finished / "work") < 1e-9
+    assert not (tmp_path / "work/scratch").exists()
+
+
+def test_a_second_writer_is_refused_until_the_first_is_killed(run, spark, tmp_path):
+    hold = "import sys\nfrom sparkfsm.workspace import lock\nfrom sparkfsm.spark import files\n"
+    hold += "with lock.writer_lock(files.LocalFiles(), sys.argv[1]): print(flush=True); input()"
+    command = sys.executable, "-c", hold, tmp_path / "work"
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as first:
+        assert first.stdout.readline()
+        settings = (tmp_path / "work/sparkfsm.json").read_text()
+        with pytest.raises(sparkfsm.InputError, match="Another sparkfsm is writing"):
+            run(options={"clusters.max_size": 5})
+        with pytest.raises(sparkfsm.InputError, match="Another sparkfsm is writing"):
+            clean(Workspace(str(tmp_path / "work"), Engine(spark)))
+        assert (tmp_path / "work/sparkfsm.json").read_text() == settings
+        first.kill()
+    assert set(run().status().values()) == {"done"}
+
+
+def test_a_lease_holds_while_it_is_renewed_and_its_process_lives(tmp_path, monkeypatch):
+    def take():
+        with lock.lease(LocalFiles(), str(tmp_path)):
+            pass
+
+    monkeypatch.setattr(lock, "_HEARTBEAT_S", 0.05)
+    with lock.lease(LocalFiles(), str(tmp_path)):
+        (claim,) = tmp_path.glob(".writers/[!.]*")
+        os.utime(claim, (0, 0))
+        while not claim.stat().st_mtime:
+            time.sleep(0.01)
+        with pytest.raises(sparkfsm.InputError, match="Another sparkfsm is writing"):
+            take()
+    with subprocess.Popen(["true"]) as dead:
+        (tmp_path / f".writers/a_{dead.pid}_{socket.gethostname()}").touch()
+    take()
+    elsewhere = tmp_path / f".writers/b_{dead.pid}_another_machine"
+    elsewhere.touch()
+    with pytest.raises(sparkfsm.InputError, match="its lock ends within 90 s"):
+        take()
+    os.utime(elsewhere, (time.time() - 100,) * 2)
+    take()
+    assert not any((tmp_path / ".writers").iterdir())
+
+
+def test_without_a_home_the_cache_is_one_private_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("SPARKFSM_CACHE", os.devnull)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    folder = cache_folder("kernels")
+    assert folder.parent == tmp_path and cache_folder("kernels") == folder
+    folder.chmod(0o777)
+    assert cache_folder("kernels") != folder
+
+
+def test_a_job_names_the_job_that_makes_its_input(run, spark, tmp_path):
+    def job(stage, workspace="work", values=()):
+        run_job(Workspace(str(tmp_path / workspace), Engine(spark)), stage, None, dict(values))
+
+    with pytest.raises(sparkfsm.InputError, match="not a workspace.*jobs/ingest.py"):
+        job("features", "elsewhere")
+    with pytest.raises(sparkfsm.InputError, match=r"pairs, which is out of date \(pairs.similar .*jobs/pairs.py"):
+        job("matches", values={"pairs.similar": 3})
+    shutil.rmtree(tmp_path / "work/tables/tracks")
+    with pytest.raises(sparkfsm.InputError, match="tracks, which is missing. jobs/tracks.py makes it"):
+        job("local")
+
+
+def test_clean_deletes_old_versions_and_keeps_the_current_ones(run, spark, tmp_path):
+    def files(table):
+        return set((tmp_path / "work/tables" / table).glob("*.parquet"))
+
+    options, old = OPTIONS | {"pairs.similar": 3}, files("pairs")
+    before = run("pairs", options)
+    new, batches, status = files("pairs") - old, files("features"), before.status()
+    clean(Workspace(str(tmp_path / "work"), Engine(spark)))
+    assert old and files("pairs") == new and files("features") == batches
+    after = sparkfsm.open_workspace(tmp_path / "work", spark=spark)
+    assert after.status() == status
+    assert [after.table(name).count() for name in ("features", "pairs", "poses")] == [8, 28, 8]
+
+
+def crashing(module, task, is_victim, *crash):
+    """The task, with a call that really crashes put in the place of the victim's native work."""
+    name = module.__name__
+
+    def isolated(function, *arguments):
+        return isolation.isolated(*crash) if is_victim(*arguments) else isolation.isolated(function, *arguments)
+
+    def on_executor(*arguments):
+        with mock.patch(f"{name}.isolated", isolated):
+            yield from getattr(sys.modules[name], task)(*arguments)
+
+    return mock.patch.object(module, task, on_executor)
+
+
+def test_a_photo_that_crashes_native_code_is_left_out(run, tmp_path):
+    (victim,) = render_photos(orbit(16)[[8]])
+    (tmp_path / "photos/victim.jpg").write_bytes(victim)
+    with crashing(features, "_extract_all", lambda photo, *_: photo == victim, ctypes.string_at, 0):
+        result = run()
+    assert result.summary["registered"] == len(NAMES)
+    (row,) = result.table("left_out").collect()
+    assert (row["name"], row["reason"]) == ("victim.jpg", "it crashed the decoder or SIFT (SIGSEGV)")
+
+
+def test_a_pair_that_crashes_native_code_has_no_matches(run):
+    victim = bytes(run().table("features").where("image_id = 1").first()["pixels"])
+    with crashing(matches, "_match_task", lambda first, *_: first.astype("f4").tobytes() == victim, os.abort):
+        result = run("matches", OPTIONS | {"matches.ratio": 0.79})
+    pairs = result.table("matches").where("image_id2 = image_id1 + 1").orderBy("image_id1").collect()
+    assert [row["inlier_count"] > 0 for row in pairs] == [False] + [True] * 6
+
+
+def test_a_cluster_that_crashes_native_code_does_not_end_the_run(run, tmp_path):
+    members = run().table("clusters").where("cluster_id = 0").collect()
+    victim = {row["image_id"] for row in members}
+    (tmp_path / "work/stages/local.json").unlink()
+    with crashing(local, "_solve_cluster", lambda _, scene, __: set(scene.image_ids) == victim, os.abort):
+        result = run()
+    reasons = [row["reason"] for row in result.table("local_poses").where("cluster_id = 0").collect()]
+    assert reasons == ["its cluster crashed the local mapper (SIGABRT)"] * len(victim)
+    others = result.table("local_poses").where("reason IS NULL").select("image_id").distinct().count()
+    assert result.summary["registered"] >= others >= 4

@@ -1,0 +1,37 @@
+"""Camera graphs and lenses that several tests build on."""
+
+import numpy as np
+
+from sparkfsm.mapping.clusters.camera_graph import CameraGraph
+from sparkfsm.mapping.clusters.division import divide
+from sparkfsm.mapping.clusters.expansion import expand
+from sparkfsm.matching.pairing import distinct_pairs, nearby_pairs
+from sparkfsm.numerics.graphs import components
+
+
+def graph_of(places, neighbours=12):
+    first, second = distinct_pairs(nearby_pairs(places, neighbours)).T
+    return CameraGraph(
+        len(places),
+        first,
+        second,
+        (20 + 500 / (1 + np.linalg.norm(places[first] - places[second], axis=1))).astype(int),
+    )
+
+
+def field(count, seed=0):
+    return np.c_[
+        np.column_stack(np.divmod(np.arange(count), int(count**0.5))), np.zeros(count)
+    ] + np.random.default_rng(seed).normal(0, 0.2, (count, 3))
+
+
+def cluster(graph, options):
+    tree = divide(graph, components(graph.views, graph.first, graph.second), options)
+    return tree, expand(graph, tree, options)
+
+
+def distorted_params(model):
+    params = np.array(model.default_params(900, 1000, 800))
+    params[model.focals - 1] += 7
+    params[model.focals + 2 :] += 0.3 if model.name in ("FOV", "EUCM") else np.linspace(-0.03, 0.01, model.distortions)
+    return params

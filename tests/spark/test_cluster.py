@@ -1,0 +1,191 @@
+"""Separate processes: spark-submit, executors, HDFS, Airflow, and what happens when they are killed."""
+
+import json
+import os
+import shutil
+import sys
+import sysconfig
+import tarfile
+import venv
+from pathlib import Path
+
+import psutil
+import pyarrow
+import pycolmap
+import pytest
+from deltalake import DeltaTable
+from PIL import Image
+from plyfile import PlyData
+
+from benchmarks import faults
+from benchmarks.faults import CLUSTER, FLAGS, NAMES, finish, run_command, running, shift
+from benchmarks.harness import COMMAND
+from benchmarks.hdfs import mini_hdfs
+from sparkfsm.plan import STAGE_NAMES
+from sparkfsm.spark import java
+
+pytestmark = pytest.mark.cluster
+ROOT = Path(__file__).parents[2]
+AIRFLOW = Path(os.environ.get("SPARKFSM_TEST_AIRFLOW", ROOT / ".venv-airflow/bin/airflow"))
+SAME = 1e-6  # of the extent
+# What an activated environment gives spark-submit.
+ACTIVATED = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+QUICK_JVM = {"spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC"}
+
+
+@pytest.fixture(scope="module")
+def photos(tmp_path_factory):
+    return faults.write_photos(tmp_path_factory.mktemp("cluster") / "photos")
+
+
+@pytest.fixture(scope="module")
+def reference(photos):
+    """On one core, where every other run has two or separate executors."""
+    workspace = photos.parent / "reference"
+    finish(run_command(photos, workspace, "local[1]"))
+    summary = json.loads((workspace / "summary.json").read_text())
+    assert summary["registered"] == len(NAMES) and summary["stages"]["adjust"]["blocks"] > 1
+    return workspace
+
+
+@pytest.fixture
+def hdfs(tmp_path):
+    with mini_hdfs(tmp_path / "hdfs") as cluster:
+        sockets = [each for child in psutil.Process().children() for each in child.net_connections()]
+        assert {each.laddr.ip.removeprefix("::ffff:") for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
+        yield cluster
+
+
+@pytest.fixture
+def unadjusted(reference, tmp_path):
+    workspace = shutil.copytree(reference, tmp_path / "unadjusted")
+    for folder in "tables/poses", "sparse":
+        shutil.rmtree(workspace / folder)
+    return workspace
+
+
+def stored(table, column):
+    rows = pyarrow.table(DeltaTable(table).scan()).to_pylist()
+    return [row[column] for row in sorted(rows, key=lambda row: row["image_id"])]
+
+
+def submit(stage, *arguments, spark=()):
+    quick = [word for setting in QUICK_JVM.items() for word in ("--conf", "=".join(setting))]
+    return ["spark-submit", *quick, *spark, ROOT / f"jobs/{stage}.py", *arguments]
+
+
+def test_the_dag_makes_a_model_on_hdfs_with_one_application_a_stage(hdfs, photos, reference, tmp_path):
+    hdfs.shell("-put", photos, "/photos")
+    environment = ACTIVATED | hdfs.environment
+    environment |= {
+        "PYTHONPATH": str(ROOT),
+        "AIRFLOW_HOME": str(tmp_path / "airflow"),
+        "AIRFLOW__CORE__DAGS_FOLDER": str(ROOT / "airflow_dags"),
+        "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
+        "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": CLUSTER}),
+    }
+    parameters = {"input": "hdfs:///photos", "workspace": "hdfs:///work", "options": FLAGS, "spark_conf": QUICK_JVM}
+    finish([AIRFLOW, "db", "migrate"], environment)
+    output = finish([AIRFLOW, "dags", "test", "sparkfsm", "--conf", json.dumps(parameters)], environment).output
+    assert all(f"--name sparkfsm-{stage} " in output for stage in STAGE_NAMES)
+
+    for kind, out in ("ply", "cloud.ply"), ("undistorted", "splat"):
+        export = "export", "hdfs:///work", f"hdfs:///out/{out}", "--format", kind, "--master", CLUSTER
+        finish([*COMMAND, *export], hdfs.environment)
+    hdfs.shell("-get", "/work", "/out", tmp_path)
+    assert shift(tmp_path / "work", reference) < SAME
+    assert not any(tmp_path.glob("work/.writers/*")) and not (tmp_path / "work/scratch").exists()
+    points = pycolmap.Reconstruction(reference / "sparse/0").num_points3D()
+    assert PlyData.read(tmp_path / "out/cloud.ply")["vertex"].count == points
+    splat = pycolmap.Reconstruction(tmp_path / "out/splat/sparse/0")
+    assert splat.num_reg_images() == len(NAMES)
+    for image in splat.images.values():
+        assert Image.open(tmp_path / "out/splat/images" / image.name).size == (image.camera.width, image.camera.height)
+
+
+def test_jobs_take_their_jars_from_spark_submit_and_fail_with_the_status_of_the_command(unadjusted, reference):
+    jars = "--jars", finish([*COMMAND, "jars"]).last_line
+    # Nothing could be downloaded into this folder.
+    environment = ACTIVATED | {"SPARKFSM_JARS": f"{os.devnull}/jars"}
+    with running(submit("export", unadjusted, spark=jars), environment) as run:
+        refused = run.outcome()
+    assert refused.status == 2 and "poses, which is missing. jobs/adjust.py makes it." in refused.output
+    standalone = "--properties-file", ROOT / "conf/standalone.conf", "--master", CLUSTER
+    finish(submit("adjust", unadjusted, spark=(*jars, *standalone)), environment)
+    finish(submit("export", unadjusted, spark=(*jars, "--properties-file", ROOT / "conf/laptop.conf")), environment)
+    assert shift(unadjusted, reference) < SAME
+
+
+def test_executors_without_a_home_run_from_an_archive_with_jars_from_a_folder(photos, reference, tmp_path):
+    # To stay small, the archive holds sparkfsm and borrows the libraries. Each Python started from it leaves a mark.
+    environment, marks = tmp_path / "environment", tmp_path / "marks"
+    venv.create(environment)
+    packages = Path(sysconfig.get_path("purelib", vars={"base": environment}))
+    shutil.copytree(ROOT / "sparkfsm", packages / "sparkfsm", ignore=shutil.ignore_patterns("__pycache__"))
+    mark = f"import os, sys; print(sys.prefix, os.environ['HOME'], file=open({str(marks)!r}, 'a'))"
+    (packages / "borrowed.pth").write_text(f"{sysconfig.get_path('purelib')}\n{mark}\n")
+    with tarfile.open(tmp_path / "environment.tar.gz", "w:gz") as archive:
+        archive.add(environment, ".")
+    shutil.rmtree(environment)
+    (tmp_path / "jars").mkdir()
+    for jar in java.jars():
+        shutil.copy(jar, tmp_path / "jars")
+
+    settings = {
+        "spark.archives": f"{tmp_path}/environment.tar.gz#environment",
+        "spark.pyspark.python": "./environment/bin/python",
+        "spark.executorEnv.HOME": os.devnull,
+    }
+    command = run_command(photos, tmp_path / "work", CLUSTER) + [f"--conf={k}={v}" for k, v in settings.items()]
+    offline = {"SPARKFSM_JARS": str(tmp_path / "jars"), "SPARKFSM_MAVEN_REPOSITORY": (tmp_path / "none").as_uri()}
+    finish([*command, "--until", "features"], offline | {"PYTHONPATH": ""})
+    prefixes, homes = zip(*map(str.split, marks.read_text().splitlines()), strict=True)
+    assert len(set(prefixes)) == 2 and set(homes) == {os.devnull}
+    assert stored(tmp_path / "work/tables/features", "descriptors") == stored(
+        reference / "tables/features", "descriptors"
+    )
+
+
+def test_a_run_that_is_stopped_and_then_killed_again_and_again_ends_with_the_same_cameras(photos, reference, tmp_path):
+    stopped = faults.interrupt(photos, tmp_path / "work")
+    assert stopped.status == 130 and "run the same command again" in stopped.last_line
+    assert "Traceback" not in stopped.output
+    hit = faults.kill_runs(photos, tmp_path / "work", [("clusters", 0.3), ("local", 0.5), ("adjust", 1.0)])
+    assert len(hit) == 3 and shift(tmp_path / "work", reference) < SAME
+
+
+def test_the_adjustment_outlives_an_executor(photos, unadjusted, reference):
+    faults.kill_executor(photos, unadjusted)
+    assert "Lost executor" in (unadjusted / "spark.log").read_text()
+    assert shift(unadjusted, reference) < SAME
+
+
+def test_a_run_outlives_a_datanode(hdfs, photos, reference, tmp_path):
+    faults.kill_datanode(hdfs, photos, tmp_path / "copy")
+    assert shift(tmp_path / "copy", reference) < SAME
+
+
+def test_on_hdfs_a_second_writer_is_refused_and_an_unreadable_photo_is_left_out(hdfs, photos, tmp_path):
+    hdfs.shell("-put", photos, "/photos")
+    hdfs.shell("-chmod", "600", f"/photos/{NAMES[0]}")
+    hdfs.shell("-chmod", "777", "/")
+    environment = hdfs.environment | {"HADOOP_USER_NAME": "surveyor"}
+    command = [*run_command("hdfs:///photos", "hdfs:///work"), "--until", "ingest"]
+    finish(command, environment)
+    # The claim of a writer on another machine. Its date lies ahead, so it cannot run out during the test.
+    hdfs.shell("-touch", "-m", "-t", "20990101:000000", "/work/.writers/claim_1_elsewhere")
+    with running(command, environment) as second:
+        refused = second.outcome()
+    assert refused.status == 2 and "Another sparkfsm is writing to hdfs:///work" in refused.output
+    hdfs.shell("-get", "/work/tables/images", tmp_path)
+    reasons = stored(tmp_path / "images", "reason")
+    assert "Permission denied" in reasons[0] and reasons[1:] == [None] * 7
+
+
+def test_a_full_disk_is_named_and_the_run_resumes(photos, reference, tmp_path):
+    if not faults.can_mount():
+        pytest.skip("needs the right to mount a tmpfs")
+    refused = faults.fill_disk(photos, tmp_path / "copy")
+    assert refused.status == 1 and refused.last_line.startswith("The disk is full.")
+    assert "Traceback" not in refused.output
+    assert shift(tmp_path / "copy", reference) < SAME
