@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pycolmap
 
-from benchmarks import accuracy, ceres, driver, faults, georeferencing, retrieval, speed
+from benchmarks import accuracy, ceres, driver, faults, georeferencing, libraries, retrieval, speed
 from benchmarks.harness import Bench
 
 _ACCURACY = accuracy.strecha, accuracy.synthetic, accuracy.hard, accuracy.photos, ceres.bal, accuracy.solvers
@@ -14,7 +14,7 @@ _GROUPS = {
     "all-accuracy": (*_ACCURACY, accuracy.completeness),
     "all-maps": (georeferencing.gps, georeferencing.doming, georeferencing.copr),
     "all-faults": (faults.faults,),
-    "all-speed": (*_SPEED, retrieval.retrieval, driver.driver, driver.city),
+    "all-speed": (*_SPEED, retrieval.retrieval, libraries.libraries, driver.driver, driver.city),
 }
 _TABLES = {table.__name__: (table,) for group in _GROUPS.values() for table in group}
 

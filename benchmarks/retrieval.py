@@ -7,7 +7,6 @@ import numpy as np
 
 from benchmarks.harness import Bench, alone, peak_mb, print_table
 from sparkfsm.matching.retrieval import SIGNATURE_SIZE
-from sparkfsm.spark.arrow import columns
 from sparkfsm.spark.session import Engine
 from sparkfsm.spark.spread import MESSAGES, Record, keep, map_items, message
 from sparkfsm.stages.pairs import search_signatures
@@ -36,7 +35,7 @@ def _measure(count: int) -> tuple[object, ...]:
     made = keep(map_items(engine.spark, np.split(ids, count // 5000), signatures, MESSAGES))
     made.count()
     started = time.monotonic()
-    pairs = columns(search_signatures(made, ids, 20, engine.cores).toArrow(), "image_id", "partner")
+    pairs = search_signatures(made, count, 20)
     seconds = time.monotonic() - started
     engine.stop()
     found = len(np.unique(pairs.min(1)[np.ptp(pairs, axis=1) == 1])) / (count - count // _WIDTH)

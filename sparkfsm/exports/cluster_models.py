@@ -12,7 +12,7 @@ from sparkfsm.exports.target import Target
 from sparkfsm.formats import colmap_model
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Ints
-from sparkfsm.numerics.ragged import groups, rank_in_group
+from sparkfsm.numerics.ragged import groups, joined, rank_in_group
 from sparkfsm.spark.arrow import Rows, columns, listed
 from sparkfsm.spark.files import write_file
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, map_groups, message, payloads, stream
@@ -50,7 +50,7 @@ def _share_out(members: Ints, rows: Rows) -> Iterator[Record]:
 
 def _encode(scene: Scene, names: list[str], cluster: int, rows: Rows) -> Iterator[Record]:
     pieces = sorted(payloads(rows), key=lambda piece: piece[0][0])
-    ids, xyz, rgb, errors, lengths, image_ids, pixels = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+    ids, xyz, rgb, errors, lengths, image_ids, pixels = joined(pieces)
     views, point_ids = scene.views_of(np.unique(image_ids)), np.repeat(ids, lengths)
     part = scene.take(views)
     images = [

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from sparkfsm.exports.colmap import image_names
 from sparkfsm.exports.points import cloud_rows, stored_points
 from sparkfsm.numerics.arrays import ceil_div
+from sparkfsm.numerics.ragged import joined
 from sparkfsm.report import content
 from sparkfsm.report.page import render
 from sparkfsm.spark.arrow import Rows, column, columns
@@ -45,7 +46,7 @@ def _model(workspace: Workspace, summary: Summary) -> content.Model:
     rows = cloud_rows(workspace, 0)
     step = ceil_div(summary["models"][0]["points"], content.MAX_POINTS)
     samples = payloads(map_batches(rows, partial(_sample, step), MESSAGES).toArrow().sort_by("key"))
-    cloud = content.Cloud(*(np.concatenate(arrays) for arrays in zip(*samples, strict=True)))
+    cloud = content.Cloud(*joined(samples))
 
     before = {row["camera_id"]: row for row in workspace.collect(CAMERAS).to_pylist()}
     lenses = workspace.collect(INTRINSICS).slice(0, content.MAX_ROWS).to_pylist()

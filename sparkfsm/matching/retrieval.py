@@ -1,38 +1,26 @@
 """Which photos look alike: VLAD signatures (Arandjelović and Zisserman 2013), searched through an inverted file.
 
-The vocabulary and the lists are trained on a sample of the input. Each photo is filed in one list and searches a few.
+Each photo is filed in one list and searches a few. faiss clusters and searches; the lists are spread over executors.
 """
 
 from dataclasses import dataclass
 
+import faiss
 import numpy as np
-from scipy import sparse
 
-from sparkfsm.numerics.arrays import Bytes, Flags, Floats, Ints, ceil_div
+from sparkfsm.numerics.arrays import Bytes, Floats, Ints
 
 _WORDS, _WORD_SIZE, SIGNATURE_SIZE = 128, 32, 1024
-_LIST_SIZE, _PROBES = 2000, 4
+_EXACT_UP_TO = 8000  # photos; lists would save no work
+# A list must be about as small as the set of photos that overlap one, or its centre says nothing of its members.
+_LIST_SIZE, _PROBES, _MAX_LISTS = 100, 8, 8192
 
 
-def nearest_centers(points: Floats, centers: Floats, count: int = 1) -> Ints:
-    """(n, count)"""
-    scores = points @ centers.T - 0.5 * (centers**2).sum(1)
-    return np.asarray(scores.argmax(1)[:, None] if count == 1 else np.argsort(-scores, kind="stable")[:, :count])
-
-
-def _sums(points: Floats, labels: Ints, count: int) -> tuple[Floats, Floats]:
-    members = sparse.csr_matrix(
-        (np.ones(len(labels), np.float32), (labels, np.arange(len(labels)))), (count, len(labels))
-    )
-    return members @ points, np.bincount(labels, minlength=count)[:, None].astype(np.float32)
-
-
-def k_means(points: Floats, count: int) -> Floats:
-    centers = points[np.random.default_rng(0).choice(len(points), count, replace=len(points) < count)]
-    for _ in range(10):
-        sums, sizes = _sums(points, nearest_centers(points, centers)[:, 0], count)
-        centers = np.where(sizes > 0, sums / sizes.clip(1), centers)
-    return centers
+def k_means(points: Floats, count: int, spherical: bool = False) -> Floats:
+    points = np.resize(points.astype(np.float32), (max(len(points), count), points.shape[1]))
+    means = faiss.Kmeans(points.shape[1], count, niter=10, seed=1, spherical=spherical, min_points_per_centroid=1)
+    means.train(points)
+    return np.asarray(means.centroids)
 
 
 @dataclass(frozen=True)
@@ -48,8 +36,8 @@ class Vocabulary:
     def signature(self, descriptors: Bytes) -> Floats:
         """(SIGNATURE_SIZE,) float32, of length 1."""
         points = descriptors @ self.projection
-        sums, sizes = _sums(points, nearest_centers(points, self.words)[:, 0], _WORDS)
-        residuals = _unit(sums - sizes * self.words).ravel()
+        members = (np.arange(_WORDS)[:, None] == faiss.knn(points, self.words, 1)[1].T).astype(np.float32)
+        residuals = _unit(members @ points - members.sum(1, keepdims=True) * self.words).ravel()
         # Folding with random signs keeps dot products, on average.
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), len(residuals))
         return _unit((signs * residuals).reshape(-1, SIGNATURE_SIZE).sum(0))
@@ -60,25 +48,23 @@ def _unit(vectors: Floats) -> Floats:
 
 
 def list_count(images: int) -> int:
-    """One list, and so an exact search, until probing would save work."""
-    return 1 if images <= _LIST_SIZE * _PROBES else ceil_div(images, _LIST_SIZE)
+    return 1 if images <= _EXACT_UP_TO else min(images // _LIST_SIZE, _MAX_LISTS)
 
 
 def probed_lists(signatures: Floats, centers: Floats) -> Ints:
     """(n, probes); a photo is filed in the first."""
-    return nearest_centers(signatures, centers, min(_PROBES, len(centers)))
+    return np.asarray(faiss.knn(signatures, centers, min(_PROBES, len(centers)), faiss.METRIC_INNER_PRODUCT)[1])
 
 
-def most_similar(ids: Ints, signatures: Floats, filed: Flags, count: int) -> tuple[Ints, Ints, Floats]:
-    """Within one list: each photo, its best partners among those filed here, and their similarities."""
-    members, found = np.flatnonzero(filed), [(ids[:0], ids[:0], np.empty(0, np.float32))]
-    count, library = min(count, len(members) - 1), signatures[members].T
-    for start in range(0, len(ids) if count > 0 else 0, 512):
-        asking = ids[start : start + 512]
-        scores = np.where(asking[:, None] == ids[members], -np.inf, signatures[start : start + 512] @ library)
-        best = np.argpartition(-scores, count - 1)[:, :count]
-        found.append(
-            (np.repeat(asking, count), ids[members[best]].ravel(), np.take_along_axis(scores, best, 1).ravel())
-        )
-    asked, partners, similarities = (np.concatenate(column) for column in zip(*found, strict=True))
-    return asked, partners, similarities
+def most_similar(ids: Ints, signatures: Floats, filed: Ints, count: int) -> tuple[Ints, Floats]:
+    """Within one list: each photo's best partners (n, count) among the rows `filed`, and their similarities."""
+    similarities, best = faiss.knn(signatures, signatures[filed], count + 1, faiss.METRIC_INNER_PRODUCT)
+    partners = np.r_[ids[filed], -1][best]
+    return best_partners(partners, np.where(partners == ids[:, None], -np.inf, similarities), count)
+
+
+def best_partners(partners: Ints, similarities: Floats, count: int) -> tuple[Ints, Floats]:
+    """Of each row; -1 where there are too few. Ties go to the lower id."""
+    best = np.lexsort((partners, -similarities))[:, :count]
+    partners, similarities = np.take_along_axis(partners, best, 1), np.take_along_axis(similarities, best, 1)
+    return np.where(np.isfinite(similarities), partners, -1), similarities

@@ -1,10 +1,15 @@
 """Groups of rows that share a key, without a Python loop over the rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Ints
+from sparkfsm.numerics.arrays import Column, Ints
+
+
+def joined(pieces: Iterable[Iterable[Column]]) -> list[Column]:
+    """Pieces that each have the same arrays, to each array end to end."""
+    return [np.concatenate(arrays) for arrays in zip(*pieces, strict=True)]
 
 
 def starts_of(lengths: Ints) -> Ints:

@@ -17,7 +17,6 @@ from sparkfsm.spark.arrow import Rows, column, from_records, spark_schema
 from sparkfsm.system.isolation import one_quiet_thread
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
 Record = dict[str, Any]
 MESSAGES = pa.schema([("key", pa.int32()), ("level", pa.int32()), ("payload", pa.binary())])
 _IMAGES_PER_TASK = 1000  # some hundreds of MB in a worker
@@ -29,11 +28,7 @@ def message(key: int, item: object, level: int = 0) -> Record:
 
 
 def payloads(rows: Rows) -> list[Any]:
-    return [_open(cell) for cell in rows["payload"] if cell.is_valid]
-
-
-def _open(cell: Any) -> Any:
-    return pickle.loads(cell.as_buffer())
+    return [pickle.loads(cell.as_buffer()) for cell in rows["payload"] if cell.is_valid]
 
 
 def task_count(groups: int, images: int, cores: int) -> int:
@@ -65,8 +60,8 @@ def map_groups(
     Keys are dealt to the tasks in turn, so dense keys balance, and the lowest start first.
     """
     dealt = frame.repartitionById(tasks, sql.col("key")).sortWithinPartitions("key")
-    call = partial(_with_key, function)
-    return dealt.mapInArrow(partial(_run, _whole_groups, call, schema), spark_schema(schema))
+    run = partial(_run, _whole_groups, lambda rows: function(rows["key"][0].as_py(), rows), schema)
+    return dealt.mapInArrow(run, spark_schema(schema))
 
 
 def map_items(
@@ -91,10 +86,6 @@ def stream(frame: DataFrame, tasks: int, cores: int) -> Iterator[tuple[int, Any]
     for row in frame.toLocalIterator():
         yield row.key, pickle.loads(row.payload)
     frame.unpersist()
-
-
-def _with_key(function: Callable[[int, Rows], Result], rows: Rows) -> Result:
-    return function(rows["key"][0].as_py(), rows)
 
 
 def _whole_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:

@@ -69,11 +69,8 @@ def run(workspace: Workspace) -> Summary:
 
 
 def _round_rows(solver: str, passes: list[Summary]) -> Rows:
-    rounds = [
-        {"pass": number, "round": nth, "solver": solver, **each}
-        for number, record in enumerate(passes, 1)
-        for nth, each in enumerate(record["rounds"], 1)
-    ]
+    places = ((number, *each) for number, one in enumerate(passes, 1) for each in enumerate(one["rounds"], 1))
+    rounds = ({"pass": number, "round": nth, "solver": solver, **each} for number, nth, each in places)
     return from_records(schemas.ADJUSTMENT_ROUNDS.schema, rounds)
 
 

@@ -1,17 +1,17 @@
 """Chooses the pairs to match: all of a small set; else by likeness, GPS and name order, linear in the images."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
 from sparkfsm.geo.frames import on_the_ground
 from sparkfsm.matching import pairing, retrieval
 from sparkfsm.matching.sift import DESCRIPTOR_SIZE
-from sparkfsm.numerics.arrays import Ints, Positions, ceil_div
-from sparkfsm.numerics.ragged import groups
+from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
+from sparkfsm.numerics.ragged import groups, joined
 from sparkfsm.spark.arrow import Rows, column, columns, from_columns, unpack
 from sparkfsm.spark.spread import MESSAGES, Record, keep, map_batches, map_groups, message, payloads
 from sparkfsm.workspace.scenes import gps_places, used_images
@@ -19,8 +19,8 @@ from sparkfsm.workspace.schemas import FEATURES, MATCHES, PAIRS
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 _TRAINING_IMAGES, _TRAINING_KEYPOINTS = 200, 200  # 300 descriptors for each word
-_SIGNATURES_PER_LIST = 30  # to train on
-_SIMILAR = pa.schema([("image_id", pa.int32()), ("partner", pa.int32()), ("similarity", pa.float32())])
+_SIGNATURES_PER_LIST = 25  # to train on
+_LISTS_PER_TASK, _IMAGES_PER_TASK = 16, 4096  # some tens of MB
 
 
 def run(workspace: Workspace) -> Summary:
@@ -63,23 +63,22 @@ def _similar_pairs(workspace: Workspace, ids: Ints, count: int) -> Ints:
     drawn = map_batches(features.where(sql.col("image_id").isin(sample.tolist())), _draw_descriptors, MESSAGES)
     vocabulary = retrieval.Vocabulary.train(np.concatenate(payloads(drawn.toArrow().sort_by("key"))))
     signatures = map_batches(features, partial(_sign, vocabulary), MESSAGES)
-    best = search_signatures(signatures, ids, count, workspace.engine.cores)
-    return columns(best.toArrow(), "image_id", "partner")
+    return search_signatures(signatures, len(ids), count)
 
 
-def search_signatures(signatures: DataFrame, ids: Ints, count: int, cores: int) -> DataFrame:
-    """From messages of one signature, keyed by image id, to each image's `count` best partners."""
-    lists, centers = retrieval.list_count(len(ids)), np.zeros((1, retrieval.SIGNATURE_SIZE), np.float32)
+def search_signatures(signatures: DataFrame, images: int, count: int) -> Ints:
+    """From messages of one signature, keyed by image id, to pairs of each image and its `count` best partners."""
+    lists, centers = retrieval.list_count(images), np.ones((1, retrieval.SIGNATURE_SIZE), np.float32)
     if lists > 1:
-        step = max(1, len(ids) // (lists * _SIGNATURES_PER_LIST))
+        step = max(1, images // (lists * _SIGNATURES_PER_LIST))
         sample = keep(signatures).where(sql.pmod(sql.hash("key"), sql.lit(step)) == 0).toArrow()
-        centers = retrieval.k_means(np.array(payloads(sample.sort_by("key"))), lists)
-    filed = map_batches(signatures, partial(_file, centers), MESSAGES)
-    found = map_groups(filed, min(lists, max(cores, lists // 4)), partial(_search_list, count), _SIMILAR)
-    if lists == 1:
-        return found
-    rank = sql.row_number().over(Window.partitionBy("image_id").orderBy(sql.desc("similarity"), "partner"))
-    return found.withColumn("rank", rank).where(sql.col("rank") <= count)
+        centers = retrieval.k_means(np.array(payloads(sample.sort_by("key"))), lists, spherical=True)
+    tasks, takers = ceil_div(lists, _LISTS_PER_TASK), ceil_div(images, _IMAGES_PER_TASK)
+    filed = map_batches(signatures, partial(_file, centers, tasks), MESSAGES)
+    found = map_groups(filed, tasks, partial(_search_lists, count, takers), MESSAGES)
+    best = map_groups(found, takers, partial(_take_best, count), MESSAGES).toArrow()
+    signatures.unpersist()
+    return np.concatenate(payloads(best))
 
 
 def _draw_descriptors(rows: Rows) -> list[Record]:
@@ -93,15 +92,30 @@ def _sign(vocabulary: retrieval.Vocabulary, rows: Rows) -> list[Record]:
     return [message(image_id, each) for image_id, each in zip(column(rows, "image_id"), signatures, strict=True)]
 
 
-def _file(centers: Positions, rows: Rows) -> list[Record]:
+def _file(centers: Floats, tasks: int, rows: Rows) -> Iterator[Record]:
     ids, signatures = column(rows, "key"), np.array(payloads(rows))
-    probed = retrieval.probed_lists(signatures, centers)
-    places = ((number, np.divmod(at, probed.shape[1])) for number, at in groups(probed.ravel()))
-    return [message(number, (ids[at], signatures[at].astype(np.float16), nth == 0)) for number, (at, nth) in places]
+    lists = retrieval.probed_lists(signatures, centers)
+    for task, places in groups(lists.ravel() % tasks):
+        at, nth = np.divmod(places, lists.shape[1])
+        yield message(task, (lists[at, nth], ids[at], signatures[at].astype(np.float16), nth == 0))
 
 
-def _search_list(count: int, _: int, rows: Rows) -> pa.Table:
-    ids, signatures, filed = (np.concatenate(arrays) for arrays in zip(*payloads(rows), strict=True))
-    order = np.argsort(ids)
-    found = retrieval.most_similar(ids[order], signatures[order].astype(np.float32), filed[order], count)
-    return from_columns(_SIMILAR, dict(zip(_SIMILAR.names, found, strict=True)))
+def _search_lists(count: int, takers: int, _: int, rows: Rows) -> Iterator[Record]:
+    lists, ids, signatures, filed = joined(payloads(rows))
+    order, found = np.argsort(ids, kind="stable"), []
+    for some in (order[places] for _, places in groups(lists[order])):
+        best = retrieval.most_similar(
+            ids[some], signatures[some].astype(np.float32), np.flatnonzero(filed[some]), count
+        )
+        found.append((ids[some], *best))
+    ids, partners, similarities = joined(found)
+    return (message(taker, (ids[some], partners[some], similarities[some])) for taker, some in groups(ids % takers))
+
+
+def _take_best(count: int, key: int, rows: Rows) -> list[Record]:
+    """Each image has searched as many lists as every other."""
+    ids, *found = joined(payloads(rows))
+    images, order = np.unique(ids), np.argsort(ids)
+    partners, similarities = (each[order].reshape(len(images), -1) for each in found)
+    pairs = np.c_[np.repeat(images, count), retrieval.best_partners(partners, similarities, count)[0].ravel()]
+    return [message(key, pairs[pairs[:, 1] >= 0].astype(np.int32))]

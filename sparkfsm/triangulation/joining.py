@@ -9,7 +9,7 @@ from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
 from sparkfsm.geometry.tracks import NO_POINT, Triangulation
 from sparkfsm.numerics.arrays import Floats, Ints, Positions
-from sparkfsm.numerics.ragged import groups, rank_in_group
+from sparkfsm.numerics.ragged import groups, joined, rank_in_group
 
 _MIN_POINTS = 40  # a false joint costs more than a missed one, so ask twice what a pose needs
 _MAX_POINTS = 300  # of one pair of models in one block
@@ -22,7 +22,7 @@ def join_models(blocks: Blocks[Triangulation], scene: Scene) -> Scene | None:
     if np.count_nonzero(sizes) < 2:
         return None
     parts = [part for _, part in blocks.map(partial(_twin_points, sizes), blocks.scenes(scene)).collect()]
-    pairs, xyz, depths = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    pairs, xyz, depths = joined(parts)
     moved: set[int] = set()
     staying: set[int] = set()
     for pair, rows in sorted(groups(pairs), key=lambda group: -len(group[1])):

@@ -13,7 +13,7 @@ from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.tracks import NO_POINT, Triangulation
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
-from sparkfsm.numerics.ragged import groups, rank_in_group
+from sparkfsm.numerics.ragged import groups, joined, rank_in_group
 from sparkfsm.options.declarations import TriangulationOptions
 from sparkfsm.triangulation.joining import join_models
 from sparkfsm.triangulation.rays import triangulate
@@ -58,15 +58,15 @@ def triangulate_and_register(
             break
         revised = scene.without(weak)
         # Joining comes first: it moves whole models, and the points are then out of date.
-        joined = join_models(blocks, revised)
-        if joined is not None:
-            revised = joined
+        merged = join_models(blocks, revised)
+        if merged is not None:
+            revised = merged
         elif round_number < _MAX_ROUNDS - 2:
             # A doubted view gets one more chance, so that none is dropped and registered for ever.
             candidates = _candidates(revised) & (possible >= options.min_support) & ~(doubted & (weak | ~scene.posed))
             revised = _register(blocks, revised, candidates, limits_px, options.min_support)
         doubted |= weak
-        if joined is None and not weak.any() and (revised.models == scene.models).all():
+        if merged is None and not weak.any() and (revised.models == scene.models).all():
             break
         blocks.release()
         scene = revised
@@ -126,7 +126,7 @@ def _register(
     look = partial(_sightings, _model_sizes(scene))
     sightings = blocks.map(look, blocks.scenes(scene), lambda number: candidates[blocks.views[number]])
     parts = [vars(part).values() for _, part in sightings.collect()]
-    seen = Sightings(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+    seen = Sightings(*joined(parts))
     found = []
     for view, rows in groups(scene.views_of(seen.image_ids)):
         model = np.bincount(seen.models[rows]).argmax()

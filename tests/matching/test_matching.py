@@ -98,8 +98,8 @@ def test_a_dark_photo_is_searched_again_at_half_the_contrast(demo_photos, monkey
 def test_retrieval_ranks_a_neighbour_first(features):
     vocabulary = retrieval.Vocabulary.train(np.concatenate([each.descriptors for each in features]))
     signatures = np.array([vocabulary.signature(each.descriptors) for each in features])
-    asked, partners, _ = retrieval.most_similar(np.arange(16), signatures, np.ones(16, bool), 1)
-    assert np.isin((asked - partners) % 16, [1, 15]).sum() >= 15
+    partners = retrieval.most_similar(np.arange(16), signatures, np.arange(16), 1)[0][:, 0]
+    assert np.isin((np.arange(16) - partners) % 16, [1, 15]).sum() >= 15
 
 
 def test_an_images_descriptors_travel_a_few_times():

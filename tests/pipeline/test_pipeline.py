@@ -103,9 +103,10 @@ def test_graphframes_finds_the_components_that_scipy_finds(spark):
 
 
 def test_the_inverted_file_finds_most_true_neighbours(spark, monkeypatch):
-    monkeypatch.setattr(retrieval, "_LIST_SIZE", 50)
+    monkeypatch.setattr(retrieval, "_LIST_SIZE", 15)
+    monkeypatch.setattr(retrieval, "_EXACT_UP_TO", 0)
     walk = np.random.default_rng(0).normal(size=(610, retrieval.SIGNATURE_SIZE)).astype(np.float32).cumsum(0)
     signatures = (walk[10:] - walk[:-10]) / 100
     frame = spark.createDataFrame(from_records(MESSAGES, (message(*each) for each in enumerate(signatures))))
-    found = columns(search_signatures(frame, np.arange(600), 4, 2).toArrow(), "image_id", "partner")
+    found = search_signatures(frame, 600, 4)
     assert len(found) == 4 * 600 and (np.abs(np.diff(found)) <= 3).mean() > 0.95

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparkfsm.mapping.tracks.matches import Fragments
 from sparkfsm.numerics.arrays import Ints
-from sparkfsm.numerics.ragged import groups, segment_starts
+from sparkfsm.numerics.ragged import groups, joined, segment_starts
 
 
 class Finished(NamedTuple):
@@ -28,7 +28,7 @@ def by_cluster(tracks: Fragments, clusters: Ints) -> Iterator[tuple[int, Finishe
 
 def by_image(pieces: Sequence[Finished]) -> dict[int, Finished]:
     """Each image's keypoints, ascending."""
-    columns = [np.concatenate(arrays) for arrays in zip(*pieces, strict=True)]
+    columns = joined(pieces)
     order = np.argsort(columns[0])
     return {
         image_id: Finished(*(each[order[rows]] for each in columns))
