@@ -66,7 +66,7 @@ def adjustment(bench: Bench) -> None:
     parts = [triangulation_from(rows.slice(row, 1)).points() for row in range(len(rows))]
     parts = [part.keeping(reprojection_errors(part, scene) < 4) for part in parts]
     # In a run, Spark and its workers are up long before this stage. Sending the blocks is timed.
-    cores = workspace.engine.cores
+    cores = workspace.engine.spark.sparkContext.defaultParallelism
     map_items(workspace.engine.spark, [0] * cores, lambda key: [message(key, None)], MESSAGES).toArrow()
     started = time.monotonic()
     items = workspace.engine.spark.sparkContext.parallelize(parts, len(parts))

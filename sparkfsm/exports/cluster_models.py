@@ -29,7 +29,7 @@ def write(workspace: Workspace, target: Target) -> None:
     points = workspace.read(POINTS).where(sql.col("model_id") == target.model)
     shares, tasks = map_batches(points, partial(_share_out, members), MESSAGES), cluster_tasks(workspace)
     models = map_groups(shares, tasks, partial(_encode, scene, image_names(workspace, scene)), MESSAGES)
-    for cluster, (name, data) in stream(models, tasks, workspace.engine.cores):
+    for cluster, (name, data) in stream(models, tasks):
         write_file(target.files, f"{target.path}/{cluster}/{name}", data)
 
 

@@ -80,7 +80,7 @@ def _pieces(
     sent = map_batches(points, partial(_encode_points, scene, clusters), MESSAGES)
     features = by_own_cluster(workspace, workspace.read(FEATURES).select("image_id", "pixels"))
     encode, tasks = partial(_encode_images, scene, image_names(workspace, scene), change), cluster_tasks(workspace)
-    return stream(map_groups(union(sent, features), tasks, encode, MESSAGES), tasks, workspace.engine.cores)
+    return stream(map_groups(union(sent, features), tasks, encode, MESSAGES), tasks)
 
 
 def point_records(points: StoredPoints) -> bytes:

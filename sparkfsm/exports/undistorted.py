@@ -23,7 +23,7 @@ from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items, message, 
 from sparkfsm.workspace.scenes import final_model
 from sparkfsm.workspace.workspace import Workspace
 
-_PHOTOS_PER_TASK = 16
+_PHOTOS_PER_TASK = 8, 16  # least and most
 _OPENGL_FROM_COLMAP = np.diag([1.0, -1.0, -1.0])
 
 
@@ -80,11 +80,11 @@ def _write_photos(workspace: Workspace, target: Target) -> Undistorted:
     scene, engine = final_model(workspace, target.model), workspace.engine
     names = image_names(workspace, scene)
     plan = Undistorted(scene, pinholes(scene.cameras), names, flat_names(names))
-    tasks = chunks(np.argsort(scene.camera_rows, kind="stable").tolist(), _PHOTOS_PER_TASK, engine.cores)
+    tasks = chunks(np.argsort(scene.camera_rows, kind="stable").tolist(), *_PHOTOS_PER_TASK)
     work = workspace.counted(
         partial(_undistort, plan, engine.files(workspace.input), workspace.input, target), len(scene), "photos"
     )
-    for view, data in stream(map_items(engine.spark, tasks, work, MESSAGES), len(tasks), engine.cores):
+    for view, data in stream(map_items(engine.spark, tasks, work, MESSAGES), len(tasks)):
         if data is not None:
             write_file(target.files, f"{target.path}/images/{plan.flat_names[view]}", data)
     return plan

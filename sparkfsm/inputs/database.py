@@ -11,7 +11,7 @@ from sparkfsm.geometry.cameras import FROM_DATABASE, Camera
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.grouping import make_camera
 from sparkfsm.spark.arrow import from_records, spark_schema
-from sparkfsm.spark.spread import Record
+from sparkfsm.spark.spread import Record, read_folder
 from sparkfsm.workspace.schemas import FEATURES, MATCHES, Table
 from sparkfsm.workspace.workspace import Workspace
 
@@ -89,9 +89,7 @@ def _writing_streamed(workspace: Workspace, table: Table, records: Iterable[Reco
         with workspace.files.writing(f"{folder}/{number:06}.parquet") as stream:
             rows = from_records(table.schema, some)
             parquet.write_table(rows, stream, compression="none", use_dictionary=False, write_statistics=False)
-    # The path is no pattern. This option suits one path only: given several, Spark would read each several times.
-    reader = workspace.engine.spark.read.option("__globPaths__", "false").schema(spark_schema(table.schema))
-    with workspace.writing(table, reader.parquet(folder)):
+    with workspace.writing(table, read_folder(workspace.engine.spark, folder, spark_schema(table.schema))):
         yield
     workspace.files.delete(folder)
 

@@ -18,7 +18,7 @@ from sparkfsm.system.isolation import Crash, isolated
 from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import Workspace
 
-_PHOTOS_PER_TASK = 500
+_PHOTOS_PER_TASK = 25, 500  # least and most
 
 
 def ingest_photos(workspace: Workspace, source: Source) -> tuple[list[Record], dict[int, Camera]]:
@@ -27,7 +27,7 @@ def ingest_photos(workspace: Workspace, source: Source) -> tuple[list[Record], d
     rows = {p.name: before[p.name] for p in source.photos if _unchanged(before.get(p.name), p)}
     if new := [photo for photo in source.photos if photo.name not in rows]:
         inspect = partial(_inspect_all, workspace.engine.files(workspace.input), workspace.input)
-        tasks = chunks(new, _PHOTOS_PER_TASK, workspace.engine.cores)
+        tasks = chunks(new, *_PHOTOS_PER_TASK)
         found = map_items(workspace.engine.spark, tasks, workspace.counted(inspect, len(new), "photos"), IMAGES.schema)
         rows |= {row["name"]: row for row in found.toArrow().to_pylist()}
 

@@ -30,6 +30,7 @@ _CONTEXT = {
     "spark.driver.maxResultSize": "0",
     "spark.log.level": "WARN",  # or a scheduler's log hides each line of progress among hundreds
     "spark.ui.showConsoleProgress": "false",
+    "spark.shuffle.sort.bypassMergeThreshold": "8",  # or each task writes a file for each task after it
     "spark.rdd.compress": "false",
     # With these two, RDDs and DataFrames share their Python workers.
     "spark.sql.artifact.isolation.enabled": "false",
@@ -54,6 +55,10 @@ _SQL = {
     "spark.sql.inMemoryColumnarStorage.compressed": "false",
     "spark.sql.execution.arrow.maxBytesPerBatch": str(16 * 2**20),
     "spark.sql.files.maxPartitionBytes": str(64 * 2**20),
+    "spark.sql.files.minPartitionNum": "64",  # Spark's own choice is the cores that happen to be there
+    "spark.sql.shuffle.partitions": "16",  # of queries; the stages name their own
+    "spark.sql.execution.arrow.localRelationThreshold": str(4 * 2**20),  # more would travel inside the plan
+    "spark.sql.sources.parallelPartitionDiscovery.threshold": "10000",
     "spark.sql.sources.parallelPartitionDiscovery.parallelism": "8",  # or cleaning a table takes 10,000 tasks
     "spark.databricks.delta.snapshotPartitions": "1",
     "spark.databricks.delta.writeChecksumFile.enabled": "false",
@@ -127,14 +132,9 @@ class Engine:
         self.settings = dict(shared.sparkContext.getConf().getAll())
         # A session of our own leaves the caller's settings and views alone.
         self._spark = shared.newSession()
-        cores = {"spark.sql.shuffle.partitions": str(2 * shared.sparkContext.defaultParallelism)}
-        for key, value in (_SQL | cores).items():
+        for key, value in _SQL.items():
             self._spark.conf.set(key, self._settings.get(key, value))
         return self._spark
-
-    @property
-    def cores(self) -> int:
-        return int(self.spark.sparkContext.defaultParallelism)
 
     def local_scratch(self) -> str | None:
         """A folder that ends with the session, if that is our own and runs on this machine alone."""

@@ -10,6 +10,7 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
+from pyspark.sql.types import StructType
 
 from sparkfsm.numerics.arrays import ceil_div
 from sparkfsm.numerics.ragged import segment_starts
@@ -19,7 +20,8 @@ from sparkfsm.system.isolation import one_quiet_thread
 Item = TypeVar("Item")
 Record = dict[str, Any]
 MESSAGES = pa.schema([("key", pa.int32()), ("level", pa.int32()), ("payload", pa.binary())])
-_IMAGES_PER_TASK = 1000  # some hundreds of MB in a worker
+_WIDE = 512  # tasks
+_COLLECT_UP_TO = 4  # tasks, whose results the driver may hold together
 
 
 def message(key: int, item: object, level: int = 0) -> Record:
@@ -31,14 +33,9 @@ def payloads(rows: Rows) -> list[Any]:
     return [pickle.loads(cell.as_buffer()) for cell in rows["payload"] if cell.is_valid]
 
 
-def task_count(groups: int, images: int, cores: int) -> int:
-    """Whole waves of tasks, each of a bounded size. No result depends on this."""
-    return max(1, min(groups, cores * ceil_div(images, cores * _IMAGES_PER_TASK)))
-
-
-def chunks(items: list[Item], at_most: int, cores: int) -> list[list[Item]]:
-    """Of equal size, and enough to fill whole waves of tasks."""
-    count = min(len(items), cores * ceil_div(len(items), cores * at_most))
+def chunks(items: list[Item], at_least: int, at_most: int) -> list[list[Item]]:
+    """Of equal size, and as small as a wide cluster needs. No split asks for the cores, which may come and go."""
+    count = max(ceil_div(len(items), at_most), min(ceil_div(len(items), at_least), _WIDE))
     return [items[start::count] for start in range(count)]
 
 
@@ -72,18 +69,23 @@ def map_items(
     return map_groups(frame, len(items), lambda _, rows: function(payloads(rows)[0]), schema)
 
 
+def read_folder(spark: SparkSession, folder: str, schema: StructType) -> DataFrame:
+    """Of Parquet files. The path is no pattern. That option suits one path only: Spark reads several many times."""
+    return spark.read.option("__globPaths__", "false").schema(schema).parquet(folder)
+
+
 def keep(frame: DataFrame) -> DataFrame:
     return frame.persist(StorageLevel.MEMORY_AND_DISK)
 
 
-def stream(frame: DataFrame, tasks: int, cores: int) -> Iterator[tuple[int, Any]]:
-    """Keys and items of messages. Computed in parallel; the driver holds one wave of tasks at most."""
-    if tasks <= cores:
+def stream(frame: DataFrame, tasks: int) -> Iterator[tuple[int, Any]]:
+    """Keys and items of messages. Computed in parallel; the driver holds those of a few tasks at most."""
+    if tasks <= _COLLECT_UP_TO:
         rows = frame.toArrow()
         yield from zip(rows["key"].to_pylist(), payloads(rows), strict=True)
         return
     keep(frame).count()
-    for row in frame.toLocalIterator():
+    for row in frame.toLocalIterator(prefetchPartitions=True):
         yield row.key, pickle.loads(row.payload)
     frame.unpersist()
 

@@ -58,7 +58,7 @@ def run(workspace: Workspace) -> Summary:
         workspace.writing(schemas.INTRINSICS, _lens_rows(placed.scene)),
         workspace.writing(schemas.ADJUSTMENT_ROUNDS, _round_rows(solver.name, state.passes)),
     ):
-        workspace.write(schemas.POINTS, rows.coalesce(scenes.cluster_tasks(workspace)))
+        workspace.write(schemas.POINTS, rows)
     residuals = {"gps": gps} | _write_control(workspace, placed, adjusted, survey)
     for blocks in final, points, initial:
         blocks.release()

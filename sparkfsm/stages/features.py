@@ -18,7 +18,7 @@ from sparkfsm.workspace.scenes import used_images
 from sparkfsm.workspace.schemas import FEATURES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
-_PHOTOS_PER_TASK = 20  # some seconds of work
+_PHOTOS_PER_TASK = 4, 20  # least and most: some seconds of work
 Folder = tuple[Files, str]
 
 
@@ -39,7 +39,7 @@ def run(workspace: Workspace) -> Summary:
     photos, masks = ((engine.files(folder), folder) for folder in (workspace.input, workspace.options.ingest.masks))
     extract = workspace.counted(partial(_extract_all, photos, masks, options), len(todo), "photos")
     for start in range(0, len(todo), options.batch_size):
-        tasks = chunks(todo[start : start + options.batch_size], _PHOTOS_PER_TASK, engine.cores)
+        tasks = chunks(todo[start : start + options.batch_size], *_PHOTOS_PER_TASK)
         workspace.write(FEATURES, map_items(engine.spark, tasks, extract, FEATURES.schema), append or start > 0)
     return {"extracted": len(todo)}
 

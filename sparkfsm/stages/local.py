@@ -22,7 +22,6 @@ from sparkfsm.workspace.scenes import bare_scene, lenses_from, observations_from
 from sparkfsm.workspace.schemas import CLUSTERS, LOCAL_POSES, TRACKS
 from sparkfsm.workspace.workspace import Summary, Workspace
 
-_TASKS_PER_CORE = 40  # clusters differ much in time, and many small tasks even that out
 _NO_POSE = "it shares too few well-spread points with the other images"
 
 
@@ -51,8 +50,7 @@ def _reconstruct(workspace: Workspace, scenes: dict[int, Scene]) -> pa.Table:
     tracks = workspace.read(TRACKS).drop("owners").join(sql.broadcast(workspace.frame(members)), "image_id")
     work = union(tracks, workspace.frame(from_records(MESSAGES, (message(*item) for item in enumerate(queue)))))
     solve = workspace.counted(partial(_solve_cluster, workspace.options), len(members), "images")
-    tasks = min(len(queue), _TASKS_PER_CORE * workspace.engine.cores)
-    return map_groups(work, tasks, solve, LOCAL_POSES.schema).toArrow().cast(LOCAL_POSES.schema)
+    return map_groups(work, len(queue), solve, LOCAL_POSES.schema).toArrow().cast(LOCAL_POSES.schema)
 
 
 def _solve_cluster(options: Options, _: int, rows: Rows) -> Iterator[Record]:

@@ -1,6 +1,7 @@
 """Matches and verifies each pair that has not been tried yet, committed in batches."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -20,7 +21,7 @@ from sparkfsm.numerics.arrays import Ints, Lenses, ceil_div
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.options.declarations import MatchOptions
 from sparkfsm.spark.arrow import Rows, column, columns, from_records, unpack
-from sparkfsm.spark.spread import MESSAGES, Record, map_groups, message, payloads, union
+from sparkfsm.spark.spread import MESSAGES, Record, map_groups, message, payloads, read_folder, union
 from sparkfsm.system.isolation import Crash, isolated
 from sparkfsm.workspace.reuse import drop_stale, row_digest
 from sparkfsm.workspace.scenes import bare_scene
@@ -28,6 +29,8 @@ from sparkfsm.workspace.schemas import FEATURES, MATCHES, PAIRS
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 _PAIRS_PER_TASK = 600  # some seconds of work
+_LEAST_TASKS = 4  # more would prepare each photo more often than it is matched
+_RESCAN_BELOW = 3  # batches; dealing out costs as much as that many scans
 
 
 def run(workspace: Workspace) -> Summary:
@@ -43,16 +46,16 @@ def run(workspace: Workspace) -> Summary:
     todo = np.c_[pairs, digests][missing]
     if len(todo):
         tasks = group_into_tasks(
-            todo[:, :2], min(_PAIRS_PER_TASK, options.batch_size, ceil_div(len(todo), 2 * workspace.engine.cores))
+            todo[:, :2], min(_PAIRS_PER_TASK, options.batch_size, ceil_div(len(todo), _LEAST_TASKS))
         )
-        match = workspace.counted(partial(_match_task, lenses, options), len(todo), "pairs")
-        batches = (np.cumsum(np.bincount(tasks)) - 1) // options.batch_size
-        for _, rows in groups(batches[tasks]):
-            work = sorted((todo[rows[some]] for _, some in groups(tasks[rows])), key=len, reverse=True)
-            workspace.write(
-                MATCHES, map_groups(_with_features(workspace, work), len(work), match, MATCHES.schema), append
-            )
-            append = True
+        match = workspace.counted(partial(_match_task, options), len(todo), "pairs")
+        batches = ((np.cumsum(np.bincount(tasks)) - 1) // options.batch_size)[tasks]
+        with _features_by_batch(workspace, todo[:, :2], batches) as features_of:
+            for batch, rows in groups(batches):
+                work = sorted((todo[rows[some]] for _, some in groups(tasks[rows])), key=len, reverse=True)
+                inputs = _task_inputs(workspace, features_of(batch), work, lenses)
+                workspace.write(MATCHES, map_groups(inputs, len(work), match, MATCHES.schema), append)
+                append = True
     return {"matched": len(todo)}
 
 
@@ -73,25 +76,39 @@ def _digests(workspace: Workspace, pairs: Ints, lenses: dict[int, Lenses]) -> In
     return np.asarray(first * 1_000_003 + second)
 
 
-def _with_features(workspace: Workspace, tasks: list[Ints]) -> DataFrame:
-    """For each task, a message of its pairs and a row for each image that they need."""
+@contextmanager
+def _features_by_batch(workspace: Workspace, pairs: Ints, batches: Ints) -> Iterator[Callable[[int], DataFrame]]:
+    """One scan deals the features to a folder for each batch, so that no batch has to read all of them."""
+    features = workspace.read(FEATURES).select("image_id", "pixels", "descriptors")
+    if batches.max() < _RESCAN_BELOW:
+        yield lambda _: features
+        return
+    folder, needs = f"{workspace.path}/scratch/descriptors", np.unique(batches[:, None] << 32 | pairs)
+    needed = workspace.frame(pa.table({"batch": needs >> 32, "image_id": needs.astype(np.int32)}))
+    features.join(sql.broadcast(needed), "image_id").write.mode("overwrite").partitionBy("batch").parquet(folder)
+    yield lambda batch: read_folder(workspace.engine.spark, f"{folder}/batch={batch}", features.schema)
+    workspace.files.delete(folder)
+
+
+def _task_inputs(workspace: Workspace, features: DataFrame, tasks: list[Ints], lenses: dict[int, Lenses]) -> DataFrame:
+    """For each task, a message of its pairs and their lenses, and a row for each image that they need."""
     needed = [np.unique(task[:, :2]).astype(np.int32) for task in tasks]
     keys = np.repeat(np.arange(len(tasks), dtype=np.int32), [len(ids) for ids in needed])
     needs = workspace.frame(pa.table({"key": keys, "image_id": np.concatenate(needed)}))
-    features = (
-        workspace.read(FEATURES).select("image_id", "pixels", "descriptors").join(sql.broadcast(needs), "image_id")
-    )
-    return union(features, workspace.frame(from_records(MESSAGES, (message(*task) for task in enumerate(tasks)))))
+    own_lenses = ({image_id: lenses[image_id] for image_id in ids.tolist() if image_id in lenses} for ids in needed)
+    orders = (message(*each) for each in enumerate(zip(tasks, own_lenses, strict=True)))
+    return union(features.join(sql.broadcast(needs), "image_id"), workspace.frame(from_records(MESSAGES, orders)))
 
 
-def _match_task(lenses: dict[int, Lenses], options: MatchOptions, _: int, rows: Rows) -> Iterator[Record]:
+def _match_task(options: MatchOptions, _: int, rows: Rows) -> Iterator[Record]:
+    pairs, lenses = payloads(rows)[0]
     pixels, descriptors = {}, {}
     for image_id, xy, values in zip(rows["image_id"].to_pylist(), rows["pixels"], rows["descriptors"], strict=True):
         if image_id is not None:
             seen = unpack(xy, np.float32, 2)
             pixels[image_id] = straightened(seen, lenses[image_id]) if image_id in lenses else seen.astype(float)
             descriptors[image_id] = Descriptors.prepare(unpack(values, np.uint8, DESCRIPTOR_SIZE))
-    for first, second, made in payloads(rows)[0].tolist():
+    for first, second, made in pairs.tolist():
         candidates = match_descriptors(descriptors[first], descriptors[second], options.ratio)
         verified = isolated(verify, pixels[first], pixels[second], candidates, options)
         inliers = candidates[:0] if isinstance(verified, Crash) else verified

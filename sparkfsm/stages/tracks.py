@@ -32,8 +32,7 @@ def run(workspace: Workspace) -> Summary:
     reduced: list[DataFrame] = []
     for level, nodes in router.levels.items():
         received = union(routed, *reduced[-1:]).where(sql.col("level") == level)
-        tasks = min(len(nodes), 4 * workspace.engine.cores)
-        reduced.append(keep(map_groups(received, tasks, partial(_merge, router, level), MESSAGES)))
+        reduced.append(keep(map_groups(received, len(nodes), partial(_merge, router, level), MESSAGES)))
 
     finished = union(*reduced).where(sql.col("level") == _FINISHED)
     features = by_own_cluster(workspace, workspace.read(FEATURES).select("image_id", "pixels", "colors"))

@@ -31,7 +31,7 @@ def run(workspace: Workspace) -> Summary:
     poses = from_columns(INITIAL_POSES.schema, scenes.pose_columns(scene, np.flatnonzero(scene.posed)))
     with workspace.writing(INITIAL_POSES, poses):
         rows = blocks.rows(scenes.triangulation_records, INITIAL_POINTS.schema, int)
-        workspace.write(INITIAL_POINTS, rows.coalesce(scenes.cluster_tasks(workspace)))
+        workspace.write(INITIAL_POINTS, rows)
     blocks.release()
     tracks.release()
     return {"images": int(scene.posed.sum()), "dropped_images": int(dropped.sum())}

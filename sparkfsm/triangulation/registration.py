@@ -47,12 +47,17 @@ def triangulate_and_register(
     """Returns the points, the scene that they belong to, and flags on the views that lost their pose for good."""
     doubted, limits_px = np.zeros(len(scene), bool), np.full(len(scene), max_error_px)
 
-    def own_limits(number: int) -> Floats:
-        return limits_px[tracks.views[number]]
+    blocks, changed = tracks, np.ones(len(scene), bool)
+
+    def news(number: int) -> tuple[Scene, Floats] | None:
+        views = tracks.views[number]
+        return (scene.take(views), limits_px[views]) if changed[views].any() else None
 
     for round_number in range(_MAX_ROUNDS + 1):
-        blocks = tracks.map(partial(_triangulate, options.min_angle_deg), tracks.scenes(scene), own_limits).keep()
+        earlier, blocks = blocks, blocks.map(partial(_triangulate, options.min_angle_deg), news).keep()
         agreeing, possible = blocks.sum_by_view(_support, scene)
+        if earlier is not tracks:
+            earlier.release()
         weak = scene.posed & (agreeing < np.maximum(options.min_support, _MIN_AGREEMENT * possible))
         if round_number == _MAX_ROUNDS:
             break
@@ -68,13 +73,13 @@ def triangulate_and_register(
         doubted |= weak
         if merged is None and not weak.any() and (revised.models == scene.models).all():
             break
-        blocks.release()
-        scene = revised
+        scene, changed = revised, (revised.models != scene.models) | (revised.centers != scene.centers).any(1)
     return blocks, scene, doubted & ~scene.posed
 
 
-def _triangulate(min_angle_deg: float, block: Triangulation, scene: Scene, limits_px: Floats) -> Triangulation:
-    return triangulate(block.tracks, scene, limits_px, min_angle_deg)
+def _triangulate(min_angle_deg: float, block: Triangulation, news: tuple[Scene, Floats] | None) -> Triangulation:
+    """A block none of whose views has changed keeps its points."""
+    return triangulate(block.tracks, *news, min_angle_deg) if news else block
 
 
 def _first_points(block: Triangulation) -> Ints:

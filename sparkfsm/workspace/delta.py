@@ -20,7 +20,8 @@ from sparkfsm.workspace.schemas import Table
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-_FEW_FILES = 32  # Spark would start a job to list more
+_FEW_FILES = 10_000  # Spark would start a job to list more
+_TASK_BYTES = 16 * 2**20  # of rows that the driver sends, well below the limit on a message
 _PATTERN = re.compile(r"[\\\[\]{}*?]")  # Spark's Parquet reader takes a path with one of these for a pattern
 
 
@@ -79,7 +80,7 @@ class DeltaTable:
 
     def write(self, rows: "DataFrame | pa.Table", append: bool = False) -> None:
         if isinstance(rows, pa.Table):
-            rows = self.engine.spark.createDataFrame(rows).coalesce(1)
+            rows = self.engine.spark.createDataFrame(rows).coalesce(1 + rows.nbytes // _TASK_BYTES)
         declared = [
             rows[f.name].cast(f.dataType).alias(f.name, metadata=f.metadata) for f in spark_schema(self.table.schema)
         ]

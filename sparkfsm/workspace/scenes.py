@@ -17,7 +17,6 @@ from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree
 from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Positions, Rotations
 from sparkfsm.spark.arrow import Rows, column, columns, unpack_all
 from sparkfsm.spark.blocks import BlocksOnSpark
-from sparkfsm.spark.spread import task_count
 from sparkfsm.workspace.schemas import CAMERAS, CLUSTER_TREE, CLUSTERS, IMAGES, INTRINSICS, POSES, Table
 from sparkfsm.workspace.workspace import Workspace
 
@@ -142,9 +141,7 @@ def gather_blocks(
 ) -> BlocksOnSpark[Triangulation]:
     """A block from the rows of each `key`, which is an independent cluster."""
     image_ids = column(used_images(workspace), "image_id")
-    blocks = BlocksOnSpark.gather(
-        frame, int(column(workspace.collect(CLUSTERS), "cluster_id").max()) + 1, make, _images_of
-    )
+    blocks = BlocksOnSpark.gather(frame, cluster_tasks(workspace), make, _images_of)
     blocks.views = {number: np.searchsorted(image_ids, ids) for number, ids in blocks.views.items()}
     return blocks
 
@@ -154,6 +151,5 @@ def _images_of(block: Triangulation) -> Ints:
 
 
 def cluster_tasks(workspace: Workspace) -> int:
-    """How many tasks to deal the independent clusters to."""
-    clusters = workspace.summary_of("clusters")["clusters"]
-    return task_count(clusters, workspace.summary_of("ingest")["images"], workspace.engine.cores)
+    """One for each cluster's number."""
+    return int(column(workspace.collect(CLUSTERS), "cluster_id").max()) + 1

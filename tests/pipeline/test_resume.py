@@ -98,6 +98,16 @@ def test_committed_batches_outlive_a_failure(run, spark, finished, tmp_path, mon
     assert all(rows(result, table) == rows(undisturbed, table) for table in ("features", "matches"))
 
 
+def test_many_batches_read_the_features_table_once_and_give_the_same_matches(run, spark, finished, tmp_path):
+    shutil.rmtree(tmp_path / "work/tables/matches")
+    with mock.patch.object(matches, "_task_inputs", wraps=matches._task_inputs) as inputs:
+        result = run("matches", OPTIONS | {"matches.batch_size": 7})
+    sources = [call.args[1].inputFiles() for call in inputs.call_args_list]
+    assert len(sources) >= 4 and all(files and all("/scratch/" in file for file in files) for files in sources)
+    assert rows(result, "matches") == rows(sparkfsm.open_workspace(finished / "work", spark=spark), "matches")
+    assert not (tmp_path / "work/scratch/descriptors").exists()
+
+
 @pytest.mark.parametrize("solver", [{}, {"adjust.solver": "admm", "adjust.metric": "diagonal"}])
 def test_adjustment_resumes_from_its_checkpoint(run, tmp_path, monkeypatch, solver):
     save, saved, run = checkpoint.save, [], partial(run, options=OPTIONS | solver)

@@ -1,0 +1,43 @@
+"""What travels or is collected has a bounded size: each test lowers a bound, and runs a small case past it."""
+
+import numpy as np
+import pyarrow as pa
+from hypothesis import given
+from hypothesis import strategies as st
+from pyspark.sql.classic.dataframe import DataFrame
+
+from sparkfsm.spark import blocks, spread
+from sparkfsm.spark.session import Engine
+from sparkfsm.workspace import delta
+from sparkfsm.workspace.schemas import PAIRS
+from sparkfsm.workspace.workspace import Workspace
+
+
+@given(st.integers(1, 30_000))
+def test_chunks_hold_every_item_once_and_are_bounded_and_many(count):
+    found = spread.chunks(list(range(count)), 4, 20)
+    assert sorted(item for chunk in found for item in chunk) == list(range(count))
+    assert max(map(len, found)) <= 20 and len(found) >= min(count / 4, 512)
+
+
+def test_a_drivers_table_is_written_by_several_tasks(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(delta, "_TASK_BYTES", 2**21)
+    ids = np.arange(1_000_000, dtype=np.int32)
+    table = Workspace(str(tmp_path), Engine(spark)).delta(PAIRS)
+    table.write(pa.table({"image_id1": ids, "image_id2": ids + 1}))
+    assert len(list(tmp_path.glob("tables/pairs/*.parquet"))) == 4
+    np.testing.assert_array_equal(np.sort(table.collect(0, ["image_id1"])["image_id1"]), ids)
+
+
+def test_a_stream_of_many_tasks_is_never_collected_whole(spark, monkeypatch):
+    frame = spread.map_items(spark, list(range(5)), lambda n: [spread.message(n, n * n)], spread.MESSAGES)
+    monkeypatch.setattr(DataFrame, "toArrow", None)
+    assert list(spread.stream(frame, 5)) == [(n, n * n) for n in range(5)]
+
+
+def test_blocks_get_their_own_messages_and_come_back_in_order_a_few_at_a_time(spark, monkeypatch):
+    monkeypatch.setattr(blocks, "_AT_A_TIME", 2)
+    frame = spark.createDataFrame([(key, value) for key in (0, 1, 3, 4) for value in (1, key)], "key int, value int")
+    sums = blocks.BlocksOnSpark.gather(frame, 5, lambda rows: sum(row.value for row in rows), lambda item: np.zeros(1))
+    mixed = sums.map(lambda own, doubled, sent: (own, doubled, sent), sums.map(lambda own: 2 * own).keep(), str)
+    assert list(mixed.collect()) == [(key, (key + 1, 2 * key + 2, str(key))) for key in (0, 1, 3, 4)]
