@@ -5,16 +5,18 @@ from pathlib import Path
 
 import pycolmap
 
-from benchmarks import accuracy, ceres, driver, faults, georeferencing, libraries, retrieval, speed
+from benchmarks import accuracy, ceres, driver, faults, georeferencing, libraries, retrieval, scale, speed
 from benchmarks.harness import Bench
 
 _ACCURACY = accuracy.strecha, accuracy.synthetic, accuracy.hard, accuracy.photos, ceres.bal, accuracy.solvers
-_SPEED = speed.speed, ceres.adjustment, speed.scaling, speed.long_tracks, speed.cores
+_SPEED = speed.speed, ceres.adjustment, speed.cores, libraries.libraries
+_SCALE = scale.scaling, scale.long_tracks, scale.large, scale.many_photos
 _GROUPS = {
     "all-accuracy": (*_ACCURACY, accuracy.completeness),
     "all-maps": (georeferencing.gps, georeferencing.doming, georeferencing.copr),
     "all-faults": (faults.faults,),
-    "all-speed": (*_SPEED, retrieval.retrieval, libraries.libraries, driver.driver, driver.city),
+    "all-speed": _SPEED,
+    "all-scale": (*_SCALE, retrieval.retrieval, driver.driver, driver.city),
 }
 _TABLES = {table.__name__: (table,) for group in _GROUPS.values() for table in group}
 

@@ -213,11 +213,11 @@ def kill_datanode(hdfs: Hdfs, photos: Path, copy: Path) -> None:
     hdfs.shell("-get", "/datanode/sparse", copy)
 
 
-def interrupt(photos: Path, workspace: Path) -> Outcome:
-    """Ctrl-C in the midst of matching, as a terminal sends it."""
+def interrupt(photos: Path, workspace: Path, how: int = signal.SIGINT) -> Outcome:
+    """In the midst of matching: Ctrl-C as a terminal sends it, or a scheduler's SIGTERM to the whole group."""
     with running(run_command(photos, workspace)) as run:
         run.wait_until((workspace / "tables/matches").exists)
-        os.killpg(run.process.pid, signal.SIGINT)
+        os.killpg(run.process.pid, how)
         return run.outcome()
 
 

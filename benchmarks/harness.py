@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import psutil
 
@@ -25,6 +25,14 @@ COMMAND = sys.executable, "-m", "sparkfsm"
 _PEER_PAIRS = {"seneca": "spatial", "bonsai": "sequential", "village": "sequential"}
 Measured = dict[str, Any]
 Result = TypeVar("Result")
+
+
+class Sample(NamedTuple):
+    time: float
+    driver_mb: float  # Python and JVM
+    worker_mb: float  # the largest
+    all_mb: float
+    read_mb: float  # so far, by all processes
 
 
 @dataclass(frozen=True)
@@ -69,8 +77,8 @@ class Bench:
         )
 
 
-def watch(command: Sequence[str]) -> tuple[float, list[tuple[float, ...]]]:
-    """Wall seconds, and samples of the time and of MB: the driver (Python and JVM), the largest worker, and all."""
+def watch(command: Sequence[str]) -> tuple[float, list[Sample]]:
+    """Wall seconds, and two samples a second."""
     started, samples = time.time(), []
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         while True:
@@ -78,9 +86,11 @@ def watch(command: Sequence[str]) -> tuple[float, list[tuple[float, ...]]]:
                 own = [process, *process.children()]
                 # The JVM forks for a moment to run chmod, and such a child shows the JVM's memory.
                 others = (child for child in process.children(recursive=True) if child not in own)
-                workers = [_own_mb(child) for child in others if child.name().startswith("python")]
+                pythons = [child for child in others if child.name().startswith("python")]
+                workers = [_own_mb(child) for child in pythons]
+                read = sum(each.io_counters().read_chars for each in own + pythons) / 1e6
                 driver = sum(map(_own_mb, own))
-                samples.append((time.time(), driver, max(workers, default=0), driver + sum(workers)))
+                samples.append(Sample(time.time(), driver, max(workers, default=0), driver + sum(workers), read))
             with suppress(subprocess.TimeoutExpired):
                 errors = process.communicate(timeout=0.5)[1]
                 break

@@ -7,6 +7,7 @@ import pytest
 from deltalake import DeltaTable
 
 import sparkfsm
+from sparkfsm.cli import main
 from sparkfsm.workspace.schemas import TABLES
 from sparkfsm.workspace.views import VIEWS
 
@@ -30,6 +31,12 @@ def test_links_and_named_modules_exist():
 @pytest.mark.parametrize("query", QUERIES.split(";")[:-1], ids=lambda query: query.split("\n-- ")[-1][:25])
 def test_the_documented_queries_run(demo_run, query):
     assert bool(demo_run[0].sql(query).collect()) == ("left_out" not in query)
+
+
+@pytest.mark.parametrize("table, noted", [("points", True), ("points3d", False)])
+def test_counting_the_packed_points_names_their_view(demo_run, capsys, table, noted):
+    assert main(["sql", str(demo_run[1]), f"SELECT count(*) FROM {table}"]) == 0
+    assert ("points3d" in capsys.readouterr().err) == noted
 
 
 def test_plain_spark_and_delta_rs_open_the_tables(spark, demo_run):

@@ -2,11 +2,21 @@
 
 import io
 import os
+import signal
 import sys
 from collections.abc import Sequence
 
 from sparkfsm.cli.arguments import parse_command, parse_job
+from sparkfsm.errors import RESUME
 from sparkfsm.pipeline.failures import explain
+
+
+class _Terminated(KeyboardInterrupt):
+    """A scheduler's SIGTERM, which ends a run as Ctrl-C does."""
+
+
+def _terminate(*_: object) -> None:
+    raise _Terminated
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,19 +31,22 @@ def job(stage: str) -> None:
 def _guarded(stage: str | None, argv: Sequence[str] | None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's encoding may lack a name's letters
+    earlier = signal.signal(signal.SIGTERM, _terminate)
     try:
         arguments = parse_job(stage, argv) if stage else parse_command(argv)
         from sparkfsm.cli.commands import execute
 
         execute(arguments)
         sys.stdout.flush()
-    except KeyboardInterrupt:
-        print("\nStopped. Finished stages are kept: run the same command again to resume.", file=sys.stderr)
-        return 130
+    except KeyboardInterrupt as stop:
+        print(f"\nStopped. {RESUME}", file=sys.stderr)
+        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
         failure = explain(error, None)
         print(failure, file=sys.stderr)
         return failure.exit_status
+    finally:
+        signal.signal(signal.SIGTERM, earlier or signal.SIG_DFL)
     return 0

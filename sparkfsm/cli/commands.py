@@ -142,6 +142,8 @@ def _sql(workspace: Workspace, arguments: Namespace, _: object) -> None:
     from sparkfsm.workspace.views import query_workspace
 
     rows = query_workspace(workspace.require(), arguments.query)
+    if re.search(r"\bcount\s*\(.*\bfrom\s+`?points\b", arguments.query, re.IGNORECASE | re.DOTALL):
+        workspace.progress.say("Note: a row of points is a block of many. The view points3d has a row for each point.")
     try:
         printing.print_rows(rows, arguments.format)
     except Exception as error:

@@ -12,10 +12,10 @@ from sparkfsm.exports.target import Target
 from sparkfsm.formats import colmap_model
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Ints
-from sparkfsm.numerics.ragged import groups, joined, rank_in_group
+from sparkfsm.numerics.ragged import groups, joined, ranges, rank_in_group
 from sparkfsm.spark.arrow import Rows, columns, listed
 from sparkfsm.spark.files import write_file
-from sparkfsm.spark.spread import MESSAGES, Record, map_batches, map_groups, message, payloads, stream
+from sparkfsm.spark.spread import MESSAGES, Record, map_batches, map_groups, message, payloads, shared, stream
 from sparkfsm.workspace.scenes import cluster_tasks, final_model
 from sparkfsm.workspace.schemas import CLUSTERS, POINTS
 from sparkfsm.workspace.workspace import Workspace
@@ -27,18 +27,25 @@ def write(workspace: Workspace, target: Target) -> None:
         columns(workspace.collect(CLUSTERS), "cluster_id", "image_id"),
     )
     points = workspace.read(POINTS).where(sql.col("model_id") == target.model)
-    shares, tasks = map_batches(points, partial(_share_out, members), MESSAGES), cluster_tasks(workspace)
-    models = map_groups(shares, tasks, partial(_encode, scene, image_names(workspace, scene)), MESSAGES)
+    spark, tasks = workspace.engine.spark, cluster_tasks(workspace)
+    shares = map_batches(
+        points, shared(spark, partial(_share_out, members[np.argsort(members[:, 1])].T.copy())), MESSAGES
+    )
+    models = map_groups(shares, tasks, shared(spark, partial(_encode, scene, image_names(workspace, scene))), MESSAGES)
     for cluster, (name, data) in stream(models, tasks):
         write_file(target.files, f"{target.path}/{cluster}/{name}", data)
 
 
 def _share_out(members: Ints, rows: Rows) -> Iterator[Record]:
-    """To each cluster, the points that two of its images see, with the observations in those images."""
+    """To each cluster, the points that two of its images see, with the observations in those images.
+
+    `members` (2, M) has clusters and their images, by ascending image.
+    """
     for row, points in enumerate(stored_points(rows)):
         pixels = np.c_[listed(rows["observed_x_px"][row]), listed(rows["observed_y_px"][row])]
         of_point = np.repeat(np.arange(len(points.ids)), points.lengths)
-        near = members[np.isin(members[:, 1], points.image_ids)]
+        seen = np.unique(points.image_ids)
+        near = members.T[ranges(np.searchsorted(members[1], seen), np.searchsorted(members[1], seen, "right"))]
         for cluster, some in groups(near[:, 0]):
             inside = np.isin(points.image_ids, near[some, 1])
             lengths = np.bincount(of_point[inside], minlength=len(points.ids))

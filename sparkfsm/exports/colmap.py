@@ -15,10 +15,10 @@ from sparkfsm.exports.points import StoredPoints, stored_points
 from sparkfsm.formats import colmap_model
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
-from sparkfsm.numerics.ragged import groups
+from sparkfsm.numerics.ragged import groups, is_among
 from sparkfsm.spark.arrow import Rows, column, unpack
 from sparkfsm.spark.files import Files, write_file
-from sparkfsm.spark.spread import MESSAGES, Record, map_batches, map_groups, message, payloads, stream, union
+from sparkfsm.spark.spread import MESSAGES, Record, map_batches, map_groups, message, payloads, shared, stream, union
 from sparkfsm.workspace.scenes import by_own_cluster, cluster_tasks, read_tree
 from sparkfsm.workspace.schemas import FEATURES, IMAGES, POINTS
 from sparkfsm.workspace.workspace import Summary, Workspace
@@ -57,9 +57,10 @@ def write_models(
                     streams[model, name].write(colmap_model.count_header(count))
                 counts[model] = {"model_id": model, "images": len(part), "points": points}
             totals: dict[int, Floats] = defaultdict(lambda: np.zeros(2))
-            for _, (model, name, data, sums) in _pieces(
-                workspace, scene.take(np.flatnonzero(np.isin(scene.models, some))), change
-            ):
+            part, written = scene.take(np.flatnonzero(np.isin(scene.models, some))), None
+            for _, (model, name, data, sums) in _pieces(workspace, part, change):
+                written = written or workspace.progress.counter(len(part), "images")
+                written(name == colmap_model.IMAGES)
                 streams[model, name].write(data)
                 totals[model] += sums
         for model, known in counts.items():
@@ -73,14 +74,14 @@ def write_models(
 def _pieces(
     workspace: Workspace, scene: Scene, change: Change | None
 ) -> Iterator[tuple[int, tuple[int, str, bytes, tuple[int, float]]]]:
-    tree, image_ids = read_tree(workspace)
+    spark, (tree, image_ids) = workspace.engine.spark, read_tree(workspace)
     clusters = tree.leaves[np.searchsorted(image_ids, scene.image_ids)]
     points = workspace.read(POINTS).where(sql.col("model_id").isin(np.unique(scene.models).tolist()))
     points = points.drop("observed_x_px", "observed_y_px", "observed_error_px", "observed_point")
-    sent = map_batches(points, partial(_encode_points, scene, clusters), MESSAGES)
+    sent = map_batches(points, shared(spark, partial(_encode_points, scene.image_ids, clusters)), MESSAGES)
     features = by_own_cluster(workspace, workspace.read(FEATURES).select("image_id", "pixels"))
     encode, tasks = partial(_encode_images, scene, image_names(workspace, scene), change), cluster_tasks(workspace)
-    return stream(map_groups(union(sent, features), tasks, encode, MESSAGES), tasks)
+    return stream(map_groups(union(sent, features), tasks, shared(spark, encode), MESSAGES), tasks)
 
 
 def point_records(points: StoredPoints) -> bytes:
@@ -88,13 +89,13 @@ def point_records(points: StoredPoints) -> bytes:
     return colmap_model.point_records(points.ids, points.xyz, points.rgb, points.errors_px, points.lengths, tracks)
 
 
-def _encode_points(scene: Scene, clusters: Ints, rows: Rows) -> Iterator[Record]:
+def _encode_points(image_ids: Ints, clusters: Ints, rows: Rows) -> Iterator[Record]:
     """Each block's records, and to each image's cluster the point of each of its keypoints."""
     for points in stored_points(rows):
         sums = len(points.image_ids), float(points.errors_px.sum(dtype=float))
         yield message(points.cluster_id, (points.model_id, colmap_model.POINTS, point_records(points), sums))
         links = np.c_[points.image_ids, points.keypoints, np.repeat(points.ids, points.lengths)]
-        for cluster, some in groups(clusters[scene.views_of(points.image_ids)]):
+        for cluster, some in groups(clusters[np.searchsorted(image_ids, points.image_ids)]):
             yield message(cluster, links[some])
 
 
@@ -103,7 +104,8 @@ def _encode_images(scene: Scene, names: list[str], change: Change | None, key: i
     yield from (message(key, piece) for piece in sorted(piece for piece in received if isinstance(piece, tuple)))
     links = np.concatenate([np.empty((0, 3), np.int64), *(piece for piece in received if not isinstance(piece, tuple))])
     links_of = dict(groups(links[:, 0]))
-    rows = rows.filter(pc.field("image_id").isin(scene.image_ids)).sort_by("image_id")
+    rows = rows.filter(pc.field("image_id").is_valid()).sort_by("image_id")
+    rows = rows.filter(is_among(column(rows, "image_id"), scene.image_ids))
     views = scene.views_of(column(rows, "image_id"))
     for view, pose, cell in zip(views, colmap_poses(scene.take(views)), rows["pixels"], strict=True):
         image_id, pixels = int(scene.image_ids[view]), unpack(cell, np.float32, 2)

@@ -19,7 +19,7 @@ from sparkfsm.numerics.arrays import Floats
 from sparkfsm.photos.decoding import decode
 from sparkfsm.photos.undistortion import pinhole_pixels, pinholes, source_pixels, undistorted_jpeg
 from sparkfsm.spark.files import Files, is_remote, write_file
-from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items, message, stream
+from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items, message, shared, stream
 from sparkfsm.workspace.scenes import final_model
 from sparkfsm.workspace.workspace import Workspace
 
@@ -81,9 +81,8 @@ def _write_photos(workspace: Workspace, target: Target) -> Undistorted:
     names = image_names(workspace, scene)
     plan = Undistorted(scene, pinholes(scene.cameras), names, flat_names(names))
     tasks = chunks(np.argsort(scene.camera_rows, kind="stable").tolist(), *_PHOTOS_PER_TASK)
-    work = workspace.counted(
-        partial(_undistort, plan, engine.files(workspace.input), workspace.input, target), len(scene), "photos"
-    )
+    undistort = shared(engine.spark, partial(_undistort, plan, engine.files(workspace.input), workspace.input, target))
+    work = workspace.counted(undistort, len(scene), "photos")
     for view, data in stream(map_items(engine.spark, tasks, work, MESSAGES), len(tasks)):
         if data is not None:
             write_file(target.files, f"{target.path}/images/{plan.flat_names[view]}", data)

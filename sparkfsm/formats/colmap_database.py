@@ -13,6 +13,7 @@ import numpy as np
 
 from sparkfsm.errors import InputError
 from sparkfsm.geometry.cameras import CAMERA_MODELS, FROM_DATABASE, FROM_MATCHES, Camera
+from sparkfsm.options import limits
 
 MAX_KEYPOINTS = 1_000_000  # in one image
 _MAX_CELL_BYTES = 64 * MAX_KEYPOINTS
@@ -34,6 +35,9 @@ class Database:
 
     def check(self) -> None:
         """What can be seen without reading the large tables."""
+        limits.check_images(images := self._count("images"), self._name)
+        if self._verified and images * (images - 1) // 2 > limits.MAX_PAIRS:
+            limits.check_pairs(self._count(self._verified), self._name, "Match fewer.")
         cameras = self.cameras()
         for image_id, name, camera_id in self.images():
             if not (name and _is_id(image_id) and _is_id(camera_id)):
@@ -135,6 +139,9 @@ class Database:
             f"SELECT image_id, rows, cols, {last_column} FROM keypoints "
             "WHERE rows > 0 AND image_id IN (SELECT image_id FROM images) ORDER BY image_id"
         )
+
+    def _count(self, table: str) -> int:
+        return int(self._query(f"SELECT count(*) FROM {table}").fetchone()[0])
 
     def _has_rows(self, table: str) -> bool:
         return table in self._tables and bool(self._query(f"SELECT 1 FROM {table} LIMIT 1").fetchone())

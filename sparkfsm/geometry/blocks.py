@@ -27,6 +27,10 @@ class Blocks(ABC, Generic[Item]):
     def collect(self) -> Iterator[tuple[int, Item]]:
         """A few at a time, in the order of the numbers, so that sums over them repeat exactly."""
 
+    def spread(self, function: Callable[[Any], Result], items: list[Any]) -> list[Result]:
+        """A pure function of each of the driver's own items, on the cores that the blocks have."""
+        return list(map(function, items))
+
     def keep(self) -> Self:
         """Says that these items will be needed more than once."""
         return self

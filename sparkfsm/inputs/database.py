@@ -1,5 +1,6 @@
 """Ingest from a COLMAP database, which also gives the features and matches. The driver streams it, piece by piece."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,6 +13,7 @@ from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.grouping import make_camera
 from sparkfsm.spark.arrow import from_records, spark_schema
 from sparkfsm.spark.spread import Record, read_folder
+from sparkfsm.system.progress import Progress
 from sparkfsm.workspace.schemas import FEATURES, MATCHES, Table
 from sparkfsm.workspace.workspace import Workspace
 
@@ -25,7 +27,7 @@ def ingest_database(workspace: Workspace) -> tuple[list[Record], dict[int, Camer
         counts: dict[int, int] = {}
         with (
             _writing_streamed(workspace, FEATURES, _features(database, counts)),
-            _writing_streamed(workspace, MATCHES, _matches(database, counts)),
+            _writing_streamed(workspace, MATCHES, _matches(database, counts, workspace.progress)),
         ):
             return _images(database, counts, workspace.options.ingest)
 
@@ -45,9 +47,12 @@ def _features(database: Database, counts: dict[int, int]) -> Iterator[Record]:
         yield {"image_id": image_id, "keypoint_count": len(pixels), "pixels": pixels, "recipe": 0}
 
 
-def _matches(database: Database, counts: dict[int, int]) -> Iterator[Record]:
+def _matches(database: Database, counts: dict[int, int], progress: Progress) -> Iterator[Record]:
+    ids, first = list(counts), 0
+    progress.count(lambda: bisect_left(ids, first + 1), len(ids), "images")  # pairs come by their first image
     for first, second, matches in database.matches(counts):
         yield {"image_id1": first, "image_id2": second, "inlier_count": len(matches), "keypoints": matches, "recipe": 0}
+    first = ids[-1]
 
 
 def _images(

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sparkfsm.errors import InputError
 from sparkfsm.formats.colmap_database import journal_of, open_database
+from sparkfsm.options.limits import check_images
 from sparkfsm.photos import listing
 from sparkfsm.photos.listing import PHOTO_SUFFIXES, is_hidden, mask_names, suffix
 from sparkfsm.spark.files import Entry, is_remote, walk
@@ -42,6 +43,7 @@ def find_source(workspace: Workspace) -> Source:
     photos = [file for file in files if suffix(file.name) in PHOTO_SUFFIXES]
     if not photos:
         raise InputError(f"No photos in {path}{listing.why_no_photos(names)} {' '.join(warnings)}".strip())
+    check_images(len(photos), path)
     if cure := listing.how_to_convert(listing.without_photo(names)):
         warnings.append(f"Not used: {cure}")
     masks = _masks(workspace, photos) if workspace.options.ingest.masks else {}

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Column, Ints
+from sparkfsm.numerics.arrays import Column, Flags, Ints
 
 
 def joined(pieces: Iterable[Iterable[Column]]) -> list[Column]:
@@ -26,6 +26,11 @@ def ranges(starts: Ints, ends: Ints) -> Ints:
 def segment_starts(keys: Ints) -> Ints:
     """Offsets of the segments of equal keys."""
     return np.r_[np.flatnonzero(np.r_[len(keys) > 0, keys[1:] != keys[:-1]]), len(keys)].astype(np.int64)
+
+
+def is_among(keys: Ints, ascending: Ints) -> Flags:
+    """As `np.isin`, which would go through all of `ascending` for a few keys."""
+    return np.asarray(np.searchsorted(ascending, keys, "right") > np.searchsorted(ascending, keys))
 
 
 def rank_in_group(keys: Ints) -> Ints:

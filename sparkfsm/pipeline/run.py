@@ -10,10 +10,12 @@ from sparkfsm.errors import InputError, NoModelError, SparkfsmError
 from sparkfsm.geometry.cameras import parse_camera
 from sparkfsm.inputs.source import find_source, read_user_file
 from sparkfsm.options.checking import PATH_OPTIONS, flatten, make_options
+from sparkfsm.options.limits import FEWER_PAIRS, check_pairs, most_pairs
 from sparkfsm.pipeline.failures import error_text, out_of_memory
 from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, own_state, states
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
 from sparkfsm.spark.files import absolute, is_remote
+from sparkfsm.system.progress import bar
 from sparkfsm.workspace.delta import rehearse_write
 from sparkfsm.workspace.lock import writer_lock
 from sparkfsm.workspace.reuse import digest_of
@@ -59,9 +61,8 @@ def clean(workspace: Workspace) -> None:
     """Deletes old versions of the tables. A table that an unfinished stage has written to keeps them."""
     with writer_lock(workspace.files, workspace.require().path):
         for table in TABLES.values():
-            finished, delta = workspace.output(table), workspace.delta(table)
-            if finished and 0 < finished["version"] == delta.latest_version():
-                delta.vacuum()
+            if workspace.is_settled(table) and workspace.delta(table).latest_version():
+                workspace.delta(table).vacuum()
 
 
 def _configure(workspace: Workspace, source: str, values: Mapping[str, object]) -> None:
@@ -82,7 +83,7 @@ def _configure(workspace: Workspace, source: str, values: Mapping[str, object]) 
 def _check_user_files(workspace: Workspace) -> None:
     """Only at the start: a later job may run where these files are not."""
     geo = workspace.options.geo
-    find_source(workspace)
+    check_pairs(most_pairs(len(find_source(workspace).photos), workspace.options.pairs), workspace.input, FEWER_PAIRS)
     if geo.positions or geo.control_points:
         from sparkfsm.formats.positions import check_point_names, read_marks, read_positions
 
@@ -123,6 +124,7 @@ def _run_if_needed(workspace: Workspace, stage: Stage) -> None:
     with _timed(workspace, stage.name) as started, _explained(workspace, stage.name):
         record = dependencies(workspace, stage.name)
         workspace.checkpoint = f"{workspace.path}/scratch/{stage.name}-{digest_of(record)}.npz"
+        workspace.begin(stage)
         if stage is STAGES[-1]:
             # The stage counts as missing until the summary that includes it is written.
             workspace.files.delete(f"{workspace.path}/summary.json")
@@ -159,7 +161,7 @@ def _explained(workspace: Workspace, stage: str) -> Iterator[None]:
 @contextmanager
 def _timed(workspace: Workspace, name: str) -> Iterator[float]:
     started = time.time()
-    with workspace.progress.stage(name):
+    with workspace.progress.stage(name, workspace.engine.running_step):
         yield started
-    bar = f"100% |{'█' * 20}| " if workspace.progress.on_terminal else "done in "
-    workspace.progress.say(f"{name:<12}{bar}{time.time() - started:.1f} s")
+    done = bar(1) if workspace.progress.on_terminal else "done in "
+    workspace.progress.say(f"{name:<12}{done}{time.time() - started:.1f} s")

@@ -5,7 +5,7 @@ They are RDDs, since only those can be zipped: each task gets what its own block
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import pyarrow as pa
 from pyspark import RDD, StorageLevel
@@ -15,7 +15,7 @@ from pyspark.sql import functions as sql
 from pyspark.util import _load_from_socket
 
 from sparkfsm.geometry.blocks import Blocks, Send
-from sparkfsm.numerics.arrays import Ints
+from sparkfsm.numerics.arrays import Ints, ceil_div
 from sparkfsm.spark.arrow import spark_schema
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, payloads
 from sparkfsm.system.isolation import one_quiet_thread
@@ -23,6 +23,7 @@ from sparkfsm.system.isolation import one_quiet_thread
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _AT_A_TIME = 32  # items that the driver holds
+_ITEMS_PER_TASK = 32  # of some milliseconds each
 _ONE_BY_ONE = BatchedSerializer(CPickleSerializer(), 1)  # or `zip` would start a worker to batch both sides alike
 
 
@@ -70,6 +71,12 @@ class BlocksOnSpark(Blocks[Item]):
             yield from ((number, item) for number, item in zip(some, found, strict=True) if item is not None)
         if not was_kept:
             self.release()
+
+    def spread(self, function: Callable[[Any], Result], items: list[Any]) -> list[Result]:
+        if len(items) <= _ITEMS_PER_TASK:
+            return super().spread(function, items)
+        sent = self._spark.sparkContext.parallelize(items, ceil_div(len(items), _ITEMS_PER_TASK))
+        return cast(list[Result], sent.map(partial(_call, function, 0)).collect())
 
     def keep(self) -> Self:
         self._items.persist(StorageLevel.MEMORY_AND_DISK)

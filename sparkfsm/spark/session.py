@@ -7,7 +7,9 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +18,7 @@ from sparkfsm.spark import java
 from sparkfsm.spark.files import Files, LocalFiles, is_remote
 from sparkfsm.system import machine
 from sparkfsm.system.cache import cache_folder
+from sparkfsm.system.progress import Count
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -64,6 +67,8 @@ _SQL = {
     "spark.databricks.delta.writeChecksumFile.enabled": "false",
     "spark.databricks.delta.stats.collect": "false",
     "spark.databricks.delta.retentionDurationCheck.enabled": "false",
+    # It refuses any but the last version of a table that is a week old. We look at the files instead.
+    "spark.databricks.delta.vacuum.enforceTimeTravelWithinDeletedFileRetentionDuration": "false",
     "parquet.block.size": str(32 * 2**20),
     "parquet.enable.dictionary": "false",
     "parquet.page.size.row.check.min": "1",
@@ -140,6 +145,15 @@ class Engine:
         """A folder that ends with the session, if that is our own and runs on this machine alone."""
         context = self._owned.sparkContext if self._owned else None
         return context._temp_dir if context and str(context.master).startswith("local[") else None
+
+    def running_step(self) -> Count | None:
+        """The tasks of the largest Spark stage that is running."""
+        with suppress(Exception):  # none is, or the session has ended
+            tracker = self._spark.sparkContext._jsc.statusTracker()  # type: ignore[union-attr]
+            step = max(map(tracker.getStageInfo, tracker.getActiveStageIds()), key=lambda each: each.numTasks())
+            done, started = step.numCompletedTasks(), time.monotonic() - time.time() + step.submissionTime() / 1000
+            return Count(lambda: done, step.numTasks(), "tasks", started)
+        return None
 
     def files(self, path: str) -> Files:
         if not is_remote(path):

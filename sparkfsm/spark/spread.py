@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
-from pyspark import StorageLevel
+from pyspark import Broadcast, StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import StructType
 
 from sparkfsm.numerics.arrays import ceil_div
 from sparkfsm.numerics.ragged import segment_starts
-from sparkfsm.spark.arrow import Rows, column, from_records, spark_schema
+from sparkfsm.spark.arrow import Rows, column, from_records, spark_schema, to_frame
 from sparkfsm.system.isolation import one_quiet_thread
 
 Item = TypeVar("Item")
@@ -65,7 +65,7 @@ def map_items(
     spark: SparkSession, items: list[Item], function: Callable[[Item], Iterable[Record]], schema: pa.Schema
 ) -> DataFrame:
     """One task for each of the driver's items."""
-    frame = spark.createDataFrame(from_records(MESSAGES, (message(key, item) for key, item in enumerate(items))))
+    frame = to_frame(spark, from_records(MESSAGES, (message(key, item) for key, item in enumerate(items))))
     return map_groups(frame, len(items), lambda _, rows: function(payloads(rows)[0]), schema)
 
 
@@ -76,6 +76,21 @@ def read_folder(spark: SparkSession, folder: str, schema: StructType) -> DataFra
 
 def keep(frame: DataFrame) -> DataFrame:
     return frame.persist(StorageLevel.MEMORY_AND_DISK)
+
+
+def without_plan(frame: DataFrame) -> DataFrame:
+    """The same rows and lineage. A plan that names each earlier frame of a loop would double with every turn."""
+    spark: Any = frame.sparkSession
+    return DataFrame(spark._jsparkSession.createDataFrame(frame._jdf.javaRDD(), frame._jdf.schema()), spark)
+
+
+def shared(spark: SparkSession, function: Callable[..., Item]) -> Callable[..., Item]:
+    """For a function that holds something of every image: it is sent to each worker once, and with no task."""
+    return partial(_call_shared, spark.sparkContext.broadcast(function))
+
+
+def _call_shared(function: "Broadcast[Callable[..., Item]]", *arguments: object) -> Item:
+    return function.value(*arguments)
 
 
 def stream(frame: DataFrame, tasks: int) -> Iterator[tuple[int, Any]]:

@@ -38,10 +38,9 @@ def run(workspace: Workspace) -> Summary:
     first_points.release()
 
     state = checkpoint.load(workspace, scene) or State(scene, [], np.zeros(len(scene), bool))
-    rounds: list[None] = []
-    workspace.progress.count(rounds.__len__, None, "rounds")
+    on_round = workspace.progress.counter(None, "rounds")
     save, expected = partial(checkpoint.save, workspace), scenes.bare_scene(workspace).cameras
-    points, state = refine(initial, state, expected, survey, solver, options, partial(rounds.append, None), save)
+    points, state = refine(initial, state, expected, survey, solver, options, on_round, save)
     if not state.scene.posed.any():
         raise NoModelError("no poses")
 

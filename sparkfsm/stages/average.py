@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 from sparkfsm.errors import NoModelError
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.averaging.motions import LocalPoses
-from sparkfsm.mapping.averaging.poses import average_motions
+from sparkfsm.mapping.averaging.poses import MAX_STEPS, average_motions
 from sparkfsm.spark.arrow import Rows, column, from_columns
 from sparkfsm.workspace.scenes import bare_scene, lenses_from, pose_columns, poses_from
 from sparkfsm.workspace.schemas import AVERAGED_POSES, LOCAL_POSES
@@ -17,7 +17,8 @@ def run(workspace: Workspace) -> Summary:
     scene, rows = bare_scene(workspace), workspace.collect(LOCAL_POSES).filter(pc.field("model_id").is_valid())
     if not len(pc.list_flatten(rows["partners"])):
         raise NoModelError("no poses")
-    averaged = average_motions(_local_poses(rows, scene), scene, workspace.options.average)
+    local, on_step = _local_poses(rows, scene), workspace.progress.counter(MAX_STEPS, "steps")
+    averaged = average_motions(local, scene, workspace.options.average, on_step)
     scene = averaged.scene
     workspace.write(
         AVERAGED_POSES, from_columns(AVERAGED_POSES.schema, pose_columns(scene, np.flatnonzero(scene.posed)))

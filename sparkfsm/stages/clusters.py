@@ -27,10 +27,11 @@ def run(workspace: Workspace) -> Summary:
     members: list[pa.Table] = []
     nodes: list[pa.Table] = []
     totals = dict.fromkeys(("edges", "look_alikes", "edges_in_no_cluster"), 0)
+    placed = workspace.progress.counter(len(ids), "images")
     for whole in _graphs(workspace, ids):
         look_alike = lone_edges(whole) | distant_edges(whole, on_the_ground(gps_places(workspace)))
         graph = whole.keeping(~look_alike)
-        tree = divide(graph, components(graph.views, graph.first, graph.second), workspace.options.clusters)
+        tree = divide(graph, components(graph.views, graph.first, graph.second), workspace.options.clusters, placed)
         clusters = expand(graph, tree, workspace.options.clusters)
         first_node = sum(map(len, nodes))
         members.append(_member_rows(ids, tree, clusters, whole.keeping(look_alike), first_node))

@@ -13,7 +13,7 @@ from sparkfsm.matching.sift import DESCRIPTOR_SIZE
 from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
 from sparkfsm.numerics.ragged import groups, joined
 from sparkfsm.spark.arrow import Rows, column, columns, from_columns, unpack
-from sparkfsm.spark.spread import MESSAGES, Record, keep, map_batches, map_groups, message, payloads
+from sparkfsm.spark.spread import MESSAGES, Record, keep, map_batches, map_groups, message, payloads, shared
 from sparkfsm.workspace.scenes import gps_places, used_images
 from sparkfsm.workspace.schemas import FEATURES, MATCHES, PAIRS
 from sparkfsm.workspace.workspace import Summary, Workspace
@@ -62,7 +62,7 @@ def _similar_pairs(workspace: Workspace, ids: Ints, count: int) -> Ints:
     sample = ids[:: ceil_div(len(ids), _TRAINING_IMAGES)]
     drawn = map_batches(features.where(sql.col("image_id").isin(sample.tolist())), _draw_descriptors, MESSAGES)
     vocabulary = retrieval.Vocabulary.train(np.concatenate(payloads(drawn.toArrow().sort_by("key"))))
-    signatures = map_batches(features, partial(_sign, vocabulary), MESSAGES)
+    signatures = map_batches(features, workspace.counted(partial(_sign, vocabulary), len(ids), "photos"), MESSAGES)
     return search_signatures(signatures, len(ids), count)
 
 
@@ -74,7 +74,7 @@ def search_signatures(signatures: DataFrame, images: int, count: int) -> Ints:
         sample = keep(signatures).where(sql.pmod(sql.hash("key"), sql.lit(step)) == 0).toArrow()
         centers = retrieval.k_means(np.array(payloads(sample.sort_by("key"))), lists, spherical=True)
     tasks, takers = ceil_div(lists, _LISTS_PER_TASK), ceil_div(images, _IMAGES_PER_TASK)
-    filed = map_batches(signatures, partial(_file, centers, tasks), MESSAGES)
+    filed = map_batches(signatures, shared(signatures.sparkSession, partial(_file, centers, tasks)), MESSAGES)
     found = map_groups(filed, tasks, partial(_search_lists, count, takers), MESSAGES)
     best = map_groups(found, takers, partial(_take_best, count), MESSAGES).toArrow()
     signatures.unpersist()

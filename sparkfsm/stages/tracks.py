@@ -14,7 +14,18 @@ from sparkfsm.mapping.tracks.routing import Router
 from sparkfsm.mapping.tracks.union_find import merge
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.spark.arrow import Rows, column, columns, unpack, unpack_all
-from sparkfsm.spark.spread import MESSAGES, Record, keep, map_batches, map_groups, message, payloads, union
+from sparkfsm.spark.spread import (
+    MESSAGES,
+    Record,
+    keep,
+    map_batches,
+    map_groups,
+    message,
+    payloads,
+    shared,
+    union,
+    without_plan,
+)
 from sparkfsm.workspace.scenes import by_own_cluster, cluster_tasks, read_tree
 from sparkfsm.workspace.schemas import CLUSTERS, FEATURES, MATCHES, TRACKS
 from sparkfsm.workspace.workspace import Summary, Workspace
@@ -24,22 +35,28 @@ _FINISHED = -1  # the level of tracks that no match will touch again
 
 
 def run(workspace: Workspace) -> Summary:
-    options = workspace.options
-    router = Router(*read_tree(workspace), _look_alike_pairs(workspace), options.tracks.images_per_task)
-    matches = workspace.read(MATCHES).where(sql.col("inlier_count") >= options.matches.min_inliers)
-    routed = keep(map_batches(matches.drop("recipe"), partial(_route, router), MESSAGES))
+    spark, least = workspace.engine.spark, workspace.options.matches.min_inliers
+    names = "image_id1", "image_id2", "inlier_count"
+    edges = columns(workspace.collect(MATCHES, *names).filter(pc.field("inlier_count") >= least), *names)
+    dropped, size = _look_alike_pairs(workspace), workspace.options.tracks.images_per_task
+    router = Router(*read_tree(workspace), edges[:, :2], edges[:, 2], dropped, size)
+    route, merge_task = shared(spark, partial(_route, router)), shared(spark, partial(_merge, router))
 
-    reduced: list[DataFrame] = []
-    for level, nodes in router.levels.items():
-        received = union(routed, *reduced[-1:]).where(sql.col("level") == level)
-        reduced.append(keep(map_groups(received, len(nodes), partial(_merge, router, level), MESSAGES)))
+    matches = workspace.read(MATCHES).where(sql.col("inlier_count") >= least).drop("recipe")
+    received = map_batches(matches, route, MESSAGES)
+    merged, waiting, sent = (list[DataFrame]() for _ in range(3))
+    for level, tasks in enumerate(router.tasks):
+        merged.append(keep(map_groups(received, tasks, partial(merge_task, level), MESSAGES)))
+        waiting.append(keep(merged[-1].where(sql.col("level") > level)))
+        sent.append(without_plan(waiting[-1]))
+        received = union(*sent).where(sql.col("level") == level + 1)
 
-    finished = union(*reduced).where(sql.col("level") == _FINISHED)
+    finished = union(*merged).where(sql.col("level") == _FINISHED)
     features = by_own_cluster(workspace, workspace.read(FEATURES).select("image_id", "pixels", "colors"))
     workspace.write(TRACKS, map_groups(union(finished, features), cluster_tasks(workspace), _image_rows, TRACKS.schema))
-    for frame in *reduced[::-1], routed:
+    for frame in *waiting[::-1], *merged[::-1]:
         frame.unpersist()
-    return {"reduce_stages": len(router.levels)}
+    return {"reduce_stages": len(router.tasks)}
 
 
 def _look_alike_pairs(workspace: Workspace) -> Ints:
@@ -54,11 +71,16 @@ def _route(router: Router, rows: Rows) -> Iterator[Record]:
     return (message(*each) for each in router.route(matches))
 
 
-def _merge(router: Router, level: int, number: int, rows: Rows) -> Iterator[Record]:
-    received = payloads(rows)
+def _merge(router: Router, level: int, _: int, rows: Rows) -> Iterator[Record]:
+    received, own = payloads(rows), list[Matches]()
+    for task, matches, at in router.hand_on(Matches.join([item for item in received if isinstance(item, Matches)])):
+        if at == level:
+            own.append(matches)
+        else:
+            yield message(task, matches, at)
     below = Fragments.join([item for item in received if isinstance(item, Fragments)])
-    finished, rising = merge(below, Matches.join([item for item in received if isinstance(item, Matches)]), level)
-    yield from (message(*each) for each in router.to_parent(level, number, rising))
+    finished, rising, next_levels = merge(below, Matches.join(own), level)
+    yield from (message(*each) for each in router.send_up(rising, next_levels))
     yield from (message(*each, _FINISHED) for each in by_cluster(finished, router.clusters_of(finished.keys >> 32)))
 
 

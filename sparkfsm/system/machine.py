@@ -34,15 +34,19 @@ def memory_gb() -> float:
     return min([physical, *_memory_limits()]) / _GB
 
 
-def usable_cores() -> int:
-    """No more than the memory can feed."""
+def allowed_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quota = _limit("cpu.max") or _limit("cpu/cpu.cfs_quota_us") + _limit("cpu/cpu.cfs_period_us")
     if len(quota) == 2 and quota[0] > 0:
         cores = min(cores, round(quota[0] / quota[1]))
+    return max(1, cores)
+
+
+def usable_cores() -> int:
+    """For Spark: no more than the memory can feed."""
     if memory_gb() < _LEAST_GB:
         raise InputError(f"There is {memory_gb():.1f} GB of memory, and sparkfsm needs 2 GB. Allow it more.")
-    return max(1, min(cores, int((memory_gb() - _FIXED_GB) / _GB_PER_CORE)))
+    return max(1, min(allowed_cores(), int((memory_gb() - _FIXED_GB) / _GB_PER_CORE)))
 
 
 def heap_mb(cores: int) -> int:

@@ -10,9 +10,10 @@ import numpy as np
 import pycolmap
 
 from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.cameras import Camera
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.tracks import NO_POINT, Triangulation
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
 from sparkfsm.numerics.ragged import groups, joined, rank_in_group
 from sparkfsm.options.declarations import TriangulationOptions
 from sparkfsm.triangulation.joining import join_models
@@ -132,18 +133,25 @@ def _register(
     sightings = blocks.map(look, blocks.scenes(scene), lambda number: candidates[blocks.views[number]])
     parts = [vars(part).values() for _, part in sightings.collect()]
     seen = Sightings(*joined(parts))
-    found = []
+    tried, problems = [], []
     for view, rows in groups(scene.views_of(seen.image_ids)):
         model = np.bincount(seen.models[rows]).argmax()
         rows = rows[seen.models[rows] == model]
-        if len(rows) < min_support:
-            continue
-        ransac = {"max_error": limits_px[view], "random_seed": 0, "min_num_trials": 30, "max_num_trials": 1000}
-        camera = scene.cameras[scene.camera_rows[view]].to_colmap()
-        pose = pycolmap.estimate_and_refine_absolute_pose(
-            seen.pixels[rows], seen.xyz[rows], camera, pycolmap.AbsolutePoseEstimationOptions({"ransac": ransac})
-        )
-        if pose is not None and pose["num_inliers"] >= max(min_support, _MIN_AGREEMENT * len(rows)):
-            cam_from_world = pose["cam_from_world"]
-            found.append((view, model, cam_from_world.rotation.matrix(), cam_from_world.inverse().translation))
+        if len(rows) >= min_support:
+            tried.append((view, model))
+            problems.append(
+                (seen.pixels[rows], seen.xyz[rows], scene.cameras[scene.camera_rows[view]], limits_px[view])
+            )
+    poses = blocks.spread(partial(_pose, min_support), problems)
+    found = [(*each, *pose) for each, pose in zip(tried, poses, strict=True) if pose]
     return scene.with_poses(*map(np.array, zip(*found, strict=True))) if found else scene
+
+
+def _pose(min_support: int, problem: tuple[Floats, Positions, Camera, float]) -> tuple[Rotations, Positions] | None:
+    pixels, xyz, camera, limit_px = problem
+    ransac = {"max_error": limit_px, "random_seed": 0, "min_num_trials": 30, "max_num_trials": 1000}
+    options = pycolmap.AbsolutePoseEstimationOptions({"ransac": ransac})
+    pose = pycolmap.estimate_and_refine_absolute_pose(pixels, xyz, camera.to_colmap(), options)
+    if pose is None or pose["num_inliers"] < max(min_support, _MIN_AGREEMENT * len(xyz)):
+        return None
+    return pose["cam_from_world"].rotation.matrix(), pose["cam_from_world"].inverse().translation

@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 from pyarrow import parquet
 
-from sparkfsm.spark.arrow import spark_schema
+from sparkfsm.spark.arrow import spark_schema, to_frame
 from sparkfsm.spark.files import is_remote
 from sparkfsm.spark.session import Engine
 from sparkfsm.workspace.schemas import Table
@@ -44,23 +44,52 @@ class DeltaTable:
     path: str
     engine: Engine
 
-    def latest_version(self) -> int | None:
+    def _versions(self) -> list[int]:
+        """Those that the log still has. Delta deletes commits after 30 days."""
         names = (entry.name for entry in self.engine.files(self.path).entries(f"{self.path}/_delta_log"))
-        return max((int(name[:20]) for name in names if re.fullmatch(r"\d{20}\.json", name)), default=None)
+        return sorted(int(name[:20]) for name in names if re.fullmatch(r"\d{20}\.json", name))
+
+    def latest_version(self) -> int | None:
+        return max(self._versions(), default=None)
+
+    def holding(self, version: int, stamp: str, written_since: bool) -> int | None:
+        """The version to read for the rows of that commit, or None if they are gone.
+
+        OPTIMIZE and VACUUM add commits that change no row, and delete the older files. So it is the last such commit.
+        `written_since` says that a stage may have changed rows in commits that the log has lost.
+        """
+        versions = self._versions()
+        later = [each for each in versions if each > version]
+        if version in versions:
+            if self.stamp(version) != stamp:
+                return None
+        elif not later or later != versions or (written_since and later[0] > version + 1):
+            return None
+        for nth, each in enumerate(later):
+            if any(file.get("dataChange", True) for file in self._files(each, "add", "remove")):
+                # A stage began again and did not finish. The old rows serve for as long as their files do.
+                removed = (file["path"] for after in later[nth:] for file in self._files(after, "remove"))
+                whole = all(self.engine.files(self.path).entry(f"{self.path}/{unquote(name)}") for name in removed)
+                return version if whole and version in versions else None
+            version = each
+        return version
+
+    def _actions(self, version: int) -> list[dict[str, Any]]:
+        return [json.loads(line) for line in self._commit(version).splitlines()]
+
+    def _files(self, version: int, *kinds: str) -> list[dict[str, Any]]:
+        return [action[kind] for action in self._actions(version) for kind in kinds if kind in action]
 
     def _commit(self, version: int) -> bytes:
         return self.engine.files(self.path).read(f"{self.path}/_delta_log/{version:020}.json")
 
-    def stamp(self, version: int) -> str | None:
-        """Tells this commit from one of the same number in a table that was made anew. None if it is gone."""
-        try:
-            return hashlib.sha256(self._commit(version)).hexdigest()[:16]
-        except FileNotFoundError:
-            return None
+    def stamp(self, version: int) -> str:
+        """Tells this commit from one of the same number in a table that was made anew."""
+        return hashlib.sha256(self._commit(version)).hexdigest()[:16]
 
     def _own_files(self, version: int) -> list[str]:
         """The whole table, if this commit replaced it. Replaying the log would take Spark seconds."""
-        actions = [json.loads(line) for line in self._commit(version).splitlines()]
+        actions = self._actions(version)
         info: dict[str, Any] = next((action["commitInfo"] for action in actions if "commitInfo" in action), {})
         if info.get("operation") != "WRITE" or info["operationParameters"].get("mode") != "Overwrite":
             return []
@@ -80,7 +109,7 @@ class DeltaTable:
 
     def write(self, rows: "DataFrame | pa.Table", append: bool = False) -> None:
         if isinstance(rows, pa.Table):
-            rows = self.engine.spark.createDataFrame(rows).coalesce(1 + rows.nbytes // _TASK_BYTES)
+            rows = to_frame(self.engine.spark, rows).coalesce(1 + rows.nbytes // _TASK_BYTES)
         declared = [
             rows[f.name].cast(f.dataType).alias(f.name, metadata=f.metadata) for f in spark_schema(self.table.schema)
         ]

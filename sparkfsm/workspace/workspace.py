@@ -8,7 +8,7 @@ import json
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pyarrow as pa
 
@@ -16,7 +16,7 @@ from sparkfsm.errors import InputError
 from sparkfsm.options.checking import DECLARED, flatten, make_options
 from sparkfsm.options.declarations import Options
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
-from sparkfsm.spark.arrow import spark_schema
+from sparkfsm.spark.arrow import spark_schema, to_frame
 from sparkfsm.spark.files import absolute, write_file
 from sparkfsm.spark.session import Engine
 from sparkfsm.system.progress import Progress
@@ -105,6 +105,10 @@ class Workspace:
         now = self.options_of(stage).items()
         return recorded is not None and all(recorded.get(name, DECLARED[name].default) == value for name, value in now)
 
+    def begin(self, stage: Stage) -> None:
+        if record := self.record(stage.name):
+            self.write_json(f"stages/{stage.name}.json", record | {"begun_again": True})
+
     def commit(self, stage: Stage, record: StageRecord) -> None:
         outputs = {}
         for name in stage.writes:
@@ -117,17 +121,29 @@ class Workspace:
         return DeltaTable(table, f"{self.path}/tables/{table.name}", self.engine)
 
     def output(self, table: Table) -> TableVersion | None:
-        """Version and stamp of the table as its stage last finished it, if that is still there."""
-        found: TableVersion | None = (self.record(WRITER_OF[table.name].name) or {}).get("outputs", {}).get(table.name)
-        return found if found and self.delta(table).stamp(found["version"]) == found["stamp"] else None
+        """Version and stamp of the table as its stage last finished it, if those rows are still there."""
+        return self._finished(table)[0]
+
+    def _finished(self, table: Table) -> tuple[TableVersion, int] | tuple[None, None]:
+        """With the version that now holds the rows."""
+        record = self.record(WRITER_OF[table.name].name) or {}
+        if found := record.get("outputs", {}).get(table.name):
+            version = self.delta(table).holding(found["version"], found["stamp"], record.get("begun_again", False))
+            if version is not None:
+                return found, version
+        return None, None
+
+    def is_settled(self, table: Table) -> bool:
+        """Whether the table is finished, and no stage has written to it since."""
+        version = self._finished(table)[1]
+        return version is not None and version == self.delta(table).latest_version()
 
     def _version(self, table: Table) -> int:
         # A run that makes no model writes this table too, and has no record of an export.
-        if table is LEFT_OUT and (latest := self.delta(table).latest_version()) is not None:
-            return latest
-        if (found := self.output(table)) is None:
+        version = self.delta(table).latest_version() if table is LEFT_OUT else self._finished(table)[1]
+        if version is None:
             raise InputError(f"The table {table.name} is missing. jobs/{WRITER_OF[table.name].name}.py makes it.")
-        return int(found["version"])
+        return version
 
     def read(self, table: Table) -> "DataFrame":
         if self._predates(table):
@@ -181,7 +197,7 @@ class Workspace:
             self._collected[table.name, self.delta(table).latest_version() or 0, ()] = whole
 
     def frame(self, rows: pa.Table) -> "DataFrame":
-        return self.engine.spark.createDataFrame(rows)
+        return cast("DataFrame", to_frame(self.engine.spark, rows))
 
     def counted(self, function: Callable[..., Iterable[Any]], total: int, unit: str) -> Callable[..., Iterable[Any]]:
         """The function, with each record that it gives on an executor counted in the progress."""

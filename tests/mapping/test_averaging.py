@@ -9,17 +9,19 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.averaging import differences
 from sparkfsm.mapping.averaging.motions import LocalPoses
 from sparkfsm.mapping.averaging.poses import average_motions
+from sparkfsm.mapping.averaging.rotations import _logarithms
 from sparkfsm.mapping.averaging.scales import average_scales
-from sparkfsm.numerics import linear
+from sparkfsm.numerics import linear, threads
 from sparkfsm.options.declarations import AveragingOptions, ClusterOptions
 
 
-@pytest.mark.parametrize("solver", ["as installed", "SciPy", "one factor for all steps"])
+@pytest.mark.parametrize("solver", ["as installed", "SciPy", "as for a city"])
 def test_averaging_outvotes_wild_local_poses(flight, solver, monkeypatch):
     if solver == "SciPy":
         monkeypatch.setattr(linear, "cholmod", None)
-    if solver == "one factor for all steps":
-        monkeypatch.setattr(differences, "_REFACTOR_UP_TO", 0)
+    if solver == "as for a city":
+        monkeypatch.setattr(differences, "_FACTOR_UP_TO", 0)
+        monkeypatch.setattr(threads, "_ROWS", 500)
     rng, centers = np.random.default_rng(0), 30 * field(1500)
     rotations = Rotation.random(1500, rng)
     local = noisy_local_poses(cluster(graph_of(centers / 30), ClusterOptions(40))[1], rotations, centers, rng)
@@ -38,3 +40,9 @@ def test_a_false_joint_in_a_local_model_does_not_spoil_its_scale():
     poses = np.repeat([0, 1], 36), np.tile(np.arange(36), 2), np.tile(np.eye(3), (72, 1, 1)), np.r_[centers, shifted]
     scales, groups = average_scales(LocalPoses(*poses, None, None, None), 10)
     assert scales[0] / scales[1] == pytest.approx(3) and groups[0] == groups[1]
+
+
+@pytest.mark.parametrize("angle", [0, 1e-9, 0.3, 2.6, 2.8, np.pi - 1e-6])
+def test_the_logarithm_of_a_rotation_at_any_angle(angle):
+    axes = Rotation.random(20, rng=0).apply([0, 0, 1.0])
+    np.testing.assert_allclose(_logarithms(Rotation.from_rotvec(angle * axes).as_matrix()), angle * axes, atol=1e-9)

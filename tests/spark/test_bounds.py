@@ -2,11 +2,13 @@
 
 import numpy as np
 import pyarrow as pa
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pyspark import TaskContext
 from pyspark.sql.classic.dataframe import DataFrame
 
-from sparkfsm.spark import blocks, spread
+from sparkfsm.spark import arrow, blocks, spread
 from sparkfsm.spark.session import Engine
 from sparkfsm.workspace import delta
 from sparkfsm.workspace.schemas import PAIRS
@@ -41,3 +43,20 @@ def test_blocks_get_their_own_messages_and_come_back_in_order_a_few_at_a_time(sp
     sums = blocks.BlocksOnSpark.gather(frame, 5, lambda rows: sum(row.value for row in rows), lambda item: np.zeros(1))
     mixed = sums.map(lambda own, doubled, sent: (own, doubled, sent), sums.map(lambda own: 2 * own).keep(), str)
     assert list(mixed.collect()) == [(key, (key + 1, 2 * key + 2, str(key))) for key in (0, 1, 3, 4)]
+
+
+@pytest.mark.parametrize("count", [0, 1, 1000])
+def test_a_drivers_rows_travel_in_small_batches(spark, monkeypatch, count):
+    monkeypatch.setattr(arrow, "_BATCH_BYTES", 800)
+    sent, create = [], spark.createDataFrame
+    monkeypatch.setattr(spark, "createDataFrame", lambda rows: sent.extend(rows.to_batches()) or create(rows))
+    rows = pa.table({"n": np.arange(count)})
+    assert arrow.to_frame(spark, rows).toArrow()["n"].to_pylist() == list(range(count))
+    assert sum(len(batch) for batch in sent if batch.nbytes <= 800) == count
+
+
+def test_a_drivers_items_are_worked_on_by_executors_and_keep_their_order(spark, monkeypatch):
+    monkeypatch.setattr(blocks, "_ITEMS_PER_TASK", 2)
+    on_spark = blocks.BlocksOnSpark(spark, spark.sparkContext.parallelize([0], 1), {})
+    found = on_spark.spread(lambda n: (n * n, TaskContext.get().partitionId()), list(range(6)))
+    assert found == [(n * n, n // 2) for n in range(6)]

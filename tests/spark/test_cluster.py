@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import sys
 import sysconfig
 import tarfile
@@ -152,6 +153,12 @@ def test_a_run_that_is_stopped_and_then_killed_again_and_again_ends_with_the_sam
     assert "Traceback" not in stopped.output
     hit = faults.kill_runs(photos, tmp_path / "work", [("clusters", 0.3), ("local", 0.5), ("adjust", 1.0)])
     assert len(hit) == 3 and shift(tmp_path / "work", reference) < SAME
+
+
+def test_sigterm_ends_a_run_with_one_line(photos, tmp_path):
+    stopped = faults.interrupt(photos, tmp_path / "work", signal.SIGTERM)
+    assert stopped.status == 143 and stopped.last_line.startswith("Stopped.")
+    assert "Traceback" not in stopped.output and "SIGTERM" not in stopped.output
 
 
 def test_the_adjustment_outlives_an_executor(photos, unadjusted, reference):

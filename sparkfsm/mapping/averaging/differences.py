@@ -3,41 +3,49 @@
 Rotations (once linearised), log-scales and positions are all this problem. Reweighting makes it robust.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.numerics.graphs import components
 from sparkfsm.numerics.linear import Operator, Sparse, conjugate_gradients, factorize
+from sparkfsm.numerics.multigrid import two_level
+from sparkfsm.numerics.threads import product_with
 
-_REFACTOR_UP_TO = 20_000  # nodes; a larger graph keeps its first factor, as a preconditioner
+_FACTOR_UP_TO = 20_000  # nodes; past that, a factor for each step costs more than conjugate gradients
+_STEP_TOLERANCE, _START_TOLERANCE = 0.02, 1e-5  # the next step of reweighting corrects what a step leaves
+_MAX_ITERATIONS = 100
 
 
 class DifferenceSolver:
-    def __init__(self, nodes: int, first: Ints, second: Ints) -> None:
+    def __init__(self, nodes: int, first: Ints, second: Ints, on_step: Callable[[], object] = int) -> None:
         edges = np.tile(np.arange(len(first)), 2)
         signs = np.repeat([-1.0, 1.0], len(first))
         self.incidence = sparse.csr_matrix((signs, (edges, np.r_[first, second])), shape=(len(first), nodes))
         self._pinned = sparse.diags((components(nodes, first, second) == np.arange(nodes)).astype(float))
-        self._factor: Operator | None = None
+        self._on_step = on_step
 
-    def solve(self, differences: Floats, weights: Floats) -> Floats:
+    def solve(self, differences: Floats, weights: Floats, tolerance: float = _STEP_TOLERANCE) -> Floats:
         """The x (nodes, d) that minimises Σ w ‖x_second − x_first − difference‖², zero at one node a component."""
-        if self._factor is None or self.incidence.shape[1] <= _REFACTOR_UP_TO:
+        self._on_step()
+        if self.incidence.shape[1] <= _FACTOR_UP_TO:
             return self.factored(weights)(differences)
         weighted, laplacian = self._system(weights)
-        return conjugate_gradients(laplacian.dot, weighted @ differences, self._factor, 0.02, 8)
+        times = product_with(laplacian)
+        precondition = two_level(laplacian, times)
+        return conjugate_gradients(times, weighted @ differences, precondition, tolerance, _MAX_ITERATIONS)
 
     def factored(self, weights: Floats) -> Operator:
-        """`solve` for many differences with the same weights."""
+        """An exact `solve`, for many differences with the same weights."""
         weighted, laplacian = self._system(weights)
-        self._factor = None  # a city's factor should not be held twice
-        factor = self._factor = factorize(laplacian)
+        factor = factorize(laplacian)
         return lambda differences: factor(weighted @ differences)
 
     def solve_l1(self, differences: Floats, weights: Floats, steps: int, start: Floats | None = None) -> Floats:
         """As `solve`, for Σ w ‖x_second − x_first − difference‖."""
-        x = self.solve(differences, weights) if start is None else start
+        x = self.solve(differences, weights, _START_TOLERANCE) if start is None else start
         for _ in range(steps):
             residuals = differences - self.incidence @ x
             x = x + self.solve(residuals, weights * l1_weights(np.linalg.norm(residuals, axis=1)))

@@ -1,18 +1,21 @@
 """Motion averaging (paper 4.3): the local models are brought into one frame."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.averaging.motions import LocalPoses, relative_motions
-from sparkfsm.mapping.averaging.rotations import average_rotations
+from sparkfsm.mapping.averaging.rotations import ROTATION_STEPS, average_rotations
 from sparkfsm.mapping.averaging.scales import average_scales
-from sparkfsm.mapping.averaging.translations import average_translations
+from sparkfsm.mapping.averaging.translations import TRANSLATION_STEPS, average_translations
 from sparkfsm.mapping.local.lenses import agreed_lenses
 from sparkfsm.numerics.arrays import Flags, Ints
 from sparkfsm.numerics.graphs import components
 from sparkfsm.options.declarations import AveragingOptions
+
+MAX_STEPS = ROTATION_STEPS + TRANSLATION_STEPS
 
 
 @dataclass(frozen=True)
@@ -22,16 +25,18 @@ class Averaged:
     dropped_motions: int
 
 
-def average_motions(local: LocalPoses, scene: Scene, options: AveragingOptions) -> Averaged:
+def average_motions(
+    local: LocalPoses, scene: Scene, options: AveragingOptions, on_step: Callable[[], object] = int
+) -> Averaged:
     """Local models that nothing ties together end as separate models."""
     measured = len(local.pairs)
     everything = relative_motions(local, np.ones(len(local.views), bool))
-    rotations, agreeing = average_rotations(len(scene), everything, options.max_rotation_error_deg)
+    rotations, agreeing = average_rotations(len(scene), everything, options.max_rotation_error_deg, on_step)
     del everything
     local = _split_at(local, ~agreeing)
     scales, rigid_groups = average_scales(local, options.max_rotation_error_deg)
     motions = relative_motions(local, _in_largest_group(local, rigid_groups, len(scene)))
-    centers = average_translations(motions, rotations, scales)
+    centers = average_translations(motions, rotations, scales, on_step)
 
     views = np.unique(np.r_[motions.first, motions.second])
     models = components(len(scene), motions.first, motions.second)

@@ -3,6 +3,8 @@
 With R_i ← R_i exp(ω_i), a motion M asks for ω_second − ω_first = log(R_secondᵀ M R_first).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import csgraph
 from scipy.spatial.transform import Rotation
@@ -11,17 +13,20 @@ from sparkfsm.mapping.averaging.differences import DifferenceSolver, l1_weights
 from sparkfsm.mapping.averaging.motions import Motions
 from sparkfsm.numerics.arrays import Flags, Floats, Rotations
 from sparkfsm.numerics.graphs import adjacency, components, strongest_forest
+from sparkfsm.numerics.threads import by_rows
 
-_L1_STEPS, _MAX_STEPS = 6, 15  # ℓ1 only has to come near enough for a loss that is not convex
+_L1_STEPS, ROTATION_STEPS = 6, 15  # ℓ1 only has to come near enough for a loss that is not convex
 _LOSS_SCALE = np.radians(5.0)  # Chatterjee and Govindu's
 _SMALL_STEP = 1e-5  # radians
 
 
-def average_rotations(views: int, motions: Motions, max_error_deg: float) -> tuple[Rotations, Flags]:
+def average_rotations(
+    views: int, motions: Motions, max_error_deg: float, on_step: Callable[[], object]
+) -> tuple[Rotations, Flags]:
     """cam_from_world (views, 3, 3), and flags on the motions that agree with it."""
     rotations = _chain_along_tree(views, motions)
-    solver = DifferenceSolver(views, motions.first, motions.second)
-    for step in range(_MAX_STEPS):
+    solver = DifferenceSolver(views, motions.first, motions.second, on_step)
+    for step in range(ROTATION_STEPS):
         residuals = _residuals(rotations, motions)
         errors = np.linalg.norm(residuals, axis=1)
         if step < _L1_STEPS:
@@ -37,8 +42,21 @@ def average_rotations(views: int, motions: Motions, max_error_deg: float) -> tup
 
 
 def _residuals(rotations: Rotations, motions: Motions) -> Floats:
-    gaps = rotations[motions.second].transpose(0, 2, 1) @ motions.second_from_first @ rotations[motions.first]
-    return np.asarray(Rotation.from_matrix(gaps, assume_valid=True).as_rotvec())
+    def of(rows: slice) -> Floats:
+        first, second = rotations[motions.first[rows]], rotations[motions.second[rows]]
+        return _logarithms(second.transpose(0, 2, 1) @ motions.second_from_first[rows] @ first)
+
+    return by_rows(of, len(motions))
+
+
+def _logarithms(rotations: Rotations) -> Floats:
+    """Rotation vectors. SciPy's holds the GIL, so it gets only those near a half turn, where the sine shows no axis."""
+    sines = (rotations[:, [2, 0, 1], [1, 2, 0]] - rotations[:, [1, 2, 0], [2, 0, 1]]) / 2
+    sine, cosine = np.linalg.norm(sines, axis=1), (np.einsum("nii->n", rotations) - 1) / 2
+    vectors = sines * (np.arctan2(sine, cosine) / np.maximum(sine, 1e-300))[:, None]
+    if (far := cosine < -0.9).any():
+        vectors[far] = Rotation.from_matrix(rotations[far], assume_valid=True).as_rotvec()
+    return np.asarray(vectors)
 
 
 def _chain_along_tree(views: int, motions: Motions) -> Rotations:

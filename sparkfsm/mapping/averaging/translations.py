@@ -1,5 +1,7 @@
 """Translation averaging: camera centres in ℓ1, and a last correction of each local model's scale α."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sparkfsm.mapping.averaging.differences import DifferenceSolver, l1_weights
@@ -8,15 +10,18 @@ from sparkfsm.numerics.arrays import Floats, Ints, Positions, Rotations
 from sparkfsm.numerics.linear import conjugate_gradients
 
 _FIRST_STEPS, _LAST_STEPS = 9, 4  # of reweighting, before and after the scales are corrected
+TRANSLATION_STEPS = 1 + _FIRST_STEPS + 1 + _LAST_STEPS
 _SCALE_STEPS, _SCALE_DAMPING = 20, 1e-5  # the damping holds the one scale that is free
 
 
-def average_translations(motions: Motions, rotations: Rotations, scales: Floats) -> Positions:
+def average_translations(
+    motions: Motions, rotations: Rotations, scales: Floats, on_step: Callable[[], object]
+) -> Positions:
     """The centres that minimise Σ ‖c_second − c_first − α_k Rᵀ t‖, with each baseline t turned into the world."""
     ends = enumerate((motions.first, motions.second))
     turned = sum(np.einsum("nji,nj->ni", rotations[views], motions.baselines[:, end]) for end, views in ends) / 2
     baselines = scales[motions.models, None] * turned
-    solver = DifferenceSolver(len(rotations), motions.first, motions.second)
+    solver = DifferenceSolver(len(rotations), motions.first, motions.second, on_step)
     centers = solver.solve_l1(baselines, motions.weights, _FIRST_STEPS)
     fitted = solver.incidence @ centers
     weights = motions.weights * l1_weights(np.linalg.norm(baselines - fitted, axis=1))

@@ -1,5 +1,6 @@
 """Graph division (paper 3.2.2, step 1): bisect each component until its parts are small. These are the leaves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +39,9 @@ class ClusterTree:
         return nodes
 
 
-def divide(graph: CameraGraph, components: Ints, options: ClusterOptions) -> ClusterTree:
+def divide(
+    graph: CameraGraph, components: Ints, options: ClusterOptions, on_leaf: Callable[[int], object] = int
+) -> ClusterTree:
     """Leaves stay below the size limit by what expansion will add, so one pass meets both of the paper's rules."""
     leaf_size = min(int(options.max_size / (1 + 0.85 * options.completeness)), options.max_size - 2)
     # METIS cuts a little unevenly, and a leaf just over its size would be cut into two of half that.
@@ -53,6 +56,7 @@ def divide(graph: CameraGraph, components: Ints, options: ClusterOptions) -> Clu
         nodes.append((parent, depth, len(views)))
         if inside is None or parts == 1:
             leaves[views] = node
+            on_leaf(len(views))
             return
         for half, share in zip(_bisect(inside, parts), (parts // 2, parts - parts // 2), strict=True):
             add_subtree(views[half], inside[half][:, half], share, node, depth + 1)

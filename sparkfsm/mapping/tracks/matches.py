@@ -8,7 +8,7 @@ import numpy as np
 from sparkfsm.numerics.arrays import Flags, Ints
 from sparkfsm.numerics.ragged import ranges, starts_of
 
-CLOSED = np.iinfo(np.int8).max
+NEVER = np.iinfo(np.int16).max  # a level
 
 
 def keys_of(image_ids: Ints | int, keypoints: Ints) -> Ints:
@@ -21,20 +21,20 @@ class Fragments:
 
     keys: Ints  # (K,)
     labels: Ints  # (K,) the smallest key of its track
-    open_until: Ints  # (K,) int8: the least tree depth with a match that touches the track, or CLOSED
+    awaited: Ints  # (K,) int16: a level with a match that touches the track, or NEVER
 
     @staticmethod
-    def awaiting(keys: Ints, depths: Ints) -> "Fragments":
-        """Single keypoints, which matches at these depths will touch."""
-        return Fragments(keys, keys, depths.astype(np.int8))
+    def awaiting(keys: Ints, levels: Ints) -> "Fragments":
+        """Single keypoints, which matches at these levels will touch."""
+        return Fragments(keys, keys, levels.astype(np.int16))
 
     @staticmethod
     def join(parts: Sequence["Fragments"]) -> "Fragments":
-        parts = [Fragments.awaiting(np.empty(0, np.int64), np.empty(0, np.int8)), *parts]
+        parts = [Fragments.awaiting(np.empty(0, np.int64), np.empty(0, np.int16)), *parts]
         return Fragments(*(np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(Fragments)))
 
-    def take(self, rows: Flags) -> "Fragments":
-        return Fragments(self.keys[rows], self.labels[rows], self.open_until[rows])
+    def take(self, rows: Flags | Ints) -> "Fragments":
+        return Fragments(self.keys[rows], self.labels[rows], self.awaited[rows])
 
 
 @dataclass(frozen=True)

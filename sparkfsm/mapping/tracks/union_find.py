@@ -1,18 +1,18 @@
 """Union-find at one node of the cluster tree.
 
-A track goes up to the parent only while a match higher in the tree touches it. The others are finished here.
+A track goes up only while a match higher in the tree touches it. The others are finished here.
 """
 
 import numpy as np
 
-from sparkfsm.mapping.tracks.matches import CLOSED, Fragments, Matches
+from sparkfsm.mapping.tracks.matches import NEVER, Fragments, Matches
 from sparkfsm.numerics.arrays import Flags, Ints
 from sparkfsm.numerics.kernels import kernel, subkernel
 from sparkfsm.numerics.ragged import starts_of
 
 
-def merge(below: Fragments, matches: Matches, depth: int) -> tuple[Fragments, Fragments]:
-    """Joins the fragments by this node's matches. Returns the finished tracks, and those that go up."""
+def merge(below: Fragments, matches: Matches, level: int) -> tuple[Fragments, Fragments, Ints]:
+    """Joins the fragments by this task's matches. Returns the finished tracks, the open ones, and their next levels."""
     keys, nodes = np.unique(
         np.r_[below.keys, below.labels, matches.strongest_first().keys().ravel()], return_inverse=True
     )
@@ -26,11 +26,13 @@ def merge(below: Fragments, matches: Matches, depth: int) -> tuple[Fragments, Fr
     confirmed = _confirmed(starts_of(np.bincount(sources, minlength=len(keys))), sources, targets)
     _unite(roots, keys >> 32, np.concatenate([ends[confirmed], ends[~confirmed]]))
 
-    open_until = np.full(len(keys), CLOSED, np.int8)
-    np.minimum.at(open_until, roots[listed], below.open_until)
-    tracks = Fragments(keys, keys[roots], open_until[roots])
-    goes_up = tracks.open_until < depth
-    return tracks.take(~goes_up & (np.bincount(roots)[roots] > 1)), tracks.take(goes_up)
+    later = (below.awaited > level) & (below.awaited != NEVER)
+    waiting, levels = np.divmod(np.unique(roots[listed[later]] * NEVER + below.awaited[later]), NEVER)
+    next_levels = np.full(len(keys), NEVER)
+    np.minimum.at(next_levels, waiting, levels)
+    tracks, goes_up = Fragments(keys, keys[roots], np.full(len(keys), NEVER, np.int16)), next_levels[roots] != NEVER
+    rising = Fragments.join([tracks.take(goes_up), Fragments.awaiting(keys[waiting], levels)])
+    return tracks.take(~goes_up & (np.bincount(roots)[roots] > 1)), rising, next_levels[np.r_[roots[goes_up], waiting]]
 
 
 @kernel
