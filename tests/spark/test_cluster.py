@@ -141,7 +141,9 @@ def test_executors_without_a_home_run_from_an_archive_with_jars_from_a_folder(ph
     offline = {"SPARKFSM_JARS": str(tmp_path / "jars"), "SPARKFSM_MAVEN_REPOSITORY": (tmp_path / "none").as_uri()}
     finish([*command, "--until", "features"], offline | {"PYTHONPATH": ""})
     prefixes, homes = zip(*map(str.split, marks.read_text().splitlines()), strict=True)
-    assert len(set(prefixes)) == 2 and set(homes) == {os.devnull}
+    # Which executors get the few tasks is the scheduler's choice. Each has its own copy, under its number.
+    assert {Path(prefix).parts[-2:] for prefix in prefixes} <= {("0", "environment"), ("1", "environment")}
+    assert set(homes) == {os.devnull}
     assert stored(tmp_path / "work/tables/features", "descriptors") == stored(
         reference / "tables/features", "descriptors"
     )
