@@ -78,7 +78,7 @@ class Bench:
 
 
 def watch(command: Sequence[str]) -> tuple[float, list[Sample]]:
-    """Wall seconds, and two samples a second."""
+    """Wall seconds, and a sample every two. Each walks the page tables, which takes a core about 60 ms."""
     started, samples = time.time(), []
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         while True:
@@ -92,7 +92,7 @@ def watch(command: Sequence[str]) -> tuple[float, list[Sample]]:
                 driver = sum(map(_own_mb, own))
                 samples.append(Sample(time.time(), driver, max(workers, default=0), driver + sum(workers), read))
             with suppress(subprocess.TimeoutExpired):
-                errors = process.communicate(timeout=0.5)[1]
+                errors = process.communicate(timeout=2)[1]
                 break
     if process.returncode:
         raise SystemExit(f"{' '.join(command)} failed:\n{errors[-2000:]}")

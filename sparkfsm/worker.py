@@ -8,6 +8,8 @@ import gc
 import importlib.util
 import os
 import sys
+from collections.abc import Callable
+from functools import partial
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -17,6 +19,12 @@ def _keep_freed_memory() -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 512 * 2**20)
+
+
+def _frozen(task: Callable[..., int], *arguments: object) -> int:
+    """A worker collects garbage after each task. Going through all that earlier tasks loaded would take 70 ms."""
+    gc.freeze()
+    return task(*arguments)
 
 
 def main() -> None:
@@ -30,15 +38,13 @@ def main() -> None:
     if importlib.util.find_spec("pyspark") is None:
         sys.path[:] = with_archives
 
-    from pyspark.daemon import manager
+    from pyspark import daemon
 
     # Workers are forked from here, so they share one import of the large libraries.
     for module in "pandas", "sparkfsm.stages.adjust":
         importlib.import_module(module)
-    # A worker collects garbage after each task. Going through the libraries would take 70 ms, and copy their pages.
-    gc.freeze()
-
-    manager()
+    daemon.worker = partial(_frozen, daemon.worker)
+    daemon.manager()
 
 
 if __name__ == "__main__":

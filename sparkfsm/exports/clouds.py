@@ -20,7 +20,7 @@ _LAS_RANGE = 2e9  # of its 32-bit coordinates
 def _blocks(workspace: Workspace, model: int) -> Iterator[StoredPoints]:
     rows, tasks = cloud_rows(workspace, model).withColumn("key", sql.col("cluster_id")), cluster_tasks(workspace)
     messages = map_groups(rows, tasks, lambda key, some: [message(key, each) for each in stored_points(some)], MESSAGES)
-    return (points for _, points in stream(messages, tasks))
+    return (points for _, points in stream(messages))
 
 
 def write_ply(workspace: Workspace, target: Target) -> None:

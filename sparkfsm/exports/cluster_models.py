@@ -32,7 +32,7 @@ def write(workspace: Workspace, target: Target) -> None:
         points, shared(spark, partial(_share_out, members[np.argsort(members[:, 1])].T.copy())), MESSAGES
     )
     models = map_groups(shares, tasks, shared(spark, partial(_encode, scene, image_names(workspace, scene))), MESSAGES)
-    for cluster, (name, data) in stream(models, tasks):
+    for cluster, (name, data) in stream(models):
         write_file(target.files, f"{target.path}/{cluster}/{name}", data)
 
 

@@ -81,7 +81,7 @@ def _pieces(
     sent = map_batches(points, shared(spark, partial(_encode_points, scene.image_ids, clusters)), MESSAGES)
     features = by_own_cluster(workspace, workspace.read(FEATURES).select("image_id", "pixels"))
     encode, tasks = partial(_encode_images, scene, image_names(workspace, scene), change), cluster_tasks(workspace)
-    return stream(map_groups(union(sent, features), tasks, shared(spark, encode), MESSAGES), tasks)
+    return stream(map_groups(union(sent, features), tasks, shared(spark, encode), MESSAGES))
 
 
 def point_records(points: StoredPoints) -> bytes:

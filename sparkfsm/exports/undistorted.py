@@ -83,7 +83,7 @@ def _write_photos(workspace: Workspace, target: Target) -> Undistorted:
     tasks = chunks(np.argsort(scene.camera_rows, kind="stable").tolist(), *_PHOTOS_PER_TASK)
     undistort = shared(engine.spark, partial(_undistort, plan, engine.files(workspace.input), workspace.input, target))
     work = workspace.counted(undistort, len(scene), "photos")
-    for view, data in stream(map_items(engine.spark, tasks, work, MESSAGES), len(tasks)):
+    for view, data in stream(map_items(engine.spark, tasks, work, MESSAGES)):
         if data is not None:
             write_file(target.files, f"{target.path}/images/{plan.flat_names[view]}", data)
     return plan

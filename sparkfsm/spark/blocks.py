@@ -12,12 +12,11 @@ from pyspark import RDD, StorageLevel
 from pyspark.serializers import BatchedSerializer, CPickleSerializer
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
-from pyspark.util import _load_from_socket
 
 from sparkfsm.geometry.blocks import Blocks, Send
 from sparkfsm.numerics.arrays import Ints, ceil_div
-from sparkfsm.spark.arrow import spark_schema
-from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, payloads
+from sparkfsm.spark.arrow import Rows, spark_schema
+from sparkfsm.spark.spread import MESSAGES, Record, as_batches, in_turns, map_batches, message, payloads
 from sparkfsm.system.isolation import one_quiet_thread
 
 Item = TypeVar("Item")
@@ -35,14 +34,11 @@ class BlocksOnSpark(Blocks[Item]):
 
     @staticmethod
     def gather(
-        frame: DataFrame, count: int, make: Callable[[list[Any]], Item], views_of: Callable[[Item], Ints]
+        frame: DataFrame, count: int, make: Callable[[Rows], Item], views_of: Callable[[Item], Ints]
     ) -> "BlocksOnSpark[Item]":
         """A kept block from the rows of each `key` below `count`."""
-
-        def gathered(rows: Iterable[Any]) -> list[Item | None]:
-            return [make(rows) if (rows := list(rows)) else None]
-
-        items = frame.repartitionById(count, sql.col("key")).rdd.mapPartitions(gathered)
+        batches, read = as_batches(frame.repartitionById(count, sql.col("key")))
+        items = batches.mapPartitions(lambda some: [make(rows) if len(rows := read(some)) else None])
         blocks = BlocksOnSpark[Item](frame.sparkSession, items, {}).keep()
         blocks.views = dict(blocks.map(views_of).collect())
         return blocks
@@ -58,19 +54,7 @@ class BlocksOnSpark(Blocks[Item]):
         return self._spark.sparkContext.parallelize([send(n) if n in self.views else None for n in range(count)], count)
 
     def collect(self) -> Iterator[tuple[int, Item]]:
-        items, context = self._items, self._spark.sparkContext
-        numbers, was_kept = list(range(items.getNumPartitions())), items.is_cached
-        if len(numbers) > _AT_A_TIME:
-            self.keep()
-            items._jrdd.count()  # one job makes them all, on every core that there is
-        for start in numbers[::_AT_A_TIME]:
-            some = numbers[start : start + _AT_A_TIME]
-            # `SparkContext.runJob` would pass each item through one more Python worker.
-            served = context._jvm.PythonRDD.runJob(context._jsc.sc(), items._jrdd, some)  # type: ignore[union-attr]
-            found = list(_load_from_socket(served, _ONE_BY_ONE))
-            yield from ((number, item) for number, item in zip(some, found, strict=True) if item is not None)
-        if not was_kept:
-            self.release()
+        return ((number, item) for number, item in enumerate(in_turns(self._items, _AT_A_TIME)) if item is not None)
 
     def spread(self, function: Callable[[Any], Result], items: list[Any]) -> list[Result]:
         if len(items) <= _ITEMS_PER_TASK:

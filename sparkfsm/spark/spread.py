@@ -7,10 +7,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
-from pyspark import Broadcast, StorageLevel
+from pyspark import RDD, Broadcast, StorageLevel
+from pyspark.serializers import NoOpSerializer
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
+from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
+from pyspark.util import _load_from_socket
 
 from sparkfsm.numerics.arrays import ceil_div
 from sparkfsm.numerics.ragged import segment_starts
@@ -93,16 +96,36 @@ def _call_shared(function: "Broadcast[Callable[..., Item]]", *arguments: object)
     return function.value(*arguments)
 
 
-def stream(frame: DataFrame, tasks: int) -> Iterator[tuple[int, Any]]:
-    """Keys and items of messages. Computed in parallel; the driver holds those of a few tasks at most."""
-    if tasks <= _COLLECT_UP_TO:
-        rows = frame.toArrow()
+def as_batches(frame: DataFrame) -> "tuple[RDD[bytes], Callable[[Iterable[bytes]], pa.Table]]":
+    """Serialised Arrow batches, and what reads them. `frame.rdd` would pass each binary cell through a string."""
+    batches, context = frame._jdf.toArrowBatchRdd().toJavaRDD(), frame.sparkSession.sparkContext
+    return RDD(batches, context, NoOpSerializer()), partial(_read_batches, to_arrow_schema(frame.schema))
+
+
+def _read_batches(schema: pa.Schema, batches: Iterable[bytes]) -> pa.Table:
+    return pa.Table.from_batches([pa.ipc.read_record_batch(pa.py_buffer(each), schema) for each in batches], schema)
+
+
+def in_turns(items: "RDD[Item]", at_a_time: int) -> Iterator[Item]:
+    """All, in order. They are computed in parallel, and the driver holds so many partitions at a time."""
+    context: Any = items.context
+    numbers, was_kept = list(range(items.getNumPartitions())), items.is_cached
+    if len(numbers) > at_a_time:
+        items.persist(StorageLevel.MEMORY_AND_DISK)._jrdd.count()  # one job makes them all, on every core
+    for start in numbers[::at_a_time]:
+        # `SparkContext.runJob` would pass each item through one more Python worker.
+        served = context._jvm.PythonRDD.runJob(context._jsc.sc(), items._jrdd, numbers[start : start + at_a_time])
+        yield from list(_load_from_socket(served, items._jrdd_deserializer))
+    if items.is_cached and not was_kept:
+        items.unpersist()
+
+
+def stream(frame: DataFrame) -> Iterator[tuple[int, Any]]:
+    """Keys and items of messages."""
+    batches, read = as_batches(frame)
+    for batch in in_turns(batches, _COLLECT_UP_TO):
+        rows = read([batch])
         yield from zip(rows["key"].to_pylist(), payloads(rows), strict=True)
-        return
-    keep(frame).count()
-    for row in frame.toLocalIterator(prefetchPartitions=True):
-        yield row.key, pickle.loads(row.payload)
-    frame.unpersist()
 
 
 def _whole_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:

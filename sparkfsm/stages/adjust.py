@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
 
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.passes import State, move_points, point_models, refine
@@ -30,9 +29,7 @@ def run(workspace: Workspace) -> Summary:
         workspace.options,
     )
     rows = workspace.read(schemas.INITIAL_POINTS).withColumnRenamed("cluster_id", "key")
-    initial = scenes.gather_blocks(
-        workspace, rows, lambda rows: scenes.triangulation_from(pa.Table.from_pylist([rows[0].asDict()]))
-    )
+    initial = scenes.gather_blocks(workspace, rows, scenes.triangulation_from)
     first_points = initial.map(Triangulation.points).keep()
     solver = choose_solver(first_points, scene, options.adjust)
     first_points.release()

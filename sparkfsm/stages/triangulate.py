@@ -1,8 +1,6 @@
 """Points for each independent cluster, from the averaged poses. Left-over images are registered against them."""
 
-import pickle
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +9,7 @@ from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import Rows, from_columns, unpack_all
 from sparkfsm.spark.blocks import BlocksOnSpark
-from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message
+from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, payloads
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
 from sparkfsm.workspace import scenes
 from sparkfsm.workspace.schemas import AVERAGED_POSES, INITIAL_POINTS, INITIAL_POSES, TRACKS
@@ -43,5 +41,5 @@ def _to_owners(rows: Rows) -> Iterator[Record]:
         yield message(owner, observations.take(some))
 
 
-def _gather(rows: list[Any]) -> Triangulation:
-    return Triangulation.without_points(Observations.by_track([pickle.loads(row.payload) for row in rows]))
+def _gather(rows: Rows) -> Triangulation:
+    return Triangulation.without_points(Observations.by_track(payloads(rows)))

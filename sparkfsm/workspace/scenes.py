@@ -137,7 +137,7 @@ def by_own_cluster(workspace: Workspace, frame: DataFrame) -> DataFrame:
 
 
 def gather_blocks(
-    workspace: Workspace, frame: DataFrame, make: Callable[[list[Any]], Triangulation]
+    workspace: Workspace, frame: DataFrame, make: Callable[[Rows], Triangulation]
 ) -> BlocksOnSpark[Triangulation]:
     """A block from the rows of each `key`, which is an independent cluster."""
     image_ids = column(used_images(workspace), "image_id")

@@ -1,12 +1,14 @@
 """What travels or is collected has a bounded size: each test lowers a bound, and runs a small case past it."""
 
+import gc
+import os
+
 import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pyspark import TaskContext
-from pyspark.sql.classic.dataframe import DataFrame
 
 from sparkfsm.spark import arrow, blocks, spread
 from sparkfsm.spark.session import Engine
@@ -33,14 +35,17 @@ def test_a_drivers_table_is_written_by_several_tasks(spark, tmp_path, monkeypatc
 
 def test_a_stream_of_many_tasks_is_never_collected_whole(spark, monkeypatch):
     frame = spread.map_items(spark, list(range(5)), lambda n: [spread.message(n, n * n)], spread.MESSAGES)
-    monkeypatch.setattr(DataFrame, "toArrow", None)
-    assert list(spread.stream(frame, 5)) == [(n, n * n) for n in range(5)]
+    turns, load = [], spread._load_from_socket
+    monkeypatch.setattr(spread, "_COLLECT_UP_TO", 2)
+    monkeypatch.setattr(spread, "_load_from_socket", lambda *given: turns.append(list(load(*given))) or turns[-1])
+    assert list(spread.stream(frame)) == [(n, n * n) for n in range(5)]
+    assert list(map(len, turns)) == [2, 2, 1]
 
 
 def test_blocks_get_their_own_messages_and_come_back_in_order_a_few_at_a_time(spark, monkeypatch):
     monkeypatch.setattr(blocks, "_AT_A_TIME", 2)
     frame = spark.createDataFrame([(key, value) for key in (0, 1, 3, 4) for value in (1, key)], "key int, value int")
-    sums = blocks.BlocksOnSpark.gather(frame, 5, lambda rows: sum(row.value for row in rows), lambda item: np.zeros(1))
+    sums = blocks.BlocksOnSpark.gather(frame, 5, lambda rows: sum(rows["value"].to_pylist()), lambda item: np.zeros(1))
     mixed = sums.map(lambda own, doubled, sent: (own, doubled, sent), sums.map(lambda own: 2 * own).keep(), str)
     assert list(mixed.collect()) == [(key, (key + 1, 2 * key + 2, str(key))) for key in (0, 1, 3, 4)]
 
@@ -60,3 +65,13 @@ def test_a_drivers_items_are_worked_on_by_executors_and_keep_their_order(spark, 
     on_spark = blocks.BlocksOnSpark(spark, spark.sparkContext.parallelize([0], 1), {})
     found = on_spark.spread(lambda n: (n * n, TaskContext.get().partitionId()), list(range(6)))
     assert found == [(n * n, n // 2) for n in range(6)]
+
+
+def test_a_workers_collector_passes_over_what_earlier_tasks_loaded(spark):
+    def load(_):
+        seen = len(gc.get_objects())
+        vars(gc).setdefault("loaded", [[] for _ in range(100_000)])
+        return os.getpid(), seen
+
+    workers, seen = zip(*spark.sparkContext.parallelize(range(24), 24).map(load).collect(), strict=True)
+    assert len(set(workers)) < 24 and max(seen) < 100_000
