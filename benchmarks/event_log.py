@@ -47,7 +47,8 @@ def driver_seconds(tasks: list[Task], wall_seconds: float) -> float:
     if not tasks:
         return wall_seconds
     starts, reached = np.array([task.started for task in tasks]), np.maximum.accumulate([task.ended for task in tasks])
-    return wall_seconds - float((reached - np.maximum(starts, np.r_[0, reached[:-1]])).clip(0).sum())
+    busy = float((reached - np.maximum(starts, np.r_[0, reached[:-1]])).clip(0).sum())
+    return max(wall_seconds - busy, 0.0)  # a task that warms the workers may outlast its stage
 
 
 def task_seconds(tasks: list[Task], cores: int) -> float:

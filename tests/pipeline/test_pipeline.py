@@ -92,6 +92,7 @@ def test_only_what_depends_on_a_changed_option_runs_again(spark, demo_run, demo_
     assert pycolmap.Reconstruction(workspace / "sparse/0").num_reg_images() == demo.PHOTOS
 
 
+@pytest.mark.slow
 def test_graphframes_finds_the_components_that_scipy_finds(spark):
     first, second = np.sort(np.random.default_rng(0).choice(60, (2, 35)), axis=0)
     first, second = first[first != second], second[first != second]
