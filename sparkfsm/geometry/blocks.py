@@ -11,7 +11,7 @@ from sparkfsm.numerics.arrays import Floats, Ints
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Send = Callable[[int], Any]  # on the driver: from a block's number to what that block is sent
+Send = Callable[[int], Any]  # from a block's number to its share of what the driver holds; it runs beside the block
 
 
 class Blocks(ABC, Generic[Item]):
@@ -40,7 +40,8 @@ class Blocks(ABC, Generic[Item]):
 
     def scenes(self, scene: Scene) -> Send:
         """For each block, the part of the scene that it sees."""
-        return lambda number: scene.take(self.views[number])
+        views = self.views
+        return lambda number: scene.take(views[number])
 
     def sum_by_view(self, function: Callable[[Item, Scene], Floats | Ints], scene: Scene) -> Floats:
         """(2, N), from a function that gives two numbers for each view of the block's own scene."""

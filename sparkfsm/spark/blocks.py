@@ -1,6 +1,7 @@
 """Blocks that executors keep, one to a partition. A lost one is made again from its lineage.
 
-They are RDDs, since only those can be zipped: each task gets what its own block is sent, with no shuffle.
+They are RDDs, since only those can be zipped with no shuffle. What the driver sends is broadcast, and each task cuts
+out its own share: a copy for each block would stay in the driver's heap as long as the lineage, and could not spill.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -16,7 +17,7 @@ from pyspark.sql import functions as sql
 from sparkfsm.geometry.blocks import Blocks, Send
 from sparkfsm.numerics.arrays import Ints, ceil_div
 from sparkfsm.spark.arrow import Rows, spark_schema
-from sparkfsm.spark.spread import MESSAGES, Record, as_batches, in_turns, map_batches, message, payloads
+from sparkfsm.spark.spread import MESSAGES, Record, as_batches, in_turns, map_batches, message, payloads, shared
 from sparkfsm.system.isolation import one_quiet_thread
 
 Item = TypeVar("Item")
@@ -44,14 +45,12 @@ class BlocksOnSpark(Blocks[Item]):
         return blocks
 
     def map(self, function: Callable[..., Result], *beside: Blocks[Any] | Send) -> "BlocksOnSpark[Result]":
-        zipped = self._items
+        zipped, sends = self._items, [None if isinstance(each, Blocks) else each for each in beside]
         for each in beside:
-            zipped = zipped.zip(each._items if isinstance(each, BlocksOnSpark) else self._sent(each))
-        return BlocksOnSpark(self._spark, zipped.map(partial(_call, function, len(beside))), self.views)
-
-    def _sent(self, send: Any) -> "RDD[Any]":
-        count = self._items.getNumPartitions()
-        return self._spark.sparkContext.parallelize([send(n) if n in self.views else None for n in range(count)], count)
+            zipped = zipped.zip(each._items) if isinstance(each, BlocksOnSpark) else zipped
+        call = partial(_call, function, sends)
+        results = zipped.mapPartitionsWithIndex(shared(self._spark, call) if any(sends) else call)
+        return BlocksOnSpark(self._spark, results, self.views)
 
     def collect(self) -> Iterator[tuple[int, Item]]:
         return ((number, item) for number, item in enumerate(in_turns(self._items, _AT_A_TIME)) if item is not None)
@@ -60,7 +59,7 @@ class BlocksOnSpark(Blocks[Item]):
         if len(items) <= _ITEMS_PER_TASK:
             return super().spread(function, items)
         sent = self._spark.sparkContext.parallelize(items, ceil_div(len(items), _ITEMS_PER_TASK))
-        return cast(list[Result], sent.map(partial(_call, function, 0)).collect())
+        return cast(list[Result], sent.mapPartitionsWithIndex(partial(_call, function, [])).collect())
 
     def keep(self) -> Self:
         self._items.persist(StorageLevel.MEMORY_AND_DISK)
@@ -77,11 +76,14 @@ class BlocksOnSpark(Blocks[Item]):
         return map_batches(frame, lambda rows: (record for some in payloads(rows) for record in some), schema)
 
 
-def _call(function: Callable[..., Result], zips: int, nested: Any) -> Result | None:
-    """`nested` is ((item, first), second) after two zips."""
+def _call(
+    function: Callable[..., Result], sends: list[Send | None], number: int, items: Iterable[Any]
+) -> Iterator[Result | None]:
+    """Where `sends` has None, the argument was zipped: two zips give ((item, first), second)."""
     one_quiet_thread()
-    beside: list[Any] = []
-    for _ in range(zips):
-        nested, last = nested
-        beside.insert(0, last)
-    return None if nested is None else function(nested, *beside)
+    for item in items:
+        zipped = []
+        for _ in range(sends.count(None)):
+            item, last = item
+            zipped.append(last)
+        yield None if item is None else function(item, *(send(number) if send else zipped.pop() for send in sends))

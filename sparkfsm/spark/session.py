@@ -47,6 +47,7 @@ _ONE_MACHINE = {
     "spark.python.unix.domain.socket.dir": "/tmp",  # a socket's path has at most 104 bytes
     "spark.shuffle.compress": "false",
     "spark.locality.wait": "0",
+    "spark.memory.fraction": "0.35",  # results for the driver share this heap, and a spill goes to the page cache
 }
 # Rows hold whole images and clusters, so batches are counted in a few rows, and nothing gains from compression.
 _SQL = {

@@ -2,12 +2,13 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
-from pyspark import RDD, Broadcast, StorageLevel
+from pyspark import RDD, Broadcast, StorageLevel, cloudpickle
 from pyspark.serializers import NoOpSerializer
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
@@ -89,10 +90,20 @@ def without_plan(frame: DataFrame) -> DataFrame:
 
 def shared(spark: SparkSession, function: Callable[..., Item]) -> Callable[..., Item]:
     """For a function that holds something of every image: it is sent to each worker once, and with no task."""
-    return partial(_call_shared, spark.sparkContext.broadcast(function))
+    return partial(_call_shared, spark.sparkContext.broadcast(_Closure(function)))
 
 
-def _call_shared(function: "Broadcast[Callable[..., Item]]", *arguments: object) -> Item:
+@dataclass(frozen=True)
+class _Closure:
+    """Unpickles as the function. A broadcast uses plain pickle, which takes no lambda."""
+
+    function: Callable[..., Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (cloudpickle.dumps(self.function),)
+
+
+def _call_shared(function: "Broadcast[Any]", *arguments: object) -> Any:
     return function.value(*arguments)
 
 

@@ -48,10 +48,10 @@ def triangulate_and_register(
     """Returns the points, the scene that they belong to, and flags on the views that lost their pose for good."""
     doubted, limits_px = np.zeros(len(scene), bool), np.full(len(scene), max_error_px)
 
-    blocks, changed = tracks, np.ones(len(scene), bool)
+    blocks, views_of, changed = tracks, tracks.views, np.ones(len(scene), bool)
 
     def news(number: int) -> tuple[Scene, Floats] | None:
-        views = tracks.views[number]
+        views = views_of[number]
         return (scene.take(views), limits_px[views]) if changed[views].any() else None
 
     for round_number in range(_MAX_ROUNDS + 1):
@@ -129,8 +129,8 @@ def _register(
     """PnP for each candidate, in the model that has most of its points."""
     if not candidates.any():
         return scene
-    look = partial(_sightings, _model_sizes(scene))
-    sightings = blocks.map(look, blocks.scenes(scene), lambda number: candidates[blocks.views[number]])
+    look, views_of = partial(_sightings, _model_sizes(scene)), blocks.views
+    sightings = blocks.map(look, blocks.scenes(scene), lambda number: candidates[views_of[number]])
     parts = [vars(part).values() for _, part in sightings.collect()]
     seen = Sightings(*joined(parts))
     tried, problems = [], []

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pyspark import TaskContext
+from pyspark import TaskContext, cloudpickle
 
 from sparkfsm.spark import arrow, blocks, spread
 from sparkfsm.spark.session import Engine
@@ -48,6 +48,13 @@ def test_blocks_get_their_own_messages_and_come_back_in_order_a_few_at_a_time(sp
     sums = blocks.BlocksOnSpark.gather(frame, 5, lambda rows: sum(rows["value"].to_pylist()), lambda item: np.zeros(1))
     mixed = sums.map(lambda own, doubled, sent: (own, doubled, sent), sums.map(lambda own: 2 * own).keep(), str)
     assert list(mixed.collect()) == [(key, (key + 1, 2 * key + 2, str(key))) for key in (0, 1, 3, 4)]
+
+
+def test_what_blocks_are_sent_is_in_no_task_and_is_cut_beside_each_block(spark):
+    whole, three = np.arange(100_000), blocks.BlocksOnSpark(spark, spark.sparkContext.parallelize(range(3), 3), {})
+    shares = three.map(lambda _, share: share, lambda number: (whole[number], TaskContext.get().partitionId()))
+    assert len(cloudpickle.dumps(shares._items.func)) < whole.nbytes / 100
+    assert list(shares.collect()) == [(number, (number, number)) for number in range(3)]
 
 
 @pytest.mark.parametrize("count", [0, 1, 1000])
