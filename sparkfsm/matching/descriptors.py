@@ -1,7 +1,8 @@
 """Matches between two photos' descriptors: nearest neighbours that pass the ratio test both ways.
 
 Each photo's descriptors are filed in cells by k-means, and a query searches the few cells nearest to it. The cells
-belong to the photo, so a pair's matches depend on that pair alone.
+belong to the photo, so a pair's matches depend on that pair alone. faiss's inverted lists find as many matches, but
+take three times as long: see the benchmark `libraries`.
 """
 
 from dataclasses import dataclass

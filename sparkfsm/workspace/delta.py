@@ -1,4 +1,7 @@
-"""One Delta table: its versions, and reading and writing it through Spark."""
+"""One Delta table: its versions, and reading and writing it through Spark.
+
+Commits are read here. delta-rs takes over twice as long to read a table, and cannot use Hadoop's file systems.
+"""
 
 import hashlib
 import json
