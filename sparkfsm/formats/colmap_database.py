@@ -5,7 +5,7 @@ import sqlite3
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from itertools import islice
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,14 @@ import numpy as np
 
 from sparkfsm.errors import InputError
 from sparkfsm.geometry.cameras import CAMERA_MODELS, FROM_DATABASE, FROM_MATCHES, Camera
+from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.ragged import is_among, starts_of
 from sparkfsm.options import limits
 
 MAX_KEYPOINTS = 1_000_000  # in one image
 _MAX_CELL_BYTES = 64 * MAX_KEYPOINTS
 _PAIR_BASE = 2**31 - 1
-_PAIRS_CHECKED_FIRST = 200
+_BATCH_BYTES = 8 * 2**20
 _UNUSABLE_PAIRS = "1, 7"  # degenerate, watermark
 _EQUIRECTANGULAR, _WGS84, _CAMERA_SENSOR = 17, 0, 0
 _WHAT_FIRST = "Run colmap feature_extractor and a matcher such as colmap exhaustive_matcher first, or give the photos."
@@ -45,7 +47,7 @@ class Database:
             if camera_id not in cameras:
                 raise self._damaged(f"image {name} has camera {camera_id}, which is missing")
         counts = self._keypoint_counts()
-        if not (self._verified and sum(1 for _ in islice(self.matches(counts), _PAIRS_CHECKED_FIRST))):
+        if not (self._verified and next(self.matches(counts), None)):
             only_raw = not self._verified and self._has_rows("matches")
             cure = "Run colmap geometric_verifier or colmap matches_importer first." if only_raw else _WHAT_FIRST
             raise InputError(f"{self._name} has no verified matches. {cure}")
@@ -100,25 +102,42 @@ class Database:
             if abs(latitude) <= 90 and abs(longitude) <= 180 and (latitude or longitude)
         }
 
-    def keypoints(self) -> Iterator[tuple[int, Any]]:
-        """Image id and pixels (K, 2) float32."""
-        for image_id, rows, columns, blob in self._keypoint_rows("data"):
-            pixels = self._array(blob, "<f4", rows, columns, f"the keypoints of image {image_id}")[:, :2]
-            if not np.isfinite(pixels).all():
-                raise self._damaged(f"the keypoints of image {image_id} are not positions")
-            yield image_id, pixels
+    def keypoints(self) -> Iterator[dict[int, Floats]]:
+        """Pixels (K, 2) float32 by image id, a batch at a time."""
+        for batch in _batches(self._keypoint_rows("data")):
+            yield {row[0]: self._pixels(*row) for row in batch}
 
-    def matches(self, keypoint_counts: dict[int, int]) -> Iterator[tuple[int, int, Any]]:
-        """Two image ids and their verified matches (M, 2) int32. Pairs of images that were deleted are passed over."""
+    def _pixels(self, image_id: int, rows: Any, columns: Any, blob: Any) -> Floats:
+        pixels = self._array(blob, "<f4", rows, columns, f"the keypoints of image {image_id}")[:, :2].copy()
+        if not np.isfinite(pixels).all():
+            raise self._damaged(f"the keypoints of image {image_id} are not positions")
+        return np.asarray(pixels)
+
+    def matches(self, keypoint_counts: dict[int, int]) -> Iterator[tuple[Ints, list[bytes]]]:
+        """Batches of pairs (E, 2) and their verified matches, packed int32 (M, 2). Deleted images are passed over."""
+        ids, counts = np.array(sorted(keypoint_counts.items()), np.int64).reshape(-1, 2).T
         usable = f"rows > 0 AND config NOT IN ({_UNUSABLE_PAIRS}) AND typeof(pair_id) = 'integer'"
-        query = f"SELECT pair_id, rows, data FROM {self._verified} WHERE {usable} ORDER BY pair_id"
-        for pair_id, rows, blob in self._query(query):
-            first, second = divmod(pair_id, _PAIR_BASE)
-            if first < second and first in keypoint_counts and second in keypoint_counts:
-                matches = self._array(blob, "<u4", rows, 2, f"the matches of images {first} and {second}")
-                if matches[:, 0].max() >= keypoint_counts[first] or matches[:, 1].max() >= keypoint_counts[second]:
-                    raise self._damaged(f"images {first} and {second} have matches of keypoints that do not exist")
-                yield first, second, matches.view("<i4")
+        whole = "typeof(data) = 'blob' AND typeof(rows) = 'integer' AND length(data) = 8 * rows"
+        query = f"SELECT pair_id, CASE WHEN {whole} THEN data END FROM {self._verified} WHERE {usable} ORDER BY pair_id"
+        for batch in _batches(self._query(query)):
+            pair_ids, blobs = zip(*batch, strict=True)
+            pairs = np.column_stack(np.divmod(pair_ids, _PAIR_BASE))
+            known = (pairs[:, 0] < pairs[:, 1]) & is_among(pairs, ids).all(1)
+            if known.any():
+                pairs, packed = pairs[known], list(compress(blobs, known))
+                self._check_matches(pairs, packed, counts[np.searchsorted(ids, pairs)])
+                yield pairs, packed
+
+    def _check_matches(self, pairs: Ints, packed: list[Any], keypoint_counts: Ints) -> None:
+        if None in packed:
+            first, second = pairs[packed.index(None)]
+            raise self._damaged(f"the matches of images {first} and {second} have the wrong length")
+        sides = np.frombuffer(b"".join(packed), "<u4").reshape(-1, 2).T
+        starts = starts_of(np.fromiter(map(len, packed), int) // 8)[:-1]
+        largest = np.column_stack([np.maximum.reduceat(side, starts) for side in sides])
+        if (beyond := (largest >= keypoint_counts).any(1)).any():
+            first, second = pairs[beyond.argmax()]
+            raise self._damaged(f"images {first} and {second} have matches of keypoints that do not exist")
 
     def _keypoint_counts(self) -> dict[int, int]:
         """SQLite knows a blob's length without reading it."""
@@ -157,6 +176,19 @@ class Database:
 
     def _damaged(self, cause: str) -> InputError:
         return InputError(f"{self._name} is damaged: {cause}. Extract and match again, or give the photos.")
+
+
+def _batches(rows: sqlite3.Cursor) -> Iterator[list[Any]]:
+    """Of a bounded size, which is that of the last column."""
+    batch, size = [], 0
+    for row in rows:
+        batch.append(row)
+        size += 64 + (len(row[-1]) if isinstance(row[-1], bytes) else 0)
+        if size >= _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
 
 
 def _is_id(value: Any) -> bool:

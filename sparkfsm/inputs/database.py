@@ -11,13 +11,11 @@ from sparkfsm.formats.colmap_database import Database, open_database
 from sparkfsm.geometry.cameras import FROM_DATABASE, Camera
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.grouping import make_camera
-from sparkfsm.spark.arrow import from_records, spark_schema
+from sparkfsm.spark.arrow import Rows, from_columns, from_records, spark_schema
 from sparkfsm.spark.spread import Record, read_folder
 from sparkfsm.system.progress import Progress
 from sparkfsm.workspace.schemas import FEATURES, MATCHES, Table
 from sparkfsm.workspace.workspace import Workspace
-
-_FILE_BYTES = 8 * 2**20
 
 
 def ingest_database(workspace: Workspace) -> tuple[list[Record], dict[int, Camera]]:
@@ -41,17 +39,20 @@ def made_by_ingest(workspace: Workspace, table: Table) -> bool:
     return True
 
 
-def _features(database: Database, counts: dict[int, int]) -> Iterator[Record]:
-    for image_id, pixels in database.keypoints():
-        counts[image_id] = len(pixels)
-        yield {"image_id": image_id, "keypoint_count": len(pixels), "pixels": pixels, "recipe": 0}
+def _features(database: Database, counts: dict[int, int]) -> Iterator[Rows]:
+    for batch in database.keypoints():
+        counts |= {image_id: len(pixels) for image_id, pixels in batch.items()}
+        records = ({"image_id": i, "keypoint_count": len(xy), "pixels": xy, "recipe": 0} for i, xy in batch.items())
+        yield from_records(FEATURES.schema, records)
 
 
-def _matches(database: Database, counts: dict[int, int], progress: Progress) -> Iterator[Record]:
+def _matches(database: Database, counts: dict[int, int], progress: Progress) -> Iterator[Rows]:
     ids, first = list(counts), 0
     progress.count(lambda: bisect_left(ids, first + 1), len(ids), "images")  # pairs come by their first image
-    for first, second, matches in database.matches(counts):
-        yield {"image_id1": first, "image_id2": second, "inlier_count": len(matches), "keypoints": matches, "recipe": 0}
+    for pairs, packed in database.matches(counts):
+        values = {"image_id1": pairs[:, 0], "image_id2": pairs[:, 1], "keypoints": packed, "recipe": [0] * len(pairs)}
+        yield from_columns(MATCHES.schema, values | {"inlier_count": [len(each) // 8 for each in packed]})
+        first = pairs[-1, 0]
     first = ids[-1]
 
 
@@ -86,25 +87,13 @@ def _camera(camera: Camera, options: IngestOptions) -> Camera:
 
 
 @contextmanager
-def _writing_streamed(workspace: Workspace, table: Table, records: Iterable[Record]) -> Iterator[None]:
-    """Hands all records to Spark as Parquet files, and has it write them while the block runs."""
+def _writing_streamed(workspace: Workspace, table: Table, batches: Iterable[Rows]) -> Iterator[None]:
+    """Hands all rows to Spark as Parquet files, and has it write them while the block runs."""
     folder = f"{workspace.path}/scratch/{table.name}"
     workspace.files.delete(folder)
-    for number, some in enumerate(_pieces(records)):
+    for number, rows in enumerate(batches):
         with workspace.files.writing(f"{folder}/{number:06}.parquet") as stream:
-            rows = from_records(table.schema, some)
             parquet.write_table(rows, stream, compression="none", use_dictionary=False, write_statistics=False)
     with workspace.writing(table, read_folder(workspace.engine.spark, folder, spark_schema(table.schema))):
         yield
     workspace.files.delete(folder)
-
-
-def _pieces(records: Iterable[Record]) -> Iterator[list[Record]]:
-    piece, size = [], 0
-    for record in records:
-        piece.append(record)
-        size += sum(getattr(value, "nbytes", 8) for value in record.values())
-        if size >= _FILE_BYTES:
-            yield piece
-            piece, size = [], 0
-    yield piece

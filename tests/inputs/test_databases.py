@@ -39,8 +39,12 @@ def change(path, script):
 def read(path):
     with open_database(path, "the.db") as database:
         database.check()
-        pixels = {image_id: xy.tolist() for image_id, xy in database.keypoints()}
-        pairs = {(a, b): m.tolist() for a, b, m in database.matches({i: len(xy) for i, xy in pixels.items()})}
+        pixels = {image_id: xy.tolist() for batch in database.keypoints() for image_id, xy in batch.items()}
+        pairs = {
+            (a, b): np.frombuffer(packed, "<i4").reshape(-1, 2).tolist()
+            for batch in database.matches({i: len(xy) for i, xy in pixels.items()})
+            for (a, b), packed in zip(*batch, strict=True)
+        }
         return pixels, pairs, database.cameras(), database.places()
 
 
@@ -127,6 +131,7 @@ def test_priors_of_older_databases(old):
         ("ALTER TABLE inlier_matches RENAME TO matches", "no verified matches. Run colmap geometric_verifier"),
         ("UPDATE keypoints SET data = zeroblob(2 * length(data))", "keypoints of image 3 have the wrong length"),
         ("UPDATE keypoints SET rows = 1, data = zeroblob(16)", "keypoints that do not exist"),
+        ("UPDATE inlier_matches SET rows = rows + 1", "matches of images 3 and 70 have the wrong length"),
         ("UPDATE keypoints SET rows = 1000001", "1,000,001 keypoints, over the limit of 1,000,000"),
         ("UPDATE images SET image_id = 1 << 31 WHERE image_id = 70", "not below 2"),
         ("DROP TABLE keypoints", "not a COLMAP database"),
