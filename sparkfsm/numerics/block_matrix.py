@@ -1,6 +1,6 @@
 """Sparse symmetric matrices of small square blocks. SciPy's would store both halves."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,12 +9,12 @@ from scipy import sparse
 from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.numerics.kernels import kernel
 from sparkfsm.numerics.linear import Sparse
-from sparkfsm.numerics.ragged import starts_of
+from sparkfsm.numerics.ragged import is_among, starts_of
 
 
 @dataclass(frozen=True)
 class BlockMatrix:
-    """The upper half, ordered by row and then column. Each pair comes once."""
+    """The upper half. Each pair comes once."""
 
     size: int  # in blocks
     rows: Ints  # (E,) at most `columns`
@@ -27,13 +27,19 @@ class BlockMatrix:
 
     @staticmethod
     def sum(terms: Iterable["BlockMatrix"]) -> "BlockMatrix":
-        """Of one size. Terms are added as they come, so they are never all held."""
-        held: list[BlockMatrix] = []
-        for term in terms:
-            held.append(term)
-            if 2 * sum(len(each.rows) for each in held[1:]) > len(held[0].rows):
-                held = [_added(held)]
-        return _added(held) if len(held) > 1 else held[0]
+        """Of one size. Terms are added as they come, into an array that grows in place: the sum is held once."""
+        keys, entries = np.empty((2, 0), np.int64)  # of the pairs so far, ascending; and where each one's block is
+        blocks = np.empty(0)
+        for some in _lots(terms):
+            size, own_keys = some[0].size, [term.rows * term.size + term.columns for term in some]
+            new = np.unique(np.concatenate(own_keys))
+            new = new[~is_among(new, keys)]
+            places = np.searchsorted(keys, new)
+            keys, entries = np.insert(keys, places, new), np.insert(entries, places, len(keys) + np.arange(len(new)))
+            blocks.resize((len(keys), *some[0].blocks.shape[1:]), refcheck=False)
+            for term, own in zip(some, own_keys, strict=True):
+                _add_at(blocks, entries[np.searchsorted(keys, own)], term.blocks)
+        return BlockMatrix(size, *np.divmod(keys[np.argsort(entries)], size), blocks)
 
     def within(self, size: int, places: Ints) -> "BlockMatrix":
         """As part of a larger matrix. `places` ascend."""
@@ -59,7 +65,7 @@ class BlockMatrix:
         return BlockMatrix(size, *np.divmod(keys, size), blocks)
 
     def plus(self, other: "BlockMatrix") -> "BlockMatrix":
-        return _added([self, other])
+        return BlockMatrix.sum([self, other])
 
     def scaled(self, factor: float) -> "BlockMatrix":
         return replace(self, blocks=factor * self.blocks)
@@ -84,13 +90,17 @@ def scaled_diagonals(blocks: Floats, factor: float) -> Floats:
     return np.asarray(np.where(scale > 0, factor * scale, 1.0)[:, :, None] * np.eye(blocks.shape[1]))
 
 
-def _added(terms: list[BlockMatrix]) -> BlockMatrix:
-    size = terms[0].size
-    keys = np.unique(np.concatenate([term.rows * size + term.columns for term in terms]))
-    blocks = np.zeros((len(keys), *terms[0].blocks.shape[1:]))
+def _lots(terms: Iterable[BlockMatrix]) -> Iterator[list[BlockMatrix]]:
+    """Each a tenth of all before it, so that there are few, and none is large beside the sum."""
+    lot, before, entries = [], 0, 0
     for term in terms:
-        _add_at(blocks, np.searchsorted(keys, term.rows * size + term.columns), term.blocks)
-    return BlockMatrix(size, *np.divmod(keys, size), blocks)
+        lot.append(term)
+        entries += len(term.rows)
+        if entries > 1.1 * before:
+            yield lot
+            lot, before = [], entries
+    if lot:
+        yield lot
 
 
 @kernel

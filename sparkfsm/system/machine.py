@@ -50,4 +50,4 @@ def usable_cores() -> int:
 
 
 def heap_mb(cores: int) -> int:
-    return int(1024 * max(0.75, min(1.0 + 0.375 * cores, 0.35 * memory_gb())))
+    return int(1024 * max(0.75, min(0.75 + 0.375 * cores, 0.35 * memory_gb())))

@@ -1,0 +1,31 @@
+import tracemalloc
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sparkfsm.numerics.block_matrix import BlockMatrix
+
+
+def random_matrix(rng, size, pairs):
+    keys = np.unique(np.sort(rng.integers(0, size, (pairs, 2))) @ [size, 1])
+    return BlockMatrix(size, *np.divmod(keys, size), rng.normal(size=(len(keys), 6, 6)))
+
+
+@given(st.integers(0, 99), st.lists(st.integers(0, 30), min_size=1, max_size=40))
+def test_a_sum_is_the_sum_of_the_dense_matrices(seed, pairs):
+    rng = np.random.default_rng(seed)
+    terms = [random_matrix(rng, 9, each) for each in pairs]
+    total = BlockMatrix.sum(iter(terms))
+    assert len(set(zip(total.rows, total.columns, strict=True))) == len(total.rows)
+    assert np.allclose(total.to_scipy().toarray(), sum(term.to_scipy().toarray() for term in terms))
+
+
+def test_a_sum_of_many_terms_is_held_once():
+    rng = np.random.default_rng(0)
+    BlockMatrix.sum([random_matrix(rng, 9, 9)])  # loads the kernel
+    tracemalloc.start()
+    total = BlockMatrix.sum(random_matrix(rng, 10_000, 200) for _ in range(200))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * total.blocks.nbytes
