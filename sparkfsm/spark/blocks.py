@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Self, TypeVar, cast
 
 import pyarrow as pa
-from pyspark import RDD, StorageLevel
+from pyspark import RDD
 from pyspark.serializers import BatchedSerializer, CPickleSerializer
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
@@ -17,7 +17,7 @@ from pyspark.sql import functions as sql
 from sparkfsm.geometry.blocks import Blocks, Send
 from sparkfsm.numerics.arrays import Ints, ceil_div
 from sparkfsm.spark.arrow import Rows, spark_schema
-from sparkfsm.spark.spread import MESSAGES, Record, as_batches, in_turns, map_batches, message, payloads, shared
+from sparkfsm.spark.spread import KEPT, MESSAGES, Record, as_batches, in_turns, map_batches, message, payloads, shared
 from sparkfsm.system.isolation import one_quiet_thread
 
 Item = TypeVar("Item")
@@ -62,7 +62,7 @@ class BlocksOnSpark(Blocks[Item]):
         return cast(list[Result], sent.mapPartitionsWithIndex(partial(_call, function, [])).collect())
 
     def keep(self) -> Self:
-        self._items.persist(StorageLevel.MEMORY_AND_DISK)
+        self._items.persist(KEPT)
         return self
 
     def release(self) -> None:

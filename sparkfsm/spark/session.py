@@ -225,6 +225,7 @@ class Engine:
         )
         if settings["spark.master"].startswith("local"):
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+        os.environ.setdefault("MALLOC_ARENA_MAX", "2")  # or glibc keeps freed memory for each of the JVM's threads
         os.environ.setdefault("SPARK_SCALA_VERSION", "2.13")
         os.environ.setdefault("SPARK_HOME", str(java.spark_home()))
         with open(self.log_path or os.devnull, "ab") as log:

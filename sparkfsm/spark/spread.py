@@ -24,6 +24,7 @@ from sparkfsm.system.isolation import one_quiet_thread
 Item = TypeVar("Item")
 Record = dict[str, Any]
 MESSAGES = pa.schema([("key", pa.int32()), ("level", pa.int32()), ("payload", pa.binary())])
+KEPT = StorageLevel.DISK_ONLY  # the page cache is as quick as the heap, and needs no garbage collection
 _WIDE = 512  # tasks
 _COLLECT_UP_TO = 4  # tasks, whose results the driver may hold together
 
@@ -79,7 +80,7 @@ def read_folder(spark: SparkSession, folder: str, schema: StructType) -> DataFra
 
 
 def keep(frame: DataFrame) -> DataFrame:
-    return frame.persist(StorageLevel.MEMORY_AND_DISK)
+    return frame.persist(KEPT)
 
 
 def without_plan(frame: DataFrame) -> DataFrame:
@@ -122,7 +123,7 @@ def in_turns(items: "RDD[Item]", at_a_time: int) -> Iterator[Item]:
     context: Any = items.context
     numbers, was_kept = list(range(items.getNumPartitions())), items.is_cached
     if len(numbers) > at_a_time:
-        items.persist(StorageLevel.MEMORY_AND_DISK)._jrdd.count()  # one job makes them all, on every core
+        items.persist(KEPT)._jrdd.count()  # one job makes them all, on every core
     for start in numbers[::at_a_time]:
         # `SparkContext.runJob` would pass each item through one more Python worker.
         served = context._jvm.PythonRDD.runJob(context._jsc.sc(), items._jrdd, numbers[start : start + at_a_time])
