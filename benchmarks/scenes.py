@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from sparkfsm.geometry.blocks import BlocksInMemory
-from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
-from sparkfsm.geometry.scene import Cameras, Scene, make_lens
+from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, Camera
+from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Observations, Points
 from sparkfsm.mapping.tracks.ownership import owners
 from sparkfsm.numerics.arrays import Floats, Ints, Positions
@@ -100,8 +100,7 @@ def _photograph(
     world_from_cam: Rotation, centers: Positions, xyz: Positions, reach: float, lens: Lens, rng: np.random.Generator
 ) -> World:
     """Detects 55% of the points in view, with 0.6 px of noise."""
-    lenses, count = make_lens(CAMERA_MODEL_BY_NAME[lens[0]], lens[1])[None], len(centers)
-    cameras = Cameras(np.array([1]), SIZE[None], lenses, np.array([True]), np.array([False]))
+    cameras, count = Cameras.of({1: Camera(CAMERA_MODEL_BY_NAME[lens[0]], *SIZE, list(lens[1]))}), len(centers)
     scene = Scene.without_poses(np.arange(1, count + 1, dtype=np.int32), np.zeros(count), cameras)
     scene = scene.with_poses(np.arange(count), 0, world_from_cam.inv().as_matrix(), centers)
     camera, pieces = cameras[0].to_colmap(), []

@@ -17,3 +17,9 @@ class InputError(SparkfsmError):
 
 class NoModelError(SparkfsmError):
     """The input is well formed, but no model can be made from it."""
+
+
+class DoubtError(SparkfsmError):
+    """With --strict: the model is written, and has a doubt."""
+
+    exit_status = 3

@@ -20,7 +20,7 @@ from sparkfsm.adjustment import subproblem
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.metric import Metric, coarse_solver, definite
 from sparkfsm.adjustment.quadratic import Copies, Quadratic
-from sparkfsm.adjustment.rounds import COST_NOISE, FIRST_DAMPING, MOST_DAMPING, Goal, Outcome, Stop, harder
+from sparkfsm.adjustment.rounds import COST_NOISE, FIRST_DAMPING, MOST_DAMPING, Curvature, Goal, Outcome, Stop, harder
 from sparkfsm.adjustment.subproblem import RELAXATION, BlockState
 from sparkfsm.adjustment.variables import stepped
 from sparkfsm.geometry.blocks import Blocks
@@ -66,7 +66,7 @@ def _with_one_metric(
 ) -> None:
     """The first round sets y_k = −g_k, which is exact at the optimum. Then x_k = E_k z, with no solve."""
     scene, softening = outcome.scene, 1.0 if copies.grouping.is_single else _SOFTENING
-    space = CoarseSpace.of(scene, copies.grouping)
+    space, outcome.curvature = CoarseSpace.of(scene, copies.grouping), None
     prior = goal.priors.quadratic(scene, space)
     total = copies.total(quadratics, prior, space)
     seen = total.diagonal - prior.diagonal
@@ -77,6 +77,7 @@ def _with_one_metric(
         solve = metric.inverse(coarse_solver(metric, scene))
     except np.linalg.LinAlgError:
         return
+    outcome.curvature = Curvature(scene, lambda: lambda gradient: softening * solve(gradient))
     step = solve(-total.gradient)
     update, moved = Update(step, softening * step), -softening * float(np.vdot(step, total.gradient))
     best = first = total.cost

@@ -5,17 +5,20 @@
 It needs few rounds, but S_k is quadratic in the views that see one point.
 """
 
+from functools import partial
+
 import numpy as np
 
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.metric import Metric, coarse_solver, definite
 from sparkfsm.adjustment.quadratic import Copies, Quadratic
-from sparkfsm.adjustment.rounds import COST_NOISE, FIRST_DAMPING, MOST_DAMPING, Goal, Outcome, Stop, harder
+from sparkfsm.adjustment.rounds import COST_NOISE, FIRST_DAMPING, MOST_DAMPING, Curvature, Goal, Outcome, Stop, harder
 from sparkfsm.adjustment.variables import stepped
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Floats
+from sparkfsm.numerics.linear import Operator
 
 _LEAST_DAMPING = 1e-12  # with less, rounding makes the free gauge indefinite
 
@@ -30,6 +33,7 @@ def adjust_by_gauss_newton(blocks: Blocks[Points], scene: Scene, goal: Goal) -> 
         if best is None or total.cost < best.cost:
             foreseen = best is not None and best.cost - total.cost > 0.5 * gain
             best, outcome.scene, damping = total, trial, max(damping / 10 if foreseen else damping, _LEAST_DAMPING)
+            outcome.curvature = Curvature(trial, partial(_solver, best, trial, FIRST_DAMPING))
         elif max(gain, total.cost - best.cost) < COST_NOISE * best.cost:
             outcome.stopped = Stop.CONVERGED
         else:
@@ -46,13 +50,17 @@ def adjust_by_gauss_newton(blocks: Blocks[Points], scene: Scene, goal: Goal) -> 
     return outcome
 
 
+def _solver(total: Quadratic, scene: Scene, damping: float) -> Operator:
+    space = CoarseSpace.of(scene, Grouping.singly(scene))
+    solve = coarse_solver(Metric(space, definite(total.diagonal), total.coarse, damping), scene)
+    return lambda gradient: space.prolong(solve(space.restrict(gradient)))
+
+
 def _step(total: Quadratic, scene: Scene, damping: float) -> tuple[Floats, float]:
     """And the damping that it took to make the system definite."""
-    space = CoarseSpace.of(scene, Grouping.singly(scene))
     while damping < MOST_DAMPING:
         try:
-            solve = coarse_solver(Metric(space, definite(total.diagonal), total.coarse, damping), scene)
-            if np.isfinite(step := space.prolong(solve(space.restrict(-total.gradient)))).all():
+            if np.isfinite(step := _solver(total, scene, damping)(-total.gradient)).all():
                 return step, damping
         except np.linalg.LinAlgError:
             pass

@@ -15,11 +15,23 @@ import numpy as np
 
 from sparkfsm.adjustment.residuals import Problem, make_problem, point_system, project, robust_weight, settle
 from sparkfsm.adjustment.variables import WIDTH, Layout
-from sparkfsm.geometry.projection import FX, FY, distort, distortion_by_parameter
+from sparkfsm.geometry.projection import CX, CY, DISTORTION, FX, FY, READOUT, Pair, distort, distortion_by_parameter
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.geometry.vectors import ZERO, Vector, add, cholesky, cross, dot, rotate_back, row, set_row, solve_lower
-from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Positions
+from sparkfsm.geometry.vectors import (
+    ZERO,
+    Vector,
+    add,
+    cholesky,
+    cross,
+    dot,
+    rotate,
+    rotate_back,
+    row,
+    set_row,
+    solve_lower,
+)
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, Positions
 from sparkfsm.numerics.kernels import kernel, subkernel
 
 
@@ -29,23 +41,22 @@ class Jacobians(NamedTuple):
     slots: Ints  # (N, K) what each view's observations depend on: the pose, then the intrinsics; -1 pads
     by_slot: Floats  # (O, K, 2, 6) A
     by_point: Floats  # (O, 2, 3) B
+    errors: Floats  # (O, 2) e
 
 
 def linearize(
-    points: Points, scene: Scene, loss_scale_px: float, survey_sigma: float | None = None
+    points: Points, scene: Scene, loss_scale_px: float, survey_weights: Floats | None = None
 ) -> tuple[float, Floats, Jacobians]:
     """The cost, g (slots, 6) and the derivatives. Points are settled first, so all depends on the scene alone."""
-    problem, layout = make_problem(points, scene, loss_scale_px, survey_sigma), Layout.of(scene)
+    problem, layout = make_problem(points, scene, loss_scale_px, survey_weights), Layout.of(scene)
     xyz, cost = settle(problem, points.xyz)
     lens_slots = layout.first_slots[scene.camera_rows, None] + np.arange(np.diff(layout.first_slots).max())
     lens_slots[lens_slots >= layout.first_slots[scene.camera_rows + 1, None]] = -1
     slots, count = np.c_[np.arange(len(scene)), lens_slots], len(problem.views)
     by_slot, by_point = np.zeros((count, slots.shape[1], 2, WIDTH)), np.zeros((count, 2, 3))
-    jacobians, gradient = (
-        Jacobians(problem.starts, problem.views, slots, by_slot, by_point),
-        np.zeros((layout.slots, 6)),
-    )
-    _differentiate(problem, xyz, layout.focals, layout.distortions, jacobians, gradient)
+    jacobians = Jacobians(problem.starts, problem.views, slots, by_slot, by_point, np.zeros((count, 2)))
+    gradient = np.zeros((layout.slots, WIDTH))
+    _differentiate(problem, xyz, layout.free, jacobians, gradient)
     return cost, gradient, jacobians
 
 
@@ -57,15 +68,24 @@ def _fill_pose(in_cam: Vector, by_cam: Vector, by_point: Vector, weight: float, 
 
 
 @subkernel
-def _fill_lens(lens: Lenses, focals: int, distortions: int, in_cam: Vector, weight: float, out: Floats) -> None:
+def _fill_lens(lens: Lenses, free: Flags, in_cam: Vector, by_readout: Pair, weight: float, out: Floats) -> None:
     """`out` (K, 2, 6) has the lens from its second slot on."""
-    u, v = in_cam[0] / in_cam[2], in_cam[1] / in_cam[2]
-    x, y = distort(lens, u, v)
-    out[1, 0, 0], out[1, 1, focals - 1] = weight * x, weight * y
-    for nth in range(distortions):
-        x, y = distortion_by_parameter(lens, nth, u, v)
-        slot, column = divmod(WIDTH + focals + nth, WIDTH)
-        out[slot, 0, column], out[slot, 1, column] = weight * lens[FX] * x, weight * lens[FY] * y
+    u, v, place = in_cam[0] / in_cam[2], in_cam[1] / in_cam[2], WIDTH
+    for column in range(len(free)):
+        if not free[column]:
+            continue
+        if column <= FY:
+            x, y = distort(lens, u, v)
+            x, y = x * (column == FX), y * (column == FY or not free[FY])
+        elif column <= CY:
+            x, y = 1.0 * (column == CX), 1.0 * (column == CY)
+        elif column == READOUT:
+            x, y = by_readout
+        else:
+            x, y = distortion_by_parameter(lens, column - DISTORTION, u, v)
+            x, y = lens[FX] * x, lens[FY] * y
+        out[place // WIDTH, 0, place % WIDTH], out[place // WIDTH, 1, place % WIDTH] = weight * x, weight * y
+        place += 1
 
 
 @subkernel
@@ -94,9 +114,7 @@ def _add_remainder(jacobians: Jacobians, observation: int, x: float, y: float, u
 
 
 @kernel
-def _differentiate(
-    problem: Problem, xyz: Positions, focals: Ints, distortions: Ints, jacobians: Jacobians, gradient: Floats
-) -> None:
+def _differentiate(problem: Problem, xyz: Positions, free: Flags, jacobians: Jacobians, gradient: Floats) -> None:
     for index in range(len(xyz)):
         point = row(xyz, index)
         _, matrix, point_gradient = point_system(problem, index, point)
@@ -112,8 +130,11 @@ def _differentiate(
                 by_point = rotate_back(problem.rotations[view], by_cam)
                 _fill_pose(in_cam, by_cam, by_point, weight, by_slot[0, axis])
                 set_row(jacobians.by_point[observation], axis, add(ZERO, solve_lower(factor, by_point), weight))
-            if focals[camera]:
-                _fill_lens(problem.lenses[camera], focals[camera], distortions[camera], in_cam, weight, by_slot)
+            lens, sweep = problem.lenses[camera], rotate(problem.rotations[view], row(problem.sweeps, view))
+            rows_above = lens[CY] - problem.pixels[observation, 1]
+            by_readout = rows_above * dot(x_by_cam, sweep), rows_above * dot(y_by_cam, sweep)
+            _fill_lens(lens, free[camera], in_cam, by_readout, weight, by_slot)
+            jacobians.errors[observation, 0], jacobians.errors[observation, 1] = weight * error_x, weight * error_y
             _add_remainder(jacobians, observation, weight * error_x, weight * error_y, undone, gradient)
 
 

@@ -12,7 +12,9 @@ from sparkfsm.adjustment.choice import Solver
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
 from sparkfsm.adjustment.rounds import Goal
+from sparkfsm.adjustment.shutter import with_velocities
 from sparkfsm.adjustment.statistics import measure_noise
+from sparkfsm.adjustment.uncertainty import Uncertainty, measure_uncertainty
 from sparkfsm.geo.anchoring import Survey, anchor
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Cameras, Scene
@@ -31,6 +33,14 @@ class State:
     dropped: Flags  # (N,) views that lost their pose
 
 
+@dataclass(frozen=True)
+class Refined:
+    state: State
+    blocks: Blocks[Triangulation]  # as the last pass began
+    points: Blocks[Points]
+    uncertainty: Uncertainty
+
+
 def refine(
     initial: Blocks[Triangulation],
     state: State,
@@ -40,36 +50,33 @@ def refine(
     options: Options,
     on_round: Callable[[], None],
     on_pass: Callable[[State], None],
-) -> tuple[Blocks[Points], State]:
-    """Returns the final points."""
+) -> Refined:
     if options.adjust.max_rounds == 0:
-        return initial.map(Triangulation.points).keep(), state
+        return Refined(state, initial, initial.map(Triangulation.points).keep(), Uncertainty.unknown(state.scene))
     while True:
         blocks, scene, dropped = initial, state.scene, state.dropped
         if state.passes:
-            limit_px = options.adjust.max_error_px
+            limit_px = scene.limits_px(options.adjust.max_error_px)
             blocks, scene, lost = triangulate_and_register(initial, scene, limit_px, options.triangulate)
             dropped = (dropped | lost) & ~scene.posed
         anchored = anchor(scene, survey, options.geo)
         points = blocks.map(partial(_moved_points, anchored.moves), blocks.scenes(scene)).keep()
-        scene = anchored.scene
+        scene = with_velocities(anchored.scene, survey, set(anchored.sites), options.adjust)
         noise = measure_noise(points, scene)
-        if blocks is not initial:
-            blocks.release()
-
-        priors = Priors(
-            expected, anchored.positions, anchored.position_sigmas, anchored.control, options.geo.control_sigma_m
-        )
+        priors = Priors(expected, anchored.positions, anchored.position_sigmas, anchored.control, anchored.weights)
         small_step = noise.small_step(scene) if state.passes else noise.harmless_step()
-        outcome = solver.adjust(
-            points, scene, Goal(priors, noise.loss_scale_px, options.adjust.max_rounds, small_step, on_round)
-        )
+        goal = Goal(priors, noise.loss_scale_px, options.adjust.max_rounds, small_step, on_round)
+        outcome = solver.adjust(points, scene, goal)
         record = {"rounds": [vars(each) for each in outcome.rounds], "stopped": str(outcome.stopped), **vars(noise)}
         state = State(outcome.scene, [*state.passes, record], dropped)
         if len(state.passes) >= options.adjust.max_passes or _settled(state.passes):
-            final = partial(_filtered, noise.loss_scale_px, options.adjust.max_error_px)
-            return points.map(final, points.scenes(outcome.scene)).keep(), state
+            filtered = partial(_filtered, noise.loss_scale_px, options.adjust.max_error_px)
+            final = points.map(filtered, points.scenes(outcome.scene)).keep()
+            return Refined(state, blocks, final, measure_uncertainty(points, outcome, goal))
+        del outcome  # its curvature is the driver's largest array
         points.release()
+        if blocks is not initial:
+            blocks.release()
         on_pass(state)
 
 
@@ -97,4 +104,5 @@ def move_points(points: Points, scene: Scene, moves: dict[int, Callable[[Positio
 
 def _filtered(loss_scale_px: float, max_error_px: float, points: Points, scene: Scene) -> Points:
     points = settled_points(points, scene, loss_scale_px)
-    return points.keeping(reprojection_errors(points, scene) <= max_error_px)
+    limits_px = scene.limits_px(max_error_px)[scene.views_of(points.observations.image_ids)]
+    return points.keeping(reprojection_errors(points, scene) <= limits_px)

@@ -8,14 +8,15 @@ from sparkfsm.adjustment.coarse import CoarseSpace
 from sparkfsm.adjustment.jacobians import linearize
 from sparkfsm.adjustment.quadratic import Quadratic
 from sparkfsm.adjustment.variables import WIDTH, Layout
-from sparkfsm.geometry.projection import DISTORTION
+from sparkfsm.geometry.projection import CX, DISTORTION, READOUT
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Floats, Positions
 from sparkfsm.numerics.block_matrix import BlockMatrix
 
 _KNOWN_FOCAL_SIGMA, _GUESSED_FOCAL_SIGMA, _DISTORTION_SIGMA = 0.02, 0.3, 0.5  # focal lengths are relative
-_GPS_LOSS_SIGMAS = 4.0  # a fix beyond this counts less and less
+_PRINCIPAL_SIGMA, _READOUT_SIGMA_MS = 0.15, 50.0  # the first is of the side
+_LOSS_SIGMAS = 4.0  # beyond this, a fix or a focal length from EXIF counts less and less
 _MARK_LOSS_PX = 10.0  # marks are clicked by hand
 
 
@@ -27,43 +28,56 @@ class Priors:
     positions: Positions | None = None  # (N, 3) of the views; NaN where unknown
     position_sigmas: Floats | None = None  # (N, 3)
     control: Points | None = None  # at their surveyed places, with their marks
-    control_sigma: float = 1.0
+    control_weights: Floats | None = None  # (P, 3) 1 / σ²; 0 along an axis that was not surveyed
 
     def quadratic(self, scene: Scene, space: CoarseSpace) -> Quadratic:
-        cost, gradient, curvature = self._separable(scene)
+        cost, gradient, curvature = self.separable(scene)
         diagonal = curvature[:, :, None] * np.eye(WIDTH)
         separable = Quadratic(cost, gradient, diagonal, BlockMatrix.of_diagonal(space.project(diagonal)))
         if not self.control:
             return separable
-        marks = Quadratic.of(self.control, scene, space, _MARK_LOSS_PX, self.control_sigma)
+        marks = Quadratic.of(self.control, scene, space, _MARK_LOSS_PX, self.control_weights)
         return separable.plus([(np.arange(len(gradient)), np.arange(space.size), marks)])
 
     def gradient(self, scene: Scene) -> tuple[float, Floats]:
         """After the cost."""
-        cost, gradient, _ = self._separable(scene)
+        cost, gradient, _ = self.separable(scene)
         if not self.control:
             return cost, gradient
-        marks_cost, marks_gradient, _ = linearize(self.control, scene, _MARK_LOSS_PX, self.control_sigma)
+        marks_cost, marks_gradient, _ = linearize(self.control, scene, _MARK_LOSS_PX, self.control_weights)
         return cost + marks_cost, gradient + marks_gradient
 
-    def _separable(self, scene: Scene) -> tuple[float, Floats, Floats]:
+    def separable(self, scene: Scene) -> tuple[float, Floats, Floats]:
         """The cost, gradient and curvature of the terms that each hold one variable."""
         layout, cost = Layout.of(scene), 0.0
         gradient, curvature = np.zeros((2, layout.slots, WIDTH))
         if self.cameras is not None:
             places, cameras, columns = layout.intrinsics()
-            expected = self.cameras.lenses[cameras, columns]
-            focal_sigmas = np.where(self.cameras.focal_known[cameras], _KNOWN_FOCAL_SIGMA, _GUESSED_FOCAL_SIGMA)
-            weights = np.where(columns < DISTORTION, focal_sigmas * expected, _DISTORTION_SIGMA) ** -2.0
-            offsets = scene.cameras.lenses[cameras, columns] - expected
-            cost += float(weights @ offsets**2)
-            gradient.ravel()[places], curvature.ravel()[places] = weights * offsets, weights
+            offsets = (scene.cameras.lenses - self.cameras.lenses)[cameras, columns]
+            weights = _lens_sigmas(self.cameras)[cameras, columns] ** -2.0
+            cost, pulls = _robust(weights * offsets**2)
+            gradient.ravel()[places], curvature.ravel()[places] = pulls * weights * offsets, pulls * weights
         if self.positions is not None and self.position_sigmas is not None:
             known = np.isfinite(self.positions) & scene.posed[:, None]
             offsets = np.where(known, scene.centers - self.positions, 0.0)
             weights = np.where(known, self.position_sigmas**-2.0, 0.0)
-            misfit = (weights * offsets**2).sum(1, keepdims=True) / _GPS_LOSS_SIGMAS**2
-            cost += float(_GPS_LOSS_SIGMAS**2 * np.log1p(misfit).sum())
-            curvature[: len(scene), 3:] = weights / (1 + misfit)
-            gradient[: len(scene), 3:] = weights / (1 + misfit) * offsets
+            gps_cost, pulls = _robust((weights * offsets**2).sum(1, keepdims=True))
+            cost += gps_cost
+            gradient[: len(scene), 3:], curvature[: len(scene), 3:] = pulls * weights * offsets, pulls * weights
         return cost, gradient, curvature
+
+
+def _robust(squares: Floats) -> tuple[float, Floats]:
+    """Cauchy's loss of squared offsets in σ, and the share of its pull that each keeps."""
+    return float(_LOSS_SIGMAS**2 * np.log1p(squares / _LOSS_SIGMAS**2).sum()), 1 / (1 + squares / _LOSS_SIGMAS**2)
+
+
+def _lens_sigmas(cameras: Cameras) -> Floats:
+    sigmas = np.full(cameras.lenses.shape, _DISTORTION_SIGMA)
+    shares = np.where(cameras.focal_known, _KNOWN_FOCAL_SIGMA, _GUESSED_FOCAL_SIGMA)
+    sigmas[:, :CX], sigmas[:, CX:DISTORTION] = (
+        shares[:, None] * cameras.lenses[:, :CX],
+        _PRINCIPAL_SIGMA * cameras.sizes,
+    )
+    sigmas[:, READOUT] = _READOUT_SIGMA_MS
+    return sigmas

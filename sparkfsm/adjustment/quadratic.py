@@ -26,8 +26,10 @@ class Quadratic:
     coarse: BlockMatrix  # Pᵀ S P
 
     @staticmethod
-    def of(points: Points, scene: Scene, space: CoarseSpace, loss_px: float, sigma: float | None = None) -> "Quadratic":
-        cost, gradient, jacobians = linearize(points, scene, loss_px, sigma)
+    def of(
+        points: Points, scene: Scene, space: CoarseSpace, loss_px: float, survey_weights: Floats | None = None
+    ) -> "Quadratic":
+        cost, gradient, jacobians = linearize(points, scene, loss_px, survey_weights)
         return Quadratic(cost, gradient, schur_diagonal(jacobians, len(gradient)), projected_schur(jacobians, space))
 
     def plus(self, terms: Iterable[tuple[Ints, Ints, "Quadratic"]]) -> "Quadratic":

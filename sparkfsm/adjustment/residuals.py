@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkfsm.geometry.projection import CX, CY, FX, FY, distort, distortion_by_plane
+from sparkfsm.geometry.projection import CX, CY, FX, FY, READOUT, distort, distortion_by_plane
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.geometry.vectors import (
@@ -42,26 +42,32 @@ class Problem(NamedTuple):
     pixels: Floats  # (O, 2)
     rotations: Rotations  # (N, 3, 3)
     centers: Positions  # (N, 3)
+    sweeps: Positions  # (N, 3)
     camera_rows: Ints  # (N,)
     lenses: Lenses  # (C, LENS_SIZE)
     loss_scale_px: float
     surveyed: Positions  # (P, 3) where control points should be, or (0, 3)
-    survey_weight: float  # 1 / σ² of those
+    survey_weights: Floats  # likewise: 1 / σ² along each axis
 
 
-def make_problem(points: Points, scene: Scene, loss_scale_px: float, survey_sigma: float | None = None) -> Problem:
-    """With `survey_sigma`, the points are control points, tied to where they now are."""
+def make_problem(points: Points, scene: Scene, loss_scale_px: float, survey_weights: Floats | None = None) -> Problem:
+    """With `survey_weights`, the points are control points, tied to where they now are."""
     views, pixels = scene.views_of(points.observations.image_ids), points.observations.pixels
-    cameras = scene.rotations, scene.centers, scene.camera_rows, scene.cameras.lenses
-    survey = (points.xyz, survey_sigma**-2.0) if survey_sigma else (np.empty((0, 3)), 0.0)
+    cameras = scene.rotations, scene.centers, scene.sweeps(), scene.camera_rows, scene.cameras.lenses
+    survey = (np.empty((0, 3)), np.empty((0, 3))) if survey_weights is None else (points.xyz, survey_weights)
     return Problem(points.starts, views, pixels, *cameras, float(loss_scale_px), *survey)
 
 
 def reprojection_errors(points: Points, scene: Scene) -> Floats:
     """(O,) pixels"""
-    errors = np.empty(len(points.observations))
-    _fill_errors(make_problem(points, scene, 1.0), points.xyz, errors)
-    return errors
+    return np.asarray(np.hypot(*reprojection_offsets(points, scene).T))
+
+
+def reprojection_offsets(points: Points, scene: Scene) -> Floats:
+    """(O, 2) projected less seen"""
+    offsets = np.empty((len(points.observations), 2))
+    _fill_offsets(make_problem(points, scene, 1.0), points.xyz, offsets)
+    return offsets
 
 
 def settled_points(points: Points, scene: Scene, loss_scale_px: float) -> Points:
@@ -79,7 +85,9 @@ def project(problem: Problem, observation: int, point: Vector) -> tuple[Vector, 
     """The point in the camera's frame, the error in x and y, and the derivative of each by that point."""
     view = problem.views[observation]
     lens = problem.lenses[problem.camera_rows[view]]
-    in_cam = rotate(problem.rotations[view], add(point, row(problem.centers, view), -1.0))
+    travel = lens[READOUT] * (problem.pixels[observation, 1] - lens[CY])
+    center = add(row(problem.centers, view), row(problem.sweeps, view), travel)
+    in_cam = rotate(problem.rotations[view], add(point, center, -1.0))
     if not in_cam[2] > 1e-12:
         return in_cam, BEHIND_PX, 0.0, ZERO, ZERO
     nearness = 1 / in_cam[2]
@@ -116,8 +124,10 @@ def point_system(problem: Problem, index: int, point: Vector) -> tuple[float, Sy
     cost = scale2 * (cost + math.log1p(excess))
     if len(problem.surveyed):
         offset = add(point, row(problem.surveyed, index), -1.0)
-        cost += problem.survey_weight * dot(offset, offset)
-        matrix, gradient = add_diagonal(matrix, problem.survey_weight), add(gradient, offset, problem.survey_weight)
+        for nth, axis in enumerate(((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))):
+            weight, along = problem.survey_weights[index, nth], dot(offset, axis)
+            cost += weight * along * along
+            matrix, gradient = add_outer(matrix, axis, weight), add(gradient, axis, weight * along)
     # A point at infinity has no depth; this keeps its system definite.
     return cost, add_diagonal(matrix, 1e-12 * (matrix[0] + matrix[3] + matrix[5]) + 1e-100), gradient
 
@@ -147,8 +157,8 @@ def _settle_points(problem: Problem, xyz: Positions) -> float:
 
 
 @kernel
-def _fill_errors(problem: Problem, xyz: Positions, errors: Floats) -> None:
+def _fill_offsets(problem: Problem, xyz: Positions, offsets: Floats) -> None:
     for index in range(len(xyz)):
         for observation in range(problem.starts[index], problem.starts[index + 1]):
             _, error_x, error_y, _, _ = project(problem, observation, row(xyz, index))
-            errors[observation] = math.sqrt(error_x * error_x + error_y * error_y)
+            offsets[observation, 0], offsets[observation, 1] = error_x, error_y

@@ -7,6 +7,7 @@ from enum import StrEnum
 
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.geometry.scene import Scene
+from sparkfsm.numerics.linear import Operator
 
 FIRST_DAMPING, MOST_DAMPING = 1e-9, 1e4  # the least is below the stiffness of a long loop's drift
 COST_NOISE = 2e-4  # under a robust loss a point can settle in either of two minima, which hides a smaller gain
@@ -39,11 +40,20 @@ class Round:
     seconds: float
 
 
+@dataclass(frozen=True)
+class Curvature:
+    """S of the whole cost, as far as a solver knew it in its last round."""
+
+    scene: Scene  # where it was measured
+    solver: Callable[[], Operator]  # makes the product with its inverse
+
+
 @dataclass
 class Outcome:
     scene: Scene
     rounds: list[Round] = field(default_factory=list)
     stopped: Stop | None = None
+    curvature: Curvature | None = None
     _clock: float = field(default_factory=time.monotonic)
 
     @property

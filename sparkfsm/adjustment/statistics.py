@@ -10,7 +10,7 @@ from sparkfsm.adjustment.residuals import reprojection_errors
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.arrays import Flags, Floats, Ints
 
 _BINS_PX = np.r_[0, np.geomspace(0.01, 1e4, 600)]
 _LOSS_SCALES = np.geomspace(2, 20, 25)  # times the median
@@ -20,6 +20,18 @@ def measure_depths(blocks: Blocks[Points], scene: Scene) -> Floats:
     """(N,) the harmonic mean distance of each view's points."""
     counts, nearness = blocks.sum_by_view(partial(_sums, _nearness), scene)
     return np.asarray(counts / nearness.clip(1e-300))
+
+
+def measure_ground_sample(blocks: Blocks[Points], scene: Scene, views: Flags) -> float:
+    """What one pixel covers at the points of these views, in the model's unit."""
+    counts, sizes = blocks.sum_by_view(partial(_sums, _pixel_sizes), scene)
+    return float(np.median((sizes / counts.clip(1))[views]))
+
+
+def _pixel_sizes(points: Points, scene: Scene) -> Floats:
+    views = scene.views_of(points.observations.image_ids)
+    offsets = points.xyz[points.point_rows] - scene.centers[views]
+    return np.asarray(np.einsum("ni,ni->n", offsets, scene.rotations[views, 2]) / scene.focals_px[views])
 
 
 def measure_errors(blocks: Blocks[Points], scene: Scene) -> tuple[Ints, Floats]:

@@ -1,7 +1,7 @@
 """The consensus variables as one vector of 6-wide slots: a slot for each pose, then slots for free intrinsics.
 
 A pose's slot holds a small rotation, applied on the left of cam_from_world, and a shift of the centre.
-A camera's slots hold its focal lengths and distortion, padded. The principal point is never free.
+A camera's slots hold its focal lengths and distortion, padded; its principal point and read-out only where freed.
 """
 
 from dataclasses import dataclass, replace
@@ -10,27 +10,33 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from sparkfsm.geometry.cameras import CAMERA_MODELS
-from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, FY
+from sparkfsm.geometry.projection import CAMERA_MODEL, CX, CY, DISTORTION, FX, FY, LENS_SIZE, READOUT
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, ceil_div
 from sparkfsm.numerics.ragged import ranges, starts_of
 
 WIDTH = 6
-_FOCALS = np.array([model.focals for model in CAMERA_MODELS])
-_DISTORTIONS = np.array([model.distortions for model in CAMERA_MODELS])
+_USUALLY_FREE = np.array(
+    [
+        np.isin(range(LENS_SIZE), np.r_[: model.focals, DISTORTION : DISTORTION + model.distortions])
+        for model in CAMERA_MODELS
+    ]
+)
 
 
 @dataclass(frozen=True)
 class Layout:
-    focals: Ints  # (C,) free focal lengths
-    distortions: Ints  # (C,) free distortion parameters
+    free: Flags  # (C, LENS_SIZE) the columns of each lens that are variables, in their order
     first_slots: Ints  # (C + 1,)
 
     @staticmethod
     def of(scene: Scene) -> "Layout":
-        models, free = scene.cameras.lenses[:, CAMERA_MODEL].astype(int), ~scene.cameras.fixed
-        focals, distortions = _FOCALS[models] * free, _DISTORTIONS[models] * free
-        return Layout(focals, distortions, len(scene) + starts_of(ceil_div(focals + distortions, WIDTH)))
+        cameras = scene.cameras
+        free = _USUALLY_FREE[cameras.lenses[:, CAMERA_MODEL].astype(int)]
+        free[:, CX] = free[:, CY] = cameras.principal_free
+        free[cameras.fixed] = False
+        free[:, READOUT] = cameras.readout_free
+        return Layout(free, len(scene) + starts_of(ceil_div(free.sum(1), WIDTH)))
 
     @property
     def slots(self) -> int:
@@ -38,10 +44,8 @@ class Layout:
 
     def intrinsics(self) -> tuple[Ints, Ints, Ints]:
         """For each free intrinsic: its place in the flat vector, its camera, and its column in the lens."""
-        counts = self.focals + self.distortions
-        cameras = np.repeat(np.arange(len(counts)), counts)
-        nth = np.arange(len(cameras)) - starts_of(counts)[cameras]
-        columns = np.where(nth < self.focals[cameras], nth, DISTORTION + nth - self.focals[cameras])
+        cameras, columns = np.nonzero(self.free)
+        nth = np.arange(len(cameras)) - starts_of(self.free.sum(1))[cameras]
         return WIDTH * self.first_slots[cameras] + nth, cameras, columns
 
 
@@ -50,7 +54,8 @@ def stepped(scene: Scene, step: Floats) -> Scene:
     layout, lenses = Layout.of(scene), scene.cameras.lenses.copy()
     places, cameras, columns = layout.intrinsics()
     lenses[cameras, columns] += step.ravel()[places]
-    lenses[layout.focals == 1, FY] = lenses[layout.focals == 1, 0]
+    one_focal = layout.free[:, FX] & ~layout.free[:, FY]
+    lenses[one_focal, FY] = lenses[one_focal, FX]
     rotations = Rotation.from_rotvec(step[: len(scene), :3]).as_matrix() @ scene.rotations
     return replace(scene.with_lenses(lenses), rotations=rotations, centers=scene.centers + step[: len(scene), 3:])
 

@@ -8,7 +8,17 @@ from typing import Any, NoReturn
 from sparkfsm.errors import InputError
 from sparkfsm.plan import STAGE_NAMES
 
-EXPORT_FORMATS = "colmap", "colmap-text", "colmap-clusters", "undistorted", "nerfstudio", "ply", "laz", "geojson"
+EXPORT_FORMATS = (
+    "colmap",
+    "colmap-text",
+    "colmap-clusters",
+    "undistorted",
+    "nerfstudio",
+    "ply",
+    "laz",
+    "geojson",
+    "accuracy",
+)
 _RUN_EXAMPLES = """examples:
   sparkfsm run photos/ work/
   sparkfsm run database.db work/ --geo geo.txt --gcp gcp_list.txt
@@ -16,7 +26,7 @@ _RUN_EXAMPLES = """examples:
 """
 _SQL_EXAMPLE = '  sparkfsm sql work/ "SELECT name, reason FROM left_out"\n'
 _EXPORT_EXAMPLE = "  sparkfsm export work/ splat/ --format undistorted\n"
-_STATUSES = "\nexit status: 0 a model was made, 1 none could be, 2 bad input or options"
+_STATUSES = "\nexit status: 0 a model was made, 1 none could be, 2 bad input or options, 3 a doubt (--strict)"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -84,7 +94,7 @@ def command_parser() -> argparse.ArgumentParser:
     sql.add_argument("query", metavar="QUERY", help='Spark SQL; try "SHOW TABLES" and "DESCRIBE poses"')
     sql.add_argument("--format", choices=("table", "csv", "json"), default="table")
     export = command("export", "write the result for another tool", f"example:\n{_EXPORT_EXAMPLE}")
-    export.add_argument("out", metavar="OUT", help="a file for ply, laz and geojson; else a folder")
+    export.add_argument("out", metavar="OUT", help="a file for ply, laz, geojson and accuracy; else a folder")
     export.add_argument("--format", choices=EXPORT_FORMATS, required=True)
     export.add_argument("--model", type=int, default=0, metavar="N", help="which model; 0 is the largest")
     export.add_argument(
@@ -124,8 +134,9 @@ def _add_spark_flags(parser: argparse.ArgumentParser) -> None:
 def _add_option_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--camera", metavar="MODEL[:p1,p2,...]", help="one camera for all images, in COLMAP's terms")
     parser.add_argument("--fix-intrinsics", action="store_true", help="hold the calibration fixed")
-    parser.add_argument("--masks", metavar="FOLDER", help="masks named a.jpg.png or a.png; black is ignored")
+    parser.add_argument("--masks", metavar="PATH", help="one mask, or a folder of a.jpg.png or a.png; black is ignored")
     parser.add_argument("--geo", metavar="geo.txt", help="camera positions, in OpenDroneMap's format")
     parser.add_argument("--gcp", metavar="gcp_list.txt", help="control points, in OpenDroneMap's format")
+    parser.add_argument("--strict", action="store_true", help="end with status 3 if the model has a doubt")
     parser.add_argument("--config", action="append", default=[], metavar="FILE.toml", help="options from a file")
     parser.add_argument("--set", action="append", default=[], metavar="section.key=value", help="one option")

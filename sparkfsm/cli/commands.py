@@ -15,7 +15,7 @@ from typing import Any
 
 from sparkfsm.cli import printing
 from sparkfsm.cli.settings import parse_assignment, read_config, spark_settings
-from sparkfsm.errors import InputError, NoModelError, SparkfsmError
+from sparkfsm.errors import DoubtError, InputError, NoModelError, SparkfsmError
 from sparkfsm.geometry.cameras import parse_camera
 from sparkfsm.inputs.source import readable
 from sparkfsm.options.checking import make_options
@@ -140,9 +140,18 @@ def _run(workspace: Workspace, arguments: Namespace, values: dict[str, object]) 
     except NoModelError as error:
         raise NoModelError(f"{error}\nEach image's fate is in {workspace.path}/report.html") from None
     if arguments.until == STAGE_NAMES[-1]:
-        printing.print_result(workspace.read_json("summary.json") or {}, arguments.workspace)
+        _close(workspace, arguments)
     else:
         print(f"Stopped after {arguments.until}. Run again without --until to go on.")
+
+
+def _close(workspace: Workspace, arguments: Namespace) -> None:
+    summary = workspace.read_json("summary.json") or {}
+    printing.print_result(summary, arguments.workspace)
+    if arguments.strict and "doubts" not in summary:
+        raise InputError(f"This model is from before doubts were checked. Delete {workspace.path}/stages/local.json.")
+    if arguments.strict and summary["doubts"]:
+        raise DoubtError(f"The model is in doubt: {', '.join(summary['doubts'])}.")
 
 
 def _demo(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
@@ -162,7 +171,7 @@ def _demo(workspace: Workspace, arguments: Namespace, values: dict[str, object])
 def _job(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
     run_job(workspace, arguments.stage, arguments.input, values)
     if arguments.stage == STAGE_NAMES[-1]:
-        printing.print_result(workspace.read_json("summary.json") or {}, arguments.workspace)
+        _close(workspace, arguments)
 
 
 def _status(workspace: Workspace, *_: object) -> None:

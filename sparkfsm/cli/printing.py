@@ -8,6 +8,8 @@ import sys
 from itertools import islice
 from typing import Any
 
+from sparkfsm.formats.text import as_text_cell
+
 _TABLE_ROWS, _CELL_WIDTH = 1000, 120
 _WHY = "SELECT name, reason FROM left_out"
 
@@ -25,10 +27,11 @@ def print_result(summary: dict[str, Any], workspace: str) -> None:
     for key, label in ("gps", "GPS fixes"), ("control_points", "control points"), ("check_points", "check points"):
         if fit := summary[key]:
             kind = "median" if key == "gps" else "rms"
-            height = "" if fit[f"vertical_{kind}_m"] is None else f", {fit[f'vertical_{kind}_m']:.3f} m in height"
-            print(f"{fit['count']} {label}: {fit[f'horizontal_{kind}_m']:.3f} m off horizontally{height} ({kind}).")
+            offsets = (fit[f"horizontal_{kind}_m"], "off horizontally"), (fit[f"vertical_{kind}_m"], "in height")
+            known = ", ".join(f"{metres:.3f} m {way}" for metres, way in offsets if metres is not None)
+            print(f"{fit['count']} {label}: {known} ({kind}).")
     for warning in summary["warnings"]:
-        print(f"Note: {warning}")
+        print(f"{'Warning' if warning.startswith('Doubt ') else 'Note'}: {warning}")
     if summary["left_out"]:
         print(f'{summary["left_out"]:,} left out. Why: sparkfsm sql {shlex.quote(workspace)} "{_WHY}"')
     print(f"Model:  {workspace}/sparse/0\nReport: {workspace}/report.html")
@@ -63,8 +66,7 @@ def _plain(value: Any) -> Any:
 
 
 def _csv_cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else _plain(value)
+    return as_text_cell(value) if isinstance(value, str) else _plain(value)
 
 
 def _table_cell(value: Any) -> str:

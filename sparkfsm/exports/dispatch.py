@@ -1,23 +1,18 @@
 """Checks an export, and hands it to its format."""
 
-import shutil
 from collections.abc import Callable
 
 from sparkfsm.errors import InputError, NoModelError
-from sparkfsm.exports import clouds, cluster_models, geojson, undistorted
+from sparkfsm.exports import accuracy, clouds, cluster_models, geojson, undistorted
 from sparkfsm.exports.target import Target
-from sparkfsm.formats import colmap_model, colmap_text
+from sparkfsm.formats import colmap_text
 from sparkfsm.spark.files import absolute
 from sparkfsm.workspace.schemas import POINTS
 from sparkfsm.workspace.workspace import Workspace
 
 
 def _copy_model(workspace: Workspace, target: Target) -> None:
-    for name in colmap_model.CAMERAS, colmap_model.IMAGES, colmap_model.POINTS:
-        source = workspace.files.local_copy(f"{workspace.path}/sparse/{target.model}/{name}")
-        with source as path, path.open("rb") as stored, target.files.writing(f"{target.path}/{name}") as stream:
-            shutil.copyfileobj(stored, stream)
-    target.drop_other_models(target.path, ".bin")
+    target.copy_model(workspace.files, f"{workspace.path}/sparse/{target.model}")
 
 
 def _model_as_text(workspace: Workspace, target: Target) -> None:
@@ -36,7 +31,12 @@ _FOLDERS: dict[str, _Writer] = {
     "undistorted": undistorted.write_colmap,
     "nerfstudio": undistorted.write_nerfstudio,
 }
-_FILES: dict[str, _Writer] = {"ply": clouds.write_ply, "laz": clouds.write_laz, "geojson": geojson.write}
+_FILES: dict[str, _Writer] = {
+    "ply": clouds.write_ply,
+    "laz": clouds.write_laz,
+    "geojson": geojson.write,
+    "accuracy": accuracy.write,
+}
 
 
 def export(workspace: Workspace, out: str, kind: str, model: int, overwrite: bool) -> None:

@@ -1,4 +1,4 @@
-"""The cameras as GeoJSON."""
+"""The cameras as GeoJSON. The standard means heights above the ellipsoid, so each says what its own is."""
 
 import json
 
@@ -11,21 +11,20 @@ from sparkfsm.workspace.scenes import final_model
 from sparkfsm.workspace.schemas import POSES
 from sparkfsm.workspace.workspace import Workspace
 
-_PROPERTIES = "image_id", "camera_id", "qw", "qx", "qy", "qz", "observation_count", "mean_error_px"
+_PROPERTIES = "image_id", "camera_id", "qw", "qx", "qy", "qz", "observation_count", "mean_error_px", "position_sigma"
 
 
 def write(workspace: Workspace, target: Target) -> None:
     if target.crs is None:
         raise InputError(f"Model {target.model} is not on the map. GeoJSON needs GPS in the photos, --geo or --gcp.")
     poses = workspace.collect(POSES).filter(pc.field("model_id") == target.model).sort_by("image_id").to_pylist()
+    heights = (workspace.read_json("summary.json") or {})["frame"].get("heights", "unknown")
     with target.files.writing(target.path) as file:
-        file.write(b'{"type": "FeatureCollection", "features": [')
+        file.write(f'{{"type": "FeatureCollection", "heights": "{heights}", "features": ['.encode())
         for nth, name in enumerate(image_names(workspace, final_model(workspace, target.model))):
-            point = {
-                "type": "Point",
-                "coordinates": [poses[nth][key] for key in ("longitude_deg", "latitude_deg", "height_m")],
-            }
-            properties = {"name": name, **{key: poses[nth][key] for key in _PROPERTIES}}
+            place = (poses[nth][key] for key in ("longitude_deg", "latitude_deg", "height_m"))
+            point = {"type": "Point", "coordinates": [value for value in place if value is not None]}
+            properties = {"name": name, "heights": heights, **{key: poses[nth][key] for key in _PROPERTIES}}
             feature = json.dumps({"type": "Feature", "geometry": point, "properties": properties})
             file.write(f"{',' * (nth > 0)}\n{feature}".encode())
         file.write(b"\n]}\n")

@@ -6,17 +6,18 @@ from functools import partial
 import numpy as np
 import pyarrow.compute as pc
 
+from sparkfsm.exports.accuracy import rmse_rows
 from sparkfsm.exports.colmap import image_names
 from sparkfsm.exports.points import cloud_rows, stored_points
 from sparkfsm.numerics.arrays import ceil_div
-from sparkfsm.numerics.ragged import joined
+from sparkfsm.numerics.ragged import joined, rank_in_group
 from sparkfsm.report import content
 from sparkfsm.report.page import render
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.spark.files import write_file
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, payloads
-from sparkfsm.workspace.scenes import final_model, read_tree
-from sparkfsm.workspace.schemas import ADJUSTMENT_ROUNDS, CAMERAS, CONTROL_POINTS, INTRINSICS, LEFT_OUT, MATCHES, POSES
+from sparkfsm.workspace.scenes import final_model, read_tree, starting_cameras
+from sparkfsm.workspace.schemas import ADJUSTMENT_ROUNDS, CONTROL_POINTS, DOUBTS, INTRINSICS, LEFT_OUT, MATCHES, POSES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 
@@ -34,6 +35,10 @@ def _model(workspace: Workspace, summary: Summary) -> content.Model:
         workspace.collect(MATCHES, "image_id1", "image_id2", "inlier_count"), "image_id1", "image_id2", "inlier_count"
     )
     pairs = pairs[np.isin(pairs[:, :2], scene.image_ids).all(1) & (pairs[:, 2] > 0)]
+    doubts = workspace.collect(DOUBTS)
+    own = (
+        doubts.filter(pc.field("model_id") == 0).group_by("image_id", use_threads=False).aggregate([("doubt", "list")])
+    )
     views = content.Views(
         image_names(workspace, scene),
         scene.centers,
@@ -42,20 +47,32 @@ def _model(workspace: Workspace, summary: Summary) -> content.Model:
         column(poses, "mean_error_px"),
         columns(poses, "gps_error_east_m", "gps_error_north_m", "gps_error_up_m"),
         np.c_[scene.views_of(pairs[:, :2]), pairs[:, 2]],
+        column(poses, "position_sigma"),
+        dict(
+            zip(
+                scene.views_of(column(own, "image_id")).tolist(),
+                map(", ".join, own["doubt_list"].to_pylist()),
+                strict=True,
+            )
+        ),
     )
     rows = cloud_rows(workspace, 0)
     step = ceil_div(summary["models"][0]["points"], content.MAX_POINTS)
     samples = payloads(map_batches(rows, partial(_sample, step), MESSAGES).toArrow().sort_by("key"))
     cloud = content.Cloud(*joined(samples))
 
-    before = {row["camera_id"]: row for row in workspace.collect(CAMERAS).to_pylist()}
+    before = {row["camera_id"]: row for row in starting_cameras(workspace).to_pylist()}
     lenses = workspace.collect(INTRINSICS).slice(0, content.MAX_ROWS).to_pylist()
     cameras = [
         before[row["camera_id"]] | row | {"start_focal_px": before[row["camera_id"]]["params"][0]} for row in lenses
     ]
     control = workspace.collect(CONTROL_POINTS).to_pylist() if workspace.output(CONTROL_POINTS) else []
     rounds = workspace.collect(ADJUSTMENT_ROUNDS).sort_by([("pass", "ascending"), ("round", "ascending")]).to_pylist()
-    return content.Model(views, cloud, cameras, control[: content.MAX_ROWS], rounds)
+    listed = doubts.take(
+        np.argsort(rank_in_group(column(doubts, "doubt").astype(str)), kind="stable")[: content.MAX_ROWS]
+    )
+    tables = rmse_rows(workspace), listed.sort_by([("doubt", "ascending"), ("name", "ascending")]).to_pylist()
+    return content.Model(views, cloud, cameras, control[: content.MAX_ROWS], rounds, *tables)
 
 
 def _sample(step: int, rows: Rows) -> Iterator[Record]:

@@ -1,7 +1,9 @@
 """What to export, and where to."""
 
+import shutil
 from dataclasses import dataclass
 
+from sparkfsm.formats import colmap_model
 from sparkfsm.spark.files import Files
 
 _STEMS = "cameras", "images", "points3D", "rigs", "frames"
@@ -15,6 +17,13 @@ class Target:
     points: int
     crs: str | None  # None if the model is not on the map
     origin: list[float]
+
+    def copy_model(self, files: Files, folder: str) -> None:
+        for name in colmap_model.CAMERAS, colmap_model.IMAGES, colmap_model.POINTS:
+            source = files.local_copy(f"{folder}/{name}")
+            with source as path, path.open("rb") as stored, self.files.writing(f"{self.path}/{name}") as stream:
+                shutil.copyfileobj(stored, stream)
+        self.drop_other_models(self.path, ".bin")
 
     def drop_other_models(self, folder: str, written: str = "") -> None:
         """Deletes every file of a COLMAP model but the three with the suffix `written`.

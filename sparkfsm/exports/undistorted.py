@@ -59,7 +59,8 @@ def write_colmap(workspace: Workspace, target: Target) -> None:
     scene = replace(done.scene, cameras=done.pinholes)
     write_models(workspace, scene, target.files, lambda _: f"{target.path}/sparse/0", done.change)
     target.drop_other_models(f"{target.path}/sparse/0", ".bin")
-    target.drop_other_models(f"{target.path}/sparse")
+    # Splat trainers open sparse/0; OpenMVS and COLMAP's dense tools open sparse.
+    replace(target, path=f"{target.path}/sparse").copy_model(target.files, f"{target.path}/sparse/0")
 
 
 def write_nerfstudio(workspace: Workspace, target: Target) -> None:

@@ -21,6 +21,13 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan)", re.IGNORECASE 
 
 
 @dataclass(frozen=True)
+class Fix:
+    place: Place  # longitude, latitude and height; NaN if absent
+    sigma_horizontal_m: float | None
+    sigma_vertical_m: float | None
+
+
+@dataclass(frozen=True)
 class Mark:
     line: int
     point: str
@@ -41,10 +48,10 @@ class _Line:
         return InputError(f'{self.file} line {self.number}: expected {expected}, found "{self.text[:200]}".{hint}')
 
 
-def read_positions(data: bytes, file: str) -> dict[str, Place]:
-    """`name x y [z] [...]`, to longitude, latitude and height (NaN if absent) by photo name."""
+def read_positions(data: bytes, file: str) -> dict[str, Fix]:
+    """`name x y [z] [yaw pitch roll] [horizontal vertical accuracy] [...]`, by photo name."""
     crs, lines = _read(data, file)
-    names, rows = [], []
+    names, rows, sigmas = [], [], []
     for line in lines:
         name, rest = _split_name(line.fields)
         numbers = [_number(field or "nan") for field in rest[:3]]
@@ -52,37 +59,62 @@ def read_positions(data: bytes, file: str) -> dict[str, Place]:
         torn = len(rest) > 3 and all(re.fullmatch(r"-?\d+", each) for each in rest) and ",".join(rest) in line.text
         if len(numbers) < 2 or None in numbers or torn:
             raise line.error("a name and 2 or 3 numbers")
+        if any("," in field and _is_numeric(field) for field in rest[6:8]):
+            raise line.error("the accuracy in metres")
         names.append(name)
         rows.append([*numbers, math.nan][:3])
-    positions: dict[str, Place] = {}
-    for line, name, place in zip(lines, names, _places(np.array(rows), crs, lines), strict=True):
-        if not np.array_equal(positions.setdefault(name, place), place, equal_nan=True):
+        sigmas.append([value if (value := _number(field) or 0) > 0 else None for field in [*rest[6:8], "", ""][:2]])
+    positions: dict[str, Fix] = {}
+    for line, name, place, stated in zip(lines, names, _places(np.array(rows), crs, lines), sigmas, strict=True):
+        if not np.array_equal(positions.setdefault(name, Fix(place, *stated)).place, place, equal_nan=True):
             raise line.error(f"one position for {name}, not a second")
     return positions
 
 
 def read_marks(data: bytes, file: str) -> list[Mark]:
-    """`x y z pixel_x pixel_y photo [point]`. Marks with the same coordinates are of one point."""
+    """`x y z pixel_x pixel_y photo [point]`. Marks with the same coordinates are of one point.
+
+    A horizontal point has NaN for z. A vertical one has it for x and y, and is told from others by its name.
+    """
     crs, lines = _read(data, file)
-    rows = []
-    for line in lines:
-        numbers = [_number(field) for field in line.fields[:5]]
-        if len(line.fields) < 6 or any(number is None or math.isnan(number) for number in numbers):
+    rows, ends = [], [_split_name(line.fields[5:]) for line in lines]
+    for line, (_, rest) in zip(lines, ends, strict=True):
+        numbers = np.array([_number(field or "nan") for field in line.fields[:5]])
+        if len(line.fields) < 6 or None in numbers or np.isnan(numbers[3:]).any():
             raise line.error("x, y, z, two pixel coordinates and a photo's name")
+        no_x, no_y, no_z = np.isnan(numbers[:3])
+        if no_x != no_y or (no_x and (no_z or not rest)):
+            raise line.error("x and y, or else a height and the point's name")
         rows.append(numbers)
     values, marks = np.array(rows), []
-    names: dict[Place, str] = {}
-    places, ends = _places(values[:, :3], crs, lines), [_split_name(line.fields[5:]) for line in lines]
+    places, names = _places(values[:, :3], crs, lines), dict[str, str]()
+    keys = [repr((place, math.isnan(place[0]) and rest)) for place, (_, rest) in zip(places, ends, strict=True)]
     # Further columns may follow a name, so it is one word, unless that does not tell the points apart: GCP 1, GCP 2.
-    named = {(rest[0], place) for (_, rest), place in zip(ends, places, strict=True) if rest}
+    named = {(rest[0], key) for (_, rest), key in zip(ends, keys, strict=True) if rest}
     words = 1 if len(dict(named)) == len(named) else None
-    for line, place, (photo, rest), pixel in zip(lines, places, ends, values[:, 3:].tolist(), strict=True):
+    for line, key, place, (photo, rest), (x, y) in zip(lines, keys, places, ends, values[:, 3:].tolist(), strict=True):
         name = " ".join(rest[:words]) or f"point {len(names) + 1}"
-        if place not in names and name in names.values():
+        if key not in names and name in names.values():
             raise line.error(f"the same coordinates as before for {name}")
         # OpenDroneMap puts the first pixel's centre at (0, 0).
-        marks.append(Mark(line.number, names.setdefault(place, name), place, photo, (pixel[0] + 0.5, pixel[1] + 0.5)))
+        marks.append(Mark(line.number, names.setdefault(key, name), place, photo, (x + 0.5, y + 0.5)))
     return marks
+
+
+def read_height_system(data: bytes, file: str) -> tuple[str | None, list[str]]:
+    """The datum of either file's heights, if its system names one; and a warning if their unit is assumed."""
+    crs = _read(data, file)[0]
+    axis, only_units = crs.axis_info[-1], "+vunits" in crs.srs or "+vto_meter" in crs.srs
+    if crs.is_compound:
+        return "geoid", []
+    if len(crs.axis_info) > 2:
+        return None if only_units else "ellipsoid", []
+    if not crs.is_projected or axis.unit_conversion_factor == 1:
+        return None, []
+    return None, [
+        f"The heights in {file} are taken in the unit of its east and north ({axis.unit_name}), where OpenDroneMap "
+        "would take metres. To be sure, give a system with a vertical part, such as EPSG:2236+6360."
+    ]
 
 
 def check_point_names(option: str, marks: list[Mark]) -> set[str]:
@@ -177,5 +209,5 @@ def _places(rows: Floats, crs: CRS, lines: list[_Line]) -> list[Place]:
     on_earth = (np.abs(places[:, :2]) <= [360, 90]).all(1) | np.isnan(rows[:, :2]).any(1)
     if not on_earth.all():
         raise lines[int(on_earth.argmin())].error(f"east, then north, in {crs.name}")
-    places[np.isnan(rows[:, :2]).any(1)] = np.nan
+    places[np.isnan(rows[:, :2]).any(1), :2] = np.nan
     return [(x, y, z) for x, y, z in places.tolist()]

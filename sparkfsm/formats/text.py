@@ -21,3 +21,8 @@ def decode_text(data: bytes, name: str) -> str:
         line = len((error.object[: error.start].decode(error.encoding, "replace") + ".").splitlines())
         raise InputError(f"{name} line {line}: this is not Unicode text. Save the file as UTF-8.") from None
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def as_text_cell(text: str) -> str:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text

@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparkfsm.geo.control import Control, Located, locate
+from sparkfsm.geo.control_fit import fit_control, median_offset
 from sparkfsm.geo.frames import LocalFrame
-from sparkfsm.geo.gps import fit_gps, fit_level
+from sparkfsm.geo.gps import fit_gps
 from sparkfsm.geo.upright import estimate_up, upright
 from sparkfsm.geometry.scene import NO_MODEL, Scene
-from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
+from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
+from sparkfsm.numerics.arrays import Floats, Ints, Positions
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.options.declarations import GeoOptions
-
-_WILD_CONTROL = 0.02  # of the cameras' spread: no bend of a model explains a control point that is further off
 
 
 @dataclass(frozen=True)
@@ -24,8 +23,10 @@ class Survey:
 
     places: Floats  # (N, 3) GPS; NaN where unknown
     orientations: Ints  # (N,) EXIF's, 1 to 8
-    name_ranks: Ints  # (N,) the order of the names, taken as the order in time
+    ranks: Ints  # (N,) in the order of capture
     control: Control | None = None
+    sigmas: Floats | None = None  # (N, 2) horizontal and vertical, as the fixes state them; NaN where they do not
+    times_s: Floats | None = None  # (N,) if all views have one
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,9 @@ class Site:
 
     frame: LocalFrame
     accuracy_m: float  # of the best reference
-    controlled: bool
+    heights_from: str | None  # "control", "gps", or None if nothing gives a height
+    held: bool  # control points fix all of its frame
+    zeros_unknown: bool  # control heights of 0 were taken for none
 
 
 @dataclass(frozen=True)
@@ -45,50 +48,53 @@ class Anchored:
     positions: Positions  # (N, 3) where the GPS puts each view; NaN where unknown
     position_sigmas: Floats  # (N, 3)
     control: Points | None  # at their surveyed places, with their marks
+    weights: Floats | None  # (P, 3) 1 / σ² of those; 0 along an axis that was not surveyed
 
 
 def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
     located = locate(survey.control, scene) if survey.control else None
+    stated = np.full((len(scene), 2), np.nan) if survey.sigmas is None else survey.sigmas
     targets, sigmas = np.full((len(scene), 3), np.nan), np.ones((len(scene), 3))
-    surveyed = np.full((len(located.rows) if located else 0, 3), np.nan)
+    surveyed, weights = np.zeros((2, len(located.rows) if located else 0, 3))
     moves, sites = {}, {}
     for model, views in groups(scene.models):
         if model == NO_MODEL:
             continue
-        views = views[np.argsort(survey.name_ranks[views])]
+        views = views[np.argsort(survey.ranks[views])]
         centers, held = scene.centers[views], (scene.rotations[views], scene.centers[views], survey.orientations[views])
         rows, found, places = _control_of(model, survey, located)
-        references = np.r_[places, survey.places[views][np.isfinite(survey.places[views, 0])]]
+        references = np.r_[places, survey.places[views]]
         moves[model] = upright(*held)
-        if len(references) < 2:
+        if len(references := references[np.isfinite(references[:, 0])]) < 2:
             continue
         frame, up = LocalFrame.amid(references), estimate_up(*held)
-        gps = fit_gps(centers, frame.from_places(survey.places[views]), up, options.gps_sigma_m)
-        known = frame.from_places(places)
-        sound = _sound_control(found, known, centers)
-        rows, found, known = rows[sound], found[sound], known[sound]
-        if len(rows) >= (3 if gps else 2):
-            moves[model] = fit_level(found, known, up, options.control_sigma_m)
-        elif gps:
-            moves[model] = gps.local_from_model
-            shift = _median(known - moves[model].apply(found))
-            moves[model] = replace(moves[model], translation=moves[model].translation + shift)
-        else:
+        gps = fit_gps(centers, frame.from_places(survey.places[views]), stated[views], up, options.gps_sigma_m)
+        if not (fitted := fit_control(found, places, frame, centers, up, gps, options.control_sigma_m)):
             continue
-        surveyed[rows] = known
+        moves[model], known, zeros_unknown = fitted
+        surveyed[rows] = np.where(np.isfinite(known), known, moves[model].apply(found))
+        weights[rows] = np.isfinite(known) * options.control_sigma_m**-2.0
+        horizontal, _, vertical = np.isfinite(known).sum(0)
+        accuracy_m, heights_from = options.control_sigma_m, "control" if vertical else None
         if gps:
             # Control points set the datum. GPS may be metres off as a whole, and then gives only the shape.
-            shift = _median(moves[model].apply(centers) - gps.targets) if len(rows) else np.zeros(3)
+            shift = median_offset(moves[model].apply(centers) - gps.targets) * [
+                horizontal > 0,
+                horizontal > 0,
+                vertical > 0,
+            ]
             targets[views], sigmas[views] = gps.targets + shift, gps.sigmas
-        accuracy_m = gps.sigmas[0] if gps and not len(rows) else options.control_sigma_m
-        sites[model] = Site(frame, float(accuracy_m), len(rows) > 0)
-
+            accuracy_m = accuracy_m if horizontal else np.median(gps.sigmas[np.isfinite(gps.targets[:, 0]), 0])
+            heights_from = heights_from or ("gps" if np.isfinite(gps.targets[:, 2]).any() else None)
+        is_held = bool(min(horizontal, vertical) >= (1 if gps else 2))
+        sites[model] = Site(frame, float(accuracy_m), heights_from, is_held, zeros_unknown)
     for model, move in moves.items():
         scene = scene.moved(model, move)
-    control = None
-    if located:
-        control = replace(located.points, xyz=surveyed).keeping(np.isfinite(surveyed[located.points.point_rows, 0]))
-    return Anchored(scene, moves, sites, targets, sigmas, control)
+    if not located:
+        return Anchored(scene, moves, sites, targets, sigmas, None, None)
+    used = weights.sum(1) > 0
+    control = replace(located.points, xyz=surveyed).keeping(used[located.points.point_rows])
+    return Anchored(scene, moves, sites, targets, sigmas, control, weights[used])
 
 
 def _control_of(model: int, survey: Survey, located: Located | None) -> tuple[Ints, Positions, Floats]:
@@ -97,16 +103,3 @@ def _control_of(model: int, survey: Survey, located: Located | None) -> tuple[In
         return np.empty(0, int), np.empty((0, 3)), np.empty((0, 3))
     rows = np.flatnonzero((located.models == model) & ~survey.control.check_only[located.rows])
     return rows, located.points.xyz[rows], survey.control.places[located.rows[rows]]
-
-
-def _sound_control(found: Floats, known: Floats, centers: Positions) -> Flags:
-    """Flags all but the points with mistyped coordinates, which takes five points to tell."""
-    if len(found) < 5:
-        return np.ones(len(found), bool)
-    fit, inliers = fit_similarity_robustly(found, known)
-    errors = np.linalg.norm(fit.apply(found) - known, axis=1)
-    return np.asarray(inliers | (errors < _WILD_CONTROL * fit.scale * np.linalg.norm(np.ptp(centers, axis=0))))
-
-
-def _median(rows: Floats) -> Floats:
-    return np.array([np.median(c[np.isfinite(c)]) if np.isfinite(c).any() else 0.0 for c in rows.T])

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly, nearest_rotation
+from sparkfsm.geo.levelling import fit_level
+from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
 from sparkfsm.numerics.arrays import Floats, Positions
+from sparkfsm.numerics.ragged import groups
 
-_UP_SIGMA = np.radians(2.0)  # of the direction that the cameras suggest
+PRECISE_M, _LEAST_CLAIM_M = 0.3, 0.005  # RTK claims less than the first, and no antenna is known to the second
 _LEAST_SIGMA_M = 0.02  # RTK's; fixes that fit better were made from a model
 _WILD_SIGMAS = 8.0  # GPS errors have a long tail, which the robust loss handles up to here
 _MAX_FLIGHTS = 50  # each costs a column of a dense fit
@@ -18,47 +20,49 @@ _MAX_FLIGHTS = 50  # each costs a column of a dense fit
 class GpsFit:
     local_from_model: Similarity
     targets: Floats  # (n, 3) the fixes, heights on one level; NaN for what is missing or wild
-    sigmas: Floats  # (3,)
+    sigmas: Floats  # (n, 3)
 
 
-def fit_level(source: Floats, target: Floats, up: Floats, sigma: float) -> Similarity:
-    """Least squares, with `up` to settle what the targets leave open: they may lie on a line, or lack heights."""
-    has_height = np.isfinite(target[:, 2])
-    offsets, filled = source - source.mean(0), target.copy()
-    scale = np.sqrt(target[:, :2].var(0).sum() / max(offsets.var(0).sum() - (offsets @ up).var(), 1e-300))
-    heights = scale * offsets @ up
-    for _ in range(1 if has_height.all() else 10):
-        level = (target[:, 2] - heights)[has_height].mean() if has_height.any() else 0.0
-        filled[~has_height, 2] = heights[~has_height] + level
-        covariance = (filled - filled.mean(0)).T @ offsets
-        rotation = nearest_rotation(scale * covariance + (sigma / _UP_SIGMA) ** 2 * np.outer([0, 0, 1], up))
-        scale = (rotation * covariance).sum() / max((offsets**2).sum(), 1e-300)
-        heights = scale * offsets @ (rotation[2] if has_height.sum() >= 3 else up)
-    return Similarity(float(scale), rotation, filled.mean(0) - scale * rotation @ source.mean(0))
+def fit_gps(centers: Positions, fixes: Positions, stated: Floats, up: Floats, sigma_m: float) -> GpsFit | None:
+    """`fixes` (n, 3) are in the order that the photos were taken. None if they do not show the cameras move.
 
-
-def fit_gps(centers: Positions, fixes: Positions, up: Floats, sigma_m: float) -> GpsFit | None:
-    """`fixes` (n, 3) are in the order that the photos were taken. None if they do not show the cameras move."""
+    `stated` (n, 2) has their own horizontal and vertical σ, or NaN. Precise fixes, other stated ones and the rest are
+    three kinds. Each has its own level of heights, and its own scatter, which no claim is taken to be below.
+    """
     known = np.isfinite(fixes[:, 0])
     if known.sum() < 3 or not np.ptp(fixes[known, :2], axis=0).any():
         return None
-    flat = centers - np.outer(centers @ up, up)
-    good = known.copy()
+    flat, good = centers - np.outer(centers @ up, up), known.copy()
     good[known] = fit_similarity_robustly(flat[known], np.c_[fixes[known, :2], np.zeros(known.sum())])[1]
-    heights = np.full(len(fixes), np.nan)
-    with_height = good & np.isfinite(fixes[:, 2])
-    heights[with_height] = _on_one_level(centers[with_height], fixes[with_height, 2])
-    targets, sigmas = np.c_[fixes[:, :2], heights], np.ones(3)
-    for _ in range(3):
-        fit = fit_level(centers[good], targets[good], up, sigmas.max())
-        errors = np.abs(fit.apply(centers) - targets)
-        horizontal, vertical = _sigma(errors[good, :2]), _sigma(errors[good, 2])
-        sigmas = np.array([horizontal, horizontal, vertical])
-        good = known & (errors[:, :2].max(1) <= _WILD_SIGMAS * horizontal)
-    if not fit.scale * np.sqrt(centers[good].var(0).sum()) > sigmas[0]:
+    kind_of = np.where(known, np.searchsorted([PRECISE_M, np.inf], stated[:, 0]), -1)
+    kinds = [views for kind, views in groups(kind_of) if kind >= 0]
+    claims = np.c_[stated[:, 0], stated[:, 0], np.where(stated[:, 1] > 0, stated[:, 1], 2 * stated[:, 0])]
+    claims = np.where(kind_of[:, None] < 2, np.nan_to_num(claims, nan=1).clip(_LEAST_CLAIM_M), _LEAST_SIGMA_M)
+    targets, sigmas = fixes.copy(), np.ones(fixes.shape)
+    for views in kinds:
+        views = views[np.isfinite(fixes[views, 2])]
+        targets[views, 2] = _on_one_level(centers[views], fixes[views, 2])
+    for _ in range(4):
+        fit = fit_level(centers[good], targets[good], up, sigmas[good])
+        offsets = fit.apply(centers) - targets
+        levels = [_median(offsets[views, 2]) for views in kinds]
+        for views, level in zip(kinds, levels, strict=True):
+            shift = np.nan_to_num(level - levels[0])
+            targets[views, 2] += shift
+            offsets[views, 2] -= shift
+            ratios = np.abs(offsets[views]) / claims[views]
+            scatter = 1.48 * np.array([*[_median(ratios[:, :2])] * 2, _median(ratios[:, 2])])
+            sigmas[views] = claims[views] * np.fmax(scatter, 1)
+        wild = np.abs(offsets) > _WILD_SIGMAS * sigmas
+        good = known & ~wild[:, :2].any(1) & ~(wild[:, 2] & (kind_of == 0))
+    if not fit.scale * np.sqrt(centers[good].var(0).sum()) > np.median(sigmas[good, 0]):
         return None
     targets[~good] = np.nan
-    return GpsFit(fit, targets, sigma_m * np.array([1.0, 1.0, 2.0]) if sigma_m else sigmas)
+    return GpsFit(fit, targets, np.tile([sigma_m, sigma_m, 2 * sigma_m], (len(fixes), 1)) if sigma_m else sigmas)
+
+
+def _median(values: Floats) -> float:
+    return float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else np.nan
 
 
 def _sigma(errors: Floats) -> float:

@@ -10,7 +10,7 @@ from sparkfsm.geo.anchoring import Anchored, Site, Survey, anchor
 from sparkfsm.geo.frames import WGS84, LocalFrame, check_output_crs, reproject, utm_zone
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import Similarity, fit_similarity, nearest_rotation
-from sparkfsm.numerics.arrays import Floats, Positions
+from sparkfsm.numerics.arrays import Flags, Floats, Positions
 from sparkfsm.options.declarations import GeoOptions
 
 _STAY = Similarity(1.0, np.eye(3), np.zeros(3))
@@ -22,10 +22,12 @@ class Placed:
     scene: Scene
     point_moves: dict[int, Callable[[Positions], Positions]]  # of each model
     places: Floats  # (N, 3) of the cameras; NaN in a model that is not on the map
-    on_map: list[int]
+    sites: dict[int, Site]  # of the models that are on the map
     crs: str | None
     origin: Positions  # (3,)
     control_used: set[int]
+    gps_used: Flags  # (N,)
+    scales: Floats  # (N,) of each view's model: new lengths over old
 
     def to_places(self, model: int, xyz: Positions) -> Floats:
         """Of points in the frame that the model had before it was placed."""
@@ -37,28 +39,30 @@ def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adj
     anchored = anchor(scene, survey, options)
     moves = _last_moves(anchored, adjusted)
     places = np.full((len(scene), 3), np.nan)
+    scales, gps_used = np.ones(len(scene)), np.isfinite(anchored.positions[:, 0])
     for model, move in moves.items():
-        scene, depths = scene.moved(model, move), np.where(scene.models == model, move.scale * depths, depths)
+        scene, scales[scene.models == model] = scene.moved(model, move), move.scale
     for model, site in anchored.sites.items():
         places[scene.models == model] = site.frame.to_places(scene.centers[scene.models == model])
+        places[scene.models == model, 2] += 0 if site.heights_from else np.nan
     point_moves: dict[int, Callable[[Positions], Positions]] = {model: move.apply for model, move in moves.items()}
     if not anchored.sites:
-        return Placed(scene, point_moves, places, [], None, np.zeros(3), set())
+        return Placed(scene, point_moves, places, {}, None, np.zeros(3), set(), gps_used, scales)
 
     largest = max(anchored.sites, key=lambda model: np.count_nonzero(scene.models == model))
     middle = anchored.sites[largest].frame.to_places(scene.centers[scene.models == largest].mean(0, keepdims=True))
     crs = check_output_crs(options.crs) if options.crs else utm_zone(middle[0])
     origin = reproject(middle, WGS84, crs)[0].round() * [1, 1, 0]
     for model, site in anchored.sites.items():
-        scene, to_map = _project_model(scene, model, depths, site, partial(_to_map, site.frame, crs, origin))
+        scene, to_map = _project_model(scene, model, scales * depths, site, partial(_to_map, site.frame, crs, origin))
         point_moves[model] = partial(_in_turn, moves[model].apply, to_map)
     used = set(anchored.control.observations.track_ids.tolist()) if anchored.control else set()
-    return Placed(scene, point_moves, places, sorted(anchored.sites), crs, origin, used)
+    return Placed(scene, point_moves, places, anchored.sites, crs, origin, used, gps_used, scales)
 
 
 def _last_moves(anchored: Anchored, adjusted: bool) -> dict[int, Similarity]:
     """Adjustment lets a model drift where nothing holds it. Control points do hold it, better than a new fit."""
-    held = {model for model, site in anchored.sites.items() if site.controlled and adjusted}
+    held = {model for model, site in anchored.sites.items() if site.held and adjusted}
     return {model: _STAY if model in held else move for model, move in anchored.moves.items()}
 
 

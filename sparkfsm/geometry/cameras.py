@@ -8,6 +8,7 @@ from typing import Any
 from sparkfsm.errors import InputError
 
 FROM_USER, FROM_DATABASE, FROM_MATCHES = "given", "database", "matches"  # where a focal length is from, besides EXIF
+GUESS, FISHEYE_GUESS = 1.0, 0.45  # of a focal length, over the longer side
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Camera:
     focal_source: str = FROM_USER
     device: str = ""
     fixed: bool = False
+    principal_free: bool = False
 
     def to_row(self, camera_id: int) -> dict[str, Any]:
         return vars(self) | {"camera_id": camera_id, "model": self.model.name}

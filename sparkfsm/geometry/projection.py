@@ -1,6 +1,7 @@
 """Lens distortion for every camera model, compiled.
 
-A lens is one row: fx, fy, cx, cy, the model's distortion parameters in COLMAP's order, zeros, and last the model's id.
+A lens is one row: fx, fy, cx, cy, the model's distortion parameters in COLMAP's order, zeros, the model's id, and a
+rolling shutter's read-out time in milliseconds.
 A point (x, y, z) of the camera's frame lands on the pixel (fx, fy) * distort(x/z, y/z) + (cx, cy).
 """
 
@@ -11,7 +12,7 @@ import numpy as np
 from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Rotations
 from sparkfsm.numerics.kernels import kernel, subkernel
 
-FX, FY, CX, CY, DISTORTION, CAMERA_MODEL, LENS_SIZE = 0, 1, 2, 3, 4, 16, 17
+FX, FY, CX, CY, DISTORTION, CAMERA_MODEL, READOUT, LENS_SIZE = 0, 1, 2, 3, 4, 16, 17, 18
 RADIAL, OPENCV, OPENCV_FISHEYE, FULL_OPENCV, FOV = 3, 4, 5, 6, 7
 THIN_PRISM_FISHEYE, RAD_TAN_FISHEYE, SIMPLE_DIVISION, DIVISION, EUCM = 10, 11, 12, 13, 16
 _STEP = 1e-6  # of central differences: near the cube root of the rounding error

@@ -1,7 +1,7 @@
 """The cameras and poses of a reconstruction: everything that grows with images alone."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
 
 NO_MODEL = -1
+MAX_ERROR_PX = 4.0  # COLMAP's limit
+_SHARP_UP_TO_PX = 3072  # twice the size at which SIFT runs; a larger photo has no more precise keypoints
 
 
 def make_lens(model: CameraModel, params: Sequence[float] | Floats) -> Lenses:
@@ -29,13 +31,15 @@ class Cameras:
     lenses: Lenses  # (C, LENS_SIZE)
     focal_known: Flags  # (C,) the focal length is more than a guess
     fixed: Flags  # (C,)
+    principal_free: Flags  # (C,) the principal point is adjusted too
+    readout_free: Flags  # (C,) and the read-out time, even of a fixed camera
 
     @staticmethod
     def of(by_id: Mapping[int, Camera]) -> "Cameras":
-        rows = [
-            (camera_id, (c.width, c.height), make_lens(c.model, c.params), c.focal_source != FROM_MATCHES, c.fixed)
-            for camera_id, c in sorted(by_id.items())
-        ]
+        rows = []
+        for camera_id, camera in sorted(by_id.items()):
+            flags = camera.focal_source != FROM_MATCHES, camera.fixed, camera.principal_free, False
+            rows.append((camera_id, (camera.width, camera.height), make_lens(camera.model, camera.params), *flags))
         return Cameras(*map(np.array, zip(*rows, strict=True)))
 
     def __len__(self) -> int:
@@ -47,10 +51,10 @@ class Cameras:
         model = CAMERA_MODELS[int(lens[CAMERA_MODEL])]
         params = [*lens[: model.focals].tolist(), *lens[CX : DISTORTION + model.distortions].tolist()]
         source = FROM_USER if self.focal_known[row] else FROM_MATCHES
-        return Camera(model, width, height, params, source, fixed=bool(self.fixed[row]))
+        return Camera(model, width, height, params, source, "", bool(self.fixed[row]), bool(self.principal_free[row]))
 
     def take(self, rows: Ints) -> "Cameras":
-        return Cameras(self.ids[rows], self.sizes[rows], self.lenses[rows], self.focal_known[rows], self.fixed[rows])
+        return Cameras(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,8 @@ class Scene:
     cameras: Cameras
     models: Ints  # (N,) NO_MODEL for an image without a pose
     rotations: Rotations  # (N, 3, 3) cam_from_world
-    centers: Positions  # (N, 3)
+    centers: Positions  # (N, 3) as the middle row is read out
+    velocities: Positions | None = None  # (N, 3) in a millisecond; only for a rolling shutter
 
     @staticmethod
     def without_poses(image_ids: Ints, camera_rows: Ints, cameras: Cameras) -> "Scene":
@@ -81,6 +86,15 @@ class Scene:
     def focals_px(self) -> Floats:
         return self.cameras.lenses[self.camera_rows, FX]
 
+    @property
+    def pixel_scales(self) -> Floats:
+        """(N,) what a limit in pixels is multiplied by, to mean the same in a large photo."""
+        return np.asarray(np.maximum(self.cameras.sizes.max(1) / _SHARP_UP_TO_PX, 1.0)[self.camera_rows])
+
+    def limits_px(self, given: float = 0.0) -> Floats:
+        """(N,) the largest error of a keypoint. A user's value counts the photo's own pixels."""
+        return np.full(len(self), given) if given else MAX_ERROR_PX * self.pixel_scales
+
     def views_of(self, image_ids: Ints) -> Ints:
         return np.searchsorted(self.image_ids, image_ids)
 
@@ -88,7 +102,14 @@ class Scene:
         """These views alone, with just the cameras that they use."""
         used, rows = np.unique(self.camera_rows[views], return_inverse=True)
         poses = self.models[views], self.rotations[views], self.centers[views]
-        return Scene(self.image_ids[views], rows, self.cameras.take(used), *poses)
+        velocities = None if self.velocities is None else self.velocities[views]
+        return Scene(self.image_ids[views], rows, self.cameras.take(used), *poses, velocities)
+
+    def sweeps(self) -> Positions:
+        """(N, 3) how far a centre travels from one row of pixels to the next, for each millisecond of read-out."""
+        if self.velocities is None:
+            return np.zeros((len(self), 3))
+        return np.asarray(self.velocities / self.cameras.sizes[self.camera_rows, 1:])
 
     def with_poses(self, views: Ints, models: Ints | int, rotations: Rotations, centers: Positions) -> "Scene":
         scene = replace(self, models=self.models.copy(), rotations=self.rotations.copy(), centers=self.centers.copy())
@@ -104,7 +125,11 @@ class Scene:
     def moved(self, model: int, new_from_old: Similarity) -> "Scene":
         views = np.flatnonzero(self.models == model)
         rotations = self.rotations[views] @ new_from_old.rotation.T
-        return self.with_poses(views, model, rotations, new_from_old.apply(self.centers[views]))
+        scene = self.with_poses(views, model, rotations, new_from_old.apply(self.centers[views]))
+        if self.velocities is None:
+            return scene
+        turned = new_from_old.scale * self.velocities @ new_from_old.rotation.T
+        return replace(scene, velocities=np.where((self.models == model)[:, None], turned, self.velocities))
 
     def largest_first(self) -> "Scene":
         """Models numbered 0, 1, ... by falling size."""

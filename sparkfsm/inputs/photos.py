@@ -6,17 +6,18 @@ from functools import partial
 from itertools import count
 from typing import Any
 
+from sparkfsm.errors import InputError
 from sparkfsm.geometry.cameras import Camera
-from sparkfsm.inputs.source import Source, readable
+from sparkfsm.inputs.source import ONE_MASK, Source, readable
 from sparkfsm.options.declarations import IngestOptions
-from sparkfsm.photos.decoding import MAX_FILE_BYTES, BadPhotoError, open_photo
-from sparkfsm.photos.exif import read_header
+from sparkfsm.photos.decoding import MAX_FILE_BYTES, BadPhotoError, open_photo, same_shape
+from sparkfsm.photos.exif import NO_HEMISPHERE, read_header, stored_size
 from sparkfsm.photos.grouping import camera_key, make_camera
 from sparkfsm.spark.files import Entry, Files, is_remote
 from sparkfsm.spark.spread import Record, chunks, map_items
 from sparkfsm.system.isolation import Crash, isolated
 from sparkfsm.workspace.schemas import IMAGES
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.workspace.workspace import FORMAT, Workspace
 
 _PHOTOS_PER_TASK = 25, 500  # least and most
 
@@ -24,7 +25,8 @@ _PHOTOS_PER_TASK = 25, 500  # least and most
 def ingest_photos(workspace: Workspace, source: Source) -> tuple[list[Record], dict[int, Camera]]:
     """A name keeps its id from run to run, so that features and matches can be reused."""
     before = {row["name"]: row for row in workspace.collect_latest(IMAGES).to_pylist()}
-    rows = {p.name: before[p.name] for p in source.photos if _unchanged(before.get(p.name), p)}
+    has_all_columns = (workspace.record("ingest") or {}).get("format") == FORMAT
+    rows = {p.name: before[p.name] for p in source.photos if has_all_columns and _unchanged(before.get(p.name), p)}
     if new := [photo for photo in source.photos if photo.name not in rows]:
         inspect = partial(_inspect_all, workspace.engine.files(workspace.input), workspace.input)
         tasks = chunks(new, *_PHOTOS_PER_TASK)
@@ -42,9 +44,30 @@ def ingest_photos(workspace: Workspace, source: Source) -> tuple[list[Record], d
     return images, _assign_cameras(images, workspace.options.ingest)
 
 
+def fit_one_mask(workspace: Workspace, images: list[Record]) -> list[str]:
+    """Where --masks is one file, takes it from the photos of another shape. Returns a warning of those."""
+    path, masked = workspace.options.ingest.masks, [i for i in images if i["mask"] == ONE_MASK and not i["reason"]]
+    if not masked:
+        return []
+    try:
+        size = stored_size(open_photo(workspace.engine.files(path).read(path)))
+    except BadPhotoError as error:
+        raise InputError(f"--masks is {path}, which is neither a folder nor an image: {error}.") from None
+    others = [image for image in masked if not same_shape(size, (image["width"], image["height"]))]
+    if len(others) == len(masked):
+        first = f"{others[0]['name']} is {others[0]['width']} x {others[0]['height']}"
+        raise InputError(f"The mask {path} is {size[0]} x {size[1]}, and no photo has that shape: {first}.")
+    for image in others:
+        image["mask"] = image["mask_stamp"] = None
+    return [
+        f"{len(others)} photo(s) differ in shape from the mask and are used whole, such as {i['name']}."
+        for i in others[:1]
+    ]
+
+
 def _unchanged(row: Record | None, photo: Entry) -> bool:
     """A reason may have been a passing one, and `geo.txt` overwrites what EXIF said, so such rows are read again."""
-    if row is None or row["reason"] is not None or row["gps_source"] not in ("exif", "none"):
+    if row is None or row["reason"] is not None or row["gps_source"] not in ("exif", NO_HEMISPHERE, "none"):
         return False
     return bool((row["file_bytes"], row["modified_ns"]) == (photo.size, photo.modified_ns))
 
@@ -73,8 +96,7 @@ def _inspect(files: Files, path: str) -> Record:
         return {"reason": str(error)}
     if isinstance(header, Crash):
         return {"reason": f"its header crashed the decoder ({header.cause})"}
-    gps_source = "none" if header["longitude_deg"] is None else "exif"
-    return header | {"digest": hashlib.sha256(data).hexdigest(), "gps_source": gps_source}
+    return header | {"digest": hashlib.sha256(data).hexdigest()}
 
 
 def _header(data: bytes) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import os
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from sparkfsm.spark.files import Entry, is_remote, walk
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.workspace import MANIFEST, Workspace
 
+ONE_MASK = "."  # a mask's name, where --masks is that file itself
 _MAX_TEXT_BYTES = 10**9
 _COLMAP_DENSE = {"images", "sparse", "stereo"}  # holds undistorted copies of the photos
 
@@ -47,6 +48,7 @@ def find_source(workspace: Workspace) -> Source:
     if cure := listing.how_to_convert(listing.without_photo(names)):
         warnings.append(f"Not used: {cure}")
     masks = _masks(workspace, photos) if workspace.options.ingest.masks else {}
+    photos = [photo for photo in photos if f"{path}/{photo.name}" != workspace.options.ingest.masks]
     if workspace.options.ingest.masks == path:
         taken = set(masks.values())
         photos = [photo for photo in photos if photo not in taken]
@@ -104,8 +106,10 @@ def _list(workspace: Workspace, folder: str) -> tuple[list[Entry], list[str]]:
 def _masks(workspace: Workspace, photos: list[Entry]) -> dict[str, Entry]:
     """They may lie among the photos, where a file is not its own mask."""
     folder = workspace.options.ingest.masks
-    if not ((entry := workspace.engine.files(folder).entry(folder)) and entry.is_folder):
-        raise InputError(f"--masks is {folder}, which is not a folder.")
+    if (entry := workspace.engine.files(folder).entry(folder)) is None:
+        raise InputError(f"--masks is {folder}, which does not exist.")
+    if not entry.is_folder:
+        return {photo.name: replace(entry, name=ONE_MASK) for photo in photos}
     files = _list(workspace, folder)[0]
     by_name = {_folded(file.name): file for file in files} | {file.name: file for file in files}
     masks = {}

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparkfsm.numerics.arrays import Bytes, Floats
 from sparkfsm.options.declarations import FeatureOptions
-from sparkfsm.photos.decoding import BadPhotoError, Pixels, decode
+from sparkfsm.photos.decoding import BadPhotoError, Pixels, decode, same_shape
 
 DESCRIPTOR_SIZE = 128
 _PIXELS_PER_KEYPOINT, _ENOUGH = 190, 0.9  # a textured photo is about this dense; search again below this share of it
@@ -59,7 +59,7 @@ def _allowed(mask: bytes, image: Pixels) -> Bytes:
     except BadPhotoError as error:
         raise BadPhotoError(f"its mask cannot be read: {error}") from None
     (width, height), (photo_width, photo_height) = decoded.full_size, image.full_size
-    if abs(width * photo_height / (height * photo_width) - 1) > 0.02:
+    if not same_shape(decoded.full_size, image.full_size):
         raise BadPhotoError(f"its mask is {width} x {height}, but the photo is {photo_width} x {photo_height}")
     keep = np.asarray(decoded.rgb.any(2), np.uint8)
     return np.asarray(cv2.resize(keep, image.rgb.shape[1::-1], interpolation=cv2.INTER_NEAREST_EXACT), np.uint8)

@@ -1,9 +1,13 @@
 """Two-view verification: the matches that one epipolar geometry explains."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pycolmap
 
 from sparkfsm.geometry.projection import CX, CY, FX, undistorted
+from sparkfsm.geometry.scene import MAX_ERROR_PX
+from sparkfsm.matching.stillness import shaken_together
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, ceil_div
 from sparkfsm.options.declarations import MatchOptions
 
@@ -14,25 +18,53 @@ _STAMP_AREA = 0.02  # of the box around all keypoints
 _MARGIN = 0.15  # of that box's sides
 
 
+@dataclass(frozen=True)
+class Keypoints:
+    """One photo's."""
+
+    pixels: Floats  # (K, 2)
+    side_px: float  # the photo's longer
+    pixel_scale: float = 1.0  # as `Scene.pixel_scales`
+
+
+@dataclass(frozen=True)
+class Verified:
+    matches: Ints  # (M, 2)
+    still_count: int = 0  # of those dropped because they stay in place
+    flow: float | None = None  # their median shift, over the longer side
+
+
 def straightened(pixels: Floats, lens: Lenses) -> Floats:
     """As a pinhole would see them; NaN where it could not."""
     return np.asarray(lens[FX] * undistorted(pixels, lens) + lens[CX : CY + 1])
 
 
-def verify(first: Floats, second: Floats, matches: Ints, options: MatchOptions) -> Ints:
-    """The inliers among `matches` of the pixels `first` and `second`, or none if the pair fails."""
-    # What stays in place is a date stamp, a watermark or a part of the vehicle, and has no parallax to give.
-    matches = matches[np.linalg.norm(first[matches[:, 0]] - second[matches[:, 1]], axis=1) > _STILL_PX]
-    if len(matches) < options.min_inliers:
-        return matches[:0]
-    a, b = first[matches[:, 0]], second[matches[:, 1]]
-    needed = max(options.min_inliers, _MIN_INLIER_SHARE * len(matches))
-    inliers = _epipolar_inliers(a, b, options.max_error_px, needed / len(matches))
-    if inliers.sum() < needed:
-        return matches[:0]
-    a, b = a[inliers], b[inliers]
-    printed = _is_stamp(a, b, first) or _is_caption(_in_box(a, first), _in_box(b, second))
-    return matches[:0] if printed else matches[inliers]
+def verify(first: Keypoints, second: Keypoints, matches: Ints, options: MatchOptions) -> Verified:
+    """The inliers among `matches`; none if the pair fails."""
+    a, b = first.pixels[matches[:, 0]], second.pixels[matches[:, 1]]
+    shifts, noise_px = np.linalg.norm(b - a, axis=1), _STILL_PX * first.pixel_scale
+    in_place = shifts <= noise_px
+    shaken = shaken_together(a, b, first.side_px, noise_px, options.min_inliers)
+    for still in (in_place | shaken, in_place)[not shaken.any() :]:
+        rows = np.flatnonzero(~still & np.isfinite(shifts))
+        rows = rows[_inliers(a[rows], b[rows], first, second, options)]
+        if len(rows):
+            return Verified(matches[rows], int(still.sum()), float(np.median(shifts[rows])) / first.side_px)
+    return Verified(matches[:0], int(in_place.sum()))
+
+
+def _inliers(a: Floats, b: Floats, first: Keypoints, second: Keypoints, options: MatchOptions) -> Flags:
+    if len(a) >= options.min_inliers:
+        needed = max(options.min_inliers, _MIN_INLIER_SHARE * len(a))
+        limit_px = options.max_error_px or MAX_ERROR_PX * max(first.pixel_scale, second.pixel_scale)
+        inliers = _epipolar_inliers(a, b, limit_px, needed / len(a))
+        if inliers.sum() >= needed and not _is_printed(a[inliers], b[inliers], first, second):
+            return inliers
+    return np.zeros(len(a), bool)
+
+
+def _is_printed(a: Floats, b: Floats, first: Keypoints, second: Keypoints) -> bool:
+    return _is_stamp(a, b, first) or _is_caption(_in_box(a, first.pixels), _in_box(b, second.pixels))
 
 
 def _epipolar_inliers(a: Floats, b: Floats, max_error_px: float, min_share: float) -> Flags:
@@ -75,13 +107,13 @@ def _is_caption(a: Floats, b: Floats) -> bool:
     return False
 
 
-def _is_stamp(a: Floats, b: Floats, keypoints: Floats) -> bool:
+def _is_stamp(a: Floats, b: Floats, first: Keypoints) -> bool:
     """A small patch that is only shifted, as a logo is between photos of two sizes."""
     shifts = b - a
-    exact = np.abs(shifts - np.median(shifts, axis=0)).max(1) < 0.5 * _STILL_PX
+    exact = np.abs(shifts - np.median(shifts, axis=0)).max(1) < 0.5 * _STILL_PX * first.pixel_scale
     if exact.mean() < 0.7:
         return False
-    return bool(np.ptp(a[exact], axis=0).prod() < _STAMP_AREA * _box(keypoints)[1].prod())
+    return bool(np.ptp(a[exact], axis=0).prod() < _STAMP_AREA * _box(first.pixels)[1].prod())
 
 
 def turned_in_place(a: Floats, b: Floats, max_error_px: float) -> bool:

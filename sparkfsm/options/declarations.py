@@ -8,12 +8,16 @@ def option(default: Any, text: str, low: float | None = None, high: float | None
     return field(default=default, metadata={"help": text, "low": low, "high": high, **more})
 
 
+def _pixel_limit(text: str) -> Any:
+    return option(0.0, f"{text} 0 takes 4, and more in proportion above 3,072 px.", 0.0, 100, default_in_format_1=4.0)
+
+
 @dataclass(frozen=True)
 class IngestOptions:
     camera: str = option("", "One camera for all images, as `MODEL[:p1,p2,...]`. Same as `--camera`.")
     fix_intrinsics: bool = option(False, "Hold the calibration fixed. Same as `--fix-intrinsics`.")
     camera_per_image: bool = option(False, "Give each photo its own camera, as for photos of many origins.")
-    masks: str = option("", "Folder of masks, named `a.jpg.png` or `a.png`; black is ignored. Same as `--masks`.")
+    masks: str = option("", "One mask, or a folder of `a.jpg.png` or `a.png`; black is ignored. Same as `--masks`.")
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class PairOptions:
 @dataclass(frozen=True)
 class MatchOptions:
     ratio: float = option(0.8, "Lowe's ratio of the nearest to the second nearest distance.", 0.1, 1.0)
-    max_error_px: float = option(4.0, "Largest distance of a match from its epipolar line.", 0.1, 100)
+    max_error_px: float = _pixel_limit("Largest distance of a match from its epipolar line.")
     min_inliers: int = option(15, "Fewest verified matches that link two photos.", 8)
     batch_size: int = option(50000, "Pairs in one commit: the most that a kill can lose.", 1, affects_result=False)
 
@@ -76,7 +80,10 @@ class AdjustOptions:
     )
     metric: str = option("auto", "ADMM's; `diagonal` needs least memory.", choices=("auto", "curvature", "diagonal"))
     driver_gb: float = option(8.0, "`auto` takes ADMM with `diagonal` where the driver would need more.", 0.0)
-    max_error_px: float = option(4.0, "Largest reprojection error of an observation in the result.", 0.1, 100)
+    max_error_px: float = _pixel_limit("Largest reprojection error of an observation in the result.")
+    rolling_shutter: bool = option(False, "Correct for the camera's travel while its rows are read out.")
+    readout_ms: float = option(0.0, "With `rolling_shutter`: the time from first row to last; 0 estimates it.", 0, 200)
+    speed_m_s: float = option(0.0, "With `rolling_shutter`: the camera's speed; 0 takes it from the photos' times.", 0)
 
 
 @dataclass(frozen=True)
@@ -86,7 +93,9 @@ class GeoOptions:
     check_points: str = option("", "Control points, by name and with commas, that only measure. So do `CHK...` names.")
     crs: str = option("", "Projected system of the result, in metres. The default is the scene's UTM zone.")
     use_gps: bool = option(True, "Use GPS positions, from whichever source.")
-    gps_sigma_m: float = option(0.0, "Horizontal GPS error, twice that in height; 0 estimates both.", 0.0)
+    gps_sigma_m: float = option(
+        0.0, "Horizontal GPS error, twice that in height; 0 takes each fix's own, or estimates it.", 0.0
+    )
     control_sigma_m: float = option(0.02, "Error of a control point's coordinates.", 0.0001)
 
 

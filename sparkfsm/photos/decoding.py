@@ -62,6 +62,10 @@ def open_photo(data: bytes) -> Image.Image:
     return image
 
 
+def same_shape(size: tuple[int, int], other: tuple[int, int]) -> bool:
+    return abs(size[0] * other[1] / (size[1] * other[0]) - 1) <= 0.02
+
+
 def decode(data: bytes, max_size_px: int | None = None) -> Pixels:
     """Shrunk, if need be, to this longer side. Shrinking comes first, so that no step copies a large photo."""
     image = open_photo(data)

@@ -3,17 +3,20 @@
 import math
 import warnings
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any
 
 from PIL.ExifTags import GPS, IFD, Base
 from PIL.Image import Image
 
 from sparkfsm.geometry.cameras import FROM_MATCHES
+from sparkfsm.photos.xmp import Xmp
 
 _FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
 _MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
 _PLAUSIBLE = 0.15, 60.0  # focal length over the longer side
-FROM_35MM, FROM_FOCAL_PLANE = "35mm equivalent", "focal plane resolution"
+FROM_XMP, FROM_35MM, FROM_FOCAL_PLANE = "calibrated", "35mm equivalent", "focal plane resolution"
+NO_HEMISPHERE = "exif without hemisphere"
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,11 @@ class Header:
     longitude_deg: float | None
     latitude_deg: float | None
     altitude_m: float | None
+    gps_source: str
+    gps_sigma_horizontal_m: float | None
+    gps_sigma_vertical_m: float | None
+    height_datum: str | None
+    taken_s: float | None
 
 
 def read_header(image: Image) -> Header:
@@ -37,7 +45,9 @@ def read_header(image: Image) -> Header:
     if (zoom := _number(tags.get(Base.DigitalZoomRatio))) > 1:
         words.append(f"{zoom:.3g}x digital zoom")
     device, size = " ".join(filter(None, words)), stored_size(image)
-    return Header(*size, _orientation(tags), device, *_focal(tags, *size), *_place(gps))
+    xmp, place = Xmp(image), _place(gps)
+    camera = *size, _orientation(tags), device, *_focal(tags, xmp, *size)
+    return Header(*camera, *place, _gps_source(gps, *place[:2]), *_accuracy(gps, xmp), _taken_s(tags))
 
 
 def tiff_orientation(image: Image) -> int:
@@ -75,7 +85,7 @@ def _number(value: Any) -> float:
     return number if math.isfinite(number) else math.nan
 
 
-def _focal(tags: dict[int, Any], width: int, height: int) -> tuple[float | None, str]:
+def _focal(tags: dict[int, Any], xmp: Xmp, width: int, height: int) -> tuple[float | None, str]:
     longer = max(width, height)
     # Both values are of the photo as it was taken, whose size a resized or cropped copy keeps in its tags.
     taken = _number(tags.get(Base.ExifImageWidth)), _number(tags.get(Base.ExifImageHeight))
@@ -85,7 +95,11 @@ def _focal(tags: dict[int, Any], width: int, height: int) -> tuple[float | None,
     on_sensor = _number(tags.get(Base.FocalLength)) * _number(tags.get(Base.FocalPlaneXResolution)) / mm_per_unit
     if max(taken) > 0:
         on_sensor *= max(whole) / max(taken)
-    for focal_px, source in (equivalent, FROM_35MM), (on_sensor, FROM_FOCAL_PLANE):
+    for focal_px, source in (
+        (xmp.focal_px(max(whole)), FROM_XMP),
+        (equivalent, FROM_35MM),
+        (on_sensor, FROM_FOCAL_PLANE),
+    ):
         if _PLAUSIBLE[0] < focal_px / longer < _PLAUSIBLE[1]:
             return focal_px, source
     return None, FROM_MATCHES
@@ -107,8 +121,35 @@ def _uncropped(width: int, height: int, taken_width: float, taken_height: float)
 def _degrees(parts: Any, side: Any, negative: str) -> float:
     parts = parts if isinstance(parts, tuple) and parts else (parts,)
     value = sum(_number(part) / 60**nth for nth, part in enumerate(parts[:3]))
-    side = side.decode("latin-1") if isinstance(side, bytes) else _text(side)
-    return -abs(value) if side.upper().startswith(negative) else value
+    return -abs(value) if _letter(side) == negative else value
+
+
+def _letter(value: Any) -> str:
+    return _text(value.decode("latin-1") if isinstance(value, bytes) else value)[:1].upper()
+
+
+def _gps_source(gps: dict[int, Any], longitude: float | None, latitude: float | None) -> str:
+    if longitude is None or latitude is None:
+        return "none"
+    north_told = latitude < 0 or _letter(gps.get(GPS.GPSLatitudeRef)) == "N"
+    east_told = longitude < 0 or _letter(gps.get(GPS.GPSLongitudeRef)) == "E"
+    return "exif" if (north_told or not latitude) and (east_told or not longitude) else NO_HEMISPHERE
+
+
+def _accuracy(gps: dict[int, Any], xmp: Xmp) -> tuple[float | None, float | None, str | None]:
+    """And the datum of the height. Cameras write any datum under EXIF's codes 0 and 1; only 2 and 3 mean the sea."""
+    (horizontal, vertical), stated = xmp.sigmas_m(), _number(gps.get(GPS.GPSHPositioningError))
+    datum = "ellipsoid" if xmp.is_ellipsoidal() else "geoid" if _number(gps.get(GPS.GPSAltitudeRef)) in (2, 3) else None
+    return horizontal or (stated if stated > 0 else None), vertical, datum
+
+
+def _taken_s(tags: dict[int, Any]) -> float | None:
+    try:
+        taken = datetime.strptime(_text(tags.get(Base.DateTimeOriginal)), "%Y:%m:%d %H:%M:%S").replace(tzinfo=UTC)
+    except ValueError:
+        return None
+    digits = _text(tags.get(Base.SubsecTimeOriginal))
+    return taken.timestamp() + (float(f"0.{digits}") if digits.isdecimal() else 0.0)
 
 
 def _place(gps: dict[int, Any]) -> tuple[float | None, float | None, float | None]:

@@ -1,10 +1,16 @@
 """Which photos share a camera, and what its calibration starts from."""
 
 from sparkfsm.errors import InputError
-from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, FROM_MATCHES, FROM_USER, Camera, parse_camera
+from sparkfsm.geometry.cameras import (
+    CAMERA_MODEL_BY_NAME,
+    FISHEYE_GUESS,
+    FROM_MATCHES,
+    FROM_USER,
+    GUESS,
+    Camera,
+    parse_camera,
+)
 from sparkfsm.options.declarations import IngestOptions
-
-_GUESS, _FISHEYE_GUESS = 1.0, 0.45  # focal length over the longer side
 
 
 def camera_key(name: str, device: str, width: int, height: int, options: IngestOptions) -> tuple[object, ...]:
@@ -22,7 +28,7 @@ def make_camera(width: int, height: int, focal_px: float | None, source: str, de
     if params is not None:
         return Camera(model, width, height, params, FROM_USER, device)
     if focal_px is None:
-        focal_px, source = (_FISHEYE_GUESS if "FISHEYE" in model.name else _GUESS) * max(width, height), FROM_MATCHES
+        focal_px, source = (FISHEYE_GUESS if "FISHEYE" in model.name else GUESS) * max(width, height), FROM_MATCHES
     return Camera(model, width, height, model.default_params(focal_px, width, height), source, device)
 
 

@@ -7,19 +7,22 @@ from pyspark.sql import functions as sql
 
 from sparkfsm.errors import NoModelError
 from sparkfsm.exports.left_out import unreadable_images
+from sparkfsm.matching.stillness import SHAKE
 from sparkfsm.matching.verification import turned_in_place
 from sparkfsm.spark.arrow import column, columns, unpack
+from sparkfsm.workspace.scenes import bare_scene
 from sparkfsm.workspace.schemas import FEATURES, IMAGES, MATCHES
 from sparkfsm.workspace.workspace import Workspace
 
 _SAMPLE_PAIRS = 40
+_STILL_SHARE = 0.2  # of a photo's keypoints
 
 
 def no_pairs(workspace: Workspace) -> NoModelError:
     reasons = Counter(reason for _, reason in unreadable_images(workspace).values())
     usable = len(workspace.collect(IMAGES)) - reasons.total()
     if usable >= 2:
-        return NoModelError(
+        return _no_motion(workspace) or NoModelError(
             f"No model: no two of the {usable} images match. Take photos of one still, textured scene, "
             "each overlapping the next by two thirds or more."
         )
@@ -29,8 +32,24 @@ def no_pairs(workspace: Workspace) -> NoModelError:
     )
 
 
+def _no_motion(workspace: Workspace) -> NoModelError | None:
+    """A watermark stays in place too, but it is a small part of the keypoints."""
+    names = "inlier_count", "still_count", "flow"
+    inliers, stills, flows = np.nan_to_num(columns(workspace.collect(MATCHES, *names), *names)).T
+    keypoints = np.median(column(workspace.collect(FEATURES, "keypoint_count"), "keypoint_count"))
+    unmoved = np.count_nonzero(stills + inliers * (flows <= SHAKE) * (flows > 0) > _STILL_SHARE * keypoints)
+    if 2 * unmoved <= len(inliers):
+        return None
+    return NoModelError(
+        f"No model: the camera did not move. In {unmoved} of {len(inliers)} pairs the picture stays in place. "
+        "Take photos from different places."
+    )
+
+
 def no_poses(workspace: Workspace) -> NoModelError:
     """Looks at the strongest pairs."""
+    if cause := _no_motion(workspace):
+        return cause
     strongest = (
         workspace.read(MATCHES).where("inlier_count >= 8").orderBy(sql.desc("inlier_count"), "image_id1", "image_id2")
     )
@@ -43,7 +62,7 @@ def no_poses(workspace: Workspace) -> NoModelError:
         i: unpack(cell, np.float32, 2) for i, cell in zip(column(features, "image_id"), features["pixels"], strict=True)
     }
     matches = (unpack(cell, np.int32, 2) for cell in pairs["keypoints"])
-    limit_px = workspace.options.matches.max_error_px
+    limit_px = float(bare_scene(workspace).limits_px(workspace.options.matches.max_error_px).max())
     turned = sum(
         turned_in_place(pixels[a][m[:, 0]], pixels[b][m[:, 1]], limit_px)
         for (a, b), m in zip(ends, matches, strict=True)

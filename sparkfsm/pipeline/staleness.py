@@ -41,7 +41,8 @@ def own_state(workspace: Workspace, name: str, look_at_files: bool = True) -> tu
     if not workspace.options_unchanged(name):
         changed = [key for key, value in workspace.options_of(name).items() if record["options"].get(key) != value]
         return STALE, f"{', '.join(changed)} changed"
-    if changed := [table for table, now in _inputs(workspace, name).items() if record["inputs"].get(table) != now]:
+    # A record lacks a table that the stage did not read in an earlier release.
+    if changed := [table for table, now in _inputs(workspace, name).items() if record["inputs"].get(table, now) != now]:
         return STALE, f"{', '.join(changed)} changed"
     try:
         if look_at_files and record["files"] != _files(workspace, name):

@@ -2,13 +2,18 @@
 
 from importlib.metadata import version
 
+import numpy as np
+
+from sparkfsm.doubts.names import warning
 from sparkfsm.exports.left_out import left_out
+from sparkfsm.geometry.cameras import FROM_MATCHES
 from sparkfsm.pipeline.staleness import DONE, own_state
 from sparkfsm.plan import STAGES
-from sparkfsm.workspace.schemas import CAMERAS, INTRINSICS, LEFT_OUT
+from sparkfsm.workspace.scenes import starting_cameras
+from sparkfsm.workspace.schemas import CAMERAS, DOUBTS, INTRINSICS, LEFT_OUT
 from sparkfsm.workspace.workspace import FORMAT, Summary, Workspace
 
-_HIGH_ERROR_PX = 1.5  # sound models have 0.3 to 0.8
+_CONTRADICTED = 0.15  # EXIF is good to some percent
 
 
 def close_with_model(workspace: Workspace) -> None:
@@ -23,6 +28,10 @@ def close_with_model(workspace: Workspace) -> None:
         "models": models,
         **{key: adjusted[key] for key in ("frame", "gps", "control_points", "check_points")},
     }
+    doubts = workspace.collect(DOUBTS).group_by("doubt", use_threads=False).aggregate([("name", "list")]).to_pylist()
+    summary |= {"doubts": sorted(each["doubt"] for each in doubts), "ground_sample_m": adjusted.get("ground_sample_m")}
+    summary["frame"].setdefault("heights", "unknown" if summary["frame"]["crs"] else "none")
+    summary["warnings"][:0] = [warning(each["doubt"], sorted(each["name_list"])) for each in doubts]
     summary["warnings"] += _warnings(workspace, summary)
     _write(workspace, summary)
 
@@ -54,8 +63,9 @@ def _summary(workspace: Workspace, stages: list[str]) -> Summary:
         **dict.fromkeys(("registered", "left_out", "points", "observations"), 0),
         "mean_error_px": None,
         "models": [],
-        "frame": {"crs": None, "origin": [0.0, 0.0, 0.0], "models_on_map": []},
-        **dict.fromkeys(("gps", "control_points", "check_points")),
+        "frame": {"crs": None, "origin": [0.0, 0.0, 0.0], "models_on_map": [], "heights": "none"},
+        "doubts": [],
+        **dict.fromkeys(("gps", "control_points", "check_points", "ground_sample_m")),
         "warnings": [text for record in records.values() for text in record["summary"].get("warnings", [])],
         "seconds": {name: record["seconds"] for name, record in records.items()},
         "stages": {name: record["summary"] for name, record in records.items()},
@@ -64,15 +74,20 @@ def _summary(workspace: Workspace, stages: list[str]) -> Summary:
 
 def _warnings(workspace: Workspace, summary: Summary) -> list[str]:
     models, passes = summary["models"], summary["stages"]["adjust"]["passes"]
-    posed, cameras = set(workspace.collect(INTRINSICS)["camera_id"].to_pylist()), workspace.collect(CAMERAS).to_pylist()
-    guessed = sum(camera["camera_id"] in posed and camera["focal_source"] == "matches" for camera in cameras)
+    focals = {row["camera_id"]: row["params"][0] for row in workspace.collect(INTRINSICS).to_pylist()}
+    cameras = [camera for camera in starting_cameras(workspace).to_pylist() if camera["camera_id"] in focals]
+    guessed = sum(camera["focal_source"] == FROM_MATCHES for camera in cameras)
+    priors = {row["camera_id"]: row["params"][0] for row in workspace.collect(CAMERAS).to_pylist()}
+    known = (camera for camera in cameras if camera["focal_source"] != FROM_MATCHES)
+    both = np.array([(priors[each["replaces"] or each["camera_id"]], focals[each["camera_id"]]) for each in known])
+    wrong = [f"{found:.0f} px, not {prior:.0f}" for prior, found in both if abs(np.log(found / prior)) > _CONTRADICTED]
     off_map = len(models) - len(summary["frame"]["models_on_map"])
     wanted_on_map = workspace.options.geo.control_points or workspace.options.geo.positions or summary["frame"]["crs"]
     checks = {
         f"The images fall into {len(models)} models that share too little to be joined.": len(models) > 1,
         f"Cameras whose focal length was not known, and was estimated from the matches: {guessed}.": guessed,
-        "The reprojection error is high: the camera model may not fit the lens.": summary["mean_error_px"]
-        > _HIGH_ERROR_PX,
+        f"The pictures contradict the focal length that came with {len(wrong)} camera(s), and overrule it: "
+        f"{'; '.join(wrong[:3])}.": wrong,
         "The adjustment was skipped.": not passes,
         "The adjustment had not converged; raise adjust.max_rounds.": passes and "max_rounds" in passes[-1]["stopped"],
         f"{off_map} model(s) have too few good fixes or control points to be put on the map.": wanted_on_map

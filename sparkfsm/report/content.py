@@ -17,6 +17,8 @@ class Views:
     errors_px: Floats  # (N,)
     gps_errors_m: Floats  # (N, 3) NaN without a fix
     edges: Ints  # (E, 3) two views and their matches
+    sigmas: Floats  # (N,) of the centres; NaN if not measured
+    doubts: dict[int, str]  # by view
 
 
 @dataclass(frozen=True)
@@ -37,3 +39,5 @@ class Model:
     cameras: list[dict[str, Any]]
     control_points: list[dict[str, Any]]
     rounds: list[dict[str, Any]]  # of the adjustment, in order
+    accuracy: list[dict[str, Any]]
+    doubts: list[dict[str, Any]]  # of all models

@@ -12,7 +12,7 @@ from sparkfsm.report.content import MAX_EDGES, MAX_FRUSTA, MAX_VIEWS, Cloud, Vie
 
 Figure = dict[str, Any]
 _PALETTE = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #bcbd22 #17becf #393b79 #7f7f7f".split()
-_BLUE, _RED = "#2b6cb0", "#e53e3e"
+_BLUE, _RED, _AMBER = "#2b6cb0", "#e53e3e", "#f6ad00"
 _BARS = {"marker": {"color": _BLUE}}
 _FRUSTUM = np.array([[0, 0, 0], [-4, -3, 7], [4, -3, 7], [4, 3, 7], [-4, 3, 7], [np.nan] * 3]) / 7
 _FRUSTUM_PATH = [0, 1, 2, 0, 3, 4, 0, 5, 2, 3, 5, 4, 1, 5]
@@ -32,7 +32,20 @@ def _every(count: int, at_most: int) -> Ints:
 
 def _labels(views: Views, rows: Ints) -> list[str]:
     # Plotly reads tags in a label.
-    return [html.escape(views.names[row][-60:], quote=False) for row in rows]
+    return [html.escape(views.names[row][-60:], quote=False) + _remarks(views, row) for row in rows]
+
+
+def _remarks(views: Views, row: int) -> str:
+    sigma = f" ± {views.sigmas[row]:.2g}" if np.isfinite(views.sigmas[row]) else ""
+    return sigma + (f"<br>{views.doubts[row]}" if row in views.doubts else "")
+
+
+def _doubted(views: Views, axes: int, size: float) -> Figure:
+    """A ring round each camera that a doubt concerns."""
+    rows = np.array(sorted(views.doubts), int)[_every(len(views.doubts), MAX_VIEWS)]
+    marker = {"symbol": "circle-open", "size": size, "color": _AMBER, "line": {"width": 2}}
+    labels = {"text": _labels(views, rows), "hoverinfo": "text"}
+    return {**_at(views.centers[rows, :axes]), "mode": "markers", "marker": marker, **labels}
 
 
 def _by_cluster(clusters: Ints) -> Figure:
@@ -84,6 +97,7 @@ def scene_view(views: Views, cloud: Cloud) -> Figure:
         {**dots, **_at(views.centers[shown]), **labels, "marker": markers[natural_name][1]},
         {**dots, **_at(frusta.reshape(-1, 3)), "mode": "lines", "hoverinfo": "skip", "line": outline},
     ]
+    traces += [_doubted(views, 3, 7) | dots] if views.doubts else []
     buttons = [
         {"label": name, "method": "restyle", "args": [{"marker": both}, [0, 1]]} for name, both in markers.items()
     ]
@@ -107,7 +121,7 @@ def plan_view(views: Views, unit: str) -> Figure:
     marker = {"size": 7 if len(shown) < 500 else 4, **_by_cluster(views.clusters[shown])}
     graph = {**_at(lines), "mode": "lines", "hoverinfo": "skip", "line": {"color": "#cbd5e0", "width": 0.5}}
     dots = {**_at(views.centers[shown, :2]), "mode": "markers", "text": _labels(views, shown), "hoverinfo": "text"}
-    traces = [graph, dots | {"marker": marker}]
+    traces = [graph, dots | {"marker": marker}] + ([_doubted(views, 2, 14)] if views.doubts else [])
     return _figure(traces, f"x{unit}", f"y{unit}", y={"scaleanchor": "x"})
 
 
@@ -144,6 +158,13 @@ def gps_residuals(views: Views) -> Figure:
     marker = {"color": _floats(np.nan_to_num(errors[:, 2])), **scale}
     trace = {**_at(errors[:, :2]), "mode": "markers", "text": _labels(views, shown), "marker": marker}
     return _figure([trace], "east (m)", "north (m)", y={"scaleanchor": "x"})
+
+
+def position_sigmas(views: Views, unit: str) -> Figure:
+    shown = _every(len(views.names), MAX_VIEWS)
+    marker = {"color": _floats(views.sigmas[shown]), "colorscale": "Viridis", "cmin": 0, "showscale": True}
+    trace = {**_at(views.centers[shown, :2]), "mode": "markers", "text": _labels(views, shown), "hoverinfo": "text"}
+    return _figure([trace | {"marker": marker}], f"x{unit}", f"y{unit}", y={"scaleanchor": "x"})
 
 
 def stage_times(seconds: dict[str, float]) -> Figure:

@@ -12,6 +12,12 @@ from sparkfsm.report import figures
 from sparkfsm.report.content import Model
 
 _CELL_LETTERS = 200
+_HEIGHTS = {
+    "ellipsoid": "Heights are ellipsoidal.",
+    "geoid": "Heights are above a geoid.",
+    "unknown": "The datum of the heights is unknown.",
+    "none": "No heights were given: z has an arbitrary level.",
+}
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>sparkfsm report</title>
 <meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">
 <meta http-equiv="Content-Security-Policy"
@@ -66,7 +72,11 @@ def _verdict(summary: dict[str, Any]) -> str:
         facts = f"{summary['points']:,} points, {summary['observations']:,} observations, "
         facts += f"{summary['mean_error_px']:.2f} px mean reprojection error. "
         crs, origin = summary["frame"]["crs"], ", ".join(f"{value:.0f}" for value in summary["frame"]["origin"])
-        facts += f"Metres in {crs}, from ({origin})." if crs else "Upright and centred, with no scale."
+        facts += (
+            f"Metres in {crs}, from ({origin}). {_HEIGHTS[summary['frame']['heights']]}"
+            if crs
+            else "Upright and centred, with no scale."
+        )
         notes += [f"Images left out: {summary['left_out']:,}. The last table says why."] * bool(summary["left_out"])
         kind = "warned" * bool(notes)
     items = "".join(f"<li>{escape(note[:1000])}" for note in notes)
@@ -84,11 +94,24 @@ def _sections(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Mo
 
 
 def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
+    keys: tuple[str, ...]
+    heads: tuple[str, ...]
     cloud, views, models = model.cloud, model.views, summary["models"]
     sample = f" ({len(cloud.xyz):,} of {models[0]['points']:,} points)" * (len(cloud.xyz) < models[0]["points"])
     yield f"The {'largest ' * (len(models) > 1)}model{sample}", figures.scene_view(views, cloud), True
     unit = " (m)" * (0 in summary["frame"]["models_on_map"])
     yield "Camera graph from above, coloured by cluster", figures.plan_view(views, unit), True
+    if model.doubts:
+        keys = "doubt", "name", "model_id", "evidence"
+        rows = ([row[key] for key in keys] for row in model.doubts)
+        yield "Doubts, ringed in amber above", _table(("Doubt", "Image", "Model", "Evidence"), rows), True
+    if np.isfinite(views.sigmas).any():
+        yield f"Standard deviation of each camera's position{unit}", figures.position_sigmas(views, unit), False
+    if model.accuracy:
+        sample_m = summary["ground_sample_m"]
+        title = "Accuracy: RMSE" + (f", at a ground sample distance of {100 * sample_m:.2f} cm" if sample_m else "")
+        rows = (list(row.values()) for row in model.accuracy)
+        yield title, _table(("Of", "Count", "East (m)", "North (m)", "Up (m)"), rows), False
     error_bins = np.linspace(0, max(float(np.quantile(cloud.errors_px, 0.995)), 0.01), 41)
     yield "Reprojection errors", figures.histogram(cloud.errors_px, error_bins, "mean error of a point (px)"), False
     length_bins = np.arange(1.5, np.quantile(cloud.lengths, 0.99) + 2)
@@ -102,8 +125,18 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
         keys = "name", "role", "marks", "marks_used", "error_east_m", "error_north_m", "error_up_m", "note"
         heads = "Point", "Role", "Marks", "Used", "East (m)", "North (m)", "Up (m)", "Note"
         yield "Control points", _table(heads, ([row[key] for key in keys] for row in model.control_points)), True
-    keys = "camera_id", "device", "model", "width", "height", "focal_source", "start_focal_px", "params"
-    heads = "Camera", "Device", "Model", "Width", "Height", "Focal length from", "Start (px)", "Parameters"
+    keys = (
+        "camera_id",
+        "device",
+        "model",
+        "width",
+        "height",
+        "focal_source",
+        "start_focal_px",
+        "params",
+        "focal_sigma_px",
+    )
+    heads = "Camera", "Device", "Model", "Width", "Height", "Focal length from", "Start (px)", "Parameters", "σ of f"
     yield "Calibration", _table(heads, ([row[key] for key in keys] for row in model.cameras)), True
     if len(models) > 1:
         counts = "Model", "Images", "Points", "Observations", "Error (px)"

@@ -54,8 +54,12 @@ def listed(cell: Any) -> Column:
 
 
 def from_columns(schema: pa.Schema, values: Mapping[str, Any]) -> pa.Table:
-    """NaN becomes null."""
-    return pa.table([pa.array(values[field.name], field.type, from_pandas=True) for field in schema], schema=schema)
+    """NaN becomes null, and so does a missing column."""
+    nulls = pa.nulls(len(next(iter(values.values()))))
+    cells = (values.get(field.name, nulls.cast(field.type)) for field in schema)
+    return pa.table(
+        [pa.array(*each, from_pandas=True) for each in zip(cells, schema.types, strict=True)], schema=schema
+    )
 
 
 def from_records(schema: pa.Schema, records: Iterable[Mapping[str, Any]]) -> pa.Table:

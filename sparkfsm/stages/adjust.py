@@ -1,67 +1,83 @@
 """Bundle adjustment across the executors, then the move to map coordinates."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.passes import State, move_points, point_models, refine
 from sparkfsm.adjustment.residuals import reprojection_errors
-from sparkfsm.adjustment.statistics import measure_depths, measure_errors, point_means
-from sparkfsm.errors import NoModelError
+from sparkfsm.adjustment.shutter import with_readout
+from sparkfsm.adjustment.statistics import measure_depths, measure_errors, measure_ground_sample, point_means
+from sparkfsm.adjustment.uncertainty import Uncertainty
+from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.placing import Placed, place
+from sparkfsm.geometry.projection import READOUT
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
-from sparkfsm.inputs.survey import AXES, control_records, offsets_m, read_survey, residual_summary
-from sparkfsm.spark.arrow import Rows, columns, from_columns, from_records
+from sparkfsm.inputs.residuals import AXES, offsets_m, write_survey
+from sparkfsm.inputs.survey import read_survey
+from sparkfsm.spark.arrow import Rows, from_columns, from_records
 from sparkfsm.spark.blocks import BlocksOnSpark
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace import checkpoint, scenes, schemas
+from sparkfsm.workspace.doubts import find_doubts
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 
 def run(workspace: Workspace) -> Summary:
-    scene, survey, options = (
-        scenes.read_scene(workspace, schemas.INITIAL_POSES),
-        read_survey(workspace),
-        workspace.options,
-    )
+    scene, survey = scenes.read_scene(workspace, schemas.INITIAL_POSES), read_survey(workspace)
+    options = workspace.options
+    if (
+        options.adjust.readout_ms
+        and options.adjust.rolling_shutter
+        and survey.times_s is None
+        and not options.adjust.speed_m_s
+    ):
+        raise InputError(
+            "adjust.readout_ms needs the time of every photo. Set adjust.speed_m_s, or let it be estimated."
+        )
+    scene = replace(scene, cameras=with_readout(scene.cameras, options.adjust))
     rows = workspace.read(schemas.INITIAL_POINTS).withColumnRenamed("cluster_id", "key")
     initial = scenes.gather_blocks(workspace, rows, scenes.triangulation_from)
     first_points = initial.map(Triangulation.points).keep()
     solver = choose_solver(first_points, scene, options.adjust)
     first_points.release()
-
     state = checkpoint.load(workspace, scene) or State(scene, [], np.zeros(len(scene), bool))
-    on_round = workspace.progress.counter(None, "rounds")
-    save, expected = partial(checkpoint.save, workspace), scenes.bare_scene(workspace).cameras
-    points, state = refine(initial, state, expected, survey, solver, options, on_round, save)
+    on_round, save = workspace.progress.counter(None, "rounds"), partial(checkpoint.save, workspace)
+    expected = with_readout(scenes.calibrated_scene(workspace).cameras, options.adjust)
+    refined = refine(initial, state, expected, survey, solver, options, on_round, save)
+    state, points = refined.state, refined.points
     if not state.scene.posed.any():
         raise NoModelError("no poses")
-
     adjusted = state.scene.largest_first()
-    placed = place(adjusted, measure_depths(points, adjusted), survey, options.geo, bool(state.passes))
+    depths = measure_depths(points, adjusted)
+    placed = place(adjusted, depths, survey, options.geo, bool(state.passes))
+    doubts = find_doubts(workspace, refined, adjusted, depths, placed)
     final = points.map(partial(move_points, moves=placed.point_moves), points.scenes(adjusted)).keep()
     assert isinstance(final, BlocksOnSpark)
-    poses, gps = _pose_rows(final, placed, survey)
+    poses = _pose_rows(final, placed, survey, refined.uncertainty)
     counts = dict(final.map(len).collect())
     first_ids = dict(zip(counts, np.cumsum([1, *counts.values()]).tolist(), strict=False))
     rows = final.rows(_point_records, schemas.POINTS.schema, final.scenes(placed.scene), lambda k: (k, first_ids[k]))
+    timed = survey.times_s is not None or options.adjust.speed_m_s > 0
     with (
         workspace.writing(schemas.POSES, poses),
-        workspace.writing(schemas.INTRINSICS, _lens_rows(placed.scene)),
+        workspace.writing(schemas.INTRINSICS, _lens_rows(placed.scene, refined.uncertainty, timed)),
         workspace.writing(schemas.ADJUSTMENT_ROUNDS, _round_rows(solver.name, state.passes)),
     ):
         workspace.write(schemas.POINTS, rows)
-    residuals = {"gps": gps} | _write_control(workspace, placed, adjusted, survey)
-    for blocks in final, points, initial:
+    workspace.write_if_any(schemas.DOUBTS, doubts)
+    on_map = np.isin(adjusted.models, list(placed.sites))
+    ground_sample_m = measure_ground_sample(final, placed.scene, on_map) if placed.sites else None
+    for blocks in final, points, refined.blocks, initial:
         blocks.release()
-
-    frame = {"crs": placed.crs, "origin": placed.origin.tolist(), "models_on_map": placed.on_map}
     how = {"solver": solver.name, "metric": solver.metric, "blocks": len(counts), "passes": state.passes}
-    return {**how, "frame": frame, **residuals}
+    return {**how, "ground_sample_m": ground_sample_m, **write_survey(workspace, placed, adjusted, survey)}
 
 
 def _round_rows(solver: str, passes: list[Summary]) -> Rows:
@@ -70,36 +86,30 @@ def _round_rows(solver: str, passes: list[Summary]) -> Rows:
     return from_records(schemas.ADJUSTMENT_ROUNDS.schema, rounds)
 
 
-def _pose_rows(points: BlocksOnSpark[Points], placed: Placed, survey: Survey) -> tuple[Rows, Summary | None]:
-    """And how far they are from their GPS fixes."""
+def _pose_rows(points: BlocksOnSpark[Points], placed: Placed, survey: Survey, uncertainty: Uncertainty) -> Rows:
     scene, views = placed.scene, np.flatnonzero(placed.scene.posed)
     counts, errors = measure_errors(points, scene)
-    gps_errors = offsets_m(placed.places, survey.places)[views]
+    gps_errors, has_fix = offsets_m(placed.places, survey.places)[views], np.isfinite(survey.places[views, 0])
     values = scenes.pose_columns(scene, views) | {"observation_count": counts[views], "mean_error_px": errors[views]}
     values |= dict(zip(("longitude_deg", "latitude_deg", "height_m"), placed.places[views].T, strict=True))
     values |= {f"gps_error_{axis}_m": each for axis, each in zip(AXES, gps_errors.T, strict=True)}
-    return from_columns(schemas.POSES.schema, values), residual_summary(gps_errors)
+    values["gps_used"] = pa.array(placed.gps_used[views], mask=~has_fix)
+    values["position_sigma"] = (uncertainty.position_sigmas * placed.scales)[views]
+    return from_columns(schemas.POSES.schema, values)
 
 
-def _lens_rows(scene: Scene) -> Rows:
-    cameras = scene.take(np.flatnonzero(scene.posed)).cameras
-    return from_records(
-        schemas.INTRINSICS.schema, (cameras[row].to_row(number) for row, number in enumerate(cameras.ids))
+def _lens_rows(scene: Scene, uncertainty: Uncertainty, timed: bool) -> Rows:
+    """Without a time or a speed, an estimated read-out has no unit."""
+    cameras, rolling = scene.cameras, timed and scene.velocities is not None
+    records = (
+        cameras[row].to_row(cameras.ids[row])
+        | {
+            "focal_sigma_px": uncertainty.focal_sigmas_px[row],
+            "readout_ms": cameras.lenses[row, READOUT] if rolling else None,
+        }
+        for row in np.unique(scene.camera_rows[scene.posed])
     )
-
-
-def _write_control(workspace: Workspace, placed: Placed, adjusted: Scene, survey: Survey) -> Summary:
-    if survey.control is None:
-        workspace.files.delete(workspace.delta(schemas.CONTROL_POINTS).path)
-        return {"control_points": None, "check_points": None, "warnings": []}
-    records = control_records(survey.control, placed, adjusted)
-    rows = from_records(schemas.CONTROL_POINTS.schema, records)
-    workspace.write(schemas.CONTROL_POINTS, rows)
-    errors, roles = columns(rows, *(f"error_{axis}_m" for axis in AXES)), np.array(rows["role"].to_pylist())
-    summary: Summary = {f"{role}_points": residual_summary(errors[roles == role]) for role in ("control", "check")}
-    return summary | {
-        "warnings": [f"Control point {each['name']}: {each['note']}." for each in records if each["note"]]
-    }
+    return from_records(schemas.INTRINSICS.schema, records)
 
 
 def _point_records(block: Points, scene: Scene, numbers: tuple[int, int]) -> Iterator[Record]:

@@ -4,32 +4,39 @@ from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparkfsm.errors import NoModelError
 from sparkfsm.geo.frames import on_the_ground
-from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges
+from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges, with_still_parts
 from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree, divide
 from sparkfsm.mapping.clusters.expansion import Memberships, expand
-from sparkfsm.numerics.arrays import Ints
+from sparkfsm.matching.stillness import SHAKE
+from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.numerics.graphs import components
 from sparkfsm.numerics.ragged import groups
-from sparkfsm.spark.arrow import Rows, column, columns, from_columns
+from sparkfsm.spark.arrow import Rows, column, from_columns
 from sparkfsm.spark.graph_frames import edges_by_components
 from sparkfsm.workspace.scenes import gps_places, used_images
 from sparkfsm.workspace.schemas import CLUSTER_TREE, CLUSTERS, MATCHES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 _COLLECT_UP_TO_EDGES = 50_000_000  # a few GB on the driver
+_STOOD_STILL = "In {} images a part of the picture stood still while the rest moved. That part was left out."
 
 
 def run(workspace: Workspace) -> Summary:
     ids = column(used_images(workspace), "image_id")
     members: list[pa.Table] = []
     nodes: list[pa.Table] = []
-    totals = dict.fromkeys(("edges", "look_alikes", "edges_in_no_cluster"), 0)
+    totals = dict.fromkeys(("edges", "look_alikes", "edges_in_no_cluster", "images_with_still_parts"), 0)
     placed = workspace.progress.counter(len(ids), "images")
-    for whole in _graphs(workspace, ids):
-        look_alike = lone_edges(whole) | distant_edges(whole, on_the_ground(gps_places(workspace)))
+    for whole, still_counts, flows in _graphs(workspace, ids):
+        still = with_still_parts(whole, still_counts, flows > SHAKE)
+        # Between two such views, a pair that shows no motion has matched the still part alone.
+        look_alike = still[whole.first] & still[whole.second] & (flows <= SHAKE)
+        look_alike |= lone_edges(whole) | distant_edges(whole, on_the_ground(gps_places(workspace)))
+        totals["images_with_still_parts"] += int(still.sum())
         graph = whole.keeping(~look_alike)
         tree = divide(graph, components(graph.views, graph.first, graph.second), workspace.options.clusters, placed)
         clusters = expand(graph, tree, workspace.options.clusters)
@@ -44,16 +51,22 @@ def run(workspace: Workspace) -> Summary:
     all_members, all_nodes = pa.concat_tables(members), pa.concat_tables(nodes)
     with workspace.writing(CLUSTERS, all_members):
         workspace.write(CLUSTER_TREE, all_nodes)
+    stood_still = totals["images_with_still_parts"]
     return totals | {
+        "warnings": [_STOOD_STILL.format(stood_still)] if stood_still > max(1, 0.1 * len(ids)) else [],
         "clusters": len(np.unique(column(all_members, "cluster_id"))),
         "tree_levels": int(column(all_nodes, "depth").max()) + 1,
         "repeated_images": int((~column(all_members, "independent")).sum()),
     }
 
 
-def _graphs(workspace: Workspace, ids: Ints) -> Iterator[CameraGraph]:
-    """All of the graph at once; or, if it is too large to collect, some whole components at a time."""
-    names, least = ("image_id1", "image_id2", "inlier_count"), workspace.options.matches.min_inliers
+def _graphs(workspace: Workspace, ids: Ints) -> Iterator[tuple[CameraGraph, Floats, Floats]]:
+    """All of the graph at once; or, if it is too large to collect, some whole components at a time.
+
+    Each comes with its edges' `still_count` and `flow`.
+    """
+    names = "image_id1", "image_id2", "inlier_count", "still_count", "flow"
+    least = workspace.options.matches.min_inliers
     parts: Iterator[Rows]
     if (count := workspace.summary_of("pairs")["pairs"]) <= _COLLECT_UP_TO_EDGES:
         parts = iter([workspace.collect(MATCHES, *names)])
@@ -61,10 +74,10 @@ def _graphs(workspace: Workspace, ids: Ints) -> Iterator[CameraGraph]:
         edges = workspace.read(MATCHES).select(*names).where(f"inlier_count >= {least}")
         parts = edges_by_components(edges, count, _COLLECT_UP_TO_EDGES, f"{workspace.path}/scratch/components")
     for rows in parts:
-        first, second, counts = columns(rows.sort_by([(name, "ascending") for name in names[:2]]), *names).T
-        graph = CameraGraph(len(ids), np.searchsorted(ids, first), np.searchsorted(ids, second), counts)
-        if (counts >= least).any():
-            yield graph.keeping(counts >= least)
+        rows = rows.filter(pc.field("inlier_count") >= least).sort_by([(name, "ascending") for name in names[:2]])
+        if len(rows):
+            first, second, counts, still_counts, flows = (column(rows, name) for name in names)
+            yield CameraGraph(len(ids), ids.searchsorted(first), ids.searchsorted(second), counts), still_counts, flows
 
 
 def _member_rows(

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from sparkfsm.inputs.database import made_by_ingest
+from sparkfsm.inputs.source import ONE_MASK
 from sparkfsm.matching.sift import extract_features
 from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos.decoding import BadPhotoError
@@ -48,7 +49,7 @@ def _extract_all(photos: Folder, masks: Folder, options: FeatureOptions, images:
     for image in images:
         row = {"image_id": image["image_id"], "recipe": image["recipe"], "keypoint_count": 0}
         photo = photos[0].read(f"{photos[1]}/{image['name']}")
-        mask = masks[0].read(f"{masks[1]}/{image['mask']}") if image["mask"] else None
+        mask = masks[0].read(f"{masks[1]}/{image['mask']}".removesuffix(f"/{ONE_MASK}")) if image["mask"] else None
         try:
             features = isolated(extract_features, photo, mask, options)
         except BadPhotoError as error:

@@ -4,14 +4,20 @@ import math
 from typing import Any
 
 from sparkfsm.errors import InputError
-from sparkfsm.formats.positions import NameFinder, read_positions
+from sparkfsm.formats.positions import NameFinder, read_height_system, read_positions
 from sparkfsm.inputs.database import ingest_database
-from sparkfsm.inputs.photos import ingest_photos
+from sparkfsm.inputs.photos import fit_one_mask, ingest_photos
 from sparkfsm.inputs.source import find_source, read_user_file
+from sparkfsm.photos.exif import NO_HEMISPHERE
 from sparkfsm.photos.grouping import check_cameras
 from sparkfsm.spark.arrow import from_records
 from sparkfsm.workspace.schemas import CAMERAS, IMAGES
 from sparkfsm.workspace.workspace import Summary, Workspace
+
+_FIX_COLUMNS = (
+    *("longitude_deg", "latitude_deg", "altitude_m"),
+    *("gps_sigma_horizontal_m", "gps_sigma_vertical_m", "height_datum", "gps_source"),
+)
 
 
 def run(workspace: Workspace) -> Summary:
@@ -19,6 +25,7 @@ def run(workspace: Workspace) -> Summary:
     images, cameras = ingest_database(workspace) if source.is_database else ingest_photos(workspace, source)
     check_cameras(list(cameras.values()), options.ingest)
     warnings = source.warnings + (_apply_positions(workspace, images) if options.geo.positions else [])
+    warnings += _assumed_hemispheres(images) + ([] if source.is_database else fit_one_mask(workspace, images))
     camera_rows = [
         camera.to_row(number) | {"fixed": options.ingest.fix_intrinsics} for number, camera in cameras.items()
     ]
@@ -29,7 +36,8 @@ def run(workspace: Workspace) -> Summary:
 
 def _apply_positions(workspace: Workspace, images: list[dict[str, Any]]) -> list[str]:
     path = workspace.options.geo.positions
-    positions, finder = read_positions(read_user_file(workspace, path), path), NameFinder(i["name"] for i in images)
+    data = read_user_file(workspace, path)
+    positions, finder = read_positions(data, path), NameFinder(image["name"] for image in images)
     rows = {name: finder.find(name) for name in positions}
     unknown = [name for name, row in rows.items() if row is None]
     if len(unknown) == len(positions):
@@ -37,10 +45,24 @@ def _apply_positions(workspace: Workspace, images: list[dict[str, Any]]) -> list
             f"{path} names none of the images: it has {unknown[0]}, and they are named like {images[0]['name']}."
         )
     # The file replaces all other GPS: mixing two sources would mix their height datums.
+    datum, warnings = read_height_system(data, path)
     for image in images:
-        image.update(longitude_deg=None, latitude_deg=None, altitude_m=None, gps_source=None)
+        image.update(dict.fromkeys(_FIX_COLUMNS))
     for name, row in rows.items():
-        longitude, latitude, altitude = positions[name]
-        if row is not None and not math.isnan(longitude) and (longitude or latitude):
-            images[row].update(longitude_deg=longitude, latitude_deg=latitude, altitude_m=altitude, gps_source="geo")
-    return [f"{len(unknown)} names in {path} fit no single image: {', '.join(unknown[:5])}."] if unknown else []
+        fix = positions[name]
+        if row is not None and not math.isnan(fix.place[0]) and any(fix.place[:2]):
+            values = *fix.place, fix.sigma_horizontal_m, fix.sigma_vertical_m, datum, "geo"
+            images[row].update(zip(_FIX_COLUMNS, values, strict=True))
+    if unknown:
+        warnings.append(f"{len(unknown)} names in {path} fit no single image: {', '.join(unknown[:5])}.")
+    return warnings
+
+
+def _assumed_hemispheres(images: list[dict[str, Any]]) -> list[str]:
+    unsure = [image for image in images if image.get("gps_source") == NO_HEMISPHERE]
+    return [
+        f"The GPS of {len(unsure)} photo(s) names no hemisphere, so north and east were assumed: {first['name']} is "
+        f"put at latitude {first['latitude_deg']:.4f}, longitude {first['longitude_deg']:.4f}. If that is wrong, so "
+        "are the model's place and heading. Give the positions with --geo, or set geo.use_gps=false."
+        for first in unsure[:1]
+    ]

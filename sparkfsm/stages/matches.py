@@ -16,7 +16,7 @@ from sparkfsm.inputs.database import made_by_ingest
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.pairing import group_into_tasks
 from sparkfsm.matching.sift import DESCRIPTOR_SIZE
-from sparkfsm.matching.verification import straightened, verify
+from sparkfsm.matching.verification import Keypoints, Verified, straightened, verify
 from sparkfsm.numerics.arrays import Ints, Lenses, ceil_div
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.options.declarations import MatchOptions
@@ -41,8 +41,8 @@ def run(workspace: Workspace) -> Summary:
     if not len(pairs):
         workspace.write(MATCHES, MATCHES.schema.empty_table())
         return {"matched": 0}
-    lenses = _bending_lenses(bare_scene(workspace))
-    digests = _digests(workspace, pairs, lenses)
+    scene = bare_scene(workspace)
+    digests = _digests(workspace, pairs, _bending_lenses(scene))
     missing, append = drop_stale(workspace, MATCHES, digests)
     todo = np.c_[pairs, digests][missing]
     if len(todo):
@@ -54,7 +54,7 @@ def run(workspace: Workspace) -> Summary:
         with _features_by_batch(workspace, todo[:, :2], batches) as features_of:
             for batch, rows in groups(batches):
                 work = sorted((todo[rows[some]] for _, some in groups(tasks[rows])), key=len, reverse=True)
-                inputs = _task_inputs(workspace, features_of(batch), work, lenses)
+                inputs = _task_inputs(workspace, features_of(batch), work, scene)
                 workspace.write(MATCHES, map_groups(inputs, len(work), match, MATCHES.schema), append)
                 append = True
     return {"matched": len(todo)}
@@ -94,27 +94,29 @@ def _features_by_batch(workspace: Workspace, pairs: Ints, batches: Ints) -> Iter
     workspace.files.delete(folder)
 
 
-def _task_inputs(workspace: Workspace, features: DataFrame, tasks: list[Ints], lenses: dict[int, Lenses]) -> DataFrame:
-    """For each task, a message of its pairs and their lenses, and a row for each image that they need."""
+def _task_inputs(workspace: Workspace, features: DataFrame, tasks: list[Ints], scene: Scene) -> DataFrame:
+    """For each task, a message of its pairs and their cameras, and a row for each image that they need."""
     needed = [np.unique(task[:, :2]).astype(np.int32) for task in tasks]
     keys = np.repeat(np.arange(len(tasks), dtype=np.int32), [len(ids) for ids in needed])
     needs = workspace.frame(pa.table({"key": keys, "image_id": np.concatenate(needed)}))
-    own_lenses = ({image_id: lenses[image_id] for image_id in ids.tolist() if image_id in lenses} for ids in needed)
-    orders = (message(*each) for each in enumerate(zip(tasks, own_lenses, strict=True)))
+    scenes = (scene.take(scene.views_of(ids)) for ids in needed)
+    orders = (message(*each) for each in enumerate(zip(tasks, scenes, strict=True)))
     return union(features.join(sql.broadcast(needs), "image_id"), workspace.frame(from_records(MESSAGES, orders)))
 
 
 def _match_task(options: MatchOptions, _: int, rows: Rows) -> Iterator[Record]:
-    pairs, lenses = payloads(rows)[0]
-    pixels, descriptors = {}, {}
+    pairs, scene = payloads(rows)[0]
+    lenses, sides_px = _bending_lenses(scene), scene.cameras.sizes.max(1)[scene.camera_rows]
+    keypoints, descriptors = {}, {}
     for image_id, xy, values in zip(rows["image_id"].to_pylist(), rows["pixels"], rows["descriptors"], strict=True):
         if image_id is not None:
-            seen = unpack(xy, np.float32, 2)
-            pixels[image_id] = straightened(seen, lenses[image_id]) if image_id in lenses else seen.astype(float)
+            seen, view = unpack(xy, np.float32, 2), scene.views_of(image_id)
+            pixels = straightened(seen, lenses[image_id]) if image_id in lenses else seen.astype(float)
+            keypoints[image_id] = Keypoints(pixels, sides_px[view], scene.pixel_scales[view])
             descriptors[image_id] = Descriptors.prepare(unpack(values, np.uint8, DESCRIPTOR_SIZE))
     for first, second, made in pairs.tolist():
         candidates = match_descriptors(descriptors[first], descriptors[second], options.ratio)
-        verified = isolated(verify, pixels[first], pixels[second], candidates, options)
-        inliers = candidates[:0] if isinstance(verified, Crash) else verified
+        verified = isolated(verify, keypoints[first], keypoints[second], candidates, options)
+        found = Verified(candidates[:0]) if isinstance(verified, Crash) else verified
         pair = {"image_id1": first, "image_id2": second, "recipe": made}
-        yield pair | {"inlier_count": len(inliers), "keypoints": inliers}
+        yield pair | {"inlier_count": len(found.matches), "keypoints": found.matches, **vars(found)}

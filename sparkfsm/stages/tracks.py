@@ -12,7 +12,6 @@ from sparkfsm.mapping.tracks.matches import Fragments, Matches
 from sparkfsm.mapping.tracks.ownership import by_cluster, by_image
 from sparkfsm.mapping.tracks.routing import Router
 from sparkfsm.mapping.tracks.union_find import merge
-from sparkfsm.numerics.arrays import Ints
 from sparkfsm.spark.arrow import Rows, column, columns, unpack, unpack_all
 from sparkfsm.spark.spread import (
     MESSAGES,
@@ -26,6 +25,7 @@ from sparkfsm.spark.spread import (
     union,
     without_plan,
 )
+from sparkfsm.workspace.neighbours import listed_pairs
 from sparkfsm.workspace.scenes import by_own_cluster, cluster_tasks, read_tree
 from sparkfsm.workspace.schemas import CLUSTERS, FEATURES, MATCHES, TRACKS
 from sparkfsm.workspace.workspace import Summary, Workspace
@@ -38,11 +38,11 @@ def run(workspace: Workspace) -> Summary:
     spark, least = workspace.engine.spark, workspace.options.matches.min_inliers
     names = "image_id1", "image_id2", "inlier_count"
     edges = columns(workspace.collect(MATCHES, *names).filter(pc.field("inlier_count") >= least), *names)
-    dropped, size = _look_alike_pairs(workspace), workspace.options.tracks.images_per_task
+    dropped, size = listed_pairs(workspace.collect(CLUSTERS), "look_alikes"), workspace.options.tracks.images_per_task
     router = Router(*read_tree(workspace), edges[:, :2], edges[:, 2], dropped, size)
     route, merge_task = shared(spark, partial(_route, router)), shared(spark, partial(_merge, router))
 
-    matches = workspace.read(MATCHES).where(sql.col("inlier_count") >= least).drop("recipe")
+    matches = workspace.read(MATCHES).where(sql.col("inlier_count") >= least).select(*names, "keypoints")
     received = map_batches(matches, route, MESSAGES)
     merged, waiting, sent = (list[DataFrame]() for _ in range(3))
     for level, tasks in enumerate(router.tasks):
@@ -57,12 +57,6 @@ def run(workspace: Workspace) -> Summary:
     for frame in *waiting[::-1], *merged[::-1]:
         frame.unpersist()
     return {"reduce_stages": len(router.tasks)}
-
-
-def _look_alike_pairs(workspace: Workspace) -> Ints:
-    rows = workspace.collect(CLUSTERS)
-    first = column(rows, "image_id")[np.array(pc.list_parent_indices(rows["look_alikes"]))]
-    return np.c_[first, np.array(pc.list_flatten(rows["look_alikes"]))]
 
 
 def _route(router: Router, rows: Rows) -> Iterator[Record]:

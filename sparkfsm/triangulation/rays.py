@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkfsm.geometry.projection import world_rays
+from sparkfsm.geometry.projection import CY, READOUT, world_rays
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import NO_POINT, Observations, Triangulation
 from sparkfsm.geometry.vectors import ZERO, ZERO_MATRIX, Vector, add, add_diagonal, add_outer, dot, row, set_row, solve
@@ -31,7 +31,11 @@ def triangulate(
     views = scene.views_of(tracks.image_ids)
     directions = world_rays(scene.cameras.lenses, scene.camera_rows, scene.rotations, views, tracks.pixels)
     usable = scene.posed[views] & np.isfinite(directions[:, 0])
-    rays = Rays(scene.centers[views], directions, scene.models[views], (max_error_px / scene.focals_px)[views])
+    origins = scene.centers[views]
+    if scene.velocities is not None:
+        middles, readouts = scene.cameras.lenses[scene.camera_rows][:, [CY, READOUT]][views].T
+        origins += ((tracks.pixels[:, 1] - middles) * readouts)[:, None] * scene.sweeps()[views]
+    rays = Rays(origins, directions, scene.models[views], (max_error_px / scene.focals_px)[views])
     point_rows, xyz = np.full(len(tracks), NO_POINT, np.int32), np.empty((len(tracks) // 2, 3))
     max_cosine = math.cos(math.radians(min_angle_deg))
     scratch = np.empty((2, len(tracks)), np.int64)

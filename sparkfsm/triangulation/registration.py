@@ -24,7 +24,6 @@ _SMALL_MODEL = 20  # the views of such a model are also tried one by one in a la
 _MAX_SIGHTINGS = 200  # of one view in one block
 _MAX_ROUNDS = 10  # each can add one more ring of views around a model
 _LOOSE_RADIANS = 0.008  # half a degree, which averaged poses stay within
-TIGHT_ERROR_PX = 4.0  # COLMAP's limit
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Sightings:
 
 def loose_error_px(scene: Scene) -> Floats:
     """For each view, the error to allow while poses are not yet adjusted."""
-    return np.asarray(np.maximum(_LOOSE_RADIANS * scene.focals_px, 2 * TIGHT_ERROR_PX))
+    return np.asarray(np.maximum(_LOOSE_RADIANS * scene.focals_px, 2 * scene.limits_px()))
 
 
 def triangulate_and_register(

@@ -2,6 +2,7 @@
 
 import io
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ def save(workspace: Workspace, state: State) -> None:
     scene = state.scene
     with workspace.files.writing(workspace.checkpoint) as stream:
         poses: dict[str, Any] = {"models": scene.models, "rotations": scene.rotations, "centers": scene.centers}
+        poses |= {} if scene.velocities is None else {"velocities": scene.velocities}
         np.savez(stream, lenses=scene.cameras.lenses, dropped=state.dropped, passes=json.dumps(state.passes), **poses)
 
 
@@ -26,4 +28,5 @@ def load(workspace: Workspace, scene: Scene) -> State | None:
     scene = scene.with_poses(np.arange(len(scene)), saved["models"], saved["rotations"], saved["centers"])
     passes = json.loads(saved["passes"].item())
     workspace.progress.say(f"{'adjust':<12}resumes after pass {len(passes)}")
-    return State(scene.with_lenses(saved["lenses"]), passes, saved["dropped"])
+    scene = replace(scene.with_lenses(saved["lenses"]), velocities=saved.get("velocities"))
+    return State(scene, passes, saved["dropped"])

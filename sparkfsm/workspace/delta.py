@@ -99,16 +99,22 @@ class DeltaTable:
         return sorted(f"{self.path}/{unquote(action['add']['path'])}" for action in actions if "add" in action)
 
     def read(self, version: int) -> "DataFrame":
+        """A column that came after the table was written is null."""
         if 0 < len(files := self._own_files(version)) <= _FEW_FILES and not _PATTERN.search(self.path):
             return self.engine.spark.read.schema(spark_schema(self.table.schema)).parquet(*map(for_spark, files))
-        return self.engine.spark.read.format("delta").option("versionAsOf", version).load(for_spark(self.path))
+        from pyspark.sql import functions as sql
+
+        rows = self.engine.spark.read.format("delta").option("versionAsOf", version).load(for_spark(self.path))
+        newer = (field for field in spark_schema(self.table.schema) if field.name not in rows.columns)
+        return rows.withColumns({field.name: sql.lit(None).cast(field.dataType) for field in newer})
 
     def collect(self, version: int, names: list[str]) -> pa.Table:
         if (files := self._own_files(version)) and not is_remote(self.path):
             rows = pa.concat_tables([parquet.ParquetFile(file).read(names) for file in files])
         else:
             rows = self.read(version).select(*names).toArrow()
-        return rows.cast(pa.schema([self.table.schema.field(name) for name in names]))
+        cells = [rows[name] if name in rows.schema.names else pa.nulls(len(rows)) for name in names]
+        return pa.table(cells, names).cast(pa.schema([self.table.schema.field(name) for name in names]))
 
     def write(self, rows: "DataFrame | pa.Table", append: bool = False) -> None:
         if isinstance(rows, pa.Table):
@@ -116,9 +122,8 @@ class DeltaTable:
         declared = [
             rows[f.name].cast(f.dataType).alias(f.name, metadata=f.metadata) for f in spark_schema(self.table.schema)
         ]
-        rows.select(*declared).write.format("delta").mode("append" if append else "overwrite").save(
-            for_spark(self.path)
-        )
+        writer = rows.select(*declared).write.format("delta").option("mergeSchema", True)
+        writer.mode("append" if append else "overwrite").save(for_spark(self.path))
 
     def delete(self, keys: pa.Table) -> None:
         """The rows that equal one of `keys` in its columns."""

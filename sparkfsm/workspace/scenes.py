@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
@@ -17,7 +18,16 @@ from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree
 from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Positions, Rotations
 from sparkfsm.spark.arrow import Rows, column, columns, unpack_all
 from sparkfsm.spark.blocks import BlocksOnSpark
-from sparkfsm.workspace.schemas import CAMERAS, CLUSTER_TREE, CLUSTERS, IMAGES, INTRINSICS, POSES, Table
+from sparkfsm.workspace.schemas import (
+    CAMERAS,
+    CLUSTER_TREE,
+    CLUSTERS,
+    IMAGES,
+    INTRINSICS,
+    POSES,
+    REVISED_CAMERAS,
+    Table,
+)
 from sparkfsm.workspace.workspace import Workspace
 
 _QUATERNION, _CENTER = ("qw", "qx", "qy", "qz"), ("center_x", "center_y", "center_z")
@@ -38,8 +48,20 @@ def gps_places(workspace: Workspace) -> Floats:
 
 def cameras_from(rows: Rows) -> Cameras:
     """Of `cameras` or `intrinsics`."""
+    rows = rows.select([name for name in rows.schema.names if name in ("camera_id", *Camera.__annotations__)])
     by_id = {row.pop("camera_id"): row | {"model": CAMERA_MODEL_BY_NAME[row["model"]]} for row in rows.to_pylist()}
     return Cameras.of({camera_id: Camera(**row) for camera_id, row in by_id.items()})
+
+
+def starting_cameras(workspace: Workspace) -> Rows:
+    """`cameras`, with the revised ones in place of those of the same id."""
+    assumed, revised = workspace.collect(CAMERAS), workspace.collect(REVISED_CAMERAS).drop_columns("image_ids")
+    inherited = assumed.take(pc.index_in(revised["replaces"], assumed["camera_id"].combine_chunks()))
+    for name in "focal_source", "device", "fixed":
+        revised = revised.append_column(name, inherited[name])
+    kept = assumed.filter(pc.invert(pc.is_in(assumed["camera_id"], revised["camera_id"].combine_chunks())))
+    kept = kept.append_column("principal_free", pa.repeat(False, len(kept)))
+    return pa.concat_tables([kept, revised], promote_options="default")
 
 
 def _unposed(images: Rows, cameras: Cameras) -> Scene:
@@ -50,6 +72,16 @@ def _unposed(images: Rows, cameras: Cameras) -> Scene:
 def bare_scene(workspace: Workspace) -> Scene:
     """Every used image, without a pose."""
     return _unposed(used_images(workspace), cameras_from(workspace.collect(CAMERAS)))
+
+
+def calibrated_scene(workspace: Workspace) -> Scene:
+    """The same, with the cameras that `local` has settled on."""
+    images, revised = used_images(workspace), workspace.collect(REVISED_CAMERAS)
+    camera_ids, members = column(images, "camera_id").copy(), revised["image_ids"]
+    views = np.searchsorted(column(images, "image_id"), np.array(pc.list_flatten(members)))
+    camera_ids[views] = column(revised, "camera_id")[np.array(pc.list_parent_indices(members))]
+    cameras = cameras_from(starting_cameras(workspace))
+    return _unposed(pa.table({"image_id": images["image_id"], "camera_id": camera_ids}), cameras)
 
 
 def poses_from(rows: Rows) -> tuple[Rotations, Positions]:
@@ -68,7 +100,7 @@ def lenses_from(rows: Rows, scene: Scene) -> Lenses:
 
 def read_scene(workspace: Workspace, table: Table) -> Scene:
     """Of `averaged_poses` or `initial_poses`."""
-    scene, rows = bare_scene(workspace), workspace.collect(table)
+    scene, rows = calibrated_scene(workspace), workspace.collect(table)
     views, lenses = scene.views_of(column(rows, "image_id")), scene.cameras.lenses.copy()
     lenses[scene.camera_rows[views]] = lenses_from(rows, scene)
     return scene.with_lenses(lenses).with_poses(views, column(rows, "model_id"), *poses_from(rows))

@@ -64,13 +64,21 @@ IMAGES = _table(
     ("longitude_deg", DOUBLE, "GPS, WGS 84, degrees east."),
     ("latitude_deg", DOUBLE, "GPS, WGS 84, degrees north."),
     ("altitude_m", DOUBLE, "GPS height in metres, in the datum of its source."),
-    ("gps_source", TEXT, "'exif', 'database' or 'geo'; 'none' if EXIF has none; null if geo.txt has none."),
+    (
+        "gps_source",
+        TEXT,
+        "'exif', 'exif without hemisphere', 'database' or 'geo'; 'none' if EXIF has none; null if geo.txt has none.",
+    ),
     ("file_bytes", LONG, "The file's size."),
     ("modified_ns", LONG, "The file's time, in nanoseconds since 1970."),
     ("digest", TEXT, "SHA-256 of the file."),
     ("mask", TEXT, "The mask's path from the mask folder."),
     ("mask_stamp", TEXT, "The mask's size and time."),
     ("reason", TEXT, "Why the file is not used; null if it is."),
+    ("taken_s", DOUBLE, "When it was taken, in seconds since 1970 by the camera's clock."),
+    ("gps_sigma_horizontal_m", DOUBLE, "The fix's stated standard deviation, east and north alike."),
+    ("gps_sigma_vertical_m", DOUBLE, "The same in height."),
+    ("height_datum", TEXT, "'ellipsoid' or 'geoid', if the source of altitude_m says so."),
 )
 CAMERAS = _table(
     "cameras",
@@ -79,7 +87,7 @@ CAMERAS = _table(
     (
         "focal_source",
         TEXT,
-        "'35mm equivalent', 'focal plane resolution', 'given', 'database', or 'matches' for a guess.",
+        "'calibrated', '35mm equivalent', 'focal plane resolution', 'given', 'database', or 'matches' for a guess.",
     ),
     ("device", TEXT, "Body, lens and zoom setting, from EXIF."),
     ("fixed", BOOL, "Whether the parameters are held."),
@@ -103,6 +111,8 @@ MATCHES = _table(
     ("inlier_count", INT, "n, the verified matches; 0 if the pair failed."),
     ("keypoints", BYTES, "Packed int32 (n, 2): the index in each image's features."),
     _RECIPE,
+    ("still_count", INT, "Matches that were dropped because they stay in place. Null for a database."),
+    ("flow", DOUBLE, "How far the verified matches move: the median, over the longer side. Null for a database."),
 )
 CLUSTERS = _table(
     "clusters",
@@ -139,6 +149,15 @@ LOCAL_POSES = _table(
     ("partners", INTS, "Images of higher id whose relative motion is averaged."),
     ("shared_points", INTS, "Points in common with each partner."),
     ("reason", TEXT, "Why there is no pose; null if there is."),
+    ("conflicts", INTS, "Images of higher id that a local model put in one place with it, and that show other things."),
+)
+REVISED_CAMERAS = _table(
+    "revised_cameras",
+    "A row for each camera that the pictures call for in place of one in cameras. Stored only if there is one.",
+    *_LENS,
+    ("replaces", INT, "The camera_id in cameras."),
+    ("image_ids", INTS, "The images that it takes over."),
+    ("principal_free", BOOL, "Whether the principal point is adjusted."),
 )
 AVERAGED_POSES = _table(
     "averaged_poses", "A row for each image with a pose after averaging.", _IMAGE_ID, _MODEL_ID, *_POSE, _PARAMS
@@ -167,13 +186,21 @@ POSES = _table(
     ("mean_error_px", DOUBLE, "Their mean reprojection error, in pixels."),
     ("longitude_deg", DOUBLE, "The centre, WGS 84, degrees east; null off the map."),
     ("latitude_deg", DOUBLE, "The centre, WGS 84, degrees north."),
-    ("height_m", DOUBLE, "The centre's height in metres, in the datum of the GPS or control points."),
+    ("height_m", DOUBLE, "The centre's height in metres, in the datum of its references; null if they have none."),
     *(
         (f"gps_error_{axis}_m", DOUBLE, f"The centre less its GPS fix, in metres {axis}.")
         for axis in ("east", "north", "up")
     ),
+    ("gps_used", BOOL, "False if the fix was outvoted, or its model is off the map; null without a fix."),
+    ("position_sigma", DOUBLE, "The centre's standard deviation within its model, as a distance in the model's unit."),
 )
-INTRINSICS = _table("intrinsics", "A row for each camera of a registered image, calibrated.", *_LENS)
+INTRINSICS = _table(
+    "intrinsics",
+    "A row for each camera of a registered image, calibrated.",
+    *_LENS,
+    ("focal_sigma_px", DOUBLE, "The focal length's standard deviation; 0 if it is held."),
+    ("readout_ms", DOUBLE, "The rolling shutter's time from the first row to the last; null without that option."),
+)
 POINTS = _table(
     "points",
     "A row for each independent cluster and model: p points and their n observations, point after point.",
@@ -219,6 +246,15 @@ CONTROL_POINTS = _table(
     ),
     ("note", TEXT, "What was left out, and why."),
 )
+DOUBTS = _table(
+    "doubts",
+    "A row for each doubt and each image that it concerns. Stored only if there is one.",
+    ("doubt", TEXT, "Its name, as in summary.json."),
+    _IMAGE_ID,
+    ("name", TEXT, "The path from the input folder."),
+    _MODEL_ID,
+    ("evidence", TEXT, "What was measured."),
+)
 LEFT_OUT = _table(
     "left_out",
     "A row for each image that is in no model.",
@@ -227,3 +263,5 @@ LEFT_OUT = _table(
     ("stage", TEXT, "The stage that left it out."),
     ("reason", TEXT, "Why."),
 )
+
+MAY_BE_ABSENT = {ADJUSTMENT_ROUNDS.name, REVISED_CAMERAS.name, DOUBTS.name}  # then they read as empty

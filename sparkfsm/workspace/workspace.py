@@ -21,12 +21,12 @@ from sparkfsm.spark.files import absolute, write_file
 from sparkfsm.spark.session import Engine
 from sparkfsm.system.progress import Progress
 from sparkfsm.workspace.delta import DeltaTable
-from sparkfsm.workspace.schemas import ADJUSTMENT_ROUNDS, LEFT_OUT, TABLES, Table
+from sparkfsm.workspace.schemas import LEFT_OUT, MAY_BE_ABSENT, TABLES, Table
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-FORMAT = 1
+FORMAT = 2  # it adds tables and columns to format 1, which read as empty and null there
 MANIFEST = "sparkfsm.json"
 _OWN_NAMES = {"sparse", "tables", "stages", "scratch", "summary.json", "report.html"}
 Summary = dict[str, Any]  # counts and warnings: a stage's, or the run's in summary.json
@@ -39,9 +39,9 @@ class Workspace:
         self.path, self.engine, self.progress = absolute(path), engine, progress or Progress()
         self.files = engine.files(self.path)
         manifest = self.read_json(MANIFEST)
-        if manifest is not None and manifest.get("format") != FORMAT:
+        if manifest is not None and manifest.get("format") not in range(1, FORMAT + 1):
             raise InputError(
-                f"{self.path} has workspace format {manifest.get('format')}, and this sparkfsm reads format {FORMAT}. "
+                f"{self.path} has workspace format {manifest.get('format')}, and this sparkfsm reads up to {FORMAT}. "
                 "Upgrade sparkfsm."
             )
         self.exists = manifest is not None
@@ -103,9 +103,16 @@ class Workspace:
 
     def options_unchanged(self, stage: str) -> bool:
         """An option that a record lacks came with a later release, and was then at its default."""
-        recorded = (self.record(stage) or {}).get("options")
-        now = self.options_of(stage).items()
-        return recorded is not None and all(recorded.get(name, DECLARED[name].default) == value for name, value in now)
+        if (record := self.record(stage)) is None:
+            return False
+        for name, value in self.options_of(stage).items():
+            declared = DECLARED[name]
+            same = [value]
+            if value == declared.default and "format" not in record:
+                same.append(declared.metadata.get("default_in_format_1", value))
+            if record["options"].get(name, declared.default) not in same:
+                return False
+        return True
 
     def begin(self, stage: Stage) -> None:
         if record := self.record(stage.name):
@@ -117,7 +124,7 @@ class Workspace:
             delta = self.delta(TABLES[name])
             if (version := delta.latest_version()) is not None:
                 outputs[name] = {"version": version, "stamp": delta.stamp(version)}
-        self.write_json(f"stages/{stage.name}.json", {**record, "outputs": outputs})
+        self.write_json(f"stages/{stage.name}.json", {**record, "outputs": outputs, "format": FORMAT})
 
     def delta(self, table: Table) -> DeltaTable:
         return DeltaTable(table, f"{self.path}/tables/{table.name}", self.engine)
@@ -148,18 +155,18 @@ class Workspace:
         return version
 
     def read(self, table: Table) -> "DataFrame":
-        if self._predates(table):
+        if self._is_absent(table):
             return self.engine.spark.createDataFrame([], spark_schema(table.schema))
         return self.delta(table).read(self._version(table))
 
-    def _predates(self, table: Table) -> bool:
-        """Whether the table's stage was finished by a release that did not write it yet."""
-        record = self.record(WRITER_OF[table.name].name) if table is ADJUSTMENT_ROUNDS else None
+    def _is_absent(self, table: Table) -> bool:
+        """Whether the table's stage was finished without it: by an earlier release, or with no rows for it."""
+        record = self.record(WRITER_OF[table.name].name) if table.name in MAY_BE_ABSENT else None
         return record is not None and table.name not in record["outputs"]
 
     def collect(self, table: Table, *names: str, version: int | None = None) -> pa.Table:
         """On the driver: these columns, or all. What was written or read in this session is handed on."""
-        if self._predates(table):
+        if self._is_absent(table):
             return table.schema.empty_table().select(names or table.schema.names)
         version = self._version(table) if version is None else version
         if (whole := self._collected.get((table.name, version, ()))) is not None:
@@ -179,6 +186,14 @@ class Workspace:
         self.check_lock()
         self.delta(table).write(rows, append)
         self._written(table, None if append else rows)
+
+    def write_if_any(self, table: Table, rows: pa.Table) -> None:
+        """For a table that is mostly empty, and then not worth a commit."""
+        if len(rows):
+            self.write(table, rows)
+        else:
+            self.check_lock()
+            self.files.delete(self.delta(table).path)
 
     @contextmanager
     def writing(self, table: Table, rows: "DataFrame | pa.Table") -> Iterator[None]:

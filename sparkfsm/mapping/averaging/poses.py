@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparkfsm.geometry.scene import Scene
+from sparkfsm.mapping.averaging.closures import along_path, count_strained, false_closures
 from sparkfsm.mapping.averaging.motions import LocalPoses, relative_motions
 from sparkfsm.mapping.averaging.rotations import ROTATION_STEPS, average_rotations
 from sparkfsm.mapping.averaging.scales import average_scales
 from sparkfsm.mapping.averaging.translations import TRANSLATION_STEPS, average_translations
 from sparkfsm.mapping.local.lenses import agreed_lenses
-from sparkfsm.numerics.arrays import Flags, Ints
+from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.numerics.graphs import components
 from sparkfsm.options.declarations import AveragingOptions
 
@@ -21,15 +22,30 @@ MAX_STEPS = ROTATION_STEPS + TRANSLATION_STEPS
 @dataclass(frozen=True)
 class Averaged:
     scene: Scene
-    motions: int
-    dropped_motions: int
+    motions: int  # that it rests on
+    scales: Floats  # (L,) of each local pose's model
 
 
 def average_motions(
-    local: LocalPoses, scene: Scene, options: AveragingOptions, on_step: Callable[[], object] = int
+    local: LocalPoses,
+    scene: Scene,
+    options: AveragingOptions,
+    on_step: Callable[[], object] = int,
+    ranks: Ints | None = None,
 ) -> Averaged:
+    """`ranks` (N,) is the order of capture. A result that breaks it is averaged again without its false closures."""
+    averaged = _average(local, scene, options, on_step)
+    if ranks is None or not (strained := count_strained(local, averaged.scales, averaged.scene, ranks)):
+        return averaged
+    path = _average(_split_at(local, ~along_path(local, ranks)), scene, options, int)
+    if not (false := false_closures(local, path.scales, path.scene, ranks)).any():
+        return averaged
+    unfolded = _average(_split_at(local, false), scene, options, int)
+    return unfolded if count_strained(local, unfolded.scales, unfolded.scene, ranks) < strained else averaged
+
+
+def _average(local: LocalPoses, scene: Scene, options: AveragingOptions, on_step: Callable[[], object]) -> Averaged:
     """Local models that nothing ties together end as separate models."""
-    measured = len(local.pairs)
     everything = relative_motions(local, np.ones(len(local.views), bool))
     rotations, agreeing = average_rotations(len(scene), everything, options.max_rotation_error_deg, on_step)
     del everything
@@ -42,7 +58,7 @@ def average_motions(
     models = components(len(scene), motions.first, motions.second)
     scene = scene.with_poses(views, models[views], rotations[views], centers[views])
     scene = scene.with_lenses(agreed_lenses(local.views, local.lenses, scene))
-    return Averaged(scene.largest_first(), measured, measured - len(motions))
+    return Averaged(scene.largest_first(), len(motions), scales[local.models])
 
 
 def _split_at(local: LocalPoses, outvoted: Flags) -> LocalPoses:

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Flags, Ints, Positions
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
 from sparkfsm.numerics.graphs import adjacency
 
+_LEAST_STILL = 15  # matches
 _FAR = 10.0  # times the usual distance between matching photos
 _GPS_SLACK_M = 50.0  # a phone's error between houses
 
@@ -36,6 +37,12 @@ def lone_edges(graph: CameraGraph) -> Flags:
     for chunk in np.array_split(suspects, len(suspects) // 200_000 + 1):
         lone[chunk] = links[graph.first[chunk]].multiply(links[graph.second[chunk]]).getnnz(axis=1) == 0
     return lone
+
+
+def with_still_parts(graph: CameraGraph, still_counts: Floats, moving: Flags) -> Flags:
+    """Flags the views in which a part stood still while the rest moved. Both arguments are of the edges."""
+    parted = moving & (still_counts >= np.maximum(_LEAST_STILL, 0.1 * graph.matches))
+    return np.asarray(graph.degrees(parted) >= np.maximum(1, 0.5 * graph.degrees(moving)))
 
 
 def distant_edges(graph: CameraGraph, positions: Positions) -> Flags:

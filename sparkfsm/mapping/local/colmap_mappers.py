@@ -10,15 +10,16 @@ from sparkfsm.geometry.projection import FX
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.mapping.local.thinning import closest_partners, shared_counts
+from sparkfsm.numerics.arrays import Flags
 from sparkfsm.numerics.ragged import groups, rank_in_group
 
 _MIN_MATCHES = 15  # COLMAP's own least
 _PARTNERS = 10  # of each view; tracks link it to the others anyway
 
 
-def map_incrementally(tracks: Observations, scene: Scene, keypoints: int) -> Scene:
-    """Adjusts sparingly: the model is polished afterwards, on more tracks."""
-    free = not scene.cameras.fixed.all()
+def map_incrementally(tracks: Observations, scene: Scene, keypoints: int, pairs: Flags | bool = True) -> Scene:
+    """Adjusts sparingly: the model is polished afterwards, on more tracks. `pairs` (N, N) are those that it may use."""
+    free, limit_px = not scene.cameras.fixed.all(), float(np.median(scene.limits_px()))
     options = pycolmap.IncrementalPipelineOptions(
         {
             "num_threads": 1,
@@ -47,11 +48,18 @@ def map_incrementally(tracks: Observations, scene: Scene, keypoints: int) -> Sce
                 "abs_pose_refine_focal_length": free,
                 "abs_pose_refine_extra_params": free,
                 "ba_local_num_images": 4,
+                "init_max_error": limit_px,
+                "abs_pose_max_error": 3 * limit_px,
+                "filter_max_reproj_error": limit_px,
             },
-            "triangulation": {"ignore_two_view_tracks": False},
+            "triangulation": {
+                "ignore_two_view_tracks": False,
+                "merge_max_reproj_error": limit_px,
+                "complete_max_reproj_error": limit_px,
+            },
         }
     )
-    return _run(pycolmap.IncrementalPipeline, options, tracks, scene, verify=False)
+    return _run(pycolmap.IncrementalPipeline, options, tracks, scene, pairs, verify=False)
 
 
 def _lens_limits(cameras: Cameras) -> dict[str, float]:
@@ -66,20 +74,20 @@ def _lens_limits(cameras: Cameras) -> dict[str, float]:
     }
 
 
-def map_globally(tracks: Observations, scene: Scene) -> Scene:
+def map_globally(tracks: Observations, scene: Scene, pairs: Flags | bool = True) -> Scene:
     """It needs no good first pair, and so succeeds where the incremental mapper cannot start."""
     free = not scene.cameras.fixed.all()
     adjustment = {"refine_focal_length": free and not scene.cameras.focal_known.all(), "refine_extra_params": free}
     mapper = {"bundle_adjustment": adjustment, "ba_num_iterations": 2, "skip_retriangulation": True}
     options = pycolmap.GlobalPipelineOptions({"num_threads": 1, "random_seed": 0, "mapper": mapper})
-    return _run(pycolmap.GlobalPipeline, options, tracks, scene, verify=True)
+    return _run(pycolmap.GlobalPipeline, options, tracks, scene, pairs, verify=True)
 
 
-def _run(pipeline: Any, options: Any, tracks: Observations, scene: Scene, verify: bool) -> Scene:
+def _run(pipeline: Any, options: Any, tracks: Observations, scene: Scene, pairs: Flags | bool, verify: bool) -> Scene:
     pycolmap.set_random_seed(0)
     found = pycolmap.ReconstructionManager()
     with pycolmap.Database.open(":memory:") as database:
-        _fill(database, tracks, scene, verify)
+        _fill(database, tracks, scene, pairs, verify)
         pipeline(options, database, found).run()
     # Smallest first, so that the largest model has the last word on a view or a camera.
     models = sorted((found.get(index) for index in range(found.size())), key=lambda model: model.num_reg_images())
@@ -97,7 +105,7 @@ def _run(pipeline: Any, options: Any, tracks: Observations, scene: Scene, verify
     return scene.with_lenses(lenses).largest_first()
 
 
-def _fill(database: Any, tracks: Observations, scene: Scene, verify: bool) -> None:
+def _fill(database: Any, tracks: Observations, scene: Scene, pairs: Flags | bool, verify: bool) -> None:
     """Ids in the database are rows plus one."""
     cameras = [scene.cameras[row].to_colmap() for row in range(len(scene.cameras))]
     for camera, images in zip(cameras, np.bincount(scene.camera_rows), strict=True):
@@ -119,7 +127,7 @@ def _fill(database: Any, tracks: Observations, scene: Scene, verify: bool) -> No
     pixels = {view: tracks.pixels[rows] for view, rows in groups(views)}
     for view, xy in pixels.items():
         database.write_keypoints(view + 1, xy)
-    shared = shared_counts(views, starts, len(scene))
+    shared = shared_counts(views, starts, len(scene)) * pairs
     # (N, tracks): the track's keypoint in the view, or -1.
     keypoints = (
         sparse.csc_matrix((rank_in_group(views) + 1, views, starts), (len(scene), len(starts) - 1)).toarray() - 1
@@ -129,14 +137,15 @@ def _fill(database: Any, tracks: Observations, scene: Scene, verify: bool) -> No
         matches = keypoints[[a, b]][:, (keypoints[a] >= 0) & (keypoints[b] >= 0)].T.astype(np.uint32)
         if verify:
             ends = cameras[scene.camera_rows[a]], pixels[a], cameras[scene.camera_rows[b]], pixels[b]
-            geometry = pycolmap.estimate_two_view_geometry(*ends, matches, _verification())
+            geometry = pycolmap.estimate_two_view_geometry(*ends, matches, _verification(scene.limits_px()[a]))
         else:
             geometry = _taken_as_verified(matches)
         database.write_two_view_geometry(a + 1, b + 1, geometry)
 
 
-def _verification() -> Any:
-    return pycolmap.TwoViewGeometryOptions({"ransac": {"random_seed": 0, "min_num_trials": 20, "max_num_trials": 200}})
+def _verification(limit_px: float) -> Any:
+    ransac = {"max_error": limit_px, "random_seed": 0, "min_num_trials": 20, "max_num_trials": 200}
+    return pycolmap.TwoViewGeometryOptions({"ransac": ransac})
 
 
 def _taken_as_verified(matches: Any) -> Any:

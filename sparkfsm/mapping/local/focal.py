@@ -1,4 +1,4 @@
-"""Focal lengths from two-view geometry, for cameras that come with a guess.
+"""Focal lengths from two-view geometry, for cameras that come with a guess, or with a value that may be wrong.
 
 With the right calibration K, the essential matrix KᵀFK has two equal singular values (Mendonça and Cipolla 1999).
 """
@@ -13,15 +13,16 @@ from sparkfsm.mapping.local.thinning import closest_partners, shared_counts
 from sparkfsm.numerics.arrays import Floats, Lenses, ceil_div
 from sparkfsm.numerics.ragged import groups
 
-_FACTORS = np.geomspace(0.2, 5.0, 161)  # on the guess
+_FACTORS = np.geomspace(0.1, 10.0, 231)  # on the guess
 _MAX_PAIRS, _MIN_MATCHES = 60, 40  # enough for a vote; a pair with fewer matches has too loose a geometry
+_CHECK_PAIRS = 16  # enough to contradict EXIF
 _CLEAR = 0.02  # a gap between the singular values that noise does not explain
 
 
-def estimate_focals(tracks: Observations, scene: Scene) -> Scene:
-    """A guess stays where the pairs say nothing, as over flat ground."""
+def estimate_focals(tracks: Observations, scene: Scene, check_known: bool = False) -> Scene:
+    """A guess stays where the pairs say nothing, as over flat ground. A known value stays unless they contradict it."""
     cameras = scene.cameras
-    guessed = ~cameras.focal_known & ~cameras.fixed & (cameras.lenses[:, CAMERA_MODEL] <= OPENCV)
+    guessed = (~cameras.focal_known | check_known) & ~cameras.fixed & (cameras.lenses[:, CAMERA_MODEL] <= OPENCV)
     if not guessed.any():
         return scene
     views = scene.views_of(tracks.image_ids)
@@ -33,9 +34,11 @@ def estimate_focals(tracks: Observations, scene: Scene) -> Scene:
     pairs, lenses = np.argwhere(np.triu(usable)), cameras.lenses.copy()
     for kind, rows in groups(kind_of_view[pairs[:, 0]]):
         if kind >= 0:
-            lens, sample = lenses[np.argmax(kinds == kind)], pairs[rows[:: ceil_div(len(rows), _MAX_PAIRS)]]
-            votes = sum(_vote(tracks.take(rows_of[a]), tracks.take(rows_of[b]), lens) for a, b in sample)
-            if np.max(votes) >= max(0.1 * len(sample), 0.5):
+            lens, known = lenses[np.argmax(kinds == kind)], cameras.focal_known[np.argmax(kinds == kind)]
+            sample = pairs[rows[:: ceil_div(len(rows), _CHECK_PAIRS if known else _MAX_PAIRS)]]
+            votes = np.sum([_vote(tracks.take(rows_of[a]), tracks.take(rows_of[b]), lens) for a, b in sample], axis=0)
+            against = 4 * votes[np.abs(np.log(_FACTORS)) < 0.2].max() + 1 if known else 0.5
+            if np.max(votes) >= max(0.1 * len(sample), against):
                 lenses[kinds == kind, FX : FY + 1] *= _FACTORS[np.argmax(votes)]
     return scene.with_lenses(lenses)
 

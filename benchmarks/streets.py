@@ -1,0 +1,94 @@
+"""Rendered streets in which houses repeat, with known cameras. A house's style decides all that it looks like."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from sparkfsm.cli.demo import look_at
+from sparkfsm.numerics.arrays import Bytes, Floats, Positions
+
+SIZE, FOCAL_PX = (640, 480), 560.0
+_TEXELS, _TEXELS_PER_M = 2048, 22
+
+
+@dataclass(frozen=True)
+class House:
+    low: tuple[float, float, float]
+    high: tuple[float, float, float]
+    style: int
+    symmetric: bool = False  # its back is like its front
+
+
+@dataclass(frozen=True)
+class Walk:
+    houses: list[House]
+    centers: Positions
+    targets: Positions
+
+
+def row(styles: list[int], photos: int, seed: int = 0, back_again: bool = False) -> Walk:
+    """One pass along a terrace, or there and back again. Each house has a porch."""
+    rng, houses = np.random.default_rng(seed), [_GROUND]
+    for nth, style in enumerate(styles):
+        x, (setback, height, porch) = 7.0 * nth, np.random.default_rng(style).uniform([0, 7, 1], [2, 10, 4])
+        houses += [House((x, setback, 0), (x + 7, 8, height), style)]
+        houses += [House((x + porch, setback - 1.2, 0), (x + porch + 2, setback, 3), style + 100)]
+    along = np.linspace(3, 7.0 * len(styles) - 3, photos)
+    along = np.r_[along[::2], along[1::2][::-1]] if back_again else along
+    centers = np.c_[along, np.full(photos, -10.0), np.full(photos, 2.0)] + rng.normal(0, [0.1, 0.5, 0.2], (photos, 3))
+    return Walk(houses, centers, np.c_[along + rng.normal(0, 1, photos), np.zeros(photos), np.full(photos, 3.5)])
+
+
+def round_a_hall(photos: int, symmetric: bool, seed: int = 0) -> Walk:
+    """One lap of a hall, with a few different sheds beside it."""
+    rng, angles = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, photos, endpoint=False)
+    houses = [_GROUND, House((-5, -4, 0), (5, 4, 9), 1, symmetric)]
+    for nth, (x, y) in enumerate([(7, 2), (-3, 6), (-8, -3), (4, -7)]):
+        houses.append(House((x - 1, y - 1, 0), (x + 1, y + 1, 1.5 + 0.5 * nth), 10 + nth))
+    centers = np.c_[17 * np.cos(angles), 16 * np.sin(angles), np.full(photos, 2.5)] + rng.normal(0, 0.3, (photos, 3))
+    return Walk(houses, centers, rng.normal([0, 0, 4], 0.5, (photos, 3)))
+
+
+_GROUND = House((-200, -200, -1), (400, 200, 0), 99)
+
+
+def write_photos(walk: Walk, folder: Path, shuffled: bool = False, seed: int = 0) -> Path:
+    """images/, with no EXIF, and truth.txt."""
+    rng, lines = np.random.default_rng(seed), []
+    texture, numbers = make_texture(rng), rng.permutation(len(walk.centers)) if shuffled else range(len(walk.centers))
+    x, y = np.meshgrid(*((np.arange(side) + 0.5 - side / 2) / FOCAL_PX for side in SIZE))
+    (folder / "images").mkdir(parents=True, exist_ok=True)
+    for number, center, target in zip(numbers, walk.centers, walk.targets, strict=True):
+        rays = np.tensordot(look_at(center, target).T, [x, y, np.ones_like(x)], 1)
+        cv2.imwrite(str(folder / f"images/{number:04}.jpg"), render(walk.houses, center, rays, texture))
+        lines.append("{:04}.jpg {} {} {}\n".format(number, *center))
+    (folder / "truth.txt").write_text("".join(lines))
+    return folder / "images"
+
+
+def make_texture(rng: np.random.Generator) -> Floats:
+    sizes = 48, 128, 256, 512
+    octaves = (cv2.resize(rng.normal(size=(n, n)), (_TEXELS,) * 2, interpolation=cv2.INTER_CUBIC) for n in sizes)
+    return np.asarray(140 + 90 * np.tanh(0.6 * sum(octaves)), np.float32)
+
+
+def render(houses: list[House], center: Positions, rays: Floats, texture: Floats) -> Bytes:
+    """Grey, along rays (3, height, width)."""
+    rays = (rays + 1e-9).astype(np.float32)
+    nearest, u, v = np.full(rays.shape[1:], np.inf, np.float32), *np.zeros((2, *rays.shape[1:]), np.float32)
+    for house in houses:
+        low, high = ((np.array(corner) - center).astype(np.float32) for corner in (house.low, house.high))
+        near, far = low[:, None, None] / rays, high[:, None, None] / rays
+        entries = np.minimum(near, far)
+        entry = entries.max(0)
+        hit = (entry < np.maximum(near, far).min(0)) & (entry > 0) & (entry < nearest)
+        nearest[hit], axis = entry[hit], entries[:, hit].argmax(0)
+        x, y, z = entry[hit] * rays[:, hit] - ((low + high) / 2)[:, None]
+        back = np.choose(axis, [x, y, 0 * z]) > 0
+        starts = np.random.default_rng(house.style).uniform(0, _TEXELS, (6, 2))[axis + 3 * back * (not house.symmetric)]
+        u[hit] = starts[:, 0] + _TEXELS_PER_M * np.where(axis == 0, y, x) * np.where(back, -1, 1)
+        v[hit] = starts[:, 1] + _TEXELS_PER_M * np.where(axis == 2, y, z)
+    grey = cv2.remap(texture, u % _TEXELS, v % _TEXELS, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
+    return np.asarray(cv2.GaussianBlur(np.where(nearest < 45, grey, 200), (0, 0), 0.6)).round().astype(np.uint8)

@@ -1,0 +1,61 @@
+"""A rolling shutter reads its rows one after another, while the camera travels. Turning meanwhile is not modelled.
+
+A view's velocity comes from the centres before and after it, and is held during a pass.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from sparkfsm.geo.anchoring import Survey
+from sparkfsm.geometry.projection import READOUT
+from sparkfsm.geometry.scene import NO_MODEL, Cameras, Scene
+from sparkfsm.numerics.arrays import Floats, Positions
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.options.declarations import AdjustOptions
+
+_WINDOW = 9  # steps over which the speed is averaged: EXIF's times are whole seconds
+_PAUSE = 3.0  # times the usual interval
+
+
+def with_readout(cameras: Cameras, options: AdjustOptions) -> Cameras:
+    if not options.rolling_shutter:
+        return cameras
+    lenses = cameras.lenses.copy()
+    lenses[:, READOUT] = options.readout_ms
+    return replace(cameras, lenses=lenses, readout_free=np.full(len(cameras), not options.readout_ms))
+
+
+def with_velocities(scene: Scene, survey: Survey, in_metres: set[int], options: AdjustOptions) -> Scene:
+    """Without times or a speed, photos are taken to be a second apart. An estimated read-out makes up for that."""
+    if not options.rolling_shutter:
+        return scene
+    velocities = np.zeros((len(scene), 3))
+    for model, views in groups(scene.models):
+        if model != NO_MODEL and len(views) >= 3:
+            views = views[np.argsort(survey.ranks[views])]
+            speeds = _speeds(scene.centers[views], None if survey.times_s is None else survey.times_s[views])
+            if options.speed_m_s and model in in_metres:
+                speeds[:] = options.speed_m_s
+            velocities[views] = _headings(scene.centers[views]) * speeds[:, None] / 1000
+    return replace(scene, velocities=velocities)
+
+
+def _headings(centers: Positions) -> Floats:
+    """(n, 3) unit, along the straightest three views that hold each one. So a strip's end ignores the turn."""
+    steps = np.diff(centers, axis=0)
+    bends = np.pad(np.linalg.norm(np.diff(steps, axis=0), axis=1), 2, constant_values=np.inf)
+    firsts = np.arange(len(centers)) - 2 + np.lib.stride_tricks.sliding_window_view(bends, 3).argmin(1)
+    chords = centers[firsts + 2] - centers[firsts]
+    return np.asarray(chords / np.linalg.norm(chords, axis=1, keepdims=True).clip(1e-300))
+
+
+def _speeds(centers: Positions, times_s: Floats | None) -> Floats:
+    lengths = np.linalg.norm(np.diff(centers, axis=0), axis=1)
+    seconds = np.ones(len(lengths)) if times_s is None else np.diff(times_s)
+    usual = seconds <= _PAUSE * max(float(np.median(seconds)), 1.0)
+    usual &= np.abs(lengths / ndimage.median_filter(lengths, _WINDOW).clip(1e-300) - 1) < 0.5
+    way, time = (ndimage.uniform_filter1d(each * usual, _WINDOW) for each in (lengths, seconds))
+    speeds = np.where(time > 1e-9, way / time.clip(1e-9), 0.0)
+    return np.r_[speeds, speeds[-1]]

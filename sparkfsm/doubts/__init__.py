@@ -1,0 +1,1 @@
+"""Signs that a model is wrong although its errors are small."""

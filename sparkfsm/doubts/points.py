@@ -1,0 +1,76 @@
+"""Doubts that the points raise: of a fold, and of a lens. Blocks count, and the driver judges the sums."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from sparkfsm.adjustment.residuals import reprojection_offsets
+from sparkfsm.doubts.conflicts import clear_conflicts, count_in_cells
+from sparkfsm.doubts.names import LENS_MISFIT, REPEATED_STRUCTURE, Doubt
+from sparkfsm.doubts.tears import count_agreement, torn_views
+from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Points, Triangulation
+from sparkfsm.numerics.arrays import Column, Floats, Ints, ceil_div
+
+_MOST_SUSPECTS = 2000  # pairs, each of which costs a block 2 kB
+_GRID, _LEAST_VIEWS = 8, 3  # cells along each side; and views of a camera, whose errors there are averaged
+_PATTERN_PX, _HIGH_ERROR_PX = 0.4, 1.5  # sound models have under 0.2 of the first, and 0.3 to 0.8 of the second
+
+
+def point_doubts(
+    blocks: Blocks[Triangulation], points: Blocks[Points], scene: Scene, witnesses: Ints, suspects: Ints
+) -> Iterator[Doubt]:
+    """`suspects` (E, 2) are pairs of views that were in conflict in a local model. The final one has the last word."""
+    views_of = blocks.views
+    shared = np.flatnonzero(np.bincount(scene.camera_rows) >= _LEAST_VIEWS)
+    agreement, cells, errors = (
+        np.zeros((2, *witnesses.shape)),
+        np.zeros((len(shared), 3, _GRID**2)),
+        np.zeros((2, len(scene))),
+    )
+    counted = blocks.map(_count, points, blocks.scenes(scene), lambda number: witnesses[views_of[number]])
+    for number, (own_agreement, own_cells, own_errors) in counted.collect():
+        cameras = np.unique(scene.camera_rows[views_of[number]])
+        agreement[:, views_of[number]] += own_agreement
+        errors[:, views_of[number]] += own_errors
+        cells[np.isin(shared, cameras)] += own_cells[np.isin(cameras, shared)]
+    if (torn := torn_views(agreement, scene, witnesses)).any():
+        yield Doubt(REPEATED_STRUCTURE, np.flatnonzero(torn), "it matches an image well that the model puts elsewhere")
+    yield from _conflicts(points, scene, suspects)
+    yield from _misfits(scene, shared, cells, errors[1] / errors[0].clip(1))
+
+
+def _count(block: Triangulation, points: Points, scene: Scene, witnesses: Ints) -> tuple[Ints, Column, Floats]:
+    """After the agreement: for each camera and cell, the errors' count and sums; for each view, count and length."""
+    views = scene.views_of(points.observations.image_ids)
+    cameras, offsets = scene.camera_rows[views], reprojection_offsets(points, scene) / scene.pixel_scales[views, None]
+    xy = (points.observations.pixels * _GRID / scene.cameras.sizes[cameras]).astype(np.int64).clip(0, _GRID - 1)
+    cells, size = cameras * _GRID**2 + xy @ [1, _GRID], len(scene.cameras) * _GRID**2
+    sums = np.stack([np.bincount(cells, each, size).reshape(-1, _GRID**2) for each in (None, *offsets.T)], axis=1)
+    errors = np.array([np.bincount(views, each, len(scene)) for each in (None, np.hypot(*offsets.T))])
+    return count_agreement(block, scene, witnesses), sums, errors
+
+
+def _conflicts(points: Blocks[Points], scene: Scene, suspects: Ints) -> Iterator[Doubt]:
+    suspects = suspects[scene.posed[suspects[:, 0]] & (np.diff(scene.models[suspects])[:, 0] == 0)]
+    if len(suspects):
+        views, pairs = np.unique(suspects[:: ceil_div(len(suspects), _MOST_SUSPECTS)], return_inverse=True)
+        counts = sum(each for _, each in points.map(partial(count_in_cells, scene.take(views), pairs)).collect())
+        if len(clear := pairs[clear_conflicts(np.asarray(counts)) > 0]):
+            evidence = "it shares some points with an image that shows other things all around them"
+            yield Doubt(REPEATED_STRUCTURE, views[np.unique(clear)], evidence)
+
+
+def _misfits(scene: Scene, shared: Ints, cells: Floats, errors_px: Floats) -> Iterator[Doubt]:
+    """A lens that fits leaves errors that are small, and that cancel in each part of the picture."""
+    counts, by_camera = cells[:, 0], np.zeros(len(scene.cameras))
+    squares = np.where(counts >= 50, (cells[:, 1:] ** 2).sum(1) / counts.clip(1), 0)
+    by_camera[shared] = np.sqrt(squares.sum(1) / counts.sum(1).clip(1))
+    patterns_px, high = by_camera[scene.camera_rows], scene.posed & (errors_px > _HIGH_ERROR_PX)
+
+    if len(views := np.flatnonzero(scene.posed & (patterns_px > _PATTERN_PX))):
+        yield Doubt(LENS_MISFIT, views, f"the errors form a pattern of {patterns_px.max():.1f} px across the picture")
+    elif 2 * high.sum() > scene.posed.sum():
+        yield Doubt(LENS_MISFIT, np.flatnonzero(high), f"the mean error is {np.median(errors_px[high]):.1f} px")

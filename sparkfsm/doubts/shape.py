@@ -1,0 +1,72 @@
+"""Doubts that the cameras alone raise: of the focal length, of a weak link, of a dome."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparkfsm.doubts.names import BENT, UNCERTAIN_FOCAL, WEAK_LINK, Doubt
+from sparkfsm.geometry.projection import FX
+from sparkfsm.geometry.scene import NO_MODEL, Scene
+from sparkfsm.numerics.arrays import Floats
+from sparkfsm.numerics.graphs import components
+from sparkfsm.numerics.linear import Sparse
+from sparkfsm.numerics.ragged import groups
+
+_LOOSE_FOCAL, _LEAST_SHARE = 0.02, 0.2  # its σ over itself; and of the views, since a crowd always has a few such
+_PARALLEL_DEG = 3.0  # the spread of optical axes below which a lens's own flaws outweigh what they tell
+_FIRM_MATCHES, _LEAST_PART = 50, 3
+_DOME_DEG = 2.0  # from edge to edge; the middle then stands out by 0.4% of the width
+
+
+def uncertain_focals(scene: Scene, sigmas_px: Floats, surveyed: set[int]) -> Iterator[Doubt]:
+    """Only of guessed ones. With parallel axes, any focal length fits a scene stretched to suit it (Sturm 1997).
+
+    Noise then passes for information, so σ does not show it. `surveyed` are the models that control points hold.
+    """
+    cameras = scene.cameras
+    guessed = (~cameras.focal_known & ~cameras.fixed)[scene.camera_rows]
+    shares = (sigmas_px / cameras.lenses[:, FX])[scene.camera_rows]
+    for model, views in groups(scene.models):
+        if model == NO_MODEL or not guessed[views].any():
+            continue
+        axes, loose = scene.rotations[views, 2], views[guessed[views] & (shares[views] > _LOOSE_FOCAL)]
+        spread_deg = np.degrees(np.sqrt(axes.var(0).sum()))
+        if spread_deg < _PARALLEL_DEG and model not in surveyed:
+            yield Doubt(UNCERTAIN_FOCAL, views[guessed[views]], f"the optical axes spread by only {spread_deg:.1f}°")
+        elif len(loose) > _LEAST_SHARE * len(views):
+            yield Doubt(UNCERTAIN_FOCAL, loose, f"its standard deviation is {np.median(shares[loose]):.0%}")
+
+
+def weak_links(scene: Scene, matches: Sparse) -> Iterator[Doubt]:
+    """Parts that firm pairs hold together, and whose other pairs in the model add up to little."""
+    pairs = matches.tocoo()
+    inside = scene.posed[pairs.row] & (scene.models[pairs.row] == scene.models[pairs.col])
+    first, second, counts = pairs.row[inside], pairs.col[inside], pairs.data[inside]
+    parts = components(len(scene), first[counts >= _FIRM_MATCHES], second[counts >= _FIRM_MATCHES])
+    holding = np.bincount(parts[first], counts * (parts[first] != parts[second]), len(scene))
+    sizes, largest = np.bincount(parts, minlength=len(scene)), np.zeros(scene.models.max() + 2, np.int64)
+    ranks = sizes[parts] * len(scene) + parts
+    np.maximum.at(largest, scene.models, ranks)
+    weak = (ranks < largest[scene.models]) & (sizes[parts] >= _LEAST_PART) & (holding[parts] < 2 * _FIRM_MATCHES)
+    for part, views in groups(np.where(weak & scene.posed, parts, -1)):
+        if part >= 0:
+            yield Doubt(WEAK_LINK, views, f"{holding[part]:.0f} matches tie these {len(views)} images to the rest")
+
+
+def domes(scene: Scene, depths: Floats) -> Iterator[Doubt]:
+    """Cameras that cover a wide area and all look one way, but fan out slowly with their place in both directions.
+
+    A wrong distortion does that to a flight (James and Robson 2014). No one flies so on purpose.
+    """
+    for model, views in groups(scene.models):
+        axes, offsets = scene.rotations[views, 2], scene.centers[views] - scene.centers[views].mean(0)
+        if model == NO_MODEL or len(views) < 20 or np.linalg.norm(axes.mean(0)) < 0.9:
+            continue
+        across = np.linalg.svd(axes.mean(0)[None])[2][1:]
+        unit, spreads, directions = np.linalg.svd(offsets @ across.T, full_matrices=False)
+        widths, tilts = spreads * np.sqrt(12 / len(views)), axes @ across.T @ directions.T
+        along = np.einsum("ni,ni->i", unit, tilts)
+        turns_deg, noise = np.degrees(along * np.sqrt(12 / len(views))), (tilts - unit * along).std(0)
+        clear = (np.abs(along) > 4 * noise).all() and turns_deg.prod() > 0 and np.abs(turns_deg).max() > _DOME_DEG
+        if clear and widths.min() > np.median(depths[views]):
+            yield Doubt(BENT, views, f"the cameras fan out by {np.abs(turns_deg).max():.1f}° from edge to edge")

@@ -1,0 +1,131 @@
+"""How far the result is from its GPS and control points, and what that says of them."""
+
+import numpy as np
+
+from sparkfsm.formats.positions import read_height_system
+from sparkfsm.geo.anchoring import Survey
+from sparkfsm.geo.control import Control, locate
+from sparkfsm.geo.frames import LocalFrame
+from sparkfsm.geo.placing import Placed
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.inputs.source import read_user_file
+from sparkfsm.numerics.arrays import Floats
+from sparkfsm.spark.arrow import columns, from_records
+from sparkfsm.spark.spread import Record
+from sparkfsm.workspace.scenes import used_images
+from sparkfsm.workspace.schemas import CONTROL_POINTS
+from sparkfsm.workspace.workspace import Summary, Workspace
+
+AXES = "east", "north", "up"
+
+
+def write_survey(workspace: Workspace, placed: Placed, adjusted: Scene, survey: Survey) -> Summary:
+    """Writes `control_points`. `adjusted` is the scene before it was placed."""
+    records = control_records(survey.control, placed, adjusted) if survey.control else []
+    rows, gps_errors = from_records(CONTROL_POINTS.schema, records), offsets_m(placed.places, survey.places)
+    workspace.write_if_any(CONTROL_POINTS, rows)
+    errors, roles = columns(rows, *(f"error_{axis}_m" for axis in AXES)), np.array(rows["role"].to_pylist(), str)
+    heights, warnings = height_system(workspace, placed) if placed.sites else ("none", [])
+    warnings += [f"Control point {each['name']}: {each['note']}." for each in records if each["note"]]
+    warnings += unit_warnings(columns(rows, "longitude_deg", "latitude_deg", "height_m"), errors, "control points")
+    warnings += unit_warnings(survey.places, gps_errors, "GPS fixes") + _outvoted(workspace, placed, gps_errors)
+    frame = {"crs": placed.crs, "origin": placed.origin.tolist(), "models_on_map": sorted(placed.sites)}
+    residuals = {f"{role}_points": residual_summary(errors[roles == role]) for role in ("control", "check")}
+    return {
+        "frame": frame | {"heights": heights},
+        "gps": residual_summary(gps_errors),
+        **residuals,
+        "warnings": warnings,
+    }
+
+
+def _outvoted(workspace: Workspace, placed: Placed, gps_errors: Floats) -> list[str]:
+    views = np.flatnonzero(np.isfinite(gps_errors[:, 0]) & ~placed.gps_used)
+    if not len(views) or not placed.gps_used.any():
+        return []
+    distances, names = np.sqrt(np.nansum(gps_errors**2, axis=1)), used_images(workspace)["name"]
+    worst = ", ".join(f"{names[view]} ({distances[view]:.1f} m)" for view in views[np.argsort(-distances[views])[:10]])
+    more = " and more" * (len(views) > 10)
+    return [f"{len(views)} GPS fix(es) are far beyond their accuracy, and were outvoted: {worst}{more}."]
+
+
+def control_records(control: Control, placed: Placed, adjusted: Scene) -> list[Record]:
+    """`adjusted` is the scene before it was placed."""
+    located, records = locate(control, adjusted), []
+    for row, name in enumerate(control.names):
+        lines, notes = control.marks.keypoints[control.marks.track_ids == row], list(control.notes[row])
+        used = located.points.observations.keypoints[located.points.observations.track_ids == row]
+        record = {"name": name, "role": "unused", "marks": len(lines), "marks_used": len(used)}
+        record |= dict(zip(("longitude_deg", "latitude_deg", "height_m"), control.places[row].tolist(), strict=True))
+        at = np.flatnonzero(located.rows == row)
+        if not len(at):
+            notes.append("it is marked in fewer than two photos" if len(lines) < 2 else "no two of its marks agree")
+        elif (model := int(located.models[at[0]])) not in placed.sites:
+            notes.append("its model is not on the map, which takes two control points or GPS")
+        else:
+            errors = offsets_m(placed.to_places(model, located.points.xyz[at]), control.places[[row]])[0]
+            if placed.sites[model].heights_from is None or (
+                placed.sites[model].zeros_unknown and not record["height_m"]
+            ):
+                errors[2] = np.nan
+            record |= {f"error_{axis}_m": float(error) for axis, error in zip(AXES, errors, strict=True)}
+            notes += [f"line {line}: the mark disagrees with the others" for line in np.setdiff1d(lines, used)]
+            if control.check_only[row] or row in placed.control_used:
+                record["role"] = "check" if control.check_only[row] else "control"
+            else:
+                notes.append("its coordinates disagree with the other points'")
+        records.append(record | {"note": "; ".join(notes) or None})
+    return records
+
+
+def offsets_m(places: Floats, references: Floats) -> Floats:
+    """(n, 3) east, north and up; NaN where either is unknown."""
+    offsets, known = np.full(places.shape, np.nan), np.isfinite(places[:, 0] + references[:, 0])
+    if known.any():
+        frame = LocalFrame.amid(places[known])
+        offsets[known] = frame.from_places(places[known]) - frame.from_places(references[known])
+    offsets[:, 2] = places[:, 2] - references[:, 2]
+    return offsets
+
+
+def residual_summary(offsets: Floats) -> Summary | None:
+    """Of rows (n, 3)."""
+    offsets = offsets[np.isfinite(offsets).any(1)]
+    if not len(offsets):
+        return None
+    summary: Summary = {"count": len(offsets)}
+    for name, errors in ("horizontal", np.hypot(*offsets[:, :2].T)), ("vertical", np.abs(offsets[:, 2])):
+        errors = errors[np.isfinite(errors)]
+        summary[f"{name}_median_m"] = float(np.median(errors)) if len(errors) else None
+        summary[f"{name}_rms_m"] = float(np.sqrt(np.mean(errors**2))) if len(errors) else None
+    return summary
+
+
+def height_system(workspace: Workspace, placed: Placed) -> tuple[str, list[str]]:
+    """Of the largest model on the map: "ellipsoid", "geoid", "unknown" or "none"; and warnings on the control file."""
+    path, source = workspace.options.geo.control_points, placed.sites[min(placed.sites)].heights_from
+    datum, warnings = read_height_system(read_user_file(workspace, path), path) if path else (None, [])
+    if any(site.zeros_unknown for site in placed.sites.values()):
+        warnings.append(f"The model contradicts the heights of 0 in {path}, so they were taken as unknown.")
+    if source == "gps":
+        # Other fixes are brought to the level of the most precise ones.
+        images = used_images(workspace).filter(placed.gps_used).sort_by("gps_sigma_horizontal_m")
+        datum = images["height_datum"][0].as_py()
+    return "none" if source is None else datum or "unknown", warnings
+
+
+def unit_warnings(references: Floats, offsets: Floats, what: str) -> list[str]:
+    """Where the given heights (n, 3) rise much more or less than the model does, beyond any tilt."""
+    known = np.isfinite(references + offsets).all(1)
+    if known.sum() < 6:
+        return []
+    given, ground = references[known, 2], LocalFrame.amid(references[known]).from_places(references[known])[:, :2]
+    plane = np.linalg.qr(np.c_[np.ones(len(given)), ground])[0]
+    given, found = (heights - plane @ (plane.T @ heights) for heights in (given, given + offsets[known, 2]))
+    ratio = given @ found / max(found @ found, 1e-12)
+    spread = np.linalg.norm(given - ratio * found) / (np.linalg.norm(found) + 1e-6) / np.sqrt(len(given) - 4)
+    if not (ratio > 6 * spread and abs(ratio - 1) > 6 * spread and not 0.5 < ratio < 2):
+        return []
+    return [
+        f"The heights of the {what} rise {ratio:.2f} times as much as the model does. Check their unit: feet or metres."
+    ]

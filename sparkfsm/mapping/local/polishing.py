@@ -1,0 +1,67 @@
+"""A mapper's poses, adjusted on more tracks than it saw. That also exposes stray views and places missing ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkfsm.adjustment.gauss_newton import adjust_by_gauss_newton
+from sparkfsm.adjustment.priors import Priors
+from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
+from sparkfsm.adjustment.rounds import Goal, Outcome
+from sparkfsm.adjustment.statistics import measure_noise
+from sparkfsm.geometry.blocks import BlocksInMemory
+from sparkfsm.geometry.scene import Cameras, Scene
+from sparkfsm.geometry.tracks import Observations, Points, Triangulation
+from sparkfsm.mapping.local.thinning import confirmed
+from sparkfsm.options.declarations import TriangulationOptions
+from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
+
+_LEAST_ERROR = 0.02  # of the limit: fitting more closely than this is no evidence
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """All models of one cluster."""
+
+    scene: Scene
+    block: Triangulation
+
+    @property
+    def explained(self) -> float:
+        """The share of the tracks' pairs of keypoints that see one point."""
+        lengths, found = np.diff(self.block.tracks.track_starts()), self.block.points().lengths
+        return int(found @ (found - 1)) / max(int(lengths @ (lengths - 1)), 1)
+
+    def error_ratio(self, other: "LocalModel") -> float:
+        """Of the geometric mean errors on the same tracks. What only one explains is at the limit in the other."""
+        (gain, redundancy), (other_gain, other_redundancy) = (_fit(m.block.points(), m.scene) for m in (self, other))
+        return float(np.exp((other_gain - gain) / max(redundancy, other_redundancy, 1)))
+
+
+def polish(
+    tracks: Observations, scene: Scene, expected: Cameras, options: TriangulationOptions, rounds: int = 10
+) -> LocalModel:
+    bare = BlocksInMemory({0: Triangulation.without_points(tracks)}, {0: np.arange(len(scene))})
+    for max_error_px in loose_error_px(scene) / 2, scene.limits_px():
+        if not scene.posed.any():
+            return LocalModel(scene, bare.items[0])
+        blocks, scene, _ = triangulate_and_register(bare, scene, max_error_px, options)
+        block = dict(blocks.collect())[0]
+        scene = adjusted(block, scene, expected, rounds).scene
+    return LocalModel(scene.largest_first(), block)
+
+
+def adjusted(block: Triangulation, scene: Scene, expected: Cameras, rounds: int) -> Outcome:
+    points = BlocksInMemory({0: confirmed(block.points(), scene)}, {0: np.arange(len(scene))})
+    noise = measure_noise(points, scene)
+    goal = Goal(Priors(expected), noise.loss_scale_px, rounds, small_step=10 * noise.small_step(scene))
+    return adjust_by_gauss_newton(points, scene, goal)
+
+
+def _fit(points: Points, scene: Scene) -> tuple[float, float]:
+    """Σ log(limit / error), weighted by the share of each observation that its point cannot absorb; and Σ of those."""
+    limits_px = scene.limits_px()
+    errors_px = reprojection_errors(settled_points(points, scene, float(np.median(limits_px))), scene)
+    shares = np.repeat(1 - 1.5 / points.lengths, points.lengths)
+    errors = errors_px / np.sqrt(shares) / limits_px[scene.views_of(points.observations.image_ids)]
+    return float(-shares @ np.log(np.hypot(errors, _LEAST_ERROR).clip(0, 1))), float(shares.sum())
