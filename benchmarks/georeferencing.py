@@ -62,6 +62,39 @@ def doming(bench: Bench) -> None:
     print_table("Doming", "Priors|Height of the dome m|Check points, horizontal RMS in ground pixels|Vertical", rows())
 
 
+def rtk(bench: Bench) -> None:
+    """A flight of 1,000 with RTK and no control points, with and without a rolling shutter."""
+    still, timed = scenes.flight(1000, 800), ("--set", "adjust.rolling_shutter=true", "--set", "adjust.speed_m_s=10")
+    for name, world in ("rtk", still), ("rtk-rolling", scenes.with_rolling_shutter(still, 10, 30)):
+        if not (bench.data / name).exists():
+            scenes.write_scene(world, bench.data / name)
+            write_rtk_fixes(world, bench.data / name / "geo.txt")
+            write_control_points(world, bench.data / name / "gcp_list.txt", all_checks=True)
+
+    def rows() -> Rows:
+        for label, name, flags in (
+            ("global shutter", "rtk", ()),
+            ("30 ms, not corrected", "rtk-rolling", ()),
+            ("30 ms, given", "rtk-rolling", (*timed, "--set", "adjust.readout_ms=30")),
+            ("30 ms, estimated", "rtk-rolling", timed),
+        ):
+            files = "--geo", str(bench.data / name / "geo.txt"), "--gcp", str(bench.data / name / "gcp_list.txt")
+            checks = bench.ours(name, *files, *flags, fresh=not flags)["summary"]["check_points"]
+            yield label, 100 * checks["horizontal_rms_m"], 100 * checks["vertical_rms_m"]
+
+    print_table("RTK", "Shutter|Check points, horizontal RMS cm|Vertical", rows())
+
+
+def write_rtk_fixes(world: scenes.World, path: Path) -> None:
+    """Good to 2 cm, but for a tenth that are plain GPS, in runs of ten. Each states its accuracy."""
+    plain = np.arange(len(world.scene)) // 10 % 10 == 3
+    sigmas = np.where(plain[:, None], [1.5, 1.5, 3], 0.02)
+    fixes = world.scene.centers + scenes.MAP_ORIGIN + np.random.default_rng(0).normal(0, sigmas)
+    rows = zip(world.names, fixes, sigmas[:, 1:], strict=True)
+    lines = ("{} {:.4f} {:.4f} {:.4f} 0 0 0 {} {}".format(name, *fix, *sigma) for name, fix, sigma in rows)
+    path.write_text("\n".join([scenes.MAP_CRS, *lines]))
+
+
 def copr(bench: Bench) -> None:
     """The error at each control point of copr when it is left out."""
     path = bench.data / "copr/gcp_list.txt"
@@ -78,7 +111,7 @@ def copr(bench: Bench) -> None:
     print_table("copr, each point left out", "Point|Marks used|East m|North m|Up m|Note", rows())
 
 
-def write_control_points(world: scenes.World, path: Path) -> None:
+def write_control_points(world: scenes.World, path: Path, all_checks: bool = False) -> None:
     """On a 3 x 3 grid: control at the corners and the middle, and check points between them."""
     points, lines = world.points(), [scenes.MAP_CRS]
     low, high = world.scene.centers[:, :2].min(0), world.scene.centers[:, :2].max(0)
@@ -88,7 +121,7 @@ def write_control_points(world: scenes.World, path: Path) -> None:
         marks = points.observations.take(np.arange(*points.starts[row : row + 2]))
         for image_id, pixel in zip(marks.image_ids, marks.pixels - 0.5, strict=True):
             numbers = " ".join(f"{value:.4f}" for value in (*(points.xyz[row] + scenes.MAP_ORIGIN), *pixel))
-            lines.append(f"{numbers} {world.names[image_id - 1]} {'CHK' if cell % 2 else 'gcp'}{cell}")
+            lines.append(f"{numbers} {world.names[image_id - 1]} {'CHK' if all_checks or cell % 2 else 'gcp'}{cell}")
     path.write_text("\n".join(lines))
 
 

@@ -1,6 +1,6 @@
 """Synthetic scenes with known cameras and the faults of real matching. The tests use them too."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -85,6 +85,24 @@ def tower(images: int, keypoints: int = 1500, seed: int = 0) -> World:
     return _photograph(
         world_from_cam, centers, np.c_[walls.real, walls.imag, 30 * rng.random(len(walls))], 99, LENS, rng
     )
+
+
+def with_rolling_shutter(world: World, speed_m_s: float, readout_ms: float) -> World:
+    """Of a flight. The true centres are those at the middle row."""
+    scene, seen = world.scene, world.seen
+    views, camera = scene.views_of(seen.image_ids), scene.cameras[0].to_colmap()
+    northward = np.where(np.round(scene.centers[:, 0] / 45) % 2, -1, 1)[views]
+    offsets, pixels = world.xyz[seen.track_ids] - scene.centers[views], seen.pixels
+
+    def projected(travel_m: Floats) -> Floats:
+        return camera.img_from_cam(
+            np.einsum("nij,nj->ni", scene.rotations[views], offsets - np.outer(travel_m, [0, 1, 0]))
+        )
+
+    noise = seen.pixels - projected(0 * northward)
+    for _ in range(3):
+        pixels = projected(northward * speed_m_s * readout_ms / 1000 * (pixels[:, 1] / SIZE[1] - 0.5)) + noise
+    return replace(world, seen=replace(seen, pixels=pixels.astype(np.float32)))
 
 
 def in_blocks(points: Points, scene: Scene, count: int) -> BlocksInMemory[Points]:

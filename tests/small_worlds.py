@@ -1,12 +1,17 @@
 """Camera graphs and lenses that several tests build on."""
 
 import numpy as np
+from scipy import sparse
 
+from sparkfsm.doubts.tears import Neighbours
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph
 from sparkfsm.mapping.clusters.division import divide
 from sparkfsm.mapping.clusters.expansion import expand
+from sparkfsm.mapping.local.reconstruction import Cluster, reconstruct_cluster
+from sparkfsm.mapping.local.thinning import shared_counts
 from sparkfsm.matching.pairing import distinct_pairs, nearby_pairs
 from sparkfsm.numerics.graphs import components
+from sparkfsm.options.declarations import Options
 
 
 def graph_of(places, neighbours=12):
@@ -28,6 +33,12 @@ def field(count, seed=0):
 def cluster(graph, options):
     tree = divide(graph, components(graph.views, graph.first, graph.second), options)
     return tree, expand(graph, tree, options)
+
+
+def reconstructed(tracks, scene, assumed=False):
+    matches = sparse.csr_matrix(shared_counts(scene.views_of(tracks.image_ids), tracks.track_starts(), len(scene)))
+    neighbours = Neighbours.of(matches, np.arange(len(scene)), scene.image_ids)
+    return reconstruct_cluster(tracks, Cluster(scene, matches > 0, neighbours, assumed), Options())
 
 
 def distorted_params(model):

@@ -21,7 +21,7 @@ from sparkfsm.cli.settings import read_config, spark_settings
 from sparkfsm.options.checking import DECLARED, make_options
 from sparkfsm.pipeline.run import run_job
 from sparkfsm.plan import STAGE_NAMES
-from sparkfsm.workspace.schemas import TABLES
+from sparkfsm.workspace.schemas import MAY_BE_ABSENT, TABLES
 from sparkfsm.workspace.views import VIEWS
 
 HERE = Path(__file__).parent
@@ -65,7 +65,7 @@ def test_a_workspace_of_format_1_opens_whole_and_runs_on(spark, format_1, tmp_pa
     assert result.model().num_reg_images() == summary["registered"] == 8
     for name in TABLES:
         stored = format_1 / "tables" / name
-        rows = pa.table(DeltaTable(stored).scan()).num_rows if name != "adjustment_rounds" else 0
+        rows = pa.table(DeltaTable(stored).scan()).num_rows if name not in MAY_BE_ABSENT else 0
         assert len(result.table(name).collect()) == rows
     assert [result.table(name).count() for name in ("camera_centers", "image_errors", "points3d")] == [
         8,
@@ -144,8 +144,8 @@ def test_the_stages_are_the_jobs():
 
 
 def test_a_newer_format_is_refused_and_left_alone(format_1):
-    (format_1 / "sparkfsm.json").write_text('{"format": 2}')
+    (format_1 / "sparkfsm.json").write_text('{"format": 3}')
     for call in lambda: sparkfsm.open_workspace(format_1), lambda: sparkfsm.run(HERE, format_1):
-        with pytest.raises(sparkfsm.InputError, match="format 2.*Upgrade sparkfsm"):
+        with pytest.raises(sparkfsm.InputError, match="format 3.*Upgrade sparkfsm"):
             call()
-    assert (format_1 / "sparkfsm.json").read_text() == '{"format": 2}'
+    assert (format_1 / "sparkfsm.json").read_text() == '{"format": 3}'

@@ -16,7 +16,8 @@ from sparkfsm.numerics.block_matrix import BlockMatrix
 
 _KNOWN_FOCAL_SIGMA, _GUESSED_FOCAL_SIGMA, _DISTORTION_SIGMA = 0.02, 0.3, 0.5  # focal lengths are relative
 _PRINCIPAL_SIGMA, _READOUT_SIGMA_MS = 0.15, 50.0  # the first is of the side
-_LOSS_SIGMAS = 4.0  # beyond this, a fix or a focal length from EXIF counts less and less
+_LOSS_SIGMAS = 4.0  # a fix beyond this counts less and less
+_YIELD_SIGMAS = 6.0
 _MARK_LOSS_PX = 10.0  # marks are clicked by hand
 
 
@@ -55,7 +56,7 @@ class Priors:
             places, cameras, columns = layout.intrinsics()
             offsets = (scene.cameras.lenses - self.cameras.lenses)[cameras, columns]
             weights = _lens_sigmas(self.cameras)[cameras, columns] ** -2.0
-            cost, pulls = _robust(weights * offsets**2)
+            cost, pulls = _yielding(weights * offsets**2)
             gradient.ravel()[places], curvature.ravel()[places] = pulls * weights * offsets, pulls * weights
         if self.positions is not None and self.position_sigmas is not None:
             known = np.isfinite(self.positions) & scene.posed[:, None]
@@ -70,6 +71,15 @@ class Priors:
 def _robust(squares: Floats) -> tuple[float, Floats]:
     """Cauchy's loss of squared offsets in σ, and the share of its pull that each keeps."""
     return float(_LOSS_SIGMAS**2 * np.log1p(squares / _LOSS_SIGMAS**2).sum()), 1 / (1 + squares / _LOSS_SIGMAS**2)
+
+
+def _yielding(squares: Floats) -> tuple[float, Floats]:
+    """Likewise, but with its whole pull until the pictures have dragged a value far away, and then with almost none.
+
+    Cauchy's loss would also yield to a walk's small biases, where the pictures hardly tell the focal length.
+    """
+    held = np.sqrt(_YIELD_SIGMAS**2 / np.maximum(squares, _YIELD_SIGMAS**2))
+    return float((np.minimum(squares, _YIELD_SIGMAS**2) + 2 * _YIELD_SIGMAS**2 * (1 - held)).sum()), held**3
 
 
 def _lens_sigmas(cameras: Cameras) -> Floats:

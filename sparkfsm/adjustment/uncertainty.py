@@ -20,6 +20,7 @@ from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.numerics.kernels import kernel
 
+BOUND_95 = 2.0  # times σ: that of an error along a line, which drift mostly is
 _SAMPLES = 16  # a σ is then good to a sixth at worst
 
 

@@ -42,7 +42,7 @@ def point_doubts(
     yield from _misfits(scene, shared, cells, errors[1] / errors[0].clip(1))
 
 
-def _count(block: Triangulation, points: Points, scene: Scene, witnesses: Ints) -> tuple[Ints, Column, Floats]:
+def _count(block: Triangulation, points: Points, scene: Scene, witnesses: Ints) -> tuple[Ints, Column, Column]:
     """After the agreement: for each camera and cell, the errors' count and sums; for each view, count and length."""
     views = scene.views_of(points.observations.image_ids)
     cameras, offsets = scene.camera_rows[views], reprojection_offsets(points, scene) / scene.pixel_scales[views, None]

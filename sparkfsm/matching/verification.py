@@ -48,7 +48,8 @@ def verify(first: Keypoints, second: Keypoints, matches: Ints, options: MatchOpt
     for still in (in_place | shaken, in_place)[not shaken.any() :]:
         rows = np.flatnonzero(~still & np.isfinite(shifts))
         rows = rows[_inliers(a[rows], b[rows], first, second, options)]
-        if len(rows):
+        # Beside many that stay in place, a few that hardly move are only the tail of their noise.
+        if len(rows) and (len(rows) > in_place.sum() or np.median(shifts[rows]) > 3 * noise_px):
             return Verified(matches[rows], int(still.sum()), float(np.median(shifts[rows])) / first.side_px)
     return Verified(matches[:0], int(in_place.sum()))
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sparkfsm.errors import InputError
-from sparkfsm.formats.positions import NameFinder, read_marks, read_positions
+from sparkfsm.formats.positions import NameFinder, read_height_system, read_marks, read_positions
 
 CLEAN = "EPSG:32632\na.jpg 465000.25 5249000.5 410.5\nb c.jpg 465010 5249020 411\n"
 EXPECTED = {"a.jpg": (8.536215, 47.393522, 410.5), "b c.jpg": (8.536343, 47.393698, 411)}
@@ -34,7 +34,7 @@ EXPECTED = {"a.jpg": (8.536215, 47.393522, 410.5), "b c.jpg": (8.536343, 47.3936
 def test_any_ordinary_file_gives_the_same_positions(data):
     found = read_positions(data, "geo.txt")
     assert list(found) == list(EXPECTED)
-    np.testing.assert_allclose(list(found.values()), list(EXPECTED.values()), rtol=0, atol=2e-6)
+    np.testing.assert_allclose([fix.place for fix in found.values()], list(EXPECTED.values()), rtol=0, atol=2e-6)
 
 
 @pytest.mark.parametrize(
@@ -57,8 +57,10 @@ def test_a_bad_line_is_named(text, message):
 
 
 def test_a_height_may_be_missing_and_feet_become_metres():
-    assert math.isnan(read_positions(b"EPSG:4326\na.jpg 8 47", "")["a.jpg"][2])
-    assert read_positions(b"EPSG:2263\na.jpg 988000 212000 100", "")["a.jpg"][2] == pytest.approx(30.48, abs=0.001)
+    assert math.isnan(read_positions(b"EPSG:4326\na.jpg 8 47", "")["a.jpg"].place[2])
+    assert read_positions(b"EPSG:2263\na.jpg 988000 212000 100", "")["a.jpg"].place[2] == pytest.approx(
+        30.48, abs=0.001
+    )
 
 
 @pytest.mark.parametrize(
@@ -72,7 +74,9 @@ def test_a_height_may_be_missing_and_feet_become_metres():
     ],
 )
 def test_a_height_has_the_unit_of_the_vertical_system(system, place, metres):
-    assert read_positions(f"{system}\na.jpg {place} 1000".encode(), "")["a.jpg"][2] == pytest.approx(metres, abs=0.001)
+    assert read_positions(f"{system}\na.jpg {place} 1000".encode(), "")["a.jpg"].place[2] == pytest.approx(
+        metres, abs=0.001
+    )
 
 
 def test_a_points_name_has_as_many_words_as_it_needs():
@@ -88,8 +92,8 @@ def test_a_points_name_has_as_many_words_as_it_needs():
 @pytest.mark.parametrize("separator", "\t,;")
 def test_an_empty_cell_does_not_shift_the_columns(separator):
     text = "EPSG:4326\na.jpg|8.5|47|400|90\nb.jpg|8.5|47||90\nc.jpg|||400|90".replace("|", separator)
-    found = list(read_positions(text.encode(), "").values())
-    np.testing.assert_array_equal(found, [(8.5, 47, 400), (8.5, 47, np.nan), (np.nan,) * 3])
+    found = [fix.place for fix in read_positions(text.encode(), "").values()]
+    np.testing.assert_array_equal(found, [(8.5, 47, 400), (8.5, 47, np.nan), (np.nan, np.nan, 400)])
 
 
 def test_marks_with_the_same_coordinates_are_one_point():
@@ -115,3 +119,36 @@ def test_any_text_is_read_or_refused_with_the_files_name(pieces):
             assert len(read(("EPSG:4326\n" + "".join(pieces)).encode(), "file.txt")) > 0
         except InputError as error:
             assert str(error).startswith("file.txt")
+
+
+def test_the_last_two_columns_are_the_accuracy():
+    text = "EPSG:4326\na.jpg 8 47 400 90 -89 0 0.02 0.05\nb.jpg 8 47 400 90 -89 0\nc.jpg 8 47 400 0 0 0 0 n/a"
+    found = [(fix.sigma_horizontal_m, fix.sigma_vertical_m) for fix in read_positions(text.encode(), "").values()]
+    assert found == [(0.02, 0.05), (None, None), (None, None)]
+    with pytest.raises(InputError, match="line 2: .* decimals with a point"):
+        read_positions(text.replace("0.02", "0,02").encode(), "")
+
+
+def test_a_control_point_may_be_horizontal_or_vertical_only():
+    lines = "8 47 NaN 1 2 a.jpg", "8 47 nan 3 4 b.jpg", "NaN NaN 5 1 2 a.jpg shore", "NaN NaN 5 9 9 a.jpg pier"
+    marks = read_marks("\n".join(["EPSG:4326", *lines]).encode(), "")
+    assert [mark.point for mark in marks] == ["point 1", "point 1", "shore", "pier"]
+    np.testing.assert_array_equal([marks[1].place, marks[2].place], [(8, 47, np.nan), (np.nan, np.nan, 5)])
+    for line in "NaN NaN NaN 1 2 a.jpg p", "8 NaN 5 1 2 a.jpg p", "NaN NaN 5 1 2 a.jpg":
+        with pytest.raises(InputError, match="line 2: expected x and y, or else a height"):
+            read_marks(f"EPSG:4326\n{line}".encode(), "")
+
+
+@pytest.mark.parametrize(
+    "system, datum, noted",
+    [
+        ("EPSG:4326", None, False),
+        ("EPSG:4979", "ellipsoid", False),
+        ("EPSG:6318+6360", "geoid", False),
+        ("+proj=longlat +datum=WGS84 +vunits=us-ft", None, False),
+        ("EPSG:2263", None, True),
+    ],
+)
+def test_a_system_tells_the_datum_and_feet_without_a_vertical_part_are_noted(system, datum, noted):
+    found, notes = read_height_system(f"{system}\na.jpg 1 2 3".encode(), "geo.txt")
+    assert found == datum and ["US survey foot" in note for note in notes] == [True] * noted

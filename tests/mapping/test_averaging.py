@@ -28,7 +28,7 @@ def test_averaging_outvotes_wild_local_poses(flight, solver, monkeypatch):
     bare = Scene.without_poses(np.arange(1500), np.zeros(1500), flight.scene.cameras)
     averaged = average_motions(local, bare, AveragingOptions())
     inside = averaged.scene.models == 0
-    assert inside.sum() >= 1495 and 5 < averaged.dropped_motions < 0.01 * averaged.motions
+    assert inside.sum() >= 1495 and 5 < len(local.pairs) - averaged.motions < 0.01 * averaged.motions
     assert np.quantile(center_errors(averaged.scene.centers[inside], centers[inside]), 0.99) < 0.4
     turns = rotations[inside].inv() * Rotation.from_matrix(averaged.scene.rotations[inside])
     assert np.degrees(np.quantile((turns * turns[0].inv()).magnitude(), 0.99)) < 0.2
@@ -46,3 +46,21 @@ def test_a_false_joint_in_a_local_model_does_not_spoil_its_scale():
 def test_the_logarithm_of_a_rotation_at_any_angle(angle):
     axes = Rotation.random(20, rng=0).apply([0, 0, 1.0])
     np.testing.assert_allclose(_logarithms(Rotation.from_rotvec(angle * axes).as_matrix()), angle * axes, atol=1e-9)
+
+
+@pytest.mark.parametrize("closed", [False, True], ids=["a false closure is dropped", "a true one is kept"])
+def test_the_order_of_capture_judges_a_closure_between_clusters(flight, closed):
+    path = 40 * np.exp(2j * np.pi * np.arange(200) / 200) if closed else np.arange(200) + 1j * np.sin(np.arange(200))
+    centers = np.c_[path.real, path.imag, np.zeros(200)]
+    members = [np.arange(start, start + 20) for start in range(0, 181, 10)] + [np.r_[0:15, 185:200]]
+    views, models = np.concatenate(members), np.repeat(np.arange(len(members)), list(map(len, members)))
+    # The last cluster has both ends of the path. In the street it takes them for one place.
+    local_centers = centers[views] - np.outer((models == 19) & (views > 100) & (not closed), [185, 0, 0])
+    apart = np.linalg.norm(local_centers[:, None] - local_centers, axis=2)
+    pairs = np.argwhere(np.triu((models[:, None] == models) & (apart < 4), 1))
+    poses = np.tile(np.eye(3), (len(views), 1, 1)), local_centers, flight.scene.cameras.lenses[0 * views]
+    local = LocalPoses(models, views, *poses, pairs, np.full(len(pairs), 100))
+    bare = Scene.without_poses(np.arange(200), np.zeros(200), flight.scene.cameras)
+    blind, ordered = (average_motions(local, bare, AveragingOptions(), ranks=r) for r in (None, np.arange(200)))
+    assert center_errors(ordered.scene.centers, centers).max() < 0.01
+    assert ordered.motions == len(pairs) if closed else center_errors(blind.scene.centers, centers).max() > 10

@@ -1,17 +1,17 @@
 from dataclasses import replace
 
 import numpy as np
+import pycolmap
 import pytest
+from small_worlds import reconstructed
 
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.local.colmap_mappers import map_globally, map_incrementally
 from sparkfsm.mapping.local.focal import estimate_focals
-from sparkfsm.mapping.local.lenses import miscalibrated_clusters
-from sparkfsm.mapping.local.reconstruction import reconstruct_cluster
+from sparkfsm.mapping.local.lenses import LocalLenses, agree_on_cameras, miscalibrated_clusters
 from sparkfsm.mapping.local.thinning import confirmed
-from sparkfsm.options.declarations import Options
 
 
 def unposed(scene, focal_factor=1.02, known=True, per_image=False):
@@ -34,7 +34,7 @@ def unposed(scene, focal_factor=1.02, known=True, per_image=False):
 )
 def test_a_cluster_is_posed_and_calibrated(lens, start):
     world = scenes.flight(24, 700, lens=lens)
-    scene = reconstruct_cluster(world.seen, unposed(world.scene, **start), Options()).scene
+    scene = reconstructed(world.seen, unposed(world.scene, **start)).scene
     assert not scene.models.any()
     assert np.median(scene.focals_px) == pytest.approx(lens[1][0], rel=0.004)
     assert center_errors(scene.centers, world.scene.centers).mean() < (0.2 if "per_image" in start else 0.03)
@@ -84,5 +84,73 @@ def test_pairs_give_the_focal_length_unless_the_ground_is_flat(flat, expected):
 def test_a_cluster_with_its_own_focal_length_is_found(flight):
     lenses = np.tile(flight.scene.cameras.lenses, (60, 1))
     lenses[20:40, :2] *= 1.2
-    miscalibrated, agreed = miscalibrated_clusters(np.arange(60) // 20, flight.scene.image_ids, lenses, flight.scene)
-    assert miscalibrated.tolist() == [1] and agreed[0, 0] == 3000
+    local = LocalLenses(np.arange(60) // 20, np.arange(60), np.zeros(60, int), lenses, np.zeros(60, bool))
+    agreed = agree_on_cameras(local, flight.scene)
+    assert miscalibrated_clusters(local, agreed).tolist() == [1] and agreed.cameras.lenses[:, 0].tolist() == [3000]
+
+
+def test_a_zoom_that_one_cluster_sees_change_divides_the_camera_in_all(flight):
+    views, clusters = np.r_[0:25, 20:40, 35:60], np.repeat([0, 1, 2], [25, 20, 25])
+    lenses = np.tile(flight.scene.cameras.lenses, (70, 1))
+    lenses[:, :2] *= (1 + 0.5 * (views >= 30) + 0.002 * clusters)[:, None]
+    local = LocalLenses(clusters, views, 1 * ((views >= 30) & (clusters == 1)), lenses, np.zeros(70, bool))
+    agreed = agree_on_cameras(local, flight.scene)
+    assert agreed.cameras.ids[agreed.camera_rows].tolist() == [2] * 30 + [3] * 30
+    assert agreed.focals_px[[0, -1]] == pytest.approx([3000, 4500], rel=0.01) and not len(
+        miscalibrated_clusters(local, agreed)
+    )
+
+
+def test_the_kind_of_lens_that_most_clusters_find_is_taken_for_all(flight):
+    lenses = np.tile(flight.scene.cameras.lenses, (60, 1))
+    lenses[20:, 16] = 5
+    local = LocalLenses(np.arange(60) // 20, np.arange(60), np.zeros(60, int), lenses, np.zeros(60, bool))
+    agreed = agree_on_cameras(local, flight.scene)
+    assert agreed.cameras[0].model.name == "OPENCV_FISHEYE" and miscalibrated_clusters(local, agreed).tolist() == [0]
+
+
+def changed(world, zooms=1.0, shifts=0.0):
+    views = world.scene.views_of(world.seen.image_ids)
+    zooms, shifts = np.broadcast_to(zooms, len(world.scene)), np.broadcast_to(shifts, (len(world.scene), 2))
+    pixels = (world.seen.pixels - [2000, 1500]) * zooms[views, None] + [2000, 1500] + shifts[views]
+    return replace(world.seen, pixels=pixels.astype(np.float32))
+
+
+@pytest.mark.parametrize(
+    "change, cameras, principal_free",
+    [
+        ({}, 1, False),
+        ({"zooms": np.tile([1, 1.3], 6)}, 2, False),
+        ({"zooms": np.random.default_rng(0).permutation(np.linspace(0.8, 1.3, 12))}, 12, False),
+        ({"shifts": (500, -400)}, 1, True),
+        ({"shifts": np.random.default_rng(0).uniform(-500, 500, (12, 2))}, 12, True),
+    ],
+    ids=["video", "two zooms", "a zoom each", "one crop", "a crop each"],
+)
+def test_the_evidence_decides_on_the_cameras(change, cameras, principal_free):
+    world = scenes.tower(12, 700)
+    scene = reconstructed(changed(world, **change), unposed(world.scene, 1.3, known=False), assumed=True).scene
+    assert len(scene.cameras) == cameras and scene.cameras.principal_free.tolist() == [principal_free] * cameras
+    assert not scene.models.any() and center_errors(scene.centers, world.scene.centers).mean() < 0.15
+
+
+def test_a_fisheye_without_exif_is_found():
+    world = scenes.tower(12, 700)
+    views, fisheye = (
+        world.scene.views_of(world.seen.image_ids),
+        pycolmap.Camera(model="OPENCV_FISHEYE", params=[1900, 1900, 2000, 1500, 0, 0, 0, 0]),
+    )
+    centers = 0.5 * world.scene.centers
+    in_cam = np.einsum("nij,nj->ni", world.scene.rotations[views], world.xyz[world.seen.track_ids] - centers[views])
+    pixels = fisheye.img_from_cam(in_cam) + np.random.default_rng(0).normal(0, 0.5, (len(views), 2))
+    seen = replace(world.seen, pixels=pixels.astype(np.float32)).take(((pixels > 0) & (pixels < scenes.SIZE)).all(1))
+    scene = reconstructed(seen, unposed(world.scene, 1.33, known=False), assumed=True).scene
+    assert scene.cameras[0].model.name == "OPENCV_FISHEYE" and scene.focals_px[0] == pytest.approx(1900, rel=0.01)
+    assert center_errors(scene.centers, centers).mean() < 0.02
+
+
+@pytest.mark.parametrize("factor", [4, 1 / 1.5], ids=["a shrunk Canon photo", "digital zoom"])
+def test_exif_yields_to_pictures_that_contradict_it(factor):
+    world = scenes.tower(12, 700)
+    scene = reconstructed(world.seen, unposed(world.scene, factor), assumed=True).scene
+    assert len(scene.cameras) == 1 and scene.focals_px[0] == pytest.approx(3000, rel=0.003)

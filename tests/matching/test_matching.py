@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
 from small_worlds import field
 
 from sparkfsm.matching import byte_products, pairing, probing, ranking, retrieval, sift
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.sift import extract_features
-from sparkfsm.matching.verification import verify
+from sparkfsm.matching.verification import Keypoints, verify
 from sparkfsm.options.declarations import FeatureOptions, MatchOptions
 
 
@@ -74,8 +75,42 @@ def test_the_matcher_finds_what_brute_force_finds(features):
     found = match_descriptors(*(Descriptors.prepare(each.descriptors) for each in features[:2]), 0.8)
     found = set(map(tuple, found))
     assert len(expected) > 200 and len(found & expected) > 0.93 * len(found | expected)
-    inliers = verify(features[0].pixels, features[1].pixels, np.array(sorted(found)), MatchOptions())
+    inliers = verify(*(Keypoints(f.pixels, 800) for f in features[:2]), np.array(sorted(found)), MatchOptions()).matches
     assert len(inliers) > 0.9 * len(found)
+
+
+def verified(first, second, side_px=2000, scale=1.0, **options):
+    ends = (Keypoints(each, side_px, scale) for each in (first, second))
+    return verify(*ends, np.repeat(np.arange(len(first)), 2).reshape(-1, 2), MatchOptions(**options))
+
+
+@pytest.mark.parametrize("shake_px", [0, 1.5, 8])
+def test_the_room_behind_a_turntable_is_dropped_however_the_tripod_shakes(shake_px):
+    rng = np.random.default_rng(0)
+    subject, room = rng.uniform(-1, 1, (200, 3)) + [0, 0, 1.5], rng.uniform(0, 2000, (800, 2))
+    turned = subject @ Rotation.from_euler("y", 12, degrees=True).as_matrix()
+    first, second = (2000 * seen[:, :2] / (5 - seen[:, 2:]) + 1000 for seen in (subject, turned))
+    found = verified(np.r_[first, room], np.r_[second, room + shake_px + rng.normal(0, 0.2, room.shape)])
+    assert found.matches[:, 0].tolist() == list(range(200)) and found.still_count == 800
+
+
+def test_slow_matches_of_a_deep_scene_are_no_still_part():
+    points = np.random.default_rng(0).uniform([-40, -30, 20], [40, 30, 300], (2000, 3))
+    found = verified(*(1000 * seen[:, :2] / seen[:, 2:] + 1000 for seen in (points, points - [2, 0, 0])))
+    assert (len(found.matches), found.still_count) == (2000, 0)
+
+
+def test_the_default_limit_grows_with_a_large_photo_and_a_users_does_not():
+    rng = np.random.default_rng(0)
+    points = rng.uniform([-4, -3, 6], [4, 3, 12], (1000, 3))
+    first, second = (
+        1000 * seen[:, :2] / seen[:, 2:] + rng.normal(0, 1.5, (1000, 2)) for seen in (points, points - [1, 0, 0])
+    )
+    own, large = verified(first, second, 3072), verified(3 * first, 3 * second, 3 * 3072, 3.0)
+    given = verified(3 * first, 3 * second, 3 * 3072, 3.0, max_error_px=4)
+    assert len(large.matches) == pytest.approx(len(own.matches), rel=0.01) and len(given.matches) < 0.7 * len(
+        own.matches
+    )
 
 
 def test_a_sample_verifies_many_matches_as_the_true_geometry_would():
@@ -84,7 +119,7 @@ def test_a_sample_verifies_many_matches_as_the_true_geometry_would():
     first, second = (1000 * seen[:, :2] / seen[:, 2:] + 1000 for seen in (points, points - [1, 0, 0]))
     wrong = rng.random(3000) < 0.3
     second += rng.normal(0, 0.5, second.shape) + np.outer(wrong * rng.uniform(20, 200, 3000), [0, 1])
-    inliers = verify(first, second, np.repeat(np.arange(3000), 2).reshape(-1, 2), MatchOptions())
+    inliers = verified(first, second).matches
     assert inliers[:, 0].tolist() == np.flatnonzero(~wrong).tolist()
 
 

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from sparkfsm.errors import InputError
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.sift import extract_features
-from sparkfsm.matching.verification import verify
+from sparkfsm.matching.verification import Keypoints, verify
 from sparkfsm.options.declarations import FeatureOptions, IngestOptions, MatchOptions
 from sparkfsm.photos.decoding import BadPhotoError, decode, open_photo
 from sparkfsm.photos.exif import read_header
@@ -258,7 +258,9 @@ def test_one_calibration_cannot_fit_two_sizes_and_a_guess_cannot_be_fixed():
 def verified(*images):
     a, b = (extract_features(encoded(image), None, FEW) for image in images)
     matches = match_descriptors(Descriptors.prepare(a.descriptors), Descriptors.prepare(b.descriptors), 0.8)
-    return len(matches), len(verify(a.pixels.astype(float), b.pixels.astype(float), matches, MatchOptions()))
+    return len(matches), len(
+        verify(*(Keypoints(each.pixels.astype(float), 800) for each in (a, b)), matches, MatchOptions()).matches
+    )
 
 
 def stamped(image, text, place=(300, 550), box=False):
@@ -311,4 +313,46 @@ def test_a_narrow_overlap_of_two_flight_lines_is_no_stamp(turned):
     first[ground[:, 0] > 800] = second[ground[:, 0] < 700] = np.nan
     shared = np.flatnonzero(np.isfinite(first + second).all(1))
     second = [800, 600] - second if turned else second
-    assert len(verify(first, second, np.c_[shared, shared], MatchOptions())) == len(shared) > 50
+    assert (
+        len(verify(Keypoints(first, 800), Keypoints(second, 800), np.c_[shared, shared], MatchOptions()).matches)
+        == len(shared)
+        > 50
+    )
+
+
+RTK = 'drone-dji:RtkFlag="50" drone-dji:RtkStdLon="0.011" drone-dji:RtkStdLat="0.013" drone-dji:RtkStdHgt="+0.027"'
+
+
+@pytest.mark.parametrize(
+    "xmp, tags, expected",
+    [
+        (RTK, {}, (0.013, 0.027, "ellipsoid")),
+        (RTK.replace('"50"', '"0"'), {}, (None, None, None)),
+        ("<Camera:GPSXYAccuracy>1.5</Camera:GPSXYAccuracy><Camera:GPSZAccuracy>nan</", {}, (1.5, None, None)),
+        ("", {"GPSHPositioningError": 4.7, "GPSAltitudeRef": b"\2"}, (4.7, None, "geoid")),
+    ],
+)
+def test_a_fix_has_the_accuracy_that_its_photo_states(xmp, tags, expected):
+    found = read_header(open_photo(encoded(TINY, exif=exif(**ZURICH, **tags), xmp=xmp.encode())))
+    assert (found.gps_sigma_horizontal_m, found.gps_sigma_vertical_m, found.height_datum) == expected
+
+
+def test_djis_calibration_comes_before_exif_and_shrinks_with_the_photo():
+    xmp = " ".join(
+        f'drone-dji:Calibrated{name}="{value}"'
+        for name, value in {"FocalLength": 3600, "OpticalCenterX": 2400, "OpticalCenterY": 1800}.items()
+    )
+    found = read_header(open_photo(encoded(TINY, exif=exif(FocalLengthIn35mmFilm=24), xmp=xmp.encode())))
+    assert (found.focal_px, found.focal_source) == (90, "calibrated")
+
+
+def test_a_missing_hemisphere_and_the_time_are_recorded():
+    told = header(
+        **ZURICH,
+        GPSLatitudeRef="N",
+        GPSLongitudeRef="W",
+        DateTimeOriginal="1970:01:02 00:00:01",
+        SubsecTimeOriginal="25",
+    )
+    assert (told.gps_source, told.longitude_deg, told.taken_s) == ("exif", -8.5, 86401.25)
+    assert header(**ZURICH, GPSLatitudeRef="N").gps_source == "exif without hemisphere"
