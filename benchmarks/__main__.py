@@ -5,7 +5,19 @@ from pathlib import Path
 
 import pycolmap
 
-from benchmarks import accuracy, ceres, doubts, driver, faults, georeferencing, libraries, retrieval, scale, speed
+from benchmarks import (
+    accuracy,
+    ceres,
+    doubts,
+    driver,
+    faults,
+    georeferencing,
+    libraries,
+    retrieval,
+    scale,
+    speed,
+    videos,
+)
 from benchmarks.cluster import runs
 from benchmarks.harness import Bench
 
@@ -13,7 +25,7 @@ _ACCURACY = accuracy.strecha, accuracy.synthetic, accuracy.hard, accuracy.photos
 _SPEED = speed.speed, ceres.adjustment, speed.cores, libraries.libraries
 _SCALE = scale.scaling, scale.long_tracks, scale.large, scale.many_photos
 _GROUPS = {
-    "all-accuracy": (*_ACCURACY, accuracy.completeness, doubts.repeated, doubts.coverage),
+    "all-accuracy": (*_ACCURACY, accuracy.completeness, doubts.repeated, doubts.coverage, videos.rigs),
     "all-maps": (georeferencing.gps, georeferencing.doming, georeferencing.rtk, georeferencing.copr),
     "all-faults": (faults.faults, runs.host_faults, runs.on_yarn),
     "all-speed": _SPEED,

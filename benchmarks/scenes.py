@@ -30,10 +30,12 @@ class World:
     scene: Scene
     xyz: Positions
     seen: Observations  # ordered by track
+    rig_size: int = 1  # cameras, which take turns in the views
 
     @property
     def names(self) -> list[str]:
-        return [f"{view:07}.jpg" for view in range(len(self.scene))]
+        places = (divmod(view, self.rig_size) for view in range(len(self.scene)))
+        return [f"camera{camera}/" * (self.rig_size > 1) + f"{frame:07}.jpg" for frame, camera in places]
 
     def points(self) -> Points:
         starts = segment_starts(self.seen.track_ids)
@@ -56,6 +58,18 @@ def flight(images: int, keypoints: int = 1500, seed: int = 0, flat: bool = False
     plots = np.unique(ground // 18, axis=0, return_inverse=True)[1].ravel()
     heights = 10 * np.sin(ground / [170, 130]).prod(1) + np.maximum(rng.uniform(-20, 25, plots.max() + 1), 0)[plots]
     return _photograph(world_from_cam, centers, np.c_[ground, heights * (not flat)], 190, lens, rng)
+
+
+def rig_flight(frames: int, keypoints: int = 800, seed: int = 0) -> World:
+    """One camera straight down and four tilted by 30°, a frame every 40 m on strips 72 m apart."""
+    base, mounts = flight(frames, keypoints, seed), np.array([[0, 0, 0], [1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]])
+    world_from_rig = Rotation.from_matrix(np.repeat(base.scene.rotations, 5, axis=0)).inv()
+    world_from_cam = world_from_rig * Rotation.from_rotvec(np.tile(np.radians(30) * mounts, (frames, 1)))
+    centers = np.repeat(base.scene.centers * [1.6, 1.6, 1], 5, axis=0) + world_from_rig.apply(
+        np.tile(0.2 * mounts, (frames, 1))
+    )
+    world = _photograph(world_from_cam, centers, base.xyz * [1.6, 1.6, 1], 190, LENS, np.random.default_rng(seed))
+    return replace(world, rig_size=5)
 
 
 def circuit(images: int, keypoints: int = 1500, seed: int = 0, lens: Lens = LENS) -> World:

@@ -5,9 +5,11 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from PIL import Image
 
 from sparkfsm.cli.demo import look_at
 from sparkfsm.numerics.arrays import Bytes, Floats, Positions
+from sparkfsm.photos.panoramas import FACES
 
 SIZE, FOCAL_PX = (640, 480), 560.0
 _TEXELS, _TEXELS_PER_M = 2048, 22
@@ -64,6 +66,30 @@ def write_photos(walk: Walk, folder: Path, shuffled: bool = False, seed: int = 0
         rays = np.tensordot(look_at(center, target).T, [x, y, np.ones_like(x)], 1)
         cv2.imwrite(str(folder / f"images/{number:04}.jpg"), render(walk.houses, center, rays, texture))
         lines.append("{:04}.jpg {} {} {}\n".format(number, *center))
+    (folder / "truth.txt").write_text("".join(lines))
+    return folder / "images"
+
+
+def write_panoramas(count: int, folder: Path, width: int = 1600, tagged: bool = True, seed: int = 0) -> Path:
+    """A walk down a street, a 360° photo every 0.8 m, each turned its own way. As `write_photos`."""
+    rng, along, lines = np.random.default_rng(seed), 0.8 * np.arange(count), []
+    plots = [(x, side, rng.uniform([4, 5], [7, 12])) for x in np.arange(-14, along[-1] + 14, 7) for side in (-1, 1)]
+    houses = [
+        House((x, min(side * far, side * 12), 0), (x + 6, max(side * far, side * 12), height), style)
+        for style, (x, side, (far, height)) in enumerate(plots, 100)
+    ]
+    texture, turns = make_texture(rng), (np.arange(width) + 0.5) * 2 * np.pi / width
+    east, down = np.meshgrid(turns - np.pi, turns[: width // 2] - np.pi / 2)
+    in_rig = np.array([np.sin(east) * np.cos(down), np.sin(down), np.cos(east) * np.cos(down)], np.float32)
+    (folder / "images").mkdir(parents=True, exist_ok=True)
+    for number, center in enumerate(np.c_[along, 1.5 * np.sin(along / 6), rng.normal(2, 0.05, count)]):
+        rays = np.tensordot(look_at(center, center + rng.normal([1, 0, 0], [0, 0.2, 0.03])).T, in_rig, 1)
+        near = [_GROUND, *(house for house in houses if abs(house.low[0] + 3 - center[0]) < 20)]
+        xmp = b'GPano:ProjectionType="equirectangular"' * tagged
+        Image.fromarray(render(near, center, rays, texture)).save(
+            folder / f"images/{number:04}.jpg", quality=92, xmp=xmp
+        )
+        lines += ["{:04}.jpg/{}.jpg {} {} {}\n".format(number, face, *center) for face in FACES]
     (folder / "truth.txt").write_text("".join(lines))
     return folder / "images"
 

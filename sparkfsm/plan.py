@@ -18,7 +18,7 @@ def _stage(name: str, reads: str, writes: str, options: str) -> Stage:
 STAGES = (
     _stage("ingest", "", "images cameras", "ingest geo.positions"),
     _stage("features", "images", "features", "features"),
-    _stage("pairs", "images features", "pairs", "pairs geo.use_gps"),
+    _stage("pairs", "images cameras features", "pairs", "pairs geo.use_gps"),
     _stage("matches", "images cameras features pairs", "matches", "matches"),
     _stage("clusters", "images matches", "clusters cluster_tree", "clusters matches.min_inliers geo.use_gps"),
     _stage("tracks", "features matches clusters cluster_tree", "tracks", "tracks"),
@@ -32,8 +32,8 @@ STAGES = (
     ),
     _stage(
         "adjust",
-        "images cameras matches local_poses revised_cameras initial_points initial_poses",
-        "poses intrinsics points adjustment_rounds control_points doubts",
+        "images cameras matches clusters local_poses revised_cameras initial_points initial_poses",
+        "poses intrinsics points adjustment_rounds control_points doubts frames",
         "adjust geo",
     ),
     _stage("export", "images features poses intrinsics points", "left_out", ""),

@@ -20,6 +20,7 @@ from sparkfsm.adjustment import subproblem
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.metric import Metric, coarse_solver, definite
 from sparkfsm.adjustment.quadratic import Copies, Quadratic
+from sparkfsm.adjustment.rigid import exactly_rigid, rigid_solver
 from sparkfsm.adjustment.rounds import COST_NOISE, FIRST_DAMPING, MOST_DAMPING, Curvature, Goal, Outcome, Stop, harder
 from sparkfsm.adjustment.subproblem import RELAXATION, BlockState
 from sparkfsm.adjustment.variables import stepped
@@ -74,7 +75,7 @@ def _with_one_metric(
     weights = definite(softening * (1 + damping) * seen + prior.diagonal)
     metric = Metric(space, weights, total.coarse.scaled(softening).plus(prior.coarse.scaled(1 - softening)), damping)
     try:
-        solve = metric.inverse(coarse_solver(metric, scene))
+        solve = rigid_solver(metric, scene, goal.rigs) if goal.rigs else metric.inverse(coarse_solver(metric, scene))
     except np.linalg.LinAlgError:
         return
     outcome.curvature = Curvature(scene, lambda: lambda gradient: softening * solve(gradient))
@@ -93,15 +94,19 @@ def _with_one_metric(
     for _ in range(_EXACT_ROUNDS if copies.grouping.is_single else _ROUNDS):
         if outcome.stopped:
             break
-        scene, earlier = stepped(scene, update.move), states
-        states = blocks.map(solve_block, metrics, earlier, copies.rows_of(update.step, update.move)).keep()
+        move = exactly_rigid(scene, update.move, goal.rigs)
+        scene, earlier = stepped(scene, move), states
+        states = blocks.map(solve_block, metrics, earlier, copies.rows_of(update.step, move)).keep()
         cost, update, apart, moved = _consensus(states, copies, goal.priors.gradient(scene), solve)
         earlier.release()
         if cost < best * (1 + COST_NOISE):
             best, outcome.scene = min(best, cost), scene
             stalled = len(outcome.rounds) >= _PATIENCE and outcome.costs[-_PATIENCE] < best * (1 + COST_NOISE)
             if stalled or apart + moved < _SMALL_RESIDUAL * goal.small_step:
-                outcome.scene, outcome.stopped = stepped(scene, update.move), Stop.CONVERGED
+                outcome.scene, outcome.stopped = (
+                    stepped(scene, exactly_rigid(scene, update.move, goal.rigs)),
+                    Stop.CONVERGED,
+                )
         outcome.add_round(goal, best, apart, moved)
         misses = 0 if cost < first * (1 + COST_NOISE) else misses + 1
         if misses >= _MAX_MISSES or not np.isfinite(cost) or best < _STALE * first:

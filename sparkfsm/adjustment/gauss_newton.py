@@ -12,9 +12,11 @@ import numpy as np
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.metric import Metric, coarse_solver, definite
 from sparkfsm.adjustment.quadratic import Copies, Quadratic
+from sparkfsm.adjustment.rigid import exactly_rigid, rigid_solver
 from sparkfsm.adjustment.rounds import COST_NOISE, FIRST_DAMPING, MOST_DAMPING, Curvature, Goal, Outcome, Stop, harder
 from sparkfsm.adjustment.variables import stepped
 from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Floats
@@ -33,15 +35,16 @@ def adjust_by_gauss_newton(blocks: Blocks[Points], scene: Scene, goal: Goal) -> 
         if best is None or total.cost < best.cost:
             foreseen = best is not None and best.cost - total.cost > 0.5 * gain
             best, outcome.scene, damping = total, trial, max(damping / 10 if foreseen else damping, _LEAST_DAMPING)
-            outcome.curvature = Curvature(trial, partial(_solver, best, trial, FIRST_DAMPING))
+            outcome.curvature = Curvature(trial, partial(_solver, best, trial, FIRST_DAMPING, goal.rigs))
         elif max(gain, total.cost - best.cost) < COST_NOISE * best.cost:
             outcome.stopped = Stop.CONVERGED
         else:
             damping = harder(damping)
         del total
         if not outcome.stopped:
-            step, damping = _step(best, outcome.scene, damping)
-            trial, gain = stepped(outcome.scene, step), -float(np.vdot(step, best.gradient))
+            step, damping = _step(best, outcome.scene, damping, goal.rigs)
+            trial = stepped(outcome.scene, exactly_rigid(outcome.scene, step, goal.rigs))
+            gain = -float(np.vdot(step, best.gradient))
             if damping >= MOST_DAMPING:
                 outcome.stopped = Stop.NO_DESCENT
             elif gain < goal.small_step:  # so small a step needs no round to check it
@@ -50,17 +53,20 @@ def adjust_by_gauss_newton(blocks: Blocks[Points], scene: Scene, goal: Goal) -> 
     return outcome
 
 
-def _solver(total: Quadratic, scene: Scene, damping: float) -> Operator:
+def _solver(total: Quadratic, scene: Scene, damping: float, rigs: Rigs | None) -> Operator:
     space = CoarseSpace.of(scene, Grouping.singly(scene))
-    solve = coarse_solver(Metric(space, definite(total.diagonal), total.coarse, damping), scene)
+    metric = Metric(space, definite(total.diagonal), total.coarse, damping)
+    if rigs:
+        return rigid_solver(metric, scene, rigs)
+    solve = coarse_solver(metric, scene)
     return lambda gradient: space.prolong(solve(space.restrict(gradient)))
 
 
-def _step(total: Quadratic, scene: Scene, damping: float) -> tuple[Floats, float]:
+def _step(total: Quadratic, scene: Scene, damping: float, rigs: Rigs | None) -> tuple[Floats, float]:
     """And the damping that it took to make the system definite."""
     while damping < MOST_DAMPING:
         try:
-            if np.isfinite(step := _solver(total, scene, damping)(-total.gradient)).all():
+            if np.isfinite(step := _solver(total, scene, damping, rigs)(-total.gradient)).all():
                 return step, damping
         except np.linalg.LinAlgError:
             pass

@@ -8,13 +8,14 @@ A block has its own C, and its share of each group's W. All have the same Q, so 
 """
 
 import numpy as np
+from scipy import sparse
 
 from sparkfsm.adjustment.coarse import CoarseSpace, group_means, group_sums, nearby_groups, similarity_motions
 from sparkfsm.adjustment.variables import Layout
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.numerics.block_matrix import BlockMatrix, multiply, scaled_diagonals
-from sparkfsm.numerics.linear import Operator, conjugate_gradients, factorize
+from sparkfsm.numerics.linear import Operator, Sparse, conjugate_gradients, factorize
 
 _FACTOR_UP_TO = 400  # groups; a factor fills in, and conjugate gradients are quicker beyond
 _GROUPS_PER_PATCH = 12  # so that the patches' own system can be factored
@@ -33,6 +34,16 @@ class Metric:
         coarse = multiply(self._lightness, self.space.restrict(multiply(self.weights, vector)))
         pushed = multiply(self._lightness, self.coarse.times(coarse))
         return multiply(self.weights, vector + self.space.prolong(pushed - coarse))
+
+    def to_scipy(self) -> Sparse:
+        """M itself. Two groups that see one point fill all their views' blocks."""
+        basis, places = self.space.basis, (self.space.groups, np.arange(len(self.weights) + 1))
+        if basis.shape[1] == basis.shape[2]:  # P is invertible, and Q is its inverse
+            spread = sparse.bsr_matrix((np.linalg.inv(basis).transpose(0, 2, 1), *places))
+            return spread @ self.coarse.to_scipy() @ spread.T
+        spread = sparse.bsr_matrix((self.weights @ basis @ self._lightness[self.space.groups], *places))  # Qᵀ
+        coarse = self.coarse.plus(BlockMatrix.of_diagonal(-self.space.project(self.weights)))
+        return spread @ coarse.to_scipy() @ spread.T + BlockMatrix.of_diagonal(self.weights).to_scipy()
 
     def inverse(self, solve_coarse: Operator) -> Operator:
         """From a solver of C."""

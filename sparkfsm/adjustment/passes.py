@@ -17,11 +17,13 @@ from sparkfsm.adjustment.statistics import measure_noise
 from sparkfsm.adjustment.uncertainty import Uncertainty, measure_uncertainty
 from sparkfsm.geo.anchoring import Survey, anchor
 from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.rigs import completed
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
 from sparkfsm.numerics.arrays import Flags, Ints, Positions
 from sparkfsm.options.declarations import Options
-from sparkfsm.triangulation.registration import triangulate_and_register
+from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
+from sparkfsm.triangulation.rig_joining import assemble
 
 
 @dataclass(frozen=True)
@@ -55,21 +57,27 @@ def refine(
         return Refined(state, initial, initial.map(Triangulation.points).keep(), Uncertainty.unknown(state.scene))
     while True:
         blocks, scene, dropped = initial, state.scene, state.dropped
+        # The first pass leaves each view free: poses that far from their rig would lose their points to it.
+        rigs = survey.rigs if state.passes else None
         if state.passes:
             limit_px = scene.limits_px(options.adjust.max_error_px)
+            if rigs:
+                scene, limit_px = assemble(scene, rigs), loose_error_px(scene) if len(state.passes) == 1 else limit_px
             blocks, scene, lost = triangulate_and_register(initial, scene, limit_px, options.triangulate)
             dropped = (dropped | lost) & ~scene.posed
         anchored = anchor(scene, survey, options.geo)
         points = blocks.map(partial(_moved_points, anchored.moves), blocks.scenes(scene)).keep()
-        scene = with_velocities(anchored.scene, survey, set(anchored.sites), options.adjust)
+        scene = with_velocities(
+            completed(anchored.scene, rigs) if rigs else anchored.scene, survey, set(anchored.sites), options.adjust
+        )
         noise = measure_noise(points, scene)
         priors = Priors(expected, anchored.positions, anchored.position_sigmas, anchored.control, anchored.weights)
         small_step = noise.small_step(scene) if state.passes else noise.harmless_step()
-        goal = Goal(priors, noise.loss_scale_px, options.adjust.max_rounds, small_step, on_round)
+        goal = Goal(priors, noise.loss_scale_px, options.adjust.max_rounds, small_step, on_round, rigs)
         outcome = solver.adjust(points, scene, goal)
         record = {"rounds": [vars(each) for each in outcome.rounds], "stopped": str(outcome.stopped), **vars(noise)}
         state = State(outcome.scene, [*state.passes, record], dropped)
-        if len(state.passes) >= options.adjust.max_passes or _settled(state.passes):
+        if len(state.passes) >= options.adjust.max_passes or _settled(state.passes[bool(rigs) :]):
             filtered = partial(_filtered, noise.loss_scale_px, options.adjust.max_error_px)
             final = points.map(filtered, points.scenes(outcome.scene)).keep()
             return Refined(state, blocks, final, measure_uncertainty(points, outcome, goal))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from sparkfsm.adjustment.priors import Priors
+from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.linear import Operator
 
@@ -30,6 +31,7 @@ class Goal:
     # step in standard deviations of the result, so smooth drift counts, which the relative cost would hide.
     small_step: float
     on_round: Callable[[], None] = lambda: None
+    rigs: Rigs | None = None  # that the scene conforms to, and must go on doing
 
 
 @dataclass(frozen=True)

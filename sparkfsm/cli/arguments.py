@@ -21,6 +21,7 @@ EXPORT_FORMATS = (
 )
 _RUN_EXAMPLES = """examples:
   sparkfsm run photos/ work/
+  sparkfsm run drive.MP4 work/
   sparkfsm run database.db work/ --geo geo.txt --gcp gcp_list.txt
   sparkfsm run photos/ work/ --camera OPENCV --set clusters.max_size=60
 """
@@ -78,7 +79,7 @@ def command_parser() -> argparse.ArgumentParser:
         _add_spark_flags(added)
         return added
 
-    source = "input", "a folder of photos, or a COLMAP database"
+    source = "input", "a folder of photos or videos, a video, or a COLMAP database"
     run = command("run", "reconstruct, or resume", _RUN_EXAMPLES + _STATUSES, source)
     for each in run, command("demo", "render photos of a small scene, then run on them"):
         _add_option_flags(each)
@@ -118,7 +119,9 @@ def parse_job(stage: str, argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog=f"jobs/{stage}.py", description=f"The stage {stage}, as one Spark application.")
     parser.set_defaults(command="job", stage=stage, input=None, version=False)
     if stage == STAGE_NAMES[0]:
-        parser.add_argument("input", nargs="?", metavar="INPUT", help="a folder of photos, or a COLMAP database")
+        parser.add_argument(
+            "input", nargs="?", metavar="INPUT", help="a folder of photos or videos, a video, or a COLMAP database"
+        )
     parser.add_argument("workspace", metavar="WORKSPACE")
     _add_spark_flags(parser)
     _add_option_flags(parser)
@@ -135,6 +138,9 @@ def _add_option_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--camera", metavar="MODEL[:p1,p2,...]", help="one camera for all images, in COLMAP's terms")
     parser.add_argument("--fix-intrinsics", action="store_true", help="hold the calibration fixed")
     parser.add_argument("--masks", metavar="PATH", help="one mask, or a folder of a.jpg.png or a.png; black is ignored")
+    parser.add_argument("--rig", action="store_true", help="each sub-folder is a camera, each file name a moment")
+    parser.add_argument("--rig-config", metavar="FILE.json", help="rigs and their known poses, in COLMAP's format")
+    parser.add_argument("--360", dest="panoramas", action="store_true", help="pictures of 2:1 are equirectangular")
     parser.add_argument("--geo", metavar="geo.txt", help="camera positions, in OpenDroneMap's format")
     parser.add_argument("--gcp", metavar="gcp_list.txt", help="control points, in OpenDroneMap's format")
     parser.add_argument("--strict", action="store_true", help="end with status 3 if the model has a doubt")

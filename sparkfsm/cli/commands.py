@@ -30,7 +30,8 @@ from sparkfsm.system.progress import ShownProgress
 from sparkfsm.workspace.workspace import MANIFEST, Workspace
 
 _FLAGS = {"camera": "ingest.camera", "fix_intrinsics": "ingest.fix_intrinsics", "masks": "ingest.masks"}
-_FLAGS |= {"geo": "geo.positions", "gcp": "geo.control_points"}
+_FLAGS |= {"geo": "geo.positions", "gcp": "geo.control_points", "panoramas": "ingest.panoramas"}
+_FLAGS |= {"rig": "ingest.rig", "rig_config": "ingest.rig_config"}
 
 
 def execute(arguments: Namespace) -> None:

@@ -18,7 +18,7 @@ ADVICE = {
     ),
     LENS_MISFIT: (
         "The lens fits the pictures badly",
-        "Try another model with --camera; panoramas and stabilised frames fit none",
+        "Give --360 for panoramas, or try another model with --camera",
     ),
     WEAK_LINK: (
         "A part hangs on few matches, so its place and scale may be wrong",

@@ -16,7 +16,8 @@ from sparkfsm.numerics.arrays import Column, Floats, Ints, ceil_div
 
 _MOST_SUSPECTS = 2000  # pairs, each of which costs a block 2 kB
 _GRID, _LEAST_VIEWS = 8, 3  # cells along each side; and views of a camera, whose errors there are averaged
-_PATTERN_PX, _HIGH_ERROR_PX = 0.4, 1.5  # sound models have under 0.2 of the first, and 0.3 to 0.8 of the second
+_PATTERN_PX, _HIGH_ERROR_PX = 0.25, 1.5  # sound models have about 0.1 of the first, and 0.3 to 0.9 of the second
+_SIFT_PX = 1536
 
 
 def point_doubts(
@@ -68,9 +69,11 @@ def _misfits(scene: Scene, shared: Ints, cells: Floats, errors_px: Floats) -> It
     counts, by_camera = cells[:, 0], np.zeros(len(scene.cameras))
     squares = np.where(counts >= 50, (cells[:, 1:] ** 2).sum(1) / counts.clip(1), 0)
     by_camera[shared] = np.sqrt(squares.sum(1) / counts.sum(1).clip(1))
+    width, height = scene.cameras.sizes[scene.camera_rows].T
     patterns_px, high = by_camera[scene.camera_rows], scene.posed & (errors_px > _HIGH_ERROR_PX)
-
-    if len(views := np.flatnonzero(scene.posed & (patterns_px > _PATTERN_PX))):
-        yield Doubt(LENS_MISFIT, views, f"the errors form a pattern of {patterns_px.max():.1f} px across the picture")
+    # SIFT runs on a smaller copy of a large photo. And a picture of 2:1 that fits badly is most likely a panorama.
+    limits_px = _PATTERN_PX * np.maximum(np.maximum(width, height) / scene.pixel_scales / _SIFT_PX, 1)
+    if len(views := np.flatnonzero(scene.posed & (patterns_px > limits_px / np.where(width == 2 * height, 2, 1)))):
+        yield Doubt(LENS_MISFIT, views, f"the errors form a pattern of {patterns_px.max():.2f} px across the picture")
     elif 2 * high.sum() > scene.posed.sum():
         yield Doubt(LENS_MISFIT, np.flatnonzero(high), f"the mean error is {np.median(errors_px[high]):.1f} px")

@@ -6,9 +6,10 @@ import numpy as np
 
 from sparkfsm.doubts.names import BENT, UNCERTAIN_FOCAL, WEAK_LINK, Doubt
 from sparkfsm.geometry.projection import FX
+from sparkfsm.geometry.rigs import NO_FRAME
 from sparkfsm.geometry.scene import NO_MODEL, Scene
-from sparkfsm.numerics.arrays import Floats
-from sparkfsm.numerics.graphs import components
+from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.graphs import adjacency, components
 from sparkfsm.numerics.linear import Sparse
 from sparkfsm.numerics.ragged import groups
 
@@ -37,8 +38,12 @@ def uncertain_focals(scene: Scene, sigmas_px: Floats, surveyed: set[int]) -> Ite
             yield Doubt(UNCERTAIN_FOCAL, loose, f"its standard deviation is {np.median(shares[loose]):.0%}")
 
 
-def weak_links(scene: Scene, matches: Sparse) -> Iterator[Doubt]:
-    """Parts that firm pairs hold together, and whose other pairs in the model add up to little."""
+def weak_links(scene: Scene, matches: Sparse, frames: Ints | None = None) -> Iterator[Doubt]:
+    """Parts that firm pairs or a rig's frames hold together, and whose other pairs in the model add up to little."""
+    if frames is not None:
+        order = np.argsort(frames)
+        same = (np.diff(frames[order]) == 0) & (frames[order[1:]] != NO_FRAME)
+        matches = matches + adjacency(len(scene), order[:-1][same], order[1:][same], np.full(same.sum(), _FIRM_MATCHES))
     pairs = matches.tocoo()
     inside = scene.posed[pairs.row] & (scene.models[pairs.row] == scene.models[pairs.col])
     first, second, counts = pairs.row[inside], pairs.col[inside], pairs.data[inside]

@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 from pyspark.sql import functions as sql
 
-from sparkfsm.exports.colmap import colmap_poses, image_names
+from sparkfsm.exports.colmap import image_names
 from sparkfsm.exports.points import stored_points
 from sparkfsm.exports.target import Target
 from sparkfsm.formats import colmap_model
+from sparkfsm.formats.colmap_rigs import colmap_poses
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.numerics.ragged import groups, joined, ranges, rank_in_group
@@ -67,7 +68,11 @@ def _encode(scene: Scene, names: list[str], cluster: int, rows: Rows) -> Iterato
     images = [
         colmap_model.image_record(image_id, pose, camera_id, names[view], pixels[own], point_ids[own])
         for (image_id, own), view, pose, camera_id in zip(
-            groups(image_ids), views, colmap_poses(part), part.cameras.ids[part.camera_rows], strict=True
+            groups(image_ids),
+            views,
+            colmap_poses(part.rotations, part.centers),
+            part.cameras.ids[part.camera_rows],
+            strict=True,
         )
     ]
     points = colmap_model.point_records(ids, xyz, rgb, errors, lengths, np.c_[image_ids, rank_in_group(image_ids)])

@@ -9,18 +9,19 @@ from typing import BinaryIO
 import numpy as np
 import pyarrow.compute as pc
 from pyspark.sql import functions as sql
-from scipy.spatial.transform import Rotation
 
 from sparkfsm.exports.points import StoredPoints, stored_points
 from sparkfsm.formats import colmap_model
+from sparkfsm.formats.colmap_rigs import colmap_poses, rig_files
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
 from sparkfsm.numerics.ragged import groups, is_among
 from sparkfsm.spark.arrow import Rows, column, unpack
 from sparkfsm.spark.files import Files, write_file
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, map_groups, message, payloads, shared, stream, union
+from sparkfsm.workspace.rigs import read_rigs, with_references_alone
 from sparkfsm.workspace.scenes import by_own_cluster, cluster_tasks, read_tree
-from sparkfsm.workspace.schemas import FEATURES, IMAGES, POINTS
+from sparkfsm.workspace.schemas import FEATURES, FRAMES, IMAGES, POINTS
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 Change = Callable[[int, Floats], tuple[str, Floats]]  # from an image's id and keypoints to another name and keypoints
@@ -30,12 +31,6 @@ _OPEN_MODELS = 100  # at a time, to stay below the limit on open files
 def image_names(workspace: Workspace, scene: Scene) -> list[str]:
     images = workspace.collect(IMAGES, "image_id", "name")
     return list(images["name"].take(pc.index_in(scene.image_ids, images["image_id"].combine_chunks())).to_pylist())
-
-
-def colmap_poses(scene: Scene) -> Floats:
-    """(N, 7) cam_from_world as qw, qx, qy, qz, tx, ty, tz."""
-    quaternions = Rotation.from_matrix(scene.rotations).as_quat(canonical=True, scalar_first=True)
-    return np.c_[quaternions, -np.einsum("nij,nj->ni", scene.rotations, scene.centers)]
 
 
 def write_models(
@@ -52,6 +47,9 @@ def write_models(
                 points = int(column(sizes, "point_count")[column(sizes, "model_id") == model].sum())
                 cameras = colmap_model.count_header(len(part.cameras)) + colmap_model.camera_records(part.cameras)
                 write_file(files, f"{folder_of(model)}/{colmap_model.CAMERAS}", cameras)
+                if workspace.output(FRAMES) and (rigs := read_rigs(workspace, part)):
+                    for name, data in rig_files(part, with_references_alone(rigs)).items():
+                        write_file(files, f"{folder_of(model)}/{name}", data)
                 for name, count in (colmap_model.IMAGES, len(part)), (colmap_model.POINTS, points):
                     streams[model, name] = stack.enter_context(files.writing(f"{folder_of(model)}/{name}"))
                     streams[model, name].write(colmap_model.count_header(count))
@@ -107,7 +105,9 @@ def _encode_images(scene: Scene, names: list[str], change: Change | None, key: i
     rows = rows.filter(pc.field("image_id").is_valid()).sort_by("image_id")
     rows = rows.filter(is_among(column(rows, "image_id"), scene.image_ids))
     views = scene.views_of(column(rows, "image_id"))
-    for view, pose, cell in zip(views, colmap_poses(scene.take(views)), rows["pixels"], strict=True):
+    for view, pose, cell in zip(
+        views, colmap_poses(scene.rotations[views], scene.centers[views]), rows["pixels"], strict=True
+    ):
         image_id, pixels = int(scene.image_ids[view]), unpack(cell, np.float32, 2)
         point_ids, own = np.full(len(pixels), -1), links[links_of.get(image_id, [])]
         point_ids[own[:, 1]] = own[:, 2]

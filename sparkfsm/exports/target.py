@@ -4,6 +4,7 @@ import shutil
 from dataclasses import dataclass
 
 from sparkfsm.formats import colmap_model
+from sparkfsm.formats.colmap_rigs import FRAMES, RIGS
 from sparkfsm.spark.files import Files
 
 _STEMS = "cameras", "images", "points3D", "rigs", "frames"
@@ -19,11 +20,12 @@ class Target:
     origin: list[float]
 
     def copy_model(self, files: Files, folder: str) -> None:
-        for name in colmap_model.CAMERAS, colmap_model.IMAGES, colmap_model.POINTS:
+        self.drop_other_models(self.path, ".bin")
+        rigs = (RIGS, FRAMES) if files.entry(f"{folder}/{RIGS}") else ()
+        for name in colmap_model.CAMERAS, colmap_model.IMAGES, colmap_model.POINTS, *rigs:
             source = files.local_copy(f"{folder}/{name}")
             with source as path, path.open("rb") as stored, self.files.writing(f"{self.path}/{name}") as stream:
                 shutil.copyfileobj(stored, stream)
-        self.drop_other_models(self.path, ".bin")
 
     def drop_other_models(self, folder: str, written: str = "") -> None:
         """Deletes every file of a COLMAP model but the three with the suffix `written`.

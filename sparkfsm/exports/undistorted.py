@@ -15,12 +15,14 @@ from sparkfsm.exports.clouds import write_ply
 from sparkfsm.exports.colmap import image_names, write_models
 from sparkfsm.exports.target import Target
 from sparkfsm.geometry.scene import Cameras, Scene
-from sparkfsm.numerics.arrays import Floats
+from sparkfsm.numerics.arrays import Flags, Floats
 from sparkfsm.photos.decoding import decode
 from sparkfsm.photos.undistortion import pinhole_pixels, pinholes, source_pixels, undistorted_jpeg
-from sparkfsm.spark.files import Files, is_remote, write_file
+from sparkfsm.spark.arrow import column
+from sparkfsm.spark.files import Folder, is_remote, write_file
 from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items, message, shared, stream
 from sparkfsm.workspace.scenes import final_model
+from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import Workspace
 
 _PHOTOS_PER_TASK = 8, 16  # least and most
@@ -57,8 +59,8 @@ def flat_names(names: list[str]) -> list[str]:
 def write_colmap(workspace: Workspace, target: Target) -> None:
     done = _write_photos(workspace, target)
     scene = replace(done.scene, cameras=done.pinholes)
-    write_models(workspace, scene, target.files, lambda _: f"{target.path}/sparse/0", done.change)
     target.drop_other_models(f"{target.path}/sparse/0", ".bin")
+    write_models(workspace, scene, target.files, lambda _: f"{target.path}/sparse/0", done.change)
     # Splat trainers open sparse/0; OpenMVS and COLMAP's dense tools open sparse.
     replace(target, path=f"{target.path}/sparse").copy_model(target.files, f"{target.path}/sparse/0")
 
@@ -89,8 +91,10 @@ def _write_photos(workspace: Workspace, target: Target) -> Undistorted:
     scene, engine = final_model(workspace, target.model), workspace.engine
     names = image_names(workspace, scene)
     plan = Undistorted(scene, pinholes(scene.cameras), names, flat_names(names))
+    images = workspace.collect(IMAGES, "image_id", "source")
+    was_cut = np.isin(scene.image_ids, column(images.filter(images["source"].is_valid()), "image_id"))
     tasks = chunks(np.argsort(scene.camera_rows, kind="stable").tolist(), *_PHOTOS_PER_TASK)
-    undistort = shared(engine.spark, partial(_undistort, plan, engine.files(workspace.input), workspace.input, target))
+    undistort = shared(engine.spark, partial(_undistort, plan, workspace.picture_folders(), was_cut, target))
     work = workspace.counted(undistort, len(scene), "photos")
     for view, data in stream(map_items(engine.spark, tasks, work, MESSAGES)):
         if data is not None:
@@ -98,13 +102,16 @@ def _write_photos(workspace: Workspace, target: Target) -> Undistorted:
     return plan
 
 
-def _undistort(plan: Undistorted, photos: Files, folder: str, target: Target, views: list[int]) -> Iterator[Record]:
+def _undistort(
+    plan: Undistorted, photos: tuple[Folder, Folder], was_cut: Flags, target: Target, views: list[int]
+) -> Iterator[Record]:
     """An executor writes to a remote place itself. A local one is the driver's disk, so the photo goes there."""
     mapped = None
     for view in views:
         if (row := plan.scene.camera_rows[view]) != mapped:
             mapped, sources = row, source_pixels(plan.scene.cameras, plan.pinholes, row)
-        data = undistorted_jpeg(decode(photos.read(f"{folder}/{plan.names[view]}")).rgb, sources)
+        files, folder = photos[int(was_cut[view])]
+        data = undistorted_jpeg(decode(files.read(f"{folder}/{plan.names[view]}")).rgb, sources)
         if is_remote(target.path):
             write_file(target.files, f"{target.path}/images/{plan.flat_names[view]}", data)
         yield message(view, None if is_remote(target.path) else data)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from sparkfsm.errors import InputError
+from sparkfsm.formats.rig_config import IDENTITY
 from sparkfsm.geometry.cameras import CAMERA_MODELS, FROM_DATABASE, FROM_MATCHES, Camera
 from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.numerics.ragged import is_among, starts_of
@@ -74,6 +75,24 @@ class Database:
     def images(self) -> list[tuple[int, str, int]]:
         """Id, name and camera id."""
         return self._query("SELECT image_id, CAST(name AS TEXT), camera_id FROM images ORDER BY image_id").fetchall()
+
+    def rigs(self) -> tuple[dict[int, tuple[int, list[float] | None]], dict[int, int]]:
+        """Of rigs with several cameras: the rig and cam_from_rig by camera id, and the frame by image id."""
+        if not all(map(self._has_rows, ("rigs", "rig_sensors", "frame_data"))):
+            return {}, {}
+        mounts: dict[int, tuple[int, list[float] | None]] = {}
+        query = "SELECT rig_id, ref_sensor_id, ref_sensor_type, sensor_id, sensor_from_rig FROM rigs JOIN rig_sensors"
+        for rig_id, reference, kind, camera_id, blob in self._query(
+            f"{query} USING (rig_id) WHERE sensor_type = {_CAMERA_SENSOR}"
+        ):
+            pose = None if blob is None else self._array(blob, "<f8", 1, 7, f"the pose of camera {camera_id}")[0]
+            if pose is not None and not (np.isfinite(pose).all() and abs(np.linalg.norm(pose[:4]) - 1) < 0.01):
+                raise self._damaged(f"the pose of camera {camera_id} in its rig is no rigid motion")
+            mounts[camera_id] = rig_id, None if pose is None else pose.tolist()
+            mounts |= {reference: (rig_id, list(IDENTITY))} if kind == _CAMERA_SENSOR else {}
+        return mounts, dict(
+            self._query(f"SELECT data_id, frame_id FROM frame_data WHERE sensor_type = {_CAMERA_SENSOR}")
+        )
 
     def places(self) -> dict[int, tuple[float, float, float]]:
         """Longitude, latitude and height by image id. Cartesian priors name no system, and are not used."""

@@ -9,6 +9,7 @@ from sparkfsm.geo.control_fit import fit_control, median_offset
 from sparkfsm.geo.frames import LocalFrame
 from sparkfsm.geo.gps import fit_gps
 from sparkfsm.geo.upright import estimate_up, upright
+from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Points
@@ -27,6 +28,7 @@ class Survey:
     control: Control | None = None
     sigmas: Floats | None = None  # (N, 2) horizontal and vertical, as the fixes state them; NaN where they do not
     times_s: Floats | None = None  # (N,) if all views have one
+    rigs: Rigs | None = None
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
     stated = np.full((len(scene), 2), np.nan) if survey.sigmas is None else survey.sigmas
     targets, sigmas = np.full((len(scene), 3), np.nan), np.ones((len(scene), 3))
     surveyed, weights = np.zeros((2, len(located.rows) if located else 0, 3))
-    moves, sites = {}, {}
+    moves, sites, metric = {}, {}, survey.rigs.scales_to_metres(scene) if survey.rigs else {}
     for model, views in groups(scene.models):
         if model == NO_MODEL:
             continue
@@ -64,7 +66,7 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
         centers, held = scene.centers[views], (scene.rotations[views], scene.centers[views], survey.orientations[views])
         rows, found, places = _control_of(model, survey, located)
         references = np.r_[places, survey.places[views]]
-        moves[model] = upright(*held)
+        moves[model] = upright(*held, metric.get(model))
         if len(references := references[np.isfinite(references[:, 0])]) < 2:
             continue
         frame, up = LocalFrame.amid(references), estimate_up(*held)

@@ -22,11 +22,11 @@ def estimate_up(rotations: Rotations, centers: Positions, orientations: Ints) ->
     return np.asarray(up if up @ (downs + forwards).sum(0) < 0 else -up)
 
 
-def upright(rotations: Rotations, centers: Positions, orientations: Ints) -> Similarity:
+def upright(rotations: Rotations, centers: Positions, orientations: Ints, scale: float | None = None) -> Similarity:
     """z up, the cameras around the origin, and the first photo's right-hand side along x."""
     up = estimate_up(rotations, centers, orientations)
     axis = rotations[0, 0] if abs(rotations[0, 0] @ up) < 0.9 else rotations[0, 1]
     north = np.cross(up, axis) / np.linalg.norm(np.cross(up, axis))
     rotation = np.array([np.cross(north, up), north, up])
-    scale = _RADIUS / max(float(np.sqrt(centers.var(0).sum())), 1e-300)
+    scale = scale or _RADIUS / max(float(np.sqrt(centers.var(0).sum())), 1e-300)
     return Similarity(scale, rotation, -scale * rotation @ centers.mean(0))

@@ -8,6 +8,7 @@ from typing import Any
 from sparkfsm.errors import InputError
 
 FROM_USER, FROM_DATABASE, FROM_MATCHES = "given", "database", "matches"  # where a focal length is from, besides EXIF
+FROM_PANORAMA = "panorama"
 GUESS, FISHEYE_GUESS = 1.0, 0.45  # of a focal length, over the longer side
 
 

@@ -4,11 +4,13 @@ from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 from pyarrow import parquet
 
 from sparkfsm.formats.colmap_database import Database, open_database
 from sparkfsm.geometry.cameras import FROM_DATABASE, Camera
+from sparkfsm.inputs.cameras import Mounts, find_sensors
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.grouping import make_camera
 from sparkfsm.spark.arrow import Rows, from_columns, from_records, spark_schema
@@ -17,8 +19,10 @@ from sparkfsm.system.progress import Progress
 from sparkfsm.workspace.schemas import FEATURES, MATCHES, Table
 from sparkfsm.workspace.workspace import Workspace
 
+Ingested = tuple[list[Record], dict[int, Camera], Mounts]
 
-def ingest_database(workspace: Workspace) -> tuple[list[Record], dict[int, Camera]]:
+
+def ingest_database(workspace: Workspace) -> Ingested:
     files = workspace.engine.files(workspace.input)
     with files.local_copy(workspace.input) as path, open_database(path, workspace.input) as database:
         database.check()
@@ -27,7 +31,7 @@ def ingest_database(workspace: Workspace) -> tuple[list[Record], dict[int, Camer
             _writing_streamed(workspace, FEATURES, _features(database, counts)),
             _writing_streamed(workspace, MATCHES, _matches(database, counts, workspace.progress)),
         ):
-            return _images(database, counts, workspace.options.ingest)
+            return _images(workspace, database, counts)
 
 
 def made_by_ingest(workspace: Workspace, table: Table) -> bool:
@@ -56,28 +60,38 @@ def _matches(database: Database, counts: dict[int, int], progress: Progress) -> 
     first = ids[-1]
 
 
-def _images(
-    database: Database, counts: dict[int, int], options: IngestOptions
-) -> tuple[list[Record], dict[int, Camera]]:
-    stored, places = database.cameras(), database.places()
-    images, cameras = [], {}
-    first_of_size: dict[tuple[int, int], int] = {}
-    for image_id, name, camera_id in database.images():
-        camera = stored[camera_id]
-        if options.camera_per_image:
+def _images(workspace: Workspace, database: Database, counts: dict[int, int]) -> Ingested:
+    options, stored, places = workspace.options.ingest, database.cameras(), database.places()
+    images: list[Record] = [
+        {"image_id": i, "name": name, "camera_id": camera_id} for i, name, camera_id in database.images()
+    ]
+    sensors, (stored_mounts, frames) = find_sensors(workspace, images), database.rigs()
+    cameras, mounts, first_of_kind = {}, {}, dict[tuple[object, ...], int]()
+    mount: Any
+    for row in images:
+        image_id, camera_id, sensor = row["image_id"], row["camera_id"], sensors.get(row["name"])
+        camera, mount = stored[camera_id], None
+        if sensors:  # they replace the database's own rigs, and its cameras may not follow them
+            camera_id = first_of_kind.setdefault((sensor or camera_id, camera.width, camera.height), image_id)
+            mount = sensor and (sensor.rig, sensor.cam_from_rig)
+        elif camera_id in stored_mounts and not options.camera_per_image:
+            mount, row["frame"] = (
+                stored_mounts[camera_id],
+                f"{frames[image_id]:010}" if image_id in frames else row["name"],
+            )
+        elif options.camera_per_image:
             camera_id = image_id
         elif options.camera:
-            camera_id = first_of_size.setdefault((camera.width, camera.height), camera_id)
+            camera_id = first_of_kind.setdefault((camera.width, camera.height), camera_id)
         if camera_id not in cameras:
-            cameras[camera_id] = _camera(camera, options)
-        row = {"image_id": image_id, "name": name, "camera_id": camera_id, "orientation": 1}
-        row |= {"width": camera.width, "height": camera.height}
+            cameras[camera_id] = _camera(camera, replace(options, camera=sensor and sensor.camera or options.camera))
+            mounts[camera_id] = {"rig_id": mount[0], "cam_from_rig": mount[1]} if mount else {}
+        row |= {"camera_id": camera_id, "orientation": 1, "width": camera.width, "height": camera.height}
         row["reason"] = None if image_id in counts else "the database has no keypoints for it"
         if image_id in places:
             row |= dict(zip(("longitude_deg", "latitude_deg", "altitude_m"), places[image_id], strict=True))
             row["gps_source"] = "database"
-        images.append(row)
-    return images, cameras
+    return images, cameras, mounts
 
 
 def _camera(camera: Camera, options: IngestOptions) -> Camera:

@@ -4,47 +4,78 @@ import hashlib
 from collections.abc import Iterator
 from functools import partial
 from itertools import count
-from typing import Any
 
 from sparkfsm.errors import InputError
-from sparkfsm.geometry.cameras import Camera
+from sparkfsm.inputs.cutting import Cutter
 from sparkfsm.inputs.source import ONE_MASK, Source, readable
-from sparkfsm.options.declarations import IngestOptions
-from sparkfsm.photos.decoding import MAX_FILE_BYTES, BadPhotoError, open_photo, same_shape
+from sparkfsm.inputs.videos import add_positions, cut_videos
+from sparkfsm.options.limits import check_images
+from sparkfsm.photos.decoding import MAX_FILE_BYTES, BadPhotoError, decode, open_photo, same_shape
 from sparkfsm.photos.exif import NO_HEMISPHERE, read_header, stored_size
-from sparkfsm.photos.grouping import camera_key, make_camera
-from sparkfsm.spark.files import Entry, Files, is_remote
+from sparkfsm.photos.listing import VIDEO_SUFFIXES, suffix
+from sparkfsm.photos.panoramas import MAX_WIDTH_PX, is_two_to_one
+from sparkfsm.photos.xmp import Xmp
+from sparkfsm.spark.files import Entry, is_remote
 from sparkfsm.spark.spread import Record, chunks, map_items
 from sparkfsm.system.isolation import Crash, isolated
+from sparkfsm.workspace.reuse import row_digest
 from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import FORMAT, Workspace
 
 _PHOTOS_PER_TASK = 25, 500  # least and most
 
 
-def ingest_photos(workspace: Workspace, source: Source) -> tuple[list[Record], dict[int, Camera]]:
-    """A name keeps its id from run to run, so that features and matches can be reused."""
-    before = {row["name"]: row for row in workspace.collect_latest(IMAGES).to_pylist()}
-    has_all_columns = (workspace.record("ingest") or {}).get("format") == FORMAT
-    rows = {p.name: before[p.name] for p in source.photos if has_all_columns and _unchanged(before.get(p.name), p)}
-    if new := [photo for photo in source.photos if photo.name not in rows]:
-        inspect = partial(_inspect_all, workspace.engine.files(workspace.input), workspace.input)
-        tasks = chunks(new, *_PHOTOS_PER_TASK)
-        found = map_items(workspace.engine.spark, tasks, workspace.counted(inspect, len(new), "photos"), IMAGES.schema)
-        rows |= {row["name"]: row for row in found.toArrow().to_pylist()}
-
-    images = [rows[name] for name in sorted(rows)]
-    new_ids = count(1 + max((row["image_id"] for row in before.values()), default=0))
-    for image in images:
-        mask = source.masks.get(image["name"])
-        image["image_id"] = before[image["name"]]["image_id"] if image["name"] in before else next(new_ids)
+def ingest_folder(workspace: Workspace, source: Source) -> tuple[list[Record], list[str]]:
+    """The images, and warnings. A name keeps its id from run to run, so that features and matches can be reused."""
+    options, before = workspace.options.ingest, workspace.collect_latest(IMAGES).to_pylist()
+    entries = {readable(entry.name): entry for entry in source.photos + source.videos}
+    of_photos = row_digest(FORMAT, options.panoramas)
+    of_videos = row_digest(of_photos, options.video_motion, options.video_fps, options.rig or bool(options.rig_config))
+    recipes = {name: of_videos if suffix(name) in VIDEO_SUFFIXES else of_photos for name in entries}
+    cutter = Cutter(workspace.engine.files(source.folder), source.folder, *workspace.picture_folders()[1], options)
+    stale = {_file(row) for row in before if not _unchanged(row, entries.get(_file(row)), recipes.get(_file(row)))}
+    cut = {row["source"] for row in before} - {None}
+    stale |= {name for name in cut if not workspace.files.entry(f"{cutter.store}/{name}")}
+    for name in stale & cut:
+        workspace.files.delete(f"{cutter.store}/{name}")
+    images = [row for row in before if _file(row) not in stale]
+    kept = {_file(row) for row in images}
+    if new := [photo for photo in source.photos if photo.name not in kept]:
+        inspect = workspace.counted(partial(_inspect_all, cutter), len(new), "photos")
+        tasks = chunks(new, *((2, 10) if options.panoramas else _PHOTOS_PER_TASK))
+        images += map_items(workspace.engine.spark, tasks, inspect, IMAGES.schema).toArrow().to_pylist()
+    images += cut_videos(workspace, cutter, [video for video in source.videos if video.name not in kept])
+    ids = {row["name"]: row["image_id"] for row in before}
+    new_ids = count(1 + max(ids.values(), default=0))
+    for image in sorted(images, key=lambda row: row["name"]):
+        entry, mask = entries[_file(image)], source.masks.get(_file(image))
+        image.update(file_bytes=entry.size, modified_ns=entry.modified_ns, recipe=recipes[_file(image)])
+        image["image_id"] = ids.get(image["name"]) or next(new_ids)
         image["mask"], image["mask_stamp"] = (mask.name, f"{mask.size}:{mask.modified_ns}") if mask else (None, None)
     images.sort(key=lambda image: image["image_id"])
-    _mark_twins(images, {name for name, row in before.items() if row["reason"] is None})
-    return images, _assign_cameras(images, workspace.options.ingest)
+    check_images(len(images), workspace.input)
+    _mark_twins(
+        [image for image in images if not image["source"]], {row["name"] for row in before if not row["reason"]}
+    )
+    return images, _check_cuts(workspace, images) + add_positions(workspace, source, images) + _fit_one_mask(
+        workspace, images
+    )
 
 
-def fit_one_mask(workspace: Workspace, images: list[Record]) -> list[str]:
+def _file(row: Record) -> str:
+    return str(row["source"] or row["name"])
+
+
+def _check_cuts(workspace: Workspace, images: list[Record]) -> list[str]:
+    faults = [f"{readable(row['name'])}: {row['reason']}." for row in images if row["source"] and row["reason"]]
+    if faults and len(faults) == len(images):
+        raise InputError(faults[0])
+    if workspace.options.ingest.panoramas and not any(row["face"] for row in images):
+        raise InputError(f"--360 needs pictures that are twice as wide as high, and {workspace.input} has none.")
+    return [f"Not used, or only in part: {fault}" for fault in faults[:20]]
+
+
+def _fit_one_mask(workspace: Workspace, images: list[Record]) -> list[str]:
     """Where --masks is one file, takes it from the photos of another shape. Returns a warning of those."""
     path, masked = workspace.options.ingest.masks, [i for i in images if i["mask"] == ONE_MASK and not i["reason"]]
     if not masked:
@@ -53,7 +84,11 @@ def fit_one_mask(workspace: Workspace, images: list[Record]) -> list[str]:
         size = stored_size(open_photo(workspace.engine.files(path).read(path)))
     except BadPhotoError as error:
         raise InputError(f"--masks is {path}, which is neither a folder nor an image: {error}.") from None
-    others = [image for image in masked if not same_shape(size, (image["width"], image["height"]))]
+    others = [
+        image
+        for image in masked
+        if not same_shape(size, (2, 1) if image["face"] else (image["width"], image["height"]))
+    ]
     if len(others) == len(masked):
         first = f"{others[0]['name']} is {others[0]['width']} x {others[0]['height']}"
         raise InputError(f"The mask {path} is {size[0]} x {size[1]}, and no photo has that shape: {first}.")
@@ -65,42 +100,48 @@ def fit_one_mask(workspace: Workspace, images: list[Record]) -> list[str]:
     ]
 
 
-def _unchanged(row: Record | None, photo: Entry) -> bool:
-    """A reason may have been a passing one, and `geo.txt` overwrites what EXIF said, so such rows are read again."""
-    if row is None or row["reason"] is not None or row["gps_source"] not in ("exif", NO_HEMISPHERE, "none"):
+def _unchanged(row: Record, file: Entry | None, recipe: int | None) -> bool:
+    """A reason may have been a passing one, and other files overwrite what EXIF said, so such rows are read again."""
+    if file is None or row["reason"] is not None or row["gps_source"] not in ("exif", NO_HEMISPHERE, "none"):
         return False
-    return bool((row["file_bytes"], row["modified_ns"]) == (photo.size, photo.modified_ns))
+    return bool((row["file_bytes"], row["modified_ns"], row["recipe"]) == (file.size, file.modified_ns, recipe))
 
 
-def _inspect_all(files: Files, folder: str, photos: list[Entry]) -> Iterator[Record]:
+def _inspect_all(cutter: Cutter, photos: list[Entry]) -> Iterator[Record]:
     for photo in photos:
         name = readable(photo.name)
-        row = {"name": name, "file_bytes": photo.size, "modified_ns": photo.modified_ns}
         if name != photo.name:
-            yield row | {"reason": "its name is not UTF-8; rename it"}
+            yield {"name": name, "reason": "its name is not UTF-8; rename it"}
         elif photo.size > MAX_FILE_BYTES:
-            yield row | {"reason": f"the file is over the limit of {MAX_FILE_BYTES // 10**9} GB"}
+            yield {"name": name, "reason": f"the file is over the limit of {MAX_FILE_BYTES // 10**9} GB"}
         else:
-            yield row | _inspect(files, f"{folder}/{name}")
+            yield from ({"name": name} | row for row in _inspect(cutter, name))
 
 
-def _inspect(files: Files, path: str) -> Record:
+def _inspect(cutter: Cutter, name: str) -> list[Record]:
     try:
-        data = files.read(path)
-        header = isolated(_header, data)
+        data = cutter.files.read(f"{cutter.folder}/{name}")
     except OSError as error:
-        if is_remote(path) and not isinstance(error, FileNotFoundError | PermissionError):
+        if is_remote(cutter.folder) and not isinstance(error, FileNotFoundError | PermissionError):
             raise  # a store that fails is not this photo's fault, and Spark tries again
-        return {"reason": f"the file cannot be read ({error.strerror or error})"}
+        return [{"reason": f"the file cannot be read ({error.strerror or error})"}]
+    try:
+        rows = isolated(_rows_of, cutter, name, data)
     except BadPhotoError as error:
-        return {"reason": str(error)}
-    if isinstance(header, Crash):
-        return {"reason": f"its header crashed the decoder ({header.cause})"}
-    return header | {"digest": hashlib.sha256(data).hexdigest()}
+        return [{"reason": str(error)}]
+    return [{"reason": f"its header crashed the decoder ({rows.cause})"}] if isinstance(rows, Crash) else rows
 
 
-def _header(data: bytes) -> dict[str, Any]:
-    return vars(read_header(open_photo(data)))
+def _rows_of(cutter: Cutter, name: str, data: bytes) -> list[Record]:
+    """One; or for a panorama, one for each face."""
+    photo = open_photo(data)
+    header, xmp = vars(read_header(photo)), Xmp(photo)
+    if xmp.is_equirectangular() and not (xmp.is_whole_sphere() and is_two_to_one(*photo.size)):
+        raise BadPhotoError("it is only a part of a 360° panorama")
+    if not ((xmp.is_equirectangular() or cutter.options.panoramas) and is_two_to_one(*photo.size)):
+        return [header | {"digest": hashlib.sha256(data).hexdigest()}]
+    faces = cutter.faces(name, decode(data, MAX_WIDTH_PX).rgb)
+    return [header | face | {"source": name, "gps_source": header["gps_source"], "focal_px": None} for face in faces]
 
 
 def _mark_twins(images: list[Record], in_use: set[str]) -> None:
@@ -109,17 +150,3 @@ def _mark_twins(images: list[Record], in_use: set[str]) -> None:
     for image in sorted(images, key=lambda row: (row["name"] not in in_use, len(row["name"].rpartition("/")[2]))):
         if image["reason"] is None and (twin := first_with.setdefault(image["digest"], image["name"])) != image["name"]:
             image["reason"] = f"it is a copy of {twin}"
-
-
-def _assign_cameras(images: list[Record], options: IngestOptions) -> dict[int, Camera]:
-    ids: dict[tuple[object, ...], int] = {}
-    cameras = {}
-    for image in images:
-        if image["reason"] is None:
-            size = image["width"], image["height"]
-            camera_id = ids.setdefault(camera_key(image["name"], image["device"], *size, options), len(ids) + 1)
-            if camera_id not in cameras:
-                lens = image["focal_px"], image["focal_source"], image["device"]
-                cameras[camera_id] = make_camera(*size, *lens, options.camera)
-            image["camera_id"] = camera_id
-    return cameras

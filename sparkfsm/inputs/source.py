@@ -2,7 +2,7 @@
 
 import os
 import unicodedata
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from sparkfsm.errors import InputError
 from sparkfsm.formats.colmap_database import journal_of, open_database
 from sparkfsm.options.limits import check_images
 from sparkfsm.photos import listing
-from sparkfsm.photos.listing import PHOTO_SUFFIXES, is_hidden, mask_names, suffix
+from sparkfsm.photos.listing import PHOTO_SUFFIXES, VIDEO_SUFFIXES, is_hidden, mask_names, suffix
 from sparkfsm.spark.files import Entry, is_remote, walk
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.workspace import MANIFEST, Workspace
@@ -22,39 +22,58 @@ _COLMAP_DENSE = {"images", "sparse", "stereo"}  # holds undistorted copies of th
 
 @dataclass(frozen=True)
 class Source:
-    is_database: bool
-    photos: list[Entry]
-    masks: dict[str, Entry]  # by photo name
     digest: str  # changes when any of the files does
-    warnings: list[str]  # of what is not used
+    folder: str = ""  # that the names start from; empty for a database
+    photos: list[Entry] = field(default_factory=list)
+    videos: list[Entry] = field(default_factory=list)
+    masks: dict[str, Entry] = field(default_factory=dict)  # by the name of a photo or a video
+    subtitles: dict[str, Entry] = field(default_factory=dict)  # by the name of a video
+    warnings: list[str] = field(default_factory=list)  # of what is not used
+
+    @property
+    def is_database(self) -> bool:
+        return not self.folder
 
 
 @lru_cache(1)
 def find_source(workspace: Workspace) -> Source:
-    path = workspace.input
+    path = folder = workspace.input
     entry = workspace.engine.files(path).entry(path)
     if entry is None:
         raise InputError(f"The input {path} does not exist.")
-    if not entry.is_folder:
-        if workspace.options.ingest.masks:
-            raise InputError("--masks needs a folder of photos: a database has its keypoints already.")
+    if entry.is_folder:
+        files, warnings = _list(workspace, path)
+    elif suffix(path) in VIDEO_SUFFIXES:
+        folder, warnings = path.rpartition("/")[0] or "/", []
+        files = [entry, *(each for each in workspace.engine.files(path).entries(folder) if suffix(each.name) == ".srt")]
+    elif workspace.options.ingest.masks:
+        raise InputError("--masks needs a folder of photos: a database has its keypoints already.")
+    else:
         return _database(path, entry)
-    files, warnings = _list(workspace, path)
-    names = [file.name for file in files]
-    photos = [file for file in files if suffix(file.name) in PHOTO_SUFFIXES]
-    if not photos:
-        raise InputError(f"No photos in {path}{listing.why_no_photos(names)} {' '.join(warnings)}".strip())
+    by_name = {file.name: file for file in files if f"{folder}/{file.name}" != workspace.options.ingest.masks}
+    photos = [file for name, file in by_name.items() if suffix(name) in PHOTO_SUFFIXES]
+    masks_here = {photo.name for photo in photos} & {
+        n for v in by_name if suffix(v) in VIDEO_SUFFIXES for n in mask_names(v)
+    }
+    others = listing.without_photo(
+        [n for n in by_name if n not in masks_here or workspace.options.ingest.masks != path]
+    )
+    videos = [by_name[name] for name in others if suffix(name) in VIDEO_SUFFIXES]
+    if not photos and not videos:
+        raise InputError(f"No photos in {path}{listing.why_no_photos(list(by_name))} {' '.join(warnings)}".strip())
     check_images(len(photos), path)
-    if cure := listing.how_to_convert(listing.without_photo(names)):
+    if cure := listing.how_to_convert(others):
         warnings.append(f"Not used: {cure}")
-    masks = _masks(workspace, photos) if workspace.options.ingest.masks else {}
-    photos = [photo for photo in photos if f"{path}/{photo.name}" != workspace.options.ingest.masks]
+    masks = _masks(workspace, photos + videos) if workspace.options.ingest.masks else {}
     if workspace.options.ingest.masks == path:
         taken = set(masks.values())
         photos = [photo for photo in photos if photo not in taken]
-    if masks and (bare := [photo.name for photo in photos if photo.name not in masks]):
+    if masks and (bare := [file.name for file in photos + videos if file.name not in masks]):
         warnings.append(f"{len(bare)} photo(s) have no mask and are used whole, such as {readable(bare[0])}.")
-    return Source(False, photos, masks, digest_of(photos, masks, warnings), warnings)
+    beside = listing.subtitles_of([video.name for video in videos], list(by_name))
+    subtitles = {video: by_name[name] for video, name in beside.items()}
+    digest = digest_of(photos + videos + list(subtitles.values()), masks, warnings)
+    return Source(digest, folder, photos, videos, masks, subtitles, warnings)
 
 
 def readable(name: str) -> str:
@@ -76,13 +95,13 @@ def _database(path: str, entry: Entry) -> Source:
     if cure := listing.how_to_convert([path]):
         raise InputError(f"No photos in {path}, only {cure}")
     if is_remote(path):
-        return Source(True, [], {}, digest_of(entry), [])
+        return Source(digest_of(entry))
     if not os.path.isfile(path):
         raise InputError(f"{path} is neither a folder nor a file.")
     with open_database(Path(path), path) as database:
         database.check()
     journal = journal_of(Path(path))
-    return Source(True, [], {}, digest_of(entry, journal and journal.stat().st_mtime_ns), [])
+    return Source(digest_of(entry, journal and journal.stat().st_mtime_ns))
 
 
 def _list(workspace: Workspace, folder: str) -> tuple[list[Entry], list[str]]:

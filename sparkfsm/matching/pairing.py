@@ -18,6 +18,13 @@ def following_pairs(order: Ints, count: int) -> Ints:
     return np.concatenate([np.empty((0, 2), int), *(np.c_[order[:-gap], order[gap:]] for gap in range(1, count + 1))])
 
 
+def frame_pairs(frames: Ints) -> Ints:
+    """Each image of a rig with the others of its frame, and with those of the next. Lone images have -1."""
+    order = np.argsort(frames, kind="stable")[np.count_nonzero(frames < 0) :]
+    pairs = following_pairs(order, 2 * int(np.bincount(frames[order]).max(initial=0)))
+    return pairs[np.diff(frames[pairs])[:, 0] <= 1]
+
+
 def nearby_pairs(positions: Positions, count: int) -> Ints:
     """`positions` (n, 3) has NaN where unknown."""
     known = np.flatnonzero(np.isfinite(positions[:, 0]))

@@ -9,6 +9,7 @@ import numpy as np
 from sparkfsm.numerics.arrays import Bytes, Floats
 from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos.decoding import BadPhotoError, Pixels, decode, same_shape
+from sparkfsm.photos.panoramas import cut_face
 
 DESCRIPTOR_SIZE = 128
 _PIXELS_PER_KEYPOINT, _ENOUGH = 190, 0.9  # a textured photo is about this dense; search again below this share of it
@@ -23,10 +24,11 @@ class Features:
     descriptors: Bytes  # (K, 128) uint8, of length 512
 
 
-def extract_features(photo: bytes, mask: bytes | None, options: FeatureOptions) -> Features:
+def extract_features(photo: bytes, mask: bytes | None, options: FeatureOptions, face: str | None = None) -> Features:
+    """The mask of a panorama's `face` is that of the whole panorama."""
     image = decode(photo, options.max_size_px)
     grey = np.asarray(cv2.cvtColor(image.rgb, cv2.COLOR_RGB2GRAY), np.uint8)
-    allowed = None if mask is None else _allowed(mask, image)
+    allowed = None if mask is None else _allowed(mask, image, face)
     xy, descriptors = _detect(grey, allowed, options.contrast, options.max_count)
     area = grey.size if allowed is None else int(np.count_nonzero(allowed))
     wanted = min(options.max_count, area // _PIXELS_PER_KEYPOINT)
@@ -53,13 +55,14 @@ def _detect(grey: Bytes, allowed: Bytes | None, contrast: float, count: int) -> 
     return np.asarray(cv2.KeyPoint.convert(keypoints))[order] + 0.5, np.asarray(descriptors[order], np.float32)
 
 
-def _allowed(mask: bytes, image: Pixels) -> Bytes:
+def _allowed(mask: bytes, image: Pixels, face: str | None) -> Bytes:
     try:
         decoded = decode(mask)
     except BadPhotoError as error:
         raise BadPhotoError(f"its mask cannot be read: {error}") from None
-    (width, height), (photo_width, photo_height) = decoded.full_size, image.full_size
-    if not same_shape(decoded.full_size, image.full_size):
+    (width, height), (photo_width, photo_height) = decoded.full_size, (2, 1) if face else image.full_size
+    if not same_shape(decoded.full_size, (photo_width, photo_height)):
         raise BadPhotoError(f"its mask is {width} x {height}, but the photo is {photo_width} x {photo_height}")
     keep = np.asarray(decoded.rgb.any(2), np.uint8)
+    keep = cut_face(keep, face) if face else keep
     return np.asarray(cv2.resize(keep, image.rgb.shape[1::-1], interpolation=cv2.INTER_NEAREST_EXACT), np.uint8)

@@ -18,6 +18,15 @@ class IngestOptions:
     fix_intrinsics: bool = option(False, "Hold the calibration fixed. Same as `--fix-intrinsics`.")
     camera_per_image: bool = option(False, "Give each photo its own camera, as for photos of many origins.")
     masks: str = option("", "One mask, or a folder of `a.jpg.png` or `a.png`; black is ignored. Same as `--masks`.")
+    video_motion: float = option(
+        0.08, "A video gives a frame each time its view moves by this share of a side.", 0.005, 0.5
+    )
+    video_fps: float = option(
+        0.0, "Take this many frames a second instead; a rig's videos give 2 by default.", 0.0, 1000
+    )
+    rig: bool = option(False, "Each sub-folder is a camera, and each file name a moment. Same as `--rig`.")
+    rig_config: str = option("", "Rigs in COLMAP's JSON format; its poses are held. Same as `--rig-config`.")
+    panoramas: bool = option(False, "Take pictures of 2:1 for 360° ones, whatever their metadata. Same as `--360`.")
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def make_camera(width: int, height: int, focal_px: float | None, source: str, de
 
 def check_cameras(cameras: list[Camera], options: IngestOptions) -> None:
     sizes = sorted({f"{camera.width} x {camera.height}" for camera in cameras if camera.focal_source == FROM_USER})
-    if len(sizes) > 1:
+    if len(sizes) > 1 and not options.rig_config:
         raise InputError(
             f"--camera gives one calibration, but the images have {len(sizes)} sizes ({', '.join(sizes[:3])}). "
             "Give the model's name alone, or use images of one size."

@@ -1,4 +1,4 @@
-"""Which files are photos."""
+"""Which files are photos, and which are videos."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -10,9 +10,10 @@ PHOTO_SUFFIXES = frozenset(
 _RAW_SUFFIXES = frozenset(
     ".arw .cr2 .cr3 .crw .dng .nef .nrw .orf .pef .raf .raw .rw2 .rwl .srw .sr2 .x3f .3fr .fff .iiq .gpr".split()
 )
-_OTHER_IMAGE_SUFFIXES = frozenset(".jxl .exr .hdr .psd .gif .tga .insp".split())
+_OTHER_IMAGE_SUFFIXES = frozenset(".jxl .exr .hdr .psd .gif .tga".split())
 _ARCHIVE_SUFFIXES = frozenset(".zip .tar .gz .tgz .7z .rar".split())
-_VIDEO_SUFFIXES = frozenset(".mp4 .mov .avi .mkv .m4v .mts .m2ts .webm .mpg .mpeg .wmv .3gp .insv".split())
+_UNSTITCHED_SUFFIXES = frozenset(".insv .insp .360".split())
+VIDEO_SUFFIXES = frozenset(".mp4 .mov .avi .mkv .m4v .mts .m2ts .webm .mpg .mpeg .wmv .3gp".split())
 # Bins and thumbnails of operating systems, file servers and cameras.
 _SYSTEM_FOLDERS = frozenset(
     {"system volume information", *"__macosx @eadir @__thumb @recycle #recycle $recycle.bin lost+found thmbnl".split()}
@@ -38,8 +39,8 @@ def how_to_convert(names: Iterable[str]) -> str | None:
     for kind, count in sorted(counts, key=lambda each: each[0] in _ARCHIVE_SUFFIXES):
         if kind in _RAW_SUFFIXES:
             return f"{count} RAW file(s) ({kind}). Convert them to JPEG or TIFF, with darktable or RawTherapee."
-        if kind in _VIDEO_SUFFIXES:
-            return f"{count} video(s) ({kind}). Extract frames: ffmpeg -i VIDEO{kind} -vf fps=2 -q:v 2 frames/%05d.jpg"
+        if kind in _UNSTITCHED_SUFFIXES:
+            return f"{count} unstitched 360° file(s) ({kind}). Export them as equirectangular, with the camera's app."
         if kind in _OTHER_IMAGE_SUFFIXES:
             return f"{count} image(s) in another format ({kind}). Convert them to JPEG, PNG or TIFF."
         if kind in _ARCHIVE_SUFFIXES:
@@ -52,7 +53,13 @@ def why_no_photos(names: list[str]) -> str:
     if database := next((name for name in names if name.lower().endswith("database.db")), None):
         return f". To map its COLMAP database, give the file {database} itself."
     cure = how_to_convert(names)
-    return f", only {cure}" if cure else ". Expected JPEG, PNG, TIFF, WebP or HEIC files."
+    return f", only {cure}" if cure else ". Expected JPEG, PNG, TIFF, WebP or HEIC files, or videos."
+
+
+def subtitles_of(videos: list[str], names: list[str]) -> dict[str, str]:
+    """By video, the `.srt` file beside it."""
+    by_stem = {name[:-4].lower(): name for name in names if suffix(name) == ".srt"}
+    return {video: by_stem[stem] for video in videos if (stem := video.rpartition(".")[0].lower()) in by_stem}
 
 
 def without_photo(names: list[str]) -> list[str]:

@@ -1,11 +1,11 @@
-"""What drones write in a photo's XMP: the accuracy of the fix, and a calibration."""
+"""What drones and 360° cameras write in a photo's XMP: the fix's accuracy, a calibration, a projection."""
 
 import math
 import re
 
 from PIL.Image import Image
 
-_VALUE = re.compile(rb"""(?:drone-dji|Camera):(\w+)\s*(?:=\s*["']|>)\s*([^"'<\s]*)""")
+_VALUE = re.compile(rb"""(?<!/)(?:drone-dji|Camera|GPano):(\w+)\s*(?:=\s*["']|>)\s*([^"'<\s]*)""")
 _TIFF_TAG = 700
 _RTK_FLAGS = range(16, 57)  # DJI's kinds of solution, from single point to fixed; 0 is none
 
@@ -36,6 +36,13 @@ class Xmp:
     def is_ellipsoidal(self) -> bool:
         kind = self._values.get("AltitudeType")
         return kind == b"RtkAlt" if kind else self._has_rtk()
+
+    def is_equirectangular(self) -> bool:
+        return self._values.get("ProjectionType", b"").lower() == b"equirectangular"
+
+    def is_whole_sphere(self) -> bool:
+        part, whole = (self._positive(f"{name}WidthPixels") for name in ("CroppedAreaImage", "FullPano"))
+        return not (part and whole) or part > 0.999 * whole
 
     def focal_px(self, longer_px: float) -> float:
         """In a photo whose whole frame now has this side; NaN if absent. The optical centre tells its first size."""

@@ -85,6 +85,10 @@ def _check_user_files(workspace: Workspace) -> None:
     """Only at the start: a later job may run where these files are not."""
     geo = workspace.options.geo
     check_pairs(most_pairs(len(find_source(workspace).photos), workspace.options.pairs), workspace.input, FEWER_PAIRS)
+    if path := workspace.options.ingest.rig_config:
+        from sparkfsm.formats.rig_config import read_rig_config
+
+        read_rig_config(read_user_file(workspace, path), path)
     if geo.positions or geo.control_points:
         from sparkfsm.formats.positions import check_point_names, read_marks, read_positions
 

@@ -5,7 +5,7 @@ from sparkfsm.inputs.source import find_source, read_user_file
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.schemas import TABLES
-from sparkfsm.workspace.workspace import StageRecord, TableVersion, Workspace
+from sparkfsm.workspace.workspace import CUT_FRAMES, StageRecord, TableVersion, Workspace
 
 DONE, STALE, MISSING = "done", "stale", "missing"
 _EXPORTED = "sparse/0/points3D.bin", "summary.json", "report.html"
@@ -23,7 +23,10 @@ def _inputs(workspace: Workspace, name: str) -> dict[str, TableVersion | None]:
 def _files(workspace: Workspace, name: str) -> str | None:
     geo = workspace.options.geo
     if name == "ingest":
-        return digest_of(find_source(workspace).digest, geo.positions and read_user_file(workspace, geo.positions))
+        rigs = [read_user_file(workspace, path)] if (path := workspace.options.ingest.rig_config) else []
+        return digest_of(
+            find_source(workspace).digest, geo.positions and read_user_file(workspace, geo.positions), *rigs
+        )
     if name == "adjust" and geo.control_points:
         return digest_of(read_user_file(workspace, geo.control_points))
     return None
@@ -38,6 +41,8 @@ def own_state(workspace: Workspace, name: str, look_at_files: bool = True) -> tu
         return MISSING, f"the table {gone[0]} is gone"
     if name == "export" and (gone := [f for f in _EXPORTED if not workspace.files.entry(f"{workspace.path}/{f}")]):
         return MISSING, f"{gone[0]} is gone"
+    if record["summary"].get("cut_frames") and not workspace.files.entry(f"{workspace.path}/{CUT_FRAMES}"):
+        return MISSING, f"{CUT_FRAMES} is gone"
     if not workspace.options_unchanged(name):
         changed = [key for key, value in workspace.options_of(name).items() if record["options"].get(key) != value]
         return STALE, f"{', '.join(changed)} changed"

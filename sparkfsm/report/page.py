@@ -72,11 +72,9 @@ def _verdict(summary: dict[str, Any]) -> str:
         facts = f"{summary['points']:,} points, {summary['observations']:,} observations, "
         facts += f"{summary['mean_error_px']:.2f} px mean reprojection error. "
         crs, origin = summary["frame"]["crs"], ", ".join(f"{value:.0f}" for value in summary["frame"]["origin"])
-        facts += (
-            f"Metres in {crs}, from ({origin}). {_HEIGHTS[summary['frame']['heights']]}"
-            if crs
-            else "Upright and centred, with no scale."
-        )
+        scale = "in the unit of the rig" if summary["stages"]["adjust"].get("scaled_by_rig") else "with no scale"
+        heights = _HEIGHTS[summary["frame"]["heights"]]
+        facts += f"Metres in {crs}, from ({origin}). {heights}" if crs else f"Upright and centred, {scale}."
         notes += [f"Images left out: {summary['left_out']:,}. The last table says why."] * bool(summary["left_out"])
         kind = "warned" * bool(notes)
     items = "".join(f"<li>{escape(note[:1000])}" for note in notes)

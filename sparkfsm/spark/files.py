@@ -27,6 +27,9 @@ class Files(Protocol):
     def entries(self, folder: str) -> list[Entry]: ...
     def read(self, path: str) -> bytes: ...
     def delete(self, path: str) -> None: ...
+    def reading(self, path: str) -> AbstractContextManager[BinaryIO]:
+        """A stream that can seek, for a part of a large file."""
+
     def rename(self, path: str, new_path: str) -> None: ...
 
     def writing(self, path: str) -> AbstractContextManager[BinaryIO]:
@@ -34,6 +37,9 @@ class Files(Protocol):
 
     def local_copy(self, path: str) -> AbstractContextManager[Path]:
         """Of a file or a folder, for reading."""
+
+
+Folder = tuple[Files, str]
 
 
 def is_remote(path: str) -> bool:
@@ -101,6 +107,9 @@ class LocalFiles:
 
     def read(self, path: str) -> bytes:
         return Path(path).read_bytes()
+
+    def reading(self, path: str) -> AbstractContextManager[BinaryIO]:
+        return open(path, "rb")
 
     def delete(self, path: str) -> None:
         with suppress(FileNotFoundError):

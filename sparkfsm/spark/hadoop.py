@@ -4,6 +4,7 @@ Spark's own file source skips `_DSC0001.JPG` and reads brackets as patterns, so 
 worker has no way into its executor's JVM, and starts a small one of its own when it first needs a remote file.
 """
 
+import io
 import os
 import re
 import tempfile
@@ -44,6 +45,7 @@ _ERRORS: dict[str, tuple[type[OSError], str]] = {
         _NO_ANSWER,
     ),
 }
+_READ_BYTES = 2**20
 _FIRST_ANSWER_S = 35
 _IMPATIENT = (
     ("ipc.client.connect.max.retries", "1"),
@@ -154,6 +156,15 @@ class HadoopFiles:
         with self.local_copy(path) as copy:
             return copy.read_bytes()
 
+    @contextmanager
+    def reading(self, path: str) -> Iterator[BinaryIO]:
+        with self._at(path) as (system, place, _):
+            stream = system.open(place)
+            try:
+                yield io.BufferedReader(_Seekable(stream, system.getFileStatus(place).getLen()), _READ_BYTES)
+            finally:
+                stream.close()
+
     def delete(self, path: str) -> None:
         with self._at(path) as (system, place, _):
             system.delete(place, True)
@@ -183,6 +194,29 @@ class HadoopFiles:
             with self._at(path) as (system, place, package):
                 system.copyToLocalFile(False, place, package.Path(f"file://{folder}/copy"), True)
             yield Path(folder, "copy")
+
+
+class _Seekable(io.RawIOBase):
+    def __init__(self, stream: Any, size: int) -> None:
+        self._stream, self._size, self._at = stream, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._at = offset + (0, self._at, self._size)[whence]
+        return self._at
+
+    def readinto(self, buffer: Any) -> int:
+        if self._at >= self._size:
+            return 0
+        self._stream.seek(self._at)
+        data = self._stream.readNBytes(min(len(buffer), _READ_BYTES))
+        buffer[: len(data)], self._at = data, self._at + len(data)
+        return len(data)
 
 
 def _os_error(path: str, text: str) -> OSError:

@@ -26,12 +26,13 @@ from sparkfsm.spark.blocks import BlocksOnSpark
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace import checkpoint, scenes, schemas
 from sparkfsm.workspace.doubts import find_doubts
+from sparkfsm.workspace.rigs import frame_rows
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 
 def run(workspace: Workspace) -> Summary:
-    scene, survey = scenes.read_scene(workspace, schemas.INITIAL_POSES), read_survey(workspace)
-    options = workspace.options
+    scene = scenes.read_scene(workspace, schemas.INITIAL_POSES)
+    survey, options = read_survey(workspace, scene), workspace.options
     if (
         options.adjust.readout_ms
         and options.adjust.rolling_shutter
@@ -57,7 +58,7 @@ def run(workspace: Workspace) -> Summary:
     adjusted = state.scene.largest_first()
     depths = measure_depths(points, adjusted)
     placed = place(adjusted, depths, survey, options.geo, bool(state.passes))
-    doubts = find_doubts(workspace, refined, adjusted, depths, placed)
+    doubts = find_doubts(workspace, refined, adjusted, depths, placed, survey.rigs)
     final = points.map(partial(move_points, moves=placed.point_moves), points.scenes(adjusted)).keep()
     assert isinstance(final, BlocksOnSpark)
     poses = _pose_rows(final, placed, survey, refined.uncertainty)
@@ -72,11 +73,13 @@ def run(workspace: Workspace) -> Summary:
     ):
         workspace.write(schemas.POINTS, rows)
     workspace.write_if_any(schemas.DOUBTS, doubts)
+    workspace.write_if_any(schemas.FRAMES, frame_rows(workspace, placed.scene, survey.rigs if state.passes else None))
     on_map = np.isin(adjusted.models, list(placed.sites))
     ground_sample_m = measure_ground_sample(final, placed.scene, on_map) if placed.sites else None
     for blocks in final, points, refined.blocks, initial:
         blocks.release()
     how = {"solver": solver.name, "metric": solver.metric, "blocks": len(counts), "passes": state.passes}
+    how["scaled_by_rig"] = bool(survey.rigs and survey.rigs.scales_to_metres(adjusted))
     return {**how, "ground_sample_m": ground_sample_m, **write_survey(workspace, placed, adjusted, survey)}
 
 

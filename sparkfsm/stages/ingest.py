@@ -5,8 +5,9 @@ from typing import Any
 
 from sparkfsm.errors import InputError
 from sparkfsm.formats.positions import NameFinder, read_height_system, read_positions
+from sparkfsm.inputs.cameras import assign_cameras
 from sparkfsm.inputs.database import ingest_database
-from sparkfsm.inputs.photos import fit_one_mask, ingest_photos
+from sparkfsm.inputs.photos import ingest_folder
 from sparkfsm.inputs.source import find_source, read_user_file
 from sparkfsm.photos.exif import NO_HEMISPHERE
 from sparkfsm.photos.grouping import check_cameras
@@ -22,22 +23,38 @@ _FIX_COLUMNS = (
 
 def run(workspace: Workspace) -> Summary:
     source, options = find_source(workspace), workspace.options
-    images, cameras = ingest_database(workspace) if source.is_database else ingest_photos(workspace, source)
+    if source.is_database:
+        images, cameras, mounts = ingest_database(workspace)
+        warnings = list[str]()
+    else:
+        images, warnings = ingest_folder(workspace, source)
+        cameras, mounts = assign_cameras(workspace, images)
     check_cameras(list(cameras.values()), options.ingest)
-    warnings = source.warnings + (_apply_positions(workspace, images) if options.geo.positions else [])
-    warnings += _assumed_hemispheres(images) + ([] if source.is_database else fit_one_mask(workspace, images))
+    warnings += source.warnings + (_apply_positions(workspace, images) if options.geo.positions else [])
+    warnings += _assumed_hemispheres(images)
     camera_rows = [
-        camera.to_row(number) | {"fixed": options.ingest.fix_intrinsics} for number, camera in cameras.items()
+        camera.to_row(number) | {"fixed": camera.fixed or options.ingest.fix_intrinsics} | mounts.get(number, {})
+        for number, camera in cameras.items()
     ]
     with workspace.writing(IMAGES, from_records(IMAGES.schema, images)):
         workspace.write(CAMERAS, from_records(CAMERAS.schema, camera_rows))
-    return {"images": len(images), "cameras": len(cameras), "database": source.is_database, "warnings": warnings}
+    cut = sum(bool(image.get("source")) and not image["reason"] for image in images)
+    return {
+        "images": len(images),
+        "cameras": len(cameras),
+        "cut_frames": cut,
+        "database": source.is_database,
+        "warnings": warnings,
+    }
 
 
 def _apply_positions(workspace: Workspace, images: list[dict[str, Any]]) -> list[str]:
     path = workspace.options.geo.positions
     data = read_user_file(workspace, path)
-    positions, finder = read_positions(data, path), NameFinder(image["name"] for image in images)
+    # A panorama's position is that of all its faces.
+    names = [image["frame"] if image.get("face") else image["name"] for image in images]
+    distinct = list(dict.fromkeys(names))
+    positions, finder = read_positions(data, path), NameFinder(distinct)
     rows = {name: finder.find(name) for name in positions}
     unknown = [name for name, row in rows.items() if row is None]
     if len(unknown) == len(positions):
@@ -46,13 +63,12 @@ def _apply_positions(workspace: Workspace, images: list[dict[str, Any]]) -> list
         )
     # The file replaces all other GPS: mixing two sources would mix their height datums.
     datum, warnings = read_height_system(data, path)
-    for image in images:
+    fixes = {distinct[row]: positions[name] for name, row in rows.items() if row is not None}
+    for image, name in zip(images, names, strict=True):
         image.update(dict.fromkeys(_FIX_COLUMNS))
-    for name, row in rows.items():
-        fix = positions[name]
-        if row is not None and not math.isnan(fix.place[0]) and any(fix.place[:2]):
+        if (fix := fixes.get(name)) and not math.isnan(fix.place[0]) and any(fix.place[:2]):
             values = *fix.place, fix.sigma_horizontal_m, fix.sigma_vertical_m, datum, "geo"
-            images[row].update(zip(_FIX_COLUMNS, values, strict=True))
+            image.update(zip(_FIX_COLUMNS, values, strict=True))
     if unknown:
         warnings.append(f"{len(unknown)} names in {path} fit no single image: {', '.join(unknown[:5])}.")
     return warnings

@@ -21,7 +21,8 @@ from sparkfsm.spark.spread import MESSAGES, Record, map_groups, message, payload
 from sparkfsm.system.isolation import Crash, isolated
 from sparkfsm.workspace.neighbours import match_counts, read_neighbours
 from sparkfsm.workspace.revisions import revised_rows, revision_notes
-from sparkfsm.workspace.scenes import bare_scene, observations_from, pose_columns
+from sparkfsm.workspace.rigs import rig_cameras
+from sparkfsm.workspace.scenes import bare_scene, observations_from, pose_columns, used_images
 from sparkfsm.workspace.schemas import BOOL, CLUSTERS, DOUBLES, INT, LOCAL_POSES, REVISED_CAMERAS, TRACKS
 from sparkfsm.workspace.workspace import Summary, Workspace
 
@@ -33,10 +34,11 @@ def run(workspace: Workspace) -> Summary:
     scene, members, matches = bare_scene(workspace), workspace.collect(CLUSTERS), match_counts(workspace)
     views, neighbours = scene.views_of(column(members, "image_id")), read_neighbours(workspace, matches)
     views_of = {cluster: np.sort(views[rows]) for cluster, rows in groups(column(members, "cluster_id"))}
+    lone = not rig_cameras(used_images(workspace)).any()
 
     def reconstruct(clusters: Iterable[int], start: Scene, assumed: bool) -> pa.Table:
         own = ((cluster, views_of[cluster]) for cluster in clusters)
-        work = {n: Cluster(start.take(v), matches[v][:, v] > 0, neighbours.take(v), assumed) for n, v in own}
+        work = {n: Cluster(start.take(v), matches[v][:, v] > 0, neighbours.take(v), assumed, lone) for n, v in own}
         return _reconstruct(workspace, work)
 
     told = workspace.options.ingest.camera or workspace.options.ingest.fix_intrinsics

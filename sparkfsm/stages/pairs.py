@@ -14,6 +14,7 @@ from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
 from sparkfsm.numerics.ragged import groups, joined
 from sparkfsm.spark.arrow import Rows, column, columns, from_columns, unpack
 from sparkfsm.spark.spread import MESSAGES, Record, keep, map_batches, map_groups, message, payloads, shared
+from sparkfsm.workspace.rigs import frame_numbers, rig_cameras
 from sparkfsm.workspace.scenes import gps_places, used_images
 from sparkfsm.workspace.schemas import FEATURES, MATCHES, PAIRS
 from sparkfsm.workspace.workspace import Summary, Workspace
@@ -41,7 +42,12 @@ def _choose(workspace: Workspace) -> Ints:
     ids = column(images, "image_id")[usable]
     if len(ids) <= max(options.all_pairs_up_to, 1):
         return ids[pairing.all_pairs(len(ids))]
-    following = pairing.following_pairs(np.argsort(column(images, "name")[usable]), options.following)
+    by_name = np.argsort(column(images, "name")[usable])
+    by_camera = by_name[np.argsort(rig_cameras(images)[usable][by_name], kind="stable")]
+    following = np.r_[
+        pairing.following_pairs(by_camera, options.following),
+        pairing.frame_pairs(frame_numbers(workspace, images)[usable]),
+    ]
     nearby = pairing.nearby_pairs(on_the_ground(gps_places(workspace)[usable]), options.nearby)
     similar = _similar_pairs(workspace, ids, options.similar) if options.similar else np.empty((0, 2), int)
     return _with_earlier_pairs(workspace, np.r_[ids[following], ids[nearby], similar], ids)

@@ -6,6 +6,7 @@ from sparkfsm.adjustment.passes import Refined
 from sparkfsm.doubts.points import point_doubts
 from sparkfsm.doubts.shape import domes, uncertain_focals, weak_links
 from sparkfsm.geo.placing import Placed
+from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.spark.arrow import Rows, from_records
@@ -15,7 +16,9 @@ from sparkfsm.workspace.schemas import DOUBTS, LOCAL_POSES
 from sparkfsm.workspace.workspace import Workspace
 
 
-def find_doubts(workspace: Workspace, refined: Refined, scene: Scene, depths: Floats, placed: Placed) -> Rows:
+def find_doubts(
+    workspace: Workspace, refined: Refined, scene: Scene, depths: Floats, placed: Placed, rigs: Rigs | None
+) -> Rows:
     """`scene` and `depths` are in the frames of the refined points."""
     matches = match_counts(workspace)
     suspects = np.unique(listed_pairs(workspace.collect(LOCAL_POSES, "image_id", "conflicts"), "conflicts"), axis=0)
@@ -24,7 +27,7 @@ def find_doubts(workspace: Workspace, refined: Refined, scene: Scene, depths: Fl
     doubts = (
         *point_doubts(refined.blocks, refined.points, scene, witnesses, scene.views_of(suspects)),
         *uncertain_focals(scene, refined.uncertainty.focal_sigmas_px, surveyed),
-        *weak_links(scene, matches),
+        *weak_links(scene, matches, rigs.frames if rigs else None),
         *domes(scene, depths),
     )
     names = used_images(workspace)["name"]

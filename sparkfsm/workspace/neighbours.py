@@ -10,16 +10,18 @@ from sparkfsm.numerics.arrays import Ints
 from sparkfsm.numerics.graphs import adjacency
 from sparkfsm.numerics.linear import Sparse
 from sparkfsm.spark.arrow import Rows, column, columns
+from sparkfsm.workspace.rigs import rig_cameras
 from sparkfsm.workspace.scenes import used_images
 from sparkfsm.workspace.schemas import MATCHES
 from sparkfsm.workspace.workspace import Workspace
 
 
 def capture_ranks(images: Rows) -> Ints:
-    """By time if all have one, and then by name, in which 2 comes before 10."""
+    """By a rig's camera, by time if all have one, and then by name, in which 2 comes before 10."""
     names = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) for name in images["name"].to_pylist()]
     by_name, times = np.array(pc.sort_indices(names), np.int64), column(images, "taken_s")
-    return np.argsort(by_name[np.argsort(times[by_name], kind="stable")] if np.isfinite(times).all() else by_name)
+    keys = times if np.isfinite(times).all() else np.zeros(len(times)), rig_cameras(images)
+    return np.argsort(by_name[np.lexsort([key[by_name] for key in keys])])
 
 
 def match_counts(workspace: Workspace) -> Sparse:

@@ -51,7 +51,7 @@ _OBSERVATIONS = (
 
 IMAGES = _table(
     "images",
-    "A row for each photo file, or for each image of the database.",
+    "A row for each photo file, frame of a video, face of a panorama, or image of the database.",
     _IMAGE_ID,
     ("name", TEXT, "The path from the input folder."),
     _CAMERA_ID,
@@ -67,7 +67,7 @@ IMAGES = _table(
     (
         "gps_source",
         TEXT,
-        "'exif', 'exif without hemisphere', 'database' or 'geo'; 'none' if EXIF has none; null if geo.txt has none.",
+        "'exif', 'exif without hemisphere', 'srt', 'database', 'geo' or 'none'; null if geo.txt has none.",
     ),
     ("file_bytes", LONG, "The file's size."),
     ("modified_ns", LONG, "The file's time, in nanoseconds since 1970."),
@@ -79,6 +79,11 @@ IMAGES = _table(
     ("gps_sigma_horizontal_m", DOUBLE, "The fix's stated standard deviation, east and north alike."),
     ("gps_sigma_vertical_m", DOUBLE, "The same in height."),
     ("height_datum", TEXT, "'ellipsoid' or 'geoid', if the source of altitude_m says so."),
+    ("source", TEXT, "The video or panorama that it was cut from. The picture is then cut_frames/NAME."),
+    ("video_time_s", DOUBLE, "Seconds from that video's first frame."),
+    ("frame", TEXT, "In a rig: the moment, which its other images share."),
+    ("face", TEXT, "Of a panorama: 'front', 'right', 'back', 'left', 'up' or 'down'."),
+    _RECIPE,
 )
 CAMERAS = _table(
     "cameras",
@@ -87,10 +92,12 @@ CAMERAS = _table(
     (
         "focal_source",
         TEXT,
-        "'calibrated', '35mm equivalent', 'focal plane resolution', 'given', 'database', or 'matches' for a guess.",
+        "'calibrated', '35mm equivalent', 'focal plane resolution', 'given', 'database', 'panorama', or 'matches'.",
     ),
     ("device", TEXT, "Body, lens and zoom setting, from EXIF."),
     ("fixed", BOOL, "Whether the parameters are held."),
+    ("rig_id", INT, "Its rig; null for a lone camera."),
+    ("cam_from_rig", DOUBLES, "qw, qx, qy, qz, tx, ty, tz if they are known, and so held."),
 )
 FEATURES = _table(
     "features",
@@ -201,6 +208,15 @@ INTRINSICS = _table(
     ("focal_sigma_px", DOUBLE, "The focal length's standard deviation; 0 if it is held."),
     ("readout_ms", DOUBLE, "The rolling shutter's time from the first row to the last; null without that option."),
 )
+FRAMES = _table(
+    "frames",
+    "A row for each posed frame of a rig, and so for each panorama. Stored only if there is one.",
+    ("frame_id", INT, "Its least registered image_id, as in frames.bin."),
+    ("frame", TEXT, "Its name, as in images."),
+    ("rig_id", INT, "As in cameras. The pose is that of the rig's reference camera: for a panorama, its middle."),
+    _MODEL_ID,
+    *_POSE,
+)
 POINTS = _table(
     "points",
     "A row for each independent cluster and model: p points and their n observations, point after point.",
@@ -264,4 +280,4 @@ LEFT_OUT = _table(
     ("reason", TEXT, "Why."),
 )
 
-MAY_BE_ABSENT = {ADJUSTMENT_ROUNDS.name, REVISED_CAMERAS.name, DOUBTS.name}  # then they read as empty
+MAY_BE_ABSENT = {ADJUSTMENT_ROUNDS.name, REVISED_CAMERAS.name, DOUBTS.name, FRAMES.name}  # then they read as empty

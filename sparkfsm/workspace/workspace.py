@@ -17,7 +17,7 @@ from sparkfsm.options.checking import DECLARED, flatten, make_options
 from sparkfsm.options.declarations import Options
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
 from sparkfsm.spark.arrow import spark_schema, to_frame
-from sparkfsm.spark.files import absolute, write_file
+from sparkfsm.spark.files import Folder, absolute, write_file
 from sparkfsm.spark.session import Engine
 from sparkfsm.system.progress import Progress
 from sparkfsm.workspace.delta import DeltaTable
@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 
 FORMAT = 2  # it adds tables and columns to format 1, which read as empty and null there
 MANIFEST = "sparkfsm.json"
-_OWN_NAMES = {"sparse", "tables", "stages", "scratch", "summary.json", "report.html"}
+CUT_FRAMES = "cut_frames"
+_OWN_NAMES = {CUT_FRAMES, "sparse", "tables", "stages", "scratch", "summary.json", "report.html"}
 Summary = dict[str, Any]  # counts and warnings: a stage's, or the run's in summary.json
 StageRecord = dict[str, Any]  # stages/NAME.json: options, inputs, files, outputs, summary, started, seconds
 TableVersion = dict[str, Any]  # version, stamp
@@ -215,10 +216,16 @@ class Workspace:
         if isinstance(whole, pa.Table):
             self._collected[table.name, self.delta(table).latest_version() or 0, ()] = whole
 
+    def picture_folders(self) -> tuple[Folder, Folder]:
+        """Where an image's name leads: without a `source`, and with one."""
+        return (self.engine.files(self.input), self.input), (self.files, f"{self.path}/{CUT_FRAMES}")
+
     def frame(self, rows: pa.Table) -> "DataFrame":
         return cast("DataFrame", to_frame(self.engine.spark, rows))
 
-    def counted(self, function: Callable[..., Iterable[Any]], total: int, unit: str) -> Callable[..., Iterable[Any]]:
+    def counted(
+        self, function: Callable[..., Iterable[Any]], total: int | None, unit: str
+    ) -> Callable[..., Iterable[Any]]:
         """The function, with each record that it gives on an executor counted in the progress."""
         counter = self.engine.spark.sparkContext.accumulator(0)
         self.progress.count(lambda: counter.value, total, unit)

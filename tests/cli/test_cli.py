@@ -24,7 +24,7 @@ VALUES = {"matches.ratio": 0.75, "ingest.camera": "OPENCV", "ingest.fix_intrinsi
 
 @pytest.fixture
 def here(tmp_path, monkeypatch):
-    names = "photos/a.jpg raw/a.CR3 raw/a.xmp video/a.MOV text/a.txt project/database.db photos.zip mine/tables/x"
+    names = "photos/a.jpg raw/a.CR3 raw/a.xmp video/a.insv text/a.txt project/database.db photos.zip mine/tables/x"
     files = dict.fromkeys(names.split(), b"x") | {"comma.toml": b"[matches]\nratio = 0,75", "bad.conf": b"\nmemory 8g"}
     monkeypatch.chdir(
         write_files(tmp_path, files | {"latin.toml": CONFIG.encode("cp1252"), "big.toml": bytes(10**6 + 1)})
@@ -41,8 +41,8 @@ def here(tmp_path, monkeypatch):
         ("run nowhere W", "nowhere does not exist"),
         ("run text W", "No photos in"),
         ("run raw W", "only 1 RAW file(s) (.cr3). Convert"),
-        ("run video W", "ffmpeg -i VIDEO.mov"),
-        ("run video/a.MOV W", "ffmpeg -i VIDEO.mov"),
+        ("run video W", "Export them as equirectangular"),
+        ("run video/a.insv W", "Export them as equirectangular"),
         ("run photos.zip W", "Unpack"),
         ("run project W", "give the file database.db itself"),
         ("run photos/a.jpg W", "is one photo"),

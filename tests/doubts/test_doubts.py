@@ -113,9 +113,9 @@ def test_a_dome_is_found(radius_m, domed):
 
 
 def test_the_order_is_by_time_then_by_number_and_holds_only_if_the_matches_bear_it_out():
-    names = ["a10.jpg", "a9.jpg", "b.jpg"]
-    assert capture_ranks(pa.table({"name": names, "taken_s": [5.0, None, 1.0]})).tolist() == [1, 0, 2]
-    assert capture_ranks(pa.table({"name": names, "taken_s": [5.0, 5.0, 1.0]})).tolist() == [2, 1, 0]
+    rows = {"name": ["a10.jpg", "a9.jpg", "b.jpg"], "camera_id": [1, 1, 1], "frame": [None] * 3}
+    assert capture_ranks(pa.table(rows | {"taken_s": [5.0, None, 1.0]})).tolist() == [1, 0, 2]
+    assert capture_ranks(pa.table(rows | {"taken_s": [5.0, 5.0, 1.0]})).tolist() == [2, 1, 0]
     chain, ids = sparse.diags([400, 400], [-1, 1], (30, 30), "csr", int), np.arange(1, 31)
     assert Neighbours.of(chain, np.arange(30), ids).ranks is not None
     assert Neighbours.of(chain, np.random.default_rng(0).permutation(30), ids).ranks is None

@@ -71,7 +71,7 @@ def test_masks_by_either_name_in_their_folder_or_among_the_photos(tmp_path, mask
 def test_a_file_over_the_limit_is_not_read(tmp_path):
     with (tmp_path / "huge.tif").open("wb") as file:
         file.truncate(MAX_FILE_BYTES + 1)
-    (row,) = _inspect_all(None, str(tmp_path), LocalFiles().entries(str(tmp_path)))
+    (row,) = _inspect_all(None, LocalFiles().entries(str(tmp_path)))
     assert row["reason"] == "the file is over the limit of 2 GB"
 
 
@@ -122,7 +122,7 @@ def test_each_bad_file_has_its_reason(messy):
     reasons = {row.name: row.reason for row in messy[0].table("left_out").collect()}
     expected = {"cut.jpg": "truncated", "empty.jpg": "empty", "<script>text.jpg": "not an image", "claim.png": "500 MP"}
     expected |= {"=SUM(1) (1).jpg": f"copy of {FORMULA}", "caf\\xe9.jpg": "not UTF-8"}
-    expected |= {"gone.jpg": "No such file", "self.jpg": "symbolic links"}
+    expected |= {"gone.jpg": "No such file", "self.jpg": "symbolic links", "clip.MP4": "no video"}
     assert reasons.keys() == expected.keys() and all(expected[name] in reasons[name] for name in expected)
 
 
@@ -138,7 +138,7 @@ def test_masks_orientation_and_cameras_reach_the_model(messy):
 
 def test_the_report_says_what_was_guessed_and_names_stay_text(messy):
     page = (messy[1] / "report.html").read_text()
-    assert "was not known, and was estimated from the matches: 2." in page and "1 video(s) (.mp4)" in page
+    assert "was not known, and was estimated from the matches: 2." in page and "clip.MP4: the file is no video" in page
     assert "&lt;script&gt;text.jpg" in page and "<script>text" not in page and "<script>alert" not in page
 
 

@@ -328,7 +328,11 @@ RTK = 'drone-dji:RtkFlag="50" drone-dji:RtkStdLon="0.011" drone-dji:RtkStdLat="0
     [
         (RTK, {}, (0.013, 0.027, "ellipsoid")),
         (RTK.replace('"50"', '"0"'), {}, (None, None, None)),
-        ("<Camera:GPSXYAccuracy>1.5</Camera:GPSXYAccuracy><Camera:GPSZAccuracy>nan</", {}, (1.5, None, None)),
+        (
+            "<Camera:GPSXYAccuracy>1.5</Camera:GPSXYAccuracy><Camera:GPSZAccuracy>nan</Camera:GPSZAccuracy>",
+            {},
+            (1.5, None, None),
+        ),
         ("", {"GPSHPositioningError": 4.7, "GPSAltitudeRef": b"\2"}, (4.7, None, "geoid")),
     ],
 )

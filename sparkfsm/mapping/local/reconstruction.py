@@ -29,6 +29,7 @@ class Cluster:
     matched: Sparse  # (N, N) flags the pairs with verified matches
     neighbours: Neighbours
     assumed: bool = False  # its cameras may be of the wrong kind
+    divisible: bool = True  # or be several; a rig's are not
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,10 @@ def reconstruct_cluster(tracks: Observations, cluster: Cluster, options: Options
     plenty = plenty_of(tracks)
     scene = estimate_focals(plenty, cluster.scene, check_known=cluster.assumed)
     model = first = _solve(plenty, options, scene)
-    if cluster.assumed:
-        model = revise_cameras(model, cluster.scene.cameras, partial(_solve, plenty, options), options.triangulate)
+    if cluster.assumed and not scene.cameras.fixed.any():
+        model = revise_cameras(
+            model, cluster.scene.cameras, partial(_solve, plenty, options), options.triangulate, cluster.divisible
+        )
         scene = scene if model is first else model.scene.without(model.scene.posed)
     model, conflicts = unfold(
         model, tracks, cluster.matched.toarray(), cluster.neighbours, solve_again, options.triangulate

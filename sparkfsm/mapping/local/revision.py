@@ -28,12 +28,14 @@ _MOST_FISHEYE_CAMERAS = 6  # a mapper cannot find so many parameters for each of
 _ROUNDS = 25  # the way from a bent model is long
 
 
-def revise_cameras(model: LocalModel, assumed: Cameras, solve: Solve, options: TriangulationOptions) -> LocalModel:
+def revise_cameras(
+    model: LocalModel, assumed: Cameras, solve: Solve, options: TriangulationOptions, divisible: bool
+) -> LocalModel:
     whole = np.count_nonzero(model.scene.models == 0) > 0.8 * len(model.scene)
     if len(model.scene) < 4 or (whole and _probe(model, options) < _SUSPECT):
         return model
     scored = [(1.0, model)]
-    for needed, other in _alternatives(model, assumed, solve, options):
+    for needed, other in _alternatives(model, assumed, solve, options, divisible):
         if np.count_nonzero(other.scene.models == 0) >= max(4, int(np.count_nonzero(model.scene.models == 0))):
             scored.append((other.error_ratio(model) / needed, other))
     return min(scored, key=lambda each: each[0])[1]
@@ -55,7 +57,7 @@ def _probe(model: LocalModel, options: TriangulationOptions) -> float:
 
 
 def _alternatives(
-    model: LocalModel, assumed: Cameras, solve: Solve, options: TriangulationOptions
+    model: LocalModel, assumed: Cameras, solve: Solve, options: TriangulationOptions, divisible: bool
 ) -> Iterator[tuple[float, LocalModel]]:
     """Each after the ratio of errors that would justify it."""
 
@@ -66,6 +68,8 @@ def _alternatives(
     yield _ONE_CHANGE, polished(replace(scene, cameras=replace(scene.cameras, principal_free=~assumed.fixed)))
     if len(assumed) <= _MOST_FISHEYE_CAMERAS:
         yield _ONE_CHANGE, polished(solve(replace(unposed, cameras=_as_fisheyes(assumed)), 2).scene)
+    if not divisible:
+        return
     if len(assumed) < len(scene):
         starts = _regrouped(scene), solve(_regrouped(replace(unposed, cameras=assumed)), 2).scene
         each = min(map(polished, starts), key=lambda other: other.error_ratio(model))

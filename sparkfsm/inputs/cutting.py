@@ -1,0 +1,82 @@
+"""Pictures that executors cut from videos and panoramas. Stored in the workspace, they are photos from there on."""
+
+import hashlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import cv2
+
+from sparkfsm.geometry.cameras import FROM_MATCHES
+from sparkfsm.numerics.arrays import Bytes
+from sparkfsm.options.declarations import IngestOptions
+from sparkfsm.photos.decoding import BadPhotoError
+from sparkfsm.photos.keyframes import at_rate, by_motion
+from sparkfsm.photos.panoramas import FACES, cut_face, is_two_to_one
+from sparkfsm.photos.video import is_equirectangular, open_video
+from sparkfsm.spark.files import Files, write_file
+from sparkfsm.spark.spread import Record
+
+_RIG_FPS = 2.0  # each camera's own motion would choose other moments
+_LATE_S = 0.5  # a last frame may be shown this much longer than it says
+
+
+@dataclass(frozen=True)
+class Cutter:
+    files: Files
+    folder: str  # of the input
+    store_files: Files
+    store: str
+    options: IngestOptions
+
+    def duration_s(self, video: str) -> float:
+        with self.files.reading(f"{self.folder}/{video}") as file, open_video(file) as opened:
+            return opened.duration_s
+
+    def frames(self, video: str, start_s: float, end_s: float, step: float) -> list[Record]:
+        """Rows of `images`; and one with a reason if the stretch ends early."""
+        fps, rows = self.options.video_fps or _RIG_FPS * bool(self.options.rig or self.options.rig_config), []
+        if fps:
+            start_s, end_s = (
+                math.ceil(each * fps) / fps - 1e-6 if each < math.inf else each for each in (start_s, end_s)
+            )
+        with self.files.reading(f"{self.folder}/{video}") as file, open_video(file) as opened:
+            frames = opened.frames(start_s, end_s)
+            for time_s, frame in (
+                at_rate(frames, fps, round(start_s * fps)) if fps else by_motion(frames, step, start_s)
+            ):
+                name, rgb = f"{video}/{max(round(1000 * time_s), 0):09}", opened.picture(frame)
+                told = self.options.panoramas or is_equirectangular(frame)
+                cut = (
+                    self.faces(name, rgb)
+                    if told and is_two_to_one(*rgb.shape[1::-1])
+                    else [self._stored(f"{name}.jpg", rgb)]
+                )
+                rows += [row | {"video_time_s": time_s} for row in cut]
+            if opened.reached_s < min(end_s, opened.duration_s) - _LATE_S:
+                reached = f"{max(opened.reached_s, 0):.1f} of its {opened.duration_s:.1f} s"
+                rows.append(
+                    {
+                        "name": video,
+                        "video_time_s": start_s,
+                        "reason": f"the video is cut off or damaged after {reached}",
+                    }
+                )
+        return rows
+
+    def faces(self, name: str, rgb: Bytes) -> Iterator[Record]:
+        return (
+            self._stored(f"{name}/{face}.jpg", cut_face(rgb, face)) | {"frame": name, "face": face} for face in FACES
+        )
+
+    def _stored(self, name: str, rgb: Bytes) -> Record:
+        done, encoded = cv2.imencode(".jpg", rgb[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 95])
+        if not done:
+            raise BadPhotoError("its picture cannot be stored as a JPEG")
+        write_file(self.store_files, f"{self.store}/{name}", encoded.tobytes())
+        row = {"name": name, "width": rgb.shape[1], "height": rgb.shape[0], "orientation": 1, "device": ""}
+        return row | {
+            "focal_source": FROM_MATCHES,
+            "gps_source": "none",
+            "digest": hashlib.sha256(encoded.data).hexdigest(),
+        }

@@ -1,0 +1,76 @@
+"""Which frames of a video are worth keeping. Each function takes and gives frames after their times."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import cv2
+import numpy as np
+
+from sparkfsm.numerics.arrays import Bytes, Floats
+
+Frames = Iterable[tuple[float, Any]]
+_SIDE_PX, _CORNERS, _LEAST_CORNERS = 480, 120, 10  # frames are judged this small
+_ALIKE_FROM = 0.6  # of a step: the frames from here to the whole step are as good as each other
+_MOVED_AT_ALL, _LOST = 0.1, 0.5  # of a step; and the share of the corners whose loss counts as one
+
+
+def at_rate(frames: Frames, fps: float, first_slot: int) -> Iterator[tuple[float, Any]]:
+    """The first in each slot, with the slot's time, so that the cameras of a rig agree on it."""
+    for time_s, frame in frames:
+        if (slot := math.floor(time_s * fps + 1e-6)) >= first_slot:
+            yield slot / fps, frame
+            first_slot = slot + 1
+
+
+def by_motion(frames: Frames, step: float, start_s: float) -> Iterator[tuple[float, Any]]:
+    """The sharpest, each time the view has moved by about `step` of its longer side. Only that one is held."""
+    motion, best, latest, progress = None, None, None, 0.0
+    for latest in frames:
+        grey = _small(latest[1])
+        if motion is None:
+            motion = _Motion(grey)
+            yield from [latest] * (latest[0] >= start_s)  # else the stretch before has seen it
+            continue
+        progress = motion.follow(grey, step)
+        if progress >= _ALIKE_FROM:
+            sharpness = float(cv2.Laplacian(grey, cv2.CV_32F).var())
+            best = (sharpness, latest) if best is None or sharpness > best[0] else best
+        if best and progress >= 1:
+            yield best[1]
+            yield from [latest] * (progress >= 2 and latest is not best[1])
+            motion, best, progress = _Motion(grey), None, 0.0
+    if latest and (best or progress >= _MOVED_AT_ALL):
+        yield best[1] if best else latest
+
+
+def _small(frame: Any) -> Bytes:
+    shrink = min(1.0, _SIDE_PX / max(frame.width, frame.height))
+    size = {"width": max(round(frame.width * shrink), 1), "height": max(round(frame.height * shrink), 1)}
+    return np.ascontiguousarray(frame.to_ndarray(format="gray", interpolation="AREA", threads=1, **size))
+
+
+class _Motion:
+    """Corners of one frame, followed through the next ones."""
+
+    def __init__(self, grey: Bytes) -> None:
+        self._grey, self._first = grey, _corners(grey)
+        self._now, self._count = self._first, len(self._first)
+
+    def follow(self, grey: Bytes, step: float) -> float:
+        """In steps. A camera that circles its subject leaves the middle in place, so the median would miss it."""
+        if self._count < _LEAST_CORNERS or grey.shape != self._grey.shape:
+            return float(len(_corners(grey)) >= _LEAST_CORNERS)
+        flow: Any = cv2.calcOpticalFlowPyrLK
+        ahead, found, errors = flow(self._grey, grey, self._now, None, winSize=(15, 15))
+        kept = (found[:, 0] > 0) & (errors[:, 0] < 25)
+        self._grey, self._first, self._now = grey, self._first[kept], ahead[kept]
+        lost = (1 - len(self._now) / self._count) / _LOST
+        if lost >= 1:
+            return lost
+        return float(np.quantile(np.linalg.norm(self._now - self._first, axis=1), 0.75)) / (step * max(grey.shape))
+
+
+def _corners(grey: Bytes) -> Floats:
+    found = cv2.goodFeaturesToTrack(grey, _CORNERS, 0.01, max(grey.shape) / 25)
+    return np.empty((0, 2), np.float32) if found is None else np.asarray(found, np.float32).reshape(-1, 2)
