@@ -16,7 +16,7 @@ from sparkfsm.numerics.arrays import Column, Floats, Ints, ceil_div
 
 _MOST_SUSPECTS = 2000  # pairs, each of which costs a block 2 kB
 _GRID, _LEAST_VIEWS = 8, 3  # cells along each side; and views of a camera, whose errors there are averaged
-_PATTERN_PX, _HIGH_ERROR_PX = 0.25, 1.5  # sound models have about 0.1 of the first, and 0.3 to 0.9 of the second
+_PATTERN_PX, _HIGH_ERROR_PX = 0.3, 1.5  # sound models have up to 0.23 of the first, and 0.3 to 0.9 of the second
 _SIFT_PX = 1536
 
 

@@ -19,7 +19,7 @@ class IngestOptions:
     camera_per_image: bool = option(False, "Give each photo its own camera, as for photos of many origins.")
     masks: str = option("", "One mask, or a folder of `a.jpg.png` or `a.png`; black is ignored. Same as `--masks`.")
     video_motion: float = option(
-        0.08, "A video gives a frame each time its view moves by this share of a side.", 0.005, 0.5
+        0.06, "A video gives a frame each time its view moves by this share of a side.", 0.005, 0.5
     )
     video_fps: float = option(
         0.0, "Take this many frames a second instead; a rig's videos give 2 by default.", 0.0, 1000

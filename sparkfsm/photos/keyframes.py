@@ -30,7 +30,8 @@ def by_motion(frames: Frames, step: float, start_s: float) -> Iterator[tuple[flo
         grey = _small(latest[1])
         if motion is None:
             motion = _Motion(grey)
-            yield from [latest] * (latest[0] >= start_s)  # else the stretch before has seen it
+            if latest[0] >= start_s:  # else the stretch before has seen it
+                yield latest
             continue
         progress = motion.follow(grey, step)
         if progress >= _ALIKE_FROM:
@@ -38,7 +39,8 @@ def by_motion(frames: Frames, step: float, start_s: float) -> Iterator[tuple[flo
             best = (sharpness, latest) if best is None or sharpness > best[0] else best
         if best and progress >= 1:
             yield best[1]
-            yield from [latest] * (progress >= 2 and latest is not best[1])
+            if progress >= 2 and latest is not best[1]:  # a jump has left that one behind
+                yield latest
             motion, best, progress = _Motion(grey), None, 0.0
     if latest and (best or progress >= _MOVED_AT_ALL):
         yield best[1] if best else latest

@@ -3,6 +3,7 @@
 import subprocess
 from contextlib import nullcontext
 
+import numpy as np
 import pycolmap
 import pytest
 from PIL import Image
@@ -15,6 +16,7 @@ from benchmarks.cluster.services import cluster
 from benchmarks.cluster.software import ROOT
 from benchmarks.faults import FLAGS, NAMES, shift
 from benchmarks.harness import COMMAND
+from benchmarks.videos import write_video
 
 pytestmark = pytest.mark.cluster
 
@@ -75,11 +77,16 @@ def test_the_dag_and_client_mode_make_the_model_on_hdfs(hosts, reference, tmp_pa
 def test_a_plain_install_loads_the_jars_for_s3_and_leaves_out_an_unreadable_photo(hosts, tmp_path):
     hosts.shell("-cp", "/photos", "/private")
     hosts.shell("-chmod", "000", f"/private/{NAMES[0]}")
+    noise = np.random.default_rng(0).integers(0, 256, (4, 720, 960, 3), np.uint8)  # megabytes, so it is read in parts
+    hosts.shell("-put", str(write_video(tmp_path / "zoo.mp4", enumerate(noise))), "/private")
     run_on(hosts, *COMMAND, "run", f"{S3}/photos", tmp_path / "plain", "--until", "ingest")
     assert stored(tmp_path / "plain/tables/images", "reason") == [None] * 8
-    run_on(hosts, *COMMAND, "run", f"{HDFS}/private", f"{S3}/private", "--until", "ingest")
+    run_on(
+        hosts, *COMMAND, "run", f"{HDFS}/private", f"{S3}/private", "--until", "ingest", "--set", "ingest.video_fps=1"
+    )
     reasons = stored(fetch(hosts, f"{S3}/private/tables/images", tmp_path / "images"), "reason")
-    assert "Permission denied" in reasons[0] and reasons[1:] == [None] * 7
+    assert "Permission denied" in reasons[0] and reasons[1:] == [None] * (7 + 4)
+    assert len(list(fetch(hosts, f"{S3}/private/cut_frames/zoo.mp4", tmp_path / "frames").glob("*.jpg"))) == 4
 
 
 @pytest.mark.parametrize(
