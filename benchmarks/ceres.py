@@ -93,7 +93,7 @@ def _read_bal(path: Path) -> tuple[Scene, Points]:
     rotations = Rotation.from_rotvec(cameras[:, :3])
     lenses = np.array([make_lens(CAMERA_MODEL_BY_NAME["RADIAL"], [f, 0, 0, k1, k2]) for f, k1, k2 in cameras[:, 6:]])
     ids, free = np.arange(1, views + 1, dtype=np.int32), np.zeros(views, bool)
-    scene = Scene.without_poses(ids, ids - 1, Cameras(ids, np.full((views, 2), 2000), lenses, free, free))
+    scene = Scene.without_poses(ids, ids - 1, Cameras(ids, np.full((views, 2), 2000), lenses, free, free, free, free))
     scene = scene.with_poses(ids - 1, 0, flip @ rotations.as_matrix(), -rotations.inv().apply(cameras[:, 3:6]))
     image_ids, pixels = seen[:, 0].astype(np.int32) + 1, (seen[:, 2:] * [1, -1]).astype(np.float32)
     tracks = Observations.by_track(

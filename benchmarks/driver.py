@@ -53,7 +53,7 @@ def _measure(count: int) -> tuple[object, ...]:
     clustering_s = time.monotonic() - started
 
     local = noisy_local_poses(members, Rotation.random(count, rng), centers, rng)
-    cameras = Cameras(np.array([1]), np.ones((1, 2), int), np.ones((1, LENS_SIZE)), *np.ones((2, 1), bool))
+    cameras = Cameras(np.array([1]), np.ones((1, 2), int), np.ones((1, LENS_SIZE)), *np.zeros((4, 1), bool))
     started = time.monotonic()
     averaged = average_motions(local, Scene.without_poses(np.arange(count), np.zeros(count), cameras), options.average)
     averaging_s, peak = time.monotonic() - started, peak_mb()

@@ -149,8 +149,10 @@ def _run(workspace: Workspace, arguments: Namespace, values: dict[str, object]) 
 def _close(workspace: Workspace, arguments: Namespace) -> None:
     summary = workspace.read_json("summary.json") or {}
     printing.print_result(summary, arguments.workspace)
-    if arguments.strict and "doubts" not in summary:
-        raise InputError(f"This model is from before doubts were checked. Delete {workspace.path}/stages/local.json.")
+    if arguments.strict and not workspace.was_checked():
+        raise InputError(
+            f"This model is from before doubts were checked. Delete {workspace.path}/stages/local.json, and run again."
+        )
     if arguments.strict and summary["doubts"]:
         raise DoubtError(f"The model is in doubt: {', '.join(summary['doubts'])}.")
 

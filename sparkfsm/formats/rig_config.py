@@ -25,7 +25,7 @@ def read_rig_config(data: bytes, file: str) -> list[Sensor]:
     try:
         rigs = json.loads(decode_text(data, file))
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{file} is not valid JSON: {error}. Write 0.5, not 0,5.") from None
+        raise InputError(f"{file} is not valid JSON: {error}.") from None
     sensors = []
     for number, rig in enumerate(rigs if isinstance(rigs, list) and rigs else [None], 1):
         cameras = rig.get("cameras") if isinstance(rig, dict) else None

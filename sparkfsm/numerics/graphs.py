@@ -7,12 +7,21 @@ from scipy.sparse import csgraph
 
 from sparkfsm.numerics.arrays import Column, Ints
 from sparkfsm.numerics.linear import Sparse
+from sparkfsm.numerics.ragged import is_among
 
 
 def adjacency(nodes: int, first: Ints, second: Ints, weights: Column) -> Sparse:
     """Symmetric; parallel edges add up."""
     half = sparse.csr_matrix((weights, (first, second)), shape=(nodes, nodes))
     return half + half.T
+
+
+def subgraph(graph: Sparse, nodes: Ints) -> Sparse:
+    """Of ascending nodes. SciPy's indexing of columns would go through all of the graph's."""
+    rows = graph[nodes].tocoo()
+    inside = is_among(rows.col, nodes)
+    places = rows.row[inside], np.searchsorted(nodes, rows.col[inside])
+    return sparse.csr_matrix((rows.data[inside], places), (len(nodes), len(nodes)))
 
 
 def components(nodes: int, first: Ints, second: Ints) -> Ints:

@@ -88,6 +88,7 @@ def _warnings(workspace: Workspace, summary: Summary) -> list[str]:
         f"Cameras whose focal length was not known, and was estimated from the matches: {guessed}.": guessed,
         f"The pictures contradict the focal length that came with {len(wrong)} camera(s), and overrule it: "
         f"{'; '.join(wrong[:3])}.": wrong,
+        "The model is from a release that looked for no doubts.": not workspace.was_checked(),
         "The adjustment was skipped.": not passes,
         "The adjustment had not converged; raise adjust.max_rounds.": passes and "max_rounds" in passes[-1]["stopped"],
         f"{off_map} model(s) have too few good fixes or control points to be put on the map.": wanted_on_map

@@ -14,6 +14,7 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.mapping.local.lenses import LocalLenses, agree_on_cameras, miscalibrated_clusters
 from sparkfsm.mapping.local.reconstruction import Cluster, reconstruct_cluster
+from sparkfsm.numerics.graphs import subgraph
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.options.declarations import Options
 from sparkfsm.spark.arrow import Rows, column, from_records
@@ -38,7 +39,7 @@ def run(workspace: Workspace) -> Summary:
 
     def reconstruct(clusters: Iterable[int], start: Scene, assumed: bool) -> pa.Table:
         own = ((cluster, views_of[cluster]) for cluster in clusters)
-        work = {n: Cluster(start.take(v), matches[v][:, v] > 0, neighbours.take(v), assumed, lone) for n, v in own}
+        work = {n: Cluster(start.take(v), subgraph(matches, v) > 0, neighbours.take(v), assumed, lone) for n, v in own}
         return _reconstruct(workspace, work)
 
     told = workspace.options.ingest.camera or workspace.options.ingest.fix_intrinsics

@@ -93,6 +93,10 @@ class Workspace:
     def summary_of(self, stage: str) -> Summary:
         return dict((self.record(stage) or {}).get("summary", {}))
 
+    def was_checked(self) -> bool:
+        """Whether the model was searched for doubts, which one of format 1 was not."""
+        return "format" in (self.record("adjust") or {})
+
     def options_of(self, stage: str) -> dict[str, object]:
         """Those that the stage's result depends on."""
         wanted = STAGES[STAGE_NAMES.index(stage)].options

@@ -109,7 +109,7 @@ def test_admm_weighs_gps_control_points_and_outliers_as_gauss_newton_does(flight
     world = replace(flight, seen=replace(seen, pixels=(seen.pixels + wild).astype(np.float32)))
     marks = flight.points().keeping(flight.points().point_rows % 700 == 350)
     fixes, sigmas = scene.centers + rng.normal(0.1, 0.05, (len(scene), 3)), np.full((len(scene), 3), 0.05)
-    goal = Goal(Priors(scene.cameras, fixes, sigmas, marks, 0.02), 2.0, 60, 0.01)
+    goal = Goal(Priors(scene.cameras, fixes, sigmas, marks, np.full((len(marks), 3), 0.02**-2)), 2.0, 60, 0.01)
     exact, found = (adjusted(world, drifted(scene, 0.1), each, goal) for each in (GAUSS_NEWTON, options))
     assert 0.03 < (exact.scene.centers - scene.centers).mean() < 0.099, "between the two references"
     assert np.abs(found.scene.centers - exact.scene.centers).max() < 0.01

@@ -52,7 +52,7 @@ def here(tmp_path, monkeypatch):
         ("run photos mine", "would be overwritten"),
         ("run photos W\udce9", "not UTF-8"),
         ("run photos W --mask m", "Did you mean --masks?"),
-        ("run photos W --masks m", "not a folder"),
+        ("run photos W --masks m", "does not exist"),
         ("run photos W --masks text", "like a.jpg.png or a.png"),
         ("run project/database.db W --masks text", "needs a folder of photos"),
         ("run photos W --set cluster.maxsize=9", "Did you mean clusters.max_size?"),

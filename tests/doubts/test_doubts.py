@@ -90,12 +90,12 @@ def test_a_view_that_is_torn_from_its_neighbours_is_named(flight):
 
 
 def test_views_that_share_one_half_and_disagree_on_the_other_are_in_conflict():
-    world = scenes.tower(12, 2000)
-    rivals = (world.seen.image_ids > 6) & (world.xyz[world.seen.track_ids, 2] > 15)
+    world = scenes.tower(40, 2000)
+    rivals = (world.seen.image_ids > 20) & (world.xyz[world.seen.track_ids, 2] > 15)
     folded = type(world.seen).by_track([replace(world.seen, track_ids=world.seen.track_ids + rivals * len(world.xyz))])
-    suspects = [(a, b) for a in range(3, 6) for b in range(6, 9)]
+    suspects = [(a, b) for a in range(16, 20) for b in range(20, 24)]
     assert doubts_of_points(world.seen, world.scene, suspects) == {}
-    assert set(doubts_of_points(folded, world.scene, suspects)["repeated_structure"]) >= {5, 6}
+    assert set(doubts_of_points(folded, world.scene, suspects)["repeated_structure"]) >= {19, 20}
 
 
 @pytest.mark.parametrize("link, weak", [(30, [list(range(50, 60))]), (300, [])])
@@ -127,3 +127,11 @@ def test_the_order_is_by_time_then_by_number_and_holds_only_if_the_matches_bear_
 def test_the_stated_bound_holds_nine_in_ten_cameras_and_not_all(options):
     errors = np.concatenate([errors_in_sigmas(scenes.flight(60, 200, seed), options) for seed in range(6)])
     assert 0.9 < np.mean(errors < BOUND_95) < 0.99
+
+
+@pytest.mark.slow
+def test_panoramas_without_their_metadata_fit_no_lens(spark, tmp_path):
+    summary = sparkfsm.run(
+        streets.write_panoramas(10, tmp_path, 1200, tagged=False), tmp_path / "work", spark=spark
+    ).summary
+    assert "lens_misfit" in summary["doubts"] and "--360" in " ".join(summary["warnings"])

@@ -93,7 +93,7 @@ def test_points_land_on_their_keypoints_in_the_undistorted_photos_and_through_ne
 )
 def test_undistorted_pixels_and_keypoints_agree_for_strong_lenses(model, params):
     lens = make_lens(CAMERA_MODEL_BY_NAME[model], params)
-    cameras = Cameras(np.array([1]), np.array([[400, 300]]), lens[None], *np.ones((2, 1), bool))
+    cameras = Cameras(np.array([1]), np.array([[400, 300]]), lens[None], *np.zeros((4, 1), bool))
     pinholes = undistortion.pinholes(cameras)
     sources = undistortion.source_pixels(cameras, pinholes, 0)
     assert sources.min() > -0.6 and (sources.max((0, 1)) < [399.6, 299.6]).all() and sources.shape[1] > 300

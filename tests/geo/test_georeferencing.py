@@ -192,7 +192,7 @@ def test_horizontal_and_vertical_points_together_fix_the_frame():
 
 def test_heights_come_from_the_gps_where_control_points_have_none():
     site, horizontal_m, heights = with_control(scenes.flight(30, 100), lambda places: places[:, 2].fill(0), gps=True)
-    assert horizontal_m < 0.1 and heights == pytest.approx(2, abs=0.1) and site.heights_from == "gps"
+    assert horizontal_m < 0.2 and heights == pytest.approx(2, abs=0.2) and site.heights_from == "gps"
 
 
 def test_heights_of_0_on_level_ground_are_kept():

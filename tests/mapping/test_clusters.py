@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from small_worlds import cluster, field, graph_of
 
-from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges
+from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges, with_still_parts
 from sparkfsm.mapping.clusters.division import NO_NODE
 from sparkfsm.numerics.graphs import components
 from sparkfsm.options.declarations import ClusterOptions
@@ -58,3 +58,9 @@ def test_look_alikes_are_told_by_company_and_by_gps_but_a_wild_fix_costs_no_edge
     places[200] += 5000
     for flagged in lone_edges(graph), distant_edges(graph, places):
         assert np.flatnonzero(flagged).tolist() == [len(true.first)]
+
+
+def test_a_view_has_a_still_part_only_beside_parts_that_move():
+    graph = CameraGraph(5, np.array([0, 1, 0, 3]), np.array([1, 2, 2, 4]), np.full(4, 200))
+    still = with_still_parts(graph, np.array([900, 900, 0, 900]), np.array([True, True, False, False]))
+    assert still.tolist() == [True, True, True, False, False]

@@ -154,3 +154,16 @@ def test_exif_yields_to_pictures_that_contradict_it(factor):
     world = scenes.tower(12, 700)
     scene = reconstructed(world.seen, unposed(world.scene, factor), assumed=True).scene
     assert len(scene.cameras) == 1 and scene.focals_px[0] == pytest.approx(3000, rel=0.003)
+
+
+def test_a_photo_three_times_as_large_gives_the_same_model():
+    world = scenes.tower(8, 500)
+    noisy = replace(
+        world.seen,
+        pixels=world.seen.pixels + np.random.default_rng(0).normal(0, 1.3, (len(world.seen), 2)).astype(np.float32),
+    )
+    own = unposed(world.scene)
+    lenses = own.cameras.lenses * np.r_[[3] * 4, [1] * 14]
+    large = replace(own, cameras=replace(own.cameras, sizes=3 * own.cameras.sizes, lenses=lenses))
+    first, second = reconstructed(noisy, own), reconstructed(replace(noisy, pixels=3 * noisy.pixels), large)
+    assert second.shared_points.sum() == pytest.approx(first.shared_points.sum(), rel=0.03)

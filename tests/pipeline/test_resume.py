@@ -216,7 +216,7 @@ def test_a_photo_that_crashes_native_code_is_left_out(run, tmp_path):
 
 def test_a_pair_that_crashes_native_code_has_no_matches(run):
     victim = bytes(run().table("features").where("image_id = 1").first()["pixels"])
-    with crashing(matches, "_match_task", lambda first, *_: first.astype("f4").tobytes() == victim, os.abort):
+    with crashing(matches, "_match_task", lambda first, *_: first.pixels.astype("f4").tobytes() == victim, os.abort):
         result = run("matches", OPTIONS | {"matches.ratio": 0.79})
     pairs = result.table("matches").where("image_id2 = image_id1 + 1").orderBy("image_id1").collect()
     assert [row["inlier_count"] > 0 for row in pairs] == [False] + [True] * 6
@@ -226,7 +226,7 @@ def test_a_cluster_that_crashes_native_code_does_not_end_the_run(run, tmp_path):
     members = run().table("clusters").where("cluster_id = 0").collect()
     victim = {row["image_id"] for row in members}
     (tmp_path / "work/stages/local.json").unlink()
-    with crashing(local, "_solve_cluster", lambda _, scene, __: set(scene.image_ids) == victim, os.abort):
+    with crashing(local, "_solve_cluster", lambda _, cluster, __: set(cluster.scene.image_ids) == victim, os.abort):
         result = run()
     reasons = [row["reason"] for row in result.table("local_poses").where("cluster_id = 0").collect()]
     assert reasons == ["its cluster crashed the local mapper (SIGABRT)"] * len(victim)
