@@ -11,6 +11,7 @@ from benchmarks.accuracy import Rows
 from benchmarks.harness import Bench, Measured, print_table
 from benchmarks.scoring import read_centers
 from sparkfsm.formats.positions import read_marks
+from sparkfsm.geo.frames import LocalFrame
 from sparkfsm.geometry.similarity import fit_similarity
 from sparkfsm.numerics.arrays import Floats
 
@@ -85,14 +86,19 @@ def rtk(bench: Bench) -> None:
     print_table("RTK", "Shutter|Check points, horizontal RMS cm|Vertical", rows())
 
 
+def on_earth(xyz: Floats) -> Floats:
+    """Longitude, latitude and height. Passing a Cartesian scene off as UTM would cost 4 cm in 100 m of height."""
+    return LocalFrame.amid(np.array([[8.54, 47.39, 0]])).to_places(xyz + [0, 0, 400])
+
+
 def write_rtk_fixes(world: scenes.World, path: Path) -> None:
     """Good to 2 cm, but for a tenth that are plain GPS, in runs of ten. Each states its accuracy."""
     plain = np.arange(len(world.scene)) // 10 % 10 == 3
     sigmas = np.where(plain[:, None], [1.5, 1.5, 3], 0.02)
-    fixes = world.scene.centers + scenes.MAP_ORIGIN + np.random.default_rng(0).normal(0, sigmas)
+    fixes = on_earth(world.scene.centers + np.random.default_rng(0).normal(0, sigmas))
     rows = zip(world.names, fixes, sigmas[:, 1:], strict=True)
-    lines = ("{} {:.4f} {:.4f} {:.4f} 0 0 0 {} {}".format(name, *fix, *sigma) for name, fix, sigma in rows)
-    path.write_text("\n".join([scenes.MAP_CRS, *lines]))
+    lines = ("{} {:.10f} {:.10f} {:.4f} 0 0 0 {} {}".format(name, *fix, *sigma) for name, fix, sigma in rows)
+    path.write_text("\n".join(["EPSG:4979", *lines]))
 
 
 def copr(bench: Bench) -> None:
@@ -112,15 +118,19 @@ def copr(bench: Bench) -> None:
 
 
 def write_control_points(world: scenes.World, path: Path, all_checks: bool = False) -> None:
-    """On a 3 x 3 grid: control at the corners and the middle, and check points between them."""
-    points, lines = world.points(), [scenes.MAP_CRS]
+    """On a 3 x 3 grid: control at the corners and the middle, and check points between them.
+
+    With `all_checks`, all are check points, and in the frame of `write_rtk_fixes`.
+    """
+    points, lines = world.points(), ["EPSG:4979" if all_checks else scenes.MAP_CRS]
     low, high = world.scene.centers[:, :2].min(0), world.scene.centers[:, :2].max(0)
     for cell in range(9):
         spot = low + (high - low) * (0.05 + 0.45 * np.array(divmod(cell, 3)))
         row = np.where(points.lengths >= 5, np.linalg.norm(points.xyz[:, :2] - spot, axis=1), np.inf).argmin()
         marks = points.observations.take(np.arange(*points.starts[row : row + 2]))
         for image_id, pixel in zip(marks.image_ids, marks.pixels - 0.5, strict=True):
-            numbers = " ".join(f"{value:.4f}" for value in (*(points.xyz[row] + scenes.MAP_ORIGIN), *pixel))
+            place = on_earth(points.xyz[[row]])[0] if all_checks else points.xyz[row] + scenes.MAP_ORIGIN
+            numbers = " ".join(f"{value:.10f}" for value in (*place, *pixel))
             lines.append(f"{numbers} {world.names[image_id - 1]} {'CHK' if all_checks or cell % 2 else 'gcp'}{cell}")
     path.write_text("\n".join(lines))
 

@@ -15,7 +15,8 @@ from sparkfsm.numerics.arrays import Floats, Positions
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.options.declarations import AdjustOptions
 
-_WINDOW = 9  # steps over which the speed is averaged: EXIF's times are whole seconds
+_WINDOW = 9  # steps over which a velocity is averaged: EXIF's times are whole seconds
+_STRAIGHT = np.cos(np.radians(15))
 _PAUSE = 3.0  # times the usual interval
 
 
@@ -47,8 +48,14 @@ def _headings(centers: Positions) -> Floats:
     steps = np.diff(centers, axis=0)
     bends = np.pad(np.linalg.norm(np.diff(steps, axis=0), axis=1), 2, constant_values=np.inf)
     firsts = np.arange(len(centers)) - 2 + np.lib.stride_tricks.sliding_window_view(bends, 3).argmin(1)
-    chords = centers[firsts + 2] - centers[firsts]
-    return np.asarray(chords / np.linalg.norm(chords, axis=1, keepdims=True).clip(1e-300))
+    chords = _unit(centers[firsts + 2] - centers[firsts])
+    # Noise in a heading makes an estimated read-out too short, so it is averaged along the straight stretch around it.
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(chords, [(_WINDOW // 2,) * 2, (0, 0)]), _WINDOW, axis=0)
+    return _unit(np.einsum("nik,nk->ni", around, np.einsum("nik,ni->nk", around, chords) > _STRAIGHT))
+
+
+def _unit(vectors: Floats) -> Floats:
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-300))
 
 
 def _speeds(centers: Positions, times_s: Floats | None) -> Floats:

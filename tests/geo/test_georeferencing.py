@@ -216,13 +216,13 @@ def test_rtk_outweighs_plain_gps_a_false_fix_is_named_and_a_rolling_shutter_is_e
     write_rtk_fixes(world, geo)
     header, *lines = (line.split() for line in geo.read_text().splitlines())
     lines[7][3] = str(float(lines[7][3]) + 2)
-    geo.write_text("\n".join(map(" ".join, [["EPSG:32632+5773"], *lines])))
+    geo.write_text("\n".join(map(" ".join, [["EPSG:4326+5773"], *lines])))
     options = {"geo.positions": geo, "geo.control_points": gcp, "adjust.rolling_shutter": True}
     with pytest.raises(sparkfsm.InputError, match="needs the time of every photo"):
         sparkfsm.run(database, tmp_path / "work", options=options | {"adjust.readout_ms": 30}, spark=spark)
     result = sparkfsm.run(database, tmp_path / "work", options=options | {"adjust.speed_m_s": 10}, spark=spark)
     summary = result.summary
-    assert summary["check_points"]["horizontal_rms_m"] < 0.04 and summary["check_points"]["vertical_rms_m"] < 0.08
+    assert summary["check_points"]["horizontal_rms_m"] < 0.04 and summary["check_points"]["vertical_rms_m"] < 0.05
     assert result.table("intrinsics").first().readout_ms == pytest.approx(30, abs=2)
     assert any("outvoted: 0000007.jpg (2.0 m)." in warning for warning in summary["warnings"])
     assert result.sql("SELECT image_id FROM poses WHERE NOT gps_used").collect() == [(8,)]
