@@ -66,12 +66,12 @@ def adjustment(bench: Bench) -> None:
     parts = [triangulation_from(rows.slice(row, 1)).points() for row in range(len(rows))]
     parts = [part.keeping(reprojection_errors(part, scene) < 4) for part in parts]
     # In a run, Spark and its workers are up long before this stage. Sending the blocks is timed.
-    cores = workspace.engine.spark.sparkContext.defaultParallelism
-    map_items(workspace.engine.spark, [0] * cores, lambda key: [message(key, None)], MESSAGES).toArrow()
+    cores = workspace.engine.context.defaultParallelism
+    map_items(workspace.engine.context, [0] * cores, lambda key: [message(key, None)], MESSAGES).collect()
     started = time.monotonic()
-    items = workspace.engine.spark.sparkContext.parallelize(parts, len(parts))
+    items = workspace.engine.context.parallelize(parts, len(parts))
     views = {number: scene.views_of(np.unique(part.observations.image_ids)) for number, part in enumerate(parts)}
-    blocks = BlocksOnSpark(workspace.engine.spark, items, views).keep()
+    blocks = BlocksOnSpark(items, views).keep()
     costs = adjust_by_gauss_newton(blocks, scene, Goal(Priors(), _SQUARED, 30, 1.0)).costs
     ours_s = time.monotonic() - started
     workspace.engine.stop()

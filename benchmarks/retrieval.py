@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.harness import Bench, alone, peak_mb, print_table
 from sparkfsm.matching.retrieval import SIGNATURE_SIZE
 from sparkfsm.spark.session import Engine
-from sparkfsm.spark.spread import MESSAGES, Record, keep, map_items, message
+from sparkfsm.spark.spread import MESSAGES, Record, map_items, message
 from sparkfsm.stages.pairs import search_signatures
 
 _WIDTH = 250  # photos in a line of the flight
@@ -32,8 +32,8 @@ def _measure(count: int) -> tuple[object, ...]:
         values /= np.linalg.norm(values, axis=1, keepdims=True)
         return map(message, some, values.astype(np.float32))
 
-    made = keep(map_items(engine.spark, np.split(ids, count // 5000), signatures, MESSAGES))
-    made.count()
+    made = map_items(engine.context, np.split(ids, count // 5000), signatures, MESSAGES).keep()
+    made.tables.count()
     started = time.monotonic()
     pairs = search_signatures(made, count, 20)
     seconds = time.monotonic() - started

@@ -1,27 +1,29 @@
 """Point clouds: PLY and LAZ."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import laspy
 import numpy as np
 import pyproj
 from laspy.vlrs.known import WktCoordinateSystemVlr
-from pyspark.sql import functions as sql
 
 from sparkfsm.exports.points import StoredPoints, cloud_rows, stored_points
 from sparkfsm.exports.target import Target
-from sparkfsm.spark.spread import MESSAGES, map_groups, message, stream
-from sparkfsm.workspace.scenes import cluster_tasks
+from sparkfsm.spark.spread import MESSAGES, map_batches, message, stream
 from sparkfsm.workspace.workspace import Workspace
 
 _VERTEX = np.dtype([("xyz", "<f8", 3), ("rgb", "u1", 3)])
 _LAS_RANGE = 2e9  # of its 32-bit coordinates
 
 
-def _blocks(workspace: Workspace, model: int) -> Iterator[StoredPoints]:
-    rows, tasks = cloud_rows(workspace, model).withColumn("key", sql.col("cluster_id")), cluster_tasks(workspace)
-    messages = map_groups(rows, tasks, lambda key, some: [message(key, each) for each in stored_points(some)], MESSAGES)
-    return (points for _, points in stream(messages))
+def _blocks(
+    workspace: Workspace, model: int, of_each: Callable[[StoredPoints], object] = lambda points: points
+) -> Iterator[Any]:
+    messages = map_batches(
+        cloud_rows(workspace, model), lambda rows: [message(0, of_each(each)) for each in stored_points(rows)], MESSAGES
+    )
+    return (item for _, item in stream(messages))
 
 
 def write_ply(workspace: Workspace, target: Target) -> None:
@@ -41,8 +43,7 @@ def write_ply(workspace: Workspace, target: Target) -> None:
 
 def write_laz(workspace: Workspace, target: Target) -> None:
     """In full map coordinates, with the finest step that still reaches the furthest point."""
-    reach = sql.greatest(*(sql.abs(end(axis)) for axis in "xyz" for end in (sql.array_min, sql.array_max)))
-    furthest = cloud_rows(workspace, target.model).select(sql.max(reach)).collect()[0][0]
+    furthest = max(_blocks(workspace, target.model, lambda points: np.abs(points.xyz).max()))
     header = laspy.LasHeader(version="1.4", point_format=7)
     header.offsets = np.array(target.origin)
     header.scales = np.full(3, max(10 ** np.ceil(np.log10(furthest / _LAS_RANGE)), 1e-5 if target.crs else 1e-7))

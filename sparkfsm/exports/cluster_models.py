@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from pyspark.sql import functions as sql
+import pyarrow.compute as pc
 
 from sparkfsm.exports.colmap import image_names
 from sparkfsm.exports.points import stored_points
@@ -27,12 +27,14 @@ def write(workspace: Workspace, target: Target) -> None:
         final_model(workspace, target.model),
         columns(workspace.collect(CLUSTERS), "cluster_id", "image_id"),
     )
-    points = workspace.read(POINTS).where(sql.col("model_id") == target.model)
-    spark, tasks = workspace.engine.spark, cluster_tasks(workspace)
+    points = workspace.read(POINTS).where(pc.field("model_id") == target.model)
+    context, tasks = workspace.engine.context, cluster_tasks(workspace)
     shares = map_batches(
-        points, shared(spark, partial(_share_out, members[np.argsort(members[:, 1])].T.copy())), MESSAGES
+        points, shared(context, partial(_share_out, members[np.argsort(members[:, 1])].T.copy())), MESSAGES
     )
-    models = map_groups(shares, tasks, shared(spark, partial(_encode, scene, image_names(workspace, scene))), MESSAGES)
+    models = map_groups(
+        shares, tasks, shared(context, partial(_encode, scene, image_names(workspace, scene))), MESSAGES
+    )
     earlier, written = [entry.name for entry in target.files.entries(target.path) if entry.name.isdecimal()], set()
     for cluster, (name, data) in stream(models):
         write_file(target.files, f"{target.path}/{cluster}/{name}", data)

@@ -8,23 +8,35 @@ from typing import BinaryIO
 
 import numpy as np
 import pyarrow.compute as pc
-from pyspark.sql import functions as sql
 
 from sparkfsm.exports.points import StoredPoints, stored_points
 from sparkfsm.formats import colmap_model
 from sparkfsm.formats.colmap_rigs import colmap_poses, rig_files
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
-from sparkfsm.numerics.ragged import groups, is_among
+from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import Rows, column, unpack
 from sparkfsm.spark.files import Files, write_file
-from sparkfsm.spark.spread import MESSAGES, Record, map_batches, map_groups, message, payloads, shared, stream, union
+from sparkfsm.spark.spread import (
+    MESSAGES,
+    Record,
+    map_batches,
+    map_groups,
+    map_items,
+    message,
+    payloads,
+    shared,
+    stream,
+    union,
+)
+from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.rigs import read_rigs, with_references_alone
-from sparkfsm.workspace.scenes import by_own_cluster, cluster_tasks, read_tree
+from sparkfsm.workspace.scenes import cluster_tasks, read_tree
 from sparkfsm.workspace.schemas import FEATURES, FRAMES, IMAGES, POINTS
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 Change = Callable[[int, Floats], tuple[str, Floats]]  # from an image's id and keypoints to another name and keypoints
+_NO_LINKS = np.empty((0, 3), np.int64)
 _OPEN_MODELS = 100  # at a time, to stay below the limit on open files
 
 
@@ -72,14 +84,19 @@ def write_models(
 def _pieces(
     workspace: Workspace, scene: Scene, change: Change | None
 ) -> Iterator[tuple[int, tuple[int, str, bytes, tuple[int, float]]]]:
-    spark, (tree, image_ids) = workspace.engine.spark, read_tree(workspace)
+    context, (tree, image_ids) = workspace.engine.context, read_tree(workspace)
     clusters = tree.leaves[np.searchsorted(image_ids, scene.image_ids)]
-    points = workspace.read(POINTS).where(sql.col("model_id").isin(np.unique(scene.models).tolist()))
-    points = points.drop("observed_x_px", "observed_y_px", "observed_error_px", "observed_point")
-    sent = map_batches(points, shared(spark, partial(_encode_points, scene.image_ids, clusters)), MESSAGES)
-    features = by_own_cluster(workspace, workspace.read(FEATURES).select("image_id", "pixels"))
-    encode, tasks = partial(_encode_images, scene, image_names(workspace, scene), change), cluster_tasks(workspace)
-    return stream(map_groups(union(sent, features), tasks, shared(spark, encode), MESSAGES))
+    unread = "observed_x_px", "observed_y_px", "observed_error_px", "observed_point"
+    points = workspace.read(POINTS, *(name for name in POINTS.schema.names if name not in unread))
+    points = points.where(pc.field("model_id").isin(np.unique(scene.models)))
+    sent = map_batches(points, shared(context, partial(_encode_points, scene.image_ids, clusters)), MESSAGES)
+    features, names = workspace.lookup(FEATURES, "image_id", "pixels"), image_names(workspace, scene)
+    encode = shared(context, partial(_encode_images, scene, clusters, features, names, change))
+    # A cluster's images are written even if they see no point.
+    reminders = map_items(
+        context, [np.unique(clusters)], lambda keys: [message(key, _NO_LINKS) for key in keys], MESSAGES
+    )
+    return stream(map_groups(union(sent, reminders), cluster_tasks(workspace), encode, MESSAGES))
 
 
 def point_records(points: StoredPoints) -> bytes:
@@ -97,14 +114,15 @@ def _encode_points(image_ids: Ints, clusters: Ints, rows: Rows) -> Iterator[Reco
             yield message(cluster, links[some])
 
 
-def _encode_images(scene: Scene, names: list[str], change: Change | None, key: int, rows: Rows) -> Iterator[Record]:
+def _encode_images(
+    scene: Scene, clusters: Ints, features: Lookup, names: list[str], change: Change | None, key: int, rows: Rows
+) -> Iterator[Record]:
     received = payloads(rows)
     yield from (message(key, piece) for piece in sorted(piece for piece in received if isinstance(piece, tuple)))
-    links = np.concatenate([np.empty((0, 3), np.int64), *(piece for piece in received if not isinstance(piece, tuple))])
+    links = np.concatenate([_NO_LINKS, *(piece for piece in received if not isinstance(piece, tuple))])
     links_of = dict(groups(links[:, 0]))
-    rows = rows.filter(pc.field("image_id").is_valid()).sort_by("image_id")
-    rows = rows.filter(is_among(column(rows, "image_id"), scene.image_ids))
-    views = scene.views_of(column(rows, "image_id"))
+    views = np.flatnonzero(clusters == key)
+    rows = features.rows(scene.image_ids[views])
     for view, pose, cell in zip(
         views, colmap_poses(scene.rotations[views], scene.centers[views]), rows["pixels"], strict=True
     ):

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as sql
+import pyarrow.compute as pc
 
 from sparkfsm.numerics.arrays import Bytes, Column, Floats, Ints, Positions
 from sparkfsm.spark.arrow import Rows, listed
+from sparkfsm.spark.spread import Spread
 from sparkfsm.workspace.schemas import POINTS
 from sparkfsm.workspace.workspace import Workspace
 
@@ -26,10 +26,10 @@ class StoredPoints:
     keypoints: Ints  # (O,)
 
 
-def cloud_rows(workspace: Workspace, model: int) -> DataFrame:
+def cloud_rows(workspace: Workspace, model: int) -> Spread:
     """One model's rows, without the observations, which are most of their size."""
-    rows = workspace.read(POINTS).where(sql.col("model_id") == model)
-    return rows.drop(*(name for name in rows.columns if name.startswith("observed_")))
+    names = (name for name in POINTS.schema.names if not name.startswith("observed_"))
+    return workspace.read(POINTS, *names).where(pc.field("model_id") == model)
 
 
 def stored_points(rows: Rows) -> Iterator[StoredPoints]:

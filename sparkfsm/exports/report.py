@@ -58,7 +58,7 @@ def _model(workspace: Workspace, summary: Summary) -> content.Model:
     )
     rows = cloud_rows(workspace, 0)
     step = ceil_div(summary["models"][0]["points"], content.MAX_POINTS)
-    samples = payloads(map_batches(rows, partial(_sample, step), MESSAGES).toArrow().sort_by("key"))
+    samples = payloads(map_batches(rows, partial(_sample, step), MESSAGES).collect().sort_by("key"))
     cloud = content.Cloud(*joined(samples))
 
     before = {row["camera_id"]: row for row in starting_cameras(workspace).to_pylist()}

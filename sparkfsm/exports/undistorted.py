@@ -94,9 +94,9 @@ def _write_photos(workspace: Workspace, target: Target) -> Undistorted:
     images = workspace.collect(IMAGES, "image_id", "source")
     was_cut = np.isin(scene.image_ids, column(images.filter(images["source"].is_valid()), "image_id"))
     tasks = chunks(np.argsort(scene.camera_rows, kind="stable").tolist(), *_PHOTOS_PER_TASK)
-    undistort = shared(engine.spark, partial(_undistort, plan, workspace.picture_folders(), was_cut, target))
+    undistort = shared(engine.context, partial(_undistort, plan, workspace.picture_folders(), was_cut, target))
     work = workspace.counted(undistort, len(scene), "photos")
-    for view, data in stream(map_items(engine.spark, tasks, work, MESSAGES)):
+    for view, data in stream(map_items(engine.context, tasks, work, MESSAGES)):
         if data is not None:
             write_file(target.files, f"{target.path}/images/{plan.flat_names[view]}", data)
     return plan

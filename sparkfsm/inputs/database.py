@@ -1,20 +1,17 @@
 """Ingest from a COLMAP database, which also gives the features and matches. The driver streams it, piece by piece."""
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
-
-from pyarrow import parquet
 
 from sparkfsm.formats.colmap_database import Database, open_database
 from sparkfsm.geometry.cameras import FROM_DATABASE, Camera
 from sparkfsm.inputs.cameras import Mounts, find_sensors
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.grouping import make_camera
-from sparkfsm.spark.arrow import Rows, from_columns, from_records, spark_schema
-from sparkfsm.spark.spread import Record, read_folder
+from sparkfsm.spark.arrow import Rows, from_columns, from_records
+from sparkfsm.spark.spread import Record
 from sparkfsm.system.progress import Progress
 from sparkfsm.workspace.schemas import FEATURES, MATCHES, Table
 from sparkfsm.workspace.workspace import Workspace
@@ -27,18 +24,16 @@ def ingest_database(workspace: Workspace) -> Ingested:
     with files.local_copy(workspace.input) as path, open_database(path, workspace.input) as database:
         database.check()
         counts: dict[int, int] = {}
-        with (
-            _writing_streamed(workspace, FEATURES, _features(database, counts)),
-            _writing_streamed(workspace, MATCHES, _matches(database, counts, workspace.progress)),
-        ):
-            return _images(workspace, database, counts)
+        workspace.write(FEATURES, _features(database, counts))
+        workspace.write(MATCHES, _matches(database, counts, workspace.progress))
+        return _images(workspace, database, counts)
 
 
 def made_by_ingest(workspace: Workspace, table: Table) -> bool:
     """Whether the input is a database. Ingest then writes the table, and runs again if it has been deleted."""
     if not workspace.summary_of("ingest")["database"]:
         return False
-    if workspace.delta(table).latest_version() is None:
+    if workspace.delta(table).log.latest_version() is None:
         ingest_database(workspace)
     return True
 
@@ -98,16 +93,3 @@ def _camera(camera: Camera, options: IngestOptions) -> Camera:
     camera = replace(camera, focal_source=FROM_DATABASE) if options.fix_intrinsics else camera
     focal_px, size = camera.params[0] if camera.focal_source == FROM_DATABASE else None, (camera.width, camera.height)
     return make_camera(*size, focal_px, FROM_DATABASE, "", options.camera) if options.camera else camera
-
-
-@contextmanager
-def _writing_streamed(workspace: Workspace, table: Table, batches: Iterable[Rows]) -> Iterator[None]:
-    """Hands all rows to Spark as Parquet files, and has it write them while the block runs."""
-    folder = f"{workspace.path}/scratch/{table.name}"
-    workspace.files.delete(folder)
-    for number, rows in enumerate(batches):
-        with workspace.files.writing(f"{folder}/{number:06}.parquet") as stream:
-            parquet.write_table(rows, stream, compression="none", use_dictionary=False, write_statistics=False)
-    with workspace.writing(table, read_folder(workspace.engine.spark, folder, spark_schema(table.schema))):
-        yield
-    workspace.files.delete(folder)

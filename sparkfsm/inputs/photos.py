@@ -43,7 +43,7 @@ def ingest_folder(workspace: Workspace, source: Source) -> tuple[list[Record], l
     if new := [photo for photo in source.photos if photo.name not in kept]:
         inspect = workspace.counted(partial(_inspect_all, cutter), len(new), "photos")
         tasks = chunks(new, *((2, 10) if options.panoramas else _PHOTOS_PER_TASK))
-        images += map_items(workspace.engine.spark, tasks, inspect, IMAGES.schema).toArrow().to_pylist()
+        images += map_items(workspace.engine.context, tasks, inspect, IMAGES.schema).collect().to_pylist()
     images += cut_videos(workspace, cutter, [video for video in source.videos if video.name not in kept])
     ids = {row["name"]: row["image_id"] for row in before}
     new_ids = count(1 + max(ids.values(), default=0))

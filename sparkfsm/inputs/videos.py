@@ -79,7 +79,7 @@ def _spans(duration_s: float) -> list[tuple[float, float]]:
 
 
 def _spread(workspace: Workspace, items: list[Any], function: Callable[..., Any]) -> list[Record]:
-    return list(map_items(workspace.engine.spark, items, function, IMAGES.schema).toArrow().to_pylist())
+    return list(map_items(workspace.engine.context, items, function, IMAGES.schema).collect().to_pylist())
 
 
 def _probe(cutter: Cutter, video: str) -> Iterator[Record]:

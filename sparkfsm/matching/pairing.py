@@ -26,7 +26,7 @@ def frame_pairs(frames: Ints) -> Ints:
 
 
 def nearby_pairs(positions: Positions, count: int) -> Ints:
-    """`positions` (n, 3) has NaN where unknown."""
+    """Nearest first. `positions` (n, 3) has NaN where unknown."""
     known = np.flatnonzero(np.isfinite(positions[:, 0]))
     count = min(count, len(known) - 1)
     if count < 1:
@@ -36,10 +36,11 @@ def nearby_pairs(positions: Positions, count: int) -> Ints:
 
 
 def distinct_pairs(pairs: Ints) -> Ints:
-    """Each once, the lower first, in order."""
-    keys = np.unique(pairs.min(1).astype(np.int64) << 32 | pairs.max(1))
+    """Each once, the lower first, in order. A pair keeps the least value that it has in a third column."""
+    pairs = pairs[np.argsort(pairs[:, -1], kind="stable")]
+    keys, firsts = np.unique(pairs[:, :2].min(1).astype(np.int64) << 32 | pairs[:, :2].max(1), return_index=True)
     low, high = keys >> 32, keys & 0xFFFFFFFF
-    return np.c_[low, high][low != high]
+    return np.c_[low, high, pairs[firsts, 2:]][low != high]
 
 
 def group_into_tasks(pairs: Ints, max_pairs: int) -> Ints:

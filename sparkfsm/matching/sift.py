@@ -1,18 +1,20 @@
 """Keypoints and RootSIFT descriptors."""
 
 from dataclasses import dataclass
-from operator import attrgetter
 
 import cv2
 import numpy as np
 
+from sparkfsm.matching.extrema import CONTRAST, X, Y, find_extrema, scale_space
+from sparkfsm.matching.patches import DESCRIPTOR_SIZE, describe, orientations
 from sparkfsm.numerics.arrays import Bytes, Floats
 from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos.decoding import BadPhotoError, Pixels, decode, same_shape
 from sparkfsm.photos.panoramas import cut_face
 
-DESCRIPTOR_SIZE = 128
-_PIXELS_PER_KEYPOINT, _ENOUGH = 190, 0.9  # a textured photo is about this dense; search again below this share of it
+_PIXELS_PER_KEYPOINT = 190  # a textured photo is about this dense
+_KEYPOINTS_PER_EXTREMUM = 1.15  # some have two orientations
+_CLIP = 0.2  # of a descriptor's length: a gradient's size changes with the light more than its direction
 
 
 @dataclass(frozen=True)
@@ -29,30 +31,44 @@ def extract_features(photo: bytes, mask: bytes | None, options: FeatureOptions, 
     image = decode(photo, options.max_size_px)
     grey = np.asarray(cv2.cvtColor(image.rgb, cv2.COLOR_RGB2GRAY), np.uint8)
     allowed = None if mask is None else _allowed(mask, image, face)
-    xy, descriptors = _detect(grey, allowed, options.contrast, options.max_count)
-    area = grey.size if allowed is None else int(np.count_nonzero(allowed))
-    wanted = min(options.max_count, area // _PIXELS_PER_KEYPOINT)
-    if len(xy) < _ENOUGH * wanted:
-        # A dark or bland photo would be the weak link of the model.
-        xy, descriptors = _detect(grey, allowed, options.contrast / 2, wanted)
+    xy, descriptors = detect(grey, allowed, options)
     if not len(xy):
         raise BadPhotoError("no keypoints were found: the photo is blank, tiny or wholly masked")
     size = np.array(grey.shape[::-1])
     column, line = np.minimum(xy.astype(int), size - 1).T
+    descriptors = np.minimum(descriptors, _CLIP * np.linalg.norm(descriptors, axis=1, keepdims=True))
     roots = np.sqrt(descriptors / np.maximum(descriptors.sum(1, keepdims=True), 1e-9))
     pixels = (xy * (image.full_size / size)).astype(np.float32)
     return Features(pixels, image.rgb[line, column], (512 * roots).round().clip(0, 255).astype(np.uint8))
 
 
-def _detect(grey: Bytes, allowed: Bytes | None, contrast: float, count: int) -> tuple[Floats, Floats]:
-    # OpenCV applies its limit before the mask, which would spend the keypoints on what is masked.
-    sift = cv2.SIFT.create(count if allowed is None else 0, 3, contrast, 10, 1.6, enable_precise_upscale=True)
-    keypoints, descriptors = sift.detectAndCompute(grey, allowed)
-    if descriptors is None or not keypoints:
-        return np.empty((0, 2)), np.empty((0, DESCRIPTOR_SIZE))
-    strengths = np.fromiter(map(attrgetter("response"), keypoints), np.float64)
-    order = np.argsort(-strengths, kind="stable")[:count]
-    return np.asarray(cv2.KeyPoint.convert(keypoints))[order] + 0.5, np.asarray(descriptors[order], np.float32)
+def detect(grey: Bytes, allowed: Bytes | None, options: FeatureOptions) -> tuple[Floats, Floats]:
+    """Pixels and histograms, strongest first. Only the keypoints that are kept are described."""
+    octaves = scale_space(grey)
+    found = [find_extrema(octave, options.contrast / 2) for octave in octaves]
+    extrema, levels = (
+        np.concatenate([np.empty((0, 5)), *found]),
+        np.repeat(np.arange(len(found)), list(map(len, found))),
+    )
+    xy = (extrema[:, [X, Y]] * 2.0 ** levels[:, None] + 0.5) / 2
+    order = np.unique(-extrema[:, CONTRAST], return_index=True)[1]  # two starts can lead to one extremum
+    if allowed is not None:
+        order = order[allowed[*xy[order, ::-1].astype(int).T] > 0]
+    # A dark or bland photo would be the weak link of the model, so it is filled up with weaker ones.
+    least = (
+        (grey.size if allowed is None else np.count_nonzero(allowed)) / _PIXELS_PER_KEYPOINT / _KEYPOINTS_PER_EXTREMUM
+    )
+    wanted = max(least, np.count_nonzero(extrema[order, CONTRAST] >= options.contrast))
+    order = order[: int(min(wanted, options.max_count / _KEYPOINTS_PER_EXTREMUM))]
+    ranks, described = [np.empty(0, int)], [np.empty((0, DESCRIPTOR_SIZE), np.float32)]
+    for level, octave in enumerate(octaves):
+        own = np.flatnonzero(levels[order] == level)
+        own = own[np.argsort(order[own])]  # line by line, for the cache
+        rows, angles = orientations(octave, extrema[order[own]])
+        ranks.append(own[rows])
+        described.append(describe(octave, extrema[order[own[rows]]], angles))
+    best = np.argsort(np.concatenate(ranks), kind="stable")[: options.max_count]
+    return xy[order[np.concatenate(ranks)[best]]], np.concatenate(described)[best]
 
 
 def _allowed(mask: bytes, image: Pixels, face: str | None) -> Bytes:

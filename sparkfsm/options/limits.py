@@ -4,6 +4,7 @@ from sparkfsm.errors import InputError
 from sparkfsm.options.declarations import PairOptions
 
 MAX_IMAGES, MAX_PAIRS = 5_000_000, 500_000_000
+RESERVE = 2  # times pairs.similar are candidates for a photo that hangs on few matches
 FEWER_PAIRS = "Lower pairs.all_pairs_up_to, pairs.similar, pairs.nearby or pairs.following."
 
 
@@ -19,5 +20,5 @@ def check_pairs(count: int, source: str, cure: str) -> None:
 
 def most_pairs(photos: int, options: PairOptions) -> int:
     every = photos * (photos - 1) // 2
-    chosen = photos * (options.similar + options.nearby + options.following)
+    chosen = photos * (RESERVE * options.similar + options.nearby + options.following)
     return every if photos <= options.all_pairs_up_to else min(every, chosen)

@@ -3,7 +3,6 @@
 from collections import Counter
 
 import numpy as np
-from pyspark.sql import functions as sql
 
 from sparkfsm.errors import NoModelError
 from sparkfsm.exports.left_out import unreadable_images
@@ -50,14 +49,15 @@ def no_poses(workspace: Workspace) -> NoModelError:
     """Looks at the strongest pairs."""
     if cause := _no_motion(workspace):
         return cause
-    strongest = (
-        workspace.read(MATCHES).where("inlier_count >= 8").orderBy(sql.desc("inlier_count"), "image_id1", "image_id2")
+    names, order = (
+        ("image_id1", "image_id2", "inlier_count"),
+        [("inlier_count", "descending"), ("image_id1", "ascending"), ("image_id2", "ascending")],
     )
-    pairs = strongest.limit(_SAMPLE_PAIRS).toArrow()
+    firsts = column(workspace.collect(MATCHES, *names).sort_by(order)[:_SAMPLE_PAIRS], "image_id1")
+    pairs = workspace.lookup(MATCHES, *names, "keypoints").rows(firsts).sort_by(order)[:_SAMPLE_PAIRS]
+    pairs = pairs.filter(column(pairs, "inlier_count") >= 8)
     ends = columns(pairs, "image_id1", "image_id2")
-    features = (
-        workspace.read(FEATURES).where(sql.col("image_id").isin(np.unique(ends).tolist())).drop("descriptors").toArrow()
-    )
+    features = workspace.lookup(FEATURES, "image_id", "pixels").rows(np.unique(ends))
     pixels = {
         i: unpack(cell, np.float32, 2) for i, cell in zip(column(features, "image_id"), features["pixels"], strict=True)
     }

@@ -16,7 +16,6 @@ from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, own_state, 
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
 from sparkfsm.spark.files import absolute, is_remote
 from sparkfsm.system.progress import bar
-from sparkfsm.workspace.delta import rehearse_write
 from sparkfsm.workspace.lock import writer_lock
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.schemas import TABLES
@@ -61,7 +60,7 @@ def clean(workspace: Workspace) -> None:
     """Deletes old versions of the tables. A table that an unfinished stage has written to keeps them."""
     with writer_lock(workspace.files, workspace.require().path, workspace.progress.say) as check_lock:
         for table in TABLES.values():
-            if workspace.is_settled(table) and workspace.delta(table).latest_version():
+            if workspace.is_settled(table) and workspace.delta(table).log.latest_version():
                 check_lock()
                 workspace.delta(table).vacuum()
 
@@ -123,7 +122,6 @@ def _run_if_needed(workspace: Workspace, stage: Stage) -> None:
     if not workspace.engine.started:
         with _timed(workspace, "start Spark"):
             workspace.engine.start(meanwhile=lambda: importlib.import_module("sparkfsm.stages.adjust"))
-            rehearse_write(workspace.engine)
     from sparkfsm.pipeline.summary import close_with_model
 
     with _timed(workspace, stage.name) as started, _explained(workspace, stage.name):
@@ -133,7 +131,7 @@ def _run_if_needed(workspace: Workspace, stage: Stage) -> None:
         if stage is STAGES[-1]:
             # The stage counts as missing until the summary that includes it is written.
             workspace.files.delete(f"{workspace.path}/summary.json")
-        workspace.engine.spark.sparkContext.setJobDescription(f"sparkfsm {stage.name}")
+        workspace.engine.context.setJobDescription(f"sparkfsm {stage.name}")
         record["summary"] = importlib.import_module(f"sparkfsm.stages.{stage.name}").run(workspace)
         workspace.commit(stage, record | {"started": started, "seconds": round(time.time() - started, 2)})
         if stage is STAGES[-1]:

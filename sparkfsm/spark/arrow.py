@@ -9,7 +9,6 @@ import pyarrow as pa
 from sparkfsm.numerics.arrays import Column
 
 Rows = Any  # a pyarrow Table or RecordBatch
-_BATCH_BYTES = 4 * 2**20
 
 
 def spark_schema(schema: pa.Schema) -> Any:
@@ -19,13 +18,6 @@ def spark_schema(schema: pa.Schema) -> Any:
     for field, source in zip(converted, schema, strict=True):
         field.metadata = {key.decode(): value.decode() for key, value in (source.metadata or {}).items()}
     return converted
-
-
-def to_frame(spark: Any, rows: pa.Table) -> Any:
-    """The driver's rows, in batches of a bounded size: each travels inside a task."""
-    size = max(1, len(rows) * _BATCH_BYTES // max(rows.nbytes, 1))
-    batches = rows.to_batches(size) or [pa.RecordBatch.from_pylist([], rows.schema)]  # Spark takes no table without one
-    return spark.createDataFrame(pa.Table.from_batches(batches))
 
 
 def column(rows: Rows, name: str) -> Column:

@@ -1,7 +1,7 @@
 """Blocks that executors keep, one to a partition. A lost one is made again from its lineage.
 
-They are RDDs, since only those can be zipped with no shuffle. What the driver sends is broadcast, and each task cuts
-out its own share: a copy for each block would stay in the driver's heap as long as the lineage, and could not spill.
+What the driver sends is broadcast, and each task cuts out its own share: a copy for each block would stay in the
+driver's heap as long as the lineage, and could not spill.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -11,13 +11,10 @@ from typing import Any, Self, TypeVar, cast
 import pyarrow as pa
 from pyspark import RDD
 from pyspark.serializers import BatchedSerializer, CPickleSerializer
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as sql
 
 from sparkfsm.geometry.blocks import Blocks, Send
 from sparkfsm.numerics.arrays import Ints, ceil_div
-from sparkfsm.spark.arrow import Rows, spark_schema
-from sparkfsm.spark.spread import KEPT, MESSAGES, Record, as_batches, in_turns, map_batches, message, payloads, shared
+from sparkfsm.spark.spread import KEPT, Record, Spread, in_turns, shared
 from sparkfsm.system.isolation import one_quiet_thread
 
 Item = TypeVar("Item")
@@ -30,27 +27,16 @@ _ONE_BY_ONE = BatchedSerializer(CPickleSerializer(), 1)  # or `zip` would start 
 class BlocksOnSpark(Blocks[Item]):
     """Partition n holds block n, or None if there is no such block."""
 
-    def __init__(self, spark: SparkSession, items: "RDD[Any]", views: Mapping[int, Ints]) -> None:
-        self._spark, self._items, self.views = spark, items._reserialize(_ONE_BY_ONE), views
-
-    @staticmethod
-    def gather(
-        frame: DataFrame, count: int, make: Callable[[Rows], Item], views_of: Callable[[Item], Ints]
-    ) -> "BlocksOnSpark[Item]":
-        """A kept block from the rows of each `key` below `count`."""
-        batches, read = as_batches(frame.repartitionById(count, sql.col("key")))
-        items = batches.mapPartitions(lambda some: [make(rows) if len(rows := read(some)) else None])
-        blocks = BlocksOnSpark[Item](frame.sparkSession, items, {}).keep()
-        blocks.views = dict(blocks.map(views_of).collect())
-        return blocks
+    def __init__(self, items: "RDD[Any]", views: Mapping[int, Ints]) -> None:
+        self._items, self.views = items._reserialize(_ONE_BY_ONE), views
 
     def map(self, function: Callable[..., Result], *beside: Blocks[Any] | Send) -> "BlocksOnSpark[Result]":
         zipped, sends = self._items, [None if isinstance(each, Blocks) else each for each in beside]
         for each in beside:
             zipped = zipped.zip(each._items) if isinstance(each, BlocksOnSpark) else zipped
         call = partial(_call, function, sends)
-        results = zipped.mapPartitionsWithIndex(shared(self._spark, call) if any(sends) else call)
-        return BlocksOnSpark(self._spark, results, self.views)
+        results = zipped.mapPartitionsWithIndex(shared(zipped.context, call) if any(sends) else call)
+        return BlocksOnSpark(results, self.views)
 
     def collect(self) -> Iterator[tuple[int, Item]]:
         return ((number, item) for number, item in enumerate(in_turns(self._items, _AT_A_TIME)) if item is not None)
@@ -58,7 +44,7 @@ class BlocksOnSpark(Blocks[Item]):
     def spread(self, function: Callable[[Any], Result], items: list[Any]) -> list[Result]:
         if len(items) <= _ITEMS_PER_TASK:
             return super().spread(function, items)
-        sent = self._spark.sparkContext.parallelize(items, ceil_div(len(items), _ITEMS_PER_TASK))
+        sent = self._items.context.parallelize(items, ceil_div(len(items), _ITEMS_PER_TASK))
         return cast(list[Result], sent.mapPartitionsWithIndex(partial(_call, function, [])).collect())
 
     def keep(self) -> Self:
@@ -69,11 +55,9 @@ class BlocksOnSpark(Blocks[Item]):
         if self._items.is_cached:
             self._items.unpersist()
 
-    def rows(self, function: Callable[..., Iterable[Record]], schema: pa.Schema, *beside: Send) -> DataFrame:
+    def rows(self, function: Callable[..., Iterable[Record]], schema: pa.Schema, *beside: Send) -> Spread:
         """As `map`, to the rows of a table."""
-        messages = self.map(lambda *items: tuple(message(0, list(function(*items))).values()), *beside)._items
-        frame = self._spark.createDataFrame(messages.filter(bool), spark_schema(MESSAGES), verifySchema=False)
-        return map_batches(frame, lambda rows: (record for some in payloads(rows) for record in some), schema)
+        return Spread.of(self.map(function, *beside)._items, lambda records: records or (), schema)
 
 
 def _call(

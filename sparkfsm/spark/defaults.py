@@ -17,8 +17,6 @@ _CONTEXT = {
     "spark.ui.showConsoleProgress": "false",
     "spark.shuffle.sort.bypassMergeThreshold": "8",  # or each task writes a file for each task after it
     "spark.rdd.compress": "false",
-    # With these two, RDDs and DataFrames share their Python workers.
-    "spark.sql.artifact.isolation.enabled": "false",
     "spark.executorEnv.SPARK_SIMPLIFIED_TRACEBACK": "1",
 }
 _ONE_MACHINE = {
@@ -31,7 +29,7 @@ _ONE_MACHINE = {
     "spark.locality.wait": "0",
     "spark.memory.fraction": "0.35",  # results for the driver share this heap, and a spill goes to the page cache
 }
-# Rows hold whole images and clusters, so batches are counted in a few rows, and nothing gains from compression.
+# For queries. Rows hold whole images and clusters, so a batch has few rows, and nothing gains from compression.
 SQL = {
     "spark.sql.adaptive.enabled": "false",
     "spark.sql.codegen.wholeStage": "false",
@@ -41,21 +39,12 @@ SQL = {
     "spark.sql.inMemoryColumnarStorage.compressed": "false",
     "spark.sql.execution.arrow.maxBytesPerBatch": str(16 * 2**20),
     "spark.sql.files.maxPartitionBytes": str(64 * 2**20),
-    "spark.sql.files.minPartitionNum": "64",  # Spark's own choice is the cores that happen to be there
-    "spark.sql.shuffle.partitions": "16",  # of queries; the stages name their own
-    "spark.sql.execution.arrow.localRelationThreshold": str(4 * 2**20),  # more would travel inside the plan
+    "spark.sql.files.minPartitionNum": "64",
+    "spark.sql.shuffle.partitions": "16",
     "spark.sql.sources.parallelPartitionDiscovery.threshold": "10000",
-    "spark.sql.sources.parallelPartitionDiscovery.parallelism": "8",  # or cleaning a table takes 10,000 tasks
     "spark.databricks.delta.snapshotPartitions": "1",
-    "spark.databricks.delta.writeChecksumFile.enabled": "false",
-    "spark.databricks.delta.stats.collect": "false",
-    "spark.databricks.delta.retentionDurationCheck.enabled": "false",
     # It refuses any but the last version of a table that is a week old. We look at the files instead.
     "spark.databricks.delta.vacuum.enforceTimeTravelWithinDeletedFileRetentionDuration": "false",
-    "parquet.block.size": str(32 * 2**20),
-    "parquet.enable.dictionary": "false",
-    "parquet.page.size.row.check.min": "1",
-    "parquet.statistics.truncate.length": "32",
 }
 # Spark can hang for good if one of its own threads runs out of memory, so the JVM ends instead.
 JVM_FLAGS = "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:-UsePerfData -XX:+ExitOnOutOfMemoryError"

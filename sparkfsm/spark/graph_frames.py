@@ -12,7 +12,7 @@ from sparkfsm.numerics.arrays import ceil_div
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import Rows, columns
 from sparkfsm.spark.files import for_spark
-from sparkfsm.spark.spread import keep
+from sparkfsm.spark.spread import KEPT
 
 _EDGES_PER_TASK, _EDGES_PER_BATCH = 2_000_000, 10_000
 
@@ -35,7 +35,7 @@ def edges_by_components(edges: DataFrame, count: int, about: int, scratch: str) 
     """Collects whole components, about this many edges at a time. Checkpoints in `scratch` outlive an executor."""
     with _for_small_rows(edges.sparkSession, count, scratch):
         labels = connected_components(edges).withColumnRenamed("id", "image_id1")
-        labelled = keep(edges.join(labels, "image_id1"))
+        labelled = edges.join(labels, "image_id1").persist(KEPT)
         counts = labelled.groupBy("component").count().toArrow().sort_by("component")
         names, sizes = columns(counts, "component", "count").T
         for _, rows in groups((np.cumsum(sizes) - sizes) // about):

@@ -45,7 +45,7 @@ _ERRORS: dict[str, tuple[type[OSError], str]] = {
         _NO_ANSWER,
     ),
 }
-_READ_BYTES = 2**20
+_READ_BYTES = 2**18
 _FIRST_ANSWER_S = 35
 _IMPATIENT = (
     ("ipc.client.connect.max.retries", "1"),
@@ -56,6 +56,7 @@ _IMPATIENT = (
 )
 # An object appears whole when its upload ends, while a rename is a copy and a delete.
 _OBJECT_STORES = "s3a", "s3", "gs"
+_starting = threading.Lock()
 
 
 def store_of(path: str) -> tuple[str, str]:
@@ -131,11 +132,14 @@ class HadoopFiles:
             raise InputError(f"{error}.")
         answer.result()
 
+    def _jvm(self) -> Any:
+        with _starting:
+            return SparkContext._jvm or _worker_jvm(os.getpid(), _executor_class_path(), self.user)
+
     @contextmanager
     def _at(self, path: str) -> Iterator[tuple[Any, Any, Any]]:
         """The file system, the path, and the `fs` package. Java's failures become OSError."""
-        jvm = SparkContext._jvm or _worker_jvm(os.getpid(), _executor_class_path(), self.user)
-        package, configuration = _hadoop(jvm, self.settings)
+        package, configuration = _hadoop(self._jvm(), self.settings)
         try:
             place = package.Path(path)
             yield place.getFileSystem(configuration), place, package
@@ -161,7 +165,9 @@ class HadoopFiles:
         with self._at(path) as (system, place, _):
             stream = system.open(place)
             try:
-                yield io.BufferedReader(_Seekable(stream, system.getFileStatus(place).getLen()), _READ_BYTES)
+                yield io.BufferedReader(
+                    _Seekable(self._jvm(), stream, system.getFileStatus(place).getLen()), _READ_BYTES
+                )
             finally:
                 stream.close()
 
@@ -197,8 +203,9 @@ class HadoopFiles:
 
 
 class _Seekable(io.RawIOBase):
-    def __init__(self, stream: Any, size: int) -> None:
+    def __init__(self, jvm: Any, stream: Any, size: int) -> None:
         self._stream, self._size, self._at = stream, size, 0
+        self._copy, self._file = jvm.org.apache.commons.io.IOUtils.copyLarge, jvm.java.io.FileOutputStream
 
     def readable(self) -> bool:
         return True
@@ -214,9 +221,15 @@ class _Seekable(io.RawIOBase):
         if self._at >= self._size:
             return 0
         self._stream.seek(self._at)
-        data = self._stream.readNBytes(min(len(buffer), _READ_BYTES))
-        buffer[: len(data)], self._at = data, self._at + len(data)
-        return len(data)
+        with tempfile.NamedTemporaryFile() as file:  # py4j would send the bytes as text, many times slower
+            sink = self._file(file.name)
+            try:
+                self._copy(self._stream, sink, 0, min(len(buffer), self._size - self._at))
+            finally:
+                sink.close()
+            count = file.readinto(buffer)
+        self._at += count
+        return count
 
 
 def _os_error(path: str, text: str) -> OSError:

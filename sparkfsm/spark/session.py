@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from sparkfsm.errors import InputError
 from sparkfsm.spark import java
+from sparkfsm.spark.class_archive import ClassArchive
 from sparkfsm.spark.defaults import DELTA, JVM_FLAGS, SECRET, SQL, check_master, prepend, settings_for
 from sparkfsm.spark.files import Files, LocalFiles, is_remote
 from sparkfsm.system import machine
@@ -22,6 +23,7 @@ from sparkfsm.system.cache import cache_folder
 from sparkfsm.system.progress import Count
 
 if TYPE_CHECKING:
+    from pyspark import SparkContext
     from pyspark.sql import SparkSession
 
 
@@ -41,8 +43,10 @@ class Engine:
         self._master: str | None = None
         self._settings: dict[str, str] = {}
         self._spark: SparkSession | None = None
-        self._owned: SparkSession | None = None
+        self._context: SparkContext | None = None
+        self._owned: SparkContext | None = None
         self._prepared: dict[str, str] | None = None  # the settings of a JVM that has no session yet
+        self._archive: ClassArchive | None = None
         self._stores: dict[tuple[str, str], Files] = {}
         self.log_path: Path | None = None
         self.settings: dict[str, str] = {}  # of the running session
@@ -55,7 +59,7 @@ class Engine:
 
     @property
     def started(self) -> bool:
-        return self._spark is not None
+        return self._context is not None
 
     @property
     def is_in_container(self) -> bool:
@@ -63,47 +67,55 @@ class Engine:
         return self.settings.get("spark.submit.deployMode") == "cluster" or "SPARK_DRIVER_BIND_ADDRESS" in os.environ
 
     @property
-    def spark(self) -> "SparkSession":
-        return self._spark or self.start()
+    def context(self) -> "SparkContext":
+        return self._context or self.start()
 
-    def start(self, meanwhile: Callable[[], object] = object) -> "SparkSession":
-        """`meanwhile` runs beside the JVM's start, which leaves a core idle."""
+    @property
+    def spark(self) -> "SparkSession":
+        """For queries; the stages need none. One of our own leaves the caller's settings and views alone."""
         from pyspark.sql import SparkSession
 
-        shared = self._callers or SparkSession._instantiatedSession
-        if shared is None:
+        if self._spark is None:
+            jvm: Any = self.context._jvm
+            # It would warn of every plan that maxPlanStringLength cuts short.
+            quiet = "org.apache.spark.sql.catalyst.util.StringUtils", "ERROR"
+            jvm.org.apache.logging.log4j.core.config.Configurator.setLevel(*quiet)
+            self._spark = (self._callers or SparkSession.builder.getOrCreate()).newSession()
+            for key, value in SQL.items():
+                self._spark.conf.set(key, self._settings.get(key, value))
+        return self._spark
+
+    def start(self, meanwhile: Callable[[], object] = object) -> "SparkContext":
+        """`meanwhile` runs beside the JVM's start, which leaves a core idle."""
+        from pyspark import SparkContext
+        from pyspark.sql import SparkSession
+
+        session = self._callers or SparkSession._instantiatedSession
+        if session and "DeltaSparkSessionExtension" not in (session.conf.get("spark.sql.extensions", None) or ""):
+            raise InputError("This SparkSession has no Delta. Build it with .config(map=sparkfsm.spark_config()).")
+        context = session.sparkContext if session else SparkContext._active_spark_context
+        if context is None:
             beside = threading.Timer(0.3, meanwhile)
             beside.daemon = True
             beside.start()
-            shared = self._owned = self._create()
+            context = self._owned = self._create()
             beside.join()
             if threading.current_thread() is threading.main_thread():
                 # pycolmap, once imported, would answer a scheduler's SIGTERM with a stack dump.
                 signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
-        elif "DeltaSparkSessionExtension" not in (shared.conf.get("spark.sql.extensions", None) or ""):
-            raise InputError("This SparkSession has no Delta. Build it with .config(map=sparkfsm.spark_config()).")
-        self.settings = dict(shared.sparkContext.getConf().getAll())
-        _send_late_jars(shared)
-        # A session of our own leaves the caller's settings and views alone.
-        self._spark = shared.newSession()
-        for key, value in SQL.items():
-            self._spark.conf.set(key, self._settings.get(key, value))
-        return self._spark
+        self._context, self.settings = context, dict(context.getConf().getAll())
+        _send_late_jars(context)
+        return context
 
     def start_if_submitted_to_cluster(self) -> None:
         """YARN fails a driver of its own that makes no session within 100 s, even one that has nothing to do."""
         if _submitted() and self._prepare().get("spark.submit.deployMode") == "cluster":
             self.start()
 
-    def local_scratch(self) -> str | None:
-        """A folder that ends with the session, if that is our own and runs on this machine alone."""
-        context = self._owned.sparkContext if self._owned else None
-        return context._temp_dir if context and str(context.master).startswith("local[") else None
-
     def running_step(self) -> Count | None:
         """The tasks of the largest Spark stage that is running."""
         with suppress(Exception):  # none is, or the session has ended
-            tracker = self._spark.sparkContext._jsc.statusTracker()  # type: ignore[union-attr]
+            tracker = self._context._jsc.statusTracker()  # type: ignore[union-attr]
             step = max(map(tracker.getStageInfo, tracker.getActiveStageIds()), key=lambda each: each.numTasks())
             done, started = step.numCompletedTasks(), time.monotonic() - time.time() + step.submissionTime() / 1000
             return Count(lambda: done, step.numTasks(), "tasks", started)
@@ -124,31 +136,39 @@ class Engine:
     def cancel(self) -> None:
         """Ends the running jobs. For a signal handler, which may have interrupted a call to the JVM."""
 
-        def cancel_jobs(spark: "SparkSession") -> None:
+        def cancel_jobs(context: "SparkContext") -> None:
             with suppress(Exception):  # the session has ended
-                spark.sparkContext.cancelAllJobs()
+                context.cancelAllJobs()
 
         if self._owned is not None:
             threading.Thread(target=cancel_jobs, args=(self._owned,), daemon=True).start()
 
     def stop(self) -> None:
         if self._owned is not None:
-            self._owned.stop()
-        self._owned = self._spark = self._prepared = None
+            from pyspark.sql import SparkSession
+
+            context: Any = self._owned
+            if server := context._accumulatorServer:
+                # It looks for the end twice a second, and stopping would wait for that.
+                threading.Thread(target=server.shutdown, daemon=True).start()
+            context._accumulatorServer = None
+            (SparkSession._instantiatedSession or context).stop()
+            if self._archive:
+                self._archive.make_if_missing(context._jvm.System.getProperty("java.class.path"))
+        self._owned = self._context = self._spark = self._prepared = None
         self._stores = {}
 
     def _hadoop_configuration(self, scheme: str) -> Any:
         from pyspark import SparkConf, SparkContext
-        from pyspark.sql import SparkSession
 
-        running = self._callers or SparkSession._instantiatedSession
+        running = SparkContext._active_spark_context
         settings = {} if running else self._prepare()
         jvm: Any = SparkContext._jvm
         if scheme == "s3a" and not java.has_class(jvm, "org.apache.hadoop.fs.s3a.S3AFileSystem"):
             _late_jars.extend(java.load(jvm, java.jars(java.S3)))
         if running:
             _send_late_jars(running)
-            return running.sparkContext._jsc.hadoopConfiguration()
+            return running._jsc.hadoopConfiguration()
         conf = SparkConf().setAll(list(settings.items()))
         return jvm.org.apache.spark.deploy.SparkHadoopUtil.get().newConfiguration(conf._jconf)
 
@@ -176,8 +196,8 @@ class Engine:
         self._prepared = settings
         return settings
 
-    def _create(self) -> "SparkSession":
-        from pyspark.sql import SparkSession
+    def _create(self) -> "SparkContext":
+        from pyspark import SparkConf, SparkContext
 
         settings = self._prepare()
         if settings["spark.master"] == "yarn":  # Spark would try for a quarter of an hour to put its files there
@@ -186,16 +206,13 @@ class Engine:
         python = settings.get("spark.pyspark.python") or settings.get("spark.executorEnv.PYSPARK_PYTHON")
         os.environ["PYSPARK_PYTHON"] = python or os.getenv("PYSPARK_PYTHON", sys.executable)
         handler = signal.getsignal(signal.SIGINT)
-        spark = SparkSession.builder.config(map=dict(settings)).getOrCreate()
+        context = SparkContext(conf=SparkConf().setAll(list(settings.items())))
         if threading.current_thread() is threading.main_thread():
             # Spark's own handler calls the JVM from within a call to the JVM. Stopping cancels the jobs anyway.
             signal.signal(signal.SIGINT, handler)
         # It would print a traceback if the JVM dies, before the message that says why.
-        spark.sparkContext._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
-        # It would warn of every plan that maxPlanStringLength cuts short.
-        log4j = spark.sparkContext._jvm.org.apache.logging.log4j  # type: ignore[union-attr]
-        log4j.core.config.Configurator.setLevel("org.apache.spark.sql.catalyst.util.StringUtils", "ERROR")
-        return spark
+        context._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
+        return context
 
     def _launch(self, settings: dict[str, str]) -> None:
         """Starts the JVM with its output in the log."""
@@ -208,7 +225,8 @@ class Engine:
             prepend(settings, "spark.driver.extraClassPath", os.pathsep, *lacking)
             if not settings["spark.master"].startswith("local["):
                 prepend(settings, "spark.jars", ",", *lacking)
-        prepend(settings, "spark.driver.extraJavaOptions", " ", JVM_FLAGS)
+        self._archive = ClassArchive(settings.get("spark.driver.extraClassPath", ""))
+        prepend(settings, "spark.driver.extraJavaOptions", " ", JVM_FLAGS, *self._archive.flags())
         cores = re.match(r"local\[(\d+)", settings["spark.master"])
         settings.setdefault(
             "spark.driver.memory", f"{machine.heap_mb(int(cores[1]) if cores else machine.usable_cores())}m"
@@ -231,11 +249,10 @@ class Engine:
         SparkContext._ensure_initialized(gateway=gateway)
 
 
-def _send_late_jars(spark: "SparkSession") -> None:
-    context = spark.sparkContext._jsc
+def _send_late_jars(context: "SparkContext") -> None:
     for jar in _late_jars:
-        if Path(jar).name not in context.sc().listJars().mkString():
-            context.addJar(jar)
+        if Path(jar).name not in context._jsc.sc().listJars().mkString():
+            context._jsc.addJar(jar)
 
 
 def _submitted() -> bool:

@@ -1,33 +1,83 @@
-"""Runs array code on executors. Tables cross as Arrow; what only passes between tasks is pickled, as messages."""
+"""Runs array code on executors. Rows cross as Arrow tables; what only passes between tasks is pickled, as messages.
+
+They are RDDs and no DataFrames: the work is all in Python, and Spark SQL would take seconds to start, plan each step,
+and convert every row to its own format and back.
+"""
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, Self, TypeVar
 
-import numpy as np
 import pyarrow as pa
-from pyspark import RDD, Broadcast, StorageLevel, cloudpickle
-from pyspark.serializers import NoOpSerializer
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as sql
-from pyspark.sql.pandas.types import to_arrow_schema
-from pyspark.sql.types import StructType
+from pyspark import RDD, Broadcast, SparkContext, StorageLevel, cloudpickle
+from pyspark.serializers import FramedSerializer, NoOpSerializer, pack_long
 from pyspark.util import _load_from_socket
 
 from sparkfsm.numerics.arrays import ceil_div
-from sparkfsm.numerics.ragged import segment_starts
-from sparkfsm.spark.arrow import Rows, column, from_records, spark_schema, to_frame
-from sparkfsm.spark.files import for_spark
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.spark.arrow import Rows, column, from_records
 from sparkfsm.system.isolation import one_quiet_thread
 
 Item = TypeVar("Item")
 Record = dict[str, Any]
+Made = Iterable[Record] | Rows
 MESSAGES = pa.schema([("key", pa.int32()), ("level", pa.int32()), ("payload", pa.binary())])
 KEPT = StorageLevel.DISK_ONLY  # the page cache is as quick as the heap, and needs no garbage collection
 _WIDE = 512  # tasks
 _COLLECT_UP_TO = 4  # tasks, whose results the driver may hold together
+
+
+class _Tables(FramedSerializer):
+    """Pickle would send all of a table with each slice of it."""
+
+    def dumps(self, rows: pa.Table) -> bytes:
+        with pa.ipc.new_stream(sink := pa.BufferOutputStream(), rows.schema) as writer:
+            writer.write_table(rows)
+        return bytes(sink.getvalue())
+
+    def loads(self, data: bytes) -> pa.Table:
+        return pa.ipc.open_stream(data).read_all()
+
+
+_TABLES = _Tables()
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Rows on executors. Nothing is computed until they are collected, streamed or written."""
+
+    parts: "tuple[RDD[pa.Table], ...]"
+    schema: pa.Schema
+
+    @staticmethod
+    def of(items: "RDD[Item]", function: Callable[[Item], Made], schema: pa.Schema) -> "Spread":
+        """The function gives records, or an Arrow table, for each item."""
+        tables = items.mapPartitions(partial(_run, function, schema))
+        tables._jrdd_deserializer = _TABLES
+        return Spread((tables,), schema)
+
+    @property
+    def tables(self) -> "RDD[pa.Table]":
+        return self.parts[0].context.union(list(self.parts)) if self.parts[1:] else self.parts[0]
+
+    def where(self, condition: Any) -> "Spread":
+        """Of a pyarrow expression."""
+        return map_batches(self, lambda rows: rows.filter(condition), self.schema)
+
+    def collect(self) -> pa.Table:
+        return _as_one(self.schema, self.tables.collect())[0]
+
+    def keep(self) -> Self:
+        for part in self.parts:
+            part.persist(KEPT)
+        return self
+
+    def release(self) -> None:
+        for part in self.parts:
+            if part.is_cached:
+                part.unpersist()
 
 
 def message(key: int, item: object, level: int = 0) -> Record:
@@ -36,7 +86,7 @@ def message(key: int, item: object, level: int = 0) -> Record:
 
 
 def payloads(rows: Rows) -> list[Any]:
-    return [pickle.loads(cell.as_buffer()) for cell in rows["payload"] if cell.is_valid]
+    return [pickle.loads(cell.as_buffer()) for cell in rows["payload"]]
 
 
 def chunks(items: list[Item], at_least: int, at_most: int) -> list[list[Item]]:
@@ -45,54 +95,56 @@ def chunks(items: list[Item], at_least: int, at_most: int) -> list[list[Item]]:
     return [items[start::count] for start in range(count)]
 
 
-def union(*frames: DataFrame) -> DataFrame:
-    """Columns that a frame lacks are null in its rows."""
-    return reduce(partial(DataFrame.unionByName, allowMissingColumns=True), frames)
+def union(*spreads: Spread) -> Spread:
+    return Spread(tuple(part for each in spreads for part in each.parts), spreads[0].schema)
 
 
-def map_batches(frame: DataFrame, function: Callable[[Rows], Iterable[Record] | Rows], schema: pa.Schema) -> DataFrame:
-    """The function gets rows in batches of any size, and gives records or an Arrow table."""
-    return frame.mapInArrow(partial(_run, iter, function, schema), spark_schema(schema))
+def one_task_each(context: SparkContext, items: list[Item]) -> "RDD[Item]":
+    return context.parallelize(items, max(len(items), 1))
 
 
-def map_groups(
-    frame: DataFrame, tasks: int, function: Callable[[int, Rows], Iterable[Record] | Rows], schema: pa.Schema
-) -> DataFrame:
-    """The function gets each value of the column `key` with all its rows, in no fixed order.
-
-    Keys are dealt to the tasks in turn, so dense keys balance, and the lowest start first.
-    """
-    dealt = frame.repartitionById(tasks, sql.col("key")).sortWithinPartitions("key")
-    run = partial(_run, _whole_groups, lambda rows: function(rows["key"][0].as_py(), rows), schema)
-    return dealt.mapInArrow(run, spark_schema(schema))
+def map_items(context: SparkContext, items: list[Item], function: Callable[[Item], Made], schema: pa.Schema) -> Spread:
+    """One task for each of the driver's items. The first start first."""
+    return Spread.of(one_task_each(context, items), function, schema)
 
 
-def map_items(
-    spark: SparkSession, items: list[Item], function: Callable[[Item], Iterable[Record]], schema: pa.Schema
-) -> DataFrame:
-    """One task for each of the driver's items."""
-    frame = to_frame(spark, from_records(MESSAGES, (message(key, item) for key, item in enumerate(items))))
-    return map_groups(frame, len(items), lambda _, rows: function(payloads(rows)[0]), schema)
+def map_batches(rows: Spread, function: Callable[[Rows], Made], schema: pa.Schema) -> Spread:
+    """The function gets rows in batches of any size."""
+    return union(*(Spread.of(part, function, schema) for part in rows.parts))
 
 
-def read_folder(spark: SparkSession, folder: str, schema: StructType) -> DataFrame:
-    """Of Parquet files. The path is no pattern. That option suits one path only: Spark reads several many times."""
-    return spark.read.option("__globPaths__", "false").schema(schema).parquet(for_spark(folder))
+def map_groups(rows: Spread, keys: int, function: Callable[[int, Rows], Made], schema: pa.Schema) -> Spread:
+    """The function gets each value of the column `key`, which is below `keys`, with its rows in no fixed order."""
+    return Spread.of(by_key(rows, keys).filter(bool), lambda some: function(some["key"][0].as_py(), some), schema)
 
 
-def keep(frame: DataFrame) -> DataFrame:
-    return frame.persist(KEPT)
+def by_key(rows: Spread, keys: int) -> "RDD[pa.Table]":
+    """Partition n holds the rows whose `key` is n as one table."""
+    # `RDD.partitionBy` is these calls, after a buffer that counts items and not their bytes.
+    context: Any = rows.parts[0].context
+    sent = [part.mapPartitions(_keys_and_tables) for part in rows.parts]
+    for part in sent:
+        part._jrdd_deserializer = NoOpSerializer()
+    pairs = context._jvm.PairwiseRDD((context.union(sent) if sent[1:] else sent[0])._jrdd.rdd()).asJavaPairRDD()
+    dealt = context._jvm.PythonRDD.valueOfPair(pairs.partitionBy(context._jvm.PythonPartitioner(keys, 0)))
+    received: RDD[pa.Table] = RDD(dealt, context, _TABLES)
+    return received.mapPartitions(partial(_as_one, rows.schema))
 
 
-def without_plan(frame: DataFrame) -> DataFrame:
-    """The same rows and lineage. A plan that names each earlier frame of a loop would double with every turn."""
-    spark: Any = frame.sparkSession
-    return DataFrame(spark._jsparkSession.createDataFrame(frame._jdf.javaRDD(), frame._jdf.schema()), spark)
+def _as_one(schema: pa.Schema, tables: Iterable[pa.Table]) -> list[pa.Table]:
+    return [pa.concat_tables([schema.empty_table(), *tables])]
 
 
-def shared(spark: SparkSession, function: Callable[..., Item]) -> Callable[..., Item]:
+def _keys_and_tables(tables: Iterable[pa.Table]) -> Iterator[bytes]:
+    for rows in tables:
+        for key, some in groups(column(rows, "key")):
+            yield pack_long(key)
+            yield _TABLES.dumps(rows.take(some))
+
+
+def shared(context: SparkContext, function: Callable[..., Item]) -> Callable[..., Item]:
     """For a function that holds something of every image: it is sent to each worker once, and with no task."""
-    return partial(_call_shared, spark.sparkContext.broadcast(_Closure(function)))
+    return partial(_call_shared, context.broadcast(_Closure(function)))
 
 
 @dataclass(frozen=True)
@@ -106,17 +158,9 @@ class _Closure:
 
 
 def _call_shared(function: "Broadcast[Any]", *arguments: object) -> Any:
-    return function.value(*arguments)
-
-
-def as_batches(frame: DataFrame) -> "tuple[RDD[bytes], Callable[[Iterable[bytes]], pa.Table]]":
-    """Serialised Arrow batches, and what reads them. `frame.rdd` would pass each binary cell through a string."""
-    batches, context = frame._jdf.toArrowBatchRdd().toJavaRDD(), frame.sparkSession.sparkContext
-    return RDD(batches, context, NoOpSerializer()), partial(_read_batches, to_arrow_schema(frame.schema))
-
-
-def _read_batches(schema: pa.Schema, batches: Iterable[bytes]) -> pa.Table:
-    return pa.Table.from_batches([pa.ipc.read_record_batch(pa.py_buffer(each), schema) for each in batches], schema)
+    work = function.value
+    one_quiet_thread()  # unpickling may have imported a library
+    return work(*arguments)
 
 
 def in_turns(items: "RDD[Item]", at_a_time: int) -> Iterator[Item]:
@@ -133,34 +177,15 @@ def in_turns(items: "RDD[Item]", at_a_time: int) -> Iterator[Item]:
         items.unpersist()
 
 
-def stream(frame: DataFrame) -> Iterator[tuple[int, Any]]:
-    """Keys and items of messages."""
-    batches, read = as_batches(frame)
-    for batch in in_turns(batches, _COLLECT_UP_TO):
-        rows = read([batch])
+def stream(messages: Spread) -> Iterator[tuple[int, Any]]:
+    """Their keys and items."""
+    for rows in in_turns(messages.tables, _COLLECT_UP_TO):
         yield from zip(rows["key"].to_pylist(), payloads(rows), strict=True)
 
 
-def _whole_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    pending: list[pa.RecordBatch] = []
-    for batch in batches:
-        starts = segment_starts(column(batch, "key"))
-        for start, length in zip(starts, np.diff(starts), strict=False):
-            if pending and pending[0]["key"][0] != batch["key"][start]:
-                yield pa.Table.from_batches(pending)
-                pending = []
-            pending.append(batch.slice(start, length))
-    if pending:
-        yield pa.Table.from_batches(pending)
-
-
-def _run(
-    regroup: Callable[[Iterable[Rows]], Iterator[Rows]],
-    function: Callable[[Rows], Any],
-    schema: pa.Schema,
-    batches: Iterable[Rows],
-) -> Iterator[pa.RecordBatch]:
+def _run(function: Callable[[Item], Made], schema: pa.Schema, items: Iterable[Item]) -> Iterator[pa.Table]:
     one_quiet_thread()
-    for rows in regroup(batches):
-        result = function(rows)
-        yield from (result if isinstance(result, pa.Table) else from_records(schema, result)).to_batches()
+    for item in items:
+        made = function(item)
+        if len(rows := made if isinstance(made, pa.Table) else from_records(schema, made)):
+            yield rows

@@ -23,7 +23,7 @@ from sparkfsm.inputs.residuals import AXES, offsets_m, write_survey
 from sparkfsm.inputs.survey import read_survey
 from sparkfsm.spark.arrow import Rows, from_columns, from_records
 from sparkfsm.spark.blocks import BlocksOnSpark
-from sparkfsm.spark.spread import Record
+from sparkfsm.spark.spread import Record, one_task_each, shared
 from sparkfsm.workspace import checkpoint, scenes, schemas
 from sparkfsm.workspace.doubts import find_doubts
 from sparkfsm.workspace.rigs import frame_rows
@@ -43,8 +43,9 @@ def run(workspace: Workspace) -> Summary:
             "adjust.readout_ms needs the time of every photo. Set adjust.speed_m_s, or let it be estimated."
         )
     scene = replace(scene, cameras=with_readout(scene.cameras, options.adjust))
-    rows = workspace.read(schemas.INITIAL_POINTS).withColumnRenamed("cluster_id", "key")
-    initial = scenes.gather_blocks(workspace, rows, scenes.triangulation_from)
+    context, numbers = workspace.engine.context, list(np.arange(scenes.cluster_tasks(workspace))[:, None])
+    stored = one_task_each(context, numbers).map(shared(context, workspace.lookup(schemas.INITIAL_POINTS).rows))
+    initial = scenes.keep_blocks(workspace, stored, scenes.triangulation_from)
     first_points = initial.map(Triangulation.points).keep()
     solver = choose_solver(first_points, scene, options.adjust)
     first_points.release()
@@ -66,12 +67,10 @@ def run(workspace: Workspace) -> Summary:
     first_ids = dict(zip(counts, np.cumsum([1, *counts.values()]).tolist(), strict=False))
     rows = final.rows(_point_records, schemas.POINTS.schema, final.scenes(placed.scene), lambda k: (k, first_ids[k]))
     timed = survey.times_s is not None or options.adjust.speed_m_s > 0
-    with (
-        workspace.writing(schemas.POSES, poses),
-        workspace.writing(schemas.INTRINSICS, _lens_rows(placed.scene, refined.uncertainty, timed)),
-        workspace.writing(schemas.ADJUSTMENT_ROUNDS, _round_rows(solver.name, state.passes)),
-    ):
-        workspace.write(schemas.POINTS, rows)
+    workspace.write(schemas.POINTS, rows)
+    workspace.write(schemas.POSES, poses)
+    workspace.write(schemas.INTRINSICS, _lens_rows(placed.scene, refined.uncertainty, timed))
+    workspace.write(schemas.ADJUSTMENT_ROUNDS, _round_rows(solver.name, state.passes))
     workspace.write_if_any(schemas.DOUBTS, doubts)
     workspace.write_if_any(schemas.FRAMES, frame_rows(workspace, placed.scene, survey.rigs if state.passes else None))
     on_map = np.isin(adjusted.models, list(placed.sites))

@@ -49,8 +49,8 @@ def run(workspace: Workspace) -> Summary:
     if not members:
         raise NoModelError("no pairs")
     all_members, all_nodes = pa.concat_tables(members), pa.concat_tables(nodes)
-    with workspace.writing(CLUSTERS, all_members):
-        workspace.write(CLUSTER_TREE, all_nodes)
+    workspace.write(CLUSTERS, all_members)
+    workspace.write(CLUSTER_TREE, all_nodes)
     stood_still = totals["images_with_still_parts"]
     return totals | {
         "warnings": [_STOOD_STILL.format(stood_still)] if stood_still > max(1, 0.1 * len(ids)) else [],
@@ -71,7 +71,7 @@ def _graphs(workspace: Workspace, ids: Ints) -> Iterator[tuple[CameraGraph, Floa
     if (count := workspace.summary_of("pairs")["pairs"]) <= _COLLECT_UP_TO_EDGES:
         parts = iter([workspace.collect(MATCHES, *names)])
     else:
-        edges = workspace.read(MATCHES).select(*names).where(f"inlier_count >= {least}")
+        edges = workspace.data_frame(MATCHES).select(*names).where(f"inlier_count >= {least}")
         parts = edges_by_components(edges, count, _COLLECT_UP_TO_EDGES, f"{workspace.path}/scratch/components")
     for rows in parts:
         rows = rows.filter(pc.field("inlier_count") >= least).sort_by([(name, "ascending") for name in names[:2]])

@@ -10,8 +10,8 @@ from sparkfsm.workspace.workspace import Summary, Workspace
 def run(workspace: Workspace) -> Summary:
     scene, staged = final_scene(workspace), f"{workspace.path}/scratch/sparse"
     workspace.files.delete(staged)
-    with workspace.writing(LEFT_OUT, left_out(workspace, set(scene.image_ids.tolist()), set(TABLES))):
-        models = write_models(workspace, scene, workspace.files, lambda model: f"{staged}/{model}")
+    workspace.write(LEFT_OUT, left_out(workspace, set(scene.image_ids.tolist()), set(TABLES)))
+    models = write_models(workspace, scene, workspace.files, lambda model: f"{staged}/{model}")
     workspace.files.delete(f"{workspace.path}/sparse")
     workspace.files.rename(staged, f"{workspace.path}/sparse")
     return {"models": models}

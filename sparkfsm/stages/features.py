@@ -47,7 +47,7 @@ def run(workspace: Workspace) -> Summary:
     extract = workspace.counted(partial(_extract_all, photos, masks, options), len(todo), "photos")
     for start in range(0, len(todo), options.batch_size):
         tasks = chunks(todo[start : start + options.batch_size], *_PHOTOS_PER_TASK)
-        workspace.write(FEATURES, map_items(engine.spark, tasks, extract, FEATURES.schema), append or start > 0)
+        workspace.write(FEATURES, map_items(engine.context, tasks, extract, FEATURES.schema), append or start > 0)
     return {"extracted": len(todo)}
 
 

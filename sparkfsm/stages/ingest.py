@@ -36,8 +36,8 @@ def run(workspace: Workspace) -> Summary:
         camera.to_row(number) | {"fixed": camera.fixed or options.ingest.fix_intrinsics} | mounts.get(number, {})
         for number, camera in cameras.items()
     ]
-    with workspace.writing(IMAGES, from_records(IMAGES.schema, images)):
-        workspace.write(CAMERAS, from_records(CAMERAS.schema, camera_rows))
+    workspace.write(IMAGES, from_records(IMAGES.schema, images))
+    workspace.write(CAMERAS, from_records(CAMERAS.schema, camera_rows))
     cut = sum(bool(image.get("source")) and not image["reason"] for image in images)
     return {
         "images": len(images),

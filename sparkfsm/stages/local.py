@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import functions as sql
 
 from sparkfsm.geometry.projection import LENS_SIZE
 from sparkfsm.geometry.scene import Scene
@@ -17,10 +16,11 @@ from sparkfsm.mapping.local.reconstruction import Cluster, reconstruct_cluster
 from sparkfsm.numerics.graphs import subgraph
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.options.declarations import Options
-from sparkfsm.spark.arrow import Rows, column, from_records
-from sparkfsm.spark.spread import MESSAGES, Record, map_groups, message, payloads, union
+from sparkfsm.spark.arrow import Rows, column
+from sparkfsm.spark.spread import Record, map_items, shared
 from sparkfsm.system.isolation import Crash, isolated
 from sparkfsm.workspace.neighbours import match_counts, read_neighbours
+from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.revisions import revised_rows, revision_notes
 from sparkfsm.workspace.rigs import rig_cameras
 from sparkfsm.workspace.scenes import bare_scene, observations_from, pose_columns, used_images
@@ -74,18 +74,15 @@ def _with_lenses_of(revised: Rows, poses: pa.Table) -> pa.Table:
 
 def _reconstruct(workspace: Workspace, clusters: dict[int, Cluster]) -> pa.Table:
     queue = sorted(clusters.items(), key=lambda item: -len(item[1].scene))
-    ids = [cluster.scene.image_ids for _, cluster in queue]
-    keys = np.repeat(np.arange(len(queue), dtype=np.int32), list(map(len, ids)))
-    members = pa.table({"key": keys, "image_id": np.concatenate(ids)})
-    tracks = workspace.read(TRACKS).drop("owners").join(sql.broadcast(workspace.frame(members)), "image_id")
-    work = union(tracks, workspace.frame(from_records(MESSAGES, (message(*item) for item in enumerate(queue)))))
-    solve = workspace.counted(partial(_solve_cluster, workspace.options), len(members), "images")
-    return map_groups(work, len(queue), solve, _FOUND).toArrow().cast(_FOUND)
+    context, images = workspace.engine.context, sum(len(cluster.scene) for cluster in clusters.values())
+    tracks = workspace.lookup(TRACKS, *(name for name in TRACKS.schema.names if name != "owners"))
+    solve = workspace.counted(shared(context, partial(_solve_cluster, workspace.options, tracks)), images, "images")
+    return map_items(context, queue, solve, _FOUND).collect()
 
 
-def _solve_cluster(options: Options, _: int, rows: Rows) -> Iterator[Record]:
-    cluster_id, cluster = payloads(rows)[0]
-    tracks = Observations.by_track([observations_from(rows.filter(pc.field("image_id").is_valid()))])
+def _solve_cluster(options: Options, stored: Lookup, work: tuple[int, Cluster]) -> Iterator[Record]:
+    cluster_id, cluster = work
+    tracks = Observations.by_track([observations_from(stored.rows(cluster.scene.image_ids))])
     result = isolated(reconstruct_cluster, tracks, cluster, options)
     if isinstance(result, Crash):
         scene, reason = cluster.scene, f"its cluster crashed the local mapper ({result.cause})"

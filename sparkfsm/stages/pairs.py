@@ -4,16 +4,18 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as sql
+import pyarrow.compute as pc
 
 from sparkfsm.geo.frames import on_the_ground
 from sparkfsm.matching import pairing, retrieval
-from sparkfsm.matching.sift import DESCRIPTOR_SIZE
+from sparkfsm.matching.economy import ALWAYS, tiers_by_rank
+from sparkfsm.matching.patches import DESCRIPTOR_SIZE
 from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
 from sparkfsm.numerics.ragged import groups, joined
+from sparkfsm.options.limits import RESERVE
 from sparkfsm.spark.arrow import Rows, column, columns, from_columns, unpack
-from sparkfsm.spark.spread import MESSAGES, Record, keep, map_batches, map_groups, message, payloads, shared
+from sparkfsm.spark.spread import MESSAGES, Record, Spread, map_batches, map_groups, message, payloads, shared
+from sparkfsm.workspace.neighbours import candidate_pairs
 from sparkfsm.workspace.rigs import frame_numbers, rig_cameras
 from sparkfsm.workspace.scenes import gps_places, used_images
 from sparkfsm.workspace.schemas import FEATURES, MATCHES, PAIRS
@@ -27,21 +29,26 @@ _LISTS_PER_TASK, _IMAGES_PER_TASK = 16, 4096  # some tens of MB
 def run(workspace: Workspace) -> Summary:
     if workspace.summary_of("ingest")["database"]:
         matched = workspace.collect_latest(MATCHES, "image_id1", "image_id2", "inlier_count")
-        pairs = columns(matched, "image_id1", "image_id2")
+        pairs = _always(columns(matched, "image_id1", "image_id2"))
     else:
         pairs = _choose(workspace)
     pairs = pairing.distinct_pairs(pairs)
-    workspace.write(PAIRS, from_columns(PAIRS.schema, {"image_id1": pairs[:, 0], "image_id2": pairs[:, 1]}))
+    workspace.write(PAIRS, from_columns(PAIRS.schema, dict(zip(PAIRS.schema.names, pairs.T, strict=True))))
     return {"pairs": len(pairs)}
 
 
+def _always(pairs: Ints) -> Ints:
+    return np.c_[pairs, np.full(len(pairs), ALWAYS)]
+
+
 def _choose(workspace: Workspace) -> Ints:
+    """(n, 3) two image ids and a tier."""
     options, images = workspace.options.pairs, used_images(workspace)
     counts = workspace.collect(FEATURES, "image_id", "keypoint_count", "reason", "recipe")
     usable = np.isin(column(images, "image_id"), column(counts, "image_id")[column(counts, "keypoint_count") > 0])
     ids = column(images, "image_id")[usable]
     if len(ids) <= max(options.all_pairs_up_to, 1):
-        return ids[pairing.all_pairs(len(ids))]
+        return _always(ids[pairing.all_pairs(len(ids))])
     by_name = np.argsort(column(images, "name")[usable])
     by_camera = by_name[np.argsort(rig_cameras(images)[usable][by_name], kind="stable")]
     following = np.r_[
@@ -49,42 +56,53 @@ def _choose(workspace: Workspace) -> Ints:
         pairing.frame_pairs(frame_numbers(workspace, images)[usable]),
     ]
     nearby = pairing.nearby_pairs(on_the_ground(gps_places(workspace)[usable]), options.nearby)
-    similar = _similar_pairs(workspace, ids, options.similar) if options.similar else np.empty((0, 2), int)
-    return _with_earlier_pairs(workspace, np.r_[ids[following], ids[nearby], similar], ids)
+    similar = _similar_pairs(workspace, ids, RESERVE * options.similar) if options.similar else np.empty((0, 2), int)
+    ranked = (
+        np.c_[each, tiers_by_rank(each, count)]
+        for each, count in ((ids[nearby], options.nearby + 1), (similar, options.similar))
+    )
+    return _with_earlier_pairs(workspace, np.r_[_always(ids[following]), *ranked], ids)
 
 
 def _with_earlier_pairs(workspace: Workspace, pairs: Ints, ids: Ints) -> Ints:
     """When photos come or go, the others keep their pairs. Retrieval, trained anew, would shuffle them for nothing."""
     if not workspace.options_unchanged("pairs") or workspace.output(PAIRS) is None:
         return pairs
-    earlier = columns(workspace.collect(PAIRS), "image_id1", "image_id2")
-    if np.array_equal(np.unique(earlier), ids):
+    earlier = candidate_pairs(workspace)
+    if np.array_equal(np.unique(earlier[:, :2]), ids):
         return np.r_[earlier, pairs] if workspace.options.geo.positions else earlier
-    return np.r_[earlier[np.isin(earlier, ids).all(1)], pairs[~np.isin(pairs, earlier).all(1)]]
+    return np.r_[earlier[np.isin(earlier[:, :2], ids).all(1)], pairs[~np.isin(pairs[:, :2], earlier[:, :2]).all(1)]]
 
 
 def _similar_pairs(workspace: Workspace, ids: Ints, count: int) -> Ints:
-    features = workspace.read(FEATURES).where("keypoint_count > 0").select("image_id", "descriptors")
-    sample = ids[:: ceil_div(len(ids), _TRAINING_IMAGES)]
-    drawn = map_batches(features.where(sql.col("image_id").isin(sample.tolist())), _draw_descriptors, MESSAGES)
-    vocabulary = retrieval.Vocabulary.train(np.concatenate(payloads(drawn.toArrow().sort_by("key"))))
+    features = workspace.read(FEATURES, "image_id", "keypoint_count", "descriptors").where(
+        pc.field("keypoint_count") > 0
+    )
+    sample = features.where(pc.field("image_id").isin(ids[:: ceil_div(len(ids), _TRAINING_IMAGES)]))
+    drawn = map_batches(sample, _draw_descriptors, MESSAGES).collect()
+    vocabulary = retrieval.Vocabulary.train(np.concatenate(payloads(drawn.sort_by("key"))))
     signatures = map_batches(features, workspace.counted(partial(_sign, vocabulary), len(ids), "photos"), MESSAGES)
     return search_signatures(signatures, len(ids), count)
 
 
-def search_signatures(signatures: DataFrame, images: int, count: int) -> Ints:
+def search_signatures(signatures: Spread, images: int, count: int) -> Ints:
     """From messages of one signature, keyed by image id, to pairs of each image and its `count` best partners."""
     lists, centers = retrieval.list_count(images), np.ones((1, retrieval.SIGNATURE_SIZE), np.float32)
     if lists > 1:
         step = max(1, images // (lists * _SIGNATURES_PER_LIST))
-        sample = keep(signatures).where(sql.pmod(sql.hash("key"), sql.lit(step)) == 0).toArrow()
+        sample = map_batches(signatures.keep(), partial(_scattered, step), MESSAGES).collect()
         centers = retrieval.k_means(np.array(payloads(sample.sort_by("key"))), lists, spherical=True)
     tasks, takers = ceil_div(lists, _LISTS_PER_TASK), ceil_div(images, _IMAGES_PER_TASK)
-    filed = map_batches(signatures, shared(signatures.sparkSession, partial(_file, centers, tasks)), MESSAGES)
+    filed = map_batches(signatures, shared(signatures.tables.context, partial(_file, centers, tasks)), MESSAGES)
     found = map_groups(filed, tasks, partial(_search_lists, count, takers), MESSAGES)
-    best = map_groups(found, takers, partial(_take_best, count), MESSAGES).toArrow()
-    signatures.unpersist()
+    best = map_groups(found, takers, partial(_take_best, count), MESSAGES).collect()
+    signatures.release()
     return np.concatenate(payloads(best))
+
+
+def _scattered(step: int, rows: Rows) -> Rows:
+    """One in `step`, by a hash: a flight's rows could have that period."""
+    return rows.filter((column(rows, "key").astype(np.int64) * 2654435761 >> 16) % step == 0)
 
 
 def _draw_descriptors(rows: Rows) -> list[Record]:

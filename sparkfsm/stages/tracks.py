@@ -5,28 +5,16 @@ from functools import partial
 
 import numpy as np
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as sql
 
 from sparkfsm.mapping.tracks.matches import Fragments, Matches
 from sparkfsm.mapping.tracks.ownership import by_cluster, by_image
 from sparkfsm.mapping.tracks.routing import Router
 from sparkfsm.mapping.tracks.union_find import merge
 from sparkfsm.spark.arrow import Rows, column, columns, unpack, unpack_all
-from sparkfsm.spark.spread import (
-    MESSAGES,
-    Record,
-    keep,
-    map_batches,
-    map_groups,
-    message,
-    payloads,
-    shared,
-    union,
-    without_plan,
-)
+from sparkfsm.spark.spread import MESSAGES, Record, Spread, map_batches, map_groups, message, payloads, shared, union
 from sparkfsm.workspace.neighbours import listed_pairs
-from sparkfsm.workspace.scenes import by_own_cluster, cluster_tasks, read_tree
+from sparkfsm.workspace.parquet import Lookup
+from sparkfsm.workspace.scenes import cluster_tasks, read_tree
 from sparkfsm.workspace.schemas import CLUSTERS, FEATURES, MATCHES, TRACKS
 from sparkfsm.workspace.workspace import Summary, Workspace
 
@@ -35,27 +23,25 @@ _FINISHED = -1  # the level of tracks that no match will touch again
 
 
 def run(workspace: Workspace) -> Summary:
-    spark, least = workspace.engine.spark, workspace.options.matches.min_inliers
+    context, least = workspace.engine.context, workspace.options.matches.min_inliers
     names = "image_id1", "image_id2", "inlier_count"
     edges = columns(workspace.collect(MATCHES, *names).filter(pc.field("inlier_count") >= least), *names)
     dropped, size = listed_pairs(workspace.collect(CLUSTERS), "look_alikes"), workspace.options.tracks.images_per_task
     router = Router(*read_tree(workspace), edges[:, :2], edges[:, 2], dropped, size)
-    route, merge_task = shared(spark, partial(_route, router)), shared(spark, partial(_merge, router))
+    route, merge_task = shared(context, partial(_route, router)), shared(context, partial(_merge, router))
 
-    matches = workspace.read(MATCHES).where(sql.col("inlier_count") >= least).select(*names, "keypoints")
+    matches = workspace.read(MATCHES, *names, "keypoints").where(pc.field("inlier_count") >= least)
     received = map_batches(matches, route, MESSAGES)
-    merged, waiting, sent = (list[DataFrame]() for _ in range(3))
+    merged, waiting = list[Spread](), list[Spread]()
     for level, tasks in enumerate(router.tasks):
-        merged.append(keep(map_groups(received, tasks, partial(merge_task, level), MESSAGES)))
-        waiting.append(keep(merged[-1].where(sql.col("level") > level)))
-        sent.append(without_plan(waiting[-1]))
-        received = union(*sent).where(sql.col("level") == level + 1)
+        merged.append(map_groups(received, tasks, partial(merge_task, level), MESSAGES).keep())
+        waiting.append(merged[-1].where(pc.field("level") > level).keep())
+        received = union(*waiting).where(pc.field("level") == level + 1)
 
-    finished = union(*merged).where(sql.col("level") == _FINISHED)
-    features = by_own_cluster(workspace, workspace.read(FEATURES).select("image_id", "pixels", "colors"))
-    workspace.write(TRACKS, map_groups(union(finished, features), cluster_tasks(workspace), _image_rows, TRACKS.schema))
-    for frame in *waiting[::-1], *merged[::-1]:
-        frame.unpersist()
+    finished = union(*merged).where(pc.field("level") == _FINISHED)
+    lay_out = shared(context, partial(_image_rows, workspace.lookup(FEATURES, "image_id", "pixels", "colors")))
+    workspace.write(TRACKS, map_groups(finished, cluster_tasks(workspace), lay_out, TRACKS.schema))
+    union(*waiting, *merged).release()
     return {"reduce_stages": len(router.tasks)}
 
 
@@ -78,12 +64,13 @@ def _merge(router: Router, level: int, _: int, rows: Rows) -> Iterator[Record]:
     yield from (message(*each, _FINISHED) for each in by_cluster(finished, router.clusters_of(finished.keys >> 32)))
 
 
-def _image_rows(_: int, rows: Rows) -> Iterator[Record]:
-    tracks = by_image(pieces) if (pieces := payloads(rows)) else {}
+def _image_rows(features: Lookup, _: int, pieces: Rows) -> Iterator[Record]:
+    tracks = by_image(payloads(pieces))
+    rows = features.rows(np.array(list(tracks)))
     for image_id, pixels, colors in zip(rows["image_id"].to_pylist(), rows["pixels"], rows["colors"], strict=True):
-        if own := tracks.get(image_id):
-            keypoints = own.keys.astype(np.int32)
-            grey = np.full((len(keypoints), 3), _GREY, np.uint8)
-            rgb = unpack(colors, np.uint8, 3)[keypoints] if colors.is_valid else grey
-            seen = {"keypoints": keypoints, "pixels": unpack(pixels, np.float32, 2)[keypoints], "colors": rgb}
-            yield {"image_id": image_id, "observation_count": len(keypoints), **own._asdict(), **seen}
+        own = tracks[image_id]
+        keypoints = own.keys.astype(np.int32)
+        grey = np.full((len(keypoints), 3), _GREY, np.uint8)
+        rgb = unpack(colors, np.uint8, 3)[keypoints] if colors.is_valid else grey
+        seen = {"keypoints": keypoints, "pixels": unpack(pixels, np.float32, 2)[keypoints], "colors": rgb}
+        yield {"image_id": image_id, "observation_count": len(keypoints), **own._asdict(), **seen}

@@ -9,7 +9,7 @@ from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import Rows, from_columns, unpack_all
 from sparkfsm.spark.blocks import BlocksOnSpark
-from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, payloads
+from sparkfsm.spark.spread import MESSAGES, Record, by_key, map_batches, message, payloads
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
 from sparkfsm.workspace import scenes
 from sparkfsm.workspace.schemas import AVERAGED_POSES, INITIAL_POINTS, INITIAL_POSES, TRACKS
@@ -19,7 +19,7 @@ from sparkfsm.workspace.workspace import Summary, Workspace
 def run(workspace: Workspace) -> Summary:
     scene = scenes.read_scene(workspace, AVERAGED_POSES)
     pieces = map_batches(workspace.read(TRACKS), _to_owners, MESSAGES)
-    tracks = scenes.gather_blocks(workspace, pieces, _gather)
+    tracks = scenes.keep_blocks(workspace, by_key(pieces, scenes.cluster_tasks(workspace)), _gather)
     blocks, scene, dropped = triangulate_and_register(
         tracks, scene, loose_error_px(scene), workspace.options.triangulate
     )
@@ -27,9 +27,8 @@ def run(workspace: Workspace) -> Summary:
         raise NoModelError("no poses")
     assert isinstance(blocks, BlocksOnSpark)
     poses = from_columns(INITIAL_POSES.schema, scenes.pose_columns(scene, np.flatnonzero(scene.posed)))
-    with workspace.writing(INITIAL_POSES, poses):
-        rows = blocks.rows(scenes.triangulation_records, INITIAL_POINTS.schema, int)
-        workspace.write(INITIAL_POINTS, rows)
+    workspace.write(INITIAL_POSES, poses)
+    workspace.write(INITIAL_POINTS, blocks.rows(scenes.triangulation_records, INITIAL_POINTS.schema, int))
     blocks.release()
     tracks.release()
     return {"images": int(scene.posed.sum()), "dropped_images": int(dropped.sum())}

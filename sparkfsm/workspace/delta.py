@@ -1,139 +1,113 @@
-"""One Delta table: its versions, and reading and writing it through Spark.
+"""The rows of one Delta table. Tasks read and write its files, and the driver commits them."""
 
-Commits are read here. delta-rs takes over twice as long to read a table, and cannot use Hadoop's file systems.
-"""
-
-import hashlib
-import json
 import re
-import threading
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
 import pyarrow as pa
-from pyarrow import parquet
 
-from sparkfsm.spark.arrow import spark_schema, to_frame
+from sparkfsm.numerics.arrays import Ints
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.spark.arrow import column, spark_schema
 from sparkfsm.spark.files import for_spark, is_remote
 from sparkfsm.spark.session import Engine
+from sparkfsm.workspace.delta_log import DeltaLog
+from sparkfsm.workspace.parquet import Lookup, ParquetFolder
 from sparkfsm.workspace.schemas import Table
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
+    from sparkfsm.spark.spread import Spread
+
+Result = TypeVar("Result")
+_TASK_BYTES = 4 * 2**20, 64 * 2**20  # least and most, of stored rows
+_TASKS = 64  # that share a table, where those bounds allow
+_FILES_PER_TASK = 500, 16  # on a disk and in a remote store; the driver reads as many itself
 _FEW_FILES = 10_000  # Spark would start a job to list more
-_TASK_BYTES = 16 * 2**20  # of rows that the driver sends, well below the limit on a message
 _PATTERN = re.compile(r"[\\\[\]{}*?]")  # Spark's Parquet reader takes a path with one of these for a pattern
-
-
-def rehearse_write(engine: Engine) -> None:
-    """Delta's first write and the first Python worker each take one core seconds. This spends them beside a stage."""
-
-    def write(spark: Any, folder: str) -> None:
-        with suppress(Exception):  # the session may be stopped meanwhile
-            rows = spark.createDataFrame(pa.table({"one": [1]})).coalesce(1)
-            rows.write.format("delta").mode("overwrite").save(for_spark(f"{folder}/rehearsal"))
-            rows.mapInArrow(lambda batches: batches, rows.schema).toArrow()
-
-    if folder := engine.local_scratch():
-        threading.Thread(target=write, args=(engine.spark, folder), daemon=True).start()
 
 
 @dataclass(frozen=True)
 class DeltaTable:
+    """Where a method takes the `names` of columns, none means all."""
+
     table: Table
     path: str
     engine: Engine
 
-    def _versions(self) -> list[int]:
-        """Those that the log still has. Delta deletes commits after 30 days."""
-        names = (entry.name for entry in self.engine.files(self.path).entries(f"{self.path}/_delta_log"))
-        return sorted(int(name[:20]) for name in names if re.fullmatch(r"\d{20}\.json", name))
+    @property
+    def log(self) -> DeltaLog:
+        return DeltaLog(self.engine.files(self.path), self.path)
 
-    def latest_version(self) -> int | None:
-        return max(self._versions(), default=None)
+    def _folder(self, names: Sequence[str] = ()) -> ParquetFolder:
+        schema = pa.schema(map(self.table.schema.field, names or self.table.schema.names))
+        return ParquetFolder(self.engine.files(self.path), self.path, schema)
 
-    def holding(self, version: int, stamp: str, written_since: bool) -> int | None:
-        """The version to read for the rows of that commit, or None if they are gone.
+    def _each_file(self, function: Callable[[str], Result], files: list[str]) -> list[Result]:
+        tasks = 1 + len(files) // _FILES_PER_TASK[is_remote(self.path)]
+        return (
+            self.engine.context.parallelize(files, tasks).map(function).collect()
+            if tasks > 1
+            else list(map(function, files))
+        )
 
-        OPTIMIZE and VACUUM add commits that change no row, and delete the older files. So it is the last such commit.
-        `written_since` says that a stage may have changed rows in commits that the log has lost.
-        """
-        versions = self._versions()
-        later = [each for each in versions if each > version]
-        if version in versions:
-            if self.stamp(version) != stamp:
-                return None
-        elif not later or later != versions or (written_since and later[0] > version + 1):
-            return None
-        for nth, each in enumerate(later):
-            if any(file.get("dataChange", True) for file in self._files(each, "add", "remove")):
-                # A stage began again and did not finish. The old rows serve for as long as their files do.
-                removed = (file["path"] for after in later[nth:] for file in self._files(after, "remove"))
-                whole = all(self.engine.files(self.path).entry(f"{self.path}/{unquote(name)}") for name in removed)
-                return version if whole and version in versions else None
-            version = each
-        return version
+    def collect(self, version: int, names: Sequence[str] = ()) -> pa.Table:
+        folder = self._folder(names)
+        parts = self._each_file(folder.read, list(self.log.snapshot(version).files))
+        return pa.concat_tables([folder.schema.empty_table(), *parts])
 
-    def _actions(self, version: int) -> list[dict[str, Any]]:
-        return [json.loads(line) for line in self._commit(version).splitlines()]
+    def lookup(self, version: int, names: Sequence[str] = ()) -> Lookup:
+        folder, files = self._folder(names), list(self.log.snapshot(version).files)
+        return Lookup.of(folder, files, self._each_file(folder.keys, files))
 
-    def _files(self, version: int, *kinds: str) -> list[dict[str, Any]]:
-        return [action[kind] for action in self._actions(version) for kind in kinds if kind in action]
+    def read(self, version: int, names: Sequence[str] = ()) -> "Spread":
+        from sparkfsm.spark.spread import Spread, one_task_each
 
-    def _commit(self, version: int) -> bytes:
-        return self.engine.files(self.path).read(f"{self.path}/_delta_log/{version:020}.json")
+        folder, files = self._folder(names), self.log.snapshot(version).files
+        sizes, listed = np.array([file["size"] for file in files.values()], np.int64), list(files)
+        tasks = (np.cumsum(sizes) - sizes) // np.clip(sizes.sum() // _TASKS, *_TASK_BYTES)
+        shares = one_task_each(self.engine.context, [[listed[nth] for nth in some] for _, some in groups(tasks)])
+        return Spread.of(shares.flatMap(folder.batches), lambda rows: rows, folder.schema)
 
-    def stamp(self, version: int) -> str:
-        """Tells this commit from one of the same number in a table that was made anew."""
-        return hashlib.sha256(self._commit(version)).hexdigest()[:16]
-
-    def _own_files(self, version: int) -> list[str]:
-        """The whole table, if this commit replaced it. Replaying the log would take Spark seconds."""
-        actions = self._actions(version)
-        info: dict[str, Any] = next((action["commitInfo"] for action in actions if "commitInfo" in action), {})
-        if info.get("operation") != "WRITE" or info["operationParameters"].get("mode") != "Overwrite":
-            return []
-        return sorted(f"{self.path}/{unquote(action['add']['path'])}" for action in actions if "add" in action)
-
-    def read(self, version: int) -> "DataFrame":
-        """A column that came after the table was written is null."""
-        if 0 < len(files := self._own_files(version)) <= _FEW_FILES and not _PATTERN.search(self.path):
-            return self.engine.spark.read.schema(spark_schema(self.table.schema)).parquet(*map(for_spark, files))
+    def data_frame(self, version: int) -> "DataFrame":
+        """For queries. Delta's own reader takes seconds to replay the log, so Spark is given the files if it can be."""
         from pyspark.sql import functions as sql
 
-        rows = self.engine.spark.read.format("delta").option("versionAsOf", version).load(for_spark(self.path))
-        newer = (field for field in spark_schema(self.table.schema) if field.name not in rows.columns)
-        return rows.withColumns({field.name: sql.lit(None).cast(field.dataType) for field in newer})
+        spark, schema = self.engine.spark, spark_schema(self.table.schema)
+        files = [for_spark(f"{self.path}/{name}") for name in self.log.snapshot(version).files]
+        if len(files) <= _FEW_FILES and not _PATTERN.search(self.path):
+            return spark.read.schema(schema).parquet(*files) if files else spark.createDataFrame([], schema)
+        rows = spark.read.format("delta").option("versionAsOf", version).load(for_spark(self.path))
+        return rows.withColumns({f.name: sql.lit(None).cast(f.dataType) for f in schema if f.name not in rows.columns})
 
-    def collect(self, version: int, names: list[str]) -> pa.Table:
-        if (files := self._own_files(version)) and not is_remote(self.path):
-            rows = pa.concat_tables([parquet.ParquetFile(file).read(names) for file in files])
-        else:
-            rows = self.read(version).select(*names).toArrow()
-        cells = [rows[name] if name in rows.schema.names else pa.nulls(len(rows)) for name in names]
-        return pa.table(cells, names).cast(pa.schema([self.table.schema.field(name) for name in names]))
-
-    def write(self, rows: "DataFrame | pa.Table", append: bool = False) -> None:
+    def store(self, rows: "Spread | pa.Table | Iterable[pa.Table]") -> list[tuple[str, int]]:
+        """Writes the files for a commit: one for each task, or for each of the driver's tables."""
+        folder = self._folder()
         if isinstance(rows, pa.Table):
-            rows = to_frame(self.engine.spark, rows).coalesce(1 + rows.nbytes // _TASK_BYTES)
-        declared = [
-            rows[f.name].cast(f.dataType).alias(f.name, metadata=f.metadata) for f in spark_schema(self.table.schema)
-        ]
-        writer = rows.select(*declared).write.format("delta").option("mergeSchema", True)
-        writer.mode("append" if append else "overwrite").save(for_spark(self.path))
+            step = max(1, len(rows) * _TASK_BYTES[1] // max(rows.nbytes, 1))
+            rows = [rows.slice(start, step) for start in range(0, len(rows), step)]
+        if isinstance(rows, Iterable):
+            return [file for number, some in enumerate(rows) for file in folder.write(number, [some])]
+        return rows.tables.mapPartitionsWithIndex(folder.write).collect()
 
-    def delete(self, keys: pa.Table) -> None:
-        """The rows that equal one of `keys` in its columns."""
-        self.engine.spark.createDataFrame(keys).createOrReplaceTempView("_doomed")
-        same = " AND ".join(f"old.{name} = doomed.{name}" for name in keys.schema.names)
-        self._sql(f"MERGE INTO {{}} old USING _doomed doomed ON {same} WHEN MATCHED THEN DELETE")
+    def store_without(self, version: int, name: str, values: Ints) -> tuple[list[tuple[str, int]], list[str]]:
+        """The files to add and to remove, so that no row is left with one of the values in that column."""
+        lookup = self.lookup(version, [name])
+        removed = [lookup.names[file] for file in np.unique(lookup.places_of(values)[:, 0])]
+        added = self._each_file(partial(_copy_without, self._folder(), name, values), removed)
+        return [file for some in added for file in some], removed
 
     def vacuum(self) -> None:
-        """Deletes the files that only older versions need."""
-        self._sql("VACUUM {} RETAIN 0 HOURS")
+        """Deletes the files that the latest version does not need."""
+        files, needed = self.engine.files(self.path), self.log.snapshot(self.log.latest_version()).files
+        for entry in files.entries(self.path):
+            if not entry.is_folder and entry.name not in needed:
+                files.delete(f"{self.path}/{entry.name}")
 
-    def _sql(self, statement: str) -> None:
-        self.engine.spark.sql(statement.replace("{}", f"delta.`{for_spark(self.path).replace('`', '``')}`")).collect()
+
+def _copy_without(folder: ParquetFolder, name: str, values: Ints, file: str) -> list[tuple[str, int]]:
+    return folder.write(0, (rows.filter(~np.isin(column(rows, name), values)) for rows in folder.batches([file])))

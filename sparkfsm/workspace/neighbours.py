@@ -12,7 +12,7 @@ from sparkfsm.numerics.linear import Sparse
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.workspace.rigs import rig_cameras
 from sparkfsm.workspace.scenes import used_images
-from sparkfsm.workspace.schemas import MATCHES
+from sparkfsm.workspace.schemas import MATCHES, PAIRS
 from sparkfsm.workspace.workspace import Workspace
 
 
@@ -22,6 +22,12 @@ def capture_ranks(images: Rows) -> Ints:
     by_name, times = np.array(pc.sort_indices(names), np.int64), column(images, "taken_s")
     keys = times if np.isfinite(times).all() else np.zeros(len(times)), rig_cameras(images)
     return np.argsort(by_name[np.lexsort([key[by_name] for key in keys])])
+
+
+def candidate_pairs(workspace: Workspace) -> Ints:
+    """(n, 3) two image ids and a tier."""
+    rows = workspace.collect(PAIRS)
+    return np.c_[columns(rows, "image_id1", "image_id2"), np.array(rows["tier"].fill_null(0))]
 
 
 def match_counts(workspace: Workspace) -> Sparse:

@@ -3,7 +3,6 @@
 import hashlib
 
 import numpy as np
-import pyarrow as pa
 
 from sparkfsm.numerics.arrays import Flags, Ints
 from sparkfsm.spark.arrow import column
@@ -26,5 +25,5 @@ def drop_stale(workspace: Workspace, table: Table, wanted: Ints) -> tuple[Flags,
     if stale.all():
         return np.ones(len(wanted), bool), False
     if stale.any():
-        workspace.delta(table).delete(pa.table({"recipe": np.unique(stored[stale])}))
+        workspace.delete(table, "recipe", np.unique(stored[stale]))
     return ~np.isin(wanted, stored), True

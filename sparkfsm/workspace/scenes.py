@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as sql
+from pyspark import RDD
 from scipy.spatial.transform import Rotation
 
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS, Camera
@@ -161,20 +160,13 @@ def triangulation_records(block: Triangulation, cluster_id: int) -> list[dict[st
     return [{"cluster_id": cluster_id, "point_count": len(block.xyz), **vars(block.tracks), **vars(block)}]
 
 
-def by_own_cluster(workspace: Workspace, frame: DataFrame) -> DataFrame:
-    """Rows of images, each with its independent cluster as `key`."""
-    own = workspace.collect(CLUSTERS).filter(pc.field("independent"))
-    keys = workspace.frame(own.select(["image_id", "cluster_id"]).rename_columns(["image_id", "key"]))
-    return frame.join(sql.broadcast(keys), "image_id")
-
-
-def gather_blocks(
-    workspace: Workspace, frame: DataFrame, make: Callable[[Rows], Triangulation]
+def keep_blocks(
+    workspace: Workspace, rows: "RDD[Rows]", make: Callable[[Rows], Triangulation]
 ) -> BlocksOnSpark[Triangulation]:
-    """A block from the rows of each `key`, which is an independent cluster."""
+    """A block from each partition that has rows. Its number is that of an independent cluster."""
+    blocks = BlocksOnSpark[Triangulation](rows.map(lambda some: make(some) if some else None), {}).keep()
     image_ids = column(used_images(workspace), "image_id")
-    blocks = BlocksOnSpark.gather(frame, cluster_tasks(workspace), make, _images_of)
-    blocks.views = {number: np.searchsorted(image_ids, ids) for number, ids in blocks.views.items()}
+    blocks.views = {number: np.searchsorted(image_ids, ids) for number, ids in blocks.map(_images_of).collect()}
     return blocks
 
 

@@ -110,7 +110,12 @@ FEATURES = _table(
     ("reason", TEXT, "Why there are no features; null if there are."),
     _RECIPE,
 )
-PAIRS = _table("pairs", "A row for each pair of images that is worth matching.", *_PAIR)
+PAIRS = _table(
+    "pairs",
+    "A row for each pair of images that may be worth matching.",
+    *_PAIR,
+    ("tier", INT, "0 or null: it is matched. 1: unless a third image links the two. 2: only to join weak parts."),
+)
 MATCHES = _table(
     "matches",
     "A row for each pair that was tried.",

@@ -58,7 +58,7 @@ VIEWS: dict[str, tuple[str, str, dict[str, str]]] = {
 
 def read_named(workspace: Workspace, name: str) -> DataFrame:
     if name in TABLES:
-        return workspace.read(TABLES[name])
+        return workspace.data_frame(TABLES[name])
     if name not in VIEWS:
         raise InputError(
             f"There is no table {name}. Did you mean {difflib.get_close_matches(name, [*TABLES, *VIEWS], 1, 0)[0]}?"

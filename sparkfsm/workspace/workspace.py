@@ -5,26 +5,28 @@ stage's output whole or not at all.
 """
 
 import json
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from sparkfsm.errors import InputError
+from sparkfsm.numerics.arrays import Ints
 from sparkfsm.options.checking import DECLARED, flatten, make_options
 from sparkfsm.options.declarations import Options
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
-from sparkfsm.spark.arrow import spark_schema, to_frame
+from sparkfsm.spark.arrow import spark_schema
 from sparkfsm.spark.files import Folder, absolute, write_file
 from sparkfsm.spark.session import Engine
 from sparkfsm.system.progress import Progress
 from sparkfsm.workspace.delta import DeltaTable
+from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.schemas import LEFT_OUT, MAY_BE_ABSENT, TABLES, Table
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
+
+    from sparkfsm.spark.spread import Spread
 
 FORMAT = 2  # it adds tables and columns to format 1, which read as empty and null there
 MANIFEST = "sparkfsm.json"
@@ -126,9 +128,9 @@ class Workspace:
     def commit(self, stage: Stage, record: StageRecord) -> None:
         outputs = {}
         for name in stage.writes:
-            delta = self.delta(TABLES[name])
-            if (version := delta.latest_version()) is not None:
-                outputs[name] = {"version": version, "stamp": delta.stamp(version)}
+            log = self.delta(TABLES[name]).log
+            if (version := log.latest_version()) is not None:
+                outputs[name] = {"version": version, "stamp": log.stamp(version)}
         self.write_json(f"stages/{stage.name}.json", {**record, "outputs": outputs, "format": FORMAT})
 
     def delta(self, table: Table) -> DeltaTable:
@@ -142,7 +144,7 @@ class Workspace:
         """With the version that now holds the rows."""
         record = self.record(WRITER_OF[table.name].name) or {}
         if found := record.get("outputs", {}).get(table.name):
-            version = self.delta(table).holding(found["version"], found["stamp"], record.get("begun_again", False))
+            version = self.delta(table).log.holding(found["version"], found["stamp"], record.get("begun_again", False))
             if version is not None:
                 return found, version
         return None, None
@@ -150,19 +152,27 @@ class Workspace:
     def is_settled(self, table: Table) -> bool:
         """Whether the table is finished, and no stage has written to it since."""
         version = self._finished(table)[1]
-        return version is not None and version == self.delta(table).latest_version()
+        return version is not None and version == self.delta(table).log.latest_version()
 
     def _version(self, table: Table) -> int:
         # A run that makes no model writes this table too, and has no record of an export.
-        version = self.delta(table).latest_version() if table is LEFT_OUT else self._finished(table)[1]
+        version = self.delta(table).log.latest_version() if table is LEFT_OUT else self._finished(table)[1]
         if version is None:
             raise InputError(f"The table {table.name} is missing. jobs/{WRITER_OF[table.name].name}.py makes it.")
         return version
 
-    def read(self, table: Table) -> "DataFrame":
+    def read(self, table: Table, *names: str) -> "Spread":
+        """On executors: these columns, or all."""
+        return self.delta(table).read(self._version(table), names)
+
+    def lookup(self, table: Table, *names: str) -> Lookup:
+        """For tasks that each need some rows of these columns, by the first of them."""
+        return self.delta(table).lookup(self._version(table), names)
+
+    def data_frame(self, table: Table) -> "DataFrame":
         if self._is_absent(table):
             return self.engine.spark.createDataFrame([], spark_schema(table.schema))
-        return self.delta(table).read(self._version(table))
+        return self.delta(table).data_frame(self._version(table))
 
     def _is_absent(self, table: Table) -> bool:
         """Whether the table's stage was finished without it: by an earlier release, or with no rows for it."""
@@ -177,20 +187,30 @@ class Workspace:
         if (whole := self._collected.get((table.name, version, ()))) is not None:
             return whole.select(names) if names else whole
         if (table.name, version, names) not in self._collected:
-            rows = self.delta(table).collect(version, list(names or table.schema.names))
-            self._collected[table.name, version, names] = rows
+            self._collected[table.name, version, names] = self.delta(table).collect(version, names)
         return self._collected[table.name, version, names]
 
     def collect_latest(self, table: Table, *names: str) -> pa.Table:
         """With the batches of a stage that did not finish. Empty if there is no table."""
-        version = self.delta(table).latest_version()
+        version = self.delta(table).log.latest_version()
         empty = table.schema.empty_table().select(names or table.schema.names)
         return empty if version is None else self.collect(table, *names, version=version)
 
-    def write(self, table: Table, rows: "DataFrame | pa.Table", append: bool = False) -> None:
+    def write(self, table: Table, rows: "Spread | pa.Table | Iterable[pa.Table]", append: bool = False) -> None:
         self.check_lock()
-        self.delta(table).write(rows, append)
-        self._written(table, None if append else rows)
+        self._commit(table, self.delta(table).store(rows), [] if append else None)
+        if isinstance(rows, pa.Table) and not append:
+            self._collected[table.name, self.delta(table).log.latest_version() or 0, ()] = rows
+
+    def delete(self, table: Table, name: str, values: Ints) -> None:
+        """The rows that have one of the values in that column."""
+        delta = self.delta(table)
+        self._commit(table, *delta.store_without(delta.log.latest_version() or 0, name, values))
+
+    def _commit(self, table: Table, added: list[tuple[str, int]], removed: list[str] | None) -> None:
+        self.check_lock()
+        self.delta(table).log.commit(table.schema, added, removed)
+        self._collected = {key: value for key, value in self._collected.items() if key[0] != table.name}
 
     def write_if_any(self, table: Table, rows: pa.Table) -> None:
         """For a table that is mostly empty, and then not worth a commit."""
@@ -200,38 +220,15 @@ class Workspace:
             self.check_lock()
             self.files.delete(self.delta(table).path)
 
-    @contextmanager
-    def writing(self, table: Table, rows: "DataFrame | pa.Table") -> Iterator[None]:
-        """Writes while the block runs. A commit takes Delta half a second of one core, however small the table."""
-        self.check_lock()
-        beside = ThreadPoolExecutor(1)
-        written = beside.submit(self.delta(table).write, rows)
-        beside.shutdown(wait=False)
-        try:
-            yield
-        except Exception:
-            wait([written])  # or it could commit after the writer's lock is gone
-            raise
-        written.result()
-        self._written(table, rows)
-
-    def _written(self, table: Table, whole: "DataFrame | pa.Table | None") -> None:
-        self._collected = {key: value for key, value in self._collected.items() if key[0] != table.name}
-        if isinstance(whole, pa.Table):
-            self._collected[table.name, self.delta(table).latest_version() or 0, ()] = whole
-
     def picture_folders(self) -> tuple[Folder, Folder]:
         """Where an image's name leads: without a `source`, and with one."""
         return (self.engine.files(self.input), self.input), (self.files, f"{self.path}/{CUT_FRAMES}")
-
-    def frame(self, rows: pa.Table) -> "DataFrame":
-        return cast("DataFrame", to_frame(self.engine.spark, rows))
 
     def counted(
         self, function: Callable[..., Iterable[Any]], total: int | None, unit: str
     ) -> Callable[..., Iterable[Any]]:
         """The function, with each record that it gives on an executor counted in the progress."""
-        counter = self.engine.spark.sparkContext.accumulator(0)
+        counter = self.engine.context.accumulator(0)
         self.progress.count(lambda: counter.value, total, unit)
 
         def counting(*arguments: Any) -> Iterable[Any]:

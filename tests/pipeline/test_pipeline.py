@@ -15,9 +15,9 @@ from benchmarks.scoring import center_errors, score
 from sparkfsm.cli import demo
 from sparkfsm.matching import retrieval
 from sparkfsm.numerics.graphs import components
-from sparkfsm.spark.arrow import columns, from_records
+from sparkfsm.spark.arrow import columns
 from sparkfsm.spark.graph_frames import edges_by_components
-from sparkfsm.spark.spread import MESSAGES, message
+from sparkfsm.spark.spread import MESSAGES, map_items, message
 from sparkfsm.stages.pairs import search_signatures
 
 
@@ -112,6 +112,8 @@ def test_the_inverted_file_finds_most_true_neighbours(spark, monkeypatch):
     monkeypatch.setattr(retrieval, "_EXACT_UP_TO", 0)
     walk = np.random.default_rng(0).normal(size=(610, retrieval.SIGNATURE_SIZE)).astype(np.float32).cumsum(0)
     signatures = (walk[10:] - walk[:-10]) / 100
-    frame = spark.createDataFrame(from_records(MESSAGES, (message(*each) for each in enumerate(signatures))))
-    found = search_signatures(frame, 600, 4)
+    rows = map_items(
+        spark.sparkContext, np.split(np.arange(600), 3), lambda ids: map(message, ids, signatures[ids]), MESSAGES
+    )
+    found = search_signatures(rows, 600, 4)
     assert len(found) == 4 * 600 and (np.abs(np.diff(found)) <= 3).mean() > 0.95

@@ -5,15 +5,15 @@ import os
 
 import numpy as np
 import pyarrow as pa
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pyspark import TaskContext, cloudpickle
 
-from sparkfsm.spark import arrow, blocks, spread
+from sparkfsm.spark import blocks, spread
+from sparkfsm.spark.arrow import from_records
 from sparkfsm.spark.session import Engine
-from sparkfsm.workspace import delta
-from sparkfsm.workspace.schemas import PAIRS
+from sparkfsm.workspace import delta, parquet
+from sparkfsm.workspace.schemas import FEATURES, PAIRS
 from sparkfsm.workspace.workspace import Workspace
 
 
@@ -24,17 +24,33 @@ def test_chunks_hold_every_item_once_and_are_bounded_and_many(count):
     assert max(map(len, found)) <= 20 and len(found) >= min(count / 4, 512)
 
 
-def test_a_drivers_table_is_written_by_several_tasks(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(delta, "_TASK_BYTES", 2**21)
-    ids = np.arange(1_000_000, dtype=np.int32)
-    table = Workspace(str(tmp_path), Engine(spark)).delta(PAIRS)
-    table.write(pa.table({"image_id1": ids, "image_id2": ids + 1}))
+def test_a_drivers_table_is_written_in_several_files_and_read_by_tasks_if_they_are_many(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(delta, "_TASK_BYTES", (2**20, 3 * 10**6))
+    monkeypatch.setattr(delta, "_FILES_PER_TASK", (2, 2))
+    ids, workspace = np.arange(1_000_000, dtype=np.int32), Workspace(str(tmp_path), Engine(spark))
+    workspace.write(PAIRS, pa.table({"image_id1": ids, "image_id2": ids + 1, "tier": ids}))
     assert len(list(tmp_path.glob("tables/pairs/*.parquet"))) == 4
-    np.testing.assert_array_equal(np.sort(table.collect(0, ["image_id1"])["image_id1"]), ids)
+    spread_out = workspace.delta(PAIRS).read(0, ["image_id1"])
+    assert spread_out.tables.getNumPartitions() == 4
+    for rows in workspace.delta(PAIRS).collect(0), spread_out.collect():
+        np.testing.assert_array_equal(rows["image_id1"], ids)
+
+
+def test_a_lookup_reads_only_the_row_groups_of_its_keys(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "_GROUP_BYTES", 2500)
+    workspace, ids = Workspace(str(tmp_path), Engine()), np.random.default_rng(0).permutation(60).reshape(3, -1)
+    files = ([{"image_id": i, "pixels": bytes([i]) * 1000} for i in some.tolist()] for some in ids)
+    workspace.write(FEATURES, (from_records(FEATURES.schema, records) for records in files))
+    lookup, counts, read = workspace.delta(FEATURES).lookup(0, ["image_id", "pixels"]), [], parquet.ParquetFolder.read
+    monkeypatch.setattr(parquet.ParquetFolder, "read", lambda *given: counts.append(len(rows := read(*given))) or rows)
+    assert lookup.rows(np.array([41, 7, 99])).to_pylist() == [
+        {"image_id": i, "pixels": bytes([i]) * 1000} for i in (7, 41)
+    ]
+    assert sum(counts) <= 4 and not workspace.engine.started
 
 
 def test_a_stream_of_many_tasks_is_never_collected_whole(spark, monkeypatch):
-    frame = spread.map_items(spark, list(range(5)), lambda n: [spread.message(n, n * n)], spread.MESSAGES)
+    frame = spread.map_items(spark.sparkContext, list(range(5)), lambda n: [spread.message(n, n * n)], spread.MESSAGES)
     turns, load = [], spread._load_from_socket
     monkeypatch.setattr(spread, "_COLLECT_UP_TO", 2)
     monkeypatch.setattr(spread, "_load_from_socket", lambda *given: turns.append(list(load(*given))) or turns[-1])
@@ -44,32 +60,27 @@ def test_a_stream_of_many_tasks_is_never_collected_whole(spark, monkeypatch):
 
 def test_blocks_get_their_own_messages_and_come_back_in_order_a_few_at_a_time(spark, monkeypatch):
     monkeypatch.setattr(blocks, "_AT_A_TIME", 2)
-    frame = spark.createDataFrame([(key, value) for key in (0, 1, 3, 4) for value in (1, key)], "key int, value int")
-    sums = blocks.BlocksOnSpark.gather(frame, 5, lambda rows: sum(rows["value"].to_pylist()), lambda item: np.zeros(1))
+    sent = spread.map_items(
+        spark.sparkContext,
+        [0, 1],
+        lambda n: [spread.message(key, n * key or 1 - n) for key in (0, 1, 3, 4)],
+        spread.MESSAGES,
+    )
+    sums = blocks.BlocksOnSpark(spread.by_key(sent, 5).map(lambda rows: sum(spread.payloads(rows)) or None), {}).keep()
     mixed = sums.map(lambda own, doubled, sent: (own, doubled, sent), sums.map(lambda own: 2 * own).keep(), str)
     assert list(mixed.collect()) == [(key, (key + 1, 2 * key + 2, str(key))) for key in (0, 1, 3, 4)]
 
 
 def test_what_blocks_are_sent_is_in_no_task_and_is_cut_beside_each_block(spark):
-    whole, three = np.arange(100_000), blocks.BlocksOnSpark(spark, spark.sparkContext.parallelize(range(3), 3), {})
+    whole, three = np.arange(100_000), blocks.BlocksOnSpark(spark.sparkContext.parallelize(range(3), 3), {})
     shares = three.map(lambda _, share: share, lambda number: (whole[number], TaskContext.get().partitionId()))
     assert len(cloudpickle.dumps(shares._items.func)) < whole.nbytes / 100
     assert list(shares.collect()) == [(number, (number, number)) for number in range(3)]
 
 
-@pytest.mark.parametrize("count", [0, 1, 1000])
-def test_a_drivers_rows_travel_in_small_batches(spark, monkeypatch, count):
-    monkeypatch.setattr(arrow, "_BATCH_BYTES", 800)
-    sent, create = [], spark.createDataFrame
-    monkeypatch.setattr(spark, "createDataFrame", lambda rows: sent.extend(rows.to_batches()) or create(rows))
-    rows = pa.table({"n": np.arange(count)})
-    assert arrow.to_frame(spark, rows).toArrow()["n"].to_pylist() == list(range(count))
-    assert sum(len(batch) for batch in sent if batch.nbytes <= 800) == count
-
-
 def test_a_drivers_items_are_worked_on_by_executors_and_keep_their_order(spark, monkeypatch):
     monkeypatch.setattr(blocks, "_ITEMS_PER_TASK", 2)
-    on_spark = blocks.BlocksOnSpark(spark, spark.sparkContext.parallelize([0], 1), {})
+    on_spark = blocks.BlocksOnSpark(spark.sparkContext.parallelize([0], 1), {})
     found = on_spark.spread(lambda n: (n * n, TaskContext.get().partitionId()), list(range(6)))
     assert found == [(n * n, n // 2) for n in range(6)]
 

@@ -107,7 +107,7 @@ def endless(workspace, *_):
         pathlib.Path(path).touch()
         yield time.sleep(10**6)
 
-    workspace.engine.spark.range(1).mapInArrow(task, "id long").toArrow()
+    workspace.engine.context.parallelize([0], 1).mapPartitions(task).collect()
 
 commands._COMMANDS["status"] = endless
 sys.exit(main(["status", *sys.argv[1:]]))

@@ -68,7 +68,7 @@ def pairs(spark, tmp_path):
     workspace, stage = Workspace(str(tmp_path), Engine(spark)), WRITER_OF["pairs"]
     for other in 2, 3:
         workspace.begin(stage)
-        workspace.write(PAIRS, pa.table({"image_id1": [1], "image_id2": [other]}))
+        workspace.write(PAIRS, pa.table({"image_id1": [1], "image_id2": [other], "tier": [0]}))
         if other == 2:
             workspace.commit(stage, {})
     return workspace
@@ -77,7 +77,9 @@ def pairs(spark, tmp_path):
 def test_the_finished_rows_are_read_at_any_age_until_their_files_are_gone(spark, pairs, tmp_path):
     back_date(tmp_path, 8)
     forget(spark)
-    assert pairs.read(PAIRS).first().image_id2 == 2 and not pairs.is_settled(PAIRS)
+    assert pairs.data_frame(PAIRS).first().image_id2 == pairs.read(PAIRS).collect()["image_id2"][
+        0
+    ].as_py() == 2 and not pairs.is_settled(PAIRS)
     pairs.delta(PAIRS).vacuum()
     assert pairs.output(PAIRS) is None
 

@@ -1,0 +1,41 @@
+"""Which of the candidate pairs are worth matching, once the likelier ones have been. Pairs are rows of two views."""
+
+import numpy as np
+
+from sparkfsm.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.numerics.graphs import adjacency, components
+from sparkfsm.numerics.ragged import rank_in_group
+
+ALWAYS, UNLESS_LINKED, IF_WEAK = range(3)  # a candidate's tier
+_STRONG = 0.1  # of the keypoints: tracks then pass through such pairs in numbers
+_WELL_HELD, _FIRM_MATCHES = 3, 50  # partners of a view, and the matches with each
+_STEP = 100_000  # candidates at a time
+
+
+def worth_matching(tier: int, candidates: Ints, pairs: Ints, inliers: Ints, keypoints: Ints) -> Flags:
+    """From the `pairs` of the earlier tiers with their verified matches, and each view's number of keypoints."""
+    if tier == UNLESS_LINKED:
+        return ~_linked(candidates, pairs, inliers / keypoints[pairs].min(1).clip(1), len(keypoints))
+    if tier == IF_WEAK:
+        firm = pairs[inliers >= _FIRM_MATCHES]
+        pieces, weak = (
+            components(len(keypoints), *firm.T),
+            np.bincount(firm.ravel(), minlength=len(keypoints)) < _WELL_HELD,
+        )
+        return np.asarray(weak[candidates].any(1) | (pieces[candidates[:, 0]] != pieces[candidates[:, 1]]))
+    return np.ones(len(candidates), bool)
+
+
+def _linked(candidates: Ints, pairs: Ints, shares: Floats, views: int) -> Flags:
+    """Flags the candidates that a third view already links strongly."""
+    strong, linked = pairs[shares >= _STRONG], np.zeros(len(candidates), bool)
+    graph = adjacency(views, strong[:, 0], strong[:, 1], np.ones(len(strong), np.int32))
+    for start in range(0, len(candidates), _STEP):
+        first, second = candidates[start : start + _STEP].T
+        linked[start : start + _STEP] = graph[first].multiply(graph[second]).getnnz(1) > 0
+    return linked
+
+
+def tiers_by_rank(pairs: Ints, count: int) -> Ints:
+    """For pairs that list each view's partners best first: a third of `count`, the rest of it, and those beyond."""
+    return np.searchsorted([-(-count // 3), count], rank_in_group(pairs[:, 0]), "right")

@@ -1,0 +1,149 @@
+"""SIFT's orientations and descriptors (Lowe 2004), in OpenCV's layout.
+
+A descriptor is made from a turned grid of 20 x 20 gradients. The layer is smooth at that spacing, so its thousands of
+pixels under the grid would say no more.
+"""
+
+import numpy as np
+
+from sparkfsm.matching.extrema import LAYER, SCALE, X, Y
+from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.kernels import kernel, subkernel
+
+DESCRIPTOR_SIZE = 128
+_DIRECTIONS, _SECOND_PEAK = 36, 0.8  # bins; a peak this high beside the highest gives another keypoint
+_REACH = 16  # pixels: three times the window's 1.5 σ at an octave's largest σ
+_CELLS, _BINS, _PER_CELL, _CELL_SIGMAS = 4, 8, 4, 3.0
+_SIDE = (_CELLS + 1) * _PER_CELL + 2  # of the grid, with a rim for the differences
+_STEPS = (np.arange(_SIDE) - (_SIDE - 1) / 2) / _PER_CELL  # in cells from the middle
+_WINDOW = np.exp(-(_STEPS[:, None] ** 2 + _STEPS**2) / (_CELLS**2 / 2)).astype(np.float32).ravel()
+_F = np.float32
+
+
+@subkernel
+def _to_polar(xs: Floats, ys: Floats, count: int) -> None:
+    """In place: to lengths, and turns from 0 to 1. A polynomial, since `arctan2` is not vectorised."""
+    for at in range(count):
+        x, y = xs[at], ys[at]
+        ratio = min(abs(x), abs(y)) / (max(abs(x), abs(y)) + _F(1e-12))
+        turn = ratio * (_F(0.158415) + ratio * ratio * (_F(-0.045945) + ratio * ratio * _F(0.012627)))
+        turn = _F(0.25) - turn if abs(y) > abs(x) else turn
+        turn = _F(0.5) - turn if x < 0 else turn
+        xs[at], ys[at] = np.sqrt(x * x + y * y), _F(1) - turn if y < 0 else turn
+
+
+@kernel
+def orientations(octave: Floats, extrema: Floats) -> tuple[Ints, Floats]:
+    """Rows of `extrema`, each at most twice, and their angles: in radians, against the clock."""
+    rows, angles, count = np.empty(2 * len(extrema), np.int64), np.empty(2 * len(extrema)), 0
+    work, votes = np.empty((4, (2 * _REACH + 1) ** 2), np.float32), np.empty(_DIRECTIONS + 2)
+    smooth, peaks = np.empty(_DIRECTIONS), np.empty(_DIRECTIONS)
+    for row in range(len(extrema)):
+        _vote(octave[int(extrema[row, LAYER])], extrema[row], work[0], work[1], work[2], work[3], votes)
+        for at in range(_DIRECTIONS):
+            near = votes[(at - 1) % _DIRECTIONS] + votes[(at + 1) % _DIRECTIONS]
+            smooth[at] = 6 * votes[at] + 4 * near + votes[(at - 2) % _DIRECTIONS] + votes[(at + 2) % _DIRECTIONS]
+        for at in range(_DIRECTIONS):
+            peaks[at] = smooth[at] * (smooth[at - 1] < smooth[at] > smooth[(at + 1) % _DIRECTIONS])
+        least = _SECOND_PEAK * smooth.max()
+        for _ in range(2):
+            at = int(peaks.argmax())
+            if peaks[at] > least:
+                before, after, peaks[at] = smooth[at - 1], smooth[(at + 1) % _DIRECTIONS], 0
+                place = at + (before - after) / (2 * (before - 2 * smooth[at] + after))
+                rows[count], angles[count], count = row, 2 * np.pi * place / _DIRECTIONS, count + 1
+    return rows[:count], angles[:count]
+
+
+@subkernel
+def _vote(
+    image: Floats, extremum: Floats, xs: Floats, ys: Floats, weights: Floats, across: Floats, votes: Floats
+) -> None:
+    sigma, x, y, count = 1.5 * extremum[SCALE], round(extremum[X]), round(extremum[Y]), 0
+    reach = min(round(3 * sigma), _REACH)
+    start, end = max(x - reach, 1), min(x + reach + 1, image.shape[1] - 1)
+    for at in range(end - start):
+        across[at] = np.exp(_F(-((start + at - extremum[X]) ** 2) / (2 * sigma**2)))
+    for line in range(max(y - reach, 1), min(y + reach + 1, image.shape[0] - 1)):
+        above, row, below = image[line - 1, start:], image[line, start - 1 :], image[line + 1, start:]
+        weight, to_x, to_y, to_weights = (
+            np.exp(_F(-((line - extremum[Y]) ** 2) / (2 * sigma**2))),
+            xs[count:],
+            ys[count:],
+            weights[count:],
+        )
+        for at in range(end - start):
+            to_x[at], to_y[at], to_weights[at] = row[at + 2] - row[at], above[at] - below[at], weight * across[at]
+        count += end - start
+    _to_polar(xs, ys, count)
+    for at in range(len(votes)):
+        votes[at] = 0
+    for at in range(count):
+        votes[np.uint32(ys[at] * _F(_DIRECTIONS) + _F(0.5))] += xs[at] * weights[at]
+    votes[0] += votes[_DIRECTIONS]
+
+
+@kernel
+def describe(octave: Floats, extrema: Floats, angles: Floats) -> Floats:
+    """(n, 128) float32: the histograms, not yet scaled."""
+    found, work = np.zeros((len(extrema), _CELLS, _CELLS, _BINS), np.float32), np.zeros((3, _SIDE**2), np.float32)
+    line = np.empty((_CELLS + 2, _BINS + 2), np.float32)
+    for row in range(len(extrema)):
+        _sample(octave[int(extrema[row, LAYER])], extrema[row], angles[row], work[0])
+        _gradients(work[0], work[1], work[2])
+        _pool(work[1], work[2], line, found[row])
+    return found.reshape(len(extrema), DESCRIPTOR_SIZE)
+
+
+@subkernel
+def _sample(image: Floats, extremum: Floats, angle: float, patch: Floats) -> None:
+    """Bilinear; NaN outside the image."""
+    cos, sin = _CELL_SIGMAS * extremum[SCALE] * np.cos(angle), _CELL_SIGMAS * extremum[SCALE] * np.sin(angle)
+    for row in range(_SIDE):
+        for column in range(_SIDE):
+            x = _F(extremum[X] + _STEPS[row] * sin + _STEPS[column] * cos)
+            y = _F(extremum[Y] + _STEPS[row] * cos - _STEPS[column] * sin)
+            value = _F(np.nan)
+            if 0 <= x < image.shape[1] - 1 and 0 <= y < image.shape[0] - 1:
+                left, top = np.uint32(x), np.uint32(y)
+                right, bottom, share = np.uint32(left + 1), np.uint32(top + 1), x - _F(left)
+                upper = image[top, left] + share * (image[top, right] - image[top, left])
+                lower = image[bottom, left] + share * (image[bottom, right] - image[bottom, left])
+                value = upper + (y - _F(top)) * (lower - upper)
+            patch[row * _SIDE + column] = value
+
+
+@subkernel
+def _gradients(patch: Floats, lengths: Floats, turns: Floats) -> None:
+    """Each is stored at the place up and to the left of its own."""
+    count = _SIDE * (_SIDE - 2) - 2
+    for at in range(count):
+        x, y = patch[at + _SIDE + 2] - patch[at + _SIDE], patch[at + 1] - patch[at + 2 * _SIDE + 1]
+        weight, inside = _WINDOW[at + _SIDE + 1], x + y == x + y
+        lengths[at], turns[at] = x * weight if inside else _F(0), y * weight if inside else _F(0)
+    _to_polar(lengths, turns, count)
+
+
+@subkernel
+def _pool(lengths: Floats, turns: Floats, line: Floats, cells: Floats) -> None:
+    """Shares each gradient among two bins and four cells: along its row first, and then the row as a whole."""
+    for row in range(_SIDE - 2):
+        for cell in range(_CELLS + 2):
+            for nth in range(_BINS + 2):
+                line[cell, nth] = 0
+        for column in range(_SIDE - 2):
+            place, cell = turns[row * _SIDE + column] * _F(_BINS), column // _PER_CELL
+            low, share = np.uint32(place), _F((column % _PER_CELL + 0.5) / _PER_CELL)
+            high, upper = np.uint32(low + 1), lengths[row * _SIDE + column] * (place - _F(low))
+            lower = lengths[row * _SIDE + column] - upper
+            line[cell, low] += lower - lower * share
+            line[cell, high] += upper - upper * share
+            line[cell + 1, low] += lower * share
+            line[cell + 1, high] += upper * share
+        below, share = row // _PER_CELL, _F((row % _PER_CELL + 0.5) / _PER_CELL)
+        for cell in range(_CELLS):
+            line[cell + 1, 0] += line[cell + 1, _BINS]
+            for nth in range(_BINS * (below > 0)):
+                cells[below - 1, cell, nth] += line[cell + 1, nth] * (_F(1) - share)
+            for nth in range(_BINS * (below < _CELLS)):
+                cells[below, cell, nth] += line[cell + 1, nth] * share

@@ -1,0 +1,46 @@
+"""Java's class-data sharing, which halves the JVM's start. The first run lists its classes, and archives them."""
+
+import hashlib
+import os
+import subprocess
+from contextlib import suppress
+from pathlib import Path
+
+from sparkfsm.spark import java
+from sparkfsm.system.cache import cache_folder
+
+_KEPT = 3  # archives, of about 100 MB each
+_SIGN_OF_WORK = b"PairwiseRDD"  # a run that shuffled has loaded all that a later one needs
+
+
+class ClassArchive:
+    """Java checks that an archive fits its jars, and starts without one that does not."""
+
+    def __init__(self, class_path: str) -> None:
+        parts = Path(java.find_java()).resolve(), java.spark_home() / "jars", *map(Path, class_path.split(os.pathsep))
+        state = [(str(path), path.exists() and path.stat().st_mtime_ns) for path in parts if path.name]
+        self._path = cache_folder("classes") / f"{hashlib.sha256(ascii(state).encode()).hexdigest()[:16]}.jsa"
+        self._list = self._path.with_suffix(f".{os.getpid()}.list")
+
+    def flags(self) -> list[str]:
+        if set(str(self._path)) & set(" \t'\"\\"):  # Spark splits its flags as a shell would
+            return []
+        if not self._path.exists():
+            return [f"-XX:DumpLoadedClassList={self._list}"]
+        return [f"-XX:SharedArchiveFile={self._path}"] if self._path.stat().st_size else []
+
+    def make_if_missing(self, class_path: str) -> None:
+        """From the running JVM's class path. A failure leaves an empty file, so that it is not tried again."""
+        partial, listed = self._list.with_suffix(".part"), self._list.with_suffix(".whole")
+        with suppress(OSError):
+            if not self._path.exists() and _SIGN_OF_WORK in (classes := self._list.read_bytes()):
+                listed.write_bytes(classes[: classes.rfind(b"\n") + 1])
+                command = [java.find_java(), "-Xshare:dump", "-XX:+UseParallelGC", "-Xmx1g", "-cp", class_path]
+                command += [f"-XX:SharedClassListFile={listed}", f"-XX:SharedArchiveFile={partial}"]
+                failed = subprocess.run(command, capture_output=True, check=False).returncode
+                self._path.touch() if failed else partial.replace(self._path)
+                for old in sorted(self._path.parent.glob("*.jsa"), key=os.path.getmtime)[:-_KEPT]:
+                    old.unlink()
+            if self._path.exists():
+                for left in [*self._path.parent.glob("*.list"), partial, listed]:
+                    left.unlink(missing_ok=True)

@@ -1,0 +1,114 @@
+"""A table's Parquet files, read and written where the rows are needed: on the driver, or in a task."""
+
+import uuid
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
+
+from sparkfsm.numerics.arrays import Ints
+from sparkfsm.numerics.ragged import groups, ranges
+from sparkfsm.spark.arrow import column
+from sparkfsm.spark.files import Files, is_remote
+
+_GROUP_BYTES = 2**19  # a row group is the least that can be read, so it is about one image's features
+_BATCH_BYTES = 16 * 2**20
+_REMOTE_READERS = 8  # threads, which hide a store's latency
+
+
+@dataclass(frozen=True)
+class ParquetFolder:
+    files: Files
+    path: str
+    schema: pa.Schema  # the columns to read or write
+
+    def write(self, number: int, tables: Iterable[pa.Table]) -> list[tuple[str, int]]:
+        """One file, if there are rows. Returns its name and size. Each attempt of a task has its own name."""
+        tables, name = filter(len, tables), f"part-{number:05}-{uuid.uuid4()}.snappy.parquet"
+        if (first := next(tables, None)) is None:
+            return []
+        with self.files.writing(f"{self.path}/{name}") as stream:
+            plain = {"use_dictionary": False, "write_statistics": False, "store_schema": False}
+            with parquet.ParquetWriter(stream, self.schema, **plain) as writer:
+                for rows in chain([first], tables):
+                    rows = rows.select(self.schema.names).cast(self.schema)
+                    writer.write_table(rows, max(1, len(rows) * _GROUP_BYTES // rows.nbytes))
+            return [(name, stream.tell())]
+
+    def read(self, name: str, row_groups: list[int] | None = None) -> pa.Table:
+        with self._open(name) as file:
+            return self._rows(file, list(range(file.num_row_groups)) if row_groups is None else row_groups)
+
+    def batches(self, names: Iterable[str]) -> Iterator[pa.Table]:
+        """Of a bounded size, across the files."""
+        pending, size = [], 0
+        for name in names:
+            with self._open(name) as file:
+                for group in range(file.num_row_groups):
+                    pending.append(self._rows(file, [group]))
+                    if (size := size + pending[-1].nbytes) >= _BATCH_BYTES:
+                        yield pa.concat_tables(pending)
+                        pending, size = [], 0
+        if pending:
+            yield pa.concat_tables(pending)
+
+    def keys(self, name: str) -> Ints:
+        """(n, 2) each value of the first column, with a row group that has it."""
+        with self._open(name) as file:
+            counts = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
+            keys = column(file.read(self.schema.names[:1], use_threads=False), self.schema.names[0])
+        found = np.c_[keys.astype(np.int64), np.repeat(np.arange(len(counts)), counts)]
+        return np.asarray(found[np.diff(found, axis=0, prepend=-1).any(1)])
+
+    @contextmanager
+    def _open(self, name: str) -> Iterator[parquet.ParquetFile]:
+        with self.files.reading(f"{self.path}/{name}") as stream:
+            yield parquet.ParquetFile(stream, pre_buffer=False)
+
+    def _rows(self, file: parquet.ParquetFile, row_groups: list[int]) -> pa.Table:
+        """A column that came after the file was written is null."""
+        rows = file.read_row_groups(row_groups, self.schema.names, use_threads=False)
+        stored = rows.schema.names
+        return pa.table(
+            [rows[f.name] if f.name in stored else pa.nulls(len(rows)) for f in self.schema], self.schema.names
+        ).cast(self.schema)
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """Finds rows by their first column. With it a task reads just the images that it needs, and nothing is shuffled."""
+
+    folder: ParquetFolder
+    names: list[str]  # of the files
+    keys: Ints  # (n,) ascending
+    places: Ints  # (n, 2) file and row group
+
+    @staticmethod
+    def of(folder: ParquetFolder, names: list[str], keys: list[Ints]) -> "Lookup":
+        """From each file's `ParquetFolder.keys`."""
+        found = np.concatenate([np.empty((0, 2), np.int64), *keys])
+        files, order = np.repeat(np.arange(len(names)), [len(each) for each in keys]), np.argsort(found[:, 0])
+        return Lookup(folder, names, found[order, 0], np.c_[files, found[:, 1]][order].astype(np.int32))
+
+    def places_of(self, keys: Ints) -> Ints:
+        return np.unique(
+            self.places[ranges(self.keys.searchsorted(keys), self.keys.searchsorted(keys, "right"))], axis=0
+        )
+
+    def rows(self, keys: Ints) -> pa.Table:
+        """By ascending key."""
+        key, places = self.folder.schema.names[0], self.places_of(keys)
+
+        def read(file: tuple[int, Ints]) -> pa.Table:
+            rows = self.folder.read(self.names[file[0]], places[file[1], 1].tolist())
+            wanted = np.isin(column(rows, key), keys)
+            return rows if wanted.all() else rows.filter(wanted)
+
+        with ThreadPoolExecutor(_REMOTE_READERS) as pool:
+            parts = list((pool.map if is_remote(self.folder.path) else map)(read, groups(places[:, 0])))
+        return pa.concat_tables([self.folder.schema.empty_table(), *parts]).sort_by(key)
