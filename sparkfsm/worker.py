@@ -43,6 +43,7 @@ def main() -> None:
     # Workers are forked from here, so they share one import of the large libraries.
     for module in "pandas", "sparkfsm.stages.adjust":
         importlib.import_module(module)
+    importlib.import_module("sparkfsm.numerics.kernels").prepare_kernels()
     daemon.worker = partial(_frozen, daemon.worker)
     daemon.manager()
 

@@ -22,9 +22,9 @@ def scale_space(grey: Bytes) -> list[Floats]:
             octave[0] = octaves[nth - 1][LAYERS, ::2, ::2]
         else:
             cv2.resize(grey.astype(np.float32), octave.shape[:0:-1], octave[1], interpolation=cv2.INTER_LINEAR)
-            _blur(octave[1], np.sqrt(SIGMA**2 - 1), octave[0])  # a photo has half a pixel of blur to begin with
+            _blur(octave[1], _taps(np.sqrt(SIGMA**2 - 1)), octave[0])  # a photo has half a pixel of blur to begin with
         for layer, sigma in enumerate(np.sqrt(np.diff(_SIGMAS**2))):
-            _blur(octave[layer], sigma, octave[layer + 1])
+            _blur(octave[layer], _taps(sigma), octave[layer + 1])
     return octaves
 
 
@@ -35,9 +35,44 @@ def _room_for(height: int, width: int) -> list[Floats]:
     return [np.empty((LAYERS + 3, *size), np.float32) for size in sizes if size.min() > 2 * _BORDER + 2]
 
 
-def _blur(image: Floats, sigma: float, out: Floats) -> None:
-    taps = cv2.getGaussianKernel(2 * round(3.5 * sigma) + 1, sigma, cv2.CV_32F)
-    cv2.sepFilter2D(image, -1, taps, taps, out)
+def _taps(sigma: float) -> Floats:
+    """Half of a Gaussian: the middle, and then fours."""
+    taps = np.exp(-0.5 * (np.arange(1 + 4 * np.ceil(3.1 * sigma / 4)) / sigma) ** 2)
+    return np.asarray(taps / (2 * taps.sum() - 1), np.float32)
+
+
+@kernel
+def _blur(image: Floats, taps: Floats, out: Floats) -> None:
+    """Down and then across, a row at a time. The edge repeats. OpenCV's filter takes over twice as long."""
+    (height, width), reach = image.shape, len(taps) - 1
+    padded = np.empty(width + 2 * reach, np.float32)
+    line = padded[reach:-reach]
+    for y in range(height):
+        _scale(image[y], taps[0], line)
+        for n in range(1, reach, 4):
+            up = image[max(y - n, 0)], image[max(y - n - 1, 0)], image[max(y - n - 2, 0)], image[max(y - n - 3, 0)]
+            last = height - 1
+            down = image[min(y + n, last)], image[min(y + n + 1, last)], image[min(y + n + 2, last)], image[min(y + n + 3, last)]
+            _add_fours(up, down, taps[n:], line)
+        padded[:reach], padded[-reach:] = line[0], line[-1]
+        _scale(line, taps[0], out[y])
+        for n in range(1, reach, 4):
+            left = padded[reach - n :], padded[reach - n - 1 :], padded[reach - n - 2 :], padded[reach - n - 3 :]
+            right = padded[reach + n :], padded[reach + n + 1 :], padded[reach + n + 2 :], padded[reach + n + 3 :]
+            _add_fours(left, right, taps[n:], out[y])
+
+
+@subkernel
+def _scale(row: Floats, factor: float, out: Floats) -> None:
+    for x in range(len(out)):
+        out[x] = factor * row[x]
+
+
+@subkernel
+def _add_fours(before: tuple[Floats, ...], after: tuple[Floats, ...], taps: Floats, out: Floats) -> None:
+    (a, b, c, d), (e, f, g, h), p, q, r, s = before, after, taps[0], taps[1], taps[2], taps[3]
+    for x in range(len(out)):
+        out[x] += p * (a[x] + e[x]) + q * (b[x] + f[x]) + r * (c[x] + g[x]) + s * (d[x] + h[x])
 
 
 @kernel

@@ -12,7 +12,7 @@ from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos.decoding import BadPhotoError, Pixels, decode, same_shape
 from sparkfsm.photos.panoramas import cut_face
 
-_PIXELS_PER_KEYPOINT = 190  # a textured photo is about this dense
+_SPARSEST, _DENSEST = 190, 150  # pixels for each keypoint. More than the second cost time, and place no camera better
 _KEYPOINTS_PER_EXTREMUM = 1.15  # some have two orientations
 _CLIP = 0.2  # of a descriptor's length: a gradient's size changes with the light more than its direction
 
@@ -56,10 +56,11 @@ def detect(grey: Bytes, allowed: Bytes | None, options: FeatureOptions) -> tuple
         order = order[allowed[*xy[order, ::-1].astype(int).T] > 0]
     # A dark or bland photo would be the weak link of the model, so it is filled up with weaker ones.
     least = (
-        (grey.size if allowed is None else np.count_nonzero(allowed)) / _PIXELS_PER_KEYPOINT / _KEYPOINTS_PER_EXTREMUM
+        (grey.size if allowed is None else np.count_nonzero(allowed)) / _SPARSEST / _KEYPOINTS_PER_EXTREMUM
     )
     wanted = max(least, np.count_nonzero(extrema[order, CONTRAST] >= options.contrast))
-    order = order[: int(min(wanted, options.max_count / _KEYPOINTS_PER_EXTREMUM))]
+    most = int(np.clip(grey.size / _DENSEST, options.max_count / 4, options.max_count))
+    order = order[: int(min(wanted, most / _KEYPOINTS_PER_EXTREMUM))]
     ranks, described = [np.empty(0, int)], [np.empty((0, DESCRIPTOR_SIZE), np.float32)]
     for level, octave in enumerate(octaves):
         own = np.flatnonzero(levels[order] == level)
@@ -67,7 +68,7 @@ def detect(grey: Bytes, allowed: Bytes | None, options: FeatureOptions) -> tuple
         rows, angles = orientations(octave, extrema[order[own]])
         ranks.append(own[rows])
         described.append(describe(octave, extrema[order[own[rows]]], angles))
-    best = np.argsort(np.concatenate(ranks), kind="stable")[: options.max_count]
+    best = np.argsort(np.concatenate(ranks), kind="stable")[:most]
     return xy[order[np.concatenate(ranks)[best]]], np.concatenate(described)[best]
 
 

@@ -8,6 +8,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import UserProvidedCacheLocator
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 
 from sparkfsm.system.cache import seeded_folder
 
@@ -31,6 +33,12 @@ class ByContent(UserProvidedCacheLocator):
     @classmethod
     def from_function(cls, function: Callable[..., Any], source: str) -> "ByContent":
         return cls(function, source)
+
+
+def prepare_kernels() -> None:
+    """The first kernel of a process waits a third of a second for numba's tables. This fills them ahead of it."""
+    with global_compiler_lock:
+        cpu_target.target_context.refresh()
 
 
 def kernel(function: Function) -> Function:

@@ -115,13 +115,18 @@ def _writing(workspace: Workspace) -> Iterator[None]:
                     stream.write(log.read_bytes())
 
 
+def _load_libraries() -> None:
+    importlib.import_module("sparkfsm.stages.adjust")
+    importlib.import_module("sparkfsm.numerics.kernels").prepare_kernels()
+
+
 def _run_if_needed(workspace: Workspace, stage: Stage) -> None:
     if own_state(workspace, stage.name)[0] == DONE:
         workspace.progress.say(f"{stage.name:<12}up to date")
         return
     if not workspace.engine.started:
         with _timed(workspace, "start Spark"):
-            workspace.engine.start(meanwhile=lambda: importlib.import_module("sparkfsm.stages.adjust"))
+            workspace.engine.start(meanwhile=_load_libraries)
     from sparkfsm.pipeline.summary import close_with_model
 
     with _timed(workspace, stage.name) as started, _explained(workspace, stage.name):
