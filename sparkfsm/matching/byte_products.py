@@ -1,7 +1,7 @@
 """The matcher's inner loop, on x86's byte dot products. numba cannot reach these from Python, so it is LLVM IR.
 
 Queries sit in the lanes of a few vectors, four bytes to a lane. Each step multiplies them with four bytes of a few
-candidates, so a whole tile of sums stays in registers. With it, the matcher is three times as fast as faiss on bytes.
+candidates, so a whole tile of sums stays in registers.
 """
 
 from functools import partial
@@ -32,12 +32,21 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 
 def _add_products(builder: Any, sums: Any, a: Any, b: Any) -> Any:
-    """Each lane gains the dot product of its four bytes. Bytes are below 128, so nothing saturates."""
+    """Each lane gains the dot product of its four bytes. Bytes are below 128, so nothing saturates.
+
+    AVX2 alone keeps two sums of 16 bits in a lane. Each has half of the terms of a product that is at most 256².
+    """
     a, b = builder.bitcast(a, _BYTES), builder.bitcast(b, _BYTES)
     if _VNNI_512 or _VNNI_256:
         return _call(builder, f"llvm.x86.avx512.vpdpbusd.{32 * LANES}", _WORDS, sums, a, b)
     pairs = _call(builder, "llvm.x86.avx2.pmadd.ub.sw", _SHORTS, a, b)
-    return builder.add(sums, _call(builder, "llvm.x86.avx2.pmadd.wd", _WORDS, pairs, _SHORTS([1] * 2 * LANES)))
+    return builder.bitcast(builder.add(builder.bitcast(sums, _SHORTS), pairs), _WORDS)
+
+
+def _total(builder: Any, sums: Any) -> Any:
+    if _VNNI_512 or _VNNI_256:
+        return sums
+    return builder.add(builder.and_(sums, _WORDS([0xFFFF] * LANES)), builder.lshr(sums, _WORDS([16] * LANES)))
 
 
 def _splat(builder: Any, value: Any) -> Any:
@@ -59,7 +68,7 @@ def _scores(builder: Any, address: Any, first: Any) -> dict[tuple[int, int], Any
     tile = [(c, v) for c in range(CANDIDATES) for v in range(VECTORS)]
     sums = {at: cgutils.alloca_once(builder, _WORDS) for at in tile}
     for c, v in tile:
-        builder.store(_splat(builder, builder.load(address(2, _plus(builder, first, c)))), sums[c, v])
+        builder.store(_WORDS([0] * LANES), sums[c, v])
     with cgutils.for_range(builder, _INDEX(STEPS)) as loop:
         query_at = builder.mul(loop.index, _INDEX(QUERIES))
         candidate_at = builder.add(builder.mul(first, _INDEX(STEPS)), loop.index)
@@ -67,7 +76,8 @@ def _scores(builder: Any, address: Any, first: Any) -> dict[tuple[int, int], Any
             a = builder.load(address(0, _plus(builder, query_at, v * LANES), _WORDS), align=4)
             b = _splat(builder, builder.load(address(1, _plus(builder, candidate_at, c * STEPS))))
             builder.store(_add_products(builder, builder.load(sums[c, v]), a, b), sums[c, v])
-    return {at: builder.load(sums[at]) for at in tile}
+    offsets = [_splat(builder, builder.load(address(2, _plus(builder, first, c)))) for c in range(CANDIDATES)]
+    return {(c, v): builder.add(_total(builder, builder.load(sums[c, v])), offsets[c]) for c, v in tile}
 
 
 @intrinsic

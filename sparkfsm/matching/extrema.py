@@ -52,7 +52,12 @@ def _blur(image: Floats, taps: Floats, out: Floats) -> None:
         for n in range(1, reach, 4):
             up = image[max(y - n, 0)], image[max(y - n - 1, 0)], image[max(y - n - 2, 0)], image[max(y - n - 3, 0)]
             last = height - 1
-            down = image[min(y + n, last)], image[min(y + n + 1, last)], image[min(y + n + 2, last)], image[min(y + n + 3, last)]
+            down = (
+                image[min(y + n, last)],
+                image[min(y + n + 1, last)],
+                image[min(y + n + 2, last)],
+                image[min(y + n + 3, last)],
+            )
             _add_fours(up, down, taps[n:], line)
         padded[:reach], padded[-reach:] = line[0], line[-1]
         _scale(line, taps[0], out[y])

@@ -1,7 +1,7 @@
 """For each query descriptor, its nearest and second nearest candidate within some cells.
 
-Descriptors have 7 bits. ‖a − b‖² = ‖a‖² − 2 (a·b − ‖b‖²/2), so the nearest b has the best score in brackets. Scores
-are whole numbers, so every processor finds the same neighbours.
+Descriptors have 7 bits and a length of 256. ‖a − b‖² = ‖a‖² − 2 (a·b − ‖b‖²/2), so the nearest b has the best score in
+brackets. Scores are whole numbers, so every processor finds the same neighbours.
 """
 
 from typing import NamedTuple

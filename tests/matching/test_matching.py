@@ -17,11 +17,16 @@ from sparkfsm.matching.verification import Keypoints, verify
 from sparkfsm.options.declarations import FeatureOptions, MatchOptions
 
 
+def unit_descriptors(rng, count):
+    values = rng.random((count, 128)) ** rng.uniform(1, 20, (count, 1))
+    return (256 * values / np.linalg.norm(values, axis=1, keepdims=True)).clip(0, 127).astype(np.uint8)
+
+
 @pytest.mark.skipif(not byte_products.AVAILABLE, reason="this processor takes the BLAS path")
 @given(st.integers(0, 200), st.integers(2, 200), st.integers(1, 9))
 def test_byte_products_rank_exactly_as_blas_does(queries, candidates, count):
     rng = np.random.default_rng(queries)
-    asked, library = (rng.integers(0, 128, (size, 128), np.uint8) for size in (queries, candidates))
+    asked, library = (unit_descriptors(rng, size) for size in (queries, candidates))
     cells = ranking.file_in_cells(library, rng.integers(0, count, candidates), count)
     probes = rng.random((count, queries)).argsort(0)[:3]
     np.testing.assert_array_equal(
@@ -33,7 +38,7 @@ def test_byte_products_rank_exactly_as_blas_does(queries, candidates, count):
 @given(st.integers(0, 200), st.integers(1, probing.MAX_CELLS))
 def test_byte_products_probe_the_nearest_cells_exactly_as_blas_does(queries, cells):
     rng, count = np.random.default_rng(queries), min(cells, 6)
-    asked, centers = (rng.integers(0, 128, (size, 128), np.uint8) for size in (queries, cells))
+    asked, centers = (unit_descriptors(rng, size) for size in (queries, cells))
     probes = probing.probe_by_bytes(asked, centers, count)
     np.testing.assert_array_equal(probes, probing.probe_by_blas(asked, centers, count))
     distances = np.square(centers[:, None].astype(int) - asked).sum(2)
@@ -42,7 +47,7 @@ def test_byte_products_probe_the_nearest_cells_exactly_as_blas_does(queries, cel
 
 @given(st.integers(0, 300), st.integers(0, 300))
 def test_few_descriptors_are_searched_exactly_and_equal_ones_match_nothing(first, second):
-    descriptors = np.random.default_rng(first).integers(0, 80, (300, 128), np.uint8)
+    descriptors = 2 * unit_descriptors(np.random.default_rng(first), 300)
     descriptors[1] = descriptors[0]
     found = match_descriptors(*(Descriptors.prepare(descriptors[:n]) for n in (first, second)), 0.8)
     assert found.tolist() == [[row, row] for row in range(2, min(first, second))]

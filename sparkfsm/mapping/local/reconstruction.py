@@ -12,7 +12,7 @@ from sparkfsm.mapping.local.colmap_mappers import map_globally, map_incrementall
 from sparkfsm.mapping.local.focal import estimate_focals
 from sparkfsm.mapping.local.polishing import LocalModel, polish
 from sparkfsm.mapping.local.revision import revise_cameras
-from sparkfsm.mapping.local.thinning import closest_partners, confirmed, shared_counts, thin
+from sparkfsm.mapping.local.thinning import closest_partners, confirmed, shared_counts, skeleton, thin
 from sparkfsm.mapping.local.unfolding import unfold
 from sparkfsm.numerics.arrays import Flags, Ints
 from sparkfsm.numerics.linear import Sparse
@@ -21,6 +21,7 @@ from sparkfsm.options.declarations import Options
 _POLISH_OBSERVATIONS = 50_000  # in the whole cluster
 _MOTIONS_PER_VIEW = 8  # more add time and little else
 _GOOD_SHARE, _GOOD_FIT = 0.9, 0.6  # of the views, and of the pairs of keypoints
+_ALIKE = 0.02  # of those pairs
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def _solve(
     """Tries costlier means until one model explains the tracks."""
     keypoints, models = options.local.keypoints, []
     means = (
-        lambda: map_incrementally(thin(tracks, scene, keypoints), scene, keypoints, pairs),
+        lambda: map_incrementally(thin(skeleton(tracks, scene), scene, keypoints), scene, keypoints, pairs),
         lambda: map_globally(thin(tracks, scene, 2 * keypoints // 3), scene, pairs),
         lambda: map_incrementally(thin(tracks, scene, 3 * keypoints), scene, 3 * keypoints, pairs),
         lambda: map_globally(thin(tracks, scene, 3 * keypoints), scene, pairs),
@@ -76,6 +77,9 @@ def _solve(
     for attempt in means[:attempts]:
         models.append(polish(tracks, attempt(), scene.cameras, options.triangulate))
         best = max(models, key=lambda model: model.explained)
-        if np.count_nonzero(best.scene.models == 0) >= _GOOD_SHARE * len(scene) and best.explained >= _GOOD_FIT:
+        whole = [each for each in models if np.count_nonzero(each.scene.models == 0) >= _GOOD_SHARE * len(scene)]
+        # Where two mappers end alike, the fault is in the tracks, and more of them would not help.
+        alike = sum(each.explained > best.explained - _ALIKE for each in whole)
+        if any(each is best for each in whole) and (best.explained >= _GOOD_FIT or alike > 1):
             break
     return best

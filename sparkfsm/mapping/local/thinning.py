@@ -8,12 +8,14 @@ from sparkfsm.geometry.tracks import Observations, Points
 from sparkfsm.numerics.arrays import Flags, Ints, ceil_div
 from sparkfsm.numerics.graphs import strongest_forest
 from sparkfsm.numerics.kernels import kernel
-from sparkfsm.numerics.ragged import rank_in_group
+from sparkfsm.numerics.ragged import groups, rank_in_group
 
 _GRID = 5  # cells along each side of an image
 _ENOUGH_CONFIRMED = 40  # points, for a pose that needs no others
 _LONG_ENOUGH = 6  # views. The very longest tracks are often several, joined by a repeated pattern
 _LINK_SHARE = 0.4  # of an image's keypoints, that it should keep in common with each close partner
+_STAYING, _COVERED = 4, 0.7  # a view is spare if so many others stay in this share of its tracks
+_FEW_VIEWS = 20  # are mapped in no time
 
 
 def shared_counts(views: Ints, starts: Ints, view_count: int) -> Ints:
@@ -47,6 +49,18 @@ def thin(tracks: Observations, scene: Scene, keypoints: int) -> Observations:
     shuffled = np.random.default_rng(0).permutation(np.flatnonzero(lengths > 1))
     order = shuffled[np.argsort(-lengths[shuffled].clip(0, _LONG_ENOUGH), kind="stable")]
     return tracks.take(np.repeat(_choose(order, starts, views, cells, room, needs), lengths))
+
+
+def skeleton(tracks: Observations, scene: Scene) -> Observations:
+    """Without the views that see little that others do not (Snavely et al. 2008). PnP places them afterwards."""
+    views, lengths = scene.views_of(tracks.image_ids), np.diff(tracks.track_starts())
+    track_rows, spare = np.repeat(np.arange(len(lengths)), lengths), np.zeros(len(scene), bool)
+    rows_of = dict(groups(views)) if len(scene) > _FEW_VIEWS else {}
+    for view in np.random.default_rng(0).permutation(list(rows_of)):
+        if np.mean(lengths[own := track_rows[rows_of[view]]] > _STAYING) >= _COVERED:
+            spare[view] = True
+            lengths[own] -= 1
+    return tracks.take(~spare[views])
 
 
 def confirmed(points: Points, scene: Scene) -> Points:
