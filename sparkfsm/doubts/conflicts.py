@@ -15,7 +15,7 @@ from sparkfsm.numerics.kernels import kernel, subkernel
 from sparkfsm.numerics.ragged import is_among, starts_of
 
 _GRID = 12  # cells along each side of an image
-_MIN_COSINE = np.cos(np.radians(20))  # SIFT finds a point again within this angle,
+_MIN_COSINE = np.cos(np.radians(15))  # SIFT finds a point again within this angle, even on a cloth or a carpet,
 _MAX_ZOOM = 1.6  # and this change of its size
 _EXPECTED = 4.0  # common points around a cell, of which chance would hardly leave none
 _LEAST_COMMON = 15
@@ -38,7 +38,7 @@ def count_in_cells(scene: Scene, pairs: Ints, points: Points) -> Ints:
     )
 
 
-def clear_conflicts(counts: Ints) -> Floats:
+def clear_conflicts(counts: Ints, pairs: Ints) -> Floats:
     """(E,) the share of what two views should both see that they disagree on, where that is large; else 0.
 
     Only a pair that was matched had a chance to agree.
@@ -49,6 +49,8 @@ def clear_conflicts(counts: Ints) -> Floats:
     apart = (_around(common) == 0) & (rate[:, None, None] * _around(rival) >= _EXPECTED)
     shares = (rival * apart).sum((1, 2)) / (both + rival.sum((1, 2))).clip(1)
     clear = (shares >= _CLEAR) & (both >= _LEAST_COMMON)
+    # A fold lays a stretch of views over another, so its pairs have views in common.
+    clear &= (np.bincount(pairs[clear].ravel(), minlength=pairs.max(initial=0) + 1)[pairs] > 1).any(1)
     return np.asarray(shares * clear * (clear.sum() >= _LEAST_PAIRS))
 
 

@@ -59,7 +59,7 @@ def _conflicts(points: Blocks[Points], scene: Scene, suspects: Ints) -> Iterator
     if len(suspects):
         views, pairs = np.unique(suspects[:: ceil_div(len(suspects), _MOST_SUSPECTS)], return_inverse=True)
         counts = sum(each for _, each in points.map(partial(count_in_cells, scene.take(views), pairs)).collect())
-        if len(clear := pairs[clear_conflicts(np.asarray(counts)) > 0]):
+        if len(clear := pairs[clear_conflicts(np.asarray(counts), pairs) > 0]):
             evidence = "it shares some points with an image that shows other things all around them"
             yield Doubt(REPEATED_STRUCTURE, views[np.unique(clear)], evidence)
 

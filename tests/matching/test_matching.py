@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 from small_worlds import field
 
-from sparkfsm.matching import byte_products, pairing, probing, ranking, retrieval, sift
+from sparkfsm.matching import byte_products, economy, pairing, probing, ranking, retrieval, sift
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.sift import extract_features
 from sparkfsm.matching.verification import Keypoints, verify
@@ -70,6 +70,38 @@ def features(demo_photos):
         extract_features(path.read_bytes(), None, FeatureOptions(max_count=1500))
         for path in sorted(demo_photos.iterdir())
     ]
+
+
+def test_keypoints_and_descriptors_are_those_of_opencv(demo_photos, features):
+    """So photos that an earlier release described still match new ones."""
+    grey = cv2.imread(str(min(demo_photos.iterdir())), cv2.IMREAD_GRAYSCALE)
+    keypoints, theirs = cv2.SIFT.create(1500, 3, 0.02, enable_precise_upscale=True).detectAndCompute(grey, None)
+    theirs = (512 * np.sqrt(theirs / theirs.sum(1, keepdims=True))).round().clip(0, 255).astype(np.uint8)
+    found = match_descriptors(Descriptors.prepare(theirs), Descriptors.prepare(features[0].descriptors), 0.6)
+    shifts = cv2.KeyPoint.convert(keypoints)[found[:, 0]] + 0.5 - features[0].pixels[found[:, 1]]
+    assert len(found) > 0.7 * len(theirs)
+    assert np.abs(np.median(shifts, axis=0)).max() < 0.02 and np.median(np.abs(shifts)) < 0.1
+
+
+@given(st.integers(1, 40), st.integers(1, 40))
+def test_a_picture_of_any_size_has_its_keypoints_inside(height, width):
+    grey = np.random.default_rng(height).integers(0, 256, (height, width), np.uint8)
+    xy, descriptors = sift.detect(grey, None, FeatureOptions())
+    assert ((xy > 0) & (xy < [width, height])).all() and np.isfinite(descriptors).all() and len(xy) == len(descriptors)
+
+
+def test_later_tiers_are_matched_only_where_they_close_a_loop_or_join_a_weak_part():
+    walk = pairing.following_pairs(np.arange(20), 3)
+    pairs = np.r_[walk, walk + 20, [[19, 40]]]  # two walks, and one photo that hangs on the first
+    candidates = np.array([[0, 5], [0, 18], [5, 30], [10, 40]])
+
+    def worth(tier, inliers):
+        return economy.worth_matching(tier, candidates, pairs, np.full(len(pairs), inliers), np.full(41, 2000)).tolist()
+
+    assert worth(economy.UNLESS_LINKED, 500) == [False, True, True, True]
+    assert worth(economy.UNLESS_LINKED, 100) == worth(economy.IF_WEAK, 20) == worth(economy.ALWAYS, 500) == [True] * 4
+    assert worth(economy.IF_WEAK, 500) == [False, False, True, True]
+    assert economy.tiers_by_rank(np.c_[[7] * 8, range(8)], 6).tolist() == [0, 0, 1, 1, 1, 1, 2, 2]
 
 
 def test_the_matcher_finds_what_brute_force_finds(features):

@@ -34,7 +34,7 @@ class Folds:
     def of(block: Triangulation, scene: Scene, matched: Flags, witnesses: Ints) -> "Folds":
         pairs = np.argwhere(np.triu(matched) & scene.posed[:, None] & (scene.models[:, None] == scene.models))
         shares = np.zeros(matched.shape)
-        shares[*pairs.T] = clear_conflicts(count_in_cells(scene, pairs, block.points()))
+        shares[*pairs.T] = clear_conflicts(count_in_cells(scene, pairs, block.points()), pairs)
         torn = torn_views(count_agreement(block, scene, witnesses), scene, witnesses)
         return Folds(torn, shares + shares.T)
 
