@@ -21,7 +21,7 @@ from benchmarks import (
 from benchmarks.cluster import runs
 from benchmarks.harness import Bench
 
-_ACCURACY = accuracy.strecha, accuracy.synthetic, accuracy.hard, accuracy.photos, ceres.bal, accuracy.solvers
+_ACCURACY = accuracy.strecha, accuracy.hard, ceres.bal, accuracy.solvers
 _SPEED = speed.speed, ceres.adjustment, speed.cores, libraries.libraries
 _SCALE = scale.scaling, scale.long_tracks, scale.large, scale.many_photos
 _GROUPS = {

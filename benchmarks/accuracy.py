@@ -29,18 +29,6 @@ def strecha(bench: Bench) -> None:
     print_table("Strecha", "Scene|Images|Clusters|Averaged mm|Paper mm|Adjusted mm|COLMAP global mm", rows())
 
 
-def synthetic(bench: Bench) -> None:
-    """The flight and the loop of 1,000 images."""
-
-    def rows() -> Rows:
-        keys = "images", "observations", "mean_mm", "median_mm", "max_mm"
-        for name, mapper in BEST_MAPPER.items():
-            for side, found in ("sparkfsm", bench.ours(name)), (f"COLMAP {mapper}", bench.peer(name, mapper)):
-                yield name, side, *(found[key] for key in keys)
-
-    print_table("Synthetic, 1,000 images", "Scene|Mapper|Images|Observations|Mean mm|Median mm|Worst mm", rows())
-
-
 def hard(bench: Bench) -> None:
     """200 images with 2% wrong matches and 3% look-alikes, averaged over three seeds."""
 
@@ -52,18 +40,6 @@ def hard(bench: Bench) -> None:
                 yield kind, side, *means, max(each["max_mm"] / each["median_mm"] for each in found)
 
     print_table("Synthetic, hard", "Scene|Mapper|Images|Observations|Mean mm|Worst / median", rows())
-
-
-def photos(bench: Bench) -> None:
-    """Real sets, with no options."""
-
-    def rows() -> Rows:
-        for name in "lund", "bonsai", "seneca", "village":
-            for side, run in ("sparkfsm", bench.ours), ("COLMAP global", bench.peer):
-                found = run(name)
-                yield name, side, *(found[key] for key in ("images", "observations", "error_px", "focal_px"))
-
-    print_table("Real photos", "Set|Mapper|Images in the largest model|Observations|Error px|Focal px", rows())
 
 
 def completeness(bench: Bench) -> None:

@@ -14,7 +14,6 @@ class Task:
     step: int  # Spark's stage
     started: float
     ended: float
-    read_mb: float  # from files and shuffles
     shuffled_mb: float
 
     @property
@@ -34,11 +33,9 @@ def read_tasks(folder: Path) -> list[Task]:
     with max(folder.iterdir(), key=lambda path: path.stat().st_mtime).open() as log:
         for event in (json.loads(line) for line in log if line.startswith('{"Event":"SparkListenerTaskEnd"')):
             info, metrics = event["Task Info"], event["Task Metrics"]
-            fetched = metrics["Shuffle Read Metrics"]
-            read = metrics["Input Metrics"]["Bytes Read"] + fetched["Local Bytes Read"] + fetched["Remote Bytes Read"]
             written = metrics["Shuffle Write Metrics"]["Shuffle Bytes Written"]
             times = info["Launch Time"] / 1000, info["Finish Time"] / 1000
-            tasks.append(Task(event["Stage ID"], *times, read / 1e6, written / 1e6))
+            tasks.append(Task(event["Stage ID"], *times, written / 1e6))
     return sorted(tasks, key=lambda task: task.started)
 
 
@@ -48,7 +45,7 @@ def driver_seconds(tasks: list[Task], wall_seconds: float) -> float:
         return wall_seconds
     starts, reached = np.array([task.started for task in tasks]), np.maximum.accumulate([task.ended for task in tasks])
     busy = float((reached - np.maximum(starts, np.r_[0, reached[:-1]])).clip(0).sum())
-    return max(wall_seconds - busy, 0.0)  # a task that warms the workers may outlast its stage
+    return max(wall_seconds - busy, 0.0)
 
 
 def task_seconds(tasks: list[Task], cores: int) -> float:

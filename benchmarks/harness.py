@@ -22,7 +22,7 @@ from benchmarks.scoring import score
 STRECHA_CAMERA = "2759.48,2764.16,1520.69,1006.81"
 STRECHA_FLAGS = "--camera", f"PINHOLE:{STRECHA_CAMERA}", "--fix-intrinsics"
 COMMAND = sys.executable, "-m", "sparkfsm"
-_PEER_PAIRS = {"seneca": "spatial", "bonsai": "sequential", "village": "sequential"}
+_PEER_PAIRS = {"seneca": "spatial"} | dict.fromkeys(("bonsai", "kitchen5", "drive"), "sequential")
 Measured = dict[str, Any]
 Result = TypeVar("Result")
 

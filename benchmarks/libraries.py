@@ -14,8 +14,9 @@ from deltalake import DeltaTable
 from benchmarks.accuracy import Rows
 from benchmarks.harness import Bench, print_table
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
-from sparkfsm.matching.sift import extract_features
+from sparkfsm.matching.sift import detect, extract_features
 from sparkfsm.options.declarations import FeatureOptions
+from sparkfsm.photos.decoding import decode
 from sparkfsm.spark.session import Engine
 from sparkfsm.system.isolation import one_quiet_thread
 from sparkfsm.workspace.schemas import POSES
@@ -25,11 +26,18 @@ _RATIO = 0.8
 
 
 def libraries(bench: Bench) -> None:
-    """The matcher on five photos of fountain-P11, and opening a table of bonsai."""
+    """SIFT and the matcher on five photos of fountain-P11, and opening a table of bonsai."""
     path = bench.ours("bonsai", fresh=False)["workspace"]
     one_quiet_thread()
     photos = sorted(bench.input("fountain-P11").iterdir())[:5]
     images = [extract_features(photo.read_bytes(), None, FeatureOptions()).descriptors for photo in photos]
+    greys = [(cv2.cvtColor(decode(photo.read_bytes(), 1536).rgb, cv2.COLOR_RGB2GRAY),) for photo in photos]
+    theirs = cv2.SIFT.create(8192, 3, 0.02, enable_precise_upscale=True)
+    detectors = {
+        "ours": lambda grey: detect(grey, None, FeatureOptions()),
+        "OpenCV": lambda grey: theirs.detectAndCompute(grey, None),
+    }
+    print_table("SIFT", "Detector|ms a photo", ((name, _timed(each, greys)[0]) for name, each in detectors.items()))
     matchers = {
         "ours": (Descriptors.prepare, lambda a, b: match_descriptors(a, b, _RATIO)),
         "faiss, exact": (lambda values: _indexed(values, "Flat"), _match),

@@ -33,7 +33,7 @@ def long_tracks(bench: Bench) -> None:
 def many_photos(bench: Bench) -> None:
     """The stages up to `matches`, on 2,000 and 20,000 small photos."""
     small, large = (_until_matches(bench, count) for count in (2000, 20_000))
-    heads = "Stage|2,000 s|20,000 s|Times|2,000 MB read|20,000 MB read|Times|2,000 MB scanned|20,000 MB scanned|Times"
+    heads = "Stage|2,000 s|20,000 s|Times|2,000 MB read|20,000 MB read|Times"
 
     def compared(stage: str) -> list[object]:
         return [x for a, b in zip(small[stage], large[stage], strict=True) for x in (a, b, b / a if a else "")]
@@ -74,19 +74,17 @@ def _print_totals(title: str, runs: list[Measured]) -> None:
     print_table(title, "Set|Images in the model|Seconds|MB of all processes|Solver|Mean mm|Workspace MB", rows())
 
 
-def _until_matches(bench: Bench, count: int) -> dict[str, tuple[float, float, float]]:
-    """Seconds; the MB that all processes read, from files and each other; and the MB that Spark's tasks scanned."""
+def _until_matches(bench: Bench, count: int) -> dict[str, tuple[float, float]]:
+    """Seconds, and the MB that all processes read, from files and each other."""
     photos, workspace = bench.data / f"tiles{count}/images", bench.results / f"tiles{count}/sparkfsm"
     if not photos.exists():
         write_tiles(photos, count)
     shutil.rmtree(workspace, ignore_errors=True)
-    events = bench.results / "events"
-    samples = watch([*COMMAND, "run", str(photos), str(workspace), "--until", "matches", *logging_to(events)])[1]
-    tasks, figures = read_tasks(events), {}
-    for stage, (started, seconds) in stage_times(workspace).items():
-        scanned = sum(task.read_mb for task in tasks if started <= task.started < started + seconds)
-        figures[stage] = seconds, _read_by(samples, started + seconds) - _read_by(samples, started), scanned
-    return figures
+    samples = watch([*COMMAND, "run", str(photos), str(workspace), "--until", "matches"])[1]
+    return {
+        stage: (seconds, _read_by(samples, started + seconds) - _read_by(samples, started))
+        for stage, (started, seconds) in stage_times(workspace).items()
+    }
 
 
 def _read_by(samples: list[Sample], moment: float) -> float:

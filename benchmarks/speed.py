@@ -6,36 +6,31 @@ from contextlib import ExitStack
 
 import sparkfsm
 from benchmarks.accuracy import BEST_MAPPER, Rows
-from benchmarks.harness import STRECHA_FLAGS, Bench, Measured, alone, print_table
-from benchmarks.scale import stage_times
+from benchmarks.harness import Bench, alone, print_table
+
+_REAL = "lund10", "fountain10", "lund", "drive", "kitchen5", "bonsai", "seneca"
 
 
 def speed(bench: Bench) -> None:
-    """Five sets beside COLMAP, with seconds and peak memory for every stage."""
+    """Seven real sets and two synthetic ones beside COLMAP, with no options; and the seconds of each stage."""
     runs = {}
 
     def rows() -> Rows:
-        for name in *BEST_MAPPER, "seneca", "bonsai", "fountain-P11":
-            ours = runs[name] = bench.ours(name, *STRECHA_FLAGS * (name == "fountain-P11"))
+        for name in *_REAL, *BEST_MAPPER:
             peer = bench.peer(name, BEST_MAPPER.get(name, "global"))
-            yield (
-                name,
-                ours["seconds"],
-                peer["seconds"],
-                peer["seconds"] / ours["seconds"],
-                ours["observations"],
-                peer["observations"],
-                ours.get("mean_mm", ""),
-                peer.get("mean_mm", ""),
-            )
+            ours = runs[name] = bench.ours(name)
+            both = (side.get(key, "") for key in ("images", "observations", "mean_mm") for side in (ours, peer))
+            yield name, ours["seconds"], peer["seconds"], peer["seconds"] / ours["seconds"], *both
 
-    print_table("Speed", "Set|sparkfsm s|COLMAP s|Times faster|Observations|COLMAP's|Mean mm|COLMAP's", rows())
-    stages = {name: _stages(run) for name, run in runs.items()}
-    cells = (
-        [stage, *("{:.1f} / {:.0f} / {:.0f}".format(*each[stage]) for each in stages.values())]
-        for stage in stages["bonsai"]
+    heads = "Set|sparkfsm s|COLMAP s|Times faster|Images|COLMAP's|Observations|COLMAP's|Mean mm|COLMAP's"
+    print_table("Speed", heads, rows())
+    stages = [run["summary"]["seconds"] for run in runs.values()]
+    cells = [[stage, *(f"{each[stage]:.1f}" for each in stages)] for stage in stages[0]]
+    cells.append(
+        ["start and end", *(f"{run['seconds'] - sum(run['summary']['seconds'].values()):.1f}" for run in runs.values())]
     )
-    print_table("Each stage: seconds / driver MB / largest worker MB", "|".join(["Stage", *stages]), cells)
+    cells.append(["peak MB", *(max(sample.all_mb for sample in run["memory"]) for run in runs.values())])
+    print_table("Seconds of each stage", "|".join(["Stage", *runs]), cells)
 
 
 def cores(bench: Bench) -> None:
@@ -64,11 +59,3 @@ def _on_cores(bench: Bench, count: int, warm: bool) -> dict[str, float]:
             shutil.rmtree(workspace := bench.results / name / "cores", ignore_errors=True)
             seconds = sessions.enter_context(sparkfsm.run(bench.input(name), workspace)).summary["seconds"]
     return seconds | {"all": sum(seconds.values())}
-
-
-def _stages(run: Measured) -> dict[str, tuple[float, float, float]]:
-    figures = {}
-    for stage, (started, seconds) in stage_times(run["workspace"]).items():
-        during = [sample for sample in run["memory"] if started - 0.3 <= sample.time <= started + seconds + 0.3]
-        figures[stage] = seconds, max(each.driver_mb for each in during), max(each.worker_mb for each in during)
-    return figures

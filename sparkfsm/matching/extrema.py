@@ -5,7 +5,7 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
-from sparkfsm.numerics.arrays import Bytes, Floats
+from sparkfsm.numerics.arrays import Bytes, Column, Floats
 from sparkfsm.numerics.kernels import kernel, subkernel
 
 LAYERS, SIGMA = 3, 1.6  # in an octave; and the blur of its first, in its own pixels
@@ -106,7 +106,7 @@ def _subtract(first: Floats, second: Floats, out: Floats) -> None:
 
 
 @subkernel
-def _flag_peaks(above: Floats, row: Floats, below: Floats, least: float, flags: Bytes) -> None:
+def _flag_peaks(above: Floats, row: Floats, below: Floats, least: np.float32, flags: Bytes) -> None:
     """Within one layer. It has no branch, so that it is vectorised. Flag x is of pixel x + 1."""
     for x in range(len(row) - 2):
         value = row[x + 1]
@@ -121,7 +121,7 @@ def _flag_peaks(above: Floats, row: Floats, below: Floats, least: float, flags: 
 
 @subkernel
 def _add_row(
-    octave: Floats, layer: int, y: int, flags: Bytes, words: Bytes, least: float, found: Floats, count: int
+    octave: Floats, layer: int, y: int, flags: Bytes, words: Column, least: float, found: Floats, count: int
 ) -> int:
     for word in range(len(words)):
         if words[word]:
@@ -133,7 +133,7 @@ def _add_row(
 
 @subkernel
 def _difference(octave: Floats, layer: int, y: int, x: int) -> float:
-    return octave[layer + 1, y, x] - octave[layer, y, x]  # type: ignore[no-any-return]
+    return octave[layer + 1, y, x] - octave[layer, y, x]
 
 
 @subkernel

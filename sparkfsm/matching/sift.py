@@ -56,7 +56,7 @@ def detect(grey: Bytes, allowed: Bytes | None, options: FeatureOptions) -> tuple
         order = order[allowed[*xy[order, ::-1].astype(int).T] > 0]
     # A dark or bland photo would be the weak link of the model, so it is filled up with weaker ones.
     least = (grey.size if allowed is None else np.count_nonzero(allowed)) / _SPARSEST / _KEYPOINTS_PER_EXTREMUM
-    wanted = max(least, np.count_nonzero(extrema[order, CONTRAST] >= options.contrast))
+    wanted = max(int(least), int(np.count_nonzero(extrema[order, CONTRAST] >= options.contrast)))
     most = int(np.clip(grey.size / _DENSEST, options.max_count / 4, options.max_count))
     order = order[: int(min(wanted, most / _KEYPOINTS_PER_EXTREMUM))]
     ranks, described = [np.empty(0, int)], [np.empty((0, DESCRIPTOR_SIZE), np.float32)]

@@ -160,10 +160,10 @@ def test_a_sample_verifies_many_matches_as_the_true_geometry_would():
     assert inliers[:, 0].tolist() == np.flatnonzero(~wrong).tolist()
 
 
-def test_a_dark_photo_is_searched_again_at_half_the_contrast(demo_photos, monkeypatch):
+def test_a_dark_photo_is_filled_up_with_keypoints_of_half_the_contrast(demo_photos, monkeypatch):
     dark = cv2.imencode(".png", cv2.imread(min(demo_photos.iterdir())) // 8)[1].tobytes()
     topped_up = len(extract_features(dark, None, FeatureOptions()).pixels)
-    monkeypatch.setattr(sift, "_ENOUGH", 0)
+    monkeypatch.setattr(sift, "_SPARSEST", np.inf)
     assert topped_up > 1.5 * len(extract_features(dark, None, FeatureOptions()).pixels)
 
 
@@ -171,7 +171,8 @@ def test_retrieval_ranks_a_neighbour_first(features):
     vocabulary = retrieval.Vocabulary.train(np.concatenate([each.descriptors for each in features]))
     signatures = np.array([vocabulary.signature(each.descriptors) for each in features])
     partners = retrieval.most_similar(np.arange(16), signatures, np.arange(16), 1)[0][:, 0]
-    assert np.isin((np.arange(16) - partners) % 16, [1, 15]).sum() >= 15
+    steps = np.minimum((np.arange(16) - partners) % 16, (partners - np.arange(16)) % 16)
+    assert steps.max() <= 2 and (steps == 1).sum() >= 14
 
 
 def test_an_images_descriptors_travel_a_few_times():

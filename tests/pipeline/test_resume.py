@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -96,21 +95,19 @@ def test_committed_batches_outlive_a_failure(run, spark, finished, tmp_path, mon
     assert all(rows(result, table) == rows(undisturbed, table) for table in ("features", "matches"))
 
 
-def test_many_batches_read_the_features_table_once_and_give_the_same_matches(run, spark, finished, tmp_path):
-    task_inputs, sources = matches._task_inputs, []
-
-    def noting(workspace, features, *rest):
-        sources.append({Path(row[0]).parent.name for row in features.selectExpr("input_file_name()").collect()})
-        return task_inputs(workspace, features, *rest)
-
-    for batch_size in 9, 7:  # the second time, in a folder that Delta has seen before
-        shutil.rmtree(tmp_path / "work/tables/matches")
-        sources.clear()
-        with mock.patch.object(matches, "_task_inputs", noting):
-            result = run("matches", OPTIONS | {"matches.batch_size": batch_size})
-        assert len(sources) >= 3 and all(len(each) == 1 and min(each).startswith("batch=") for each in sources)
-    assert rows(result, "matches") == rows(sparkfsm.open_workspace(finished / "work", spark=spark), "matches")
-    assert not (tmp_path / "work/scratch/descriptors").exists()
+def test_a_run_that_stops_between_tiers_ends_with_the_same_matches(spark, demo_photos, tmp_path, monkeypatch):
+    options = {"pairs.all_pairs_up_to": 0, "pairs.following": 1, "pairs.similar": 6, "features.max_count": 1000}
+    run = partial(sparkfsm.run, demo_photos, options=options, spark=spark, until="matches")
+    whole, match = run(tmp_path / "whole"), matches._match_in_batches
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(matches, "_match_in_batches", lambda *given: (match(*given), 1 / 0))
+        run(tmp_path / "work")
+    assert rows(run(tmp_path / "work"), "matches") == rows(whole, "matches")
+    resumed = counts(tmp_path, "matches")
+    assert (
+        resumed["matched"] > 0
+        and resumed["passed_over"] == whole.table("pairs").count() - whole.table("matches").count() > 0
+    )
 
 
 @pytest.mark.parametrize("solver", [{}, {"adjust.solver": "admm", "adjust.metric": "diagonal"}])

@@ -36,7 +36,7 @@ def test_delta_rs_reads_the_same_rows_after_any_commits(steps):
                 workspace.write(PAIRS, pairs(values), append=step == "append")
                 expected = expected * (step == "append") + values
             table.vacuum()
-            for rows in table.collect(table.log.latest_version()), DeltaTable(table.path).to_pyarrow_table():
+            for rows in table.collect(table.log.latest_version()), pa.table(DeltaTable(table.path).scan()):
                 assert sorted(rows["image_id1"].to_pylist()) == sorted(expected)
 
 
