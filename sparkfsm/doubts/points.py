@@ -24,31 +24,42 @@ def point_doubts(
     blocks: Blocks[Triangulation], points: Blocks[Points], scene: Scene, witnesses: Ints, suspects: Ints
 ) -> Iterator[Doubt]:
     """`suspects` (E, 2) are pairs of views that were in conflict in a local model. The final one has the last word."""
-    views_of = blocks.views
-    shared = np.flatnonzero(np.bincount(scene.camera_rows) >= _LEAST_VIEWS)
+    views_of, kinds = blocks.views, _lens_kinds(scene)
+    shared = np.flatnonzero(np.bincount(kinds) >= _LEAST_VIEWS)
     agreement, cells, errors = (
         np.zeros((2, *witnesses.shape)),
         np.zeros((len(shared), 3, _GRID**2)),
         np.zeros((2, len(scene))),
     )
-    counted = blocks.map(_count, points, blocks.scenes(scene), lambda number: witnesses[views_of[number]])
+    counted = blocks.map(
+        _count, points, blocks.scenes(scene), lambda number: (witnesses[views_of[number]], kinds[views_of[number]])
+    )
     for number, (own_agreement, own_cells, own_errors) in counted.collect():
-        cameras = np.unique(scene.camera_rows[views_of[number]])
+        seen = np.unique(kinds[views_of[number]])
         agreement[:, views_of[number]] += own_agreement
         errors[:, views_of[number]] += own_errors
-        cells[np.isin(shared, cameras)] += own_cells[np.isin(cameras, shared)]
+        cells[np.isin(shared, seen)] += own_cells[np.isin(seen, shared)]
     if (torn := torn_views(agreement, scene, witnesses)).any():
         yield Doubt(REPEATED_STRUCTURE, np.flatnonzero(torn), "it matches an image well that the model puts elsewhere")
     yield from _conflicts(points, scene, suspects)
-    yield from _misfits(scene, shared, cells, errors[1] / errors[0].clip(1))
+    yield from _misfits(scene, kinds, shared, cells, errors[1] / errors[0].clip(1))
 
 
-def _count(block: Triangulation, points: Points, scene: Scene, witnesses: Ints) -> tuple[Ints, Column, Column]:
-    """After the agreement: for each camera and cell, the errors' count and sums; for each view, count and length."""
+def _lens_kinds(scene: Scene) -> Ints:
+    """(N,) Cameras of few views are judged together, by size: a focal length for each can hide a wrong kind of lens."""
+    own = np.where(np.bincount(scene.camera_rows)[scene.camera_rows] >= _LEAST_VIEWS, scene.camera_rows, -1)
+    return np.unique(np.c_[own, scene.cameras.sizes[scene.camera_rows]], axis=0, return_inverse=True)[1].ravel()
+
+
+def _count(
+    block: Triangulation, points: Points, scene: Scene, of_views: tuple[Ints, Ints]
+) -> tuple[Ints, Column, Column]:
+    """After the agreement: for each kind and cell, the errors' count and sums; for each view, count and length."""
+    witnesses, kinds = of_views[0], np.unique(of_views[1], return_inverse=True)[1]
     views = scene.views_of(points.observations.image_ids)
     cameras, offsets = scene.camera_rows[views], reprojection_offsets(points, scene) / scene.pixel_scales[views, None]
     xy = (points.observations.pixels * _GRID / scene.cameras.sizes[cameras]).astype(np.int64).clip(0, _GRID - 1)
-    cells, size = cameras * _GRID**2 + xy @ [1, _GRID], len(scene.cameras) * _GRID**2
+    cells, size = kinds[views] * _GRID**2 + xy @ [1, _GRID], (kinds.max() + 1) * _GRID**2
     sums = np.stack([np.bincount(cells, each, size).reshape(-1, _GRID**2) for each in (None, *offsets.T)], axis=1)
     errors = np.array([np.bincount(views, each, len(scene)) for each in (None, np.hypot(*offsets.T))])
     return count_agreement(block, scene, witnesses), sums, errors
@@ -64,13 +75,13 @@ def _conflicts(points: Blocks[Points], scene: Scene, suspects: Ints) -> Iterator
             yield Doubt(REPEATED_STRUCTURE, views[np.unique(clear)], evidence)
 
 
-def _misfits(scene: Scene, shared: Ints, cells: Floats, errors_px: Floats) -> Iterator[Doubt]:
+def _misfits(scene: Scene, kinds: Ints, shared: Ints, cells: Floats, errors_px: Floats) -> Iterator[Doubt]:
     """A lens that fits leaves errors that are small, and that cancel in each part of the picture."""
-    counts, by_camera = cells[:, 0], np.zeros(len(scene.cameras))
+    counts, by_kind = cells[:, 0], np.zeros(kinds.max() + 1)
     squares = np.where(counts >= 50, (cells[:, 1:] ** 2).sum(1) / counts.clip(1), 0)
-    by_camera[shared] = np.sqrt(squares.sum(1) / counts.sum(1).clip(1))
+    by_kind[shared] = np.sqrt(squares.sum(1) / counts.sum(1).clip(1))
     width, height = scene.cameras.sizes[scene.camera_rows].T
-    patterns_px, high = by_camera[scene.camera_rows], scene.posed & (errors_px > _HIGH_ERROR_PX)
+    patterns_px, high = by_kind[kinds], scene.posed & (errors_px > _HIGH_ERROR_PX)
     # SIFT runs on a smaller copy of a large photo. And a picture of 2:1 that fits badly is most likely a panorama.
     limits_px = _PATTERN_PX * np.maximum(np.maximum(width, height) / scene.pixel_scales / _SIFT_PX, 1)
     if len(views := np.flatnonzero(scene.posed & (patterns_px > limits_px / np.where(width == 2 * height, 2, 1)))):

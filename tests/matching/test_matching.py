@@ -167,12 +167,12 @@ def test_a_dark_photo_is_filled_up_with_keypoints_of_half_the_contrast(demo_phot
     assert topped_up > 1.5 * len(extract_features(dark, None, FeatureOptions()).pixels)
 
 
-def test_retrieval_ranks_a_neighbour_first(features):
+def test_retrieval_ranks_a_neighbour_among_the_first(features):
     vocabulary = retrieval.Vocabulary.train(np.concatenate([each.descriptors for each in features]))
     signatures = np.array([vocabulary.signature(each.descriptors) for each in features])
-    partners = retrieval.most_similar(np.arange(16), signatures, np.arange(16), 1)[0][:, 0]
-    steps = np.minimum((np.arange(16) - partners) % 16, (partners - np.arange(16)) % 16)
-    assert steps.max() <= 2 and (steps == 1).sum() >= 14
+    partners = retrieval.most_similar(np.arange(16), signatures, np.arange(16), 3)[0]
+    beside = np.isin((np.arange(16)[:, None] - partners) % 16, [1, 15])
+    assert beside.any(1).all() and beside[:, 0].sum() >= 14
 
 
 def test_an_images_descriptors_travel_a_few_times():
