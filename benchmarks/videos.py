@@ -59,6 +59,6 @@ def rigs(bench: Bench) -> None:
             ["walk360"],
         ):
             run = bench.ours(name, *flags)
-            yield name, " ".join(flags), run["images"], run["mean_mm"], run["seconds"]
+            yield name, " ".join(flags), run["images"], run["mean_mm"]
 
-    print_table("Rigs", "Set|Flags|Images|Mean mm|Seconds", rows())
+    print_table("Rigs", "Set|Flags|Images|Mean mm", rows())
