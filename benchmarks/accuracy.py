@@ -24,9 +24,9 @@ def strecha(bench: Bench) -> None:
                 f"{before['images']} of {before['summary']['images']}",
                 before["summary"]["stages"]["clusters"]["clusters"],
             )
-            yield name, *ours, before["mean_mm"], paper_mm, after["mean_mm"], bench.peer(name)["mean_mm"]
+            yield name, *ours, before["mean_mm"], paper_mm, after["mean_mm"]
 
-    print_table("Strecha", "Scene|Images|Clusters|Averaged mm|Paper mm|Adjusted mm|COLMAP global mm", rows())
+    print_table("Strecha", "Scene|Images|Clusters|Averaged mm|Paper mm|Adjusted mm", rows())
 
 
 def hard(bench: Bench) -> None:

@@ -8,10 +8,11 @@ from small_worlds import reconstructed
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.geometry.scene import Scene
+from sparkfsm.mapping.local import reconstruction
 from sparkfsm.mapping.local.colmap_mappers import map_globally, map_incrementally
 from sparkfsm.mapping.local.focal import estimate_focals
 from sparkfsm.mapping.local.lenses import LocalLenses, agree_on_cameras, miscalibrated_clusters
-from sparkfsm.mapping.local.thinning import confirmed
+from sparkfsm.mapping.local.thinning import confirmed, skeleton
 
 
 def unposed(scene, focal_factor=1.02, known=True, per_image=False):
@@ -38,6 +39,21 @@ def test_a_cluster_is_posed_and_calibrated(lens, start):
     assert not scene.models.any()
     assert np.median(scene.focals_px) == pytest.approx(lens[1][0], rel=0.004)
     assert center_errors(scene.centers, world.scene.centers).mean() < (0.2 if "per_image" in start else 0.03)
+
+
+def test_a_skeleton_leaves_out_views_only_where_others_see_the_same(flight):
+    tower = scenes.tower(60, 200)
+    assert len(np.unique(skeleton(tower.seen, tower.scene).image_ids)) < 45
+    firsts = flight.seen.take(np.add.outer(flight.seen.track_starts()[:-1], [0, 1]).ravel())
+    assert len(skeleton(firsts, flight.scene)) == len(firsts)
+
+
+def test_a_cluster_in_two_pieces_is_given_up_once_two_mappers_agree(monkeypatch):
+    world, polish, tries = scenes.flight(24, 500), reconstruction.polish, []
+    apart = replace(world.seen, track_ids=2 * world.seen.track_ids + (world.seen.image_ids > 12))
+    monkeypatch.setattr(reconstruction, "polish", lambda *given: tries.append(1) or polish(*given))
+    scene = reconstructed(type(apart).by_track([apart]), unposed(world.scene)).scene
+    assert np.bincount(scene.models).tolist() == [12, 12] and len(tries) == 2
 
 
 def test_points_of_two_views_serve_only_views_that_have_few_others(flight):

@@ -17,6 +17,7 @@ from sparkfsm.options.declarations import TriangulationOptions
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
 
 _LEAST_ERROR = 0.02  # of the limit: fitting more closely than this is no evidence
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,16 @@ class LocalModel:
         """The share of the tracks' pairs of keypoints that see one point."""
         lengths, found = np.diff(self.block.tracks.track_starts()), self.block.points().lengths
         return int(found @ (found - 1)) / max(int(lengths @ (lengths - 1)), 1)
+
+    @property
+    def largest(self) -> int:
+        """The views of the largest model."""
+        return int(np.count_nonzero(self.scene.models == 0))
+
+    @property
+    def sound_in_pieces(self) -> bool:
+        """Nearly all is posed and explained. If there are several models, too few tracks join them."""
+        return bool(min(self.scene.posed.mean(), self.explained) > _NEARLY_ALL)
 
     def error_ratio(self, other: "LocalModel") -> float:
         """Of the geometric mean errors on the same tracks. What only one explains is at the limit in the other."""

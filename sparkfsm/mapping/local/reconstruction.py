@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from sparkfsm.doubts.tears import Neighbours
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
@@ -63,6 +61,12 @@ def reconstruct_cluster(tracks: Observations, cluster: Cluster, options: Options
     return LocalResult(model.scene, shared * closest_partners(shared, _MOTIONS_PER_VIEW), conflicts)
 
 
+def _alike(model: LocalModel, other: LocalModel) -> bool:
+    """In one piece, or in pieces that leave little unexplained."""
+    whole = model.largest >= _GOOD_SHARE * len(model.scene) or model.sound_in_pieces
+    return whole and abs(model.explained - other.explained) < _ALIKE and model.largest >= _GOOD_SHARE * other.largest
+
+
 def _solve(
     tracks: Observations, options: Options, scene: Scene, attempts: int = 4, pairs: Flags | bool = True
 ) -> LocalModel:
@@ -77,9 +81,8 @@ def _solve(
     for attempt in means[:attempts]:
         models.append(polish(tracks, attempt(), scene.cameras, options.triangulate))
         best = max(models, key=lambda model: model.explained)
-        whole = [each for each in models if np.count_nonzero(each.scene.models == 0) >= _GOOD_SHARE * len(scene)]
-        # Where two mappers end alike, the fault is in the tracks, and more of them would not help.
-        alike = sum(each.explained > best.explained - _ALIKE for each in whole)
-        if any(each is best for each in whole) and (best.explained >= _GOOD_FIT or alike > 1):
+        # Where two mappers place the views alike, the fault is in the tracks, and more of them would not help.
+        confirmed_by_another = any(each is not best and _alike(each, best) and _alike(best, each) for each in models)
+        if confirmed_by_another or (best.largest >= _GOOD_SHARE * len(scene) and best.explained >= _GOOD_FIT):
             break
     return best

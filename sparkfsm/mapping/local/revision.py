@@ -21,7 +21,7 @@ from sparkfsm.triangulation.rays import triangulate
 
 Solve = Callable[[Scene, int], LocalModel]  # from cameras without poses, in so many attempts
 _PROBE_KEYPOINTS = 300
-_SUSPECT = 0.15  # real sets that are sound have under 0.1
+_SUSPECT = 0.2  # sound real sets have up to 0.17, with a rolling shutter; a wrong kind of camera has about twice that
 # What each freedom must lower the errors to. Focus, stabilisers and rolling shutters give any of them a little.
 _ONE_CHANGE, _EACH_FOCAL, _EACH_PRINCIPAL = 0.88, 0.85, 0.7
 _MOST_FISHEYE_CAMERAS = 6  # a mapper cannot find so many parameters for each of a crowd's cameras
@@ -31,12 +31,12 @@ _ROUNDS = 25  # the way from a bent model is long
 def revise_cameras(
     model: LocalModel, assumed: Cameras, solve: Solve, options: TriangulationOptions, divisible: bool
 ) -> LocalModel:
-    whole = np.count_nonzero(model.scene.models == 0) > 0.8 * len(model.scene)
+    whole = model.largest > 0.8 * len(model.scene) or model.sound_in_pieces
     if len(model.scene) < 4 or (whole and _probe(model, options) < _SUSPECT):
         return model
     scored = [(1.0, model)]
     for needed, other in _alternatives(model, assumed, solve, options, divisible):
-        if np.count_nonzero(other.scene.models == 0) >= max(4, int(np.count_nonzero(model.scene.models == 0))):
+        if other.largest >= max(4, model.largest):
             scored.append((other.error_ratio(model) / needed, other))
     return min(scored, key=lambda each: each[0])[1]
 
