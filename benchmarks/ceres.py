@@ -19,8 +19,8 @@ from sparkfsm.adjustment.gauss_newton import adjust_by_gauss_newton
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import BEHIND_PX, reprojection_errors
 from sparkfsm.adjustment.rounds import Goal
-from sparkfsm.exports.colmap import colmap_poses
 from sparkfsm.formats import colmap_model as files
+from sparkfsm.formats.colmap_rigs import colmap_poses
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations, Points
@@ -122,7 +122,7 @@ def _reconstruction(scene: Scene, parts: list[Points]) -> Any:
 
     xyz, lengths = joined(lambda part: part.xyz), joined(lambda part: part.lengths)
     image_ids, pixels = joined(lambda part: part.observations.image_ids), joined(lambda part: part.observations.pixels)
-    ids, poses = np.arange(1, len(xyz) + 1), colmap_poses(scene)
+    ids, poses = np.arange(1, len(xyz) + 1), colmap_poses(scene.rotations, scene.centers)
     point_ids, images = np.repeat(ids, lengths), []
     for image_id, rows in groups(image_ids):
         view = int(np.searchsorted(scene.image_ids, image_id))
