@@ -29,8 +29,6 @@ Result = TypeVar("Result")
 
 class Sample(NamedTuple):
     time: float
-    driver_mb: float  # Python and JVM
-    worker_mb: float  # the largest
     all_mb: float
     read_mb: float  # so far, by all processes
 
@@ -87,10 +85,8 @@ def watch(command: Sequence[str]) -> tuple[float, list[Sample]]:
                 # The JVM forks for a moment to run chmod, and such a child shows the JVM's memory.
                 others = (child for child in process.children(recursive=True) if child not in own)
                 pythons = [child for child in others if child.name().startswith("python")]
-                workers = [_own_mb(child) for child in pythons]
                 read = sum(each.io_counters().read_chars for each in own + pythons) / 1e6
-                driver = sum(map(_own_mb, own))
-                samples.append(Sample(time.time(), driver, max(workers, default=0), driver + sum(workers), read))
+                samples.append(Sample(time.time(), sum(map(_own_mb, own + pythons)), read))
             with suppress(subprocess.TimeoutExpired):
                 errors = process.communicate(timeout=2)[1]
                 break

@@ -9,9 +9,16 @@ import importlib.util
 import os
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 
+from sparkfsm.spark import early_daemon
+from sparkfsm.system.libraries import load_libraries
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 
 
 def _keep_freed_memory() -> None:
@@ -28,9 +35,11 @@ def _frozen(task: Callable[..., int], *arguments: object) -> int:
 
 
 def main() -> None:
-    for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS":
-        os.environ[name] = "1"
+    if early_daemon.handed_over():
+        return
+    os.environ.update(_ONE_THREAD)
     _keep_freed_memory()
+    gc.disable()
     with_archives = sys.path[:]
     sys.path[:] = [entry for entry in with_archives if not entry.endswith(".jar")]
     sys.path[:] = [entry for entry in sys.path if not (entry.endswith(".zip") and "/python/lib/py" in entry)]
@@ -41,11 +50,14 @@ def main() -> None:
     from pyspark import daemon
 
     # Workers are forked from here, so they share one import of the large libraries.
-    for module in "pandas", "sparkfsm.stages.adjust":
-        importlib.import_module(module)
-    importlib.import_module("sparkfsm.numerics.kernels").prepare_kernels()
+    importlib.import_module("pandas")  # Arrow would, to ask if an array is one of its kind
+    load_libraries("ingest", "features", "matches", "local", "adjust")
+    gc.freeze()
+    gc.enable()
     daemon.worker = partial(_frozen, daemon.worker)
-    daemon.manager()
+    with early_daemon.take_over() or nullcontext():
+        os.environ.update(_ONE_THREAD)
+        daemon.manager()
 
 
 if __name__ == "__main__":

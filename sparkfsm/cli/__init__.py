@@ -1,5 +1,7 @@
 """The command line: parses, calls the library, and prints."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -31,6 +33,7 @@ def job(stage: str) -> None:
 def _guarded(stage: str | None, argv: Sequence[str] | None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's encoding may lack a name's letters
+    atexit.register(gc.freeze)  # or Python spends most of a second on its last collections
     earlier = signal.signal(signal.SIGTERM, _terminate)
     try:
         arguments = parse_job(stage, argv) if stage else parse_command(argv)

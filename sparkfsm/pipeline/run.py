@@ -4,6 +4,7 @@ import importlib
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from sparkfsm.errors import InputError, NoModelError, SparkfsmError
@@ -15,6 +16,7 @@ from sparkfsm.pipeline.failures import error_text, out_of_memory
 from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, own_state, states
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
 from sparkfsm.spark.files import absolute, is_remote
+from sparkfsm.system.libraries import load_libraries
 from sparkfsm.system.progress import bar
 from sparkfsm.workspace.lock import writer_lock
 from sparkfsm.workspace.reuse import digest_of
@@ -115,18 +117,13 @@ def _writing(workspace: Workspace) -> Iterator[None]:
                     stream.write(log.read_bytes())
 
 
-def _load_libraries() -> None:
-    importlib.import_module("sparkfsm.stages.adjust")
-    importlib.import_module("sparkfsm.numerics.kernels").prepare_kernels()
-
-
 def _run_if_needed(workspace: Workspace, stage: Stage) -> None:
     if own_state(workspace, stage.name)[0] == DONE:
         workspace.progress.say(f"{stage.name:<12}up to date")
         return
     if not workspace.engine.started:
         with _timed(workspace, "start Spark"):
-            workspace.engine.start(meanwhile=_load_libraries)
+            workspace.engine.start(meanwhile=partial(load_libraries, *STAGE_NAMES[STAGES.index(stage) :]))
     from sparkfsm.pipeline.summary import close_with_model
 
     with _timed(workspace, stage.name) as started, _explained(workspace, stage.name):

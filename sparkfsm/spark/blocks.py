@@ -14,6 +14,7 @@ from pyspark.serializers import BatchedSerializer, CPickleSerializer
 
 from sparkfsm.geometry.blocks import Blocks, Send
 from sparkfsm.numerics.arrays import Ints, ceil_div
+from sparkfsm.spark.arrow import from_records
 from sparkfsm.spark.spread import KEPT, Record, Spread, in_turns, shared
 from sparkfsm.system.isolation import one_quiet_thread
 
@@ -55,9 +56,14 @@ class BlocksOnSpark(Blocks[Item]):
         if self._items.is_cached:
             self._items.unpersist()
 
-    def rows(self, function: Callable[..., Iterable[Record]], schema: pa.Schema, *beside: Send) -> Spread:
-        """As `map`, to the rows of a table."""
-        return Spread.of(self.map(function, *beside)._items, lambda records: records or (), schema)
+
+def block_rows(
+    blocks: Blocks[Any], function: Callable[..., Iterable[Record]], schema: pa.Schema, *beside: Send
+) -> Spread | pa.Table:
+    """As `map`, to the rows of a table."""
+    if isinstance(made := blocks.map(function, *beside), BlocksOnSpark):
+        return Spread.of(made._items, lambda records: records or (), schema)
+    return from_records(schema, (record for _, records in made.collect() for record in records))
 
 
 def _call(

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sparkfsm.errors import InputError
-from sparkfsm.spark import java
+from sparkfsm.spark import early_daemon, java
 from sparkfsm.spark.class_archive import ClassArchive
 from sparkfsm.spark.defaults import DELTA, JVM_FLAGS, SECRET, SQL, check_master, prepend, settings_for
 from sparkfsm.spark.files import Files, LocalFiles, is_remote
@@ -47,6 +47,7 @@ class Engine:
         self._owned: SparkContext | None = None
         self._prepared: dict[str, str] | None = None  # the settings of a JVM that has no session yet
         self._archive: ClassArchive | None = None
+        self._daemon: early_daemon.EarlyDaemon | None = None
         self._stores: dict[tuple[str, str], Files] = {}
         self.log_path: Path | None = None
         self.settings: dict[str, str] = {}  # of the running session
@@ -155,7 +156,9 @@ class Engine:
             (SparkSession._instantiatedSession or context).stop()
             if self._archive:
                 self._archive.make_if_missing(context._jvm.System.getProperty("java.class.path"))
-        self._owned = self._context = self._spark = self._prepared = None
+        if self._daemon:
+            self._daemon.close()
+        self._owned = self._context = self._spark = self._prepared = self._daemon = None
         self._stores = {}
 
     def _hadoop_configuration(self, scheme: str) -> Any:
@@ -237,6 +240,8 @@ class Engine:
         os.environ.setdefault("SPARK_SCALA_VERSION", "2.13")
         os.environ.setdefault("SPARK_HOME", str(java.spark_home()))
         with open(self.log_path or os.devnull, "ab") as log:
+            if early_daemon.fits(settings):
+                self._daemon = early_daemon.EarlyDaemon(log)
             try:
                 # These go on a command line, which every user can see. The session gets all of them.
                 public = [(key, value) for key, value in settings.items() if not SECRET.search(key)]

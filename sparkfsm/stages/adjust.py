@@ -16,13 +16,14 @@ from sparkfsm.adjustment.uncertainty import Uncertainty
 from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.placing import Placed, place
+from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.projection import READOUT
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
 from sparkfsm.inputs.residuals import AXES, offsets_m, write_survey
 from sparkfsm.inputs.survey import read_survey
 from sparkfsm.spark.arrow import Rows, from_columns, from_records
-from sparkfsm.spark.blocks import BlocksOnSpark
+from sparkfsm.spark.blocks import block_rows
 from sparkfsm.spark.spread import Record, one_task_each, shared
 from sparkfsm.workspace import checkpoint, scenes, schemas
 from sparkfsm.workspace.doubts import find_doubts
@@ -61,11 +62,12 @@ def run(workspace: Workspace) -> Summary:
     placed = place(adjusted, depths, survey, options.geo, bool(state.passes))
     doubts = find_doubts(workspace, refined, adjusted, depths, placed, survey.rigs)
     final = points.map(partial(move_points, moves=placed.point_moves), points.scenes(adjusted)).keep()
-    assert isinstance(final, BlocksOnSpark)
     poses = _pose_rows(final, placed, survey, refined.uncertainty)
     counts = dict(final.map(len).collect())
     first_ids = dict(zip(counts, np.cumsum([1, *counts.values()]).tolist(), strict=False))
-    rows = final.rows(_point_records, schemas.POINTS.schema, final.scenes(placed.scene), lambda k: (k, first_ids[k]))
+    rows = block_rows(
+        final, _point_records, schemas.POINTS.schema, final.scenes(placed.scene), lambda k: (k, first_ids[k])
+    )
     timed = survey.times_s is not None or options.adjust.speed_m_s > 0
     workspace.write(schemas.POINTS, rows)
     workspace.write(schemas.POSES, poses)
@@ -88,7 +90,7 @@ def _round_rows(solver: str, passes: list[Summary]) -> Rows:
     return from_records(schemas.ADJUSTMENT_ROUNDS.schema, rounds)
 
 
-def _pose_rows(points: BlocksOnSpark[Points], placed: Placed, survey: Survey, uncertainty: Uncertainty) -> Rows:
+def _pose_rows(points: Blocks[Points], placed: Placed, survey: Survey, uncertainty: Uncertainty) -> Rows:
     scene, views = placed.scene, np.flatnonzero(placed.scene.posed)
     counts, errors = measure_errors(points, scene)
     gps_errors, has_fix = offsets_m(placed.places, survey.places)[views], np.isfinite(survey.places[views, 0])

@@ -8,7 +8,7 @@ from sparkfsm.errors import NoModelError
 from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import Rows, from_columns, unpack_all
-from sparkfsm.spark.blocks import BlocksOnSpark
+from sparkfsm.spark.blocks import block_rows
 from sparkfsm.spark.spread import MESSAGES, Record, by_key, map_batches, message, payloads
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
 from sparkfsm.workspace import scenes
@@ -25,10 +25,9 @@ def run(workspace: Workspace) -> Summary:
     )
     if not scene.posed.any():
         raise NoModelError("no poses")
-    assert isinstance(blocks, BlocksOnSpark)
     poses = from_columns(INITIAL_POSES.schema, scenes.pose_columns(scene, np.flatnonzero(scene.posed)))
     workspace.write(INITIAL_POSES, poses)
-    workspace.write(INITIAL_POINTS, blocks.rows(scenes.triangulation_records, INITIAL_POINTS.schema, int))
+    workspace.write(INITIAL_POINTS, block_rows(blocks, scenes.triangulation_records, INITIAL_POINTS.schema, int))
     blocks.release()
     tracks.release()
     return {"images": int(scene.posed.sum()), "dropped_images": int(dropped.sum())}

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from pyspark import RDD
 from scipy.spatial.transform import Rotation
 
+from sparkfsm.geometry.blocks import Blocks, BlocksInMemory
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS, Camera
 from sparkfsm.geometry.projection import CAMERA_MODEL
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
@@ -30,6 +31,8 @@ from sparkfsm.workspace.schemas import (
 from sparkfsm.workspace.workspace import Workspace
 
 _QUATERNION, _CENTER = ("qw", "qx", "qy", "qz"), ("center_x", "center_y", "center_z")
+
+_SMALL_BLOCK = 200_000  # observations, which the driver may hold
 
 
 def used_images(workspace: Workspace) -> Rows:
@@ -162,16 +165,21 @@ def triangulation_records(block: Triangulation, cluster_id: int) -> list[dict[st
 
 def keep_blocks(
     workspace: Workspace, rows: "RDD[Rows]", make: Callable[[Rows], Triangulation]
-) -> BlocksOnSpark[Triangulation]:
+) -> Blocks[Triangulation]:
     """A block from each partition that has rows. Its number is that of an independent cluster."""
     blocks = BlocksOnSpark[Triangulation](rows.map(lambda some: make(some) if some else None), {}).keep()
-    image_ids = column(used_images(workspace), "image_id")
-    blocks.views = {number: np.searchsorted(image_ids, ids) for number, ids in blocks.map(_images_of).collect()}
-    return blocks
+    image_ids, sizes = column(used_images(workspace), "image_id"), dict(blocks.map(_size_and_images).collect())
+    blocks.views = {number: np.searchsorted(image_ids, ids) for number, (_, ids) in sizes.items()}
+    if [size <= _SMALL_BLOCK for size, _ in sizes.values()] != [True]:
+        return blocks
+    # A lone block has no other to run beside, and each step on it is quicker than the start of a Spark job.
+    alone = BlocksInMemory(dict(blocks.collect()), blocks.views)
+    blocks.release()
+    return alone
 
 
-def _images_of(block: Triangulation) -> Ints:
-    return np.unique(block.tracks.image_ids)
+def _size_and_images(block: Triangulation) -> tuple[int, Ints]:
+    return len(block.tracks), np.unique(block.tracks.image_ids)
 
 
 def cluster_tasks(workspace: Workspace) -> int:

@@ -39,6 +39,7 @@ def test_another_failure_is_not_blamed_on_memory():
 def test_a_worker_that_runs_out_loses_no_finished_stage(spark, tmp_path, monkeypatch):
     database = scenes.write_scene(scenes.flight(12, 300), tmp_path)
     with monkeypatch.context() as patch:
+        patch.setattr("sparkfsm.workspace.scenes._SMALL_BLOCK", 0)
         patch.setattr(adjust, "_point_records", lambda *_: bytearray(2**60))
         with pytest.raises(sparkfsm.SparkfsmError, match="Python worker ran out of memory in the stage adjust"):
             sparkfsm.run(database, tmp_path / "work", spark=spark)

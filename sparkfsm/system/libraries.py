@@ -1,0 +1,17 @@
+"""Loading the large libraries, which is most of what a run on a few photos waits for."""
+
+import gc
+import importlib
+
+
+def load_libraries(*stages: str) -> None:
+    """Those of these stages. Nearly all that an import makes stays, so looking for garbage would only slow it."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        for stage in stages:
+            importlib.import_module(f"sparkfsm.stages.{stage}")
+        importlib.import_module("sparkfsm.numerics.kernels").prepare_kernels()
+    finally:
+        if collecting:
+            gc.enable()
