@@ -22,7 +22,7 @@ from benchmarks.cluster import runs
 from benchmarks.harness import Bench
 
 _ACCURACY = accuracy.strecha, accuracy.hard, ceres.bal, accuracy.solvers
-_SPEED = speed.speed, ceres.adjustment, speed.cores, libraries.libraries
+_SPEED = speed.speed, speed.few_photos, ceres.adjustment, speed.cores, libraries.libraries, videos.video
 _SCALE = scale.scaling, scale.long_tracks, scale.large, scale.many_photos
 _GROUPS = {
     "all-accuracy": (*_ACCURACY, accuracy.completeness, doubts.repeated, doubts.coverage, videos.rigs),

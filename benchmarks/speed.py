@@ -3,16 +3,19 @@
 import os
 import shutil
 from contextlib import ExitStack
+from dataclasses import replace
+
+from PIL import Image
 
 import sparkfsm
 from benchmarks.accuracy import BEST_MAPPER, Rows
 from benchmarks.harness import Bench, alone, print_table
 
-_REAL = "lund10", "fountain10", "lund", "drive", "kitchen5", "bonsai", "seneca"
+_REAL = "fountain10", "lund", "drive", "kitchen5", "bonsai", "seneca"
 
 
 def speed(bench: Bench) -> None:
-    """Seven real sets and two synthetic ones beside COLMAP, with no options; and the seconds of each stage."""
+    """Six real sets and two synthetic ones beside COLMAP, with no options; and the seconds of each stage."""
     runs = {}
 
     def rows() -> Rows:
@@ -31,6 +34,23 @@ def speed(bench: Bench) -> None:
     )
     cells.append(["peak MB", *(max(sample.all_mb for sample in run["memory"]) for run in runs.values())])
     print_table("Seconds of each stage", "|".join(["Stage", *runs]), cells)
+
+
+def few_photos(bench: Bench) -> None:
+    """The closest race, five times in turn with COLMAP; and the fixed cost, as a whole run on four small photos."""
+    if not (small := bench.data / "fountain4/images").exists():
+        small.mkdir(parents=True)
+        for photo in sorted(bench.input("fountain10").iterdir())[:4]:
+            Image.open(photo).reduce(4).save(small / photo.name)
+    anew = replace(bench, rerun_peer=True)
+    turns = [(bench.ours("fountain4"), bench.ours("lund10"), anew.peer("lund10")) for _ in range(5)]
+
+    def rows() -> Rows:
+        for label, runs in zip(("fountain4", "lund10", "lund10, COLMAP"), zip(*turns, strict=True), strict=True):
+            seconds = sorted(run["seconds"] for run in runs)
+            yield label, seconds[2], seconds[0], seconds[-1], runs[0]["images"], runs[0]["observations"]
+
+    print_table("Few photos", "Run|Median s|Least|Most|Images|Observations", rows())
 
 
 def cores(bench: Bench) -> None:

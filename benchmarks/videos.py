@@ -1,14 +1,20 @@
 """Video files, rigs and panoramas."""
 
+import shutil
 from collections.abc import Iterable
 from fractions import Fraction
+from itertools import cycle, islice
 from pathlib import Path
 
 import av
+import cv2
+import numpy as np
+from PIL import Image
 
 from benchmarks import scenes, streets
 from benchmarks.accuracy import Rows
-from benchmarks.harness import Bench, print_table
+from benchmarks.harness import COMMAND, Bench, Sample, print_table, watch
+from benchmarks.scoring import read_centers
 from sparkfsm.numerics.arrays import Bytes
 
 
@@ -42,6 +48,40 @@ def write_video(
             container.mux(stream.encode(frame))
         container.mux(stream.encode())
     return path
+
+
+def video(bench: Bench) -> None:
+    """kitchen as one H.264 file and as photos; and the memory that one and ten minutes of 1080p take to cut."""
+    photos, folder = sorted(bench.input("kitchen").iterdir()), bench.data / "kitchen-video"
+    if not folder.exists():
+        (folder / "images").mkdir(parents=True)
+        frames = ((nth / 30, np.asarray(Image.open(photo))) for nth, photo in enumerate(photos))
+        write_video(folder / "images/kitchen.mp4", frames)
+        truth = read_centers(bench.data / "kitchen/truth.txt")
+        names = (f"kitchen.mp4/{round(1000 * nth / 30):09}.jpg" for nth in range(len(photos)))
+        lines = ("{} {} {} {}\n".format(name, *truth[photo.name]) for name, photo in zip(names, photos, strict=True))
+        (folder / "truth.txt").write_text("".join(lines))
+    runs = ((name, bench.ours(name)) for name in ("kitchen-video", "kitchen"))
+    rows = (
+        (name, run["images"], run["seconds"], run["mean_mm"], _peak_mb(run["memory"]), run["summary"]["doubts"])
+        for name, run in runs
+    )
+    print_table("A video against its frames", "Set|Images|Seconds|Mean mm|Peak MB|Doubts", rows)
+    print_table("Cutting 1080p", "Minutes|Peak MB", ((minutes, _cut(bench, photos, minutes)) for minutes in (1, 10)))
+
+
+def _cut(bench: Bench, photos: list[Path], minutes: int) -> float:
+    """At three frames a second, to save encoding time."""
+    path, workspace = bench.data / f"minutes{minutes}.mp4", bench.results / f"minutes{minutes}"
+    if not path.exists():
+        pictures = (np.asarray(Image.open(photo)) for photo in islice(cycle(photos[::5]), 180 * minutes))
+        write_video(path, ((nth / 3, cv2.resize(rgb, (1920, 1080))) for nth, rgb in enumerate(pictures)))
+    shutil.rmtree(workspace, ignore_errors=True)
+    return _peak_mb(watch([*COMMAND, "run", str(path), str(workspace), "--until", "ingest"])[1])
+
+
+def _peak_mb(samples: list[Sample]) -> float:
+    return max(sample.all_mb for sample in samples)
 
 
 def rigs(bench: Bench) -> None:
