@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -153,7 +154,10 @@ class Engine:
                 # It looks for the end twice a second, and stopping would wait for that.
                 threading.Thread(target=server.shutdown, daemon=True).start()
             context._accumulatorServer = None
-            (SparkSession._instantiatedSession or context).stop()
+            with warnings.catch_warnings():
+                # A signal to the whole process group has ended the JVM too.
+                warnings.filterwarnings("ignore", "Unable to cleanly shutdown Spark JVM")
+                (SparkSession._instantiatedSession or context).stop()
             if self._archive:
                 self._archive.make_if_missing(context._jvm.System.getProperty("java.class.path"))
         if self._daemon:
