@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from sparkfsm.errors import NoModelError
 from sparkfsm.geo.frames import on_the_ground
-from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges, with_still_parts
+from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges, still_parts
 from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree, divide
 from sparkfsm.mapping.clusters.expansion import Memberships, expand
 from sparkfsm.matching.stillness import SHAKE
@@ -32,9 +32,7 @@ def run(workspace: Workspace) -> Summary:
     totals = dict.fromkeys(("edges", "look_alikes", "edges_in_no_cluster", "images_with_still_parts"), 0)
     placed = workspace.progress.counter(len(ids), "images")
     for whole, still_counts, flows in _graphs(workspace, ids):
-        still = with_still_parts(whole, still_counts, flows > SHAKE)
-        # Between two such views, a pair that shows no motion has matched the still part alone.
-        look_alike = still[whole.first] & still[whole.second] & (flows <= SHAKE)
+        still, look_alike = still_parts(whole, still_counts, flows / SHAKE)
         look_alike |= lone_edges(whole) | distant_edges(whole, on_the_ground(gps_places(workspace)))
         totals["images_with_still_parts"] += int(still.sum())
         graph = whole.keeping(~look_alike)

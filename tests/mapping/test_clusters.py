@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from small_worlds import cluster, field, graph_of
 
-from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges, with_still_parts
+from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges, still_parts
 from sparkfsm.mapping.clusters.division import NO_NODE
 from sparkfsm.numerics.graphs import components
 from sparkfsm.options.declarations import ClusterOptions
@@ -62,5 +62,12 @@ def test_look_alikes_are_told_by_company_and_by_gps_but_a_wild_fix_costs_no_edge
 
 def test_a_view_has_a_still_part_only_beside_parts_that_move():
     graph = CameraGraph(5, np.array([0, 1, 0, 3]), np.array([1, 2, 2, 4]), np.full(4, 200))
-    still = with_still_parts(graph, np.array([900, 900, 0, 900]), np.array([True, True, False, False]))
-    assert still.tolist() == [True, True, True, False, False]
+    views, edges = still_parts(graph, np.array([900, 900, 0, 900]), np.array([4, 4, 0.5, 0.5]))
+    assert views.tolist() == [True, True, True, False, False] and edges.tolist() == [False, False, True, False]
+
+
+def test_a_still_part_that_shook_hard_is_no_scene_but_a_slow_scene_beside_it_is():
+    still_counts, shakes = np.full(10, 900), np.full(10, 4.0)
+    still_counts[[1, 2]], shakes[:3] = 0, [1.5, 1.5, 8]
+    views, edges = still_parts(CameraGraph(5, *np.triu_indices(5, 1), np.full(10, 200)), still_counts, shakes)
+    assert views.all() and np.flatnonzero(edges).tolist() == [1]

@@ -8,6 +8,7 @@ from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
 from sparkfsm.numerics.graphs import adjacency
 
 _LEAST_STILL = 15  # matches
+_HARD_SHAKE = 3.0  # times the usual
 _FAR = 10.0  # times the usual distance between matching photos
 _GPS_SLACK_M = 50.0  # a phone's error between houses
 
@@ -39,10 +40,15 @@ def lone_edges(graph: CameraGraph) -> Flags:
     return lone
 
 
-def with_still_parts(graph: CameraGraph, still_counts: Floats, moving: Flags) -> Flags:
-    """Flags the views in which a part stood still while the rest moved. Both arguments are of the edges."""
-    parted = moving & (still_counts >= np.maximum(_LEAST_STILL, 0.1 * graph.matches))
-    return np.asarray(graph.degrees(parted) >= np.maximum(1, 0.5 * graph.degrees(moving)))
+def still_parts(graph: CameraGraph, still_counts: Floats, shakes: Floats) -> tuple[Flags, Flags]:
+    """Flags the views in which a part stood still while the rest moved, and the edges that matched that part alone.
+
+    Both arguments are of the edges: the matches that were set aside as still, and the others' shift in usual shakes.
+    """
+    moving, set_aside = shakes > 1, still_counts >= np.maximum(_LEAST_STILL, 0.1 * graph.matches)
+    views = graph.degrees(moving & set_aside) >= np.maximum(1, 0.5 * graph.degrees(moving))
+    # Two such views share their still part. If a pair set none aside, a hard shake made it pass for the scene.
+    return views, views[graph.first] & views[graph.second] & (shakes <= np.where(set_aside, 1, _HARD_SHAKE))
 
 
 def distant_edges(graph: CameraGraph, positions: Positions) -> Flags:
