@@ -62,6 +62,8 @@ def _sensor(rig: int, camera: dict[str, Any], file: str) -> Sensor:
             )
         pose = given
     lens = str(camera.get("camera_model_name", ""))
+    if "camera_params" in camera and not lens:
+        raise InputError(f'{file}: "camera_params" of {prefix} need a "camera_model_name".')
     if lens:
         lens += f":{','.join(map(repr, numbers('camera_params', None)))}" if "camera_params" in camera else ""
         try:

@@ -144,6 +144,7 @@ def test_the_rigs_of_a_database_are_read(tmp_path):
             '"camera_model_name": "PINHOLE", "camera_params": [1]}]}]',
             "takes 4 numbers",
         ),
+        ('[{"cameras": [{"image_prefix": "a", "ref_sensor": true, "camera_params": [1]}]}]', "need a .camera_model"),
     ],
 )
 def test_a_bad_configuration_is_refused_with_its_name(text, message):
