@@ -72,12 +72,16 @@ class CoarseSpace:
 
     def project(self, diagonal: Floats) -> Floats:
         """Pᵀ D P for a block diagonal D."""
-        blocks = self.basis.transpose(0, 2, 1) @ diagonal @ self.basis
-        return group_sums(self.groups, blocks.reshape(len(blocks), -1)).reshape(-1, *blocks.shape[1:])
+        return group_sums(self.groups, self.basis.transpose(0, 2, 1) @ diagonal @ self.basis)
+
+
+def group_sums(groups: Ints, values: Floats) -> Floats:
+    """(groups, ...) from (n, ...)"""
+    return _sum_rows(groups, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
 
 @kernel
-def group_sums(groups: Ints, rows: Floats) -> Floats:
+def _sum_rows(groups: Ints, rows: Floats) -> Floats:
     sums = np.zeros((groups.max() + 1, rows.shape[1]))
     for index in range(len(groups)):
         for column in range(rows.shape[1]):

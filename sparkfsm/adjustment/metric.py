@@ -64,7 +64,7 @@ def definite(diagonal: Floats) -> Floats:
 
 def factored(matrix: BlockMatrix) -> Operator:
     solve = factorize(matrix.to_scipy())
-    return lambda b: solve(b.ravel()).reshape(b.shape)
+    return lambda b: solve(b.reshape(-1, *b.shape[2:])).reshape(b.shape)
 
 
 def coarse_solver(metric: Metric, scene: Scene) -> Operator:

@@ -18,7 +18,7 @@ from sparkfsm.numerics.linear import Operator, Sparse, factorize
 def rigid_solver(metric: Metric, scene: Scene, rigs: Rigs) -> Operator:
     basis = _basis(scene, rigs)
     solve = factorize(basis.T @ metric.to_scipy() @ basis)
-    return lambda b: np.asarray(basis @ solve(basis.T @ b.ravel())).reshape(b.shape)
+    return lambda b: np.asarray(basis @ solve(basis.T @ b.reshape(-1, *b.shape[2:]))).reshape(b.shape)
 
 
 def exactly_rigid(scene: Scene, step: Floats, rigs: Rigs | None) -> Floats:

@@ -47,7 +47,7 @@ class Curvature:
     """S of the whole cost, as far as a solver knew it in its last round."""
 
     scene: Scene  # where it was measured
-    solver: Callable[[], Operator]  # makes the product with its inverse
+    solver: Callable[[], Operator]  # makes the product of its inverse with (slots, 6, k)
 
 
 @dataclass

@@ -46,7 +46,7 @@ def measure_uncertainty(blocks: Blocks[Points], outcome: Outcome, goal: Goal) ->
     gradients *= np.sqrt(goal.priors.separable(scene)[2])[:, :, None]
     for number, own in blocks.map(partial(_resampled, goal.loss_scale_px), blocks.scenes(scene)).collect():
         gradients[slots_of(scene, layout, blocks.views[number])] += own
-    steps = np.stack([solve(np.ascontiguousarray(each)) for each in gradients.transpose(2, 0, 1)], axis=2)
+    steps = solve(gradients)
     places, cameras, columns = layout.intrinsics()
     focal_sigmas_px, focal_steps = np.zeros(len(scene.cameras)), steps.reshape(-1, _SAMPLES)[places[columns == FX]]
     focal_sigmas_px[cameras[columns == FX]] = np.sqrt((focal_steps**2).mean(1))
@@ -60,8 +60,7 @@ def _within_models(shifts: Floats, scene: Scene) -> Floats:
     motions = similarity_motions(scene.centers, models)[:, 3:6]
 
     def summed(right: Floats) -> Floats:
-        products = motions.transpose(0, 2, 1) @ right
-        return np.asarray(group_sums(models, products.reshape(len(models), -1)).reshape(-1, *products.shape[1:]))
+        return group_sums(models, motions.transpose(0, 2, 1) @ right)
 
     return np.asarray(shifts - motions @ (np.linalg.pinv(summed(motions), hermitian=True) @ summed(shifts))[models])
 

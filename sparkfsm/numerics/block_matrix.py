@@ -51,9 +51,9 @@ class BlockMatrix:
         return blocks
 
     def times(self, vector: Floats) -> Floats:
-        """(size, w)"""
-        product = np.zeros_like(vector)
-        _multiply(self.rows, self.columns, self.blocks, vector, product, tuple(range(vector.shape[1])))
+        """(size, w); or (size, w, k) for k vectors, which read the matrix once."""
+        product, add = np.zeros_like(vector), _multiply if vector.ndim == 2 else _multiply_many
+        add(self.rows, self.columns, self.blocks, vector, product, tuple(range(vector.shape[1])))
         return product
 
     def projected(self, groups: Ints, basis: Floats) -> "BlockMatrix":
@@ -80,8 +80,8 @@ class BlockMatrix:
 
 
 def multiply(blocks: Floats, vectors: Floats) -> Floats:
-    """Each block with its vector."""
-    return np.asarray(np.einsum("nij,nj->ni", blocks, vectors))
+    """Each block with its vector (n, w), or with its k vectors (n, w, k)."""
+    return np.asarray(np.einsum("nij,nj->ni", blocks, vectors) if vectors.ndim == 2 else blocks @ vectors)
 
 
 def scaled_diagonals(blocks: Floats, factor: float) -> Floats:
@@ -124,6 +124,25 @@ def _multiply(
                 total += blocks[entry, i, j] * vector[column, j]
                 product[column, j] += blocks[entry, i, j] * mirrored
             product[row, i] += total
+
+
+@kernel
+def _multiply_many(
+    rows: Ints, columns: Ints, blocks: Floats, vectors: Floats, products: Floats, axis: tuple[int, ...]
+) -> None:
+    for entry in range(len(rows)):
+        row, column = rows[entry], columns[entry]
+        for i in range(len(axis)):
+            for nth in range(vectors.shape[2]):
+                total = 0.0
+                for j in range(len(axis)):
+                    total += blocks[entry, i, j] * vectors[column, j, nth]
+                products[row, i, nth] += total
+            for nth in range(vectors.shape[2] * (row != column)):  # the block's mirror image
+                total = 0.0
+                for j in range(len(axis)):
+                    total += blocks[entry, j, i] * vectors[row, j, nth]
+                products[column, i, nth] += total
 
 
 @kernel

@@ -21,6 +21,14 @@ def test_a_sum_is_the_sum_of_the_dense_matrices(seed, pairs):
     assert np.allclose(total.to_scipy().toarray(), sum(term.to_scipy().toarray() for term in terms))
 
 
+@given(st.integers(0, 99), st.sampled_from([(), (1,), (16,)]))
+def test_a_product_with_one_vector_or_many_is_the_dense_one(seed, many):
+    rng = np.random.default_rng(seed)
+    matrix, vectors = random_matrix(rng, 9, 30), rng.normal(size=(9, 6, *many))
+    expected = matrix.to_scipy().toarray() @ vectors.reshape(54, *many)
+    assert np.allclose(matrix.times(vectors), expected.reshape(vectors.shape))
+
+
 def test_a_sum_of_many_terms_is_held_once():
     rng = np.random.default_rng(0)
     BlockMatrix.sum([random_matrix(rng, 9, 9)])  # loads the kernel
