@@ -41,7 +41,7 @@ class Jacobians(NamedTuple):
     slots: Ints  # (N, K) what each view's observations depend on: the pose, then the intrinsics; -1 pads
     by_slot: Floats  # (O, K, 2, 6) A
     by_point: Floats  # (O, 2, 3) B
-    errors: Floats  # (O, 2) e
+    errors: Floats  # (O, 2) (I − B Bᵀ) e
 
 
 def linearize(
@@ -101,8 +101,8 @@ def _times_a(jacobians: Jacobians, observation: int, vector: Floats) -> tuple[fl
 
 
 @subkernel
-def _add_remainder(jacobians: Jacobians, observation: int, x: float, y: float, undone: Vector, sums: Floats) -> None:
-    """sums += Aᵀ ((x, y) − B undone)"""
+def _add_remainder(jacobians: Jacobians, observation: int, x: float, y: float, undone: Vector, sums: Floats) -> Pair:
+    """sums += Aᵀ r, and returns r = (x, y) − B undone."""
     x -= dot(row(jacobians.by_point[observation], 0), undone)
     y -= dot(row(jacobians.by_point[observation], 1), undone)
     for nth in range(jacobians.slots.shape[1]):
@@ -111,6 +111,7 @@ def _add_remainder(jacobians: Jacobians, observation: int, x: float, y: float, u
             by_slot = jacobians.by_slot[observation, nth]
             for i in range(WIDTH):
                 sums[slot, i] += by_slot[0, i] * x + by_slot[1, i] * y
+    return x, y
 
 
 @kernel
@@ -134,8 +135,8 @@ def _differentiate(problem: Problem, xyz: Positions, free: Flags, jacobians: Jac
             rows_above = lens[CY] - problem.pixels[observation, 1]
             by_readout = rows_above * dot(x_by_cam, sweep), rows_above * dot(y_by_cam, sweep)
             _fill_lens(lens, free[camera], in_cam, by_readout, weight, by_slot)
-            jacobians.errors[observation, 0], jacobians.errors[observation, 1] = weight * error_x, weight * error_y
-            _add_remainder(jacobians, observation, weight * error_x, weight * error_y, undone, gradient)
+            left = _add_remainder(jacobians, observation, weight * error_x, weight * error_y, undone, gradient)
+            jacobians.errors[observation, 0], jacobians.errors[observation, 1] = left
 
 
 @kernel

@@ -76,7 +76,7 @@ def _resampled(loss_scale_px: float, points: Points, scene: Scene) -> Floats:
 
 @kernel
 def _add_signed(jacobians: Jacobians, signs: Floats, gradients: Floats) -> None:
-    """Points are at their minima, so their errors have no part that moving them would undo."""
+    """The errors have no part that moving a point would undo. The least such part would bend a large scene far."""
     for index in range(len(signs)):
         for observation in range(jacobians.starts[index], jacobians.starts[index + 1]):
             x, y = jacobians.errors[observation, 0], jacobians.errors[observation, 1]

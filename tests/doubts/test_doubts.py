@@ -13,7 +13,7 @@ import sparkfsm
 from benchmarks import scenes, streets
 from benchmarks.doubts import errors_in_sigmas
 from benchmarks.scoring import score
-from sparkfsm.adjustment.uncertainty import BOUND_95
+from sparkfsm.adjustment.uncertainty import BOUND_95, _resampled
 from sparkfsm.cli import main
 from sparkfsm.doubts.points import point_doubts
 from sparkfsm.doubts.shape import domes, uncertain_focals, weak_links
@@ -127,6 +127,12 @@ def test_the_order_is_by_time_then_by_number_and_holds_only_if_the_matches_bear_
 def test_the_stated_bound_holds_nine_in_ten_cameras_and_not_all(options):
     errors = np.concatenate([errors_in_sigmas(scenes.flight(60, 200, seed), options) for seed in range(6)])
     assert 0.9 < np.mean(errors < BOUND_95) < 0.99
+
+
+def test_resampled_errors_pull_the_scene_as_a_whole_nowhere():
+    world = scenes.flight(20, 200)
+    pulls = _resampled(2.0, world.points(), world.scene)[: len(world.scene), 3:]
+    assert np.abs(pulls.sum(0)).max() < 1e-7 * np.abs(pulls).max()
 
 
 @pytest.mark.slow
