@@ -75,8 +75,8 @@ class Bench:
         )
 
 
-def watch(command: Sequence[str]) -> tuple[float, list[Sample]]:
-    """Wall seconds, and a sample every two. Each walks the page tables, which takes a core about 60 ms."""
+def watch(command: Sequence[str], memory: bool = True) -> tuple[float, list[Sample]]:
+    """Wall seconds, and samples: every 2 s with the memory, which takes a core about 60 ms, and else every 0.1 s."""
     started, samples = time.time(), []
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         while True:
@@ -86,9 +86,9 @@ def watch(command: Sequence[str]) -> tuple[float, list[Sample]]:
                 others = (child for child in process.children(recursive=True) if child not in own)
                 pythons = [child for child in others if child.name().startswith("python")]
                 read = sum(each.io_counters().read_chars for each in own + pythons) / 1e6
-                samples.append(Sample(time.time(), sum(map(_own_mb, own + pythons)), read))
+                samples.append(Sample(time.time(), sum(map(_own_mb, own + pythons)) if memory else 0.0, read))
             with suppress(subprocess.TimeoutExpired):
-                errors = process.communicate(timeout=2)[1]
+                errors = process.communicate(timeout=2 if memory else 0.1)[1]
                 break
     if process.returncode:
         raise SystemExit(f"{' '.join(command)} failed:\n{errors[-2000:]}")

@@ -80,7 +80,7 @@ def _until_matches(bench: Bench, count: int) -> dict[str, tuple[float, float]]:
     if not photos.exists():
         write_tiles(photos, count)
     shutil.rmtree(workspace, ignore_errors=True)
-    samples = watch([*COMMAND, "run", str(photos), str(workspace), "--until", "matches"])[1]
+    samples = watch([*COMMAND, "run", str(photos), str(workspace), "--until", "matches"], memory=False)[1]
     return {
         stage: (seconds, _read_by(samples, started + seconds) - _read_by(samples, started))
         for stage, (started, seconds) in stage_times(workspace).items()

@@ -17,6 +17,7 @@ from sparkfsm.spark.arrow import column
 from sparkfsm.spark.files import Files, is_remote
 
 _GROUP_BYTES = 2**19  # a row group is the least that can be read, so it is about one image's features
+_FEW_ROWS = 32  # get a group each, however small: a pair's two photos seldom share one, and the footer stays short
 _BATCH_BYTES = 16 * 2**20
 _REMOTE_READERS = 8  # threads, which hide a store's latency
 
@@ -37,7 +38,8 @@ class ParquetFolder:
             with parquet.ParquetWriter(stream, self.schema, **plain) as writer:
                 for rows in chain([first], tables):
                     rows = rows.select(self.schema.names).cast(self.schema)
-                    writer.write_table(rows, max(1, len(rows) * _GROUP_BYTES // rows.nbytes))
+                    in_group = 1 if len(rows) <= _FEW_ROWS else len(rows) * _GROUP_BYTES // rows.nbytes
+                    writer.write_table(rows, max(1, in_group))
             return [(name, stream.tell())]
 
     def read(self, name: str, row_groups: list[int] | None = None) -> pa.Table:

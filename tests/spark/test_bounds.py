@@ -5,6 +5,7 @@ import os
 
 import numpy as np
 import pyarrow as pa
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pyspark import TaskContext, cloudpickle
@@ -36,17 +37,18 @@ def test_a_drivers_table_is_written_in_several_files_and_read_by_tasks_if_they_a
         np.testing.assert_array_equal(rows["image_id1"], ids)
 
 
-def test_a_lookup_reads_only_the_row_groups_of_its_keys(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "_GROUP_BYTES", 2500)
-    workspace, ids = Workspace(str(tmp_path), Engine()), np.random.default_rng(0).permutation(60).reshape(3, -1)
+@pytest.mark.parametrize("images, group_bytes, most_read", [(150, 2500, 4), (60, 10**6, 2)])
+def test_a_lookup_reads_only_the_row_groups_of_its_keys(tmp_path, monkeypatch, images, group_bytes, most_read):
+    monkeypatch.setattr(parquet, "_GROUP_BYTES", group_bytes)
+    workspace, ids = Workspace(str(tmp_path), Engine()), np.random.default_rng(0).permutation(images).reshape(3, -1)
     files = ([{"image_id": i, "pixels": bytes([i]) * 1000} for i in some.tolist()] for some in ids)
     workspace.write(FEATURES, (from_records(FEATURES.schema, records) for records in files))
     lookup, counts, read = workspace.delta(FEATURES).lookup(0, ["image_id", "pixels"]), [], parquet.ParquetFolder.read
     monkeypatch.setattr(parquet.ParquetFolder, "read", lambda *given: counts.append(len(rows := read(*given))) or rows)
-    assert lookup.rows(np.array([41, 7, 99])).to_pylist() == [
+    assert lookup.rows(np.array([41, 7, 999])).to_pylist() == [
         {"image_id": i, "pixels": bytes([i]) * 1000} for i in (7, 41)
     ]
-    assert sum(counts) <= 4 and not workspace.engine.started
+    assert sum(counts) <= most_read and not workspace.engine.started
 
 
 def test_a_stream_of_many_tasks_is_never_collected_whole(spark, monkeypatch):
