@@ -1,11 +1,13 @@
 """A table's Parquet files, read and written where the rows are needed: on the driver, or in a task."""
 
+import io
 import uuid
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +20,7 @@ from sparkfsm.spark.files import Files, is_remote
 
 _GROUP_BYTES = 2**19  # a row group is the least that can be read, so it is about one image's features
 _FEW_ROWS = 32  # get a group each, however small: a pair's two photos seldom share one, and the footer stays short
+_FOOTER_BYTES = 12 * 2**10  # that of a few rows
 _BATCH_BYTES = 16 * 2**20
 _REMOTE_READERS = 8  # threads, which hide a store's latency
 
@@ -70,7 +73,7 @@ class ParquetFolder:
     @contextmanager
     def _open(self, name: str) -> Iterator[parquet.ParquetFile]:
         with self.files.reading(f"{self.path}/{name}") as stream:
-            yield parquet.ParquetFile(stream, pre_buffer=False)
+            yield parquet.ParquetFile(stream, metadata=_footer(stream), pre_buffer=False)
 
     def _rows(self, file: parquet.ParquetFile, row_groups: list[int]) -> pa.Table:
         """A column that came after the file was written is null."""
@@ -79,6 +82,19 @@ class ParquetFolder:
         return pa.table(
             [rows[f.name] if f.name in stored else pa.nulls(len(rows)) for f in self.schema], self.schema.names
         ).cast(self.schema)
+
+
+def _footer(stream: BinaryIO) -> parquet.FileMetaData:
+    """pyarrow would read 64 kB for it, which is as much as a small photo's features."""
+    size = stream.seek(0, io.SEEK_END)
+
+    def last(count: int) -> bytes:
+        stream.seek(max(size - count, 0))
+        return stream.read(min(count, size))
+
+    tail = last(_FOOTER_BYTES)
+    length = int.from_bytes(tail[-8:-4], "little") + 8
+    return parquet.read_metadata(pa.BufferReader(tail if length <= len(tail) else last(length)))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from pyspark import TaskContext, cloudpickle
 
 from sparkfsm.spark import blocks, spread
 from sparkfsm.spark.arrow import from_records
+from sparkfsm.spark.files import LocalFiles
 from sparkfsm.spark.session import Engine
 from sparkfsm.workspace import delta, parquet
 from sparkfsm.workspace.schemas import FEATURES, PAIRS
@@ -49,6 +50,19 @@ def test_a_lookup_reads_only_the_row_groups_of_its_keys(tmp_path, monkeypatch, i
         {"image_id": i, "pixels": bytes([i]) * 1000} for i in (7, 41)
     ]
     assert sum(counts) <= most_read and not workspace.engine.started
+
+
+@pytest.mark.parametrize("guess", [8, 300, 10**6])
+def test_a_file_is_read_whether_its_footer_is_longer_or_shorter_than_the_guess(tmp_path, monkeypatch, guess):
+    monkeypatch.setattr(parquet, "_FOOTER_BYTES", guess)
+    rows = pa.table({"key": np.arange(20)})
+    folder = parquet.ParquetFolder(LocalFiles(), str(tmp_path), rows.schema)
+    [(name, size)] = folder.write(0, [rows])
+    assert folder.read(name) == rows
+    for cut in size - 3, 2, 0:
+        os.truncate(tmp_path / name, cut)
+        with pytest.raises(pa.ArrowInvalid):
+            folder.read(name)
 
 
 def test_a_stream_of_many_tasks_is_never_collected_whole(spark, monkeypatch):
