@@ -1,6 +1,7 @@
 """Which photos look alike: VLAD signatures (Arandjelović and Zisserman 2013), searched through an inverted file.
 
-Each photo is filed in one list and searches a few. faiss clusters and searches; the lists are spread over executors.
+Each photo is filed in one list and searches a few, or all while there are few. faiss clusters and searches; the lists
+are spread over executors.
 """
 
 from dataclasses import dataclass
@@ -8,10 +9,10 @@ from dataclasses import dataclass
 import faiss
 import numpy as np
 
-from sparkfsm.numerics.arrays import Bytes, Floats, Ints
+from sparkfsm.numerics.arrays import Bytes, Floats, Ints, ceil_div
 
 _WORDS, _WORD_SIZE, SIGNATURE_SIZE = 128, 32, 1024
-_EXACT_UP_TO = 8000  # photos; lists would save no work
+_EXACT_UP_TO, _EXACT_LIST_SIZE = 32_000, 8000  # photos; searching all then costs each about 1 ms
 # A list must be about as small as the set of photos that overlap one, or its centre says nothing of its members.
 _LIST_SIZE, _PROBES, _MAX_LISTS = 100, 8, 8192
 
@@ -47,11 +48,20 @@ def _unit(vectors: Floats) -> Floats:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12))
 
 
+def is_exact(images: int) -> bool:
+    return images <= _EXACT_UP_TO
+
+
 def list_count(images: int) -> int:
-    return 1 if images <= _EXACT_UP_TO else min(images // _LIST_SIZE, _MAX_LISTS)
+    return ceil_div(images, _EXACT_LIST_SIZE) if is_exact(images) else min(images // _LIST_SIZE, _MAX_LISTS)
 
 
-def probed_lists(signatures: Floats, centers: Floats) -> Ints:
+def all_lists(count: int, ids: Ints, _: Floats) -> Ints:
+    """As `nearest_lists`, for an exact search: the photos are dealt out in turn."""
+    return np.asarray((ids[:, None] + np.arange(count)) % count)
+
+
+def nearest_lists(centers: Floats, _: Ints, signatures: Floats) -> Ints:
     """(n, probes); a photo is filed in the first."""
     return np.asarray(faiss.knn(signatures, centers, min(_PROBES, len(centers)), faiss.METRIC_INNER_PRODUCT)[1])
 

@@ -1,6 +1,6 @@
 """Chooses the pairs to match: all of a small set; else by likeness, GPS and name order, linear in the images."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -87,13 +87,15 @@ def _similar_pairs(workspace: Workspace, ids: Ints, count: int) -> Ints:
 
 def search_signatures(signatures: Spread, images: int, count: int) -> Ints:
     """From messages of one signature, keyed by image id, to pairs of each image and its `count` best partners."""
-    lists, centers = retrieval.list_count(images), np.ones((1, retrieval.SIGNATURE_SIZE), np.float32)
-    if lists > 1:
+    lists, takers = retrieval.list_count(images), ceil_div(images, _IMAGES_PER_TASK)
+    if retrieval.is_exact(images):
+        tasks, probe = lists, partial(retrieval.all_lists, lists)
+    else:
         step = max(1, images // (lists * _SIGNATURES_PER_LIST))
         sample = map_batches(signatures.keep(), partial(_scattered, step), MESSAGES).collect()
         centers = retrieval.k_means(np.array(payloads(sample.sort_by("key"))), lists, spherical=True)
-    tasks, takers = ceil_div(lists, _LISTS_PER_TASK), ceil_div(images, _IMAGES_PER_TASK)
-    filed = map_batches(signatures, shared(signatures.tables.context, partial(_file, centers, tasks)), MESSAGES)
+        tasks, probe = ceil_div(lists, _LISTS_PER_TASK), partial(retrieval.nearest_lists, centers)
+    filed = map_batches(signatures, shared(signatures.tables.context, partial(_file, probe, tasks)), MESSAGES)
     found = map_groups(filed, tasks, partial(_search_lists, count, takers), MESSAGES)
     best = map_groups(found, takers, partial(_take_best, count), MESSAGES).collect()
     signatures.release()
@@ -116,9 +118,9 @@ def _sign(vocabulary: retrieval.Vocabulary, rows: Rows) -> list[Record]:
     return [message(image_id, each) for image_id, each in zip(column(rows, "image_id"), signatures, strict=True)]
 
 
-def _file(centers: Floats, tasks: int, rows: Rows) -> Iterator[Record]:
+def _file(probe: Callable[[Ints, Floats], Ints], tasks: int, rows: Rows) -> Iterator[Record]:
     ids, signatures = column(rows, "key"), np.array(payloads(rows))
-    lists = retrieval.probed_lists(signatures, centers)
+    lists = probe(ids, signatures)
     for task, places in groups(lists.ravel() % tasks):
         at, nth = np.divmod(places, lists.shape[1])
         yield message(task, (lists[at, nth], ids[at], signatures[at].astype(np.float16), nth == 0))

@@ -107,6 +107,19 @@ def test_graphframes_finds_the_components_that_scipy_finds_and_keeps_its_checkpo
     np.testing.assert_array_equal(found[:, 1], components(60, first, second)[found[:, 0]])
 
 
+def test_an_exact_search_finds_the_same_partners_in_one_list_or_several(spark, monkeypatch):
+    signatures = np.random.default_rng(0).normal(size=(90, retrieval.SIGNATURE_SIZE)).astype(np.float16)
+    similarities = signatures.astype(float) @ signatures.astype(float).T
+    np.fill_diagonal(similarities, -np.inf)
+    best = np.c_[np.repeat(np.arange(90), 4), np.argsort(-similarities)[:, :4].ravel()]
+    for size in 90, 25:
+        monkeypatch.setattr(retrieval, "_EXACT_LIST_SIZE", size)
+        rows = map_items(
+            spark.sparkContext, np.split(np.arange(90), 3), lambda ids: map(message, ids, signatures[ids]), MESSAGES
+        )
+        assert np.array_equal(search_signatures(rows, 90, 4), best)
+
+
 def test_the_inverted_file_finds_most_true_neighbours(spark, monkeypatch):
     monkeypatch.setattr(retrieval, "_LIST_SIZE", 15)
     monkeypatch.setattr(retrieval, "_EXACT_UP_TO", 0)
