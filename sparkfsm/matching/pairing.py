@@ -51,8 +51,11 @@ def group_into_tasks(pairs: Ints, max_pairs: int) -> Ints:
     ends = np.take_along_axis(ends, np.argsort(group[ends], axis=1, kind="stable"), axis=1)
     tasks, count = np.empty(len(pairs), np.int64), 0
     for _, rows in groups(group[ends[:, 0]]):
-        partners = ends[rows, 1]
-        order = np.lexsort((partners, group[partners]))
+        own, partners = ends[rows].T
+        # A partner with one pair is read once wherever it goes, so it goes with the pair's other image.
+        _, nth, counts = np.unique(partners, return_inverse=True, return_counts=True)
+        lone = counts[nth] == 1
+        order = np.lexsort((np.where(lone, own, partners), np.where(lone, -1, group[partners])))
         nth_partner = np.cumsum(np.r_[0, np.diff(partners[order]) != 0])
         for _, some in groups(nth_partner // (_TASK_IMAGES - _GROUP_IMAGES)):
             for task in np.array_split(rows[order[some]], ceil_div(len(some), max_pairs)):

@@ -181,3 +181,9 @@ def test_an_images_descriptors_travel_a_few_times():
     needs = np.unique(np.c_[np.repeat(tasks, 2), pairs.ravel()], axis=0)
     assert np.bincount(tasks).max() <= 600 and np.bincount(needs[:, 0]).max() <= 135
     assert len(needs) < 3.5 * 2000
+
+
+def test_scattered_pairs_cost_one_read_each_and_one_for_each_image():
+    pairs = pairing.distinct_pairs(np.random.default_rng(0).integers(0, 10_000, (60_000, 2)))
+    needs = np.unique(np.c_[np.repeat(pairing.group_into_tasks(pairs, 600), 2), pairs.ravel()], axis=0)
+    assert len(needs) < len(pairs) + 10_000
