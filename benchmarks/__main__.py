@@ -20,12 +20,14 @@ from benchmarks import (
 )
 from benchmarks.cluster import runs
 from benchmarks.harness import Bench
+from benchmarks.robustness.table import robustness, robustness_peer
 
 _ACCURACY = accuracy.strecha, accuracy.hard, ceres.bal, accuracy.solvers
 _SPEED = speed.speed, speed.few_photos, ceres.adjustment, speed.cores, libraries.libraries, videos.video
 _SCALE = scale.scaling, scale.long_tracks, scale.large, scale.many_photos
 _GROUPS = {
     "all-accuracy": (*_ACCURACY, accuracy.completeness, doubts.repeated, doubts.coverage, videos.rigs),
+    "all-robustness": (robustness, robustness_peer),
     "all-maps": (georeferencing.gps, georeferencing.doming, georeferencing.rtk, georeferencing.copr),
     "all-faults": (faults.faults, runs.host_faults, runs.on_yarn),
     "all-speed": _SPEED,
@@ -35,7 +37,7 @@ _TABLES = {table.__name__: (table,) for group in _GROUPS.values() for table in g
 
 
 def main() -> None:
-    listing = "\n".join(f"  {name:<14}{table.__doc__}" for name, (table,) in _TABLES.items())
+    listing = "\n".join(f"  {name:<17}{table.__doc__}" for name, (table,) in _TABLES.items())
     parser = argparse.ArgumentParser(
         "python -m benchmarks", description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -45,11 +47,13 @@ def main() -> None:
         "tables", nargs="+", choices=[*_GROUPS, *_TABLES], metavar="TABLE", help=f"{', '.join(_GROUPS)}, or those below"
     )
     parser.add_argument("--rerun-peer", action="store_true", help="run COLMAP again")
+    parser.add_argument("--only", nargs="+", default=["*"], metavar="PATTERN", help="these trials of robustness")
+    parser.add_argument("--resume", action="store_true", help="run only the stale stages of robustness's workspaces")
     arguments = parser.parse_args()
     pycolmap.logging.minloglevel = 2
     for name in arguments.tables:
         for table in (_GROUPS | _TABLES)[name]:
-            table(Bench(arguments.data, arguments.results, arguments.rerun_peer))
+            table(Bench(arguments.data, arguments.results, arguments.rerun_peer, arguments.only, arguments.resume))
 
 
 if __name__ == "__main__":

@@ -195,7 +195,7 @@ def kill_runs(photos: Path, workspace: Path, moments: Iterable[tuple[str, float]
 def kill_executor(photos: Path, workspace: Path) -> None:
     """After the adjustment's first pass, when the executors hold its blocks."""
     with running(run_command(photos, workspace, CLUSTER)) as run:
-        run.wait_until(lambda: any(workspace.glob("scratch/adjust-*.npz")))
+        run.wait_until(lambda: any(workspace.glob(".sparkfsm-draft-stage-adjust-*/checkpoint.npz")))
         jvms = [process for process in run.processes() if process.name() == "java"]
         next(jvm for jvm in jvms if any(word.endswith("ExecutorBackend") for word in jvm.cmdline())).kill()
         run.succeed()

@@ -38,6 +38,8 @@ class Bench:
     data: Path
     results: Path
     rerun_peer: bool = False
+    only: Sequence[str] = ("*",)  # patterns of the trials to run
+    resume: bool = False  # whether a trial goes on from its last workspace
 
     def input(self, name: str) -> Path:
         """`aerialN[-SEED]`, `loopN[-SEED]`, `towerN`, `hard-aerial-SEED` and `hard-loop-SEED` are made if absent."""

@@ -28,6 +28,7 @@ done
 demo=$(mktemp -d)
 trap 'rm -rf "$demo"' EXIT
 SPARKFSM_CACHE=$environment/share/sparkfsm "$environment/bin/sparkfsm" demo "$demo/work" >/dev/null
+chmod -R a+rX "$environment/share/sparkfsm"
 
 tar -cf "$out/jars.tar" -C "$spark_jars" .
 # YARN visits each file once on every host, and these are nearly half of them.

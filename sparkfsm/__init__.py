@@ -3,6 +3,16 @@
 The names in `__all__` are the public Python interface. Every module of the package is private.
 """
 
+import sys
+
+# `python -m sparkfsm` puts the current folder first on the path, where a `copy.py` would be run in place of Python's.
+if (
+    sys.argv[:1] == ["-m"]
+    and not sys.flags.safe_path
+    and sys.orig_argv[-len(sys.argv)].endswith(("sparkfsm", "sparkfsm.worker"))
+):
+    del sys.path[0]
+
 import zlib  # noqa: F401  pycolmap exports a zlib of its own, and Python's crashes if it is loaded after that
 
 from sparkfsm.api import Result, open_workspace, run, spark_config

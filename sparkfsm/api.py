@@ -1,6 +1,6 @@
 """The Python interface. Heavy imports wait until they are needed, so that `import sparkfsm` is instant."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, Self
 
@@ -51,7 +51,7 @@ class Result:
         import pycolmap
 
         folder = f"{self._workspace.path}/sparse/{index}"
-        if self._workspace.files.entry(folder) is None:
+        if self._workspace.files.entry(f"{folder}/images.bin") is None:
             raise NoModelError(f"There is no model at {folder}.")
         with self._workspace.files.local_copy(folder) as path:
             return pycolmap.Reconstruction(path)
@@ -80,17 +80,22 @@ def run(
     spark: "SparkSession | None" = None,
     until: str = "export",
     progress: bool = False,
+    unset: Collection[str] = (),
+    replace: bool = False,
 ) -> Result:
     """Reconstructs a folder of photos or a COLMAP database, doing only what the workspace lacks.
 
-    `options` are named as for `--set`: {"clusters.max_size": 50}. Without `spark`, the running session is used, or a
-    local one is started. Raises InputError for bad input or options, and NoModelError if no model can be made.
+    `options` are named as for `--set`: {"clusters.max_size": 50}. The workspace keeps those of earlier runs, but for
+    the names in `unset`. `replace` lets another site take its place. Without `spark`, the running session is used, or
+    a local one is started. Raises InputError for bad input or options, and NoModelError if no model can be made.
     """
     from sparkfsm.pipeline.run import run_stages
+    from sparkfsm.pipeline.settings import Request
 
     target = _open(workspace, spark, progress)
     try:
-        run_stages(target, fspath(input), options or {}, until)
+        names = [unset] if isinstance(unset, str) else unset
+        run_stages(target, Request(fspath(input), options or {}, names, replace), until)
     except BaseException as error:
         target.engine.stop()
         if isinstance(error, FileNotFoundError | PermissionError):
@@ -104,11 +109,14 @@ def open_workspace(workspace: Location, *, spark: "SparkSession | None" = None) 
     return Result(_open(workspace, spark, progress=False).require())
 
 
-def spark_config() -> dict[str, str]:
-    """The settings that a session of your own needs: `SparkSession.builder.config(map=spark_config())`."""
+def spark_config(master: str | None = None) -> dict[str, str]:
+    """The settings that a session of your own needs: `SparkSession.builder.config(map=spark_config())`.
+
+    Name the `master` of a cluster, unless spark-submit does. Without one, the session listens on loopback alone.
+    """
     from sparkfsm.spark import session
 
-    return session.spark_config()
+    return session.spark_config(master)
 
 
 def _open(path: Location, spark: "SparkSession | None", progress: bool) -> "Workspace":

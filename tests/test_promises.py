@@ -12,14 +12,17 @@ from unittest import mock
 import pyarrow as pa
 import pytest
 from deltalake import DeltaTable
+from odd_inputs import write_files
 
 import sparkfsm
 from benchmarks import scenes
 from benchmarks.scoring import score
+from sparkfsm.cli import main
 from sparkfsm.cli.arguments import command_parser
 from sparkfsm.cli.settings import read_config, spark_settings
 from sparkfsm.options.checking import DECLARED, make_options
 from sparkfsm.pipeline.run import run_job
+from sparkfsm.pipeline.settings import Request
 from sparkfsm.plan import STAGE_NAMES
 from sparkfsm.workspace.schemas import MAY_BE_ABSENT, TABLES
 from sparkfsm.workspace.views import VIEWS
@@ -77,9 +80,36 @@ def test_a_workspace_of_format_1_opens_whole_and_runs_on(spark, format_1, tmp_pa
     assert len(json.loads((tmp_path / "cameras.geojson").read_text())["features"]) == 8
 
     for job in "adjust", "export":
-        run_job(result._workspace, job, None, {"geo.control_points": ""})
+        run_job(result._workspace, job, Request(unset=["geo.control_points"]))
     assert result.summary["registered"] == 8 and result.summary["control_points"] is None
     assert result.sql("SELECT DISTINCT solver FROM adjustment_rounds").collect()[0][0] == "gauss-newton"
+
+
+MINE = "sparse/0/notes.txt", "sparse/0_edited/images.bin", "scratch/mine.txt", "tables/poses/mine.csv", "notes.txt"
+
+
+@pytest.mark.parametrize("released", [1, 2])
+def test_a_released_workspace_resumes_and_keeps_the_users_files(spark, tmp_path, released):
+    with tarfile.open(HERE / f"format-{released}.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    work = write_files(tmp_path / "workspace", {name: name.encode() for name in MINE})
+    result, model = sparkfsm.open_workspace(work, spark=spark), (work / "sparse/0/points3D.bin").read_bytes()
+    result.export(tmp_path / "cloud.ply", "ply")
+    before = result.summary["registered"]
+    for job in "adjust", "export":
+        run_job(result._workspace, job, Request(values={"adjust.max_error_px": 1.0}, unset=["geo.control_points"]))
+    assert main(["clean", str(work)]) == 0
+    assert result.model().num_reg_images() == before == 8
+    assert all((work / name).read_bytes() == name.encode() for name in MINE)
+    # Nothing says whether the user has edited a model of those releases, so it is kept too.
+    assert (work / "moved-aside-1/sparse/0/points3D.bin").read_bytes() == model
+
+
+def test_a_workspace_of_format_2_runs_on_its_moved_photos_and_extracts_nothing_again(spark, tmp_path):
+    with tarfile.open(HERE / "format-2.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    summary = sparkfsm.run(tmp_path / "photos", tmp_path / "workspace", spark=spark).summary
+    assert summary["registered"] == 8 and summary["stages"]["features"]["extracted"] == 0
 
 
 @pytest.fixture
@@ -144,8 +174,8 @@ def test_the_stages_are_the_jobs():
 
 
 def test_a_newer_format_is_refused_and_left_alone(format_1):
-    (format_1 / "sparkfsm.json").write_text('{"format": 3}')
+    (format_1 / "sparkfsm.json").write_text('{"format": 99}')
     for call in lambda: sparkfsm.open_workspace(format_1), lambda: sparkfsm.run(HERE, format_1):
-        with pytest.raises(sparkfsm.InputError, match="format 3.*Upgrade sparkfsm"):
+        with pytest.raises(sparkfsm.InputError, match="format 99.*Upgrade sparkfsm"):
             call()
-    assert (format_1 / "sparkfsm.json").read_text() == '{"format": 3}'
+    assert (format_1 / "sparkfsm.json").read_text() == '{"format": 99}'

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from benchmarks.cluster import software
 from benchmarks.cluster.hosts import ADDRESSES, GATEWAY, USER, WORKERS, Network, network
-from sparkfsm.spark import java
+from sparkfsm.spark.jars import S3_JARS, jars
 
 MASTER, BUCKET, SUBMITTER = WORKERS[0], "survey", "surveyor"
 _HOME = f"/home/{USER}"
@@ -195,7 +195,7 @@ def _make_bucket(made: Cluster) -> None:
 def _write_clients(folder: Path, class_path: str) -> None:
     """The commands `hdfs dfs`, `yarn application` and `yarn logs`. The first also takes s3a:// paths."""
     folder.mkdir(exist_ok=True)
-    start = shlex.join(["exec", "java", *_JAVA_FLAGS, "-cp", ":".join([class_path, *java.jars(java.S3)])])
+    start = shlex.join(["exec", "java", *_JAVA_FLAGS, "-cp", ":".join([class_path, *jars(S3_JARS)])])
     for name, commands in _CLIENTS.items():
         cases = "".join(f'{word}) {start} org.apache.hadoop.{main} "${{@:2}}" ;;\n' for word, main in commands.items())
         (folder / name).write_text(f'#!/usr/bin/env bash\ncase "$1" in\n{cases}*) exit 2 ;;\nesac\n')

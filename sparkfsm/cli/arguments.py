@@ -83,6 +83,7 @@ def command_parser() -> argparse.ArgumentParser:
     run = command("run", "reconstruct, or resume", _RUN_EXAMPLES + _STATUSES, source)
     for each in run, command("demo", "render photos of a small scene, then run on them"):
         _add_option_flags(each)
+        each.set_defaults(replace=False)
         each.add_argument(
             "--until",
             metavar="STAGE",
@@ -90,6 +91,7 @@ def command_parser() -> argparse.ArgumentParser:
             default=STAGE_NAMES[-1],
             help=f"stop after: {', '.join(STAGE_NAMES)}",
         )
+    _add_replace_flag(run)
     command("status", "show which stages are done, stale or missing")
     sql = command("sql", "query the tables", f"example:\n{_SQL_EXAMPLE}")
     sql.add_argument("query", metavar="QUERY", help='Spark SQL; try "SHOW TABLES" and "DESCRIBE poses"')
@@ -99,7 +101,7 @@ def command_parser() -> argparse.ArgumentParser:
     export.add_argument("--format", choices=EXPORT_FORMATS, required=True)
     export.add_argument("--model", type=int, default=0, metavar="N", help="which model; 0 is the largest")
     export.add_argument(
-        "--overwrite", action="store_true", help="replace the model, and files of the same names, in OUT"
+        "--overwrite", action="store_true", help="replace an earlier export in OUT, and move other files aside"
     )
     command("clean", "delete old versions of the tables")
     jars = commands.add_parser("jars", help="download the jars if need be, and print their paths")
@@ -117,15 +119,20 @@ def parse_command(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def parse_job(stage: str, argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog=f"jobs/{stage}.py", description=f"The stage {stage}, as one Spark application.")
-    parser.set_defaults(command="job", stage=stage, input=None, version=False)
+    parser.set_defaults(command="job", stage=stage, input=None, version=False, replace=False)
     if stage == STAGE_NAMES[0]:
         parser.add_argument(
             "input", nargs="?", metavar="INPUT", help="a folder of photos or videos, a video, or a COLMAP database"
         )
+        _add_replace_flag(parser)
     parser.add_argument("workspace", metavar="WORKSPACE")
     _add_spark_flags(parser)
     _add_option_flags(parser)
     return parser.parse_intermixed_args(argv)
+
+
+def _add_replace_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--replace", action="store_true", help="replace another site's model, and drop its options")
 
 
 def _add_spark_flags(parser: argparse.ArgumentParser) -> None:
@@ -146,3 +153,6 @@ def _add_option_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--strict", action="store_true", help="end with status 3 if the model has a doubt")
     parser.add_argument("--config", action="append", default=[], metavar="FILE.toml", help="options from a file")
     parser.add_argument("--set", action="append", default=[], metavar="section.key=value", help="one option")
+    parser.add_argument(
+        "--unset", action="append", default=[], metavar="section.key", help="drop an earlier run's option, or all"
+    )

@@ -1,10 +1,8 @@
 """What each command does."""
 
 import logging
-import os
 import re
 import signal
-import tempfile
 import traceback
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -20,14 +18,18 @@ from sparkfsm.geometry.cameras import parse_camera
 from sparkfsm.inputs.source import readable
 from sparkfsm.options.checking import make_options
 from sparkfsm.pipeline.failures import explain
-from sparkfsm.pipeline.run import LOG, clean, run_job, run_stages
+from sparkfsm.pipeline.run import clean, run_job, run_stages
+from sparkfsm.pipeline.settings import Request
 from sparkfsm.pipeline.staleness import states
 from sparkfsm.plan import STAGE_NAMES
 from sparkfsm.spark import java
 from sparkfsm.spark.files import is_remote
+from sparkfsm.spark.jars import S3_JARS, jars
 from sparkfsm.spark.session import Engine
+from sparkfsm.system.cache import delete_private_folder, private_folder
 from sparkfsm.system.progress import ShownProgress
-from sparkfsm.workspace.workspace import MANIFEST, Workspace
+from sparkfsm.workspace.layout import LOG, MANIFEST
+from sparkfsm.workspace.workspace import Workspace
 
 _FLAGS = {"camera": "ingest.camera", "fix_intrinsics": "ingest.fix_intrinsics", "masks": "ingest.masks"}
 _FLAGS |= {"geo": "geo.positions", "gcp": "geo.control_points", "panoramas": "ingest.panoramas"}
@@ -40,13 +42,13 @@ def execute(arguments: Namespace) -> None:
         print(f"sparkfsm {version('sparkfsm')}")
         return
     if arguments.command == "jars":
-        print(",".join(java.jars() + (java.jars(java.S3) if arguments.s3 else [])))
+        print(",".join(jars() + (jars(S3_JARS) if arguments.s3 else [])))
         return
     java.use_utf8_paths()
     logging.getLogger().addHandler(logging.NullHandler())  # or py4j prints a traceback for Ctrl-C
     engine = Engine()
-    # A run moves the log into its workspace.
-    temporary_log = engine.log_path = Path(tempfile.gettempdir(), f"sparkfsm-{os.getpid()}", "spark.log")
+    logs, log_is_named = private_folder(), False
+    temporary_log = engine.log_path = logs / LOG  # a run moves it into its workspace
     try:
         engine.configure(arguments.master, spark_settings(arguments.properties_file, arguments.conf))
         values = _option_values(arguments) if "set" in arguments else {}
@@ -63,19 +65,16 @@ def execute(arguments: Namespace) -> None:
         if engine.is_in_container:  # whose files are deleted when it ends
             traceback.print_exception(error)
         elif engine.started or not isinstance(failure, InputError):
-            with suppress(Exception):
-                engine.log_path.parent.mkdir(exist_ok=True)
-                with engine.log_path.open("a") as log:
-                    traceback.print_exception(error, file=log)
-            temporary_log = Path(os.devnull, "kept")
+            with suppress(Exception), engine.log_path.open("a") as log:
+                traceback.print_exception(error, file=log)
+            log_is_named = engine.log_path == temporary_log
         raise failure from None
     finally:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         with suppress(Exception):
             engine.stop()
-        with suppress(OSError):
-            temporary_log.unlink()
-            temporary_log.parent.rmdir()
+        if not log_is_named:
+            delete_private_folder(logs)
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
@@ -129,15 +128,15 @@ def _no_trace_if_refused(workspace: Workspace) -> Iterator[None]:
         if workspace.exists and not was_workspace and not workspace.engine.started:
             with suppress(OSError):
                 for name in MANIFEST, LOG, ".lock":
-                    (folder / name).unlink(missing_ok=True)
+                    workspace.files.delete(f"{workspace.path}/{name}")
                 for each in made:
-                    each.rmdir()
+                    workspace.files.sweep(str(each))
         raise
 
 
 def _run(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
     try:
-        run_stages(workspace, arguments.input, values, arguments.until)
+        run_stages(workspace, Request(arguments.input, values, arguments.unset, arguments.replace), arguments.until)
     except NoModelError as error:
         raise NoModelError(f"{error}\nEach image's fate is in {workspace.path}/report.html") from None
     if arguments.until == STAGE_NAMES[-1]:
@@ -172,7 +171,7 @@ def _demo(workspace: Workspace, arguments: Namespace, values: dict[str, object])
 
 
 def _job(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
-    run_job(workspace, arguments.stage, arguments.input, values)
+    run_job(workspace, arguments.stage, Request(arguments.input, values, arguments.unset, arguments.replace))
     if arguments.stage == STAGE_NAMES[-1]:
         _close(workspace, arguments)
 

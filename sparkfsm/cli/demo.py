@@ -9,7 +9,7 @@ from PIL import Image
 from PIL.ExifTags import IFD, Base
 
 from sparkfsm.numerics.arrays import Bytes, Floats, Positions, Rotations
-from sparkfsm.spark.files import Files, write_file
+from sparkfsm.spark.files import WritableFiles, write_file
 
 PHOTOS, SIZE, FOCAL_35MM = 16, (800, 600), 35
 FOCAL_PX = FOCAL_35MM * float(np.hypot(*SIZE) / np.hypot(36, 24))
@@ -25,11 +25,12 @@ _SKY, _TEXELS, _TEXELS_PER_M = (200, 220, 245), 1024, 45
 _SHADES = 0.8, 0.9, 1.0  # of the faces across x, y and z
 
 
-def write_demo_photos(files: Files, folder: str) -> None:
+def write_demo_photos(files: WritableFiles, folder: str) -> None:
     names = [f"{folder}/square_{index:02}.jpg" for index in range(PHOTOS)]
     if not all(map(files.entry, names)):
         for name, photo in zip(names, render_photos(orbit(PHOTOS)), strict=True):
-            write_file(files, name, photo)
+            if not files.entry(name):
+                write_file(files, name, photo)
 
 
 def orbit(count: int) -> Positions:

@@ -1,11 +1,12 @@
 """Results on standard output."""
 
 import csv
+import io
 import json
 import math
 import shlex
 import sys
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from sparkfsm.formats.text import as_text_cell
@@ -43,9 +44,8 @@ def print_rows(frame: Any, layout: str) -> None:
     if layout == "table":
         _print_table(frame.columns, frame.limit(_TABLE_ROWS + 1).collect())
     elif layout == "csv":
-        writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerow(map(_csv_cell, frame.columns))
-        writer.writerows([_csv_cell(value) for value in row] for row in frame.toLocalIterator())
+        for row in chain([frame.columns], frame.toLocalIterator()):
+            print(_csv_line(row))
     else:
         print("[", end="")
         for nth, row in enumerate(frame.toLocalIterator()):
@@ -63,6 +63,12 @@ def _plain(value: Any) -> Any:
     if isinstance(value, bytes | bytearray):
         return value.hex()
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _csv_line(row: Any) -> str:
+    """The writer quotes a line break in a cell only if its own line ending has that character, so it keeps both."""
+    csv.writer(line := io.StringIO()).writerow(map(_csv_cell, row))
+    return line.getvalue().removesuffix("\r\n")
 
 
 def _csv_cell(value: Any) -> Any:

@@ -7,7 +7,6 @@ from pathlib import Path
 from sparkfsm.errors import InputError
 from sparkfsm.formats.text import decode_text
 from sparkfsm.options.checking import mebibytes
-from sparkfsm.spark.defaults import SECRET
 
 _MAX_CONFIG_BYTES = 10**6
 _MIN_HEAP_MB = 512  # Spark starts with no less
@@ -41,7 +40,8 @@ def spark_settings(properties_file: str | None, assignments: list[str]) -> dict[
     settings = {}
     for place, line in [*lines, *(("--conf", text.strip()) for text in assignments)]:
         if not (setting := re.fullmatch(r"(spark\.[^\s=:]+)\s*[=:\s]\s*(.*)", line)):
-            shown = re.sub(r"[=:\s].*", "=...", line) if SECRET.search(line) else line[:200]
+            name = re.match(r"[\w.-]{1,200}(?=[=:\s])", line)
+            shown = f"{name[0]}=..." if name else "..."  # the value may be a key
             raise InputError(f'{place}: expected a Spark setting such as spark.driver.memory=8g, found "{shown}".')
         key, value = setting.groups()
         if key in ("spark.driver.memory", "spark.executor.memory") and mebibytes(value) < _MIN_HEAP_MB:

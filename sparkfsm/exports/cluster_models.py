@@ -35,12 +35,8 @@ def write(workspace: Workspace, target: Target) -> None:
     models = map_groups(
         shares, tasks, shared(context, partial(_encode, scene, image_names(workspace, scene))), MESSAGES
     )
-    earlier, written = [entry.name for entry in target.files.entries(target.path) if entry.name.isdecimal()], set()
     for cluster, (name, data) in stream(models):
         write_file(target.files, f"{target.path}/{cluster}/{name}", data)
-        written.add(str(cluster))
-    for folder in earlier:
-        target.drop_other_models(f"{target.path}/{folder}", ".bin" if folder in written else "")
 
 
 def _share_out(members: Ints, rows: Rows) -> Iterator[Record]:

@@ -16,7 +16,7 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import Rows, column, unpack
-from sparkfsm.spark.files import Files, write_file
+from sparkfsm.spark.files import WritableFiles, write_file
 from sparkfsm.spark.spread import (
     MESSAGES,
     Record,
@@ -46,7 +46,11 @@ def image_names(workspace: Workspace, scene: Scene) -> list[str]:
 
 
 def write_models(
-    workspace: Workspace, scene: Scene, files: Files, folder_of: Callable[[int], str], change: Change | None = None
+    workspace: Workspace,
+    scene: Scene,
+    files: WritableFiles,
+    folder_of: Callable[[int], str],
+    change: Change | None = None,
 ) -> list[Summary]:
     """Every model that `scene` has views of. Returns the counts and the mean error of each."""
     sizes, models, summaries = workspace.collect(POINTS, "model_id", "point_count"), np.unique(scene.models), []

@@ -9,16 +9,18 @@ from functools import partial
 from pathlib import PurePosixPath
 
 import numpy as np
+import pyarrow.compute as pc
 
 from sparkfsm.errors import InputError
 from sparkfsm.exports.clouds import write_ply
 from sparkfsm.exports.colmap import image_names, write_models
+from sparkfsm.exports.destination import PICTURES
+from sparkfsm.exports.freshness import changed_photo, has_digest
 from sparkfsm.exports.target import Target
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.numerics.arrays import Flags, Floats
 from sparkfsm.photos.decoding import decode
 from sparkfsm.photos.undistortion import pinhole_pixels, pinholes, source_pixels, undistorted_jpeg
-from sparkfsm.spark.arrow import column
 from sparkfsm.spark.files import Folder, is_remote, write_file
 from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items, message, shared, stream
 from sparkfsm.workspace.scenes import final_model
@@ -42,6 +44,27 @@ class Undistorted:
         return self.flat_names[view], pinhole_pixels(pixels, self.scene.cameras.lenses[row], self.pinholes.lenses[row])
 
 
+@dataclass(frozen=True)
+class _Photos:
+    folders: tuple[Folder, Folder]  # of the input, and of the cut frames
+    was_cut: Flags  # (N,)
+    digests: list[str]  # (N,)
+
+    def read(self, view: int, name: str) -> bytes:
+        """The very file that the model was made from."""
+        files, folder = self.folders[int(self.was_cut[view])]
+        try:
+            photo = files.read(f"{folder}/{name}")
+        except FileNotFoundError:
+            raise InputError(
+                f"{folder}/{name} is gone, and this export needs it. If the photos have moved, give their new place "
+                "to `sparkfsm run`, then export."
+            ) from None
+        if not has_digest(photo, self.digests[view]):
+            raise changed_photo(f"{folder}/{name}")
+        return photo
+
+
 def flat_names(names: list[str]) -> list[str]:
     """ASCII, without folders, spaces or inner dots, and distinct in any letter case."""
     taken: dict[str, str] = {}
@@ -59,7 +82,6 @@ def flat_names(names: list[str]) -> list[str]:
 def write_colmap(workspace: Workspace, target: Target) -> None:
     done = _write_photos(workspace, target)
     scene = replace(done.scene, cameras=done.pinholes)
-    target.drop_other_models(f"{target.path}/sparse/0", ".bin")
     write_models(workspace, scene, target.files, lambda _: f"{target.path}/sparse/0", done.change)
     # Splat trainers open sparse/0; OpenMVS and COLMAP's dense tools open sparse.
     replace(target, path=f"{target.path}/sparse").copy_model(target.files, f"{target.path}/sparse/0")
@@ -72,9 +94,10 @@ def write_nerfstudio(workspace: Workspace, target: Target) -> None:
         world_from_cam[:3] = np.c_[done.scene.rotations[view].T @ _OPENGL_FROM_COLMAP, done.scene.centers[view]]
         frame: dict[str, object] = dict(zip(("fl_x", "fl_y", "cx", "cy"), done.pinholes[row].params, strict=True))
         frame |= dict(zip("wh", done.pinholes.sizes[row].tolist(), strict=True))
-        frame |= {"file_path": f"images/{done.flat_names[view]}", "colmap_im_id": int(done.scene.image_ids[view])}
+        frame |= {"file_path": f"{PICTURES}/{done.flat_names[view]}", "colmap_im_id": int(done.scene.image_ids[view])}
         frames.append(frame | {"transform_matrix": world_from_cam.tolist()})
-    write_ply(workspace, replace(target, path=f"{target.path}/sparse_pc.ply"))
+    # A scene for splatting is often published, and nerfstudio has no use for where on earth it is.
+    write_ply(workspace, replace(target, path=f"{target.path}/sparse_pc.ply", crs=None))
     # nerfstudio would take the tops of the pictures for up, and tip over a flight or portrait photos.
     transforms = {
         "camera_model": "OPENCV",
@@ -91,27 +114,31 @@ def _write_photos(workspace: Workspace, target: Target) -> Undistorted:
     scene, engine = final_model(workspace, target.model), workspace.engine
     names = image_names(workspace, scene)
     plan = Undistorted(scene, pinholes(scene.cameras), names, flat_names(names))
-    images = workspace.collect(IMAGES, "image_id", "source")
-    was_cut = np.isin(scene.image_ids, column(images.filter(images["source"].is_valid()), "image_id"))
+    images = workspace.collect(IMAGES, "image_id", "source", "digest")
+    images = images.take(pc.index_in(scene.image_ids, images["image_id"].combine_chunks()))
+    photos = _Photos(workspace.picture_folders(), np.array(images["source"].is_valid()), images["digest"].to_pylist())
     tasks = chunks(np.argsort(scene.camera_rows, kind="stable").tolist(), *_PHOTOS_PER_TASK)
-    undistort = shared(engine.context, partial(_undistort, plan, workspace.picture_folders(), was_cut, target))
-    work = workspace.counted(undistort, len(scene), "photos")
-    for view, data in stream(map_items(engine.context, tasks, work, MESSAGES)):
-        if data is not None:
-            write_file(target.files, f"{target.path}/images/{plan.flat_names[view]}", data)
+    work = workspace.counted(shared(engine.context, partial(_undistort, plan, photos, target)), len(scene), "photos")
+    for view, made in stream(map_items(engine.context, tasks, work, MESSAGES)):
+        if isinstance(made, InputError):
+            raise made
+        if made is not None:
+            write_file(target.files, f"{target.path}/{PICTURES}/{plan.flat_names[view]}", made)
     return plan
 
 
-def _undistort(
-    plan: Undistorted, photos: tuple[Folder, Folder], was_cut: Flags, target: Target, views: list[int]
-) -> Iterator[Record]:
+def _undistort(plan: Undistorted, photos: _Photos, target: Target, views: list[int]) -> Iterator[Record]:
     """An executor writes to a remote place itself. A local one is the driver's disk, so the photo goes there."""
     mapped = None
     for view in views:
+        try:
+            original = photos.read(view, plan.names[view])
+        except InputError as error:  # Spark would try a failed task again, and bury the cause
+            yield message(view, error)
+            return
         if (row := plan.scene.camera_rows[view]) != mapped:
             mapped, sources = row, source_pixels(plan.scene.cameras, plan.pinholes, row)
-        files, folder = photos[int(was_cut[view])]
-        data = undistorted_jpeg(decode(files.read(f"{folder}/{plan.names[view]}")).rgb, sources)
+        data = undistorted_jpeg(decode(original).rgb, sources)
         if is_remote(target.path):
-            write_file(target.files, f"{target.path}/images/{plan.flat_names[view]}", data)
+            write_file(target.files, f"{target.path}/{PICTURES}/{plan.flat_names[view]}", data)
         yield message(view, None if is_remote(target.path) else data)

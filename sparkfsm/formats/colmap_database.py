@@ -47,7 +47,7 @@ class Database:
                 raise self._damaged(f"image {image_id} has no name, or an id that is not below 2^31")
             if camera_id not in cameras:
                 raise self._damaged(f"image {name} has camera {camera_id}, which is missing")
-        counts = self._keypoint_counts()
+        counts = self.keypoint_counts()
         if not (self._verified and next(self.matches(counts), None)):
             only_raw = not self._verified and self._has_rows("matches")
             cure = "Run colmap geometric_verifier or colmap matches_importer first." if only_raw else _WHAT_FIRST
@@ -158,7 +158,7 @@ class Database:
             first, second = pairs[beyond.argmax()]
             raise self._damaged(f"images {first} and {second} have matches of keypoints that do not exist")
 
-    def _keypoint_counts(self) -> dict[int, int]:
+    def keypoint_counts(self) -> dict[int, int]:
         """SQLite knows a blob's length without reading it."""
         counts = {}
         for image_id, rows, columns, size in self._keypoint_rows("length(data)"):

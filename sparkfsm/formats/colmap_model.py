@@ -10,6 +10,12 @@ from sparkfsm.numerics.arrays import Bytes, Floats, Ints, Positions
 CAMERAS, IMAGES, POINTS = "cameras.bin", "images.bin", "points3D.bin"
 _KEYPOINT = np.dtype([("pixel", "<f8", 2), ("point_id", "<i8")])
 _POINT = np.dtype([("id", "<u8"), ("xyz", "<f8", 3), ("rgb", "u1", 3), ("error", "<f8"), ("length", "<u8")])
+# All that a reader may take for a folder's model. Readers prefer binary files to text, the poses in `frames` to those
+# in `images`, and a cached PLY to the points.
+MODEL_FILES = (
+    *(f"{stem}.{kind}" for stem in ("cameras", "images", "points3D", "rigs", "frames") for kind in ("bin", "txt")),
+    "points3D.ply",
+)
 
 
 def count_header(count: int) -> bytes:

@@ -25,4 +25,4 @@ def decode_text(data: bytes, name: str) -> str:
 
 def as_text_cell(text: str) -> str:
     """A spreadsheet would run text that starts like a formula."""
-    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text
+    return f"'{text}" if text.startswith(tuple("\t\r")) or text.lstrip().startswith(tuple("=+-@")) else text

@@ -14,7 +14,7 @@ from sparkfsm.photos.decoding import BadPhotoError
 from sparkfsm.photos.keyframes import at_rate, by_motion
 from sparkfsm.photos.panoramas import FACES, cut_face, is_two_to_one
 from sparkfsm.photos.video import is_equirectangular, open_video
-from sparkfsm.spark.files import Files, write_file
+from sparkfsm.spark.files import Files, WritableFiles, write_file
 from sparkfsm.spark.spread import Record
 
 _RIG_FPS = 2.0  # each camera's own motion would choose other moments
@@ -25,7 +25,7 @@ _LATE_S = 0.5  # a last frame may be shown this much longer than it says
 class Cutter:
     files: Files
     folder: str  # of the input
-    store_files: Files
+    store_files: WritableFiles
     store: str
     options: IngestOptions
 

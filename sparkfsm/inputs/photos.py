@@ -18,26 +18,29 @@ from sparkfsm.photos.xmp import Xmp
 from sparkfsm.spark.files import Entry, is_remote
 from sparkfsm.spark.spread import Record, chunks, map_items
 from sparkfsm.system.isolation import Crash, isolated
+from sparkfsm.workspace.layout import CUT_FRAMES
+from sparkfsm.workspace.results import publish
 from sparkfsm.workspace.reuse import row_digest
 from sparkfsm.workspace.schemas import IMAGES
-from sparkfsm.workspace.workspace import FORMAT, Workspace
+from sparkfsm.workspace.workspace import Workspace
 
 _PHOTOS_PER_TASK = 25, 500  # least and most
+_HEADERS_VERSION = 2  # a new one reads every header again, and cuts every video again
 
 
 def ingest_folder(workspace: Workspace, source: Source) -> tuple[list[Record], list[str]]:
     """The images, and warnings. A name keeps its id from run to run, so that features and matches can be reused."""
     options, before = workspace.options.ingest, workspace.collect_latest(IMAGES).to_pylist()
     entries = {readable(entry.name): entry for entry in source.photos + source.videos}
-    of_photos = row_digest(FORMAT, options.panoramas)
+    of_photos = row_digest(_HEADERS_VERSION, options.panoramas)
     of_videos = row_digest(of_photos, options.video_motion, options.video_fps, options.rig or bool(options.rig_config))
     recipes = {name: of_videos if suffix(name) in VIDEO_SUFFIXES else of_photos for name in entries}
-    cutter = Cutter(workspace.engine.files(source.folder), source.folder, *workspace.picture_folders()[1], options)
+    workspace.files.delete(workspace.scratch)
+    cut_to = workspace.files, f"{workspace.scratch}/{CUT_FRAMES}"
+    cutter = Cutter(workspace.engine.files(source.folder), source.folder, *cut_to, options)
     stale = {_file(row) for row in before if not _unchanged(row, entries.get(_file(row)), recipes.get(_file(row)))}
     cut = {row["source"] for row in before} - {None}
-    stale |= {name for name in cut if not workspace.files.entry(f"{cutter.store}/{name}")}
-    for name in stale & cut:
-        workspace.files.delete(f"{cutter.store}/{name}")
+    stale |= {name for name in cut if not workspace.files.entry(f"{workspace.path}/{CUT_FRAMES}/{name}")}
     images = [row for row in before if _file(row) not in stale]
     kept = {_file(row) for row in images}
     if new := [photo for photo in source.photos if photo.name not in kept]:
@@ -57,9 +60,11 @@ def ingest_folder(workspace: Workspace, source: Source) -> tuple[list[Record], l
     _mark_twins(
         [image for image in images if not image["source"]], {row["name"] for row in before if not row["reason"]}
     )
-    return images, _check_cuts(workspace, images) + add_positions(workspace, source, images) + _fit_one_mask(
-        workspace, images
-    )
+    warnings = _check_cuts(workspace, images) + add_positions(workspace, source, images)
+    warnings += _fit_one_mask(workspace, images)
+    if stale & cut or workspace.files.entry(cutter.store):
+        publish(workspace, workspace.files, workspace.scratch, tuple(f"{CUT_FRAMES}/{n}/" for n in stale & cut), [])
+    return images, warnings
 
 
 def _file(row: Record) -> str:

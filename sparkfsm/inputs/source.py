@@ -12,8 +12,10 @@ from sparkfsm.options.limits import check_images
 from sparkfsm.photos import listing
 from sparkfsm.photos.listing import PHOTO_SUFFIXES, VIDEO_SUFFIXES, is_hidden, mask_names, suffix
 from sparkfsm.spark.files import Entry, is_remote, walk
+from sparkfsm.spark.own_files import ASIDE, LEDGER, Ledger, is_listed, read_ledger
+from sparkfsm.workspace.layout import MANIFEST, RESERVED
 from sparkfsm.workspace.reuse import digest_of
-from sparkfsm.workspace.workspace import MANIFEST, Workspace
+from sparkfsm.workspace.workspace import Workspace
 
 ONE_MASK = "."  # a mask's name, where --masks is that file itself
 _MAX_TEXT_BYTES = 10**9
@@ -105,21 +107,31 @@ def _database(path: str, entry: Entry) -> Source:
 
 
 def _list(workspace: Workspace, folder: str) -> tuple[list[Entry], list[str]]:
-    """The files, and a warning for each folder that may hold photos but is passed over."""
-    warnings = []
+    """The files but our own output, and a warning for each folder that may hold photos but is passed over."""
+    files, warnings = workspace.engine.files(folder), []
+    is_workspace = files.entry(f"{folder}/{MANIFEST}") is not None
 
     def skip(path: str, entries: list[Entry] | None) -> bool:
         names = {entry.name for entry in entries or []}
-        ours = path in (workspace.path, workspace.options.ingest.masks) or MANIFEST in names
-        if ours or is_hidden(path.rpartition("/")[2]):
+        parent, _, name = path.rpartition("/")
+        is_result = is_workspace and parent == folder and (name in RESERVED or name.startswith(ASIDE))
+        if (
+            is_result
+            or MANIFEST in names
+            or path in (workspace.path, workspace.options.ingest.masks)
+            or is_hidden(name)
+        ):
             return True
         if passed_over := entries is None or names >= _COLMAP_DENSE:
             why = "cannot be read" if entries is None else "is a dense workspace of COLMAP"
             warnings.append(f"Not used: the folder {readable(path)}, which {why}.")
         return passed_over
 
-    found = walk(workspace.engine.files(folder), folder, skip)
-    return [file for file in found if not is_hidden(file.name.rpartition("/")[2])], warnings
+    found, ledger = list(walk(files, folder, skip)), Ledger()
+    for prefix in (file.name.removesuffix(LEDGER) for file in found if file.name.rpartition("/")[2] == LEDGER):
+        ledger |= {prefix + name: each for name, each in read_ledger(files, f"{folder}/{prefix}".rstrip("/")).items()}
+    theirs = (file for file in found if not is_listed(ledger, file.name, file.size))
+    return [file for file in theirs if not is_hidden(file.name.rpartition("/")[2])], warnings
 
 
 def _masks(workspace: Workspace, photos: list[Entry]) -> dict[str, Entry]:

@@ -24,8 +24,7 @@ def make_options(values: Mapping[str, object]) -> Options:
     """The defaults, changed by values named `section.key`."""
     options = Options()
     for name, value in values.items():
-        if name not in DECLARED:
-            raise InputError(f"Unknown option {name}. Did you mean {_nearest_name(name)}?")
+        check_name(name)
         section, key = name.split(".")
         changed = replace(getattr(options, section), **{key: _checked(name, _converted(name, value))})
         options = replace(options, **{section: changed})
@@ -34,6 +33,16 @@ def make_options(values: Mapping[str, object]) -> Options:
 
 def flatten(options: Options) -> dict[str, Any]:
     return {name: getattr(getattr(options, name.split(".")[0]), key.name) for name, key in DECLARED.items()}
+
+
+def changed_options(options: Options) -> dict[str, Any]:
+    """Those that differ from their defaults."""
+    return {name: value for name, value in flatten(options).items() if value != DECLARED[name].default}
+
+
+def check_name(name: str) -> None:
+    if name not in DECLARED:
+        raise InputError(f"Unknown option {name}. Did you mean {_nearest_name(name)}?")
 
 
 def _nearest_name(name: str) -> str:

@@ -2,60 +2,41 @@
 
 import importlib
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
 from sparkfsm.errors import InputError, NoModelError, SparkfsmError
-from sparkfsm.geometry.cameras import parse_camera
-from sparkfsm.inputs.source import find_source, read_user_file
-from sparkfsm.options.checking import PATH_OPTIONS, flatten, make_options
-from sparkfsm.options.limits import FEWER_PAIRS, check_pairs, most_pairs
 from sparkfsm.pipeline.failures import error_text, out_of_memory
+from sparkfsm.pipeline.settings import Request, check_user_files, configure
 from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, own_state, states
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
-from sparkfsm.spark.files import absolute, is_remote
+from sparkfsm.spark.files import is_remote, write_file
 from sparkfsm.system.libraries import load_libraries
 from sparkfsm.system.progress import bar
+from sparkfsm.workspace.layout import LOG
 from sparkfsm.workspace.lock import writer_lock
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.schemas import TABLES
 from sparkfsm.workspace.workspace import Workspace
 
-LOG = "spark.log"
+_STAGE_DRAFT = "stage-"
 
 
-def run_stages(workspace: Workspace, source: str, values: Mapping[str, object], until: str = STAGE_NAMES[-1]) -> None:
-    """The options are the defaults and `values`, whatever an earlier run had."""
+def run_stages(workspace: Workspace, request: Request, until: str = STAGE_NAMES[-1]) -> None:
     if until not in STAGE_NAMES:
         raise InputError(f"--until is {until!r}, but must be one of {', '.join(STAGE_NAMES)}.")
-    _configure(workspace, source, values)
-    _check_user_files(workspace)
-    with _writing(workspace):
-        for stage in STAGES[: STAGE_NAMES.index(until) + 1]:
-            _run_if_needed(workspace, stage)
+    _run(workspace, request, STAGES[: STAGE_NAMES.index(until) + 1])
 
 
-def run_job(workspace: Workspace, name: str, source: str | None, values: Mapping[str, object]) -> None:
-    """A job that is given the input starts from the defaults, like `run`. The others start from the stored options."""
+def run_job(workspace: Workspace, name: str, request: Request) -> None:
     stage = STAGES[STAGE_NAMES.index(name)]
     if stage.reads:
         workspace.require()
-    elif not (source or workspace.input):
+    elif not (request.source or workspace.input):
         raise InputError("jobs/ingest.py needs the photos or the database: give INPUT before WORKSPACE.")
-    _configure(workspace, source or workspace.input, ({} if source else flatten(workspace.options)) | dict(values))
-    if not stage.reads:
-        _check_user_files(workspace)
-    known = states(workspace, look_at_files=False)
-    for table in stage.reads:
-        writer = WRITER_OF[table].name
-        state, cause = known[writer]
-        if state != DONE:
-            problem = "is missing" if state == MISSING else f"is out of date ({cause})"
-            raise InputError(f"{name} needs the table {table}, which {problem}. jobs/{writer}.py makes it.")
-    with _writing(workspace):
-        _run_if_needed(workspace, stage)
+    _run(workspace, request, (stage,))
 
 
 def clean(workspace: Workspace) -> None:
@@ -67,54 +48,65 @@ def clean(workspace: Workspace) -> None:
                 workspace.delta(table).vacuum()
 
 
-def _configure(workspace: Workspace, source: str, values: Mapping[str, object]) -> None:
-    """Refuses all that can be refused before Spark starts."""
-    paths = {
-        name: absolute(path) for name, path in flatten(make_options(values)).items() if name in PATH_OPTIONS and path
-    }
-    workspace.input, workspace.options = absolute(source), make_options({**values, **paths})
-    workspace.check_can_create()
-    if workspace.options.ingest.camera:
-        parse_camera(workspace.options.ingest.camera)
-    if workspace.options.geo.crs:
-        from sparkfsm.geo.frames import check_output_crs
+def _run(workspace: Workspace, request: Request, stages: tuple[Stage, ...]) -> None:
+    """All that can be refused is refused before the workspace is changed."""
+    earlier_input = workspace.input
+    for note in configure(workspace, request):
+        workspace.progress.note(note)
+    if stages[0].reads:
+        _check_inputs_made(workspace, stages[0])
+    else:
+        check_user_files(workspace)
+    with _writing(workspace):
+        if not stages[0].reads:
+            _protect_finished_model(workspace, earlier_input, request.replace)
+        workspace.save_settings()
+        for stage in stages:
+            _run_if_needed(workspace, stage)
 
-        check_output_crs(workspace.options.geo.crs)
+
+def _check_inputs_made(workspace: Workspace, stage: Stage) -> None:
+    known = states(workspace, look_at_files=False)
+    for table in stage.reads:
+        writer = WRITER_OF[table].name
+        state, cause = known[writer]
+        if state != DONE:
+            problem = "is missing" if state == MISSING else f"is out of date ({cause})"
+            raise InputError(f"{stage.name} needs the table {table}, which {problem}. jobs/{writer}.py makes it.")
 
 
-def _check_user_files(workspace: Workspace) -> None:
-    """Only at the start: a later job may run where these files are not."""
-    geo = workspace.options.geo
-    check_pairs(most_pairs(len(find_source(workspace).photos), workspace.options.pairs), workspace.input, FEWER_PAIRS)
-    if path := workspace.options.ingest.rig_config:
-        from sparkfsm.formats.rig_config import read_rig_config
+def _protect_finished_model(workspace: Workspace, earlier_input: str, replace: bool) -> None:
+    """Refuses another site's input, unless the user has asked to replace this one."""
+    if not workspace.record("adjust") or own_state(workspace, "ingest")[0] == DONE:
+        return
+    from sparkfsm.inputs.site import Site, compare_site
+    from sparkfsm.workspace.results import keep_as_earlier
 
-        read_rig_config(read_user_file(workspace, path), path)
-    if geo.positions or geo.control_points:
-        from sparkfsm.formats.positions import check_point_names, read_marks, read_positions
-
-        if geo.positions:
-            read_positions(read_user_file(workspace, geo.positions), geo.positions)
-        if geo.control_points:
-            check_point_names(
-                geo.check_points, read_marks(read_user_file(workspace, geo.control_points), geo.control_points)
-            )
+    site = compare_site(workspace, earlier_input)
+    if site is Site.OTHER and not replace:
+        raise InputError(
+            f"{workspace.path} holds the model of other images, from {earlier_input}. Choose another workspace for "
+            f"{workspace.input}, or pass --replace to replace that model and its options."
+        )
+    if site is not Site.SAME:
+        keep_as_earlier(workspace)
 
 
 @contextmanager
 def _writing(workspace: Workspace) -> Iterator[None]:
     if not is_remote(workspace.path):
         Path(workspace.path).mkdir(parents=True, exist_ok=True)
-        workspace.engine.log_path = Path(workspace.path, LOG)
     with writer_lock(workspace.files, workspace.path, workspace.progress.say) as workspace.check_lock:
-        workspace.save_settings()
+        if not is_remote(workspace.path):
+            workspace.files.appendable(f"{workspace.path}/{LOG}")
+            workspace.engine.log_path = Path(workspace.path, LOG)
         try:
             yield
         finally:
             log = workspace.engine.log_path
             if is_remote(workspace.path) and log and log.exists() and log.stat().st_size:
-                with suppress(Exception), workspace.files.writing(f"{workspace.path}/{LOG}") as stream:
-                    stream.write(log.read_bytes())
+                with suppress(Exception):
+                    write_file(workspace.files, f"{workspace.path}/{LOG}", log.read_bytes())
 
 
 def _run_if_needed(workspace: Workspace, stage: Stage) -> None:
@@ -128,17 +120,15 @@ def _run_if_needed(workspace: Workspace, stage: Stage) -> None:
 
     with _timed(workspace, stage.name) as started, _explained(workspace, stage.name):
         record = dependencies(workspace, stage.name)
-        workspace.checkpoint = f"{workspace.path}/scratch/{stage.name}-{digest_of(record)}.npz"
+        workspace.scratch = workspace.files.draft(f"{_STAGE_DRAFT}{stage.name}-{digest_of(record)}")
         workspace.begin(stage)
-        if stage is STAGES[-1]:
-            # The stage counts as missing until the summary that includes it is written.
-            workspace.files.delete(f"{workspace.path}/summary.json")
         workspace.engine.context.setJobDescription(f"sparkfsm {stage.name}")
         record["summary"] = importlib.import_module(f"sparkfsm.stages.{stage.name}").run(workspace)
-        workspace.commit(stage, record | {"started": started, "seconds": round(time.time() - started, 2)})
+        record |= {"started": started, "seconds": round(time.time() - started, 2)}
         if stage is STAGES[-1]:
-            close_with_model(workspace)
-            workspace.files.delete(f"{workspace.path}/scratch")
+            close_with_model(workspace, record)
+        workspace.commit(stage, record)
+        workspace.files.drop_drafts(_STAGE_DRAFT + stage.name)
 
 
 @contextmanager
@@ -153,6 +143,7 @@ def _explained(workspace: Workspace, stage: str) -> Iterator[None]:
 
         cause = diagnosis.no_pairs(workspace) if stage == "clusters" else diagnosis.no_poses(workspace)
         summary.close_without_model(workspace, str(cause))
+        workspace.files.drop_drafts(_STAGE_DRAFT)
         raise cause from None
     except SparkfsmError:
         raise

@@ -3,12 +3,13 @@
 from sparkfsm.errors import InputError
 from sparkfsm.inputs.source import find_source, read_user_file
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF
+from sparkfsm.workspace.layout import CUT_FRAMES, MODELS, REPORT, SUMMARY
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.schemas import TABLES
-from sparkfsm.workspace.workspace import CUT_FRAMES, StageRecord, TableVersion, Workspace
+from sparkfsm.workspace.workspace import StageRecord, TableVersion, Workspace
 
 DONE, STALE, MISSING = "done", "stale", "missing"
-_EXPORTED = "sparse/0/points3D.bin", "summary.json", "report.html"
+_EXPORTED = f"{MODELS}/0/points3D.bin", SUMMARY, REPORT
 
 
 def dependencies(workspace: Workspace, name: str) -> StageRecord:

@@ -1,5 +1,6 @@
 """`summary.json` and the report: written at the end of every run, with a model or without."""
 
+from collections.abc import Iterable
 from importlib.metadata import version
 
 import numpy as np
@@ -8,18 +9,23 @@ from sparkfsm.doubts.names import warning
 from sparkfsm.exports.left_out import left_out
 from sparkfsm.geometry.cameras import FROM_MATCHES
 from sparkfsm.pipeline.staleness import DONE, own_state
-from sparkfsm.plan import STAGES
+from sparkfsm.plan import STAGES, Stage
+from sparkfsm.spark.files import write_file
+from sparkfsm.workspace.layout import REPORT, SUMMARY
+from sparkfsm.workspace.results import keep_as_earlier, publish_models
 from sparkfsm.workspace.scenes import starting_cameras
 from sparkfsm.workspace.schemas import CAMERAS, DOUBTS, INTRINSICS, LEFT_OUT
-from sparkfsm.workspace.workspace import FORMAT, Summary, Workspace
+from sparkfsm.workspace.workspace import FORMAT, StageRecord, Summary, Workspace, as_json
 
 _CONTRADICTED = 0.15  # EXIF is good to some percent
 
 
-def close_with_model(workspace: Workspace) -> None:
-    models, adjusted = workspace.summary_of("export")["models"], workspace.summary_of("adjust")
+def close_with_model(workspace: Workspace, exported: StageRecord) -> None:
+    """Publishes the models that `export` has drafted. `exported` is its record, which is stored only afterwards."""
+    models, adjusted = exported["summary"]["models"], workspace.summary_of("adjust")
+    records = _records(workspace, STAGES[:-1]) | {"export": exported}
     points = sum(model["points"] for model in models)
-    summary: Summary = _summary(workspace, [stage.name for stage in STAGES]) | {
+    summary: Summary = _summary(workspace, records) | {
         "registered": sum(model["images"] for model in models),
         "left_out": len(workspace.collect(LEFT_OUT)),
         "points": points,
@@ -45,15 +51,17 @@ def close_without_model(workspace: Workspace, cause: str) -> None:
         done.append(stage)
     rows = left_out(workspace, set(), {table for stage in done for table in stage.writes})
     workspace.write(LEFT_OUT, rows)
+    keep_as_earlier(workspace)
     workspace.files.delete(f"{workspace.path}/stages/export.json")
-    if workspace.files.entry(f"{workspace.path}/sparse"):
-        workspace.files.delete(f"{workspace.path}/sparse.earlier")
-        workspace.files.rename(f"{workspace.path}/sparse", f"{workspace.path}/sparse.earlier")
-    _write(workspace, _summary(workspace, [stage.name for stage in done]) | {"failure": cause, "left_out": len(rows)})
+    workspace.files.delete(workspace.scratch)
+    _write(workspace, _summary(workspace, _records(workspace, done)) | {"failure": cause, "left_out": len(rows)})
 
 
-def _summary(workspace: Workspace, stages: list[str]) -> Summary:
-    records = {name: workspace.record(name) or {} for name in stages}
+def _records(workspace: Workspace, stages: Iterable[Stage]) -> dict[str, StageRecord]:
+    return {stage.name: workspace.record(stage.name) or {} for stage in stages}
+
+
+def _summary(workspace: Workspace, records: dict[str, StageRecord]) -> Summary:
     return {
         "format": FORMAT,
         "version": version("sparkfsm"),
@@ -98,7 +106,8 @@ def _warnings(workspace: Workspace, summary: Summary) -> list[str]:
 
 
 def _write(workspace: Workspace, summary: Summary) -> None:
-    from sparkfsm.exports.report import write_report
+    from sparkfsm.exports.report import report_page
 
-    write_report(workspace, summary)
-    workspace.write_json("summary.json", summary)
+    write_file(workspace.files, f"{workspace.scratch}/{REPORT}", report_page(workspace, summary))
+    write_file(workspace.files, f"{workspace.scratch}/{SUMMARY}", as_json(summary))
+    publish_models(workspace, workspace.scratch)

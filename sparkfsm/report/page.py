@@ -123,18 +123,9 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
         keys = "name", "role", "marks", "marks_used", "error_east_m", "error_north_m", "error_up_m", "note"
         heads = "Point", "Role", "Marks", "Used", "East (m)", "North (m)", "Up (m)", "Note"
         yield "Control points", _table(heads, ([row[key] for key in keys] for row in model.control_points)), True
-    keys = (
-        "camera_id",
-        "device",
-        "model",
-        "width",
-        "height",
-        "focal_source",
-        "start_focal_px",
-        "params",
-        "focal_sigma_px",
-    )
-    heads = "Camera", "Device", "Model", "Width", "Height", "Focal length from", "Start (px)", "Parameters", "σ of f"
+    # A camera's `device` is left out, since it holds the serial number.
+    keys = "camera_id", "model", "width", "height", "focal_source", "start_focal_px", "params", "focal_sigma_px"
+    heads = "Camera", "Model", "Width", "Height", "Focal length from", "Start (px)", "Parameters", "σ of f"
     yield "Calibration", _table(heads, ([row[key] for key in keys] for row in model.cameras)), True
     if len(models) > 1:
         counts = "Model", "Images", "Points", "Observations", "Error (px)"

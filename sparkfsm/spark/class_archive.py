@@ -7,9 +7,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from sparkfsm.spark import java
+from sparkfsm.spark.files import LocalFiles, write_file
+from sparkfsm.spark.own_files import OwnFiles
 from sparkfsm.system.cache import cache_folder
 
 _KEPT = 3  # archives, of about 100 MB each
+_OWN_NAMES = r"[0-9a-f]{16}\.(jsa|\d+\.(list|part|whole))"
 _SIGN_OF_WORK = b"PairwiseRDD"  # a run that shuffled has loaded all that a later one needs
 
 
@@ -32,15 +35,14 @@ class ClassArchive:
     def make_if_missing(self, class_path: str) -> None:
         """From the running JVM's class path. A failure leaves an empty file, so that it is not tried again."""
         partial, listed = self._list.with_suffix(".part"), self._list.with_suffix(".whole")
+        files = OwnFiles(LocalFiles(), str(self._path.parent), _OWN_NAMES)
         with suppress(OSError):
             if not self._path.exists() and _SIGN_OF_WORK in (classes := self._list.read_bytes()):
-                listed.write_bytes(classes[: classes.rfind(b"\n") + 1])
+                write_file(files, str(listed), classes[: classes.rfind(b"\n") + 1])
                 command = [java.find_java(), "-Xshare:dump", "-XX:+UseParallelGC", "-Xmx1g", "-cp", class_path]
                 command += [f"-XX:SharedClassListFile={listed}", f"-XX:SharedArchiveFile={partial}"]
                 failed = subprocess.run(command, capture_output=True, check=False).returncode
-                self._path.touch() if failed else partial.replace(self._path)
-                for old in sorted(self._path.parent.glob("*.jsa"), key=os.path.getmtime)[:-_KEPT]:
-                    old.unlink()
+                write_file(files, str(self._path), b"" if failed else partial.read_bytes())
             if self._path.exists():
-                for left in [*self._path.parent.glob("*.list"), partial, listed]:
-                    left.unlink(missing_ok=True)
+                newest = sorted(self._path.parent.glob("*.jsa"), key=os.path.getmtime)[-_KEPT:]
+                files.sweep(files.root, keep=[path.name for path in newest])

@@ -20,11 +20,6 @@ _CONTEXT = {
     "spark.executorEnv.SPARK_SIMPLIFIED_TRACEBACK": "1",
 }
 _ONE_MACHINE = {
-    "spark.driver.bindAddress": "127.0.0.1",
-    "spark.driver.host": "127.0.0.1",
-    "spark.ui.enabled": "false",
-    "spark.python.unix.domain.socket.enabled": "true",
-    "spark.python.unix.domain.socket.dir": "/tmp",  # a socket's path has at most 104 bytes
     "spark.shuffle.compress": "false",
     "spark.locality.wait": "0",
     "spark.memory.fraction": "0.35",  # results for the driver share this heap, and a spill goes to the page cache
@@ -50,7 +45,6 @@ SQL = {
 JVM_FLAGS = "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:-UsePerfData -XX:+ExitOnOutOfMemoryError"
 JVM_FLAGS += " -Duser.language=en -Duser.country=US"
 _TASK_ATTEMPTS = 3
-SECRET = re.compile(r"secret|password|token|access[._]?key", re.IGNORECASE)  # the names that Spark redacts
 
 
 def check_master(master: str) -> None:

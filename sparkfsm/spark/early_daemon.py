@@ -8,14 +8,14 @@ import json
 import os
 import re
 import select
-import shutil
 import socket
 import subprocess
 import sys
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
+
+from sparkfsm.system.cache import delete_private_folder, private_folder
 
 _ADDRESS, _LISTENER = "SPARKFSM_EARLY_DAEMON", "SPARKFSM_EARLY_LISTENER"
 _STREAMS = [0, 1, 2]
@@ -24,7 +24,7 @@ _OURS = {"spark.python.daemon.module": "sparkfsm.worker", "spark.executorEnv.SPA
 
 def fits(settings: dict[str, str]) -> bool:
     """Whether Spark's daemon would be this Python, here, and load the same libraries."""
-    of_python = r"spark\.(executorEnv|pyspark|python(?!\.unix)|submit\.pyFiles)"
+    of_python = r"spark\.(executorEnv|pyspark|python|submit\.pyFiles)"
     shaping = {key: value for key, value in settings.items() if re.match(of_python, key)}
     same = os.getenv("PYSPARK_PYTHON", sys.executable) == sys.executable
     return settings["spark.master"].startswith("local[") and shaping == _OURS and same
@@ -34,13 +34,13 @@ class EarlyDaemon:
     """The driver's side. A JVM that is started afterwards passes the address on."""
 
     def __init__(self, log: BinaryIO) -> None:
-        self._folder = tempfile.mkdtemp(prefix="sparkfsm-", dir="/tmp")  # a socket's path has at most 104 bytes
+        self._folder = private_folder("/tmp")  # a socket's path has at most 104 bytes
         with socket.socket(socket.AF_UNIX) as listener:
             listener.bind(address := f"{self._folder}/free")
             listener.listen()
             os.environ[_ADDRESS] = address
             self._process = subprocess.Popen(
-                [sys.executable, "-m", "sparkfsm.worker"],
+                [sys.executable, "-P", "-m", "sparkfsm.worker"],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
@@ -55,7 +55,7 @@ class EarlyDaemon:
             self._process.kill()
         with suppress(subprocess.TimeoutExpired):
             self._process.communicate(timeout=1)
-        shutil.rmtree(self._folder, ignore_errors=True)
+        delete_private_folder(self._folder)
 
 
 def handed_over() -> bool:
@@ -84,7 +84,7 @@ def take_over() -> socket.socket | None:
     folder = Path(os.environ[_ADDRESS]).parent
     with socket.socket(fileno=int(os.environ.pop(_LISTENER))) as listener:
         asked = listener in select.select([listener, sys.stdin], [], [])[0]
-        shutil.rmtree(folder, ignore_errors=True)
+        delete_private_folder(folder)
         if not asked:  # the driver has gone
             sys.exit()
         line = listener.accept()[0]

@@ -1,8 +1,10 @@
 """Files by path or URI. Local paths use the standard library, and any other goes through Hadoop."""
 
+import hashlib
 import os
 import re
 import shutil
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
@@ -21,22 +23,40 @@ class Entry:
 
 
 class Files(Protocol):
-    """Can be sent to executors. Paths are taken as typed: nothing in them is a pattern or an escape."""
+    """Files that are only read. Can be sent to executors. Nothing in a path is a pattern or an escape."""
 
     def entry(self, path: str) -> Entry | None: ...
     def entries(self, folder: str) -> list[Entry]: ...
     def read(self, path: str) -> bytes: ...
-    def delete(self, path: str) -> None: ...
     def reading(self, path: str) -> AbstractContextManager[BinaryIO]:
         """A stream that can seek, for a part of a large file."""
 
-    def rename(self, path: str, new_path: str) -> None: ...
+    def local_copy(self, path: str) -> AbstractContextManager[Path]:
+        """Of a file or a folder, for reading."""
+
+    def resolved(self, path: str) -> str:
+        """The one spelling of the path, whether or not it exists: with no link, dot or implied server."""
+
+
+class WritableFiles(Files, Protocol):
+    """What `OwnFiles` offers to the code that writes."""
 
     def writing(self, path: str) -> AbstractContextManager[BinaryIO]:
         """The file appears whole when the block ends, or not at all. Its folders are made."""
 
-    def local_copy(self, path: str) -> AbstractContextManager[Path]:
-        """Of a file or a folder, for reading."""
+    def delete(self, path: str) -> None: ...
+
+
+class Store(WritableFiles, Protocol):
+    """A file system that would change anything. Only `OwnFiles` holds one."""
+
+    def rename(self, path: str, new_path: str) -> None:
+        """The new path's folders are made."""
+
+    def delete_if_empty(self, folder: str) -> None: ...
+    def is_link(self, path: str) -> bool: ...
+    def fingerprint(self, path: str) -> str:
+        """The file's size, a colon, and something that changes when its content does."""
 
 
 Folder = tuple[Files, str]
@@ -44,6 +64,17 @@ Folder = tuple[Files, str]
 
 def is_remote(path: str) -> bool:
     return bool(re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+:/", path)) and not path.startswith("file:")
+
+
+def store_of(path: str) -> tuple[str, str]:
+    """The scheme, and the namenode or the bucket. Both are empty for a local path."""
+    scheme, _, rest = path.partition(":") if is_remote(path) else ("", "", "")
+    return scheme, rest[2:].partition("/")[0] if rest.startswith("//") else ""
+
+
+def is_within(path: str, folder: str) -> bool:
+    """Whether it is the folder, or below it. Both must be resolved."""
+    return f"{path}/".startswith(f"{folder.rstrip('/')}/")
 
 
 def absolute(path: str | os.PathLike[str]) -> str:
@@ -60,22 +91,27 @@ def for_spark(path: str) -> str:
     return path if is_remote(path) else f"file:{path}"
 
 
-def write_file(files: Files, path: str, data: bytes) -> None:
+def write_file(files: WritableFiles, path: str, data: bytes) -> None:
     with files.writing(path) as stream:
         stream.write(data)
 
 
+def copy_file(files: Files, path: str, new_files: WritableFiles, new_path: str) -> None:
+    with files.local_copy(path) as local, local.open("rb") as stored, new_files.writing(new_path) as stream:
+        shutil.copyfileobj(stored, stream)
+
+
 def walk(
-    files: Files, folder: str, skip: Callable[[str, list[Entry] | None], bool], prefix: str = ""
+    files: Files, folder: str, skip: Callable[[str, list[Entry] | None], bool] | None = None, prefix: str = ""
 ) -> Iterator[Entry]:
     """Files below `folder`, named by relative path. `skip` sees each folder's path and entries, or None if locked."""
     try:
         entries = sorted(files.entries(folder), key=lambda entry: entry.name)
     except PermissionError:
-        if prefix and skip(folder, None):
+        if prefix and skip and skip(folder, None):
             return
         raise
-    if prefix and skip(folder, entries):
+    if prefix and skip and skip(folder, entries):
         return
     for entry in entries:
         if entry.is_folder:
@@ -112,18 +148,36 @@ class LocalFiles:
         return open(path, "rb")
 
     def delete(self, path: str) -> None:
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, NotADirectoryError):
             shutil.rmtree(path) if os.path.isdir(path) and not os.path.islink(path) else os.remove(path)
 
     def rename(self, path: str, new_path: str) -> None:
+        Path(new_path).parent.mkdir(parents=True, exist_ok=True)
         os.replace(path, new_path)
+
+    def delete_if_empty(self, folder: str) -> None:
+        with suppress(OSError):
+            os.rmdir(folder)
+
+    def is_link(self, path: str) -> bool:
+        return os.path.islink(path)
+
+    def resolved(self, path: str) -> str:
+        return os.path.realpath(path)
+
+    def fingerprint(self, path: str) -> str:
+        """By content, so that it outlasts a copy of the folder."""
+        if not os.path.isfile(path):  # reading a pipe would never end
+            return ""
+        with open(path, "rb") as file:
+            return f"{os.path.getsize(path)}:{hashlib.file_digest(file, 'sha256').hexdigest()}"
 
     @contextmanager
     def writing(self, path: str) -> Iterator[BinaryIO]:
-        partial = Path(path).with_name(f".{os.getpid()}.{Path(path).name[-100:]}.part")
+        partial = Path(path).with_name(f".{uuid.uuid4().hex}.part")
         partial.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with partial.open("wb") as stream:
+            with partial.open("xb") as stream:
                 yield stream
             partial.replace(path)
         finally:

@@ -25,7 +25,7 @@ from pyspark import SparkContext, SparkFiles
 from pyspark.errors.exceptions.captured import CapturedException
 
 from sparkfsm.errors import InputError
-from sparkfsm.spark.files import Entry
+from sparkfsm.spark.files import Entry, store_of
 from sparkfsm.spark.java import find_java, spark_class_path
 
 Settings = tuple[tuple[str, str], ...]
@@ -57,12 +57,6 @@ _IMPATIENT = (
 # An object appears whole when its upload ends, while a rename is a copy and a delete.
 _OBJECT_STORES = "s3a", "s3", "gs"
 _starting = threading.Lock()
-
-
-def store_of(path: str) -> tuple[str, str]:
-    """The scheme, and the namenode or the bucket."""
-    scheme, _, rest = path.partition(":")
-    return scheme, rest[2:].partition("/")[0] if rest.startswith("//") else ""
 
 
 def _executor_class_path() -> tuple[str, ...]:
@@ -180,7 +174,28 @@ class HadoopFiles:
         with self._at(path) as (system, place, package):
             options = package.Options.Rename.values()[:1]  # py4j needs a Java array for variable arguments
             options[0] = package.Options.Rename.OVERWRITE
+            system.mkdirs(package.Path(new_path).getParent())
             package.FileUtil.rename(system, place, package.Path(new_path), options)
+
+    def delete_if_empty(self, folder: str) -> None:
+        with self._at(folder) as (system, place, _):
+            if system.exists(place) and not system.listStatusIterator(place).hasNext():
+                system.delete(place, False)
+
+    def is_link(self, path: str) -> bool:
+        """Hadoop has its links switched off."""
+        return False
+
+    def resolved(self, path: str) -> str:
+        with self._at(path) as (system, place, _):
+            server = system.getCanonicalServiceName() or store_of(path)[1]  # an address and port, for HDFS
+            return f"{store_of(path)[0].lower()}://{server}{system.makeQualified(place).toUri().getPath()}"
+
+    def fingerprint(self, path: str) -> str:
+        """By time, since the content would have to be downloaded. Any change to a file there gives it a new time."""
+        with self._at(path) as (system, place, _):
+            status = system.getFileStatus(place)
+            return f"{status.getLen()}:{status.getModificationTime()}"
 
     @contextmanager
     def writing(self, path: str) -> Iterator[BinaryIO]:

@@ -1,5 +1,6 @@
 """The Spark session: started when first needed, quiet, sized from the machine, and on loopback when local."""
 
+import atexit
 import logging
 import os
 import re
@@ -17,23 +18,34 @@ from typing import TYPE_CHECKING, Any
 from sparkfsm.errors import InputError
 from sparkfsm.spark import early_daemon, java
 from sparkfsm.spark.class_archive import ClassArchive
-from sparkfsm.spark.defaults import DELTA, JVM_FLAGS, SECRET, SQL, check_master, prepend, settings_for
-from sparkfsm.spark.files import Files, LocalFiles, is_remote
+from sparkfsm.spark.closed import check_secret, closed_settings, for_launch
+from sparkfsm.spark.defaults import DELTA, JVM_FLAGS, SQL, check_master, prepend, settings_for
+from sparkfsm.spark.files import Files, LocalFiles, Store, is_remote, store_of
+from sparkfsm.spark.jars import S3_JARS, jars
+from sparkfsm.spark.own_files import OwnFiles
 from sparkfsm.system import machine
 from sparkfsm.system.cache import cache_folder
 from sparkfsm.system.progress import Count
+from sparkfsm.system.signals import stops_deferred
 
 if TYPE_CHECKING:
     from pyspark import SparkContext
     from pyspark.sql import SparkSession
 
-
+_JVM_EXIT_S = 10
 _late_jars: list[str] = []  # loaded into this process's JVM after its start; each session's executors need them too
 
 
-def spark_config() -> dict[str, str]:
+def spark_config(master: str | None) -> dict[str, str]:
     """What a session of the caller's own needs."""
-    return {**DELTA, "spark.jars": ",".join(java.jars()), "spark.driver.maxResultSize": "0"}
+    from pyspark import SparkConf, SparkContext
+
+    if _submitted():
+        SparkContext._ensure_initialized()
+    given = dict(SparkConf().getAll()) if _submitted() else {}
+    closed = closed_settings(master or given.get("spark.master", "local"), given)
+    needed = {**DELTA, "spark.jars": ",".join(jars()), "spark.driver.maxResultSize": "0"}
+    return needed | closed | ({"spark.master": master} if master else {})
 
 
 class Engine:
@@ -49,7 +61,7 @@ class Engine:
         self._prepared: dict[str, str] | None = None  # the settings of a JVM that has no session yet
         self._archive: ClassArchive | None = None
         self._daemon: early_daemon.EarlyDaemon | None = None
-        self._stores: dict[tuple[str, str], Files] = {}
+        self._stores: dict[tuple[str, str], Store] = {}
         self.log_path: Path | None = None
         self.settings: dict[str, str] = {}  # of the running session
 
@@ -124,10 +136,18 @@ class Engine:
         return None
 
     def files(self, path: str) -> Files:
+        """For reading."""
+        return self._store(path)
+
+    def own_files(self, root: str, own_names: str = "") -> OwnFiles:
+        """For writing below this folder."""
+        return OwnFiles(self._store(root), root, own_names)
+
+    def _store(self, path: str) -> Store:
         """A remote store needs the JVM, but no session, and so takes nothing from a cluster."""
         if not is_remote(path):
             return LocalFiles()
-        from sparkfsm.spark.hadoop import HadoopFiles, store_of
+        from sparkfsm.spark.hadoop import HadoopFiles
 
         if (store := store_of(path)) not in self._stores:
             files = HadoopFiles.like(self._hadoop_configuration(store[0]))
@@ -172,7 +192,7 @@ class Engine:
         settings = {} if running else self._prepare()
         jvm: Any = SparkContext._jvm
         if scheme == "s3a" and not java.has_class(jvm, "org.apache.hadoop.fs.s3a.S3AFileSystem"):
-            _late_jars.extend(java.load(jvm, java.jars(java.S3)))
+            _late_jars.extend(java.load(jvm, jars(S3_JARS)))
         if running:
             _send_late_jars(running)
             return running._jsc.hadoopConfiguration()
@@ -187,9 +207,6 @@ class Engine:
             return self._prepared
         for logger in "py4j", "SQLQueryContextLogger", "DataFrameQueryContextLogger":
             logging.getLogger(logger).disabled = True
-        if self.log_path:
-            self.log_path.parent.mkdir(parents=True, exist_ok=True)
-            self.log_path.touch()
         if _submitted():
             SparkContext._ensure_initialized()
         given = (dict(SparkConf().getAll()) if _submitted() else {}) | self._settings
@@ -199,7 +216,10 @@ class Engine:
         if SparkContext._gateway is None:
             self._launch(settings)
         if not java.has_class(SparkContext._jvm, "io.delta.tables.DeltaTable"):
-            prepend(settings, "spark.jars", ",", *java.load(SparkContext._jvm, java.jars()))
+            prepend(settings, "spark.jars", ",", *java.load(SparkContext._jvm, jars()))
+        with_defaults = dict(SparkConf().getAll()) | settings  # only the JVM has read spark-defaults.conf
+        check_secret(settings["spark.master"], with_defaults)
+        settings |= closed_settings(settings["spark.master"], with_defaults)
         self._prepared = settings
         return settings
 
@@ -228,7 +248,7 @@ class Engine:
 
         java.use_utf8_paths()
         java.check_java()
-        if lacking := [jar for jar in java.jars() if Path(jar).parent != java.spark_home() / "jars"]:
+        if lacking := [jar for jar in jars() if Path(jar).parent != java.spark_home() / "jars"]:
             prepend(settings, "spark.driver.extraClassPath", os.pathsep, *lacking)
             if not settings["spark.master"].startswith("local["):
                 prepend(settings, "spark.jars", ",", *lacking)
@@ -247,15 +267,26 @@ class Engine:
             if early_daemon.fits(settings):
                 self._daemon = early_daemon.EarlyDaemon(log)
             try:
-                # These go on a command line, which every user can see. The session gets all of them.
-                public = [(key, value) for key, value in settings.items() if not SECRET.search(key)]
-                conf = SparkConf(loadDefaults=False).setAll(public)
-                gateway = launch_gateway(conf, {"stdout": log, "stderr": subprocess.STDOUT})
+                conf = SparkConf(loadDefaults=False).setAll(list(for_launch(settings).items()))
+                # A JVM whose start is cut short would never learn that this process has ended.
+                with stops_deferred():
+                    gateway = launch_gateway(conf, {"stdout": log, "stderr": subprocess.STDOUT})
+                    atexit.register(_end_jvm, gateway.proc)
+                    SparkContext._ensure_initialized(gateway=gateway)
             except RuntimeError:
                 lines = self.log_path.read_text(errors="replace").splitlines() if self.log_path else []
                 last = " ".join([line for line in lines if not line.startswith("\t")][-2:])
                 raise InputError(f"Spark did not start. Check the memory and --conf. Java said: {last}") from None
-        SparkContext._ensure_initialized(gateway=gateway)
+
+
+def _end_jvm(process: subprocess.Popen[bytes]) -> None:
+    """It ends when its input does. Waiting for that leaves no process behind the command."""
+    with stops_deferred():
+        try:
+            process.communicate(timeout=_JVM_EXIT_S)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
 
 
 def _send_late_jars(context: "SparkContext") -> None:

@@ -70,7 +70,7 @@ def _graphs(workspace: Workspace, ids: Ints) -> Iterator[tuple[CameraGraph, Floa
         parts = iter([workspace.collect(MATCHES, *names)])
     else:
         edges = workspace.data_frame(MATCHES).select(*names).where(f"inlier_count >= {least}")
-        parts = edges_by_components(edges, count, _COLLECT_UP_TO_EDGES, f"{workspace.path}/scratch/components")
+        parts = edges_by_components(edges, count, _COLLECT_UP_TO_EDGES, f"{workspace.scratch}/components")
     for rows in parts:
         rows = rows.filter(pc.field("inlier_count") >= least).sort_by([(name, "ascending") for name in names[:2]])
         if len(rows):

@@ -1,4 +1,4 @@
-"""Where downloaded jars and compiled kernels are kept."""
+"""Folders that no other user can read or change: the cache of jars and kernels, and those of one process."""
 
 import os
 import shutil
@@ -7,23 +7,37 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+_PRIVATE = "sparkfsm-private-"
+
 
 def cache_folder(name: str) -> Path:
     """A writable folder that outlives the run. An executor may have no home, and then uses the temporary folder."""
     home_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(os.environ.get("SPARKFSM_CACHE") or Path(home_cache, "sparkfsm")).absolute() / name
     with suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        # Code is loaded from it, so nobody else may have made it or be able to write to it.
+        if (status := folder.stat()).st_uid == os.getuid() and os.access(folder, os.W_OK):
+            if status.st_mode & 0o022:
+                folder.chmod(0o700)
             return folder
     folder = Path(tempfile.gettempdir(), f"sparkfsm-{name}-{os.getuid()}")
     with suppress(OSError):
         folder.mkdir(0o700, exist_ok=True)
-        # Code is loaded from it, so nobody else may have made it or be able to write to it.
-        status = folder.lstat()
-        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+        if (status := folder.lstat()).st_uid == os.getuid() and not status.st_mode & 0o022:
             return folder
-    return Path(tempfile.mkdtemp(prefix=f"sparkfsm-{name}-"))
+    return private_folder()
+
+
+def private_folder(within: str | None = None) -> Path:
+    """A new one of mode 0700, by default in the temporary folder."""
+    return Path(tempfile.mkdtemp(prefix=_PRIVATE, dir=within))
+
+
+def delete_private_folder(folder: Path) -> None:
+    if not folder.name.startswith(_PRIVATE):
+        raise AssertionError(f"{folder} is not ours to delete")
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def seeded_folder(kind: str, name: str) -> Path:

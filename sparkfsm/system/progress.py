@@ -1,5 +1,6 @@
 """What a stage tells of its progress: a bar on a terminal, plain lines in a log, or nothing."""
 
+import logging
 import sys
 import threading
 import time
@@ -19,7 +20,7 @@ class Count:
 
 
 class Progress:
-    """Shows nothing."""
+    """Shows nothing but notes."""
 
     _count: Count | None = None
     on_terminal = False
@@ -41,6 +42,10 @@ class Progress:
     def say(self, text: str) -> None:
         """A line of its own."""
 
+    def note(self, text: str) -> None:
+        """What the user must learn even where no progress is shown."""
+        logging.getLogger("sparkfsm").warning(text)
+
     @contextmanager
     def stage(self, name: str, step: Callable[[], Count | None] = lambda: None) -> Iterator[None]:
         """`step` says how far the running step is. That is shown while the stage itself knows no total."""
@@ -55,6 +60,9 @@ class ShownProgress(Progress):
 
     def say(self, text: str) -> None:
         print(f"\r\x1b[K{text}" if self.on_terminal else text, file=sys.stderr, flush=True)
+
+    def note(self, text: str) -> None:
+        self.say(f"Note: {text}")
 
     @contextmanager
     def stage(self, name: str, step: Callable[[], Count | None] = lambda: None) -> Iterator[None]:

@@ -11,10 +11,12 @@ from sparkfsm.adjustment.passes import State
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.workspace.workspace import Workspace
 
+_NAME = "checkpoint.npz"
+
 
 def save(workspace: Workspace, state: State) -> None:
     scene = state.scene
-    with workspace.files.writing(workspace.checkpoint) as stream:
+    with workspace.files.writing(f"{workspace.scratch}/{_NAME}") as stream:
         poses: dict[str, Any] = {"models": scene.models, "rotations": scene.rotations, "centers": scene.centers}
         poses |= {} if scene.velocities is None else {"velocities": scene.velocities}
         np.savez(stream, lenses=scene.cameras.lenses, dropped=state.dropped, passes=json.dumps(state.passes), **poses)
@@ -22,7 +24,7 @@ def save(workspace: Workspace, state: State) -> None:
 
 def load(workspace: Workspace, scene: Scene) -> State | None:
     try:
-        saved = np.load(io.BytesIO(workspace.files.read(workspace.checkpoint)))
+        saved = np.load(io.BytesIO(workspace.files.read(f"{workspace.scratch}/{_NAME}")))
     except FileNotFoundError:
         return None
     scene = scene.with_poses(np.arange(len(scene)), saved["models"], saved["rotations"], saved["centers"])

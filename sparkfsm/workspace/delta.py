@@ -13,6 +13,7 @@ from sparkfsm.numerics.arrays import Ints
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import column, spark_schema
 from sparkfsm.spark.files import for_spark, is_remote
+from sparkfsm.spark.own_files import OwnFiles
 from sparkfsm.spark.session import Engine
 from sparkfsm.workspace.delta_log import DeltaLog
 from sparkfsm.workspace.parquet import Lookup, ParquetFolder
@@ -37,15 +38,16 @@ class DeltaTable:
 
     table: Table
     path: str
+    files: OwnFiles
     engine: Engine
 
     @property
     def log(self) -> DeltaLog:
-        return DeltaLog(self.engine.files(self.path), self.path)
+        return DeltaLog(self.files, self.path)
 
     def _folder(self, names: Sequence[str] = ()) -> ParquetFolder:
         schema = pa.schema(map(self.table.schema.field, names or self.table.schema.names))
-        return ParquetFolder(self.engine.files(self.path), self.path, schema)
+        return ParquetFolder(self.files, self.path, schema)
 
     def _each_file(self, function: Callable[[str], Result], files: list[str]) -> list[Result]:
         tasks = 1 + len(files) // _FILES_PER_TASK[is_remote(self.path)]
@@ -103,10 +105,11 @@ class DeltaTable:
 
     def vacuum(self) -> None:
         """Deletes the files that the latest version does not need."""
-        files, needed = self.engine.files(self.path), self.log.snapshot(self.log.latest_version()).files
-        for entry in files.entries(self.path):
-            if not entry.is_folder and entry.name not in needed:
-                files.delete(f"{self.path}/{entry.name}")
+        self.files.sweep(self.path, keep=self.log.snapshot(self.log.latest_version()).files)
+
+    def drop(self) -> None:
+        for folder in "/_delta_log/_staged_commits", "/_delta_log", "":
+            self.files.sweep(self.path + folder)
 
 
 def _copy_without(folder: ParquetFolder, name: str, values: Ints, file: str) -> list[tuple[str, int]]:

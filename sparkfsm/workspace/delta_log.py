@@ -19,7 +19,7 @@ from pyarrow import parquet
 
 from sparkfsm.errors import InputError
 from sparkfsm.spark.arrow import spark_schema
-from sparkfsm.spark.files import Files, write_file
+from sparkfsm.spark.files import WritableFiles, write_file
 
 Action = dict[str, Any]
 _PROTOCOL = {"minReaderVersion": 1, "minWriterVersion": 2}
@@ -34,7 +34,7 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class DeltaLog:
-    files: Files
+    files: WritableFiles
     path: str  # the table's
 
     def _names(self) -> list[str]:

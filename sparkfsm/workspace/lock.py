@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import re
 import socket
 import threading
 import time
@@ -10,21 +11,22 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from sparkfsm.errors import InputError, SparkfsmError
-from sparkfsm.spark.files import Files, is_remote, write_file
+from sparkfsm.spark.files import WritableFiles, is_remote, write_file
 
 _HEARTBEAT_S, _EXPIRY_S = 10.0, 90.0  # a claim outlives a pause of a minute
+_CLAIM = r"[0-9a-f]{32}_\d+_"  # then the host
 Say = Callable[[str], object]
 
 
 @contextmanager
-def writer_lock(files: Files, workspace: str, say: Say = str) -> Iterator[Callable[[], None]]:
+def writer_lock(files: WritableFiles, workspace: str, say: Say = str) -> Iterator[Callable[[], None]]:
     """Gives a check to make before each write, which fails if the lock has been lost."""
     if is_remote(workspace):
         with lease(files, workspace, say) as check:
             yield check
         return
     # The system drops this lock with the process. Children do not inherit it.
-    with open(f"{workspace}/.lock", "a") as file:
+    with open(os.open(f"{workspace}/.lock", os.O_CREAT | os.O_WRONLY | os.O_NOFOLLOW, 0o666), "a") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -37,7 +39,7 @@ def _busy(workspace: str) -> InputError:
 
 
 @contextmanager
-def lease(files: Files, workspace: str, say: Say = str) -> Iterator[Callable[[], None]]:
+def lease(files: WritableFiles, workspace: str, say: Say = str) -> Iterator[Callable[[], None]]:
     """Each writer makes a claim and then looks for others, so of two that come together at least one gives way.
 
     A claim is a file that its writer keeps fresh. That takes no rename, only a listing that shows every finished write.
@@ -74,12 +76,12 @@ def lease(files: Files, workspace: str, say: Say = str) -> Iterator[Callable[[],
             files.delete(claim)
 
 
-def _outwait_others(files: Files, workspace: str, own: str, say: Say) -> None:
+def _outwait_others(files: WritableFiles, workspace: str, own: str, say: Say) -> None:
     """A claim that is renewed has a living writer. Any other is waited out, so that a scheduler's retry succeeds."""
     folder = f"{workspace}/.writers"
     first_seen: dict[str, tuple[int, float]] = {}
     while True:
-        claims = {entry.name: entry.modified_ns for entry in files.entries(folder) if not entry.name.startswith(".")}
+        claims = {entry.name: entry.modified_ns for entry in files.entries(folder) if re.match(_CLAIM, entry.name)}
         now_ns = claims.pop(own, 0)  # ages go by the file system's clock, which all writers share
         is_first_look = not first_seen
         for other, modified_ns in list(claims.items()):

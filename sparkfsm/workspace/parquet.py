@@ -16,7 +16,7 @@ from pyarrow import parquet
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.numerics.ragged import groups, ranges
 from sparkfsm.spark.arrow import column
-from sparkfsm.spark.files import Files, is_remote
+from sparkfsm.spark.files import WritableFiles, is_remote
 
 _GROUP_BYTES = 2**19  # a row group is the least that can be read, so it is about one image's features
 _FEW_ROWS = 32  # get a group each, however small: a pair's two photos seldom share one, and the footer stays short
@@ -27,7 +27,7 @@ _REMOTE_READERS = 8  # threads, which hide a store's latency
 
 @dataclass(frozen=True)
 class ParquetFolder:
-    files: Files
+    files: WritableFiles
     path: str
     schema: pa.Schema  # the columns to read or write
 

@@ -7,6 +7,7 @@ from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame
 
 from sparkfsm.errors import InputError
+from sparkfsm.spark.queries import check_only_reads
 from sparkfsm.workspace.schemas import TABLES
 from sparkfsm.workspace.workspace import Workspace
 
@@ -74,9 +75,7 @@ def query_workspace(workspace: Workspace, query: str) -> DataFrame:
     """Opens only the tables that the query may name, since each takes a moment. Statements that write are refused."""
     spark, words, missing = workspace.engine.spark, set(re.findall(r"\w+", query.lower())), {}
     try:
-        plan = spark._jsparkSession.sessionState().sqlParser().parsePlan(query).getClass().getSimpleName()
-        if re.search(r"Insert|Delete|Update|Merge|Create|Replace|Drop|Alter|Truncate|Vacuum|Restore|Optimize", plan):
-            raise InputError("Only queries can be run: the stages alone write to a workspace.")
+        plan = check_only_reads(spark, query)
         for name in [*TABLES, *VIEWS]:
             if name in words or plan.startswith("Show"):
                 try:

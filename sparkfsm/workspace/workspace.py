@@ -12,14 +12,14 @@ import pyarrow as pa
 
 from sparkfsm.errors import InputError
 from sparkfsm.numerics.arrays import Ints
-from sparkfsm.options.checking import DECLARED, flatten, make_options
-from sparkfsm.options.declarations import Options
+from sparkfsm.options.checking import DECLARED, changed_options, flatten, make_options
 from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
 from sparkfsm.spark.arrow import spark_schema
 from sparkfsm.spark.files import Folder, absolute, write_file
 from sparkfsm.spark.session import Engine
 from sparkfsm.system.progress import Progress
 from sparkfsm.workspace.delta import DeltaTable
+from sparkfsm.workspace.layout import CUT_FRAMES, MANIFEST, OWN_NAMES, RESERVED
 from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.schemas import LEFT_OUT, MAY_BE_ABSENT, TABLES, Table
 
@@ -28,19 +28,20 @@ if TYPE_CHECKING:
 
     from sparkfsm.spark.spread import Spread
 
-FORMAT = 2  # it adds tables and columns to format 1, which read as empty and null there
-MANIFEST = "sparkfsm.json"
-CUT_FRAMES = "cut_frames"
-_OWN_NAMES = {CUT_FRAMES, "sparse", "tables", "stages", "scratch", "summary.json", "report.html"}
+FORMAT = 3  # what an earlier format lacks reads as empty or null
 Summary = dict[str, Any]  # counts and warnings: a stage's, or the run's in summary.json
 StageRecord = dict[str, Any]  # stages/NAME.json: options, inputs, files, outputs, summary, started, seconds
 TableVersion = dict[str, Any]  # version, stamp
 
 
+def as_json(content: dict[str, Any]) -> bytes:
+    return json.dumps(content, indent=1, allow_nan=False, default=lambda value: value.tolist()).encode()
+
+
 class Workspace:
     def __init__(self, path: str, engine: Engine, progress: Progress | None = None) -> None:
         self.path, self.engine, self.progress = absolute(path), engine, progress or Progress()
-        self.files = engine.files(self.path)
+        self.files = engine.own_files(self.path, OWN_NAMES)
         manifest = self.read_json(MANIFEST)
         if manifest is not None and manifest.get("format") not in range(1, FORMAT + 1):
             raise InputError(
@@ -50,7 +51,7 @@ class Workspace:
         self.exists = manifest is not None
         self.input: str = manifest["input"] if manifest else ""
         self.options = make_options(manifest["options"] if manifest else {})
-        self.checkpoint = ""  # a file for the running stage, which only a run on the same inputs and options finds
+        self.scratch = ""  # a draft for the running stage, which only a run on the same inputs and options finds
         self.check_lock: Callable[[], None] = lambda: None
         self._collected: dict[tuple[str, int, tuple[str, ...]], pa.Table] = {}
 
@@ -63,7 +64,7 @@ class Workspace:
         entry = self.files.entry(self.path)
         if entry and not entry.is_folder:
             raise InputError(f"The workspace {self.path} is a file, but must be a folder.")
-        if not self.exists and (taken := _OWN_NAMES & {each.name for each in self.files.entries(self.path)}):
+        if not self.exists and (taken := RESERVED & {each.name for each in self.files.entries(self.path)}):
             raise InputError(
                 f"{self.path} is no workspace, and its {min(taken)} would be overwritten. Choose another folder."
             )
@@ -71,9 +72,7 @@ class Workspace:
     def save_settings(self) -> None:
         """Only the options that differ from the defaults are stored."""
         self.exists = True
-        defaults = flatten(Options())
-        changed = {name: value for name, value in flatten(self.options).items() if value != defaults[name]}
-        self.write_json(MANIFEST, {"format": FORMAT, "input": self.input, "options": changed})
+        self.write_json(MANIFEST, {"format": FORMAT, "input": self.input, "options": changed_options(self.options)})
 
     def read_json(self, name: str) -> dict[str, Any] | None:
         try:
@@ -85,9 +84,8 @@ class Workspace:
         return found
 
     def write_json(self, name: str, content: dict[str, Any]) -> None:
-        text = json.dumps(content, indent=1, allow_nan=False, default=lambda value: value.tolist())
         self.check_lock()
-        write_file(self.files, f"{self.path}/{name}", text.encode())
+        write_file(self.files, f"{self.path}/{name}", as_json(content))
 
     def record(self, stage: str) -> StageRecord | None:
         return self.read_json(f"stages/{stage}.json")
@@ -134,7 +132,7 @@ class Workspace:
         self.write_json(f"stages/{stage.name}.json", {**record, "outputs": outputs, "format": FORMAT})
 
     def delta(self, table: Table) -> DeltaTable:
-        return DeltaTable(table, f"{self.path}/tables/{table.name}", self.engine)
+        return DeltaTable(table, f"{self.path}/tables/{table.name}", self.files, self.engine)
 
     def output(self, table: Table) -> TableVersion | None:
         """Version and stamp of the table as its stage last finished it, if those rows are still there."""
@@ -218,7 +216,7 @@ class Workspace:
             self.write(table, rows)
         else:
             self.check_lock()
-            self.files.delete(self.delta(table).path)
+            self.delta(table).drop()
 
     def picture_folders(self) -> tuple[Folder, Folder]:
         """Where an image's name leads: without a `source`, and with one."""

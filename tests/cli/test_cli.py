@@ -61,6 +61,7 @@ def here(tmp_path, monkeypatch):
         ("run photos W --set matches.ratio=0,7", "with a decimal point"),
         ("run photos W --set matches.ratio=nan", "must be finite"),
         ("run photos W --set adjust.metric='fast'", "is 'fast', but must be one of auto"),
+        ("run photos W --unset geo.control", "Did you mean geo.control_points?"),
         ("run photos W --set matches.ratio", "expects section.key=value"),
         ("run photos W --config comma.toml", "line 2"),
         ("run photos W --config latin.toml", "line 1: this is not Unicode text"),

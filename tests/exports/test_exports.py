@@ -125,7 +125,9 @@ def test_nothing_of_an_overwritten_model_stays_in_force(demo_run, tmp_path, kind
     for image_id, image in pycolmap.Reconstruction(tmp_path / folder).images.items():
         np.testing.assert_allclose(image.projection_center(), model.images[image_id].projection_center(), atol=1e-9)
     assert not (tmp_path / folder / "points3D.ply").exists()
-    assert any((tmp_path / "99").iterdir()) == (kind != "colmap-clusters")
+    assert (tmp_path / "99/images.bin").exists() == (kind != "colmap-clusters")
+    (kept,) = (path for path in (tmp_path).rglob("frames.bin") if "99" not in path.relative_to(tmp_path).parts)
+    np.testing.assert_array_equal(xyz_of(pycolmap.Reconstruction(kept.parent)), xyz_of(old))
 
 
 def test_an_export_overwrites_only_when_asked(demo_run, tmp_path):

@@ -16,6 +16,7 @@ import sparkfsm
 from benchmarks.faults import NAMES, OPTIONS, shift, write_photos
 from sparkfsm.cli.demo import orbit, render_photos
 from sparkfsm.pipeline.run import clean, run_job
+from sparkfsm.pipeline.settings import Request
 from sparkfsm.spark.session import Engine
 from sparkfsm.stages import features, local, matches
 from sparkfsm.system import isolation
@@ -132,7 +133,7 @@ def test_adjustment_resumes_from_its_checkpoint(run, tmp_path, monkeypatch, solv
     resumed, undisturbed = (counts(each, "adjust")["passes"] for each in (tmp_path, finished))
     assert [each["rounds"][-1]["cost"] for each in resumed] == [each["rounds"][-1]["cost"] for each in undisturbed]
     assert shift(tmp_path / "work", finished / "work") < 1e-9
-    assert not (tmp_path / "work/scratch").exists()
+    assert not any(tmp_path.glob("work/.sparkfsm-draft-*"))
 
 
 def test_a_second_writer_is_refused_until_the_first_is_killed(run, spark, tmp_path):
@@ -162,7 +163,7 @@ def test_without_a_home_the_cache_is_one_private_folder(tmp_path, monkeypatch):
 
 def test_a_job_names_the_job_that_makes_its_input(run, spark, tmp_path):
     def job(stage, workspace="work", values=()):
-        run_job(Workspace(str(tmp_path / workspace), Engine(spark)), stage, None, dict(values))
+        run_job(Workspace(str(tmp_path / workspace), Engine(spark)), stage, Request(values=dict(values)))
 
     with pytest.raises(sparkfsm.InputError, match="not a workspace.*jobs/ingest.py"):
         job("features", "elsewhere")

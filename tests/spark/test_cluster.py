@@ -17,7 +17,7 @@ from benchmarks import faults
 from benchmarks.faults import CLUSTER, finish, run_command, running, shift
 from benchmarks.harness import COMMAND
 from sparkfsm.errors import RESUME
-from sparkfsm.spark import java
+from sparkfsm.spark.jars import jars
 
 pytestmark = pytest.mark.cluster
 ROOT = Path(__file__).parents[2]
@@ -70,7 +70,7 @@ def test_executors_without_a_home_run_from_an_archive_with_jars_from_a_folder(ph
         archive.add(environment, ".")
     shutil.rmtree(environment)
     (tmp_path / "jars").mkdir()
-    for jar in java.jars():
+    for jar in jars():
         shutil.copy(jar, tmp_path / "jars")
 
     settings = {

@@ -47,13 +47,14 @@ def test_one_application_in_cluster_mode_makes_the_model_on_s3(hosts, reference,
     exported = run_on(hosts, "sparkfsm", "export", f"{S3}/work", f"{S3}/cloud.ply", "--format", "ply")
     work = fetch(hosts, f"{S3}/work", tmp_path / "work")
     assert shift(work, reference) < SAME
-    assert not any(work.glob(".writers/*")) and not (work / "scratch").exists()
+    assert not any(work.glob(".writers/*")) and not any(work.glob(".sparkfsm-draft-*"))
     points = pycolmap.Reconstruction(reference / "sparse/0").num_points3D()
     assert PlyData.read(fetch(hosts, f"{S3}/cloud.ply", tmp_path / "cloud.ply"))["vertex"].count == points
 
     application = hosts.output("yarn", "application", "-list", "-appStates", "FINISHED").splitlines()[-1].split()[0]
     logs = hosts.output("yarn", "logs", "-applicationId", application)
     assert "adjust      done in" in logs
+    assert "authentication enabled" in logs and "authentication disabled" not in logs
     written = b"".join(path.read_bytes() for path in work.rglob("*") if path.is_file())
     for name in "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY":
         assert hosts.environment[name] not in logs + second.output + exported.output + written.decode("latin-1")
@@ -72,6 +73,16 @@ def test_the_dag_and_client_mode_make_the_model_on_hdfs(hosts, reference, tmp_pa
     assert splat.num_reg_images() == len(NAMES)
     for image in splat.images.values():
         assert Image.open(tmp_path / "splat/images" / image.name).size == (image.camera.width, image.camera.height)
+
+    # Under another spelling of its path, a photo is still an input. A file of the user's is moved aside.
+    respelled = f"hdfs://{WORKERS[0]}/work/../photos//{NAMES[0]}"
+    with start_on(hosts, "sparkfsm", "export", paths[1], respelled, "--format", "ply", "--overwrite") as run:
+        assert "is part of the input" in run.outcome().last_line
+    hosts.shell("-put", ROOT / "LICENSE", f"{S3}/splat/sparse/0/points3D.ply")
+    run_on(hosts, "sparkfsm", "export", paths[1], f"{S3}/splat", "--format", "undistorted", "--overwrite")
+    aside = fetch(hosts, f"{S3}/splat", tmp_path / "again") / "moved-aside-1"
+    assert (aside / "sparse/0/points3D.ply").read_bytes() == (ROOT / "LICENSE").read_bytes()
+    assert not (aside / "images").exists() and len(list(tmp_path.glob("again/images/*.jpg"))) == len(NAMES)
 
 
 def test_a_plain_install_loads_the_jars_for_s3_and_leaves_out_an_unreadable_photo(hosts, tmp_path):

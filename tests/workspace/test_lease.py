@@ -12,6 +12,7 @@ from sparkfsm.spark.files import LocalFiles
 from sparkfsm.workspace import lock
 
 EXPIRY_S = 1.0
+ID = "a" * 32
 
 
 @pytest.fixture
@@ -34,7 +35,7 @@ def test_a_living_writer_keeps_others_out_for_longer_than_a_claim_lasts(lease):
 @pytest.mark.parametrize("ahead_s", [0, 10**6])
 def test_the_claim_of_a_writer_that_was_killed_elsewhere_is_waited_out(lease, tmp_path, ahead_s):
     started, said = time.time(), []
-    (claim := tmp_path / ".writers/a_1_another_machine").touch()
+    (claim := tmp_path / ".writers" / f"{ID}_1_another_machine").touch()
     os.utime(claim, (started + ahead_s,) * 2)
     with lease(said.append):
         assert time.time() - started > 0.9 * EXPIRY_S and not claim.exists()
@@ -43,8 +44,8 @@ def test_the_claim_of_a_writer_that_was_killed_elsewhere_is_waited_out(lease, tm
 
 def test_an_old_claim_and_that_of_a_dead_process_are_void_at_once(lease, tmp_path):
     with subprocess.Popen(["true"]) as dead:
-        (tmp_path / f".writers/a_{dead.pid}_{socket.gethostname()}").touch()
-    (old := tmp_path / ".writers/b_1_another_machine").touch()
+        (tmp_path / f".writers/{ID}_{dead.pid}_{socket.gethostname()}").touch()
+    (old := tmp_path / f".writers/{ID}_1_another_machine").touch()
     os.utime(old, (time.time() - 100,) * 2)
     with lease(pytest.fail):
         assert len(list(tmp_path.glob(".writers/[!.]*"))) == 1

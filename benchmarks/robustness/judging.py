@@ -1,0 +1,117 @@
+"""The verdict on a trial, from evidence that its run did not have."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pycolmap
+import pyproj
+from PIL import Image
+from PIL.ExifTags import GPS, IFD
+from scipy.spatial.distance import pdist
+
+from benchmarks.robustness.sets import RealSet
+from benchmarks.robustness.trials import AS_IS, Trial
+from benchmarks.scoring import center_errors, read_centers
+
+RIGHT, PARTIAL, WRONG = "right", "partial", "wrong"
+_MEAN_SHARE = 0.005  # of the set's extent, beside the reference's own error
+_AGREEMENT_SHARE = 0.01  # between two trials, each of which has errors of its own
+_WORST_IN_MEANS = 4  # one camera may be this many times the limit of the mean
+_FOCAL_SHARE = 0.05
+_LONGEST_STEP = 5  # times the median step of a video's path
+_COMPLETE = 0.95
+_FEWEST_TO_JUDGE = 4  # a similarity fits three cameras almost whatever they are
+Centers = dict[str, np.ndarray]  # by the original photo's name
+
+
+@dataclass(frozen=True)
+class Model:
+    centers: Centers
+    focal_px: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    trial: Trial
+    photos: int
+    status: int
+    seconds: float
+    doubts: list[str]
+    models: list[Model]  # largest first
+
+
+def read_models(sparse: Path, originals: dict[str, str]) -> list[Model]:
+    models = []
+    for folder in sorted(sparse.glob("[0-9]*"), key=lambda each: int(each.name)):
+        images = list(pycolmap.Reconstruction(folder).images.values())
+        # The faces of a panorama are named PHOTO/FACE, and share its centre.
+        centers = {originals[image.name.partition("/")[0]]: image.projection_center() for image in images}
+        models.append(Model(centers, float(np.median([image.camera.mean_focal_length() for image in images]))))
+    return sorted(models, key=lambda model: -len(model.centers))
+
+
+def reference_of(real_set: RealSet, data: Path) -> Centers:
+    folder = data / real_set.name
+    if real_set.reference == "gps":
+        return {photo.name: _gps_place(photo) for photo in (folder / "images").iterdir()}
+    centers = read_centers(folder / real_set.reference) if real_set.reference else {}
+    return {name: np.array(center) for name, center in centers.items()}
+
+
+def _gps_place(photo: Path) -> np.ndarray:
+    """In metres from the middle of the earth."""
+    tags = Image.open(photo).getexif().get_ifd(IFD.GPSInfo)
+    latitude, longitude = (
+        np.array(tags[value], float) @ [1, 1 / 60, 1 / 3600] * (-1 if tags[side] in "SW" else 1)
+        for value, side in ((GPS.GPSLatitude, GPS.GPSLatitudeRef), (GPS.GPSLongitude, GPS.GPSLongitudeRef))
+    )
+    height_m = float(tags.get(GPS.GPSAltitude, 0))
+    return np.array(pyproj.Transformer.from_crs(4979, 4978).transform(latitude, longitude, height_m))
+
+
+def judge(outcome: Outcome, reference: Centers, others: list[Outcome]) -> tuple[str, str]:
+    """The verdict, and its evidence. `others` are the set's other trials."""
+    if not outcome.models:
+        return WRONG, "no model"
+    evidence = []
+    for model in outcome.models:
+        checks = _checks(model, outcome, reference, others) if len(model.centers) >= _FEWEST_TO_JUDGE else {}
+        if faults := [text for text, ratio in checks.items() if ratio > 1]:
+            return WRONG, "; ".join(faults)
+        evidence += list(checks)[:1]
+    whole = len(outcome.models[0].centers) >= _COMPLETE * outcome.photos
+    return RIGHT if whole else PARTIAL, "; ".join(evidence[:1])
+
+
+def _checks(model: Model, outcome: Outcome, reference: Centers, others: list[Outcome]) -> dict[str, float]:
+    """What was measured, with its ratio to its limit."""
+    trial, checks = outcome.trial, {}
+    if reference and not (trial.of.reference == "gps" and trial.change == AS_IS):
+        ratio = _misfit(model.centers, reference, _MEAN_SHARE, trial.of.reference_error)
+        checks[f"{ratio:.2f} of the limit from the reference"] = ratio
+    else:
+        shared = (each for other in others for each in other.models)
+        ratios = [_misfit(model.centers, each.centers, _AGREEMENT_SHARE, 0.0) for each in shared]
+        # It must agree with half of those that can judge it, since any of them may be wrong too.
+        if judges := sorted(ratio for ratio in ratios if np.isfinite(ratio)):
+            ratio = judges[(len(judges) - 1) // 2]
+            checks[f"{ratio:.2f} of the limit from the other trials"] = ratio
+    if trial.of.is_path:
+        steps = np.linalg.norm(np.diff([model.centers[name] for name in sorted(model.centers)], axis=0), axis=1)
+        longest = steps.max() / np.median(steps)
+        checks[f"a step of {longest:.1f} times the median"] = longest / _LONGEST_STEP
+    if trial.of.focal_px and "uncertain_focal" not in outcome.doubts:
+        error = model.focal_px / (trial.of.focal_px * trial.scale) - 1
+        checks[f"focal length {error:+.1%}"] = abs(error) / _FOCAL_SHARE
+    return checks
+
+
+def _misfit(found: Centers, known: Centers, share: float, own_error: float) -> float:
+    """The errors over their limits; NaN if the two have too few photos in common."""
+    names = sorted(found.keys() & known.keys())
+    if len(names) < _FEWEST_TO_JUDGE:
+        return np.nan
+    errors = center_errors(*(np.array([side[name] for name in names]) for side in (found, known)))
+    limit = share * pdist(np.array(list(known.values()))).max() + own_error
+    return max(errors.mean(), errors.max() / _WORST_IN_MEANS) / limit

@@ -1,0 +1,80 @@
+"""Runs the trials, and prints their verdicts."""
+
+import json
+import shutil
+import subprocess
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from fnmatch import fnmatch
+from itertools import groupby
+from pathlib import Path
+
+from benchmarks.accuracy import Rows
+from benchmarks.harness import COMMAND, Bench, print_table
+from benchmarks.robustness.judging import PARTIAL, RIGHT, WRONG, Outcome, judge, read_models, reference_of
+from benchmarks.robustness.trials import AS_IS, TRIALS, Trial, photos_of
+
+_MOST_FOR_ALL_PAIRS = 50  # COLMAP matches larger sets in sequence
+
+
+def robustness(bench: Bench) -> None:
+    """84 trials from 21 real sets: right, partial or wrong. --only takes patterns, such as dino/* or */shrunk."""
+    _table("Robustness", bench, list(TRIALS), _ours)
+
+
+def robustness_peer(bench: Bench) -> None:
+    """COLMAP's global mapper on the same sets as they are, judged in the same way."""
+    trials = [trial for trial in TRIALS if trial.change == AS_IS and trial.of.reference]
+    _table("Robustness of COLMAP", bench, trials, _peer)
+
+
+def _table(title: str, bench: Bench, trials: list[Trial], run: Callable[[Bench, Trial], Outcome]) -> None:
+    chosen = [trial for trial in trials if any(fnmatch(trial.name, pattern) for pattern in bench.only)]
+    counts: dict[str, Counter[str]] = {"In development": Counter(), "Set aside": Counter()}
+
+    def rows() -> Rows:
+        for real_set, own in groupby(chosen, lambda trial: trial.of):
+            outcomes, reference = [run(bench, trial) for trial in own], reference_of(real_set, bench.data)
+            for outcome in outcomes:
+                verdict, evidence = judge(outcome, reference, [each for each in outcomes if each is not outcome])
+                silent = verdict == WRONG and outcome.status == 0
+                counts["Set aside" if real_set.set_aside else "In development"].update({verdict: 1, "silent": silent})
+                sizes = f"{'+'.join(str(len(model.centers)) for model in outcome.models)} of {outcome.photos}"
+                doubts = ", ".join(outcome.doubts)
+                yield outcome.trial.name, verdict, outcome.status, sizes, outcome.seconds, doubts, evidence
+
+    print_table(title, "Trial|Verdict|Status|Placed|Seconds|Doubts|Evidence", rows())
+    totals = ([name, *(count[key] for key in (RIGHT, PARTIAL, WRONG, "silent"))] for name, count in counts.items())
+    print_table(f"{title}: totals", "Sets|Right|Partial|Wrong|Wrong with status 0", totals)
+
+
+def _ours(bench: Bench, trial: Trial) -> Outcome:
+    (photos, originals), workspace = photos_of(trial, bench.data), bench.results / "robustness" / trial.name
+    if not bench.resume:
+        shutil.rmtree(workspace, ignore_errors=True)
+    status, seconds = _timed([*COMMAND, "run", photos, workspace, *trial.flags])
+    summary = workspace / "summary.json"
+    doubts = json.loads(summary.read_text())["doubts"] if summary.exists() else []
+    return Outcome(trial, len(originals), status, seconds, doubts, read_models(workspace / "sparse", originals))
+
+
+def _peer(bench: Bench, trial: Trial) -> Outcome:
+    """Kept from run to run, since it is slow."""
+    (photos, originals), out = photos_of(trial, bench.data), bench.results / "robustness-peer" / trial.of.name
+    if bench.rerun_peer or not (out / "peer.json").exists():
+        pairs = "exhaustive" if len(originals) <= _MOST_FOR_ALL_PAIRS else "sequential"
+        pairs = "spatial" if pairs == "sequential" and trial.of.reference == "gps" else pairs
+        status, seconds = _timed([sys.executable, "-m", "benchmarks.peer", photos, out, "global", "--pairs", pairs])
+        if status:
+            return Outcome(trial, len(originals), status, seconds, [], [])
+    seconds = sum(json.loads((out / "peer.json").read_text())["seconds"].values())
+    # COLMAP's mapper takes no GPS, so GPS may judge it.
+    return Outcome(Trial(trial.of, "peer"), len(originals), 0, seconds, [], read_models(out / "all", originals))
+
+
+def _timed(command: list[str | Path]) -> tuple[int, float]:
+    started = time.monotonic()
+    status = subprocess.run(command, capture_output=True, check=False).returncode
+    return status, time.monotonic() - started

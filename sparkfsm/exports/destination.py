@@ -1,0 +1,108 @@
+"""Where an export may go, and how it gets there: it is written to a draft, and published when it is whole."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+
+from sparkfsm.errors import InputError
+from sparkfsm.photos.listing import PHOTO_SUFFIXES, suffix
+from sparkfsm.spark.files import Files, is_within, store_of
+from sparkfsm.spark.own_files import OwnFiles, is_draft, is_listed, read_ledger
+from sparkfsm.system.signals import stops_deferred
+from sparkfsm.workspace.input_files import is_input
+from sparkfsm.workspace.layout import MANIFEST, RESERVED
+from sparkfsm.workspace.results import publish
+from sparkfsm.workspace.reuse import digest_of
+from sparkfsm.workspace.workspace import Workspace
+
+PICTURES = "images"
+
+
+@dataclass(frozen=True)
+class Layout:
+    is_folder: bool = True
+    models: tuple[str, ...] = ()  # the prefixes of its COLMAP models
+    has_pictures: bool = False
+    numbered: bool = False  # it holds only numbered folders, each with a model
+
+
+def check_destination(workspace: Workspace, path: str, kind: str, layout: Layout, overwrite: bool) -> None:
+    """Refuses what can be refused before any work."""
+    files = workspace.engine.files(path)
+    if _belongs_to_a_workspace(files, path):
+        raise InputError(f"{path} belongs to the workspace. Export to another place.")
+    if layout.has_pictures and _is_among_the_photos(workspace, files, path):
+        raise InputError(f"The export would write among the photos in {workspace.input}. Export to another place.")
+    if (entry := files.entry(path)) is None:
+        return
+    if entry.is_folder != layout.is_folder:
+        raise InputError(f"{path} exists, and {kind} needs the name of a {'folder' if layout.is_folder else 'file'}.")
+    if not entry.is_folder and not _is_exported(files, path, entry.size) and is_input(workspace, files, path):
+        raise InputError(f"{path} is part of the input, which is only read. Export to another place.")
+    names = [each.name for each in files.entries(path)] if entry.is_folder else [entry.name]
+    # A draft is left by an export that was killed, and to run that again needs no other flag.
+    if names and not overwrite and not any(is_draft(name, _tag(path)) for name in names):
+        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
+
+
+@contextmanager
+def drafted(workspace: Workspace, path: str, layout: Layout) -> Iterator[tuple[OwnFiles, str]]:
+    """The files and the path to write to. If the block fails, nothing at `path` has changed."""
+    root, _, name = (path, "", "") if layout.is_folder else path.rpartition("/")
+    files = workspace.engine.own_files(root)
+    is_new = files.entry(f"{root}/") is None
+    try:
+        with files.drafting(_tag(path)) as draft:
+            yield files, f"{draft}/{name}".rstrip("/")
+            if layout.numbered:
+                _publish_each_folder(workspace, files, draft)
+            else:
+                publish(workspace, files, draft, (f"{PICTURES}/",) if layout.has_pictures else (), layout.models)
+    finally:
+        if is_new:
+            files.sweep(root)
+
+
+def _tag(path: str) -> str:
+    return digest_of(path.rpartition("/")[2])
+
+
+def _publish_each_folder(workspace: Workspace, files: OwnFiles, draft: str) -> None:
+    """Each has a ledger of its own, so that a program which goes through the export finds nothing but models."""
+    entries = (entry for folder in (draft, files.root) for entry in files.entries(folder))
+    with stops_deferred():
+        for number in sorted({entry.name for entry in entries if entry.is_folder and entry.name.isdecimal()}):
+            own = workspace.engine.own_files(f"{files.root}/{number}")
+            publish(workspace, own, f"{draft}/{number}", (), [""])
+            own.sweep(own.root)
+
+
+def _belongs_to_a_workspace(files: Files, path: str) -> bool:
+    """To any workspace: as its folder, or below a name that it keeps for itself."""
+    if files.entry(f"{path}/{MANIFEST}"):
+        return True
+    spellings = {path} if store_of(path)[0] else {path, files.resolved(path)}
+    return any(
+        part in RESERVED and files.entry("/".join([*parts[:nth], MANIFEST]))
+        for parts in (spelling.split("/") for spelling in spellings)
+        for nth, part in enumerate(parts)
+    )
+
+
+def _is_among_the_photos(workspace: Workspace, files: Files, path: str) -> bool:
+    if store_of(path)[0] != store_of(workspace.input)[0]:
+        return False
+    source, pictures = workspace.engine.files(workspace.input).resolved(workspace.input), f"{path}/{PICTURES}"
+    if source == files.resolved(path) or is_within(source, files.resolved(pictures)):
+        return True
+    ledger = read_ledger(files, path)
+    others = (
+        each.name for each in files.entries(pictures) if not is_listed(ledger, f"{PICTURES}/{each.name}", each.size)
+    )
+    first = next((name for name in others if suffix(name) in PHOTO_SUFFIXES), None)
+    return first is not None and is_input(workspace, files, f"{pictures}/{first}")
+
+
+def _is_exported(files: Files, path: str, size: int) -> bool:
+    return is_listed(read_ledger(files, path.rpartition("/")[0]), PurePosixPath(path).name, size)

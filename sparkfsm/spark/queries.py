@@ -1,0 +1,38 @@
+"""Tells a query that only reads from any other statement, by Spark's own parser."""
+
+import re
+from contextlib import suppress
+from typing import Any
+
+from pyspark.errors import ParseException
+from pyspark.sql import SparkSession
+
+from sparkfsm.errors import InputError
+
+_CALL_JAVA = "reflect", "java_method", "try_reflect"  # functions that call any static method
+_STARTS_A_PROGRAM = '"class":"org.apache.spark.sql.catalyst.plans.logical.ScriptTransformation"'
+
+
+def check_only_reads(spark: SparkSession, statement: str) -> str:
+    """Returns the name of the statement's kind. `spark` must be a session of our own: it loses some functions."""
+    jvm: Any = spark._jvm
+    state = spark._jsparkSession.sessionState()
+    for name in _CALL_JAVA:
+        state.functionRegistry().dropFunction(jvm.org.apache.spark.sql.catalyst.FunctionIdentifier(name))
+    plan = state.sqlParser().parsePlan(statement)
+    kind: str = plan.getClass().getSimpleName()
+    if kind == "ExplainCommand":  # it analyses its statement, and to analyse EXECUTE IMMEDIATE is to run it
+        statement = re.sub(r"(?is)^.*?\bexplain\s+((extended|codegen|cost|formatted)\b)?", "", statement, count=1)
+        plan = plan.logicalPlan()
+    if not kind.startswith(("Show", "Describe")) and not _is_query(state.sqlParser(), statement, plan):
+        raise InputError("Only queries can be run: the stages alone write to a workspace.")
+    return kind
+
+
+def _is_query(parser: Any, statement: str, plan: Any) -> bool:
+    """The grammar's rule for a query has no closing semicolon, nor a comment after one."""
+    for text in statement, re.sub(r"(?s);(?>[\s;]|--[^\n]*|/\*.*?\*/)*$", "", statement):
+        with suppress(ParseException):
+            is_query = parser.parseQuery(text).getClass().equals(plan.getClass())
+            return is_query and _STARTS_A_PROGRAM not in plan.toJSON()
+    return False

@@ -1,0 +1,51 @@
+"""Which files are a workspace's input, however their paths are spelled."""
+
+import hashlib
+from collections.abc import Iterator
+
+import pyarrow.compute as pc
+
+from sparkfsm.options.checking import PATH_OPTIONS, flatten
+from sparkfsm.photos.listing import PHOTO_SUFFIXES, VIDEO_SUFFIXES, suffix
+from sparkfsm.spark.files import Files, is_within, store_of
+from sparkfsm.workspace.layout import CUT_FRAMES
+from sparkfsm.workspace.schemas import IMAGES
+from sparkfsm.workspace.workspace import Workspace
+
+_READ_FROM_FOLDERS = PHOTO_SUFFIXES | VIDEO_SUFFIXES | {".srt"}
+
+
+def is_input(workspace: Workspace, files: Files, path: str) -> bool:
+    """Whether the path names an input file, or a folder or a link through which one is reached."""
+    place = files.resolved(path)
+    if is_within(place, workspace.files.resolved(f"{workspace.path}/{CUT_FRAMES}")):
+        return False
+    for given in _given_paths(workspace):
+        # Another kind of store is not even asked: this machine may be unable to reach it.
+        if store_of(given)[0] == store_of(path)[0]:
+            given = workspace.engine.files(given).resolved(given)
+            if is_within(given, place) or (is_within(place, given) and suffix(place) in _READ_FROM_FOLDERS):
+                return True
+    return is_known_photo(workspace, files, path)
+
+
+def is_known_photo(workspace: Workspace, files: Files, path: str) -> bool:
+    """By content, which also finds a photo that was moved, or that the input folder holds only as a link.
+
+    No digest of a video or a panorama is stored, so its size and suffix must do.
+    """
+    if (entry := files.entry(path)) is None or entry.is_folder:
+        return False
+    images = workspace.collect_latest(IMAGES, "file_bytes", "source", "digest")
+    alike = images.filter(pc.field("file_bytes") == entry.size)
+    if suffix(path) in map(suffix, alike["source"].drop_null().to_pylist()):
+        return True
+    return len(alike) > 0 and hashlib.sha256(files.read(path)).hexdigest() in alike["digest"].to_pylist()
+
+
+def _given_paths(workspace: Workspace) -> Iterator[str]:
+    source, options = workspace.input, flatten(workspace.options)
+    yield from (source, f"{source}-wal", f"{source}-journal")  # SQLite keeps a database's last changes beside it
+    if suffix(source) in VIDEO_SUFFIXES:
+        yield from (source.rpartition(".")[0] + ending for ending in (".srt", ".SRT"))
+    yield from filter(None, (options[name] for name in PATH_OPTIONS))

@@ -1,0 +1,40 @@
+"""How a workspace's results take the place of earlier ones: whole, and never that of a file of the user's."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from sparkfsm.formats.colmap_model import MODEL_FILES
+from sparkfsm.spark.files import copy_file
+from sparkfsm.spark.own_files import OwnFiles
+from sparkfsm.workspace.input_files import is_input
+from sparkfsm.workspace.layout import EARLIER_MODELS, MODELS
+from sparkfsm.workspace.workspace import Workspace
+
+
+def publish(
+    workspace: Workspace, files: OwnFiles, draft: str, supersedes: tuple[str, ...], models: Sequence[str]
+) -> None:
+    """`models` are the folders, as prefixes from the root of `files`, in which no other COLMAP model may remain."""
+    workspace.check_lock()
+    rivals = [[folder + name for name in MODEL_FILES] for folder in models]
+    if note := files.publish(draft, partial(is_input, workspace, files), supersedes, rivals):
+        workspace.progress.note(note)
+
+
+def publish_models(workspace: Workspace, draft: str) -> None:
+    """The draft has the summary, the report and any models. No earlier model is left to pass for one of them."""
+    numbers = {entry.name for root in (draft, workspace.path) for entry in workspace.files.entries(f"{root}/{MODELS}")}
+    folders = [f"{MODELS}/{number}/" for number in numbers if number.isdecimal()]
+    publish(workspace, workspace.files, draft, (f"{MODELS}/",), folders)
+
+
+def keep_as_earlier(workspace: Workspace) -> None:
+    """Copies the models to `sparse.earlier`, before a run that cannot be a new version of them replaces them."""
+    files = workspace.files
+    if names := files.unchanged(f"{MODELS}/"):
+        with files.drafting("earlier") as draft:
+            for name in names:
+                copy = f"{draft}/{EARLIER_MODELS}{name.removeprefix(MODELS)}"
+                copy_file(files, f"{workspace.path}/{name}", files, copy)
+            publish(workspace, files, draft, (f"{EARLIER_MODELS}/",), [])
+        workspace.progress.note(f"The earlier model is kept in {workspace.path}/{EARLIER_MODELS}.")
