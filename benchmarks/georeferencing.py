@@ -75,9 +75,9 @@ def rtk(bench: Bench) -> None:
     def rows() -> Rows:
         for label, name, flags in (
             ("global shutter", "rtk", ()),
-            ("30 ms, not corrected", "rtk-rolling", ()),
+            ("30 ms, no options", "rtk-rolling", ()),
+            ("30 ms, not corrected", "rtk-rolling", ("--set", "adjust.detect_shutter=false")),
             ("30 ms, given", "rtk-rolling", (*timed, "--set", "adjust.readout_ms=30")),
-            ("30 ms, estimated", "rtk-rolling", timed),
         ):
             files = "--geo", str(bench.data / name / "geo.txt"), "--gcp", str(bench.data / name / "gcp_list.txt")
             checks = bench.ours(name, *files, *flags, fresh=not flags)["summary"]["check_points"]

@@ -16,6 +16,15 @@ if (
 import zlib  # noqa: F401  pycolmap exports a zlib of its own, and Python's crashes if it is loaded after that
 
 from sparkfsm.api import Result, open_workspace, run, spark_config
-from sparkfsm.errors import InputError, NoModelError, SparkfsmError
+from sparkfsm.errors import DoubtError, InputError, NoModelError, SparkfsmError
 
-__all__ = ["InputError", "NoModelError", "Result", "SparkfsmError", "open_workspace", "run", "spark_config"]
+__all__ = [
+    "DoubtError",
+    "InputError",
+    "NoModelError",
+    "Result",
+    "SparkfsmError",
+    "open_workspace",
+    "run",
+    "spark_config",
+]

@@ -87,15 +87,18 @@ def run(
 
     `options` are named as for `--set`: {"clusters.max_size": 50}. The workspace keeps those of earlier runs, but for
     the names in `unset`. `replace` lets another site take its place. Without `spark`, the running session is used, or
-    a local one is started. Raises InputError for bad input or options, and NoModelError if no model can be made.
+    a local one is started. Raises InputError for bad input or options, NoModelError if no model can be made, and
+    DoubtError if the model that it wrote is refuted by its own evidence.
     """
-    from sparkfsm.pipeline.run import run_stages
+    from sparkfsm.pipeline.run import check_not_refuted, run_stages
     from sparkfsm.pipeline.settings import Request
 
     target = _open(workspace, spark, progress)
     try:
         names = [unset] if isinstance(unset, str) else unset
         run_stages(target, Request(fspath(input), options or {}, names, replace), until)
+        if until == "export":
+            check_not_refuted(target)
     except BaseException as error:
         target.engine.stop()
         if isinstance(error, FileNotFoundError | PermissionError):

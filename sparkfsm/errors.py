@@ -20,6 +20,6 @@ class NoModelError(SparkfsmError):
 
 
 class DoubtError(SparkfsmError):
-    """With --strict: the model is written, and has a doubt."""
+    """The model is written, but its own evidence refutes it; or with --strict, it has any doubt."""
 
     exit_status = 3

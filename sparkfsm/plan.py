@@ -22,11 +22,16 @@ STAGES = (
     _stage("matches", "images cameras features pairs", "matches", "matches"),
     _stage("clusters", "images matches", "clusters cluster_tree", "clusters matches.min_inliers geo.use_gps"),
     _stage("tracks", "features matches clusters cluster_tree", "tracks", "tracks"),
-    _stage("local", "images cameras matches clusters tracks", "local_poses revised_cameras", "local triangulate"),
+    _stage(
+        "local",
+        "images cameras matches clusters tracks",
+        "local_poses revised_cameras",
+        "local triangulate adjust.split",
+    ),
     _stage("average", "images cameras matches local_poses revised_cameras", "averaged_poses", "average"),
     _stage(
         "triangulate",
-        "images cameras revised_cameras tracks averaged_poses",
+        "images cameras matches clusters revised_cameras tracks local_poses averaged_poses",
         "initial_points initial_poses",
         "triangulate",
     ),
@@ -36,7 +41,7 @@ STAGES = (
         "poses intrinsics points adjustment_rounds control_points doubts frames",
         "adjust geo",
     ),
-    _stage("export", "images features poses intrinsics points", "left_out", ""),
+    _stage("export", "images features poses intrinsics points", "left_out decisions", ""),
 )
 STAGE_NAMES = tuple(stage.name for stage in STAGES)
 WRITER_OF = {table: stage for stage in STAGES for table in stage.writes}

@@ -37,8 +37,8 @@ def cluster(graph, options):
 
 def reconstructed(tracks, scene, assumed=False):
     matches = sparse.csr_matrix(shared_counts(scene.views_of(tracks.image_ids), tracks.track_starts(), len(scene)))
-    neighbours = Neighbours.of(matches, np.arange(len(scene)), scene.image_ids)
-    return reconstruct_cluster(tracks, Cluster(scene, matches > 0, neighbours, assumed), Options())
+    neighbours = Neighbours.of(matches, np.arange(len(scene)))
+    return reconstruct_cluster(tracks, Cluster(scene, neighbours, assumed), Options())
 
 
 def distorted_params(model):

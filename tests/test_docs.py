@@ -42,7 +42,7 @@ def test_counting_the_packed_points_names_their_view(demo_run, capsys, table, no
 def test_plain_spark_and_delta_rs_open_the_tables(spark, demo_run):
     result, workspace = demo_run
     assert spark.sql(PLAIN_SPARK.replace("WORKSPACE", str(workspace))).first()[0] == 16
-    for name in TABLES.keys() - {"control_points", "revised_cameras", "doubts", "frames"}:
+    for name in TABLES.keys() - {"control_points", "revised_cameras", "doubts", "frames", "decisions"}:
         stored = DeltaTable(workspace / "tables" / name)
         assert pa.table(stored.scan()).schema.names == TABLES[name].schema.names
         assert all(field.metadata["comment"] for field in stored.schema().fields)

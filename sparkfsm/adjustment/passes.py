@@ -9,21 +9,25 @@ from typing import Any
 import numpy as np
 
 from sparkfsm.adjustment.choice import Solver
+from sparkfsm.adjustment.holding import unseen_intrinsics
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
 from sparkfsm.adjustment.rounds import Goal
-from sparkfsm.adjustment.shutter import with_velocities
+from sparkfsm.adjustment.shutter import may_show_shutter, try_shutter, with_shutter
 from sparkfsm.adjustment.statistics import measure_noise
 from sparkfsm.adjustment.uncertainty import Uncertainty, measure_uncertainty
 from sparkfsm.geo.anchoring import Survey, anchor
 from sparkfsm.geometry.blocks import Blocks
-from sparkfsm.geometry.rigs import completed
+from sparkfsm.geometry.decisions import MODEL_SPLIT, SHUTTER_MODELLED, Decision
+from sparkfsm.geometry.rigs import Rigs, completed
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
 from sparkfsm.numerics.arrays import Flags, Ints, Positions
 from sparkfsm.options.declarations import Options
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
 from sparkfsm.triangulation.rig_joining import assemble
+
+Split = Callable[[Blocks[Triangulation], Scene], tuple[Scene, list[Decision]]]  # cuts models where they do not hold
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,11 @@ class State:
     scene: Scene
     passes: list[dict[str, Any]]
     dropped: Flags  # (N,) views that lost their pose
+    held: Flags | None = None  # (C, LENS_SIZE) the intrinsics that the first pass could not see
+    decisions: tuple[Decision, ...] = ()
+
+    def has(self, decision: str) -> bool:
+        return any(each.decision == decision for each in self.decisions)
 
 
 @dataclass(frozen=True)
@@ -49,43 +58,63 @@ def refine(
     expected: Cameras,
     survey: Survey,
     solver: Solver,
+    split: Split,
     options: Options,
     on_round: Callable[[], None],
     on_pass: Callable[[State], None],
 ) -> Refined:
+    """Once the passes have settled, a model that does not hold together, or shows a shutter, gets one more."""
     if options.adjust.max_rounds == 0:
         return Refined(state, initial, initial.map(Triangulation.points).keep(), Uncertainty.unknown(state.scene))
     while True:
-        blocks, scene, dropped = initial, state.scene, state.dropped
         # The first pass leaves each view free: poses that far from their rig would lose their points to it.
         rigs = survey.rigs if state.passes else None
-        if state.passes:
-            limit_px = scene.limits_px(options.adjust.max_error_px)
-            if rigs:
-                scene, limit_px = assemble(scene, rigs), loose_error_px(scene) if len(state.passes) == 1 else limit_px
-            blocks, scene, lost = triangulate_and_register(initial, scene, limit_px, options.triangulate)
-            dropped = (dropped | lost) & ~scene.posed
-        anchored = anchor(scene, survey, options.geo)
-        points = blocks.map(partial(_moved_points, anchored.moves), blocks.scenes(scene)).keep()
-        scene = with_velocities(
-            completed(anchored.scene, rigs) if rigs else anchored.scene, survey, set(anchored.sites), options.adjust
-        )
+        blocks, state = _triangulated_anew(initial, state, rigs, options) if state.passes else (initial, state)
+        anchored = anchor(state.scene, survey, options.geo)
+        points = blocks.map(partial(_moved_points, anchored.moves), blocks.scenes(state.scene)).keep()
+        scene = completed(anchored.scene, rigs) if rigs else anchored.scene
+        rolling = partial(with_shutter, survey, set(anchored.sites), options.adjust)
+        is_rolling = options.adjust.rolling_shutter or state.has(SHUTTER_MODELLED)
+        scene = rolling(scene) if is_rolling else scene
         noise = measure_noise(points, scene)
-        priors = Priors(expected, anchored.positions, anchored.position_sigmas, anchored.control, anchored.weights)
+        references = anchored.positions, anchored.position_sigmas, anchored.control, anchored.weights
         small_step = noise.small_step(scene) if state.passes else noise.harmless_step()
+        priors = Priors(expected, *references, state.held)
         goal = Goal(priors, noise.loss_scale_px, options.adjust.max_rounds, small_step, on_round, rigs)
         outcome = solver.adjust(points, scene, goal)
         record = {"rounds": [vars(each) for each in outcome.rounds], "stopped": str(outcome.stopped), **vars(noise)}
-        state = State(outcome.scene, [*state.passes, record], dropped)
+        state = replace(state, scene=outcome.scene, passes=[*state.passes, record])
+        # Control points tell the focal length where the pictures do not.
+        if len(state.passes) == 1 and options.adjust.hold_unseen and not anchored.control:
+            held, decisions = unseen_intrinsics(outcome, priors, expected)
+            state = replace(state, held=held, decisions=(*state.decisions, *decisions))
         if len(state.passes) >= options.adjust.max_passes or _settled(state.passes[bool(rigs) :]):
-            filtered = partial(_filtered, noise.loss_scale_px, options.adjust.max_error_px)
-            final = points.map(filtered, points.scenes(outcome.scene)).keep()
-            return Refined(state, blocks, final, measure_uncertainty(points, outcome, goal))
+            scene, decisions = split(blocks, state.scene) if not state.has(MODEL_SPLIT) else (state.scene, [])
+            if not decisions and not is_rolling and options.adjust.detect_shutter and may_show_shutter(anchored):
+                scene, decisions = try_shutter(solver, points, outcome, goal, rolling(scene))
+            if not decisions:
+                filtered = partial(_filtered, noise.loss_scale_px, options.adjust.max_error_px)
+                final = points.map(filtered, points.scenes(outcome.scene)).keep()
+                return Refined(state, blocks, final, measure_uncertainty(points, outcome, goal))
+            state = replace(state, scene=scene, decisions=(*state.decisions, *decisions))
         del outcome  # its curvature is the driver's largest array
         points.release()
         if blocks is not initial:
             blocks.release()
         on_pass(state)
+
+
+def _triangulated_anew(
+    initial: Blocks[Triangulation], state: State, rigs: Rigs | None, options: Options
+) -> tuple[Blocks[Triangulation], State]:
+    scene, limit_px = state.scene, state.scene.limits_px(options.adjust.max_error_px)
+    if rigs:
+        scene, limit_px = assemble(scene, rigs), loose_error_px(scene) if len(state.passes) == 1 else limit_px
+    # The look-alikes that a split has parted would join the parts again.
+    blocks, scene, lost = triangulate_and_register(
+        initial, scene, limit_px, options.triangulate, not state.has(MODEL_SPLIT)
+    )
+    return blocks, replace(state, scene=scene, dropped=(state.dropped | lost) & ~scene.posed)
 
 
 def _settled(passes: list[dict[str, Any]]) -> bool:

@@ -11,13 +11,14 @@ from sparkfsm.adjustment.variables import WIDTH, Layout
 from sparkfsm.geometry.projection import CX, DISTORTION, READOUT
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Floats, Positions
+from sparkfsm.numerics.arrays import Flags, Floats, Positions
 from sparkfsm.numerics.block_matrix import BlockMatrix
 
 _KNOWN_FOCAL_SIGMA, _GUESSED_FOCAL_SIGMA, _DISTORTION_SIGMA = 0.02, 0.3, 0.5  # focal lengths are relative
 _PRINCIPAL_SIGMA, _READOUT_SIGMA_MS = 0.15, 50.0  # the first is of the side
 _LOSS_SIGMAS = 4.0  # a fix beyond this counts less and less
 _YIELD_SIGMAS = 6.0
+_HELD_SIGMA_PX = 0.001
 _MARK_LOSS_PX = 10.0  # marks are clicked by hand
 
 
@@ -30,6 +31,7 @@ class Priors:
     position_sigmas: Floats | None = None  # (N, 3)
     control: Points | None = None  # at their surveyed places, with their marks
     control_weights: Floats | None = None  # (P, 3) 1 / σ²; 0 along an axis that was not surveyed
+    held: Flags | None = None  # (C, LENS_SIZE) the intrinsics that stay at those of `cameras`
 
     def quadratic(self, scene: Scene, space: CoarseSpace) -> Quadratic:
         cost, gradient, curvature = self.separable(scene)
@@ -56,7 +58,11 @@ class Priors:
             places, cameras, columns = layout.intrinsics()
             offsets = (scene.cameras.lenses - self.cameras.lenses)[cameras, columns]
             weights = _lens_sigmas(self.cameras)[cameras, columns] ** -2.0
-            cost, pulls = _yielding(weights * offsets**2)
+            held = np.zeros(len(places), bool) if self.held is None else self.held[cameras, columns]
+            weights[held] = _HELD_SIGMA_PX**-2
+            squares = weights * offsets**2
+            cost, pulls = _yielding(np.where(held, 0.0, squares))
+            cost += float(squares[held].sum())
             gradient.ravel()[places], curvature.ravel()[places] = pulls * weights * offsets, pulls * weights
         if self.positions is not None and self.position_sigmas is not None:
             known = np.isfinite(self.positions) & scene.posed[:, None]

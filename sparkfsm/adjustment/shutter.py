@@ -8,9 +8,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from sparkfsm.geo.anchoring import Survey
+from sparkfsm.adjustment.choice import Solver
+from sparkfsm.adjustment.rounds import Goal, Outcome
+from sparkfsm.geo.anchoring import Anchored, Survey
+from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.decisions import SHUTTER_MODELLED, Decision
 from sparkfsm.geometry.projection import READOUT
 from sparkfsm.geometry.scene import NO_MODEL, Cameras, Scene
+from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Floats, Positions
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.options.declarations import AdjustOptions
@@ -18,20 +23,41 @@ from sparkfsm.options.declarations import AdjustOptions
 _WINDOW = 9  # steps over which a velocity is averaged: EXIF's times are whole seconds
 _STRAIGHT = np.cos(np.radians(15))
 _PAUSE = 3.0  # times the usual interval
+_FURTHEST_TRAVEL_M = 1.0  # during a read-out: 30 m/s for 33 ms
+_EXPLAINED = 0.5  # of the references' cost: one more parameter leaves more than this by chance
+_TRIAL_ROUNDS = 4
 
 
-def with_readout(cameras: Cameras, options: AdjustOptions) -> Cameras:
-    if not options.rolling_shutter:
-        return cameras
+def with_shutter(survey: Survey, in_metres: set[int], options: AdjustOptions, scene: Scene) -> Scene:
+    return _with_velocities(replace(scene, cameras=_with_readout(scene.cameras, options)), survey, in_metres, options)
+
+
+def may_show_shutter(anchored: Anchored) -> bool:
+    """The pictures alone take most of a shutter for other poses. Only precise references expose those."""
+    return any(site.accuracy_m < _FURTHEST_TRAVEL_M for site in anchored.sites.values())
+
+
+def try_shutter(
+    solver: Solver, points: Blocks[Points], outcome: Outcome, goal: Goal, rolling: Scene
+) -> tuple[Scene, list[Decision]]:
+    """The scene with a read-out time, if both the references and the pictures are better for it."""
+    trial = solver.adjust(points, rolling, replace(goal, max_rounds=_TRIAL_ROUNDS))
+    before, after = (replace(goal.priors, cameras=None).gradient(each.scene)[0] for each in (outcome, trial))
+    if after >= _EXPLAINED * before or trial.costs[-1] - after > outcome.costs[-1] - before:
+        return outcome.scene, []
+    evidence = f"a read-out time lowers the cost of the references to {after / before:.0%}"
+    return trial.scene, [Decision.on(rolling.image_ids[rolling.posed], SHUTTER_MODELLED, evidence)]
+
+
+def _with_readout(cameras: Cameras, options: AdjustOptions) -> Cameras:
+    """With the given read-out time, or with a free one that starts where it is."""
     lenses = cameras.lenses.copy()
-    lenses[:, READOUT] = options.readout_ms
+    lenses[:, READOUT] = options.readout_ms or lenses[:, READOUT]
     return replace(cameras, lenses=lenses, readout_free=np.full(len(cameras), not options.readout_ms))
 
 
-def with_velocities(scene: Scene, survey: Survey, in_metres: set[int], options: AdjustOptions) -> Scene:
+def _with_velocities(scene: Scene, survey: Survey, in_metres: set[int], options: AdjustOptions) -> Scene:
     """Without times or a speed, photos are taken to be a second apart. An estimated read-out makes up for that."""
-    if not options.rolling_shutter:
-        return scene
     velocities = np.zeros((len(scene), 3))
     for model, views in groups(scene.models):
         if model != NO_MODEL and len(views) >= 3:

@@ -27,7 +27,9 @@ _RUN_EXAMPLES = """examples:
 """
 _SQL_EXAMPLE = '  sparkfsm sql work/ "SELECT name, reason FROM left_out"\n'
 _EXPORT_EXAMPLE = "  sparkfsm export work/ splat/ --format undistorted\n"
-_STATUSES = "\nexit status: 0 a model was made, 1 none could be, 2 bad input or options, 3 a doubt (--strict)"
+_STATUSES = (
+    "\nexit status: 0 a model was made, 1 none could be, 2 bad input or options, 3 it is refuted (--strict: in doubt)"
+)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -18,7 +18,7 @@ from sparkfsm.geometry.cameras import parse_camera
 from sparkfsm.inputs.source import readable
 from sparkfsm.options.checking import make_options
 from sparkfsm.pipeline.failures import explain
-from sparkfsm.pipeline.run import clean, run_job, run_stages
+from sparkfsm.pipeline.run import check_not_refuted, clean, run_job, run_stages
 from sparkfsm.pipeline.settings import Request
 from sparkfsm.pipeline.staleness import states
 from sparkfsm.plan import STAGE_NAMES
@@ -148,6 +148,7 @@ def _run(workspace: Workspace, arguments: Namespace, values: dict[str, object]) 
 def _close(workspace: Workspace, arguments: Namespace) -> None:
     summary = workspace.read_json("summary.json") or {}
     printing.print_result(summary, arguments.workspace)
+    check_not_refuted(workspace)
     if arguments.strict and not workspace.was_checked():
         raise InputError(
             f"This model is from before doubts were checked. Delete {workspace.path}/stages/local.json, and run again."

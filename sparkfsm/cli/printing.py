@@ -24,7 +24,10 @@ def print_result(summary: dict[str, Any], workspace: str) -> None:
     )
     if summary["frame"]["crs"]:
         origin = " ".join(f"{value:.0f}" for value in summary["frame"]["origin"])
-        print(f"On the map: {summary['frame']['crs']}, from the origin {origin}.")
+        on_map = [models[number] for number in summary["frame"]["models_on_map"]]
+        folders = ", ".join(f"sparse/{model['model_id']}" for model in on_map)
+        some = f" (only {folders}: {sum(model['images'] for model in on_map):,} images)" * (len(on_map) < len(models))
+        print(f"On the map{some}: {summary['frame']['crs']}, from the origin {origin}.")
     for key, label in ("gps", "GPS fixes"), ("control_points", "control points"), ("check_points", "check points"):
         if fit := summary[key]:
             kind = "median" if key == "gps" else "rms"

@@ -4,13 +4,27 @@ from dataclasses import dataclass
 
 from sparkfsm.numerics.arrays import Ints
 
-REPEATED_STRUCTURE, UNCERTAIN_FOCAL, LENS_MISFIT = "repeated_structure", "uncertain_focal", "lens_misfit"
-WEAK_LINK, BENT = "weak_link", "bent"
+REPEATED_STRUCTURE = "repeated_structure"
+UNEXPLAINED_MATCHES = "unexplained_matches"
+REFERENCES_DISAGREE = "references_disagree"
+UNCERTAIN_FOCAL = "uncertain_focal"
+LENS_MISFIT = "lens_misfit"
+WEAK_LINK = "weak_link"
+BENT = "bent"
 ADVICE = {
     REPEATED_STRUCTURE: (
-        "Like things may have been taken for one, which folds the model",
-        "Look at the cameras in the report. Name the photos in the order of capture, give --geo, or hide what repeats "
-        "with --masks",
+        "Repeated structure may have folded the model",
+        "Look at the cameras in the report. Take photos in one pass, give --geo, or hide what repeats with --masks",
+    ),
+    UNEXPLAINED_MATCHES: (
+        "No rigid scene and single lens explain the matches of neighbouring images",
+        "Give --360 for panoramas, cut stereo pairs into two folders and give --rig, crop scanned film to its marks, "
+        "or hide what moves with --masks. A rolling shutter that shakes has no cure",
+    ),
+    REFERENCES_DISAGREE: (
+        "The control points and the model contradict each other",
+        "Check the survey and the marks in the table control_points. If the survey is rough, give its accuracy as "
+        "geo.control_sigma_m",
     ),
     UNCERTAIN_FOCAL: (
         "These views cannot tell the focal length, so depths may be stretched",
@@ -18,7 +32,7 @@ ADVICE = {
     ),
     LENS_MISFIT: (
         "The lens fits the pictures badly",
-        "Give --360 for panoramas, or try another model with --camera",
+        "Try another model with --camera, or for untagged panoramas --360",
     ),
     WEAK_LINK: (
         "A part hangs on few matches, so its place and scale may be wrong",
@@ -36,6 +50,7 @@ class Doubt:
     name: str
     views: Ints
     evidence: str
+    refutes: bool = False  # the evidence contradicts the model, and does not merely leave it open
 
 
 def warning(name: str, images: list[str]) -> str:

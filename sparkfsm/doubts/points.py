@@ -8,10 +8,9 @@ import numpy as np
 from sparkfsm.adjustment.residuals import reprojection_offsets
 from sparkfsm.doubts.conflicts import clear_conflicts, count_in_cells
 from sparkfsm.doubts.names import LENS_MISFIT, REPEATED_STRUCTURE, Doubt
-from sparkfsm.doubts.tears import count_agreement, torn_views
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import Points, Triangulation
+from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Column, Floats, Ints, ceil_div
 
 _MOST_SUSPECTS = 2000  # pairs, each of which costs a block 2 kB
@@ -20,27 +19,16 @@ _PATTERN_PX, _HIGH_ERROR_PX = 0.3, 1.5  # sound models have up to 0.23 of the fi
 _SIFT_PX = 1536
 
 
-def point_doubts(
-    blocks: Blocks[Triangulation], points: Blocks[Points], scene: Scene, witnesses: Ints, suspects: Ints
-) -> Iterator[Doubt]:
+def point_doubts(points: Blocks[Points], scene: Scene, suspects: Ints) -> Iterator[Doubt]:
     """`suspects` (E, 2) are pairs of views that were in conflict in a local model. The final one has the last word."""
-    views_of, kinds = blocks.views, _lens_kinds(scene)
+    views_of, kinds = points.views, _lens_kinds(scene)
     shared = np.flatnonzero(np.bincount(kinds) >= _LEAST_VIEWS)
-    agreement, cells, errors = (
-        np.zeros((2, *witnesses.shape)),
-        np.zeros((len(shared), 3, _GRID**2)),
-        np.zeros((2, len(scene))),
-    )
-    counted = blocks.map(
-        _count, points, blocks.scenes(scene), lambda number: (witnesses[views_of[number]], kinds[views_of[number]])
-    )
-    for number, (own_agreement, own_cells, own_errors) in counted.collect():
+    cells, errors = np.zeros((len(shared), 3, _GRID**2)), np.zeros((2, len(scene)))
+    counted = points.map(_count, points.scenes(scene), lambda number: kinds[views_of[number]])
+    for number, (own_cells, own_errors) in counted.collect():
         seen = np.unique(kinds[views_of[number]])
-        agreement[:, views_of[number]] += own_agreement
         errors[:, views_of[number]] += own_errors
         cells[np.isin(shared, seen)] += own_cells[np.isin(seen, shared)]
-    if (torn := torn_views(agreement, scene, witnesses)).any():
-        yield Doubt(REPEATED_STRUCTURE, np.flatnonzero(torn), "it matches an image well that the model puts elsewhere")
     yield from _conflicts(points, scene, suspects)
     yield from _misfits(scene, kinds, shared, cells, errors[1] / errors[0].clip(1))
 
@@ -51,18 +39,16 @@ def _lens_kinds(scene: Scene) -> Ints:
     return np.unique(np.c_[own, scene.cameras.sizes[scene.camera_rows]], axis=0, return_inverse=True)[1].ravel()
 
 
-def _count(
-    block: Triangulation, points: Points, scene: Scene, of_views: tuple[Ints, Ints]
-) -> tuple[Ints, Column, Column]:
-    """After the agreement: for each kind and cell, the errors' count and sums; for each view, count and length."""
-    witnesses, kinds = of_views[0], np.unique(of_views[1], return_inverse=True)[1]
+def _count(points: Points, scene: Scene, kinds: Ints) -> tuple[Column, Column]:
+    """For each kind of lens and cell, the errors' count and sums; and for each view, their count and length."""
+    kinds = np.unique(kinds, return_inverse=True)[1]
     views = scene.views_of(points.observations.image_ids)
     cameras, offsets = scene.camera_rows[views], reprojection_offsets(points, scene) / scene.pixel_scales[views, None]
     xy = (points.observations.pixels * _GRID / scene.cameras.sizes[cameras]).astype(np.int64).clip(0, _GRID - 1)
     cells, size = kinds[views] * _GRID**2 + xy @ [1, _GRID], (kinds.max() + 1) * _GRID**2
     sums = np.stack([np.bincount(cells, each, size).reshape(-1, _GRID**2) for each in (None, *offsets.T)], axis=1)
     errors = np.array([np.bincount(views, each, len(scene)) for each in (None, np.hypot(*offsets.T))])
-    return count_agreement(block, scene, witnesses), sums, errors
+    return sums, errors
 
 
 def _conflicts(points: Blocks[Points], scene: Scene, suspects: Ints) -> Iterator[Doubt]:
@@ -72,7 +58,7 @@ def _conflicts(points: Blocks[Points], scene: Scene, suspects: Ints) -> Iterator
         counts = sum(each for _, each in points.map(partial(count_in_cells, scene.take(views), pairs)).collect())
         if len(clear := pairs[clear_conflicts(np.asarray(counts), pairs) > 0]):
             evidence = "it shares some points with an image that shows other things all around them"
-            yield Doubt(REPEATED_STRUCTURE, views[np.unique(clear)], evidence)
+            yield Doubt(REPEATED_STRUCTURE, views[np.unique(clear)], evidence, refutes=True)
 
 
 def _misfits(scene: Scene, kinds: Ints, shared: Ints, cells: Floats, errors_px: Floats) -> Iterator[Doubt]:
@@ -84,7 +70,9 @@ def _misfits(scene: Scene, kinds: Ints, shared: Ints, cells: Floats, errors_px: 
     patterns_px, high = by_kind[kinds], scene.posed & (errors_px > _HIGH_ERROR_PX)
     # SIFT runs on a smaller copy of a large photo. And a picture of 2:1 that fits badly is most likely a panorama.
     limits_px = _PATTERN_PX * np.maximum(np.maximum(width, height) / scene.pixel_scales / _SIFT_PX, 1)
-    if len(views := np.flatnonzero(scene.posed & (patterns_px > limits_px / np.where(width == 2 * height, 2, 1)))):
-        yield Doubt(LENS_MISFIT, views, f"the errors form a pattern of {patterns_px.max():.2f} px across the picture")
+    excess = patterns_px / limits_px * np.where(width == 2 * height, 2, 1) * scene.posed
+    if len(views := np.flatnonzero(excess > 1)):
+        evidence = f"the errors form a pattern of {patterns_px.max():.2f} px across the picture"
+        yield Doubt(LENS_MISFIT, views, evidence, refutes=bool(np.median(excess[scene.posed]) > 2))
     elif 2 * high.sum() > scene.posed.sum():
-        yield Doubt(LENS_MISFIT, np.flatnonzero(high), f"the mean error is {np.median(errors_px[high]):.1f} px")
+        yield Doubt(LENS_MISFIT, np.flatnonzero(high), f"the mean error is {np.median(errors_px[high]):.1f} px", True)

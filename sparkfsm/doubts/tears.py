@@ -1,80 +1,142 @@
-"""The order of capture, and the pairs of views that a right model must keep together."""
+"""The pairs of views that a right model must keep together, and what becomes of a model that tears them apart.
 
-from dataclasses import dataclass
+Look-alikes match too, so not every pair can be trusted. Those of the *backbone* can: it is a spanning forest of the
+steps in the order of capture and, where there is no such order, of the pairs with most matches.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import NO_POINT, Triangulation
 from sparkfsm.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.numerics.graphs import components, strongest_forest, subgraph
 from sparkfsm.numerics.kernels import kernel
 from sparkfsm.numerics.linear import Sparse
-from sparkfsm.numerics.ragged import rank_in_group
+from sparkfsm.numerics.ragged import is_among, ranges, rank_in_group
 
-NO_IMAGE, _MOST_WITNESSES = -1, 12
-_STRONG, _IN_ORDER = 0.25, 0.8  # of a view's best pair; and of the views, that have such a pair with the next
-_LEAST_TRACKS, _TORN = 30, 0.2  # tracks that two views share; and the share of those that is one point
+_NONE = -1
+_STRONG = 0.25  # a pair is strong if it has this share of the matches of its views' best pairs
+_IN_ORDER = 0.8  # an order is real if this share of its steps are strong pairs
+_LEAST_TRACKS = 15  # fewer, in a pair, cannot refute a model
+AGREED = 0.7  # of a pair's tracks are one point in a right model, or more. The rest are wrong matches.
+_TORN = 0.5  # of the usual agreement; a plane fits a wrong pose too, so a torn pair keeps some
 
 
 @dataclass(frozen=True)
 class Neighbours:
+    matches: Sparse  # (N, N) symmetric: the verified matches of each pair
     ranks: Ints | None  # (N,) in the order of capture; None if the matches do not bear that order out
-    witnesses: Ints  # (N, W) image ids, or NO_IMAGE: the next in that order, or without one the strong partners
+    backbone: Ints  # (E, 2) its strong pairs, as views
 
     @staticmethod
-    def of(matches: Sparse, ranks: Ints, image_ids: Ints) -> "Neighbours":
-        """`matches` (N, N) is symmetric, and `ranks` is the order that times or names suggest."""
+    def of(matches: Sparse, ranks: Ints) -> "Neighbours":
+        """`ranks` is the order that times or names suggest."""
         best, order = matches.max(1).toarray().ravel(), np.argsort(ranks)
-        first, second = order[best[order] > 0][:-1], order[best[order] > 0][1:]
-        strong = np.ravel(matches[first, second]) >= _STRONG * np.minimum(best[first], best[second])
-        if strong.mean() >= _IN_ORDER:
-            witnesses = np.full((len(ranks), 1), NO_IMAGE)
-            witnesses[first[strong], 0] = image_ids[second[strong]]
-            return Neighbours(ranks, witnesses)
+        order = order[best[order] > 0]
+        steps = np.c_[order[:-1], order[1:]]
+        counts = np.ravel(matches[steps[:, 0], steps[:, 1]])
+        if np.mean(counts >= _STRONG * best[steps].min(1)) >= _IN_ORDER:
+            # A step is judged by the steps beside it, since a look-alike may be its views' best pair.
+            beside = (
+                np.minimum(np.r_[counts[1:2], counts[:-1]], np.r_[counts[1:], counts[-2:-1]])
+                if len(counts) > 1
+                else counts
+            )
+            return Neighbours(matches, ranks, steps[(counts > 0) & (counts >= _STRONG * beside)])
         pairs = matches.tocoo()
-        rows = np.flatnonzero(pairs.data >= _STRONG * np.maximum(best[pairs.row], best[pairs.col]))
-        rows = rows[np.argsort(-pairs.data[rows], kind="stable")]
-        return Neighbours(None, as_witnesses(np.c_[pairs.row, pairs.col][rows], image_ids))
+        tree = np.c_[pairs.row, pairs.col, pairs.data][strongest_forest(len(best), pairs.row, pairs.col, pairs.data)]
+        return Neighbours(matches, None, tree[tree[:, 2] >= _STRONG * best[tree[:, :2]].min(1), :2])
 
     def take(self, views: Ints) -> "Neighbours":
-        return Neighbours(None if self.ranks is None else self.ranks[views], self.witnesses[views])
+        """Of ascending views."""
+        inside = self.backbone[is_among(self.backbone, views).all(1)]
+        ranks = None if self.ranks is None else self.ranks[views]
+        return Neighbours(subgraph(self.matches, views), ranks, np.searchsorted(views, inside))
 
 
-def as_witnesses(pairs: Ints, image_ids: Ints) -> Ints:
-    """Each view's first partners, from pairs (E, 2) of a view and a partner."""
-    views, partners = pairs.T
-    nth, witnesses = rank_in_group(views), np.full((len(image_ids), _MOST_WITNESSES), NO_IMAGE)
-    kept = nth < _MOST_WITNESSES
-    witnesses[views[kept], nth[kept]] = image_ids[partners[kept]]
-    return witnesses
+def count_agreement(block: Triangulation, scene: Scene, pairs: Ints) -> Ints:
+    """(2, E) for each pair of views: their tracks in common that have a point; and those that are one point."""
+    slots = rank_in_group(pairs[:, 0])
+    pairs_of = np.full((len(scene), slots.max(initial=0) + 1), _NONE)
+    pairs_of[pairs[:, 0], slots] = np.arange(len(pairs))
+    views, partners = scene.views_of(block.tracks.image_ids), np.ascontiguousarray(pairs[:, 1], np.int64)
+    return _count(block.tracks.track_starts(), views, block.point_rows, pairs_of, partners)
 
 
-def count_agreement(block: Triangulation, scene: Scene, witnesses: Ints) -> Ints:
-    """(2, N, W) for each view and witness: their tracks in common that have a point; and those that are one point."""
-    tracks, views = block.tracks, scene.views_of(block.tracks.image_ids)
-    return _count(tracks.track_starts(), views, tracks.image_ids, block.point_rows, witnesses)
+def sum_agreement(blocks: Blocks[Triangulation], scene: Scene, pairs: Ints) -> Ints:
+    """The same, over all blocks."""
+    views_of, order = blocks.views, np.argsort(pairs[:, 0], kind="stable")
+    firsts = pairs[order, 0]
+
+    def rows_in(number: int) -> Ints:
+        views = views_of[number]
+        rows = order[ranges(np.searchsorted(firsts, views), np.searchsorted(firsts, views, "right"))]
+        return rows[is_among(pairs[rows, 1], views)]
+
+    counts = np.zeros((2, len(pairs)), np.int64)
+    own_pairs = blocks.map(count_agreement, blocks.scenes(scene), lambda n: views_of[n].searchsorted(pairs[rows_in(n)]))
+    for number, own in own_pairs.collect():
+        counts[:, rows_in(number)] += own
+    return counts
 
 
-def torn_views(agreement: Floats | Ints, scene: Scene, witnesses: Ints) -> Flags:
-    """(N,) flags the views that match a witness of their model well, where the model puts it somewhere else."""
-    others = scene.views_of(witnesses).clip(0, len(scene) - 1)
-    together = (scene.image_ids[others] == witnesses) & (scene.models[others] == scene.models[:, None])
-    torn = together & scene.posed[:, None] & (agreement[0] >= _LEAST_TRACKS) & (agreement[1] < _TORN * agreement[0])
-    return np.asarray(torn.any(1) | np.isin(np.arange(len(scene)), others[torn]))
+def agreeing_shares(counts: Ints, scene: Scene, pairs: Ints) -> Floats:
+    """(E,) the share of each pair's tracks that is one point. It is 1 for a pair that cannot judge the model."""
+    together = scene.posed[pairs[:, 0]] & (scene.models[pairs[:, 0]] == scene.models[pairs[:, 1]])
+    return np.where(together & (counts[0] >= _LEAST_TRACKS), counts[1] / counts[0].clip(1), 1.0)
+
+
+def torn_pairs(counts: Ints, scene: Scene, pairs: Ints) -> Flags:
+    """(E,) flags those that agree far less than the others. A lens that fits badly lowers all, and hides a tear."""
+    usual = usual_agreement(counts)
+    return np.asarray((agreeing_shares(counts, scene, pairs) < _TORN * usual) & (usual > _TORN))
+
+
+def usual_agreement(counts: Ints) -> float:
+    """Over all pairs; 1 if they have no tracks."""
+    return float(counts[1].sum() / counts[0].sum()) if counts[0].any() else 1.0
+
+
+def split_at(scene: Scene, neighbours: Neighbours, cut: Flags) -> Scene:
+    """Each part that hangs together without the `cut` (E,) pairs of the backbone becomes a model of its own.
+
+    The parts are those of a spanning tree, since the look-alikes that tore the backbone still link them otherwise.
+    """
+    others = neighbours.matches.tocoo()
+    pairs = np.r_[neighbours.backbone, np.c_[others.row, others.col]]
+    weights = np.r_[np.full(len(cut), others.data.max() + 1), others.data]
+    rows = np.flatnonzero(scene.posed[pairs[:, 0]] & (np.diff(scene.models[pairs])[:, 0] == 0))
+    tree = rows[strongest_forest(len(scene), pairs[rows, 0], pairs[rows, 1], weights[rows])]
+    parts = components(len(scene), *pairs[np.setdiff1d(tree, np.flatnonzero(cut))].T)
+    return replace(scene, models=np.where(scene.posed, parts, scene.models)).largest_first()
+
+
+def split_off(whole: Scene, split: Scene) -> Flags:
+    """(N,) flags the views that are not in the largest part of their earlier model."""
+    largest = np.full(whole.models.max() + 2, len(whole))
+    np.minimum.at(largest, whole.models, split.models)
+    return np.asarray(whole.posed & (split.models != largest[whole.models]))
 
 
 @kernel
-def _count(starts: Ints, views: Ints, image_ids: Ints, point_rows: Ints, witnesses: Ints) -> Ints:
-    counts = np.zeros((2, *witnesses.shape), np.int64)
+def _count(starts: Ints, views: Ints, point_rows: Ints, pairs_of: Ints, partners: Ints) -> Ints:
+    """A track's observations are in the order of their views."""
+    counts = np.zeros((2, len(partners)), np.int64)
     for track in range(len(starts) - 1):
         start, end = starts[track], starts[track + 1]
         for at in range(start, end):
-            for nth in range(witnesses.shape[1]):
-                witness = witnesses[views[at], nth]
-                if witness == NO_IMAGE:
+            for pair in pairs_of[views[at]]:
+                if pair == _NONE:
                     break
-                other = start + np.searchsorted(image_ids[start:end], witness)
-                if other < end and image_ids[other] == witness and max(point_rows[at], point_rows[other]) != NO_POINT:
-                    counts[0, views[at], nth] += 1
-                    counts[1, views[at], nth] += point_rows[at] == point_rows[other]
+                other = start + np.searchsorted(views[start:end], partners[pair])
+                if (
+                    other < end
+                    and views[other] == partners[pair]
+                    and max(point_rows[at], point_rows[other]) != NO_POINT
+                ):
+                    counts[0, pair] += 1
+                    counts[1, pair] += point_rows[at] == point_rows[other]
     return counts

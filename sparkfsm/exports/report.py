@@ -16,6 +16,7 @@ from sparkfsm.report import content
 from sparkfsm.report.page import render
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, payloads
+from sparkfsm.workspace.decisions import decision_rows
 from sparkfsm.workspace.scenes import final_model, read_tree, starting_cameras
 from sparkfsm.workspace.schemas import ADJUSTMENT_ROUNDS, CONTROL_POINTS, DOUBTS, INTRINSICS, LEFT_OUT, MATCHES, POSES
 from sparkfsm.workspace.workspace import Summary, Workspace
@@ -81,7 +82,11 @@ def _model(workspace: Workspace, summary: Summary) -> content.Model:
     listed = doubts.take(
         np.argsort(rank_in_group(column(doubts, "doubt").astype(str)), kind="stable")[: content.MAX_ROWS]
     )
-    tables = rmse_rows(workspace), listed.sort_by([("doubt", "ascending"), ("name", "ascending")]).to_pylist()
+    tables: tuple[list[Record], ...] = (
+        rmse_rows(workspace),
+        listed.sort_by([("doubt", "ascending"), ("name", "ascending")]).to_pylist(),
+    )
+    tables += (decision_rows(workspace).slice(0, content.MAX_ROWS).to_pylist(),)
     return content.Model(views, cloud, cameras, control[: content.MAX_ROWS], rounds, *tables)
 
 

@@ -1,6 +1,7 @@
 """Ingest from a folder. Executors read the headers of new and changed files; a bad file becomes a row with a reason."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from functools import partial
 from itertools import count
@@ -25,7 +26,8 @@ from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import Workspace
 
 _PHOTOS_PER_TASK = 25, 500  # least and most
-_HEADERS_VERSION = 2  # a new one reads every header again, and cuts every video again
+_HEADERS_VERSION = 3  # a new one reads every header again
+_CUTS_VERSION = 2  # and this one cuts every video again
 
 
 def ingest_folder(workspace: Workspace, source: Source) -> tuple[list[Record], list[str]]:
@@ -33,7 +35,12 @@ def ingest_folder(workspace: Workspace, source: Source) -> tuple[list[Record], l
     options, before = workspace.options.ingest, workspace.collect_latest(IMAGES).to_pylist()
     entries = {readable(entry.name): entry for entry in source.photos + source.videos}
     of_photos = row_digest(_HEADERS_VERSION, options.panoramas)
-    of_videos = row_digest(of_photos, options.video_motion, options.video_fps, options.rig or bool(options.rig_config))
+    of_videos = row_digest(
+        row_digest(_CUTS_VERSION, options.panoramas),
+        options.video_motion,
+        options.video_fps,
+        options.rig or bool(options.rig_config),
+    )
     recipes = {name: of_videos if suffix(name) in VIDEO_SUFFIXES else of_photos for name in entries}
     workspace.files.delete(workspace.scratch)
     cut_to = workspace.files, f"{workspace.scratch}/{CUT_FRAMES}"
@@ -155,3 +162,9 @@ def _mark_twins(images: list[Record], in_use: set[str]) -> None:
     for image in sorted(images, key=lambda row: (row["name"] not in in_use, len(row["name"].rpartition("/")[2]))):
         if image["reason"] is None and (twin := first_with.setdefault(image["digest"], image["name"])) != image["name"]:
             image["reason"] = f"it is a copy of {twin}"
+    # A phone saves an edit beside its original. It may be cropped and straightened, which no camera describes.
+    by_stem = {image["name"].rpartition(".")[0]: image["name"] for image in images if not image["reason"]}
+    for image in images:
+        edit = re.fullmatch(r"((?:.*/)?IMG_)E(\d{4})\.\w+", image["name"])
+        if edit and not image["reason"] and (original := by_stem.get(edit[1] + edit[2])):
+            image["reason"] = f"it is an edited copy of {original}"

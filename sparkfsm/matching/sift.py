@@ -14,6 +14,8 @@ from sparkfsm.photos.panoramas import cut_face
 
 _SPARSEST, _DENSEST = 190, 150  # pixels for each keypoint. More than the second cost time, and place no camera better
 _KEYPOINTS_PER_EXTREMUM = 1.15  # some have two orientations
+_ENOUGH = 0.2  # of features.max_count: even a small photo needs so many, or a bare wall breaks its tracks
+_FAINTEST = 10  # a photo that has fewer is searched again, down to this fraction of the contrast
 _CLIP = 0.2  # of a descriptor's length: a gradient's size changes with the light more than its direction
 
 
@@ -45,7 +47,9 @@ def extract_features(photo: bytes, mask: bytes | None, options: FeatureOptions, 
 def detect(grey: Bytes, allowed: Bytes | None, options: FeatureOptions) -> tuple[Floats, Floats]:
     """Pixels and histograms, strongest first. Only the keypoints that are kept are described."""
     octaves = scale_space(grey)
-    found = [find_extrema(octave, options.contrast / 2) for octave in octaves]
+    found, enough = [find_extrema(octave, options.contrast / 2) for octave in octaves], _ENOUGH * options.max_count
+    if sum(map(len, found)) < enough / _KEYPOINTS_PER_EXTREMUM:
+        found = [find_extrema(octave, options.contrast / _FAINTEST) for octave in octaves]
     extrema, levels = (
         np.concatenate([np.empty((0, 5)), *found]),
         np.repeat(np.arange(len(found)), list(map(len, found))),
@@ -55,7 +59,8 @@ def detect(grey: Bytes, allowed: Bytes | None, options: FeatureOptions) -> tuple
     if allowed is not None:
         order = order[allowed[*xy[order, ::-1].astype(int).T] > 0]
     # A dark or bland photo would be the weak link of the model, so it is filled up with weaker ones.
-    least = (grey.size if allowed is None else np.count_nonzero(allowed)) / _SPARSEST / _KEYPOINTS_PER_EXTREMUM
+    open_share = 1.0 if allowed is None else np.count_nonzero(allowed) / grey.size
+    least = open_share * max(grey.size / _SPARSEST, enough) / _KEYPOINTS_PER_EXTREMUM
     wanted = max(int(least), int(np.count_nonzero(extrema[order, CONTRAST] >= options.contrast)))
     most = int(np.clip(grey.size / _DENSEST, options.max_count / 4, options.max_count))
     order = order[: int(min(wanted, most / _KEYPOINTS_PER_EXTREMUM))]

@@ -33,7 +33,7 @@ class IngestOptions:
 class FeatureOptions:
     max_size_px: int = option(1536, "Photos are shrunk to this longer side before SIFT.", 200, 8192)
     max_count: int = option(8192, "Most keypoints in one photo. A small one gets fewer, down to a quarter.", 100, 65536)
-    contrast: float = option(0.02, "SIFT's contrast threshold. A photo with few keypoints gets half of it.", 0.001, 0.2)
+    contrast: float = option(0.02, "SIFT's contrast threshold. A photo with few keypoints gets less.", 0.001, 0.2)
     batch_size: int = option(2000, "Photos in one commit: the most that a kill can lose.", 1, affects_result=False)
 
 
@@ -67,6 +67,9 @@ class TrackOptions:
 @dataclass(frozen=True)
 class LocalOptions:
     keypoints: int = option(150, "Keypoints of each image that incremental SfM starts with.", 50)
+    revise_cameras: bool = option(True, "Take another kind of lens, or several cameras, where the pictures demand it.")
+    unfold: bool = option(True, "Map a cluster again from its safest pairs if repeated structure has folded it.")
+    check_baselines: bool = option(True, "Leave out the images of a camera that turned without moving.")
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,7 @@ class AveragingOptions:
 class TriangulationOptions:
     min_angle_deg: float = option(1.5, "Smallest angle between a point's rays.", 0.0, 45)
     min_support: int = option(15, "Fewest points that an image must see to keep its pose.", 6)
+    unfold: bool = option(True, "Map the set again along its path if the averaged model tears that path apart.")
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,10 @@ class AdjustOptions:
     metric: str = option("auto", "ADMM's; `diagonal` needs least memory.", choices=("auto", "curvature", "diagonal"))
     driver_gb: float = option(8.0, "`auto` takes ADMM with `diagonal` where the driver would need more.", 0.0)
     max_error_px: float = _pixel_limit("Largest reprojection error of an observation in the result.")
-    rolling_shutter: bool = option(False, "Correct for the camera's travel while its rows are read out.")
+    hold_unseen: bool = option(True, "Adjust a focal length or principal point only where the views can see it.")
+    split: bool = option(True, "Split a model where it tears a trusted pair apart.")
+    detect_shutter: bool = option(True, "Model a rolling shutter where precise GPS or control points show one.")
+    rolling_shutter: bool = option(False, "Always correct for the camera's travel while its rows are read out.")
     readout_ms: float = option(0.0, "With `rolling_shutter`: the time from first row to last; 0 estimates it.", 0, 200)
     speed_m_s: float = option(0.0, "With `rolling_shutter`: the camera's speed; 0 takes it from the photos' times.", 0)
 

@@ -90,7 +90,9 @@ def _focal(tags: dict[int, Any], xmp: Xmp, width: int, height: int) -> tuple[flo
     # Both values are of the photo as it was taken, whose size a resized or cropped copy keeps in its tags.
     taken = _number(tags.get(Base.ExifImageWidth)), _number(tags.get(Base.ExifImageHeight))
     whole = _uncropped(width, height, *taken)
-    equivalent = _number(tags.get(Base.FocalLengthIn35mmFilm)) * math.hypot(*whole) / _FULL_FRAME_DIAGONAL_MM
+    # A photo of 16:9 is cut from a sensor of 4:3, and its equivalent focal length is still the sensor's.
+    sensor = (max(whole), 0.75 * max(whole)) if math.isclose(max(whole) / min(whole), 16 / 9, rel_tol=0.02) else whole
+    equivalent = _number(tags.get(Base.FocalLengthIn35mmFilm)) * math.hypot(*sensor) / _FULL_FRAME_DIAGONAL_MM
     mm_per_unit = _MM_PER_UNIT.get(tags.get(Base.FocalPlaneResolutionUnit, 2), math.nan)
     on_sensor = _number(tags.get(Base.FocalLength)) * _number(tags.get(Base.FocalPlaneXResolution)) / mm_per_unit
     if max(taken) > 0:

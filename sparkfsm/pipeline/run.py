@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
-from sparkfsm.errors import InputError, NoModelError, SparkfsmError
+from sparkfsm.errors import DoubtError, InputError, NoModelError, SparkfsmError
 from sparkfsm.pipeline.failures import error_text, out_of_memory
 from sparkfsm.pipeline.settings import Request, check_user_files, configure
 from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, own_state, states
@@ -15,7 +15,7 @@ from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
 from sparkfsm.spark.files import is_remote, write_file
 from sparkfsm.system.libraries import load_libraries
 from sparkfsm.system.progress import bar
-from sparkfsm.workspace.layout import LOG
+from sparkfsm.workspace.layout import LOG, REPORT
 from sparkfsm.workspace.lock import writer_lock
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.schemas import TABLES
@@ -63,6 +63,15 @@ def _run(workspace: Workspace, request: Request, stages: tuple[Stage, ...]) -> N
         workspace.save_settings()
         for stage in stages:
             _run_if_needed(workspace, stage)
+
+
+def check_not_refuted(workspace: Workspace) -> None:
+    """No pipeline may pass on a model that its own evidence contradicts."""
+    if refuted := workspace.summary_of("adjust").get("refuted"):
+        raise DoubtError(
+            f"The model is written, but its own evidence refutes it: {', '.join(refuted)}. "
+            f"See {workspace.path}/{REPORT}."
+        )
 
 
 def _check_inputs_made(workspace: Workspace, stage: Stage) -> None:

@@ -3,21 +3,18 @@
 from collections.abc import Iterable
 from importlib.metadata import version
 
-import numpy as np
-
 from sparkfsm.doubts.names import warning
 from sparkfsm.exports.left_out import left_out
 from sparkfsm.geometry.cameras import FROM_MATCHES
 from sparkfsm.pipeline.staleness import DONE, own_state
 from sparkfsm.plan import STAGES, Stage
 from sparkfsm.spark.files import write_file
+from sparkfsm.workspace.decisions import overruled_focals
 from sparkfsm.workspace.layout import REPORT, SUMMARY
 from sparkfsm.workspace.results import keep_as_earlier, publish_models
 from sparkfsm.workspace.scenes import starting_cameras
-from sparkfsm.workspace.schemas import CAMERAS, DOUBTS, INTRINSICS, LEFT_OUT
+from sparkfsm.workspace.schemas import DOUBTS, INTRINSICS, LEFT_OUT
 from sparkfsm.workspace.workspace import FORMAT, StageRecord, Summary, Workspace, as_json
-
-_CONTRADICTED = 0.15  # EXIF is good to some percent
 
 
 def close_with_model(workspace: Workspace, exported: StageRecord) -> None:
@@ -36,6 +33,7 @@ def close_with_model(workspace: Workspace, exported: StageRecord) -> None:
     }
     doubts = workspace.collect(DOUBTS).group_by("doubt", use_threads=False).aggregate([("name", "list")]).to_pylist()
     summary |= {"doubts": sorted(each["doubt"] for each in doubts), "ground_sample_m": adjusted.get("ground_sample_m")}
+    summary["refuted"] = adjusted.get("refuted", [])
     summary["frame"].setdefault("heights", "unknown" if summary["frame"]["crs"] else "none")
     summary["warnings"][:0] = [warning(each["doubt"], sorted(each["name_list"])) for each in doubts]
     summary["warnings"] += _warnings(workspace, summary)
@@ -73,6 +71,7 @@ def _summary(workspace: Workspace, records: dict[str, StageRecord]) -> Summary:
         "models": [],
         "frame": {"crs": None, "origin": [0.0, 0.0, 0.0], "models_on_map": [], "heights": "none"},
         "doubts": [],
+        "refuted": [],
         **dict.fromkeys(("gps", "control_points", "check_points", "ground_sample_m")),
         "warnings": [text for record in records.values() for text in record["summary"].get("warnings", [])],
         "seconds": {name: record["seconds"] for name, record in records.items()},
@@ -85,10 +84,7 @@ def _warnings(workspace: Workspace, summary: Summary) -> list[str]:
     focals = {row["camera_id"]: row["params"][0] for row in workspace.collect(INTRINSICS).to_pylist()}
     cameras = [camera for camera in starting_cameras(workspace).to_pylist() if camera["camera_id"] in focals]
     guessed = sum(camera["focal_source"] == FROM_MATCHES for camera in cameras)
-    priors = {row["camera_id"]: row["params"][0] for row in workspace.collect(CAMERAS).to_pylist()}
-    known = (camera for camera in cameras if camera["focal_source"] != FROM_MATCHES)
-    both = np.array([(priors[each["replaces"] or each["camera_id"]], focals[each["camera_id"]]) for each in known])
-    wrong = [f"{found:.0f} px, not {prior:.0f}" for prior, found in both if abs(np.log(found / prior)) > _CONTRADICTED]
+    wrong = [each.evidence for each in overruled_focals(workspace)]
     off_map = len(models) - len(summary["frame"]["models_on_map"])
     wanted_on_map = workspace.options.geo.control_points or workspace.options.geo.positions or summary["frame"]["crs"]
     checks = {

@@ -41,3 +41,4 @@ class Model:
     rounds: list[dict[str, Any]]  # of the adjustment, in order
     accuracy: list[dict[str, Any]]
     doubts: list[dict[str, Any]]  # of all models
+    decisions: list[dict[str, Any]]

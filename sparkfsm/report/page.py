@@ -76,7 +76,8 @@ def _verdict(summary: dict[str, Any]) -> str:
         heights = _HEIGHTS[summary["frame"]["heights"]]
         facts += f"Metres in {crs}, from ({origin}). {heights}" if crs else f"Upright and centred, {scale}."
         notes += [f"Images left out: {summary['left_out']:,}. The last table says why."] * bool(summary["left_out"])
-        kind = "warned" * bool(notes)
+        kind = "failed" if summary["refuted"] else "warned" * bool(notes)
+        title += ", but the evidence refutes the model" * bool(summary["refuted"])
     items = "".join(f"<li>{escape(note[:1000])}" for note in notes)
     body = f"<h1>{title}</h1><p>{escape(facts)}<p>Input: {escape(summary['input'])}<ul>{items}</ul>"
     return f'<header class="{kind}">{body}</header>'
@@ -103,6 +104,10 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
         keys = "doubt", "name", "model_id", "evidence"
         rows = ([row[key] for key in keys] for row in model.doubts)
         yield "Doubts, ringed in amber above", _table(("Doubt", "Image", "Model", "Evidence"), rows), True
+    if model.decisions:
+        keys = "stage", "decision", "name", "images", "evidence"
+        rows = ([row[key] for key in keys] for row in model.decisions)
+        yield "Decisions", _table(("Stage", "Decision", "First image", "Images", "Evidence"), rows), True
     if np.isfinite(views.sigmas).any():
         yield f"Standard deviation of each camera's position{unit}", figures.position_sigmas(views, unit), False
     if model.accuracy:

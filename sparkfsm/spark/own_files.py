@@ -157,6 +157,8 @@ class OwnFiles:
             self._write_ledger(ledger | {name: [*ledger.get(name, ()), now] for name, now in new.items()})
             note = self._move_aside(sorted(aside))
             self._withdraw(ours - aside)
+            for folder in sorted(_folders_of(ours | aside), reverse=True):
+                self.store.delete_if_empty(f"{self.root}/{folder}")
             self._move_in(draft, self.root)
             kept = {name: each for name, each in ledger.items() if name not in in_the_way and name not in superseded}
             self._write_ledger(kept | {name: [self._fingerprint(name) or ""] for name in new})
@@ -200,8 +202,6 @@ class OwnFiles:
         """All old files go before a new one comes, so no reader finds a mixture. The topmost go first."""
         for name in sorted(names, key=lambda each: each.count("/")):
             self.store.delete(f"{self.root}/{name}")
-        for folder in sorted(_folders_of(names), reverse=True):
-            self.store.delete_if_empty(f"{self.root}/{folder}")
 
     def _move_in(self, folder: str, place: str) -> None:
         """Folders go first, so the file that announces a result, such as `summary.json`, comes last."""

@@ -271,7 +271,7 @@ class Engine:
                 # A JVM whose start is cut short would never learn that this process has ended.
                 with stops_deferred():
                     gateway = launch_gateway(conf, {"stdout": log, "stderr": subprocess.STDOUT})
-                    atexit.register(_end_jvm, gateway.proc)
+                    atexit.register(_end_jvm, gateway)
                     SparkContext._ensure_initialized(gateway=gateway)
             except RuntimeError:
                 lines = self.log_path.read_text(errors="replace").splitlines() if self.log_path else []
@@ -279,9 +279,11 @@ class Engine:
                 raise InputError(f"Spark did not start. Check the memory and --conf. Java said: {last}") from None
 
 
-def _end_jvm(process: subprocess.Popen[bytes]) -> None:
+def _end_jvm(gateway: Any) -> None:
     """It ends when its input does. Waiting for that leaves no process behind the command."""
+    process: subprocess.Popen[bytes] = gateway.proc
     with stops_deferred():
+        gateway.shutdown()  # or py4j would go on freeing Java's objects, and log each failure
         try:
             process.communicate(timeout=_JVM_EXIT_S)
         except subprocess.TimeoutExpired:

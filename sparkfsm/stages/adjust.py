@@ -1,18 +1,18 @@
 """Bundle adjustment across the executors, then the move to map coordinates."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from sparkfsm.adjustment.choice import choose_solver
+from sparkfsm.adjustment.holding import with_free_principals
 from sparkfsm.adjustment.passes import State, move_points, point_models, refine
 from sparkfsm.adjustment.residuals import reprojection_errors
-from sparkfsm.adjustment.shutter import with_readout
 from sparkfsm.adjustment.statistics import measure_depths, measure_errors, measure_ground_sample, point_means
 from sparkfsm.adjustment.uncertainty import Uncertainty
+from sparkfsm.doubts.splitting import split_models
 from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.placing import Placed, place
@@ -26,7 +26,8 @@ from sparkfsm.spark.arrow import Rows, from_columns, from_records
 from sparkfsm.spark.blocks import block_rows
 from sparkfsm.spark.spread import Record, one_task_each, shared
 from sparkfsm.workspace import checkpoint, scenes, schemas
-from sparkfsm.workspace.doubts import find_doubts
+from sparkfsm.workspace.doubts import control_doubts, doubt_rows, model_doubts
+from sparkfsm.workspace.neighbours import read_neighbours
 from sparkfsm.workspace.rigs import frame_rows
 from sparkfsm.workspace.workspace import Summary, Workspace
 
@@ -43,7 +44,10 @@ def run(workspace: Workspace) -> Summary:
         raise InputError(
             "adjust.readout_ms needs the time of every photo. Set adjust.speed_m_s, or let it be estimated."
         )
-    scene = replace(scene, cameras=with_readout(scene.cameras, options.adjust))
+    # On the map, a principal point would take up what the shutter does, and shift the ground.
+    is_on_map = survey.control or np.isfinite(survey.places).any()
+    if options.adjust.hold_unseen and scenes.cameras_are_assumed(workspace) and not is_on_map:
+        scene = with_free_principals(scene)
     context, numbers = workspace.engine.context, list(np.arange(scenes.cluster_tasks(workspace))[:, None])
     stored = one_task_each(context, numbers).map(shared(context, workspace.lookup(schemas.INITIAL_POINTS).rows))
     initial = scenes.keep_blocks(workspace, stored, scenes.triangulation_from)
@@ -52,15 +56,18 @@ def run(workspace: Workspace) -> Summary:
     first_points.release()
     state = checkpoint.load(workspace, scene) or State(scene, [], np.zeros(len(scene), bool))
     on_round, save = workspace.progress.counter(None, "rounds"), partial(checkpoint.save, workspace)
-    expected = with_readout(scenes.calibrated_scene(workspace).cameras, options.adjust)
-    refined = refine(initial, state, expected, survey, solver, options, on_round, save)
+    expected, split = (
+        scenes.expected_cameras(workspace),
+        partial(split_models, read_neighbours(workspace), options),
+    )
+    refined = refine(initial, state, expected, survey, solver, split, options, on_round, save)
     state, points = refined.state, refined.points
     if not state.scene.posed.any():
         raise NoModelError("no poses")
     adjusted = state.scene.largest_first()
     depths = measure_depths(points, adjusted)
     placed = place(adjusted, depths, survey, options.geo, bool(state.passes))
-    doubts = find_doubts(workspace, refined, adjusted, depths, placed, survey.rigs)
+    doubts = model_doubts(workspace, refined, adjusted, depths, placed, survey.rigs)
     final = points.map(partial(move_points, moves=placed.point_moves), points.scenes(adjusted)).keep()
     poses = _pose_rows(final, placed, survey, refined.uncertainty)
     counts = dict(final.map(len).collect())
@@ -73,15 +80,19 @@ def run(workspace: Workspace) -> Summary:
     workspace.write(schemas.POSES, poses)
     workspace.write(schemas.INTRINSICS, _lens_rows(placed.scene, refined.uncertainty, timed))
     workspace.write(schemas.ADJUSTMENT_ROUNDS, _round_rows(solver.name, state.passes))
-    workspace.write_if_any(schemas.DOUBTS, doubts)
     workspace.write_if_any(schemas.FRAMES, frame_rows(workspace, placed.scene, survey.rigs if state.passes else None))
     on_map = np.isin(adjusted.models, list(placed.sites))
     ground_sample_m = measure_ground_sample(final, placed.scene, on_map) if placed.sites else None
     for blocks in final, points, refined.blocks, initial:
         blocks.release()
+    surveyed = write_survey(workspace, placed, adjusted, survey)
+    doubts += control_doubts(workspace, surveyed["control_points"], ground_sample_m, placed)
+    workspace.write_if_any(schemas.DOUBTS, doubt_rows(workspace, doubts, adjusted))
     how = {"solver": solver.name, "metric": solver.metric, "blocks": len(counts), "passes": state.passes}
+    how["refuted"] = sorted({doubt.name for doubt in doubts if doubt.refutes})
+    how["decisions"] = list(map(vars, state.decisions))
     how["scaled_by_rig"] = bool(survey.rigs and survey.rigs.scales_to_metres(adjusted))
-    return {**how, "ground_sample_m": ground_sample_m, **write_survey(workspace, placed, adjusted, survey)}
+    return {**how, "ground_sample_m": ground_sample_m, **surveyed}
 
 
 def _round_rows(solver: str, passes: list[Summary]) -> Rows:

@@ -2,9 +2,10 @@
 
 from sparkfsm.exports.colmap import write_models
 from sparkfsm.exports.left_out import left_out
+from sparkfsm.workspace.decisions import decision_rows
 from sparkfsm.workspace.layout import MODELS
 from sparkfsm.workspace.scenes import final_scene
-from sparkfsm.workspace.schemas import LEFT_OUT, TABLES
+from sparkfsm.workspace.schemas import DECISIONS, LEFT_OUT, TABLES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 
@@ -12,5 +13,6 @@ def run(workspace: Workspace) -> Summary:
     scene = final_scene(workspace)
     workspace.files.delete(workspace.scratch)
     workspace.write(LEFT_OUT, left_out(workspace, set(scene.image_ids.tolist()), set(TABLES)))
+    workspace.write_if_any(DECISIONS, decision_rows(workspace))
     folder = f"{workspace.scratch}/{MODELS}"
     return {"models": write_models(workspace, scene, workspace.files, lambda model: f"{folder}/{model}")}

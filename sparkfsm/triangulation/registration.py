@@ -42,9 +42,16 @@ def loose_error_px(scene: Scene) -> Floats:
 
 
 def triangulate_and_register(
-    tracks: Blocks[Triangulation], scene: Scene, max_error_px: Floats | float, options: TriangulationOptions
+    tracks: Blocks[Triangulation],
+    scene: Scene,
+    max_error_px: Floats | float,
+    options: TriangulationOptions,
+    grow: bool = True,
 ) -> tuple[Blocks[Triangulation], Scene, Flags]:
-    """Returns the points, the scene that they belong to, and flags on the views that lost their pose for good."""
+    """Returns the points, the scene that they belong to, and flags on the views that lost their pose for good.
+
+    Without `grow`, no models are joined and no view is registered.
+    """
     doubted, limits_px = np.zeros(len(scene), bool), np.full(len(scene), max_error_px)
 
     blocks, views_of, changed = tracks, tracks.views, np.ones(len(scene), bool)
@@ -63,10 +70,10 @@ def triangulate_and_register(
             break
         revised = scene.without(weak)
         # Joining comes first: it moves whole models, and the points are then out of date.
-        merged = join_models(blocks, revised)
+        merged = join_models(blocks, revised) if grow else None
         if merged is not None:
             revised = merged
-        elif round_number < _MAX_ROUNDS - 2:
+        elif grow and round_number < _MAX_ROUNDS - 2:
             # A doubted view gets one more chance, so that none is dropped and registered for ever.
             candidates = _candidates(revised) & (possible >= options.min_support) & ~(doubted & (weak | ~scene.posed))
             revised = _register(blocks, revised, candidates, limits_px, options.min_support)

@@ -23,6 +23,11 @@ def assemble(scene: Scene, rigs: Rigs) -> Scene:
             scene = scene.moved(model, joined[1])
             views = np.flatnonzero(scene.models == model)
             scene = scene.with_poses(views, joined[0], scene.rotations[views], scene.centers[views])
+    # What is left apart contradicts its frames. A camera whose place in the rig is known goes by the larger model.
+    sizes = np.r_[np.bincount(scene.models[scene.posed]), 0][scene.models]
+    largest = np.zeros(rigs.frames.max() + 2, np.int64)
+    np.maximum.at(largest, rigs.frames, sizes)
+    scene = scene.without((rigs.frames != NO_FRAME) & rigs.known[scene.camera_rows] & (sizes < largest[rigs.frames]))
     for model, scale in rigs.scales_to_metres(scene).items():
         scene = scene.moved(model, Similarity(scale, np.eye(3), np.zeros(3)))
     return completed(scene, rigs)

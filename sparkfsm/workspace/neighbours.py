@@ -1,6 +1,7 @@
 """Which images belong together: by their matches, and by the order in which they were taken."""
 
 import re
+from collections import defaultdict
 
 import numpy as np
 import pyarrow.compute as pc
@@ -15,13 +16,32 @@ from sparkfsm.workspace.scenes import used_images
 from sparkfsm.workspace.schemas import MATCHES, PAIRS
 from sparkfsm.workspace.workspace import Workspace
 
+_COUNTER = 10_000
+
 
 def capture_ranks(images: Rows) -> Ints:
     """By a rig's camera, by time if all have one, and then by name, in which 2 comes before 10."""
-    names = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) for name in images["name"].to_pylist()]
+    names = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), n) for n in _unwrapped(images["name"].to_pylist())]
     by_name, times = np.array(pc.sort_indices(names), np.int64), column(images, "taken_s")
     keys = times if np.isfinite(times).all() else np.zeros(len(times)), rig_cameras(images)
     return np.argsort(by_name[np.lexsort([key[by_name] for key in keys])])
+
+
+def _unwrapped(names: list[str]) -> list[str]:
+    """A camera's counter starts again after 9999. Where it has, the low numbers get a fifth digit."""
+    parts = [re.fullmatch(r"(.*(?<!\d))(\d{4})(\.\w+)", name) for name in names]
+    counters = defaultdict(list)
+    for part in filter(None, parts):
+        counters[part[1]].append(int(part[2]))
+    ends = {}
+    for prefix, numbers in counters.items():
+        ordered = np.unique(numbers)
+        if len(ordered) > 1 and np.diff(ordered).max() > _COUNTER / 2:
+            ends[prefix] = ordered[np.diff(ordered).argmax()]
+    return [
+        f"{part[1]}{int(part[2]) + _COUNTER}{part[3]}" if part and int(part[2]) <= ends.get(part[1], -1) else name
+        for name, part in zip(names, parts, strict=True)
+    ]
 
 
 def candidate_pairs(workspace: Workspace) -> Ints:
@@ -38,9 +58,8 @@ def match_counts(workspace: Workspace) -> Sparse:
     return adjacency(len(ids), np.searchsorted(ids, first), np.searchsorted(ids, second), counts)
 
 
-def read_neighbours(workspace: Workspace, matches: Sparse | None = None) -> Neighbours:
-    images, matches = used_images(workspace), match_counts(workspace) if matches is None else matches
-    return Neighbours.of(matches, capture_ranks(images), column(images, "image_id"))
+def read_neighbours(workspace: Workspace) -> Neighbours:
+    return Neighbours.of(match_counts(workspace), capture_ranks(used_images(workspace)))
 
 
 def listed_pairs(rows: Rows, name: str) -> Ints:

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from sparkfsm.geometry.blocks import Blocks, BlocksInMemory
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS, Camera
-from sparkfsm.geometry.projection import CAMERA_MODEL
+from sparkfsm.geometry.projection import CAMERA_MODEL, CX, OPENCV
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree
@@ -84,6 +84,21 @@ def calibrated_scene(workspace: Workspace) -> Scene:
     camera_ids[views] = column(revised, "camera_id")[np.array(pc.list_parent_indices(members))]
     cameras = cameras_from(starting_cameras(workspace))
     return _unposed(pa.table({"image_id": images["image_id"], "camera_id": camera_ids}), cameras)
+
+
+def cameras_are_assumed(workspace: Workspace) -> bool:
+    """Whether they come from the photos' headers, and not from the user or a database."""
+    options = workspace.options.ingest
+    return not (options.camera or options.fix_intrinsics or workspace.summary_of("ingest")["database"])
+
+
+def expected_cameras(workspace: Workspace) -> Cameras:
+    """The priors of the adjustment. A camera that only gained terms keeps the focal length that came with it."""
+    cameras, assumed = calibrated_scene(workspace).cameras, bare_scene(workspace).cameras
+    rows = np.flatnonzero(np.isin(cameras.ids, assumed.ids) & cameras.focal_known)
+    rows = rows[cameras.lenses[rows, CAMERA_MODEL] <= OPENCV]
+    cameras.lenses[rows, :CX] = assumed.lenses[np.searchsorted(assumed.ids, cameras.ids[rows]), :CX]
+    return cameras
 
 
 def poses_from(rows: Rows) -> tuple[Rotations, Positions]:

@@ -276,6 +276,16 @@ DOUBTS = _table(
     _MODEL_ID,
     ("evidence", TEXT, "What was measured."),
 )
+DECISIONS = _table(
+    "decisions",
+    "A row for each time that the evidence overruled an assumption. Stored only if there is one.",
+    ("stage", TEXT, "The stage that decided."),
+    ("decision", TEXT, "Its kind, such as 'lens_revised', 'pairs_dropped' or 'model_split'."),
+    ("image_id", INT, "The first image that it concerns."),
+    ("name", TEXT, "That image's path from the input folder."),
+    ("images", INT, "How many it concerns."),
+    ("evidence", TEXT, "What was measured."),
+)
 LEFT_OUT = _table(
     "left_out",
     "A row for each image that is in no model.",
@@ -285,4 +295,5 @@ LEFT_OUT = _table(
     ("reason", TEXT, "Why."),
 )
 
-MAY_BE_ABSENT = {ADJUSTMENT_ROUNDS.name, REVISED_CAMERAS.name, DOUBTS.name, FRAMES.name}  # then they read as empty
+# These read as empty where their stage has finished without them.
+MAY_BE_ABSENT = {ADJUSTMENT_ROUNDS.name, REVISED_CAMERAS.name, DOUBTS.name, FRAMES.name, DECISIONS.name}

@@ -17,10 +17,11 @@ from sparkfsm.adjustment.uncertainty import BOUND_95, _resampled
 from sparkfsm.cli import main
 from sparkfsm.doubts.points import point_doubts
 from sparkfsm.doubts.shape import domes, uncertain_focals, weak_links
+from sparkfsm.doubts.splitting import backbone_doubts
 from sparkfsm.doubts.tears import Neighbours
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.tracks import Triangulation
-from sparkfsm.options.declarations import AdjustOptions
+from sparkfsm.options.declarations import AdjustOptions, Options
 from sparkfsm.triangulation.rays import triangulate
 from sparkfsm.workspace.neighbours import capture_ranks
 
@@ -73,8 +74,11 @@ def test_only_a_guessed_focal_length_is_doubted(flight):
 
 def doubts_of_points(seen, scene, suspects=()):
     blocks = BlocksInMemory({0: triangulate(seen, scene, 12.0, 1.5)}, {0: np.arange(len(scene))})
-    witnesses, suspects = np.roll(scene.image_ids, -1)[:, None], np.array(suspects, int).reshape(-1, 2)
-    found = point_doubts(blocks, blocks.map(Triangulation.points), scene, witnesses, suspects)
+    steps = sparse.diags([400, 400], [-1, 1], (len(scene),) * 2, "csr", int)
+    found = [
+        *point_doubts(blocks.map(Triangulation.points), scene, np.array(suspects, int).reshape(-1, 2)),
+        *backbone_doubts(Neighbours.of(steps, np.arange(len(scene))), Options(), blocks, scene),
+    ]
     return {doubt.name: doubt.views.tolist() for doubt in found}
 
 
@@ -116,9 +120,9 @@ def test_the_order_is_by_time_then_by_number_and_holds_only_if_the_matches_bear_
     rows = {"name": ["a10.jpg", "a9.jpg", "b.jpg"], "camera_id": [1, 1, 1], "frame": [None] * 3}
     assert capture_ranks(pa.table(rows | {"taken_s": [5.0, None, 1.0]})).tolist() == [1, 0, 2]
     assert capture_ranks(pa.table(rows | {"taken_s": [5.0, 5.0, 1.0]})).tolist() == [2, 1, 0]
-    chain, ids = sparse.diags([400, 400], [-1, 1], (30, 30), "csr", int), np.arange(1, 31)
-    assert Neighbours.of(chain, np.arange(30), ids).ranks is not None
-    assert Neighbours.of(chain, np.random.default_rng(0).permutation(30), ids).ranks is None
+    chain = sparse.diags([400, 400], [-1, 1], (30, 30), "csr", int)
+    assert Neighbours.of(chain, np.arange(30)).ranks is not None
+    assert Neighbours.of(chain, np.random.default_rng(0).permutation(30)).ranks is None
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from benchmarks.scoring import center_errors
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.averaging import differences
 from sparkfsm.mapping.averaging.motions import LocalPoses
-from sparkfsm.mapping.averaging.poses import average_motions
+from sparkfsm.mapping.averaging.poses import average_along_path, average_motions
 from sparkfsm.mapping.averaging.rotations import _logarithms
 from sparkfsm.mapping.averaging.scales import average_scales
 from sparkfsm.numerics import linear, threads
@@ -61,6 +61,7 @@ def test_the_order_of_capture_judges_a_closure_between_clusters(flight, closed):
     poses = np.tile(np.eye(3), (len(views), 1, 1)), local_centers, flight.scene.cameras.lenses[0 * views]
     local = LocalPoses(models, views, *poses, pairs, np.full(len(pairs), 100))
     bare = Scene.without_poses(np.arange(200), np.zeros(200), flight.scene.cameras)
-    blind, ordered = (average_motions(local, bare, AveragingOptions(), ranks=r) for r in (None, np.arange(200)))
+    blind = average_motions(local, bare, AveragingOptions())
+    ordered = average_along_path(local, bare, AveragingOptions(), np.arange(200))
     assert center_errors(ordered.scene.centers, centers).max() < 0.01
     assert ordered.motions == len(pairs) if closed else center_errors(blind.scene.centers, centers).max() > 10

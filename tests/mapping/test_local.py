@@ -8,7 +8,7 @@ from small_worlds import reconstructed
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.mapping.local import reconstruction
+from sparkfsm.mapping.local import mapping
 from sparkfsm.mapping.local.colmap_mappers import map_globally, map_incrementally
 from sparkfsm.mapping.local.focal import estimate_focals
 from sparkfsm.mapping.local.lenses import LocalLenses, agree_on_cameras, miscalibrated_clusters
@@ -49,9 +49,9 @@ def test_a_skeleton_leaves_out_views_only_where_others_see_the_same(flight):
 
 
 def test_a_cluster_in_two_pieces_is_given_up_once_two_mappers_agree(monkeypatch):
-    world, polish, tries = scenes.flight(24, 500), reconstruction.polish, []
+    world, polish, tries = scenes.flight(24, 500), mapping.polish, []
     apart = replace(world.seen, track_ids=2 * world.seen.track_ids + (world.seen.image_ids > 12))
-    monkeypatch.setattr(reconstruction, "polish", lambda *given: tries.append(1) or polish(*given))
+    monkeypatch.setattr(mapping, "polish", lambda *given: tries.append(1) or polish(*given))
     scene = reconstructed(type(apart).by_track([apart]), unposed(world.scene)).scene
     assert np.bincount(scene.models).tolist() == [12, 12] and len(tries) == 2
 

@@ -111,10 +111,10 @@ def test_options_are_kept_until_they_are_dropped(spark, tmp_path, capsys, caplog
     world = scenes.flight(24, 300)
     database, work = scenes.write_scene(world, tmp_path), tmp_path / "work"
     write_control_points(world, tmp_path / "gcp.txt")
-    assert main(["run", str(database), str(work), "--gcp", str(tmp_path / "gcp.txt"), "--fix-intrinsics"]) == 0
+    assert main(["run", str(database), str(work), "--gcp", str(tmp_path / "gcp.txt"), "--camera=RADIAL"]) == 0
     surveyed = content_of(work / "sparse")
     assert main(["run", str(database), str(work)]) == 0
-    kept = f"ingest.fix_intrinsics=true, geo.control_points={tmp_path}/gcp.txt"
+    kept = f"ingest.camera=RADIAL, geo.control_points={tmp_path}/gcp.txt"
     assert kept in capsys.readouterr().err
     assert sparkfsm.run(database, work, spark=spark).summary["control_points"] and kept in caplog.text
     assert content_of(work / "sparse") == surveyed

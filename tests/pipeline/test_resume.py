@@ -18,10 +18,10 @@ from sparkfsm.cli.demo import orbit, render_photos
 from sparkfsm.pipeline.run import clean, run_job
 from sparkfsm.pipeline.settings import Request
 from sparkfsm.spark.session import Engine
-from sparkfsm.stages import features, local, matches
+from sparkfsm.stages import features, matches
 from sparkfsm.system import isolation
 from sparkfsm.system.cache import cache_folder
-from sparkfsm.workspace import checkpoint
+from sparkfsm.workspace import checkpoint, local_models
 from sparkfsm.workspace.workspace import Workspace
 
 
@@ -224,7 +224,9 @@ def test_a_cluster_that_crashes_native_code_does_not_end_the_run(run, tmp_path):
     members = run().table("clusters").where("cluster_id = 0").collect()
     victim = {row["image_id"] for row in members}
     (tmp_path / "work/stages/local.json").unlink()
-    with crashing(local, "_solve_cluster", lambda _, cluster, __: set(cluster.scene.image_ids) == victim, os.abort):
+    with crashing(
+        local_models, "_solve_cluster", lambda _, cluster, __: set(cluster.scene.image_ids) == victim, os.abort
+    ):
         result = run()
     reasons = [row["reason"] for row in result.table("local_poses").where("cluster_id = 0").collect()]
     assert reasons == ["its cluster crashed the local mapper (SIGABRT)"] * len(victim)

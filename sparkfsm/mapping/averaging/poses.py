@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.mapping.averaging.closures import along_path, count_strained, false_closures
+from sparkfsm.mapping.averaging.closures import along_path, true_closures
 from sparkfsm.mapping.averaging.motions import LocalPoses, relative_motions
 from sparkfsm.mapping.averaging.rotations import ROTATION_STEPS, average_rotations
 from sparkfsm.mapping.averaging.scales import average_scales
@@ -26,25 +26,15 @@ class Averaged:
     scales: Floats  # (L,) of each local pose's model
 
 
+def average_along_path(local: LocalPoses, scene: Scene, options: AveragingOptions, ranks: Ints) -> Averaged:
+    """The motions near in the order of capture make a path. Only the closures that agree with it are added."""
+    path = average_motions(_split_at(local, ~along_path(local, ranks)), scene, options)
+    return average_motions(_split_at(local, ~true_closures(local, path.scales, path.scene, ranks)), scene, options)
+
+
 def average_motions(
-    local: LocalPoses,
-    scene: Scene,
-    options: AveragingOptions,
-    on_step: Callable[[], object] = int,
-    ranks: Ints | None = None,
+    local: LocalPoses, scene: Scene, options: AveragingOptions, on_step: Callable[[], object] = int
 ) -> Averaged:
-    """`ranks` (N,) is the order of capture. A result that breaks it is averaged again without its false closures."""
-    averaged = _average(local, scene, options, on_step)
-    if ranks is None or not (strained := count_strained(local, averaged.scales, averaged.scene, ranks)):
-        return averaged
-    path = _average(_split_at(local, ~along_path(local, ranks)), scene, options, int)
-    if not (false := false_closures(local, path.scales, path.scene, ranks)).any():
-        return averaged
-    unfolded = _average(_split_at(local, false), scene, options, int)
-    return unfolded if count_strained(local, unfolded.scales, unfolded.scene, ranks) < strained else averaged
-
-
-def _average(local: LocalPoses, scene: Scene, options: AveragingOptions, on_step: Callable[[], object]) -> Averaged:
     """Local models that nothing ties together end as separate models."""
     everything = relative_motions(local, np.ones(len(local.views), bool))
     rotations, agreeing = average_rotations(len(scene), everything, options.max_rotation_error_deg, on_step)

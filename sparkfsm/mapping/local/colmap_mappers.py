@@ -13,7 +13,7 @@ from sparkfsm.mapping.local.thinning import closest_partners, shared_counts
 from sparkfsm.numerics.arrays import Flags
 from sparkfsm.numerics.ragged import groups, rank_in_group
 
-_MIN_MATCHES = 15  # COLMAP's own least
+MIN_MATCHES = 15  # COLMAP's own least
 _PARTNERS = 10  # of each view; tracks link it to the others anyway
 
 
@@ -133,7 +133,7 @@ def _fill(database: Any, tracks: Observations, scene: Scene, pairs: Flags | bool
         sparse.csc_matrix((rank_in_group(views) + 1, views, starts), (len(scene), len(starts) - 1)).toarray() - 1
     )
     keypoints = np.ascontiguousarray(keypoints)
-    for a, b in np.argwhere(np.triu(closest_partners(shared, _PARTNERS) & (shared >= _MIN_MATCHES))).tolist():
+    for a, b in np.argwhere(np.triu(closest_partners(shared, _PARTNERS) & (shared >= MIN_MATCHES))).tolist():
         matches = keypoints[[a, b]][:, (keypoints[a] >= 0) & (keypoints[b] >= 0)].T.astype(np.uint32)
         if verify:
             ends = cameras[scene.camera_rows[a]], pixels[a], cameras[scene.camera_rows[b]], pixels[b]

@@ -1,16 +1,17 @@
 """Tests what was assumed of a cluster's cameras against its tracks, and takes other cameras where they fit far better.
 
-The assumptions: photos that look alike in their headers share a camera, its principal point is in the middle, and its
-lens is perspective. A wrong one bends the model until the errors look ordinary, so only the alternative exposes it.
+The assumptions: photos that look alike in their headers share a camera, its principal point is in the middle, and one
+term describes its distortion. A wrong one bends the model until the errors look ordinary, so only the alternative
+exposes it. The alternatives are tried from the likeliest on, and each must beat the best before it.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparkfsm.geometry.cameras import FISHEYE_GUESS
-from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, FX, FY, OPENCV_FISHEYE, RADIAL
+from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, FX, FY, OPENCV, OPENCV_FISHEYE, RADIAL
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.mapping.local.lenses import alike_focals
 from sparkfsm.mapping.local.polishing import LocalModel, adjusted, polish
@@ -19,26 +20,61 @@ from sparkfsm.numerics.arrays import Ints
 from sparkfsm.options.declarations import TriangulationOptions
 from sparkfsm.triangulation.rays import triangulate
 
-Solve = Callable[[Scene, int], LocalModel]  # from cameras without poses, in so many attempts
+Solve = Callable[[Scene], LocalModel]  # from cameras without poses
 _PROBE_KEYPOINTS = 300
-_SUSPECT = 0.2  # sound real sets have up to 0.17, with a rolling shutter; a wrong kind of camera has about twice that
-# What each freedom must lower the errors to. Focus, stabilisers and rolling shutters give any of them a little.
-_ONE_CHANGE, _EACH_FOCAL, _EACH_PRINCIPAL = 0.88, 0.85, 0.7
-_MOST_FISHEYE_CAMERAS = 6  # a mapper cannot find so many parameters for each of a crowd's cameras
+_SUSPECT = 0.2  # of the cost. Sound real sets have less, and a wrong kind of camera has about twice that.
+# What a freedom must lower the errors to. Focus, stabilisers and rolling shutters give any freedom a little.
+_FOR_ALL_VIEWS = 0.88
+_FOR_PRINCIPAL = 0.8  # a tilt of all cameras mimics it
+_FOR_EACH_VIEW = 0.7
+_MOST_SHARED_CAMERAS = 6  # a crowd's cameras have too few views each for more parameters
+_MOSTLY = 0.6  # of the pairs of keypoints
+_ZOOM = 0.1  # the logarithm of the least range of focal lengths that is taken for a zoom
+_FEWEST_VIEWS = 4
 _ROUNDS = 25  # the way from a bent model is long
 
 
+@dataclass(frozen=True)
+class _Alternative:
+    name: str
+    needed: float  # the ratio of errors that justifies it
+    model: LocalModel
+    is_zoom: bool = False
+
+    def beats(self, other: LocalModel) -> bool:
+        """Travel mimics a zoom with small errors, by breaking tracks in two. So a zoom may win by whole tracks too."""
+        ratio, unexplained = self.model.error_ratio(other), (1 - self.model.explained, 1 - other.explained)
+        return ratio < self.needed or (self.is_zoom and ratio < 1 and unexplained[0] < _FOR_EACH_VIEW * unexplained[1])
+
+
 def revise_cameras(
-    model: LocalModel, assumed: Cameras, solve: Solve, options: TriangulationOptions, divisible: bool
-) -> LocalModel:
-    whole = model.largest > 0.8 * len(model.scene) or model.sound_in_pieces
-    if len(model.scene) < 4 or (whole and _probe(model, options) < _SUSPECT):
-        return model
-    scored = [(1.0, model)]
-    for needed, other in _alternatives(model, assumed, solve, options, divisible):
-        if other.largest >= max(4, model.largest):
-            scored.append((other.error_ratio(model) / needed, other))
-    return min(scored, key=lambda each: each[0])[1]
+    model: LocalModel,
+    is_explained: bool,
+    assumed: Cameras,
+    solve: Solve,
+    options: TriangulationOptions,
+    divisible: bool,
+) -> tuple[LocalModel, str | None]:
+    """The best model, and the evidence if it has other cameras."""
+
+    def polished(scene: Scene) -> LocalModel:
+        return polish(model.block.tracks, scene, scene.cameras, options, _ROUNDS)
+
+    if len(model.scene) < _FEWEST_VIEWS or (is_explained and _probe(model, options) < _SUSPECT):
+        return model, None
+    plain, best = polished(model.scene), None
+    for each in _alternatives(plain, assumed, solve, polished, divisible):
+        if each.model.largest >= max(_FEWEST_VIEWS, plain.largest) and each.beats(best.model if best else plain):
+            # A mapper's better luck must not pass for a better lens, so the assumed one is tried on the new poses.
+            again = polished(
+                replace(each.model.scene, cameras=plain.scene.cameras, camera_rows=plain.scene.camera_rows)
+            )
+            if again.error_ratio(plain) < 1:
+                model = plain = again
+            best = next((one for one in (each, best) if one and one.beats(plain)), None)
+    if best is None:
+        return model, None
+    return best.model, f"{best.name} lowers the errors to {best.model.error_ratio(plain):.0%}"
 
 
 def _probe(model: LocalModel, options: TriangulationOptions) -> float:
@@ -57,28 +93,39 @@ def _probe(model: LocalModel, options: TriangulationOptions) -> float:
 
 
 def _alternatives(
-    model: LocalModel, assumed: Cameras, solve: Solve, options: TriangulationOptions, divisible: bool
-) -> Iterator[tuple[float, LocalModel]]:
-    """Each after the ratio of errors that would justify it."""
-
-    def polished(scene: Scene) -> LocalModel:
-        return polish(model.block.tracks, scene, scene.cameras, options, _ROUNDS)
-
+    model: LocalModel, assumed: Cameras, solve: Solve, polished: Callable[[Scene], LocalModel], divisible: bool
+) -> Iterator[_Alternative]:
     scene, unposed = model.scene, model.scene.without(model.scene.posed)
-    yield _ONE_CHANGE, polished(replace(scene, cameras=replace(scene.cameras, principal_free=~assumed.fixed)))
-    if len(assumed) <= _MOST_FISHEYE_CAMERAS:
-        yield _ONE_CHANGE, polished(solve(replace(unposed, cameras=_as_fisheyes(assumed)), 2).scene)
+    if len(assumed) <= _MOST_SHARED_CAMERAS:
+        richer = polished(replace(scene, cameras=_of_model(scene.cameras, OPENCV)))
+        yield _Alternative("a lens with more terms, and pixels that need not be square,", _FOR_ALL_VIEWS, richer)
+        for start in scene, richer.scene:
+            off_centre = replace(start, cameras=replace(start.cameras, principal_free=~assumed.fixed))
+            yield _Alternative("a principal point off the middle", _FOR_PRINCIPAL, polished(off_centre))
+        fisheye = solve(replace(unposed, cameras=_as_fisheyes(assumed)))
+        yield _Alternative("a fisheye lens", _FOR_ALL_VIEWS, polished(fisheye.scene))
     if not divisible:
         return
     if len(assumed) < len(scene):
-        starts = _regrouped(scene), solve(_regrouped(replace(unposed, cameras=assumed)), 2).scene
+        starts = _regrouped(scene), solve(_regrouped(replace(unposed, cameras=assumed))).scene
         each = min(map(polished, starts), key=lambda other: other.error_ratio(model))
-        yield _EACH_FOCAL, each
         alike = alike_focals(scene.camera_rows, each.scene.focals_px)
         if len(assumed) < alike.max() + 1 < len(scene):
-            yield _ONE_CHANGE, polished(_regrouped(each.scene, groups=alike))
+            settings = polished(_regrouped(each.scene, groups=alike))
+            # Views that agree on a focal length bear each other out, as those of a shaking camera do not.
+            is_zoom = (
+                np.median(np.bincount(alike)[alike]) > 1 and np.ptp(np.log(settings.scene.focals_px.clip(1))) > _ZOOM
+            )
+            yield from _if_it_explains("a focal length for each setting of a zoom", settings, bool(is_zoom))
+        yield from _if_it_explains("a focal length for each image", each)
         scene = each.scene
-    yield _EACH_PRINCIPAL, polished(_regrouped(scene, True))
+    yield from _if_it_explains("a principal point for each image", polished(_regrouped(scene, True)))
+
+
+def _if_it_explains(name: str, model: LocalModel, is_zoom: bool = False) -> Iterator[_Alternative]:
+    """So much freedom soaks up a part of any fault. It is the cause only if little is left."""
+    if model.explained >= _MOSTLY:
+        yield _Alternative(name, _FOR_ALL_VIEWS if is_zoom else _FOR_EACH_VIEW, model, is_zoom)
 
 
 def _regrouped(scene: Scene, principal_free: bool = False, groups: Ints | None = None) -> Scene:
@@ -89,9 +136,14 @@ def _regrouped(scene: Scene, principal_free: bool = False, groups: Ints | None =
     return replace(scene, camera_rows=groups, cameras=cameras)
 
 
-def _as_fisheyes(cameras: Cameras) -> Cameras:
+def _of_model(cameras: Cameras, camera_model: int) -> Cameras:
     lenses = cameras.lenses.copy()
-    guessed = ~cameras.focal_known
-    lenses[guessed, FX] = lenses[guessed, FY] = FISHEYE_GUESS * cameras.sizes[guessed].max(1)
-    lenses[:, DISTORTION:CAMERA_MODEL], lenses[:, CAMERA_MODEL] = 0, OPENCV_FISHEYE
+    lenses[:, CAMERA_MODEL] = camera_model
     return replace(cameras, lenses=lenses)
+
+
+def _as_fisheyes(cameras: Cameras) -> Cameras:
+    fisheyes, guessed = _of_model(cameras, OPENCV_FISHEYE), ~cameras.focal_known
+    fisheyes.lenses[guessed, FX] = fisheyes.lenses[guessed, FY] = FISHEYE_GUESS * cameras.sizes[guessed].max(1)
+    fisheyes.lenses[:, DISTORTION:CAMERA_MODEL] = 0
+    return fisheyes

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from sparkfsm.doubts.conflicts import clear_conflicts, count_in_cells
-from sparkfsm.doubts.tears import Neighbours, as_witnesses, count_agreement, torn_views
+from sparkfsm.doubts.tears import Neighbours, count_agreement, torn_pairs
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.mapping.local.polishing import LocalModel
@@ -27,16 +27,19 @@ _SAFE_PARTNERS = 3
 
 @dataclass(frozen=True)
 class Folds:
-    torn: Flags  # (N,)
+    torn: Flags  # (E,) of the trusted pairs
     conflicts: Floats  # (N, N) 0 for a pair that shows none
 
     @staticmethod
-    def of(block: Triangulation, scene: Scene, matched: Flags, witnesses: Ints) -> "Folds":
+    def of(block: Triangulation, scene: Scene, matched: Flags, trusted: Ints) -> "Folds":
         pairs = np.argwhere(np.triu(matched) & scene.posed[:, None] & (scene.models[:, None] == scene.models))
         shares = np.zeros(matched.shape)
         shares[*pairs.T] = clear_conflicts(count_in_cells(scene, pairs, block.points()), pairs)
-        torn = torn_views(count_agreement(block, scene, witnesses), scene, witnesses)
+        torn = torn_pairs(count_agreement(block, scene, trusted), scene, trusted)
         return Folds(torn, shares + shares.T)
+
+    def __str__(self) -> str:
+        return f"{self.torn.sum()} torn pair(s) and {np.count_nonzero(self.conflicts) // 2} in conflict"
 
     def any(self) -> bool:
         return bool(self.torn.any() or self.conflicts.any())
@@ -47,35 +50,31 @@ class Folds:
 
 
 def unfold(
-    model: LocalModel,
-    tracks: Observations,
-    matched: Flags,
-    neighbours: Neighbours,
-    solve: Solve,
-    options: TriangulationOptions,
-) -> tuple[LocalModel, Flags]:
-    """The better model, and the pairs (N, N) that were in conflict. Other clusters may yet fold them again."""
+    model: LocalModel, tracks: Observations, neighbours: Neighbours, solve: Solve, options: TriangulationOptions
+) -> tuple[LocalModel, Flags, str | None]:
+    """The better model, the pairs (N, N) that were in conflict, and the evidence if the model is a new one."""
 
-    def folds_of(scene: Scene, witnesses: Ints) -> Folds:
-        return Folds.of(triangulate(tracks, scene, scene.limits_px(), options.min_angle_deg), scene, matched, witnesses)
+    def folds_of(scene: Scene) -> Folds:
+        return Folds.of(triangulate(tracks, scene, scene.limits_px(), options.min_angle_deg), scene, matched, trusted)
 
-    scene, witnesses = model.scene, neighbours.witnesses
+    scene, matched, trusted = model.scene, neighbours.matches.toarray() > 0, neighbours.backbone
     # The model's own tracks are few, and enough to clear it.
-    if not Folds.of(model.block, scene, matched, witnesses).any():
-        return model, np.zeros_like(matched)
-    folds = folds_of(scene, witnesses)
+    if not Folds.of(model.block, scene, matched, trusted).any():
+        return model, np.zeros_like(matched), None
+    folds = folds_of(scene)
     if neighbours.ranks is not None:
         choices = [np.abs(neighbours.ranks[:, None] - neighbours.ranks) <= window for window in _WINDOWS]
     else:
         choices = [_on_short_tracks(tracks, scene, matched & (folds.conflicts == 0))]
-        witnesses = as_witnesses(np.argwhere(choices[0]), scene.image_ids)
-        folds = folds_of(scene, witnesses)
+        trusted = np.argwhere(np.triu(choices[0]))
+        folds = folds_of(scene)
     for safe in choices if folds.any() else []:
-        other = solve(_cut(tracks, scene, safe), safe)
-        left = folds_of(other.scene, witnesses)
+        other = solve(cut_tracks(tracks, scene, safe), safe)
+        left = folds_of(other.scene)
         if other.scene.posed.sum() >= 0.9 * scene.posed.sum() and left.is_clearly_less(folds):
-            return other, folds.conflicts + left.conflicts > 0
-    return model, folds.conflicts > 0
+            evidence = f"from the safest pairs alone, a cluster has {left}, where it had {folds}"
+            return other, folds.conflicts + left.conflicts > 0, evidence
+    return model, folds.conflicts > 0, None
 
 
 def _on_short_tracks(tracks: Observations, scene: Scene, allowed: Flags) -> Flags:
@@ -86,7 +85,7 @@ def _on_short_tracks(tracks: Observations, scene: Scene, allowed: Flags) -> Flag
     return closest_partners((sees.T @ sees).toarray() * allowed, _SAFE_PARTNERS)
 
 
-def _cut(tracks: Observations, scene: Scene, safe: Flags) -> Observations:
+def cut_tracks(tracks: Observations, scene: Scene, safe: Flags) -> Observations:
     """Each track in the pieces that safe pairs hold together."""
     pieces = _pieces(tracks.track_starts(), scene.views_of(tracks.image_ids), safe)
     return Observations.by_track([replace(tracks, track_ids=pieces).take(np.bincount(pieces)[pieces] > 1)])

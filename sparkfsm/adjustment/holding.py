@@ -1,0 +1,79 @@
+"""The pictures may change only what they can see. Any other focal length or principal point is held at its prior.
+
+Real errors are not independent: a shutter, a lens's flaws and moving leaves bias thousands of keypoints alike. So a
+formal standard deviation is far too small, and a flight over flat ground moves its focal length by a sixth for a gain
+of 3%. What counts here is the *share* of the cost that another value would add, which no number of keypoints inflates.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparkfsm.adjustment.priors import Priors
+from sparkfsm.adjustment.rounds import Outcome
+from sparkfsm.adjustment.variables import WIDTH, Layout
+from sparkfsm.geometry.decisions import FOCAL_HELD, PRINCIPAL_MOVED, Decision
+from sparkfsm.geometry.projection import CX, CY, FX, FY, LENS_SIZE
+from sparkfsm.geometry.scene import Cameras, Scene
+from sparkfsm.numerics.arrays import Flags, Floats
+
+_SEEN = 0.2  # of a camera's cost: biases explain less than this
+_FOCAL_CHANGE = 0.15  # of the focal length, which must add that much
+_PRINCIPAL_CHANGE = 0.075  # of the longer side, likewise
+_GAIN = 0.005  # of a camera's cost: a principal point that gains less stays in the middle
+_FEWEST_VIEWS = 8  # that can tell a principal point from a turn of each
+_SOLVES = 16  # more intrinsics than this share a solve, with random signs
+
+
+def with_free_principals(scene: Scene) -> Scene:
+    """For the first pass, which shows whether the views can see them."""
+    is_shared = np.bincount(scene.camera_rows, scene.posed, len(scene.cameras)) >= _FEWEST_VIEWS
+    return replace(scene, cameras=replace(scene.cameras, principal_free=scene.cameras.principal_free | is_shared))
+
+
+def unseen_intrinsics(outcome: Outcome, priors: Priors, expected: Cameras) -> tuple[Flags, list[Decision]]:
+    """Flags (C, LENS_SIZE) those to hold from now on."""
+    scene, cameras = outcome.scene, outcome.scene.cameras
+    judged = np.zeros((len(cameras), LENS_SIZE), bool)
+    judged[:, FX], judged[:, CX : CY + 1] = cameras.focal_known, ~expected.principal_free[:, None]
+    curvatures, moved = _relative_curvatures(outcome, priors, judged), np.abs(cameras.lenses - expected.lenses)
+    # A focal length that has run away is judged at its own size, since its curvature falls as it grows.
+    focal_changes = np.clip(moved[:, FX], _FOCAL_CHANGE * expected.lenses[:, FX], np.abs(cameras.lenses[:, FX]))
+    focal_rises = curvatures[:, FX] * focal_changes**2
+    of_principal = curvatures[:, CX : CY + 1]
+    principal_rises = of_principal.min(1) * (_PRINCIPAL_CHANGE * cameras.sizes.max(1)) ** 2
+    gains = (of_principal * moved[:, CX : CY + 1] ** 2).sum(1)
+
+    held, decisions = np.zeros_like(judged), []
+    held[:, FX : FY + 1] = (focal_rises < _SEEN)[:, None]
+    held[:, CX : CY + 1] = ((principal_rises < _SEEN) | (gains < _GAIN))[:, None]
+    if held[:, FX].any():
+        evidence = f"another focal length would add only {focal_rises[held[:, FX]].max():.0%} to the cost"
+        decisions.append(Decision.on(scene.image_ids[held[scene.camera_rows, FX]], FOCAL_HELD, evidence))
+    for row in np.flatnonzero(np.isfinite(gains) & ~held[:, CX]):
+        evidence = (
+            f"{np.hypot(*moved[row, CX : CY + 1]):.1f} px from the middle, it lowers the cost by {gains[row]:.1%}"
+        )
+        decisions.append(Decision.on(scene.image_ids[scene.camera_rows == row], PRINCIPAL_MOVED, evidence))
+    return held, decisions
+
+
+def _relative_curvatures(outcome: Outcome, priors: Priors, judged: Flags) -> Floats:
+    """(C, LENS_SIZE) the share of its camera's cost that a change of 1 px adds, with all else adjusted; or NaN."""
+    scene, layout, found = outcome.scene, Layout.of(outcome.scene), np.full(judged.shape, np.nan)
+    places, cameras, columns = layout.intrinsics()
+    views = np.bincount(scene.camera_rows, scene.posed, len(scene.cameras))
+    rows = np.flatnonzero(judged[cameras, columns] & (views[cameras] > 0))
+    if outcome.curvature is None or not len(rows):
+        return found
+    places, cameras, columns, solves = places[rows], cameras[rows], columns[rows], np.arange(len(rows)) % _SOLVES
+    pulls = np.zeros((layout.slots * WIDTH, solves.max() + 1))
+    pulls[places, solves] = signs = np.random.default_rng(0).choice([-1.0, 1.0], len(rows))
+    try:
+        steps = outcome.curvature.solver()(pulls.reshape(layout.slots, WIDTH, -1)).reshape(pulls.shape)
+    except np.linalg.LinAlgError:
+        return found
+    with_prior = 1 / np.abs(signs * steps[places, solves]).clip(1e-300)
+    of_pictures = (with_prior - priors.separable(scene)[2].ravel()[places]).clip(0)
+    found[cameras, columns] = of_pictures / (max(outcome.costs[-1], 1e-300) * views[cameras] / views.sum())
+    return found

@@ -1,0 +1,71 @@
+"""Two right models are better than one wrong one, so an adjusted model is split where it does not hold together."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from sparkfsm.doubts.names import REPEATED_STRUCTURE, UNEXPLAINED_MATCHES, Doubt
+from sparkfsm.doubts.tears import (
+    AGREED,
+    Neighbours,
+    agreeing_shares,
+    split_at,
+    split_off,
+    sum_agreement,
+    torn_pairs,
+    usual_agreement,
+)
+from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.decisions import MODEL_SPLIT, Decision
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Triangulation
+from sparkfsm.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.options.declarations import Options
+from sparkfsm.triangulation.rays import triangulate
+from sparkfsm.triangulation.registration import loose_error_px
+
+
+def split_models(
+    neighbours: Neighbours, options: Options, blocks: Blocks[Triangulation], scene: Scene
+) -> tuple[Scene, list[Decision]]:
+    if not options.adjust.split:
+        return scene, []
+    pairs = neighbours.backbone
+    if not (torn := _tears(sum_agreement(blocks, scene, pairs), blocks, scene, pairs, options)).any():
+        return scene, []
+    split = split_at(scene, neighbours, torn)
+    evidence = f"the model tore {torn.sum()} trusted pair(s) apart"
+    return split, [Decision.on(scene.image_ids[split_off(scene, split)], MODEL_SPLIT, evidence)]
+
+
+def backbone_doubts(
+    neighbours: Neighbours, options: Options, blocks: Blocks[Triangulation], scene: Scene
+) -> Iterator[Doubt]:
+    """What the trusted pairs still have against a final model."""
+    pairs = neighbours.backbone
+    if options.adjust.max_error_px or not options.adjust.max_rounds:  # the blocks were made with another limit
+        limits_px = Scene.limits_px if options.adjust.max_rounds else loose_error_px
+        blocks = blocks.map(partial(_within, limits_px, options.triangulate.min_angle_deg), blocks.scenes(scene))
+    counts = sum_agreement(blocks, scene, pairs)
+    if (usual := usual_agreement(counts)) < AGREED:
+        views = np.unique(pairs[agreeing_shares(counts, scene, pairs) < AGREED])
+        yield Doubt(UNEXPLAINED_MATCHES, views, f"the model explains {usual:.0%} of the trusted matches", refutes=True)
+    elif (torn := _tears(counts, blocks, scene, pairs, options)).any():
+        evidence = "it matches an image well that the model puts elsewhere"
+        yield Doubt(REPEATED_STRUCTURE, np.unique(pairs[torn]), evidence, refutes=True)
+
+
+def _tears(counts: Ints, blocks: Blocks[Triangulation], scene: Scene, pairs: Ints, options: Options) -> Flags:
+    """(E,) A shaking camera misses the usual limit too, so a tear must also show at the loose one."""
+    torn = torn_pairs(counts, scene, pairs)
+    if torn.any():
+        loose = blocks.map(partial(_within, loose_error_px, options.triangulate.min_angle_deg), blocks.scenes(scene))
+        torn &= torn_pairs(sum_agreement(loose, scene, pairs), scene, pairs)
+    return torn
+
+
+def _within(
+    limits_px: Callable[[Scene], Floats], min_angle_deg: float, block: Triangulation, scene: Scene
+) -> Triangulation:
+    return triangulate(block.tracks, scene, limits_px(scene), min_angle_deg)

@@ -1,0 +1,27 @@
+"""Where the evidence overruled an assumption. A run lists these, so that a user can see why its model is as it is."""
+
+from dataclasses import dataclass
+
+from sparkfsm.numerics.arrays import Ints
+
+LENS_REVISED = "lens_revised"
+FOCAL_HELD = "focal_held"
+FOCAL_OVERRULED = "focal_overruled"
+PRINCIPAL_MOVED = "principal_moved"
+SHUTTER_MODELLED = "shutter_modelled"
+PAIRS_DROPPED = "pairs_dropped"
+NO_BASELINE = "no_baseline"
+UNFOLDED = "unfolded"
+MODEL_SPLIT = "model_split"
+
+
+@dataclass(frozen=True)
+class Decision:
+    decision: str
+    image_id: int  # the first that it concerns
+    images: int
+    evidence: str
+
+    @staticmethod
+    def on(image_ids: Ints, decision: str, evidence: str) -> "Decision":
+        return Decision(decision, int(image_ids.min()), len(image_ids), evidence)

@@ -1,0 +1,42 @@
+"""Views that only turned. They see no depth, and a mapper that must place them invents both a path and a lens."""
+
+import numpy as np
+
+from sparkfsm.geometry.projection import world_rays
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.similarity import nearest_rotation
+from sparkfsm.geometry.tracks import Observations
+from sparkfsm.mapping.local.colmap_mappers import MIN_MATCHES
+from sparkfsm.mapping.local.thinning import shared_counts
+from sparkfsm.numerics.arrays import Flags, Floats
+from sparkfsm.numerics.ragged import groups
+
+_NOISE = 0.25  # of the limit on a keypoint's error: what a turn may leave unexplained, in the median
+
+
+def without_baseline(tracks: Observations, scene: Scene) -> Flags:
+    """(N,) flags the views outside the largest model that a mere turn relates to every view that they overlap."""
+    views, unturned = scene.views_of(tracks.image_ids), np.tile(np.eye(3), (len(scene), 1, 1))
+    rays = world_rays(scene.cameras.lenses, scene.camera_rows, unturned, views, tracks.pixels)
+    rows_of = {view: rows[np.isfinite(rays[rows, 0])] for view, rows in groups(views)}
+    overlapping = shared_counts(views, tracks.track_starts(), len(scene)) >= MIN_MATCHES
+    limits = _NOISE * scene.limits_px() / scene.focals_px
+
+    def only_turned(view: int, other: int) -> bool:
+        rows, others = rows_of[view], rows_of[other]
+        _, ours, theirs = np.intersect1d(tracks.track_ids[rows], tracks.track_ids[others], True, True)
+        return len(ours) > 0 and _parallax(rays[rows[ours]], rays[others[theirs]]) < limits[view]
+
+    flags = (scene.models != 0) & overlapping.any(1)
+    for view in np.flatnonzero(flags).tolist():
+        flags[view] = all(only_turned(view, other) for other in np.flatnonzero(overlapping[view]).tolist())
+    return np.asarray(flags)
+
+
+def _parallax(first: Floats, second: Floats) -> float:
+    """The median angle in radians that the best rotation leaves between two sets of unit rays (n, 3)."""
+    kept = np.ones(len(first), bool)
+    for _ in range(3):  # wrong matches would spoil a single fit
+        angles = np.linalg.norm(first @ nearest_rotation(second[kept].T @ first[kept]).T - second, axis=1)
+        kept = angles <= 2 * np.median(angles)
+    return float(np.median(angles))
