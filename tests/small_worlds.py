@@ -1,9 +1,12 @@
 """Camera graphs and lenses that several tests build on."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from sparkfsm.doubts.tears import Neighbours
+from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph
 from sparkfsm.mapping.clusters.division import divide
 from sparkfsm.mapping.clusters.expansion import expand
@@ -33,6 +36,14 @@ def field(count, seed=0):
 def cluster(graph, options):
     tree = divide(graph, components(graph.views, graph.first, graph.second), options)
     return tree, expand(graph, tree, options)
+
+
+def unposed(scene, focal_factor=1.02, known=True, per_image=False):
+    rows = np.arange(len(scene)) if per_image else scene.camera_rows
+    cameras = scene.cameras.take(np.zeros(rows.max() + 1, int))
+    cameras.lenses[:, :2] *= focal_factor
+    cameras.lenses[:, 4:16] = 0
+    return Scene.without_poses(scene.image_ids, rows, replace(cameras, focal_known=np.full(len(cameras), known)))
 
 
 def reconstructed(tracks, scene, assumed=False):

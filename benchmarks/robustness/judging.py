@@ -1,5 +1,6 @@
 """The verdict on a trial, from evidence that its run did not have."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -98,7 +99,9 @@ def _checks(model: Model, outcome: Outcome, reference: Centers, others: list[Out
             ratio = judges[(len(judges) - 1) // 2]
             checks[f"{ratio:.2f} of the limit from the other trials"] = ratio
     if trial.of.is_path:
-        steps = np.linalg.norm(np.diff([model.centers[name] for name in sorted(model.centers)], axis=0), axis=1)
+        names = sorted(model.centers)
+        frames = np.diff([int(re.findall(r"\d+", name)[-1]) for name in names])  # a missing frame lengthens a step
+        steps = np.linalg.norm(np.diff([model.centers[name] for name in names], axis=0), axis=1) / frames
         longest = steps.max() / np.median(steps)
         checks[f"a step of {longest:.1f} times the median"] = longest / _LONGEST_STEP
     if trial.of.focal_px and "uncertain_focal" not in outcome.doubts:

@@ -22,7 +22,7 @@ ADVICE = {
         "or hide what moves with --masks. A rolling shutter that shakes has no cure",
     ),
     REFERENCES_DISAGREE: (
-        "The control points and the model contradict each other",
+        "The surveyed points and the model contradict each other",
         "Check the survey and the marks in the table control_points. If the survey is rough, give its accuracy as "
         "geo.control_sigma_m",
     ),

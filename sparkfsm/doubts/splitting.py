@@ -1,10 +1,12 @@
 """Two right models are better than one wrong one, so an adjusted model is split where it does not hold together."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from sparkfsm.doubts.joints import LEAST_POINTS, rigid_parts
 from sparkfsm.doubts.names import REPEATED_STRUCTURE, UNEXPLAINED_MATCHES, Doubt
 from sparkfsm.doubts.tears import (
     AGREED,
@@ -27,16 +29,25 @@ from sparkfsm.triangulation.registration import loose_error_px
 
 
 def split_models(
-    neighbours: Neighbours, options: Options, blocks: Blocks[Triangulation], scene: Scene
+    neighbours: Neighbours, options: Options, has_scale: bool, blocks: Blocks[Triangulation], scene: Scene
 ) -> tuple[Scene, list[Decision]]:
-    if not options.adjust.split:
+    """At torn pairs; and at joints that carry no scale, unless GPS, a rig or other clusters give one (`has_scale`)."""
+    pairs, decisions = neighbours.backbone, list[Decision]()
+
+    def take(split: Scene, evidence: str) -> Scene:
+        if (parted := split_off(scene, split)).any():
+            decisions.append(Decision.on(scene.image_ids[parted], MODEL_SPLIT, evidence))
+        return split
+
+    if not options.adjust.split or not scene.posed.any():
         return scene, []
-    pairs = neighbours.backbone
-    if not (torn := _tears(sum_agreement(blocks, scene, pairs), blocks, scene, pairs, options)).any():
-        return scene, []
-    split = split_at(scene, neighbours, torn)
-    evidence = f"the model tore {torn.sum()} trusted pair(s) apart"
-    return split, [Decision.on(scene.image_ids[split_off(scene, split)], MODEL_SPLIT, evidence)]
+    if (torn := _tears(sum_agreement(blocks, scene, pairs), blocks, scene, pairs, options)).any():
+        scene = take(split_at(scene, neighbours, torn), f"the model tore {torn.sum()} trusted pair(s) apart")
+    if neighbours.ranks is not None and not has_scale:
+        parts = rigid_parts(blocks, scene, neighbours.ranks) * len(scene) + scene.models
+        split = replace(scene, models=np.where(scene.posed, parts, scene.models)).largest_first()
+        scene = take(split, f"under {LEAST_POINTS} points tie their scale to the rest")
+    return scene, decisions
 
 
 def backbone_doubts(

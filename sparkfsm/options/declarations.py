@@ -95,7 +95,7 @@ class AdjustOptions:
     driver_gb: float = option(8.0, "`auto` takes ADMM with `diagonal` where the driver would need more.", 0.0)
     max_error_px: float = _pixel_limit("Largest reprojection error of an observation in the result.")
     hold_unseen: bool = option(True, "Adjust a focal length or principal point only where the views can see it.")
-    split: bool = option(True, "Split a model where it tears a trusted pair apart.")
+    split: bool = option(True, "Split a model where it tears a trusted pair apart, or a joint carries no scale.")
     detect_shutter: bool = option(True, "Model a rolling shutter where precise GPS or control points show one.")
     rolling_shutter: bool = option(False, "Always correct for the camera's travel while its rows are read out.")
     readout_ms: float = option(0.0, "With `rolling_shutter`: the time from first row to last; 0 estimates it.", 0, 200)

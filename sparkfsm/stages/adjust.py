@@ -26,7 +26,7 @@ from sparkfsm.spark.arrow import Rows, from_columns, from_records
 from sparkfsm.spark.blocks import block_rows
 from sparkfsm.spark.spread import Record, one_task_each, shared
 from sparkfsm.workspace import checkpoint, scenes, schemas
-from sparkfsm.workspace.doubts import control_doubts, doubt_rows, model_doubts
+from sparkfsm.workspace.doubts import doubt_rows, model_doubts, survey_doubts
 from sparkfsm.workspace.neighbours import read_neighbours
 from sparkfsm.workspace.rigs import frame_rows
 from sparkfsm.workspace.workspace import Summary, Workspace
@@ -58,7 +58,7 @@ def run(workspace: Workspace) -> Summary:
     on_round, save = workspace.progress.counter(None, "rounds"), partial(checkpoint.save, workspace)
     expected, split = (
         scenes.expected_cameras(workspace),
-        partial(split_models, read_neighbours(workspace), options),
+        partial(split_models, read_neighbours(workspace), options, bool(is_on_map or survey.rigs)),
     )
     refined = refine(initial, state, expected, survey, solver, split, options, on_round, save)
     state, points = refined.state, refined.points
@@ -86,7 +86,7 @@ def run(workspace: Workspace) -> Summary:
     for blocks in final, points, refined.blocks, initial:
         blocks.release()
     surveyed = write_survey(workspace, placed, adjusted, survey)
-    doubts += control_doubts(workspace, surveyed["control_points"], ground_sample_m, placed)
+    doubts += survey_doubts(workspace, surveyed, ground_sample_m, placed)
     workspace.write_if_any(schemas.DOUBTS, doubt_rows(workspace, doubts, adjusted))
     how = {"solver": solver.name, "metric": solver.metric, "blocks": len(counts), "passes": state.passes}
     how["refuted"] = sorted({doubt.name for doubt in doubts if doubt.refutes})

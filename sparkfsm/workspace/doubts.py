@@ -1,5 +1,7 @@
 """Puts the final model to every check, and gives the rows of `doubts`."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from sparkfsm.adjustment.passes import Refined
@@ -17,7 +19,7 @@ from sparkfsm.workspace.scenes import used_images
 from sparkfsm.workspace.schemas import DOUBTS, LOCAL_POSES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
-_CONTROL_SIGMAS = 10.0  # or ground pixels, if those are larger: no right model is so far from right control points
+_SURVEY_SIGMAS = 10.0  # or ground pixels, if those are larger: no right model is so far from right control points
 
 
 def model_doubts(
@@ -38,16 +40,18 @@ def model_doubts(
     ]
 
 
-def control_doubts(
-    workspace: Workspace, fit: Summary | None, ground_sample_m: float | None, placed: Placed
-) -> list[Doubt]:
-    """`fit` is the summary of the control points' errors."""
-    sigma_m = workspace.options.geo.control_sigma_m
-    error_m = max(fit[f"{way}_rms_m"] or 0.0 for way in ("horizontal", "vertical")) if fit else 0.0
-    if error_m <= _CONTROL_SIGMAS * max(sigma_m, ground_sample_m or 0.0) or not workspace.options.adjust.max_rounds:
-        return []
-    evidence = f"the control points fit to {error_m:.2f} m, where their accuracy is given as {sigma_m:g} m"
-    return [Doubt(REFERENCES_DISAGREE, np.flatnonzero(np.isfinite(placed.places[:, 0])), evidence, refutes=True)]
+def survey_doubts(
+    workspace: Workspace, fits: Summary, ground_sample_m: float | None, placed: Placed
+) -> Iterator[Doubt]:
+    """`fits` has the summaries of the errors at the control points and at the check points."""
+    accuracy_m = max([workspace.options.geo.control_sigma_m, *(site.accuracy_m for site in placed.sites.values())])
+    for role in ("control", "check") if workspace.options.adjust.max_rounds else ():
+        fit = fits[f"{role}_points"] or {}
+        # A check point's height may be of another datum than the GPS, which is no fault of the model.
+        error_m = max(fit.get("horizontal_rms_m") or 0.0, (role == "control") * (fit.get("vertical_rms_m") or 0.0))
+        if error_m > _SURVEY_SIGMAS * max(accuracy_m, ground_sample_m or 0.0):
+            evidence = f"the {role} points fit to {error_m:.2f} m, where the references should hold {accuracy_m:.2g} m"
+            yield Doubt(REFERENCES_DISAGREE, np.flatnonzero(np.isfinite(placed.places[:, 0])), evidence, refutes=True)
 
 
 def doubt_rows(workspace: Workspace, doubts: list[Doubt], scene: Scene) -> Rows:

@@ -211,7 +211,7 @@ INTRINSICS = _table(
     "A row for each camera of a registered image, calibrated.",
     *_LENS,
     ("focal_sigma_px", DOUBLE, "The focal length's standard deviation; 0 if it is held."),
-    ("readout_ms", DOUBLE, "The rolling shutter's time from the first row to the last; null without that option."),
+    ("readout_ms", DOUBLE, "The rolling shutter's time from the first row to the last; null if none is modelled."),
 )
 FRAMES = _table(
     "frames",

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pycolmap
 import pytest
-from small_worlds import reconstructed
+from small_worlds import reconstructed, unposed
 
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
@@ -13,14 +13,6 @@ from sparkfsm.mapping.local.colmap_mappers import map_globally, map_incrementall
 from sparkfsm.mapping.local.focal import estimate_focals
 from sparkfsm.mapping.local.lenses import LocalLenses, agree_on_cameras, miscalibrated_clusters
 from sparkfsm.mapping.local.thinning import confirmed, skeleton
-
-
-def unposed(scene, focal_factor=1.02, known=True, per_image=False):
-    rows = np.arange(len(scene)) if per_image else scene.camera_rows
-    cameras = scene.cameras.take(np.zeros(rows.max() + 1, int))
-    cameras.lenses[:, :2] *= focal_factor
-    cameras.lenses[:, 4:16] = 0
-    return Scene.without_poses(scene.image_ids, rows, replace(cameras, focal_known=np.full(len(cameras), known)))
 
 
 @pytest.mark.parametrize(

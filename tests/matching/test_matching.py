@@ -160,11 +160,15 @@ def test_a_sample_verifies_many_matches_as_the_true_geometry_would():
     assert inliers[:, 0].tolist() == np.flatnonzero(~wrong).tolist()
 
 
-def test_a_dark_photo_is_filled_up_with_keypoints_of_half_the_contrast(demo_photos, monkeypatch):
-    dark = cv2.imencode(".png", cv2.imread(min(demo_photos.iterdir())) // 8)[1].tobytes()
+@pytest.mark.parametrize("darker, least", [(8, 2000), (24, 1200)])
+def test_a_dark_photo_is_filled_up_with_fainter_keypoints(demo_photos, monkeypatch, darker, least):
+    dark = cv2.imencode(".png", cv2.imread(min(demo_photos.iterdir())) // darker)[1].tobytes()
     topped_up = len(extract_features(dark, None, FeatureOptions()).pixels)
     monkeypatch.setattr(sift, "_SPARSEST", np.inf)
-    assert topped_up > 1.5 * len(extract_features(dark, None, FeatureOptions()).pixels)
+    monkeypatch.setattr(sift, "_ENOUGH", 0)
+    assert topped_up > max(
+        least, 1.5 * len(extract_features(dark, None, FeatureOptions(contrast=0.02 * 8 / darker)).pixels)
+    )
 
 
 def test_retrieval_ranks_a_neighbour_among_the_first(features):

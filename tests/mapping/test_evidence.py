@@ -1,0 +1,148 @@
+"""Inputs that invite a wrong lens or a wrong path, each with its right result."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.spatial.transform import Rotation
+from small_worlds import reconstructed, unposed
+
+from benchmarks import scenes
+from benchmarks.scoring import center_errors
+from sparkfsm.adjustment.choice import choose_solver
+from sparkfsm.adjustment.holding import with_free_principals
+from sparkfsm.adjustment.passes import State, refine
+from sparkfsm.doubts.splitting import split_models
+from sparkfsm.doubts.tears import Neighbours
+from sparkfsm.geo.anchoring import Survey
+from sparkfsm.geometry.blocks import BlocksInMemory
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.similarity import Similarity
+from sparkfsm.geometry.tracks import Observations, Triangulation
+from sparkfsm.options.checking import make_options
+from sparkfsm.triangulation.rays import triangulate
+
+MIDDLE = np.array([2000, 1500])
+
+
+def with_pixels(world, change):
+    seen = world.seen
+    pixels = MIDDLE + change(seen.pixels - MIDDLE, world.scene.views_of(seen.image_ids))
+    return replace(seen, pixels=pixels.astype(np.float32))
+
+
+def in_one_block(seen, scene):
+    return BlocksInMemory({0: triangulate(seen, scene, 24.0, 1.5)}, {0: np.arange(len(scene))})
+
+
+def adjusted(seen, scene, expected, **values):
+    options, blocks, count = make_options(values), in_one_block(seen, scene), len(scene)
+    survey = Survey(np.full((count, 3), np.nan), np.ones(count, int), np.arange(count))
+    solver = choose_solver(blocks.map(Triangulation.points), scene, options.adjust)
+    start = State(scene, [], np.zeros(count, bool))
+    return refine(blocks, start, expected, survey, solver, lambda _, same: (same, []), options, int, id).state
+
+
+@pytest.mark.parametrize("solver", ["gauss-newton", "admm"])
+def test_a_flaw_of_the_lens_does_not_drag_a_focal_length_that_flat_ground_hides(solver):
+    world = scenes.flight(24, 700, flat=True)
+    flawed = with_pixels(world, lambda xy, _: xy * (1 + 0.004 * (np.square(xy / 2500).sum(1, keepdims=True)) ** 2))
+    scene, values = world.scene, {"adjust.solver": solver}
+    free = adjusted(flawed, scene, scene.cameras, **values, **{"adjust.hold_unseen": False})
+    held = adjusted(flawed, scene, scene.cameras, **values)
+    assert abs(free.scene.focals_px[0] - 3000) > 30 and held.scene.focals_px[0] == pytest.approx(3000, abs=1)
+    assert [each.decision for each in held.decisions] == ["focal_held"]
+
+
+@pytest.mark.parametrize("shift, decided", [((0, 0), []), ((40, -60), ["principal_moved"])])
+def test_a_principal_point_moves_only_where_the_views_show_it(shift, decided):
+    world = scenes.tower(16, 700)
+    state = adjusted(
+        with_pixels(world, lambda xy, _: xy + shift), with_free_principals(world.scene), world.scene.cameras
+    )
+    assert [each.decision for each in state.decisions] == decided
+    assert state.scene.cameras.lenses[0, 2:4] == pytest.approx(MIDDLE + shift, abs=3 if decided else 0.01)
+
+
+def test_a_second_radial_term_is_no_fisheye():
+    world = scenes.flight(12, 500, lens=("RADIAL", (3000, 2000, 1500, -0.08, 0.12)))
+    start = unposed(world.scene)
+    start.cameras.lenses[:, 16] = 2
+    result = reconstructed(world.seen, start, assumed=True)
+    assert [result.scene.cameras[0].model.name, len(result.scene.cameras)] == ["OPENCV", 1]
+    assert result.scene.focals_px[0] == pytest.approx(3000, rel=0.01) and "more terms" in result.decisions[0].evidence
+
+
+def test_squeezed_frames_have_pixels_that_are_not_square():
+    world = scenes.tower(12, 700)
+    squeezed = with_pixels(world, lambda xy, _: xy * [1, 0.75])
+    camera = reconstructed(squeezed, unposed(world.scene, 1.2, known=False), assumed=True).scene.cameras[0]
+    assert camera.model.name == "OPENCV" and camera.params[:2] == pytest.approx([3000, 2250], rel=0.01)
+
+
+def test_a_shaking_shutter_is_no_zoom():
+    world, rng = scenes.flight(12, 500), np.random.default_rng(0)
+    sway, phase = rng.normal(0, 6, (12, 2)), rng.uniform(0, 6, (12, 1))
+    shaken = with_pixels(world, lambda xy, views: xy + sway[views] * np.sin(xy[:, 1:] / 700 + phase[views]))
+    assert len(reconstructed(shaken, unposed(world.scene), assumed=True).scene.cameras) == 1
+
+
+def walk_in_a_room(along, turns_deg, zooms=1.0):
+    """Along x, looking at a wall 4 m away with deep niches, or turned from it. The lens has 3,000 px."""
+    rng, count = np.random.default_rng(0), len(along)
+    centers = np.c_[along, 0.2 * np.sin(3 * np.array(along)), 0.3 * np.cos(2 * np.array(along))]
+    rotations = Rotation.from_euler("y", np.array(turns_deg)[:, None], degrees=True).as_matrix()
+    directions = rng.normal(size=(6000, 3)) * [1, 0.3, 1]
+    xyz = directions / np.linalg.norm(directions, axis=1, keepdims=True) * rng.uniform(4, 7, (6000, 1))
+    in_cam = np.einsum("vij,pvj->pvi", rotations, xyz[:, None] - centers)
+    pixels = 3000 * np.broadcast_to(zooms, count)[:, None] * in_cam[..., :2] / in_cam[..., 2:]
+    points, views = np.nonzero((in_cam[..., 2] > 0) & (np.abs(pixels) < MIDDLE).all(2))
+    noisy = (MIDDLE + pixels[points, views] + rng.normal(0, 0.4, (len(views), 2))).astype("f4")
+    seen = Observations(points, views.astype("i4") + 1, points.astype("i4"), noisy, np.zeros((len(views), 3), "u1"))
+    cameras = unposed(scenes.tower(4, 10).scene, 1.0, known=False).cameras
+    return (
+        seen.take(np.bincount(points)[points] > 1),
+        Scene.without_poses(np.arange(1, count + 1), np.zeros(count), cameras),
+        centers,
+    )
+
+
+def test_a_camera_that_stops_and_turns_invents_no_path():
+    along = [*np.linspace(-1.5, 0, 5), *[0] * 17, *np.linspace(0.4, 1.5, 4)]
+    seen, scene, centers = walk_in_a_room(along, [0, 5, -5, 4, 0, *range(20, 360, 20), -5, 6, 0, -4])
+    result = reconstructed(seen, scene, assumed=True)
+    posed = result.scene.posed
+    assert result.only_turned[10:17].all() and not posed[10:17].any() and posed[:5].all() and posed[-4:].all()
+    assert center_errors(result.scene.centers[posed], centers[posed]).max() < 0.01
+    assert len(result.scene.cameras) == 1 and [each.decision for each in result.decisions] == ["no_baseline"]
+
+
+def test_a_camera_that_stops_and_zooms_does_not_travel():
+    along, zooms = [-1.5, -1, -0.5, *[0] * 6, 0.5, 1, 1.5], [1, 1, 1, 1, 1.3, 1.7, 2, 1.5, 1.15, 1, 1, 1]
+    seen, scene, centers = walk_in_a_room(along, [8, 5, -5, *[0] * 6, -5, 6, -8], zooms)
+    found = reconstructed(seen, scene, assumed=True).scene
+    assert found.focals_px == pytest.approx(3000 * np.array(zooms), rel=0.01)
+    assert center_errors(found.centers, centers).max() < 0.01
+
+
+@pytest.mark.parametrize("turn_deg, sizes", [(0, [60]), (110, [40, 20])])
+def test_a_wrong_joint_is_split_and_a_right_one_stays(flight, turn_deg, sizes):
+    steps = Neighbours.of(sparse.diags([400, 400], [-1, 1], (60, 60), "csr", int), np.arange(60))
+    turn = Similarity(1.0, Rotation.from_euler("z", turn_deg, degrees=True).as_matrix(), np.zeros(3))
+    scene = replace(flight.scene, models=np.arange(60) // 40).moved(1, turn)
+    scene = replace(scene, models=np.zeros(60, int))
+    split, decisions = split_models(steps, make_options({}), True, in_one_block(flight.seen, scene), scene)
+    assert np.bincount(split.models).tolist() == sizes and [each.images for each in decisions] == sizes[1:]
+
+
+@pytest.mark.parametrize("hinged, sizes", [(False, [12]), (True, [7, 5])])
+def test_a_joint_that_carries_no_scale_is_split(hinged, sizes):
+    seen, scene, centers = walk_in_a_room(np.linspace(-1.5, 1.5, 12), [0] * 12)
+    scene = scene.with_poses(np.arange(12), 0, scene.rotations, centers)
+    # The seventh view shares points with those before it, and other points with those after it.
+    before = seen.track_ids % 2 == 0
+    seen = seen.take(np.where(before, seen.image_ids <= 7, seen.image_ids >= 7)) if hinged else seen
+    steps = Neighbours.of(sparse.diags([400, 400], [-1, 1], (12, 12), "csr", int), np.arange(12))
+    split, decisions = split_models(steps, make_options({}), False, in_one_block(seen, scene), scene)
+    assert np.bincount(split.models).tolist() in (sizes, [6, 6] * hinged) and len(decisions) == hinged
