@@ -18,7 +18,7 @@ from sparkfsm.adjustment.statistics import measure_noise
 from sparkfsm.adjustment.uncertainty import Uncertainty, measure_uncertainty
 from sparkfsm.geo.anchoring import Survey, anchor
 from sparkfsm.geometry.blocks import Blocks
-from sparkfsm.geometry.decisions import MODEL_SPLIT, SHUTTER_MODELLED, Decision
+from sparkfsm.geometry.decisions import MODEL_SPLIT, POSES_DROPPED, SHUTTER_MODELLED, Decision
 from sparkfsm.geometry.rigs import Rigs, completed
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
@@ -27,7 +27,7 @@ from sparkfsm.options.declarations import Options
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
 from sparkfsm.triangulation.rig_joining import assemble
 
-Split = Callable[[Blocks[Triangulation], Scene], tuple[Scene, list[Decision]]]  # cuts models where they do not hold
+Split = Callable[[Blocks[Triangulation], Scene, bool], tuple[Scene, list[Decision]]]  # as `split_models`
 
 
 @dataclass(frozen=True)
@@ -88,8 +88,10 @@ def refine(
         if len(state.passes) == 1 and options.adjust.hold_unseen and not anchored.control:
             held, decisions = unseen_intrinsics(outcome, priors, expected)
             state = replace(state, held=held, decisions=(*state.decisions, *decisions))
-        if len(state.passes) >= options.adjust.max_passes or _settled(state.passes[bool(rigs) :]):
-            scene, decisions = split(blocks, state.scene) if not state.has(MODEL_SPLIT) else (state.scene, [])
+        if len(state.passes) >= options.adjust.max_passes or _settled(state, bool(rigs)):
+            scene, decisions = state.scene, []
+            if not state.has(MODEL_SPLIT):
+                scene, decisions = split(blocks, scene, not state.has(POSES_DROPPED))
             if not decisions and not is_rolling and options.adjust.detect_shutter and may_show_shutter(anchored):
                 scene, decisions = try_shutter(solver, points, outcome, goal, rolling(scene))
             if not decisions:
@@ -117,10 +119,12 @@ def _triangulated_anew(
     return blocks, replace(state, scene=scene, dropped=(state.dropped | lost) & ~scene.posed)
 
 
-def _settled(passes: list[dict[str, Any]]) -> bool:
-    """Another pass pays only if the last one started far from where it ended."""
-    costs = [each["cost"] for each in passes[-1]["rounds"]]
-    return len(passes) >= 2 and costs[-1] > 0.9 * costs[0]
+def _settled(state: State, has_rigs: bool) -> bool:
+    """Another pass pays only if the last one started far from where it ended. A rig is rigid from the second on."""
+    costs = [each["cost"] for each in state.passes[-1]["rounds"]]
+    # The second pass starts by returning the held intrinsics to their priors, which says nothing of the poses.
+    start = costs[:2][-1] if len(state.passes) == 2 and state.held is not None and state.held.any() else costs[0]
+    return len(state.passes) >= 2 + has_rigs and costs[-1] > 0.9 * start
 
 
 def _moved_points(moves: dict[int, Any], block: Triangulation, scene: Scene) -> Points:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from sparkfsm.doubts.joints import LEAST_POINTS, rigid_parts
 from sparkfsm.doubts.names import REPEATED_STRUCTURE, UNEXPLAINED_MATCHES, Doubt
@@ -19,19 +20,31 @@ from sparkfsm.doubts.tears import (
     usual_agreement,
 )
 from sparkfsm.geometry.blocks import Blocks
-from sparkfsm.geometry.decisions import MODEL_SPLIT, Decision
+from sparkfsm.geometry.decisions import MODEL_SPLIT, POSES_DROPPED, Decision
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.numerics.graphs import components
 from sparkfsm.options.declarations import Options
 from sparkfsm.triangulation.rays import triangulate
 from sparkfsm.triangulation.registration import loose_error_px
 
+_SHORT = 16  # views: a stretch that was put in the wrong place, and no part of the scene
+_LONGEST_STEP = 3.0  # times a path's usual step, on average over such a stretch
+
 
 def split_models(
-    neighbours: Neighbours, options: Options, has_scale: bool, blocks: Blocks[Triangulation], scene: Scene
+    neighbours: Neighbours,
+    options: Options,
+    has_scale: bool,
+    blocks: Blocks[Triangulation],
+    scene: Scene,
+    may_retry: bool,
 ) -> tuple[Scene, list[Decision]]:
-    """At torn pairs; and at joints that carry no scale, unless GPS, a rig or other clusters give one (`has_scale`)."""
+    """At torn pairs; and at joints that carry no scale, unless GPS, a rig or other clusters give one (`has_scale`).
+
+    With `may_retry`, short stretches that are torn off only lose their poses, to be registered again.
+    """
     pairs, decisions = neighbours.backbone, list[Decision]()
 
     def take(split: Scene, evidence: str) -> Scene:
@@ -42,12 +55,28 @@ def split_models(
     if not options.adjust.split or not scene.posed.any():
         return scene, []
     if (torn := _tears(sum_agreement(blocks, scene, pairs), blocks, scene, pairs, options)).any():
-        scene = take(split_at(scene, neighbours, torn), f"the model tore {torn.sum()} trusted pair(s) apart")
+        split, evidence = split_at(scene, neighbours, torn), f"the model tore {torn.sum()} trusted pair(s) apart"
+        short = split_off(scene, split) & (np.bincount(split.models + 1)[split.models + 1] <= _SHORT)
+        if may_retry and short.any():
+            return scene.without(short), [Decision.on(scene.image_ids[short], POSES_DROPPED, evidence)]
+        scene = take(split if neighbours.ranks is None else _bridged(scene, split, short, neighbours.ranks), evidence)
     if neighbours.ranks is not None and not has_scale:
         parts = rigid_parts(blocks, scene, neighbours.ranks) * len(scene) + scene.models
         split = replace(scene, models=np.where(scene.posed, parts, scene.models)).largest_first()
         scene = take(split, f"under {LEAST_POINTS} points tie their scale to the rest")
     return scene, decisions
+
+
+def _bridged(whole: Scene, split: Scene, short: Flags, ranks: Ints) -> Scene:
+    """The parts before and after a short stretch stay together if the path goes on across it without a jump."""
+    order = np.argsort(ranks)
+    places = np.flatnonzero((whole.posed & ~short)[order])
+    ends, gaps = np.c_[order[places[:-1]], order[places[1:]]], np.diff(places)
+    steps = np.linalg.norm(np.diff(whole.centers[ends], axis=1)[:, 0], axis=1) / gaps
+    goes_on = steps <= _LONGEST_STEP * ndimage.median_filter(steps, 2 * _SHORT + 1, mode="mirror")
+    bridges = ends[goes_on & (gaps > 1) & (np.diff(whole.models[ends])[:, 0] == 0)]
+    models = components(len(whole), *split.models[bridges].T)[split.models]
+    return replace(split, models=np.where(split.posed, models, split.models)).largest_first()
 
 
 def backbone_doubts(

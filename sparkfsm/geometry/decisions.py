@@ -12,6 +12,7 @@ SHUTTER_MODELLED = "shutter_modelled"
 PAIRS_DROPPED = "pairs_dropped"
 NO_BASELINE = "no_baseline"
 UNFOLDED = "unfolded"
+POSES_DROPPED = "poses_dropped"
 MODEL_SPLIT = "model_split"
 
 

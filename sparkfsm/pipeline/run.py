@@ -86,7 +86,8 @@ def _check_inputs_made(workspace: Workspace, stage: Stage) -> None:
 
 def _protect_finished_model(workspace: Workspace, earlier_input: str, replace: bool) -> None:
     """Refuses another site's input, unless the user has asked to replace this one."""
-    if not workspace.record("adjust") or own_state(workspace, "ingest")[0] == DONE:
+    has_model = workspace.record("adjust") or workspace.record("export")
+    if not has_model or own_state(workspace, "ingest")[0] == DONE:
         return
     from sparkfsm.inputs.site import Site, compare_site
     from sparkfsm.workspace.results import keep_as_earlier

@@ -4,6 +4,7 @@ import atexit
 import os
 import re
 import secrets
+import shlex
 from collections.abc import Mapping
 from functools import cache
 
@@ -57,6 +58,11 @@ def check_secret(master: str, given: Mapping[str, str]) -> None:
 
 def _authenticates(given: Mapping[str, str]) -> bool:
     return given.get("spark.authenticate", "true").lower() == "true"
+
+
+def private_temporary_flag() -> str:
+    """For a JVM that we start. It unpacks libraries and classes in its temporary folder, and then loads them."""
+    return shlex.quote(f"-Djava.io.tmpdir={_folder_of_process(None)}")
 
 
 def for_launch(settings: Mapping[str, str]) -> dict[str, str]:

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 from sparkfsm.errors import InputError
 from sparkfsm.spark import early_daemon, java
 from sparkfsm.spark.class_archive import ClassArchive
-from sparkfsm.spark.closed import check_secret, closed_settings, for_launch
+from sparkfsm.spark.closed import check_secret, closed_settings, for_launch, private_temporary_flag
 from sparkfsm.spark.defaults import DELTA, JVM_FLAGS, SQL, check_master, prepend, settings_for
 from sparkfsm.spark.files import Files, LocalFiles, Store, is_remote, store_of
 from sparkfsm.spark.jars import S3_JARS, jars
@@ -253,7 +253,9 @@ class Engine:
             if not settings["spark.master"].startswith("local["):
                 prepend(settings, "spark.jars", ",", *lacking)
         self._archive = ClassArchive(settings.get("spark.driver.extraClassPath", ""))
-        prepend(settings, "spark.driver.extraJavaOptions", " ", JVM_FLAGS, *self._archive.flags())
+        prepend(
+            settings, "spark.driver.extraJavaOptions", " ", JVM_FLAGS, private_temporary_flag(), *self._archive.flags()
+        )
         cores = re.match(r"local\[(\d+)", settings["spark.master"])
         settings.setdefault(
             "spark.driver.memory", f"{machine.heap_mb(int(cores[1]) if cores else machine.usable_cores())}m"

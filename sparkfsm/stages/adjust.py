@@ -56,10 +56,8 @@ def run(workspace: Workspace) -> Summary:
     first_points.release()
     state = checkpoint.load(workspace, scene) or State(scene, [], np.zeros(len(scene), bool))
     on_round, save = workspace.progress.counter(None, "rounds"), partial(checkpoint.save, workspace)
-    expected, split = (
-        scenes.expected_cameras(workspace),
-        partial(split_models, read_neighbours(workspace), options, bool(is_on_map or survey.rigs)),
-    )
+    expected = scenes.expected_cameras(workspace)
+    split = partial(split_models, read_neighbours(workspace), options, bool(is_on_map or survey.rigs))
     refined = refine(initial, state, expected, survey, solver, split, options, on_round, save)
     state, points = refined.state, refined.points
     if not state.scene.posed.any():

@@ -41,7 +41,7 @@ def adjusted(seen, scene, expected, **values):
     survey = Survey(np.full((count, 3), np.nan), np.ones(count, int), np.arange(count))
     solver = choose_solver(blocks.map(Triangulation.points), scene, options.adjust)
     start = State(scene, [], np.zeros(count, bool))
-    return refine(blocks, start, expected, survey, solver, lambda _, same: (same, []), options, int, id).state
+    return refine(blocks, start, expected, survey, solver, lambda _, same, __: (same, []), options, int, id).state
 
 
 @pytest.mark.parametrize("solver", ["gauss-newton", "admm"])
@@ -132,7 +132,7 @@ def test_a_wrong_joint_is_split_and_a_right_one_stays(flight, turn_deg, sizes):
     turn = Similarity(1.0, Rotation.from_euler("z", turn_deg, degrees=True).as_matrix(), np.zeros(3))
     scene = replace(flight.scene, models=np.arange(60) // 40).moved(1, turn)
     scene = replace(scene, models=np.zeros(60, int))
-    split, decisions = split_models(steps, make_options({}), True, in_one_block(flight.seen, scene), scene)
+    split, decisions = split_models(steps, make_options({}), True, in_one_block(flight.seen, scene), scene, True)
     assert np.bincount(split.models).tolist() == sizes and [each.images for each in decisions] == sizes[1:]
 
 
@@ -144,5 +144,19 @@ def test_a_joint_that_carries_no_scale_is_split(hinged, sizes):
     before = seen.track_ids % 2 == 0
     seen = seen.take(np.where(before, seen.image_ids <= 7, seen.image_ids >= 7)) if hinged else seen
     steps = Neighbours.of(sparse.diags([400, 400], [-1, 1], (12, 12), "csr", int), np.arange(12))
-    split, decisions = split_models(steps, make_options({}), False, in_one_block(seen, scene), scene)
+    split, decisions = split_models(steps, make_options({}), False, in_one_block(seen, scene), scene, True)
     assert np.bincount(split.models).tolist() in (sizes, [6, 6] * hinged) and len(decisions) == hinged
+
+
+def test_a_short_stretch_that_is_astray_costs_only_itself(flight):
+    steps = Neighbours.of(sparse.diags([400, 400], [-1, 1], (60, 60), "csr", int), np.arange(60))
+    astray = np.arange(24, 28)
+    scene = flight.scene.with_poses(
+        astray, 0, flight.scene.rotations[astray], flight.scene.centers[astray] + [40, 0, 0]
+    )
+    first, last = (
+        split_models(steps, make_options({}), True, in_one_block(flight.seen, scene), scene, may_retry)[0]
+        for may_retry in (True, False)
+    )
+    assert np.flatnonzero(~first.posed).tolist() == np.flatnonzero(last.models == 1).tolist() == astray.tolist()
+    assert last.posed.all() and last.models.max() == 1

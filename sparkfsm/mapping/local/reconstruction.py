@@ -71,7 +71,7 @@ def reconstruct_cluster(tracks: Observations, cluster: Cluster, options: Options
         decisions += [Decision.on(image_ids, UNFOLDED, evidence)] if evidence else []
 
     in_one_block = BlocksInMemory({0: model.block}, {0: np.arange(len(scene))})
-    posed, splits = split_models(neighbours, options, True, in_one_block, model.scene)
+    posed, splits = split_models(neighbours, options, True, in_one_block, model.scene, False)
     decisions += [replace(each, evidence=f"within a cluster, {each.evidence}") for each in splits]
     only_turned = np.zeros(len(scene), bool)
     if options.local.check_baselines and posed.posed.any() and not posed.posed.all():
