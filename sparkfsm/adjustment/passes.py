@@ -18,7 +18,8 @@ from sparkfsm.adjustment.statistics import measure_noise
 from sparkfsm.adjustment.uncertainty import Uncertainty, measure_uncertainty
 from sparkfsm.geo.anchoring import Survey, anchor
 from sparkfsm.geometry.blocks import Blocks
-from sparkfsm.geometry.decisions import MODEL_SPLIT, POSES_DROPPED, SHUTTER_MODELLED, Decision
+from sparkfsm.geometry.decisions import MODEL_SPLIT, POSES_DROPPED, PRINCIPAL_MOVED, SHUTTER_MODELLED, Decision
+from sparkfsm.geometry.projection import CX
 from sparkfsm.geometry.rigs import Rigs, completed
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
@@ -83,12 +84,14 @@ def refine(
         goal = Goal(priors, noise.loss_scale_px, options.adjust.max_rounds, small_step, on_round, rigs)
         outcome = solver.adjust(points, scene, goal)
         record = {"rounds": [vars(each) for each in outcome.rounds], "stopped": str(outcome.stopped), **vars(noise)}
-        state = replace(state, scene=outcome.scene, passes=[*state.passes, record])
+        start, state = state, replace(state, scene=outcome.scene, passes=[*state.passes, record])
         # Control points tell the focal length where the pictures do not.
-        if len(state.passes) == 1 and options.adjust.hold_unseen and not anchored.control:
+        if state.held is None and options.adjust.hold_unseen and not anchored.control:
             held, decisions = unseen_intrinsics(outcome, priors, expected)
             state = replace(state, held=held, decisions=(*state.decisions, *decisions))
-        if len(state.passes) >= options.adjust.max_passes or _settled(state, bool(rigs)):
+            if held[:, CX].any() and not state.has(PRINCIPAL_MOVED):  # a freedom that was refused leaves no trace
+                state = replace(state, scene=start.scene, passes=[])
+        if len(state.passes) >= options.adjust.max_passes or _settled(state.passes[bool(rigs) :]):
             scene, decisions = state.scene, []
             if not state.has(MODEL_SPLIT):
                 scene, decisions = split(blocks, scene, not state.has(POSES_DROPPED))
@@ -103,7 +106,8 @@ def refine(
         points.release()
         if blocks is not initial:
             blocks.release()
-        on_pass(state)
+        if state.passes:
+            on_pass(state)
 
 
 def _triangulated_anew(
@@ -119,12 +123,9 @@ def _triangulated_anew(
     return blocks, replace(state, scene=scene, dropped=(state.dropped | lost) & ~scene.posed)
 
 
-def _settled(state: State, has_rigs: bool) -> bool:
-    """Another pass pays only if the last one started far from where it ended. A rig is rigid from the second on."""
-    costs = [each["cost"] for each in state.passes[-1]["rounds"]]
-    # The second pass starts by returning the held intrinsics to their priors, which says nothing of the poses.
-    start = costs[:2][-1] if len(state.passes) == 2 and state.held is not None and state.held.any() else costs[0]
-    return len(state.passes) >= 2 + has_rigs and costs[-1] > 0.9 * start
+def _settled(passes: list[dict[str, Any]]) -> bool:
+    """Another pass pays only if the last one started far from where it ended."""
+    return len(passes) >= 2 and passes[-1]["rounds"][-1]["cost"] > 0.9 * passes[-1]["rounds"][0]["cost"]
 
 
 def _moved_points(moves: dict[int, Any], block: Triangulation, scene: Scene) -> Points:

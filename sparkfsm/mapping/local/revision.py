@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparkfsm.geometry.cameras import FISHEYE_GUESS
-from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, FX, FY, OPENCV, OPENCV_FISHEYE, RADIAL
+from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, FX, FY, OPENCV, OPENCV_FISHEYE
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.mapping.local.lenses import alike_focals
 from sparkfsm.mapping.local.polishing import LocalModel, adjusted, polish
@@ -22,6 +22,7 @@ from sparkfsm.triangulation.rays import triangulate
 
 Solve = Callable[[Scene], LocalModel]  # from cameras without poses
 _PROBE_KEYPOINTS = 300
+_FREEDOMS = 14  # of a view in the probe: a pose and a lens
 _SUSPECT = 0.2  # of the cost. Sound real sets have less, and a wrong kind of camera has about twice that.
 # What a freedom must lower the errors to. Focus, stabilisers and rolling shutters give any freedom a little.
 _FOR_ALL_VIEWS = 0.88
@@ -83,12 +84,12 @@ def _probe(model: LocalModel, options: TriangulationOptions) -> float:
     It is one round on few tracks, and all that a sound cluster pays.
     """
     scene = _regrouped(model.scene, True)
-    scene.cameras.lenses[:, CAMERA_MODEL] = RADIAL
+    scene.cameras.lenses[:, CAMERA_MODEL] = OPENCV
     block = triangulate(
         thin(model.block.tracks, scene, _PROBE_KEYPOINTS), scene, scene.limits_px(), options.min_angle_deg
     )
     first, points = adjusted(block, scene, scene.cameras, 1).rounds[0], confirmed(block.points(), scene)
-    by_chance = 11 * scene.posed.sum() / max(2 * len(points.observations) - 3 * len(points), 1)
+    by_chance = _FREEDOMS * scene.posed.sum() / max(2 * len(points.observations) - 3 * len(points), 1)
     return float(first.dual_residual**2 / first.cost - by_chance)
 
 
