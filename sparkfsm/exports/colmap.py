@@ -97,10 +97,10 @@ def _pieces(
     features, names = workspace.lookup(FEATURES, "image_id", "pixels"), image_names(workspace, scene)
     encode = shared(context, partial(_encode_images, scene, clusters, features, names, change))
     # A cluster's images are written even if they see no point.
-    reminders = map_items(
+    empty_links = map_items(
         context, [np.unique(clusters)], lambda keys: [message(key, _NO_LINKS) for key in keys], MESSAGES
     )
-    return stream(map_groups(union(sent, reminders), cluster_tasks(workspace), encode, MESSAGES))
+    return stream(map_groups(union(sent, empty_links), cluster_tasks(workspace), encode, MESSAGES))
 
 
 def point_records(points: StoredPoints) -> bytes:

@@ -20,10 +20,12 @@ from sparkfsm.options import limits
 
 MAX_KEYPOINTS = 1_000_000  # in one image
 _MAX_CELL_BYTES = 64 * MAX_KEYPOINTS
-_PAIR_BASE = 2**31 - 1
-_BATCH_BYTES = 8 * 2**20
+_PAIR_BASE = 2**31 - 1  # A pair's id is its first image's id times this, plus its second's.
+_BATCH_BYTES = 8 * 2**20  # The driver holds this much of a table at a time.
 _UNUSABLE_PAIRS = "1, 7"  # degenerate, watermark
-_EQUIRECTANGULAR, _WGS84, _CAMERA_SENSOR = 17, 0, 0
+_EQUIRECTANGULAR = 17  # COLMAP's number of this camera model.
+_WGS84 = 0  # COLMAP's number of this coordinate system.
+_CAMERA_SENSOR = 0  # COLMAP's number of this type of sensor.
 _WHAT_FIRST = "Run colmap feature_extractor and a matcher such as colmap exhaustive_matcher first, or give the photos."
 
 

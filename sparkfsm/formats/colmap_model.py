@@ -7,7 +7,9 @@ import numpy as np
 from sparkfsm.geometry.scene import Cameras
 from sparkfsm.numerics.arrays import Bytes, Floats, Ints, Positions
 
-CAMERAS, IMAGES, POINTS = "cameras.bin", "images.bin", "points3D.bin"
+CAMERAS = "cameras.bin"
+IMAGES = "images.bin"
+POINTS = "points3D.bin"
 _KEYPOINT = np.dtype([("pixel", "<f8", 2), ("point_id", "<i8")])
 _POINT = np.dtype([("id", "<u8"), ("xyz", "<f8", 3), ("rgb", "u1", 3), ("error", "<f8"), ("length", "<u8")])
 # All that a reader may take for a folder's model. Readers prefer binary files to text, the poses in `frames` to those

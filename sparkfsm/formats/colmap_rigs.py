@@ -11,7 +11,8 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Floats, Ints, Positions, Rotations
 from sparkfsm.numerics.ragged import groups
 
-RIGS, FRAMES = "rigs.bin", "frames.bin"
+RIGS = "rigs.bin"
+FRAMES = "frames.bin"
 _CAMERA = 0  # the kind of sensor
 
 

@@ -10,7 +10,7 @@ from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.numerics.ragged import segment_starts
 from sparkfsm.triangulation.rays import triangulate
 
-_MARK_RADIANS = 0.006  # how far a mark may be from the others' point
+_MARK_RADIANS = 0.006  # A mark that is further from the point of the other marks was set on something else.
 
 
 @dataclass(frozen=True)

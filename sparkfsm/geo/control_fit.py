@@ -10,8 +10,9 @@ from sparkfsm.geo.levelling import fit_level
 from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
 from sparkfsm.numerics.arrays import Flags, Floats, Positions
 
-_WILD_CONTROL = 0.02  # of the cameras' spread: no bend of a model explains a control point that is further off
-_LEVEL_BY_GPS_DEG, _LEVEL_BY_EYE_DEG = 2.0, 8.0  # how far each may be wrong about which way is up
+_WILD_CONTROL = 0.02  # No deformation of a model explains an error above this share of the cameras' extent.
+_LEVEL_BY_GPS_DEG = 2.0  # GPS heights give the vertical to within this.
+_LEVEL_BY_EYE_DEG = 8.0  # The way that the cameras were held gives it to within this.
 
 
 def fit_control(

@@ -15,7 +15,9 @@ from pyproj.exceptions import CRSError
 from sparkfsm.errors import InputError
 from sparkfsm.numerics.arrays import Floats, Positions, Rotations
 
-WGS84, _WGS84_3D, _GEOCENTRIC = "EPSG:4326", "EPSG:4979", "EPSG:4978"
+WGS84 = "EPSG:4326"
+_WGS84_3D = "EPSG:4979"
+_GEOCENTRIC = "EPSG:4978"
 
 
 def parse_crs(text: str) -> CRS | None:

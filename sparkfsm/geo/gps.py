@@ -10,10 +10,11 @@ from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
 from sparkfsm.numerics.arrays import Floats, Positions
 from sparkfsm.numerics.ragged import groups
 
-PRECISE_M, _LEAST_CLAIM_M = 0.3, 0.005  # RTK claims less than the first, and no antenna is known to the second
-_LEAST_SIGMA_M = 0.02  # RTK's; fixes that fit better were made from a model
-_WILD_SIGMAS = 8.0  # GPS errors have a long tail, which the robust loss handles up to here
-_MAX_FLIGHTS = 50  # each costs a column of a dense fit
+PRECISE_M = 0.3  # Only RTK claims a smaller error.
+_LEAST_CLAIM_M = 0.005  # No antenna's position is known better, whatever the receiver claims.
+_LEAST_SIGMA_M = 0.02  # This is RTK's error. Fixes that fit better were computed from a model.
+_WILD_SIGMAS = 8.0  # GPS errors have a long tail, which the robust loss handles up to here.
+_MAX_FLIGHTS = 50  # Each flight's height offset costs a column of a dense fit.
 
 
 @dataclass(frozen=True)

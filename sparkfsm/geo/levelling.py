@@ -7,8 +7,9 @@ from scipy.spatial.transform import Rotation
 from sparkfsm.geometry.similarity import Similarity, nearest_rotation
 from sparkfsm.numerics.arrays import Floats
 
-_UP_SIGMA, _HELD_SIGMA = np.radians(2.0), 1e-5  # of the direction that the cameras suggest; and where it must decide
-_STEEP = 0.1  # relief over width, above which a tilt shows in the horizontal coordinates
+_UP_SIGMA = np.radians(2.0)  # The cameras' horizons give the vertical to about this.
+_HELD_SIGMA = 1e-5  # Where the references say nothing of the tilt, so small a σ holds the cameras' vertical.
+_STEEP = 0.1  # Above this ratio of relief to width, a tilt shows in the horizontal coordinates.
 
 
 def fit_level(source: Floats, target: Floats, up: Floats, sigmas: Floats | float) -> Similarity:

@@ -14,7 +14,7 @@ from sparkfsm.numerics.arrays import Flags, Floats, Positions
 from sparkfsm.options.declarations import GeoOptions
 
 _STAY = Similarity(1.0, np.eye(3), np.zeros(3))
-_RIGID_WITHIN = 0.25  # of the references' accuracy
+_RIGID_WITHIN = 0.25  # A projection's distortion below this share of the references' error cannot be measured.
 
 
 @dataclass(frozen=True)

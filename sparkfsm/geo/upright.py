@@ -7,7 +7,7 @@ from sparkfsm.numerics.arrays import Floats, Ints, Positions, Rotations
 
 # The viewer's "down" in the stored pixels, for each EXIF orientation.
 _DOWN = np.array([[0, 1], [0, 1], [0, 1], [0, -1], [0, -1], [1, 0], [1, 0], [-1, 0], [-1, 0]], float)
-_RADIUS = 5.0  # of a model without a scale: the cameras' RMS distance from their middle
+_RADIUS = 5.0  # A model with no scale gets this RMS distance of its cameras from their middle, as in COLMAP.
 
 
 def estimate_up(rotations: Rotations, centers: Positions, orientations: Ints) -> Floats:

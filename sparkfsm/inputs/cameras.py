@@ -7,6 +7,7 @@ from sparkfsm.errors import InputError
 from sparkfsm.formats.rig_config import IDENTITY, Sensor, read_rig_config
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, FROM_PANORAMA, Camera
 from sparkfsm.inputs.source import read_user_file
+from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.grouping import camera_key, make_camera
 from sparkfsm.photos.panoramas import FACES
 from sparkfsm.spark.spread import Record
@@ -47,8 +48,15 @@ def assign_cameras(workspace: Workspace, images: list[Record]) -> tuple[dict[int
     return cameras, mounts
 
 
+def camera_rows(cameras: dict[int, Camera], mounts: Mounts, options: IngestOptions) -> list[Record]:
+    return [
+        camera.to_row(camera_id) | {"fixed": camera.fixed or options.fix_intrinsics} | mounts.get(camera_id, {})
+        for camera_id, camera in cameras.items()
+    ]
+
+
 def find_sensors(workspace: Workspace, images: list[Record]) -> dict[str, Sensor]:
-    """By image name. Sets each image's `frame`: its name without the sensor's prefix and its own suffix."""
+    """Each image's sensor, by name. Sets its `frame`: its name without the sensor's prefix and its own suffix."""
     options, found = workspace.options.ingest, {}
     if options.rig_config:
         sensors = read_rig_config(read_user_file(workspace, options.rig_config), options.rig_config)

@@ -10,6 +10,7 @@ from sparkfsm.errors import InputError
 from sparkfsm.inputs.cutting import Cutter
 from sparkfsm.inputs.source import ONE_MASK, Source, readable
 from sparkfsm.inputs.videos import add_positions, cut_videos
+from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.options.limits import check_images
 from sparkfsm.photos.decoding import MAX_FILE_BYTES, BadPhotoError, decode, open_photo, same_shape
 from sparkfsm.photos.exif import NO_HEMISPHERE, read_header, stored_size
@@ -25,53 +26,85 @@ from sparkfsm.workspace.reuse import row_digest
 from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import Workspace
 
-_PHOTOS_PER_TASK = 25, 500  # least and most
-_HEADERS_VERSION = 3  # a new one reads every header again
-_CUTS_VERSION = 2  # and this one cuts every video again
+_MIN_PHOTOS_PER_TASK = 25  # Fewer headers would not pay for the start of a task.
+_MAX_PHOTOS_PER_TASK = 500  # This is some seconds of work.
+_MIN_PANORAMAS_PER_TASK = 2  # A panorama is decoded and cut, which takes far longer than to read a header.
+_MAX_PANORAMAS_PER_TASK = 10  # This too is some seconds of work.
+_HEADERS_VERSION = 3  # Raise it to have every header read again.
+_CUTS_VERSION = 2  # Raise it to have every video cut again.
 
 
-def ingest_folder(workspace: Workspace, source: Source) -> tuple[list[Record], list[str]]:
-    """The images, and warnings. A name keeps its id from run to run, so that features and matches can be reused."""
-    options, before = workspace.options.ingest, workspace.collect_latest(IMAGES).to_pylist()
+def last_image_id(workspace: Workspace) -> int:
+    """The highest id that was ever given out, even if its photo is gone. Ids start anew only with a new table."""
+    stored = workspace.collect_latest(IMAGES, "image_id")["image_id"].to_pylist()
+    return int(max(max(stored), workspace.summary_of("ingest").get("last_image_id", 0))) if stored else 0
+
+
+def ingest_folder(workspace: Workspace, source: Source, last_id: int) -> tuple[list[Record], list[str]]:
+    """The rows of `images`, and warnings. A name keeps its id, so that its features and matches can be reused."""
+    before = workspace.collect_latest(IMAGES).to_pylist()
     entries = {readable(entry.name): entry for entry in source.photos + source.videos}
-    of_photos = row_digest(_HEADERS_VERSION, options.panoramas)
-    of_videos = row_digest(
-        row_digest(_CUTS_VERSION, options.panoramas),
-        options.video_motion,
-        options.video_fps,
-        options.rig or bool(options.rig_config),
-    )
-    recipes = {name: of_videos if suffix(name) in VIDEO_SUFFIXES else of_photos for name in entries}
+    recipes = _recipes(list(entries), workspace.options.ingest)
+    stale = _stale_files(workspace, before, entries, recipes)
     workspace.files.delete(workspace.scratch)
     cut_to = workspace.files, f"{workspace.scratch}/{CUT_FRAMES}"
-    cutter = Cutter(workspace.engine.files(source.folder), source.folder, *cut_to, options)
-    stale = {_file(row) for row in before if not _unchanged(row, entries.get(_file(row)), recipes.get(_file(row)))}
-    cut = {row["source"] for row in before} - {None}
-    stale |= {name for name in cut if not workspace.files.entry(f"{workspace.path}/{CUT_FRAMES}/{name}")}
+    cutter = Cutter(workspace.engine.files(source.folder), source.folder, *cut_to, workspace.options.ingest)
+
     images = [row for row in before if _file(row) not in stale]
     kept = {_file(row) for row in images}
-    if new := [photo for photo in source.photos if photo.name not in kept]:
-        inspect = workspace.counted(partial(_inspect_all, cutter), len(new), "photos")
-        tasks = chunks(new, *((2, 10) if options.panoramas else _PHOTOS_PER_TASK))
-        images += map_items(workspace.engine.context, tasks, inspect, IMAGES.schema).collect().to_pylist()
+    images += _read_photos(workspace, cutter, [photo for photo in source.photos if photo.name not in kept])
     images += cut_videos(workspace, cutter, [video for video in source.videos if video.name not in kept])
-    ids = {row["name"]: row["image_id"] for row in before}
-    new_ids = count(1 + max(ids.values(), default=0))
-    for image in sorted(images, key=lambda row: row["name"]):
+    for image in images:
         entry, mask = entries[_file(image)], source.masks.get(_file(image))
         image.update(file_bytes=entry.size, modified_ns=entry.modified_ns, recipe=recipes[_file(image)])
-        image["image_id"] = ids.get(image["name"]) or next(new_ids)
         image["mask"], image["mask_stamp"] = (mask.name, f"{mask.size}:{mask.modified_ns}") if mask else (None, None)
-    images.sort(key=lambda image: image["image_id"])
+    _assign_ids(images, before, last_id)
     check_images(len(images), workspace.input)
-    _mark_twins(
-        [image for image in images if not image["source"]], {row["name"] for row in before if not row["reason"]}
-    )
+
+    in_use = {row["name"] for row in before if not row["reason"]}
+    _mark_copies([image for image in images if not image["source"]], in_use)
     warnings = _check_cuts(workspace, images) + add_positions(workspace, source, images)
     warnings += _fit_one_mask(workspace, images)
-    if stale & cut or workspace.files.entry(cutter.store):
-        publish(workspace, workspace.files, workspace.scratch, tuple(f"{CUT_FRAMES}/{n}/" for n in stale & cut), [])
+    stale_cuts = tuple(f"{CUT_FRAMES}/{name}/" for name in stale & {row["source"] for row in before})
+    if stale_cuts or workspace.files.entry(cutter.store):
+        publish(workspace, workspace.files, workspace.scratch, stale_cuts, [])
     return images, warnings
+
+
+def _recipes(names: list[str], options: IngestOptions) -> dict[str, int]:
+    """By file name, the digest of how its rows are made."""
+    of_photos = row_digest(_HEADERS_VERSION, options.panoramas)
+    sampling = options.video_motion, options.video_fps, options.rig or bool(options.rig_config)
+    of_videos = row_digest(row_digest(_CUTS_VERSION, options.panoramas), *sampling)
+    return {name: of_videos if suffix(name) in VIDEO_SUFFIXES else of_photos for name in names}
+
+
+def _stale_files(
+    workspace: Workspace, before: list[Record], entries: dict[str, Entry], recipes: dict[str, int]
+) -> set[str]:
+    """The files whose earlier rows cannot be kept: they have changed or gone, or their cut frames have gone."""
+    changed = {_file(row) for row in before if not _unchanged(row, entries.get(_file(row)), recipes.get(_file(row)))}
+    cut = {row["source"] for row in before} - {None}
+    return changed | {name for name in cut if not workspace.files.entry(f"{workspace.path}/{CUT_FRAMES}/{name}")}
+
+
+def _read_photos(workspace: Workspace, cutter: Cutter, photos: list[Entry]) -> list[Record]:
+    if not photos:
+        return []
+    if cutter.options.panoramas:
+        tasks = chunks(photos, _MIN_PANORAMAS_PER_TASK, _MAX_PANORAMAS_PER_TASK)
+    else:
+        tasks = chunks(photos, _MIN_PHOTOS_PER_TASK, _MAX_PHOTOS_PER_TASK)
+    inspect = workspace.counted(partial(_inspect_all, cutter), len(photos), "photos")
+    return list(map_items(workspace.engine.context, tasks, inspect, IMAGES.schema).collect().to_pylist())
+
+
+def _assign_ids(images: list[Record], before: list[Record], last_id: int) -> None:
+    """Numbers the new names in their order, after `last_id`, and sorts the rows by id."""
+    ids, new_ids = {row["name"]: row["image_id"] for row in before}, count(last_id + 1)
+    for image in sorted(images, key=lambda row: row["name"]):
+        image["image_id"] = ids.get(image["name"]) or next(new_ids)
+    images.sort(key=lambda image: image["image_id"])
 
 
 def _file(row: Record) -> str:
@@ -113,7 +146,7 @@ def _fit_one_mask(workspace: Workspace, images: list[Record]) -> list[str]:
 
 
 def _unchanged(row: Record, file: Entry | None, recipe: int | None) -> bool:
-    """A reason may have been a passing one, and other files overwrite what EXIF said, so such rows are read again."""
+    """A row with a reason is read again, since the fault may have passed. So is one whose GPS another file gave."""
     if file is None or row["reason"] is not None or row["gps_source"] not in ("exif", NO_HEMISPHERE, "none"):
         return False
     return bool((row["file_bytes"], row["modified_ns"], row["recipe"]) == (file.size, file.modified_ns, recipe))
@@ -145,7 +178,7 @@ def _inspect(cutter: Cutter, name: str) -> list[Record]:
 
 
 def _rows_of(cutter: Cutter, name: str, data: bytes) -> list[Record]:
-    """One; or for a panorama, one for each face."""
+    """A photo gives one row, and a panorama gives one for each face."""
     photo = open_photo(data)
     header, xmp = vars(read_header(photo)), Xmp(photo)
     if xmp.is_equirectangular() and not (xmp.is_whole_sphere() and is_two_to_one(*photo.size)):
@@ -156,8 +189,8 @@ def _rows_of(cutter: Cutter, name: str, data: bytes) -> list[Record]:
     return [header | face | {"source": name, "gps_source": header["gps_source"], "focal_px": None} for face in faces]
 
 
-def _mark_twins(images: list[Record], in_use: set[str]) -> None:
-    """The one in use stays. Else the shortest file name does: a copy is called "a (1).jpg" or "Copy of a.jpg"."""
+def _mark_copies(images: list[Record], in_use: set[str]) -> None:
+    """Of equal files, the one in use stays, or else the one with the shortest name, since a copy's name is longer."""
     first_with: dict[str, str] = {}
     for image in sorted(images, key=lambda row: (row["name"] not in in_use, len(row["name"].rpartition("/")[2]))):
         if image["reason"] is None and (twin := first_with.setdefault(image["digest"], image["name"])) != image["name"]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparkfsm.formats.subtitles import places_at, read_track
+from sparkfsm.formats.text import decode_text
 from sparkfsm.inputs.cutting import Cutter
 from sparkfsm.inputs.source import Source, read_user_file, readable
 from sparkfsm.numerics.arrays import ceil_div
@@ -18,8 +19,9 @@ from sparkfsm.system.isolation import Crash, isolated
 from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import Workspace
 
-_STRETCH_S, _MOST_STRETCHES = 10, 10_000
-_ENOUGH_FRAMES = 12  # a clip that moves, but gives fewer, is gone through again in smaller steps
+_STRETCH_S = 10  # One task decodes this much of a video, which is long beside the cost of a seek.
+_MOST_STRETCHES = 10_000  # A damaged header may claim any duration, and must not make as many tasks.
+_ENOUGH_FRAMES = 12  # A clip that moves, but gives fewer frames, is cut again in smaller steps.
 Stretch = tuple[str, float, float, float]  # the video, from when to when, and the step
 
 
@@ -62,7 +64,7 @@ def add_positions(workspace: Workspace, source: Source, images: list[Record]) ->
     for video, subtitles in source.subtitles.items():
         frames = [image for image in images if image["source"] == video and not image["reason"]]
         data = read_user_file(workspace, f"{source.folder}/{subtitles.name}")
-        track = read_track(data.replace(b"\0", b"").decode("latin-1"))  # the fields are ASCII, in any encoding
+        track = read_track(decode_text(data, subtitles.name, errors="replace"))  # The fields that count are ASCII.
         warnings += [f"{subtitles.name} holds no positions."] * (not len(track))
         for frame, place in zip(
             frames, places_at(track, np.array([each["video_time_s"] for each in frames])), strict=True

@@ -19,8 +19,11 @@ from sparkfsm.numerics.arrays import Ints
 _CPU = set(cpu_target.target_context.codegen().magic_tuple()[2].split(","))
 _VNNI_512, _VNNI_256 = "+avx512vnni" in _CPU, "+avxvnni" in _CPU
 AVAILABLE = _VNNI_512 or "+avx2" in _CPU
-LANES, VECTORS = (16, 4) if _VNNI_512 else (8, 2)
-QUERIES, CANDIDATES, STEPS = LANES * VECTORS, 4, 32  # of one tile
+LANES = 16 if _VNNI_512 else 8  # A vector register holds this many 32-bit sums.
+VECTORS = 4 if _VNNI_512 else 2  # A tile uses this many registers for each candidate, so that all its sums fit.
+QUERIES = LANES * VECTORS  # A tile scores this many queries at once.
+CANDIDATES = 4  # It scores them against this many candidates.
+STEPS = 32  # A descriptor's 128 bytes are taken four at a time.
 
 _INT, _INDEX = ir.IntType(32), ir.IntType(64)
 _WORDS, _SHORTS, _BYTES = (ir.VectorType(ir.IntType(bits), LANES * 32 // bits) for bits in (32, 16, 8))

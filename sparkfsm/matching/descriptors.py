@@ -13,9 +13,11 @@ from sparkfsm.matching.probing import MAX_CELLS, probe
 from sparkfsm.matching.ranking import Cells, file_in_cells, offsets_of, rank
 from sparkfsm.numerics.arrays import Bytes, Flags, Ints, ceil_div
 
-_MAX_DISTANCE = 0.7 * 256  # of two descriptors of length 256
-_CELL_SIZE, _PROBES = 80, 6  # this finds 97% of brute force's verified matches
-_K_MEANS_STEPS, _SAMPLE_STEP = 3, 5  # cells need only be rough, since several are probed
+_MAX_DISTANCE = 0.7 * 256  # COLMAP's limit on the distance of a match, for descriptors of length 256.
+_CELL_SIZE = 80  # A k-means cell has about this many descriptors.
+_PROBES = 6  # To search this many cells finds 97% of brute force's verified matches.
+_K_MEANS_STEPS = 3  # The cells need only be rough, since several are searched.
+_SAMPLE_STEP = 5  # For the same reason, one descriptor in this many is enough to train them.
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ from sparkfsm.numerics.graphs import adjacency, components
 from sparkfsm.numerics.ragged import rank_in_group
 
 ALWAYS, UNLESS_LINKED, IF_WEAK = range(3)  # a candidate's tier
-_STRONG = 0.1  # of the keypoints: tracks then pass through such pairs in numbers
-_WELL_HELD, _FIRM_MATCHES = 3, 50  # partners of a view, and the matches with each
-_STEP = 100_000  # candidates at a time
+_STRONG = 0.1  # If this share of the keypoints match, many tracks pass through the pair.
+_FIRM_MATCHES = 50  # A pair with this many matches gives a reliable relative pose.
+_WELL_HELD = 3  # A view with this many such pairs needs no more.
+_STEP = 100_000  # This many candidates are checked at a time, which bounds the memory.
 
 
 def worth_matching(tier: int, candidates: Ints, pairs: Ints, inliers: Ints, keypoints: Ints) -> Flags:

@@ -8,9 +8,12 @@ import numpy as np
 from sparkfsm.numerics.arrays import Bytes, Column, Floats
 from sparkfsm.numerics.kernels import kernel, subkernel
 
-LAYERS, SIGMA = 3, 1.6  # in an octave; and the blur of its first, in its own pixels
+LAYERS = 3  # Lowe's number of scales in an octave.
+SIGMA = 1.6  # Lowe's blur of an octave's first layer, in its own pixels.
 X, Y, LAYER, SCALE, CONTRAST = range(5)  # an extremum's columns
-_BORDER, _EDGE_RATIO, _MAX_MOVES = 5, 10.0, 5
+_BORDER = 5  # Within this many pixels of the edge, the blur has made up too much of the picture.
+_EDGE_RATIO = 10.0  # Lowe's limit on the ratio of the principal curvatures, above which a peak is an edge.
+_MAX_MOVES = 5  # An extremum that has not settled after this many moves is unstable.
 _SIGMAS = SIGMA * 2 ** (np.arange(LAYERS + 3) / LAYERS)
 
 

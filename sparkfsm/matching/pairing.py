@@ -7,7 +7,8 @@ from sparkfsm.numerics.arrays import Ints, Positions, ceil_div
 from sparkfsm.numerics.graphs import partition
 from sparkfsm.numerics.ragged import groups
 
-_GROUP_IMAGES, _TASK_IMAGES = 48, 128  # a task holds its images' descriptors, up to 1 MB each
+_GROUP_IMAGES = 48  # The images are partitioned into groups of this size, whose pairs are matched together.
+_TASK_IMAGES = 128  # A task holds the descriptors of at most this many images, which take up to 1 MB each.
 
 
 def all_pairs(count: int) -> Ints:

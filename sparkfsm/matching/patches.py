@@ -11,9 +11,13 @@ from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.numerics.kernels import kernel, subkernel
 
 DESCRIPTOR_SIZE = 128
-_DIRECTIONS, _SECOND_PEAK = 36, 0.8  # bins; a peak this high beside the highest gives another keypoint
+_DIRECTIONS = 36  # Lowe's number of bins in the histogram of orientations.
+_SECOND_PEAK = 0.8  # A peak with this share of the highest gives another keypoint.
 _REACH = 16  # pixels: three times the window's 1.5 σ at an octave's largest σ
-_CELLS, _BINS, _PER_CELL, _CELL_SIGMAS = 4, 8, 4, 3.0
+_CELLS = 4  # Lowe's descriptor has this many cells along each side.
+_BINS = 8  # Each cell has this many directions.
+_PER_CELL = 4  # Each cell has this many samples along each side.
+_CELL_SIGMAS = 3.0  # A cell's side is this many times the keypoint's scale.
 _SIDE = (_CELLS + 1) * _PER_CELL + 2  # of the grid, with a rim for the differences
 _STEPS = (np.arange(_SIDE) - (_SIDE - 1) / 2) / _PER_CELL  # in cells from the middle
 _WINDOW = np.exp(-(_STEPS[:, None] ** 2 + _STEPS**2) / (_CELLS**2 / 2)).astype(np.float32).ravel()

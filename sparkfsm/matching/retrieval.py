@@ -11,10 +11,15 @@ import numpy as np
 
 from sparkfsm.numerics.arrays import Bytes, Floats, Ints, ceil_div
 
-_WORDS, _WORD_SIZE, SIGNATURE_SIZE = 128, 32, 1024
-_EXACT_UP_TO, _EXACT_LIST_SIZE = 32_000, 8000  # photos; searching all then costs each about 1 ms
+_WORDS = 128  # A vocabulary this small is trained in a second, and is enough for VLAD.
+_WORD_SIZE = 32  # Descriptors are projected on to this many principal axes.
+SIGNATURE_SIZE = 1024  # A signature is folded to this length, so that a million take 2 GB as float16.
+_EXACT_UP_TO = 32_000  # Up to this many photos, a search of all of them costs each about 1 ms.
+_EXACT_LIST_SIZE = 8000  # One task of that search holds this many signatures.
 # A list must be about as small as the set of photos that overlap one, or its centre says nothing of its members.
-_LIST_SIZE, _PROBES, _MAX_LISTS = 100, 8, 8192
+_LIST_SIZE = 100
+_PROBES = 8  # Each photo searches this many lists, since its partners may be filed in a neighbouring one.
+_MAX_LISTS = 8192  # The lists' centres go to every task, and this many take 32 MB.
 
 
 def k_means(points: Floats, count: int, spherical: bool = False) -> Floats:

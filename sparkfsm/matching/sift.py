@@ -12,11 +12,14 @@ from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos.decoding import BadPhotoError, Pixels, decode, same_shape
 from sparkfsm.photos.panoramas import cut_face
 
-_SPARSEST, _DENSEST = 190, 150  # pixels for each keypoint. More than the second cost time, and place no camera better
-_KEYPOINTS_PER_EXTREMUM = 1.15  # some have two orientations
-_ENOUGH = 0.2  # of features.max_count: even a small photo needs so many, or a bare wall breaks its tracks
-_FAINTEST = 10  # a photo that has fewer is searched again, down to this fraction of the contrast
-_CLIP = 0.2  # of a descriptor's length: a gradient's size changes with the light more than its direction
+# Raise it when stored features must not be used beside new ones, or a default of FeatureOptions changes its meaning.
+DETECTOR_VERSION = 1
+_SPARSEST = 190  # A photo is filled up with weak keypoints until it has one in this many pixels.
+_DENSEST = 150  # More than one keypoint in this many pixels costs time, and places no camera better.
+_KEYPOINTS_PER_EXTREMUM = 1.15  # Some extrema have two orientations.
+_ENOUGH = 0.2  # Even a small photo needs this share of features.max_count, or a bare wall breaks its tracks.
+_FAINTEST = 10  # A photo that has fewer is searched again, with the contrast threshold divided by this.
+_CLIP = 0.2  # Lowe's limit on a bin's share of the descriptor: light changes a gradient's size more than its direction.
 
 
 @dataclass(frozen=True)

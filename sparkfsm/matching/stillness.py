@@ -8,9 +8,9 @@ import numpy as np
 
 from sparkfsm.numerics.arrays import Flags, Floats
 
-SHAKE = 0.012  # of the longer side: the most that a still part shifts
-_LEAST_SHARE = 0.1  # of the matches; fewer cannot lead the epipolar geometry astray
-_MAX_SAMPLE = 200
+SHAKE = 0.012  # A part that stands still shifts by at most this share of the longer side.
+_LEAST_SHARE = 0.1  # A smaller share of the matches cannot lead the epipolar geometry astray.
+_MAX_SAMPLE = 200  # More matches fix a similarity no better.
 
 
 def shaken_together(a: Floats, b: Floats, side_px: float, noise_px: float, least: int) -> Flags:

@@ -11,11 +11,13 @@ from sparkfsm.matching.stillness import shaken_together
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, ceil_div
 from sparkfsm.options.declarations import MatchOptions
 
-_STILL_PX = 1.0  # a keypoint's own noise
-_MIN_INLIER_SHARE = 0.25  # fewer can agree with a fundamental matrix by chance; COLMAP asks the same
-_MAX_SAMPLE = 400  # matches; more fix the geometry no better
-_STAMP_AREA = 0.02  # of the box around all keypoints
-_MARGIN = 0.15  # of that box's sides
+# Raise it when stored matches must not be used beside new ones, or a default of MatchOptions changes its meaning.
+MATCHER_VERSION = 1
+_STILL_PX = 1.0  # A keypoint that moves less may have moved only by its own noise.
+_MIN_INLIER_SHARE = 0.25  # Fewer can agree with a fundamental matrix by chance. COLMAP asks for the same.
+_MAX_SAMPLE = 400  # More matches fix the epipolar geometry no better.
+_STAMP_AREA = 0.02  # A logo covers less than this share of the box around all keypoints.
+_MARGIN = 0.15  # A caption lies within this share of that box's side from its edge.
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,9 @@ from sparkfsm.photos.xmp import Xmp
 _FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
 _MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
 _PLAUSIBLE = 0.15, 60.0  # focal length over the longer side
-FROM_XMP, FROM_35MM, FROM_FOCAL_PLANE = "calibrated", "35mm equivalent", "focal plane resolution"
+FROM_XMP = "calibrated"
+FROM_35MM = "35mm equivalent"
+FROM_FOCAL_PLANE = "focal plane resolution"
 NO_HEMISPHERE = "exif without hemisphere"
 
 

@@ -10,9 +10,12 @@ import numpy as np
 from sparkfsm.numerics.arrays import Bytes, Floats
 
 Frames = Iterable[tuple[float, Any]]
-_SIDE_PX, _CORNERS, _LEAST_CORNERS = 480, 120, 10  # frames are judged this small
-_ALIKE_FROM = 0.6  # of a step: the frames from here to the whole step are as good as each other
-_MOVED_AT_ALL, _LOST = 0.1, 0.5  # of a step; and the share of the corners whose loss counts as one
+_SIDE_PX = 480  # Motion and sharpness still show at this size, and are quick to measure.
+_CORNERS = 120  # This many tracked corners cover the picture.
+_LEAST_CORNERS = 10  # With fewer, a frame is blank and its motion cannot be measured.
+_ALIKE_FROM = 0.6  # Any frame from this share of a step to the whole step will do, so the sharpest is taken.
+_MOVED_AT_ALL = 0.1  # The last frame is kept if it has moved by this share of a step.
+_LOST = 0.5  # To lose this share of the corners counts as a whole step.
 
 
 def at_rate(frames: Frames, fps: float, first_slot: int) -> Iterator[tuple[float, Any]]:

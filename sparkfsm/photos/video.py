@@ -14,7 +14,8 @@ from sparkfsm.photos.decoding import BadPhotoError
 
 # A playlist or a script may have a video's suffix too, and would have FFmpeg open other files and addresses.
 _CONTAINERS = "mov,mp4,matroska,webm,avi,mpegts,mpeg,asf"
-_PQ, _HLG = 16, 18  # transfer functions, as H.273 numbers them
+_PQ = 16  # H.273's number of the perceptual quantiser, a transfer function of HDR.
+_HLG = 18  # H.273's number of hybrid log-gamma, the other one.
 _EQUIRECTANGULAR = bytes(4)  # the first field of FFmpeg's spherical mapping
 _SEEK_EARLIER_S = 1.0  # in a transport stream, a seek can land past its aim
 

@@ -1,54 +1,59 @@
-"""SIFT for each photo that has none yet, committed in batches."""
+"""Extracts SIFT features from each photo that has none yet, and commits them in batches."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from sparkfsm.inputs.database import made_by_ingest
 from sparkfsm.inputs.source import ONE_MASK
-from sparkfsm.matching.sift import extract_features
+from sparkfsm.matching.sift import DETECTOR_VERSION, extract_features
 from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos.decoding import BadPhotoError
 from sparkfsm.spark.files import Folder
 from sparkfsm.spark.spread import Record, chunks, map_items
 from sparkfsm.system.isolation import Crash, isolated
-from sparkfsm.workspace.reuse import drop_stale, row_digest
+from sparkfsm.workspace.reuse import drop_stale, method_of, row_digest
 from sparkfsm.workspace.scenes import used_images
 from sparkfsm.workspace.schemas import FEATURES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
-_PHOTOS_PER_TASK = 4, 20  # least and most: some seconds of work
+_MIN_PHOTOS_PER_TASK = 4  # Fewer would not pay for the start of a task.
+_MAX_PHOTOS_PER_TASK = 20  # This is some seconds of work, which is all that a failed task repeats.
 
 
 def run(workspace: Workspace) -> Summary:
+    """Detects and describes the keypoints of each photo. Rows that an earlier run made the same way are kept."""
     if made_by_ingest(workspace, FEATURES):
         return {"extracted": 0}
-    options, engine = workspace.options.features, workspace.engine
-    images = (
-        used_images(workspace)
-        .select(["image_id", "name", "digest", "mask", "mask_stamp", "source", "face"])
-        .to_pylist()
-    )
-    for image in images:
-        image["recipe"] = row_digest(
-            image["image_id"], image["digest"], image["mask_stamp"], replace(options, batch_size=0)
-        )
+    images = _images_with_recipes(workspace)
     missing, append = drop_stale(workspace, FEATURES, np.array([image["recipe"] for image in images], np.int64))
-    todo = [image for image, lacks in zip(images, missing, strict=True) if lacks]
-    if not images:
+    new_images = list(compress(images, missing))
+    if images:
+        _extract_in_batches(workspace, new_images, append)
+    else:
         workspace.write(FEATURES, FEATURES.schema.empty_table())
+    return {"extracted": len(new_images)}
 
-    photos, masks = (
-        workspace.picture_folders(),
-        (engine.files(workspace.options.ingest.masks), workspace.options.ingest.masks),
-    )
-    extract = workspace.counted(partial(_extract_all, photos, masks, options), len(todo), "photos")
-    for start in range(0, len(todo), options.batch_size):
-        tasks = chunks(todo[start : start + options.batch_size], *_PHOTOS_PER_TASK)
+
+def _images_with_recipes(workspace: Workspace) -> list[Record]:
+    method = method_of(workspace.options.features, DETECTOR_VERSION)
+    images = used_images(workspace).select(["image_id", "name", "digest", "mask", "mask_stamp", "source", "face"])
+    return [
+        image | {"recipe": row_digest(image["image_id"], image["digest"], image["mask_stamp"], method)}
+        for image in images.to_pylist()
+    ]
+
+
+def _extract_in_batches(workspace: Workspace, images: list[Record], append: bool) -> None:
+    options, engine = workspace.options.features, workspace.engine
+    masks = engine.files(workspace.options.ingest.masks), workspace.options.ingest.masks
+    extract_all = partial(_extract_all, workspace.picture_folders(), masks, options)
+    extract = workspace.counted(extract_all, len(images), "photos")
+    for start in range(0, len(images), options.batch_size):
+        tasks = chunks(images[start : start + options.batch_size], _MIN_PHOTOS_PER_TASK, _MAX_PHOTOS_PER_TASK)
         workspace.write(FEATURES, map_items(engine.context, tasks, extract, FEATURES.schema), append or start > 0)
-    return {"extracted": len(todo)}
 
 
 def _extract_all(

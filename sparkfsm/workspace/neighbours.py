@@ -13,14 +13,17 @@ from sparkfsm.numerics.linear import Sparse
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.workspace.rigs import rig_cameras
 from sparkfsm.workspace.scenes import used_images
-from sparkfsm.workspace.schemas import MATCHES, PAIRS
+from sparkfsm.workspace.schemas import FEATURES, MATCHES, PAIRS
 from sparkfsm.workspace.workspace import Workspace
 
-_COUNTER = 10_000
+_COUNTER = 10_000  # A camera's file names count to 9999, and then start again.
 
 
 def capture_ranks(images: Rows) -> Ints:
-    """By a rig's camera, by time if all have one, and then by name, in which 2 comes before 10."""
+    """Each image's place in the order of capture.
+
+    The order is by a rig's camera, then by time if all images have one, and then by name, in which 2 comes before 10.
+    """
     names = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), n) for n in _unwrapped(images["name"].to_pylist())]
     by_name, times = np.array(pc.sort_indices(names), np.int64), column(images, "taken_s")
     keys = times if np.isfinite(times).all() else np.zeros(len(times)), rig_cameras(images)
@@ -44,14 +47,19 @@ def _unwrapped(names: list[str]) -> list[str]:
     ]
 
 
+def feature_counts(workspace: Workspace) -> Rows:
+    """The small columns of `features`, by ascending image id."""
+    return workspace.collect(FEATURES, "image_id", "keypoint_count", "reason", "recipe").sort_by("image_id")
+
+
 def candidate_pairs(workspace: Workspace) -> Ints:
-    """(n, 3) two image ids and a tier."""
+    """The rows of `pairs` (n, 3): two image ids and a tier."""
     rows = workspace.collect(PAIRS)
     return np.c_[columns(rows, "image_id1", "image_id2"), np.array(rows["tier"].fill_null(0))]
 
 
 def match_counts(workspace: Workspace) -> Sparse:
-    """(N, N) of the used images."""
+    """The numbers of verified matches (N, N) between the used images."""
     names, ids = ("image_id1", "image_id2", "inlier_count"), column(used_images(workspace), "image_id")
     rows = workspace.collect(MATCHES, *names).filter(pc.field("inlier_count") >= workspace.options.matches.min_inliers)
     first, second, counts = columns(rows, *names).T

@@ -115,6 +115,7 @@ PAIRS = _table(
     "A row for each pair of images that may be worth matching.",
     *_PAIR,
     ("tier", INT, "0 or null: it is matched. 1: unless a third image links the two. 2: only to join weak parts."),
+    ("recipe", LONG, "Digest of both images' features; the pair is kept while this holds."),
 )
 MATCHES = _table(
     "matches",

@@ -1,0 +1,43 @@
+"""The positions of `--geo`, which take the place of the images' own GPS."""
+
+import math
+
+from sparkfsm.errors import InputError
+from sparkfsm.formats.positions import NameFinder, read_height_system, read_positions
+from sparkfsm.inputs.source import read_user_file
+from sparkfsm.spark.spread import Record
+from sparkfsm.workspace.workspace import Workspace
+
+_FIX_COLUMNS = (
+    *("longitude_deg", "latitude_deg", "altitude_m"),
+    *("gps_sigma_horizontal_m", "gps_sigma_vertical_m", "height_datum", "gps_source"),
+)
+
+
+def apply_positions(workspace: Workspace, images: list[Record]) -> list[str]:
+    """Writes the file's positions into the rows, and returns warnings."""
+    path = workspace.options.geo.positions
+    if not path:
+        return []
+    data = read_user_file(workspace, path)
+    # A panorama's position is that of all its faces.
+    names = [image["frame"] if image.get("face") else image["name"] for image in images]
+    distinct = list(dict.fromkeys(names))
+    positions, finder = read_positions(data, path), NameFinder(distinct)
+    rows = {name: finder.find(name) for name in positions}
+    unknown = [name for name, row in rows.items() if row is None]
+    if len(unknown) == len(positions):
+        raise InputError(
+            f"{path} names none of the images: it has {unknown[0]}, and they are named like {images[0]['name']}."
+        )
+    datum, warnings = read_height_system(data, path)
+    fixes = {distinct[row]: positions[name] for name, row in rows.items() if row is not None}
+    # The file replaces all other GPS, because mixing two sources would mix their height datums.
+    for image, name in zip(images, names, strict=True):
+        image.update(dict.fromkeys(_FIX_COLUMNS))
+        if (fix := fixes.get(name)) and not math.isnan(fix.place[0]) and any(fix.place[:2]):
+            values = *fix.place, fix.sigma_horizontal_m, fix.sigma_vertical_m, datum, "geo"
+            image.update(zip(_FIX_COLUMNS, values, strict=True))
+    if unknown:
+        warnings.append(f"{len(unknown)} names in {path} fit no single image: {', '.join(unknown[:5])}.")
+    return warnings

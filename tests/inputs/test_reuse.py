@@ -1,0 +1,60 @@
+"""What is kept from one run to the next: rows by their digests, and ids by their names."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from odd_inputs import encoded, views, write_files
+from PIL import Image
+
+import sparkfsm
+from sparkfsm.options.declarations import FeatureOptions, MatchOptions, option
+from sparkfsm.workspace.reuse import method_of, row_digest
+
+
+@dataclass(frozen=True)
+class LaterOptions(FeatureOptions):
+    octaves: int = option(4, "")
+    threads: int = option(1, "", affects_result=False)
+
+
+def digest(options, version=1):
+    return row_digest(7, "sha", None, method_of(options, version))
+
+
+def test_released_digests_stay_as_they_are():
+    assert (digest(FeatureOptions()), digest(MatchOptions())) == (144739940247380214, 227417471669930940)
+
+
+def test_a_new_option_counts_only_once_it_is_changed_and_a_new_version_always():
+    assert digest(LaterOptions()) == digest(LaterOptions(threads=8, batch_size=5)) == digest(FeatureOptions())
+    changed = [digest(replace(LaterOptions(), **change)) for change in ({"octaves": 3}, {"contrast": 0.03})]
+    assert len({digest(FeatureOptions()), digest(FeatureOptions(), 2), digest(FeatureOptions(), 3), *changed}) == 5
+
+
+def test_the_id_of_a_removed_photo_is_not_given_out_again(spark, tmp_path):
+    def ids_after(*names):
+        for path in tmp_path.glob("photos/*"):
+            path.unlink()
+        write_files(
+            tmp_path / "photos", {f"{name}.png": encoded(Image.new("L", (9, 9), ord(name)), "PNG") for name in names}
+        )
+        result = sparkfsm.run(tmp_path / "photos", tmp_path / "work", until="ingest", spark=spark)
+        return {row.name[0]: row.image_id for row in result.table("images").collect()}
+
+    assert ids_after(*"abc") == {"a": 1, "b": 2, "c": 3}
+    assert ids_after(*"ab") == {"a": 1, "b": 2}
+    assert ids_after(*"abd") == {"a": 1, "b": 2, "d": 4}
+
+
+def test_other_photos_under_the_same_names_get_the_pairs_of_a_fresh_run(spark, tmp_path):
+    photos = [encoded(view.resize((320, 240))) for view in views(6)]
+    options = {"pairs.all_pairs_up_to": 0, "pairs.similar": 1, "pairs.following": 0, "features.max_count": 400}
+
+    def pairs(order, workspace):
+        write_files(tmp_path / "photos", {f"{name}.jpg": photos[nth] for name, nth in enumerate(order)})
+        result = sparkfsm.run(tmp_path / "photos", tmp_path / workspace, options=options, until="pairs", spark=spark)
+        return sorted(map(tuple, result.table("pairs").collect()))
+
+    first, shuffled = pairs(range(6), "work"), [3, 0, 4, 1, 5, 2]
+    again = pairs(shuffled, "work")
+    assert again == pairs(shuffled, "fresh") and not np.array_equal(np.array(first)[:, :2], np.array(again)[:, :2])
