@@ -17,6 +17,7 @@ from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.workspace import Workspace
 
 PICTURES = "images"
+MASKS = "masks"
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ def drafted(workspace: Workspace, path: str, layout: Layout) -> Iterator[tuple[O
             if layout.numbered:
                 _publish_each_folder(workspace, files, draft)
             else:
-                publish(workspace, files, draft, (f"{PICTURES}/",) if layout.has_pictures else (), layout.models)
+                superseded = (f"{PICTURES}/", f"{MASKS}/") if layout.has_pictures else ()
+                publish(workspace, files, draft, superseded, layout.models)
     finally:
         if is_new:
             files.sweep(root)

@@ -1,5 +1,7 @@
 """Undistorted photos, made on executors, with a COLMAP model or nerfstudio's `transforms.json` that fits them."""
 
+import csv
+import io
 import json
 import re
 import unicodedata
@@ -13,56 +15,92 @@ import pyarrow.compute as pc
 
 from sparkfsm.errors import InputError
 from sparkfsm.exports.clouds import write_ply
-from sparkfsm.exports.colmap import image_names, write_models
-from sparkfsm.exports.destination import PICTURES
+from sparkfsm.exports.colmap import write_models
+from sparkfsm.exports.destination import MASKS, PICTURES
 from sparkfsm.exports.freshness import changed_photo, has_digest
 from sparkfsm.exports.target import Target
+from sparkfsm.formats.text import as_text_cell
 from sparkfsm.geometry.scene import Cameras, Scene
-from sparkfsm.numerics.arrays import Flags, Floats
-from sparkfsm.photos.decoding import decode
-from sparkfsm.photos.undistortion import pinhole_pixels, pinholes, source_pixels, undistorted_jpeg
-from sparkfsm.spark.files import Folder, is_remote, write_file
+from sparkfsm.numerics.arrays import Bytes, Floats, Ints
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.photos.decoding import BadPhotoError, decode
+from sparkfsm.photos.masks import visible_pixels
+from sparkfsm.photos.orientation import QUARTER_TURNS
+from sparkfsm.photos.undistortion import (
+    mask_png,
+    pinhole_pixels,
+    pinholes,
+    source_pixels,
+    turned_pixels,
+    turned_scene,
+    undistorted_files,
+)
+from sparkfsm.spark.arrow import Rows, column
+from sparkfsm.spark.files import Files, Folder, is_remote, write_file
 from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items, message, shared, stream
+from sparkfsm.workspace.masks import mask_folder, mask_path
 from sparkfsm.workspace.scenes import final_model
 from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import Workspace
 
-_PHOTOS_PER_TASK = 8, 16  # least and most
+_MIN_PHOTOS_PER_TASK = 8  # A task works out its camera's warp once, and this many photos pay for that.
+_MAX_PHOTOS_PER_TASK = 16  # The driver holds the files of one task at a time.
 _OPENGL_FROM_COLMAP = np.diag([1.0, -1.0, -1.0])
+_NAMES = "names.csv"
 
 
 @dataclass(frozen=True)
 class Undistorted:
     scene: Scene
     pinholes: Cameras
-    names: list[str]  # (N,) of the photos
+    turns: Ints  # (N,) the quarter turns against the clock that make each picture upright
     flat_names: list[str]  # (N,) of the new files
+
+    def upright_scene(self) -> Scene:
+        return turned_scene(replace(self.scene, cameras=self.pinholes), self.turns)
 
     def change(self, image_id: int, pixels: Floats) -> tuple[str, Floats]:
         view = int(np.searchsorted(self.scene.image_ids, image_id))
         row = self.scene.camera_rows[view]
-        return self.flat_names[view], pinhole_pixels(pixels, self.scene.cameras.lenses[row], self.pinholes.lenses[row])
+        pixels = pinhole_pixels(pixels, self.scene.cameras.lenses[row], self.pinholes.lenses[row])
+        return self.flat_names[view], turned_pixels(pixels, self.pinholes.sizes[row], self.turns[view])
+
+    def picture_path(self, view: int) -> str:
+        return f"{PICTURES}/{self.flat_names[view]}"
+
+    def mask_path(self, view: int) -> str:
+        return f"{MASKS}/{self.flat_names[view]}.png"
 
 
 @dataclass(frozen=True)
 class _Photos:
     folders: tuple[Folder, Folder]  # of the input, and of the cut frames
-    was_cut: Flags  # (N,)
-    digests: list[str]  # (N,)
+    masks: Folder
+    images: Rows  # of `images`, one for each view
 
-    def read(self, view: int, name: str) -> bytes:
-        """The very file that the model was made from."""
-        files, folder = self.folders[int(self.was_cut[view])]
+    def read(self, view: int) -> tuple[Bytes, Bytes | None]:
+        """The pixels of the very file that the model was made from, and which of them are visible."""
+        (image,) = self.images.slice(view, 1).to_pylist()
+        files, folder = self.folders[bool(image["source"])]
+        photo = _read_input(files, f"{folder}/{image['name']}")
+        if not has_digest(photo, image["digest"]):
+            raise changed_photo(f"{folder}/{image['name']}")
+        mask = _read_input(self.masks[0], mask_path(self.masks, image["mask"])) if image["mask"] else None
         try:
-            photo = files.read(f"{folder}/{name}")
-        except FileNotFoundError:
-            raise InputError(
-                f"{folder}/{name} is gone, and this export needs it. If the photos have moved, give their new place "
-                "to `sparkfsm run`, then export."
-            ) from None
-        if not has_digest(photo, self.digests[view]):
-            raise changed_photo(f"{folder}/{name}")
-        return photo
+            pixels = decode(photo)
+            return pixels.rgb, visible_pixels(pixels, mask, image["face"])
+        except BadPhotoError as error:
+            raise InputError(f"{image['name']} cannot be exported: {error}.") from None
+
+
+def _read_input(files: Files, path: str) -> bytes:
+    try:
+        return files.read(path)
+    except FileNotFoundError:
+        raise InputError(
+            f"{path} is gone, and this export needs it. If the photos have moved, give their new place "
+            "to `sparkfsm run`, then export."
+        ) from None
 
 
 def flat_names(names: list[str]) -> list[str]:
@@ -80,21 +118,22 @@ def flat_names(names: list[str]) -> list[str]:
 
 
 def write_colmap(workspace: Workspace, target: Target) -> None:
-    done = _write_photos(workspace, target)
-    scene = replace(done.scene, cameras=done.pinholes)
-    write_models(workspace, scene, target.files, lambda _: f"{target.path}/sparse/0", done.change)
+    done, _ = _write_photos(workspace, target)
+    write_models(workspace, done.upright_scene(), target.files, lambda _: f"{target.path}/sparse/0", done.change)
     # Splat trainers open sparse/0; OpenMVS and COLMAP's dense tools open sparse.
     replace(target, path=f"{target.path}/sparse").copy_model(target.files, f"{target.path}/sparse/0")
 
 
 def write_nerfstudio(workspace: Workspace, target: Target) -> None:
-    done, frames = _write_photos(workspace, target), []
-    for view, row in enumerate(done.scene.camera_rows):
+    done, has_masks = _write_photos(workspace, target)
+    scene, frames = done.upright_scene(), []
+    for view, row in enumerate(scene.camera_rows):
         world_from_cam = np.eye(4)
-        world_from_cam[:3] = np.c_[done.scene.rotations[view].T @ _OPENGL_FROM_COLMAP, done.scene.centers[view]]
-        frame: dict[str, object] = dict(zip(("fl_x", "fl_y", "cx", "cy"), done.pinholes[row].params, strict=True))
-        frame |= dict(zip("wh", done.pinholes.sizes[row].tolist(), strict=True))
-        frame |= {"file_path": f"{PICTURES}/{done.flat_names[view]}", "colmap_im_id": int(done.scene.image_ids[view])}
+        world_from_cam[:3] = np.c_[scene.rotations[view].T @ _OPENGL_FROM_COLMAP, scene.centers[view]]
+        frame: dict[str, object] = dict(zip(("fl_x", "fl_y", "cx", "cy"), scene.cameras[row].params, strict=True))
+        frame |= dict(zip("wh", scene.cameras.sizes[row].tolist(), strict=True))
+        frame |= {"file_path": done.picture_path(view), "colmap_im_id": int(scene.image_ids[view])}
+        frame |= {"mask_path": done.mask_path(view)} if has_masks else {}
         frames.append(frame | {"transform_matrix": world_from_cam.tolist()})
     # A scene for splatting is often published, and nerfstudio has no use for where on earth it is.
     write_ply(workspace, replace(target, path=f"{target.path}/sparse_pc.ply", crs=None))
@@ -108,37 +147,66 @@ def write_nerfstudio(workspace: Workspace, target: Target) -> None:
     write_file(target.files, f"{target.path}/transforms.json", json.dumps(transforms, indent=1).encode())
 
 
-def _write_photos(workspace: Workspace, target: Target) -> Undistorted:
+def _write_photos(workspace: Workspace, target: Target) -> tuple[Undistorted, bool]:
+    """Writes the pictures, their masks and the list of names. The flag says whether there are masks."""
     if workspace.summary_of("ingest")["database"]:
         raise InputError("This workspace was made from a database, and has no photos. Use colmap image_undistorter.")
     scene, engine = final_model(workspace, target.model), workspace.engine
-    names = image_names(workspace, scene)
-    plan = Undistorted(scene, pinholes(scene.cameras), names, flat_names(names))
-    images = workspace.collect(IMAGES, "image_id", "source", "digest")
+    images = workspace.collect(IMAGES, "image_id", "name", "source", "digest", "mask", "face", "frame", "orientation")
     images = images.take(pc.index_in(scene.image_ids, images["image_id"].combine_chunks()))
-    photos = _Photos(workspace.picture_folders(), np.array(images["source"].is_valid()), images["digest"].to_pylist())
-    tasks = chunks(np.argsort(scene.camera_rows, kind="stable").tolist(), *_PHOTOS_PER_TASK)
+    # A rig's camera has one pose in its rig, so its pictures cannot be turned one by one.
+    turns = QUARTER_TURNS[column(images, "orientation")] * np.array(images["frame"].is_null())
+    names = images["name"].to_pylist()
+    plan = Undistorted(scene, pinholes(scene.cameras), turns, flat_names(names))
+    photos = _Photos(workspace.picture_folders(), mask_folder(workspace), images)
+    tasks = chunks(np.argsort(scene.camera_rows, kind="stable").tolist(), _MIN_PHOTOS_PER_TASK, _MAX_PHOTOS_PER_TASK)
     work = workspace.counted(shared(engine.context, partial(_undistort, plan, photos, target)), len(scene), "photos")
+    masked = np.zeros(len(scene), bool)
     for view, made in stream(map_items(engine.context, tasks, work, MESSAGES)):
         if isinstance(made, InputError):
             raise made
-        if made is not None:
-            write_file(target.files, f"{target.path}/{PICTURES}/{plan.flat_names[view]}", made)
-    return plan
+        masked[view], unwritten = made
+        _write_files(target, unwritten)
+    if masked.any():
+        _write_white_masks(plan, target, np.flatnonzero(~masked))
+    _write_names(target, names, plan.flat_names)
+    return plan, bool(masked.any())
 
 
 def _undistort(plan: Undistorted, photos: _Photos, target: Target, views: list[int]) -> Iterator[Record]:
-    """An executor writes to a remote place itself. A local one is the driver's disk, so the photo goes there."""
+    """An executor writes to a remote place itself. A local one is the driver's disk, so the files go there."""
     mapped = None
     for view in views:
         try:
-            original = photos.read(view, plan.names[view])
-        except InputError as error:  # Spark would try a failed task again, and bury the cause
+            rgb, visible = photos.read(view)
+        except InputError as error:  # Spark would try a failed task again, and bury the cause.
             yield message(view, error)
             return
         if (row := plan.scene.camera_rows[view]) != mapped:
             mapped, sources = row, source_pixels(plan.scene.cameras, plan.pinholes, row)
-        data = undistorted_jpeg(decode(original).rgb, sources)
+        picture, mask = undistorted_files(rgb, visible, sources, plan.turns[view])
+        files = {plan.picture_path(view): picture} | ({plan.mask_path(view): mask} if mask else {})
         if is_remote(target.path):
-            write_file(target.files, f"{target.path}/{PICTURES}/{plan.flat_names[view]}", data)
-        yield message(view, None if is_remote(target.path) else data)
+            _write_files(target, files)
+            files = {}
+        yield message(view, (mask is not None, files))
+
+
+def _write_files(target: Target, files: dict[str, bytes]) -> None:
+    for name, data in files.items():
+        write_file(target.files, f"{target.path}/{name}", data)
+
+
+def _write_white_masks(plan: Undistorted, target: Target, views: Ints) -> None:
+    """Trainers need a mask for every picture or for none."""
+    scene = plan.upright_scene()
+    for row, some in groups(scene.camera_rows[views]):
+        white = mask_png(np.ones(scene.cameras.sizes[row, ::-1], np.uint8))
+        _write_files(target, {plan.mask_path(view): white for view in views[some]})
+
+
+def _write_names(target: Target, names: list[str], new_names: list[str]) -> None:
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(["photo", "exported"])
+    writer.writerows(map(as_text_cell, pair) for pair in zip(names, new_names, strict=True))
+    _write_files(target, {_NAMES: text.getvalue().encode("utf-8-sig")})  # Excel needs the byte order mark.

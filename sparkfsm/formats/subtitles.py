@@ -1,4 +1,4 @@
-"""The positions that DJI's drones write into a `.SRT` file beside each video."""
+"""The positions that the drones of DJI and Autel write into a `.SRT` file beside each video."""
 
 import re
 
@@ -8,36 +8,68 @@ from sparkfsm.numerics.arrays import Floats
 
 _NUMBER = r"([+-]?\d+(?:\.\d+)?)"
 _START = re.compile(r"(\d+):(\d\d):(\d\d)[,.](\d{3})\s*-->")
-_NAMED = [re.compile(rf"\b(?:{name})\s*:\s*{_NUMBER}", re.IGNORECASE) for name in ("longt?itude", "latitude")]
-_PAIR = re.compile(rf"\b(?:GPS|RTK)\s*\(\s*{_NUMBER}([EW]?)\s*,\s*{_NUMBER}([NS]?)")
+_NAMED = [re.compile(rf"\b{name}\s*:\s*{_NUMBER}", re.IGNORECASE) for name in ("longt?itude", "latitude")]
+_BRACKETS = re.compile(r"\b(?:GPS|RTK)\s*\(([^()]*)\)")
+# One value between the brackets. Autel writes its compass point before it, and some DJI drones after it.
+_VALUE = re.compile(rf"\s*(?:([NSEW])\s*:\s*)?{_NUMBER}\s*([NSEWMm]?)\s*")
+# The first of these that a subtitle has is its height.
 _HEIGHTS = [
-    re.compile(rf"\b{name}\s*{_NUMBER}") for name in (r"abs_alt\s*:", r"altitude\s*:", r"BAROMETER\s*[:(]", "H ")
+    re.compile(rf"\b{name}\s*{_NUMBER}")
+    for name in (r"abs_alt\s*:", r"altitude\s*:", r"BAROMETER\s*[:(]", r"Hb\s*:", "H ", r"rel_alt\s*:")
 ]
-_MAX_GAP_S = 3.0
+_AUTEL_HEIGHT = re.compile(rf"\bGPS\s*\([^()]*,\s*{_NUMBER}\s*m\s*\)")
+_REPEAT_S = 1.0  # A receiver gives at least one fix in this time, so a sooner repeat is only the same fix again.
+_MAX_GAP_S = 3.0  # A drone may have turned within a longer gap, so a frame in its middle gets no position.
 
 
 def read_track(text: str) -> Floats:
-    """(n, 4) seconds, longitude, latitude and height, which may be NaN. A fix that is only repeated comes once."""
+    """Rows (n, 4) of seconds, longitude, latitude and height, which may be NaN."""
     rows, pieces = list[list[float]](), _START.split(text)
     for at in range(1, len(pieces), 5):
         hours, minutes, seconds, milliseconds = map(int, pieces[at : at + 4])
-        place, heights = _place(pieces[at + 4]), (pattern.search(pieces[at + 4]) for pattern in _HEIGHTS)
-        if place and any(place) and abs(place[0]) <= 180 and abs(place[1]) <= 90:
-            time_s = 3600 * hours + 60 * minutes + seconds + milliseconds / 1000
-            if not rows or rows[-1][1:3] != place or time_s - rows[-1][0] >= 1:
-                rows.append([time_s, *place, next((float(found[1]) for found in heights if found), np.nan)])
+        time_s, subtitle = 3600 * hours + 60 * minutes + seconds + milliseconds / 1000, pieces[at + 4]
+        place = _named_place(subtitle) or _bracketed_place(subtitle)
+        if not (place and any(place) and abs(place[0]) <= 180 and abs(place[1]) <= 90):
+            continue
+        if not rows or rows[-1][1:3] != place or time_s - rows[-1][0] >= _REPEAT_S:
+            heights = (pattern.search(subtitle) for pattern in (*_HEIGHTS, _AUTEL_HEIGHT))
+            rows.append([time_s, *place, next((float(found[1]) for found in heights if found), np.nan)])
     return np.array(sorted(rows)).reshape(-1, 4)
 
 
-def _place(text: str) -> list[float] | None:
-    if len(named := [float(found[1]) for pattern in _NAMED if (found := pattern.search(text))]) == 2:
-        return named
-    pair = _PAIR.search(text)
-    return [float(pair[at]) * (-1 if pair[at + 1] in ("W", "S") else 1) for at in (1, 3)] if pair else None
+def why_no_track(text: str) -> str:
+    """Completes a sentence that starts with the name of a file whose track is empty."""
+    if not text.strip():
+        return "is empty"
+    if not _START.search(text):
+        return "has no time codes, so nothing in it can be matched with a frame"
+    return "holds no positions"
+
+
+def _named_place(subtitle: str) -> list[float] | None:
+    place = [float(found[1]) for pattern in _NAMED if (found := pattern.search(subtitle))]
+    if len(place) < 2:
+        return None
+    # A Mavic Air 2 can write radians, with this misspelling. As degrees, such values would all lie in the open sea.
+    in_radians = "longtitude" in subtitle and abs(place[0]) <= np.pi and abs(place[1]) <= np.pi / 2
+    return np.degrees(place).tolist() if in_radians else place
+
+
+def _bracketed_place(subtitle: str) -> list[float] | None:
+    """Compass points tell the order. Without any, longitude is first, unless the third value ends in M."""
+    brackets = _BRACKETS.search(subtitle)
+    first, second, third, *_ = *map(_VALUE.fullmatch, brackets[1].split(",") if brackets else []), None, None, None
+    if first is None or second is None:
+        return None
+    points = [value[1] or value[3] for value in (first, second)]
+    place = [float(value[2]) for value in (first, second)]
+    place = [-abs(degrees) if point in ("W", "S") else degrees for degrees, point in zip(place, points, strict=True)]
+    is_matrice = third is not None and third[3] == "M"
+    return place[::-1] if points[0] in ("N", "S") or (not points[0] and is_matrice) else place
 
 
 def places_at(track: Floats, times_s: Floats) -> Floats:
-    """(n, 3) between the fixes; NaN far from any."""
+    """The places (n, 3) at these times, interpolated between the fixes. They are NaN far from any fix."""
     if not len(track):
         return np.full((len(times_s), 3), np.nan)
     values = np.unwrap(track[:, 1], period=360), track[:, 2], track[:, 3]

@@ -2,10 +2,10 @@
 
 import hashlib
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import cv2
+import numpy as np
 
 from sparkfsm.geometry.cameras import FROM_MATCHES
 from sparkfsm.numerics.arrays import Bytes
@@ -13,12 +13,13 @@ from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.decoding import BadPhotoError
 from sparkfsm.photos.keyframes import at_rate, by_motion
 from sparkfsm.photos.panoramas import FACES, cut_face, is_two_to_one
-from sparkfsm.photos.video import is_equirectangular, open_video
+from sparkfsm.photos.undistortion import JPEG_QUALITY
+from sparkfsm.photos.video import UNREAD_GPS, is_equirectangular, one_eye, open_video
 from sparkfsm.spark.files import Files, WritableFiles, write_file
 from sparkfsm.spark.spread import Record
 
-_RIG_FPS = 2.0  # each camera's own motion would choose other moments
-_LATE_S = 0.5  # a last frame may be shown this much longer than it says
+_RIG_FPS = 2.0  # A rig's videos are cut at a fixed rate, since each camera's motion would choose other moments.
+_LATE_S = 0.5  # A last frame may be shown this much longer than it says.
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,14 @@ class Cutter:
                 at_rate(frames, fps, round(start_s * fps)) if fps else by_motion(frames, step, start_s)
             ):
                 name, rgb = f"{video}/{max(round(1000 * time_s), 0):09}", opened.picture(frame)
-                told = self.options.panoramas or is_equirectangular(frame)
-                cut = (
-                    self.faces(name, rgb)
-                    if told and is_two_to_one(*rgb.shape[1::-1])
-                    else [self._stored(f"{name}.jpg", rgb)]
-                )
-                rows += [row | {"video_time_s": time_s} for row in cut]
+                if is_equirectangular(frame):
+                    cut = self.faces(name, one_eye(rgb, frame))
+                elif self.options.panoramas and is_two_to_one(*rgb.shape[1::-1]):
+                    cut = self.faces(name, rgb)
+                else:
+                    cut = [self._stored(name, rgb)]
+                gps_source = UNREAD_GPS if opened.has_gopro_telemetry else "none"
+                rows += [row | {"video_time_s": time_s, "gps_source": gps_source} for row in cut]
             if opened.reached_s < min(end_s, opened.duration_s) - _LATE_S:
                 reached = f"{max(opened.reached_s, 0):.1f} of its {opened.duration_s:.1f} s"
                 rows.append(
@@ -64,19 +66,22 @@ class Cutter:
                 )
         return rows
 
-    def faces(self, name: str, rgb: Bytes) -> Iterator[Record]:
-        return (
-            self._stored(f"{name}/{face}.jpg", cut_face(rgb, face)) | {"frame": name, "face": face} for face in FACES
-        )
+    def faces(self, name: str, rgb: Bytes, opaque: Bytes | None = None) -> list[Record]:
+        sphere = rgb if opaque is None else np.dstack([rgb, 255 * opaque])
+        return [
+            self._stored(f"{name}/{face}", cut_face(sphere, face)) | {"frame": name, "face": face} for face in FACES
+        ]
 
-    def _stored(self, name: str, rgb: Bytes) -> Record:
-        done, encoded = cv2.imencode(".jpg", rgb[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 95])
+    def _stored(self, stem: str, picture: Bytes) -> Record:
+        """Stores RGB as a JPEG, and RGBA as a PNG."""
+        height, width, channels = picture.shape
+        if channels == 4:
+            name, (done, encoded) = f"{stem}.png", cv2.imencode(".png", picture[..., [2, 1, 0, 3]])
+        else:
+            settings = [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY]
+            name, (done, encoded) = f"{stem}.jpg", cv2.imencode(".jpg", picture[..., ::-1], settings)
         if not done:
-            raise BadPhotoError("its picture cannot be stored as a JPEG")
+            raise BadPhotoError("its picture is too large to be stored")
         write_file(self.store_files, f"{self.store}/{name}", encoded.tobytes())
-        row = {"name": name, "width": rgb.shape[1], "height": rgb.shape[0], "orientation": 1, "device": ""}
-        return row | {
-            "focal_source": FROM_MATCHES,
-            "gps_source": "none",
-            "digest": hashlib.sha256(encoded.data).hexdigest(),
-        }
+        row = {"name": name, "width": width, "height": height, "orientation": 1, "device": ""}
+        return row | {"focal_source": FROM_MATCHES, "digest": hashlib.sha256(encoded.data).hexdigest()}

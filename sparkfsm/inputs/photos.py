@@ -8,14 +8,17 @@ from itertools import count
 
 from sparkfsm.errors import InputError
 from sparkfsm.inputs.cutting import Cutter
-from sparkfsm.inputs.source import ONE_MASK, Source, readable
+from sparkfsm.inputs.masks import fit_one_mask
+from sparkfsm.inputs.source import Source, readable
 from sparkfsm.inputs.videos import add_positions, cut_videos
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.options.limits import check_images
-from sparkfsm.photos.decoding import MAX_FILE_BYTES, BadPhotoError, decode, open_photo, same_shape
-from sparkfsm.photos.exif import NO_HEMISPHERE, read_header, stored_size
+from sparkfsm.photos.decoding import MAX_FILE_BYTES, BadPhotoError, decode, is_deep, open_photo
+from sparkfsm.photos.exif import NO_HEMISPHERE, read_header
 from sparkfsm.photos.listing import VIDEO_SUFFIXES, suffix
-from sparkfsm.photos.panoramas import MAX_WIDTH_PX, is_two_to_one
+from sparkfsm.photos.orientation import MIRRORED_AXIS
+from sparkfsm.photos.panoramas import MAX_WIDTH_PX, is_360_camera, is_two_to_one
+from sparkfsm.photos.video import UNREAD_GPS
 from sparkfsm.photos.xmp import Xmp
 from sparkfsm.spark.files import Entry, is_remote
 from sparkfsm.spark.spread import Record, chunks, map_items
@@ -30,8 +33,8 @@ _MIN_PHOTOS_PER_TASK = 25  # Fewer headers would not pay for the start of a task
 _MAX_PHOTOS_PER_TASK = 500  # This is some seconds of work.
 _MIN_PANORAMAS_PER_TASK = 2  # A panorama is decoded and cut, which takes far longer than to read a header.
 _MAX_PANORAMAS_PER_TASK = 10  # This too is some seconds of work.
-_HEADERS_VERSION = 3  # Raise it to have every header read again.
-_CUTS_VERSION = 2  # Raise it to have every video cut again.
+_HEADERS_VERSION = 4  # Raise it to have every header read again.
+_CUTS_VERSION = 3  # Raise it to have every video cut again.
 
 
 def last_image_id(workspace: Workspace) -> int:
@@ -64,7 +67,7 @@ def ingest_folder(workspace: Workspace, source: Source, last_id: int) -> tuple[l
     in_use = {row["name"] for row in before if not row["reason"]}
     _mark_copies([image for image in images if not image["source"]], in_use)
     warnings = _check_cuts(workspace, images) + add_positions(workspace, source, images)
-    warnings += _fit_one_mask(workspace, images)
+    warnings += fit_one_mask(workspace, images) + _note_on_mirrored(images)
     stale_cuts = tuple(f"{CUT_FRAMES}/{name}/" for name in stale & {row["source"] for row in before})
     if stale_cuts or workspace.files.entry(cutter.store):
         publish(workspace, workspace.files, workspace.scratch, stale_cuts, [])
@@ -120,34 +123,22 @@ def _check_cuts(workspace: Workspace, images: list[Record]) -> list[str]:
     return [f"Not used, or only in part: {fault}" for fault in faults[:20]]
 
 
-def _fit_one_mask(workspace: Workspace, images: list[Record]) -> list[str]:
-    """Where --masks is one file, takes it from the photos of another shape. Returns a warning of those."""
-    path, masked = workspace.options.ingest.masks, [i for i in images if i["mask"] == ONE_MASK and not i["reason"]]
-    if not masked:
-        return []
-    try:
-        size = stored_size(open_photo(workspace.engine.files(path).read(path)))
-    except BadPhotoError as error:
-        raise InputError(f"--masks is {path}, which is neither a folder nor an image: {error}.") from None
-    others = [
-        image
-        for image in masked
-        if not same_shape(size, (2, 1) if image["face"] else (image["width"], image["height"]))
-    ]
-    if len(others) == len(masked):
-        first = f"{others[0]['name']} is {others[0]['width']} x {others[0]['height']}"
-        raise InputError(f"The mask {path} is {size[0]} x {size[1]}, and no photo has that shape: {first}.")
-    for image in others:
-        image["mask"] = image["mask_stamp"] = None
+def _note_on_mirrored(images: list[Record]) -> list[str]:
+    mirrored = [image["name"] for image in images if image["orientation"] in MIRRORED_AXIS and not image["reason"]]
     return [
-        f"{len(others)} photo(s) differ in shape from the mask and are used whole, such as {i['name']}."
-        for i in others[:1]
+        f"{len(mirrored)} photo(s) are stored mirrored, such as {name}, and were flipped back. Other tools do not "
+        "flip them: give those the pictures of `export --format undistorted`."
+        for name in mirrored[:1]
     ]
 
 
 def _unchanged(row: Record, file: Entry | None, recipe: int | None) -> bool:
     """A row with a reason is read again, since the fault may have passed. So is one whose GPS another file gave."""
-    if file is None or row["reason"] is not None or row["gps_source"] not in ("exif", NO_HEMISPHERE, "none"):
+    if (
+        file is None
+        or row["reason"] is not None
+        or row["gps_source"] not in ("exif", NO_HEMISPHERE, UNREAD_GPS, "none")
+    ):
         return False
     return bool((row["file_bytes"], row["modified_ns"], row["recipe"]) == (file.size, file.modified_ns, recipe))
 
@@ -183,9 +174,12 @@ def _rows_of(cutter: Cutter, name: str, data: bytes) -> list[Record]:
     header, xmp = vars(read_header(photo)), Xmp(photo)
     if xmp.is_equirectangular() and not (xmp.is_whole_sphere() and is_two_to_one(*photo.size)):
         raise BadPhotoError("it is only a part of a 360° panorama")
-    if not ((xmp.is_equirectangular() or cutter.options.panoramas) and is_two_to_one(*photo.size)):
-        return [header | {"digest": hashlib.sha256(data).hexdigest()}]
-    faces = cutter.faces(name, decode(data, MAX_WIDTH_PX).rgb)
+    is_declared = xmp.is_equirectangular() or cutter.options.panoramas or is_360_camera(header["device"])
+    if not (is_declared and is_two_to_one(*photo.size)):
+        samples = {"has_alpha": photo.has_transparency_data, "is_deep": is_deep(photo, data)}
+        return [header | samples | {"digest": hashlib.sha256(data).hexdigest()}]
+    panorama = decode(data, MAX_WIDTH_PX)
+    faces = cutter.faces(name, panorama.rgb, panorama.opaque)
     return [header | face | {"source": name, "gps_source": header["gps_source"], "focal_px": None} for face in faces]
 
 

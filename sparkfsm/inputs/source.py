@@ -14,11 +14,11 @@ from sparkfsm.photos.listing import PHOTO_SUFFIXES, VIDEO_SUFFIXES, is_hidden, m
 from sparkfsm.spark.files import Entry, is_remote, walk
 from sparkfsm.spark.own_files import ASIDE, LEDGER, Ledger, is_listed, read_ledger
 from sparkfsm.workspace.layout import MANIFEST, RESERVED
+from sparkfsm.workspace.masks import ONE_MASK
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.workspace import Workspace
 
-ONE_MASK = "."  # a mask's name, where --masks is that file itself
-_MAX_TEXT_BYTES = 10**9
+_MAX_TEXT_BYTES = 400 * 10**6  # This holds a position for each of the most images that a set may have.
 _COLMAP_DENSE = {"images", "sparse", "stereo"}  # holds undistorted copies of the photos
 
 
@@ -52,34 +52,52 @@ def find_source(workspace: Workspace) -> Source:
         raise InputError("--masks needs a folder of photos: a database has its keypoints already.")
     else:
         return _database(path, entry)
-    by_name = {file.name: file for file in files if f"{folder}/{file.name}" != workspace.options.ingest.masks}
-    photos = [file for name, file in by_name.items() if suffix(name) in PHOTO_SUFFIXES]
-    masks_here = {photo.name for photo in photos} & {
-        n for v in by_name if suffix(v) in VIDEO_SUFFIXES for n in mask_names(v)
-    }
-    others = listing.without_photo(
-        [n for n in by_name if n not in masks_here or workspace.options.ingest.masks != path]
-    )
+    return _folder(workspace, folder, files, warnings)
+
+
+def _folder(workspace: Workspace, folder: str, files: list[Entry], warnings: list[str]) -> Source:
+    """Sorts a folder's files into photos, videos, masks and subtitles."""
+    path, mask_option = workspace.input, workspace.options.ingest.masks
+    by_name = {file.name: file for file in files if f"{folder}/{file.name}" != mask_option}
+    clips = [name for name in by_name if suffix(name) in VIDEO_SUFFIXES]
+    images = [name for name in by_name if suffix(name) in PHOTO_SUFFIXES]
+    beside, maps = listing.masks_beside(images + clips, images), listing.depth_and_normal_maps(images)
+    no_photos = {*beside.values(), *maps}
+    photos = [by_name[name] for name in images if name not in no_photos]
+    # A clip's mask has the clip's stem, and must not make it pass for a live photo.
+    clip_masks = {name for clip in clips for name in mask_names(clip)} if mask_option == path else set()
+    others = listing.without_photo([name for name in by_name if name not in clip_masks])
     videos = [by_name[name] for name in others if suffix(name) in VIDEO_SUFFIXES]
     if not photos and not videos:
         raise InputError(f"No photos in {path}{listing.why_no_photos(list(by_name))} {' '.join(warnings)}".strip())
     check_images(len(photos), path)
     if cure := listing.how_to_convert(others):
         warnings.append(f"Not used: {cure}")
-    masks = _masks(workspace, photos + videos) if workspace.options.ingest.masks else {}
-    if workspace.options.ingest.masks == path:
+    if maps:
+        warnings.append(
+            f"Not used: {len(maps)} depth or normal map(s), which are no photos, such as {readable(maps[0])}."
+        )
+
+    masks = {file.name: by_name[beside[file.name]] for file in photos + videos if file.name in beside}
+    if mask_option == path:
+        masks = _masks(workspace, photos + videos, masks)
         taken = set(masks.values())
         photos = [photo for photo in photos if photo not in taken]
+    elif mask_option:
+        if masks:
+            warnings.append(f"Not used: {len(masks)} mask(s) beside the photos, since --masks gives others.")
+        masks = _masks(workspace, photos + videos, {})
     if masks and (bare := [file.name for file in photos + videos if file.name not in masks]):
         warnings.append(f"{len(bare)} photo(s) have no mask and are used whole, such as {readable(bare[0])}.")
-    beside = listing.subtitles_of([video.name for video in videos], list(by_name))
-    subtitles = {video: by_name[name] for video, name in beside.items()}
+
+    tracks = listing.subtitles_of([video.name for video in videos], list(by_name))
+    subtitles = {video: by_name[name] for video, name in tracks.items()}
     digest = digest_of(photos + videos + list(subtitles.values()), masks, warnings)
     return Source(digest, folder, photos, videos, masks, subtitles, warnings)
 
 
 def readable(name: str) -> str:
-    """With the bytes that are not UTF-8 escaped."""
+    """The name, with the bytes that are not UTF-8 escaped."""
     return name.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
@@ -87,7 +105,7 @@ def read_user_file(workspace: Workspace, path: str) -> bytes:
     files = workspace.engine.files(path)
     entry = files.entry(path)
     if entry is None or entry.is_folder or entry.size > _MAX_TEXT_BYTES:
-        raise InputError(f"{path} {'does not exist' if entry is None else 'is not a text file of under 1 GB'}.")
+        raise InputError(f"{path} {'does not exist' if entry is None else 'is not a text file of under 400 MB'}.")
     return files.read(path)
 
 
@@ -134,8 +152,8 @@ def _list(workspace: Workspace, folder: str) -> tuple[list[Entry], list[str]]:
     return [file for file in theirs if not is_hidden(file.name.rpartition("/")[2])], warnings
 
 
-def _masks(workspace: Workspace, photos: list[Entry]) -> dict[str, Entry]:
-    """They may lie among the photos, where a file is not its own mask."""
+def _masks(workspace: Workspace, photos: list[Entry], known: dict[str, Entry]) -> dict[str, Entry]:
+    """Adds the masks of --masks to the `known` ones. They may lie among the photos, but no file is its own mask."""
     folder = workspace.options.ingest.masks
     if (entry := workspace.engine.files(folder).entry(folder)) is None:
         raise InputError(f"--masks is {folder}, which does not exist.")
@@ -143,7 +161,7 @@ def _masks(workspace: Workspace, photos: list[Entry]) -> dict[str, Entry]:
         return {photo.name: replace(entry, name=ONE_MASK) for photo in photos}
     files = _list(workspace, folder)[0]
     by_name = {_folded(file.name): file for file in files} | {file.name: file for file in files}
-    masks = {}
+    masks = dict(known)
     for photo in photos:
         found = (by_name.get(name) or by_name.get(_folded(name)) for name in mask_names(photo.name))
         if mask := next((each for each in found if each and (each != photo or folder != workspace.input)), None):

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sparkfsm.formats.subtitles import places_at, read_track
+from sparkfsm.formats.subtitles import places_at, read_track, why_no_track
 from sparkfsm.formats.text import decode_text
 from sparkfsm.inputs.cutting import Cutter
 from sparkfsm.inputs.source import Source, read_user_file, readable
 from sparkfsm.numerics.arrays import ceil_div
 from sparkfsm.photos.decoding import BadPhotoError
+from sparkfsm.photos.video import UNREAD_GPS
 from sparkfsm.spark.files import Entry, is_remote
 from sparkfsm.spark.spread import Record, map_items
 from sparkfsm.system.isolation import Crash, isolated
@@ -59,18 +60,25 @@ def cut_videos(workspace: Workspace, cutter: Cutter, videos: list[Entry]) -> lis
 
 
 def add_positions(workspace: Workspace, source: Source, images: list[Record]) -> list[str]:
-    """From the subtitles beside each video. Returns warnings."""
+    """Gives the frames their positions from the subtitles beside each video, and returns warnings."""
     warnings = []
     for video, subtitles in source.subtitles.items():
         frames = [image for image in images if image["source"] == video and not image["reason"]]
         data = read_user_file(workspace, f"{source.folder}/{subtitles.name}")
-        track = read_track(decode_text(data, subtitles.name, errors="replace"))  # The fields that count are ASCII.
-        warnings += [f"{subtitles.name} holds no positions."] * (not len(track))
-        for frame, place in zip(
-            frames, places_at(track, np.array([each["video_time_s"] for each in frames])), strict=True
-        ):
-            frame.update(zip(("longitude_deg", "latitude_deg", "altitude_m"), place.tolist(), strict=True))
-            frame["gps_source"] = "none" if math.isnan(place[0]) else "srt"
+        text = decode_text(data, subtitles.name, errors="replace")  # The fields that count are ASCII.
+        track = read_track(text)
+        if not len(track):
+            warnings.append(f"{readable(subtitles.name)} {why_no_track(text)}.")
+        places = places_at(track, np.array([frame["video_time_s"] for frame in frames]))
+        for frame, place in zip(frames, places.tolist(), strict=True):
+            if not math.isnan(place[0]):
+                frame.update(zip(("longitude_deg", "latitude_deg", "altitude_m"), place, strict=True), gps_source="srt")
+    unread = sorted({image["source"] for image in images if image["gps_source"] == UNREAD_GPS})
+    if unread and not workspace.options.geo.positions:
+        warnings.append(
+            f"{len(unread)} GoPro video(s), such as {unread[0]}, have telemetry whose GPS is not read. To put the "
+            "model on the map, give the frames' positions with --geo, or control points with --gcp."
+        )
     return warnings
 
 

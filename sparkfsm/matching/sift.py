@@ -9,8 +9,8 @@ from sparkfsm.matching.extrema import CONTRAST, X, Y, find_extrema, scale_space
 from sparkfsm.matching.patches import DESCRIPTOR_SIZE, describe, orientations
 from sparkfsm.numerics.arrays import Bytes, Floats
 from sparkfsm.options.declarations import FeatureOptions
-from sparkfsm.photos.decoding import BadPhotoError, Pixels, decode, same_shape
-from sparkfsm.photos.panoramas import cut_face
+from sparkfsm.photos.decoding import BadPhotoError, decode
+from sparkfsm.photos.masks import visible_pixels
 
 # Raise it when stored features must not be used beside new ones, or a default of FeatureOptions changes its meaning.
 DETECTOR_VERSION = 1
@@ -35,7 +35,7 @@ def extract_features(photo: bytes, mask: bytes | None, options: FeatureOptions, 
     """The mask of a panorama's `face` is that of the whole panorama."""
     image = decode(photo, options.max_size_px)
     grey = np.asarray(cv2.cvtColor(image.rgb, cv2.COLOR_RGB2GRAY), np.uint8)
-    allowed = None if mask is None else _allowed(mask, image, face)
+    allowed = visible_pixels(image, mask, face)
     xy, descriptors = detect(grey, allowed, options)
     if not len(xy):
         raise BadPhotoError("no keypoints were found: the photo is blank, tiny or wholly masked")
@@ -76,16 +76,3 @@ def detect(grey: Bytes, allowed: Bytes | None, options: FeatureOptions) -> tuple
         described.append(describe(octave, extrema[order[own[rows]]], angles))
     best = np.argsort(np.concatenate(ranks), kind="stable")[:most]
     return xy[order[np.concatenate(ranks)[best]]], np.concatenate(described)[best]
-
-
-def _allowed(mask: bytes, image: Pixels, face: str | None) -> Bytes:
-    try:
-        decoded = decode(mask)
-    except BadPhotoError as error:
-        raise BadPhotoError(f"its mask cannot be read: {error}") from None
-    (width, height), (photo_width, photo_height) = decoded.full_size, (2, 1) if face else image.full_size
-    if not same_shape(decoded.full_size, (photo_width, photo_height)):
-        raise BadPhotoError(f"its mask is {width} x {height}, but the photo is {photo_width} x {photo_height}")
-    keep = np.asarray(decoded.rgb.any(2), np.uint8)
-    keep = cut_face(keep, face) if face else keep
-    return np.asarray(cv2.resize(keep, image.rgb.shape[1::-1], interpolation=cv2.INTER_NEAREST_EXACT), np.uint8)

@@ -1,20 +1,23 @@
-"""Photo files to pixels. Pixels are taken as stored: the EXIF orientation is not applied, as in COLMAP."""
+"""Photo files to pixels. As in COLMAP, they are not turned by the EXIF orientation; but mirrored ones are flipped."""
 
 import io
 from dataclasses import dataclass
+from typing import Any
 
 import cv2
 import numpy as np
 import pillow_heif
-from PIL import Image, UnidentifiedImageError
+from PIL import Image, PngImagePlugin, UnidentifiedImageError
 from PIL.ExifTags import Base
 from PIL.PpmImagePlugin import PpmImageFile
 
-from sparkfsm.numerics.arrays import Bytes
-from sparkfsm.photos.exif import stored_size, tiff_orientation
+from sparkfsm.numerics.arrays import Bytes, Floats
+from sparkfsm.photos.exif import read_orientation, stored_size, tiff_orientation
+from sparkfsm.photos.orientation import unmirrored
 
-MAX_PIXELS = 500_000_000
-MAX_FILE_BYTES = 2_000_000_000
+DECODER_VERSION = 2  # Raise it when alpha, deep samples or orientations come out differently.
+MAX_PIXELS = 500_000_000  # The largest aerial cameras stay below this.
+MAX_FILE_BYTES = 2_000_000_000  # A file is read whole, and the JVM that reads remote ones has no longer arrays.
 # The content decides among these, whatever the suffix. Pillow knows many more, and runs Ghostscript for one.
 _FORMATS = "JPEG", "PNG", "TIFF", "WEBP", "AVIF", "HEIF", "BMP", "PPM", "JPEG2000"
 _TURN_BACK = {
@@ -26,9 +29,13 @@ _TURN_BACK = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_270,
 }
+_OPAQUE_FROM = 0.5  # A pixel with less alpha shows more of what is behind it than of itself.
+_DIM_BELOW = 0.1  # A median below this share of the brightest value leaves the scene too few of the 256 levels.
+_DIMMEST = 1 / 256  # A darker median is a black background, and to lift it further would only bring up its noise.
 
 pillow_heif.register_heif_opener()
 Image.MAX_IMAGE_PIXELS = None  # MAX_PIXELS takes its place, with a clearer message
+PngImagePlugin.MAX_TEXT_CHUNK = PngImagePlugin.MAX_TEXT_MEMORY  # An editor's history can fill many MB of XMP.
 
 
 class BadPhotoError(Exception):
@@ -39,6 +46,8 @@ class BadPhotoError(Exception):
 class Pixels:
     rgb: Bytes  # (height, width, 3) uint8
     full_size: tuple[int, int]  # width and height in the file
+    orientation: int  # EXIF's
+    opaque: Bytes | None  # (height, width) 0 where the photo is transparent, and 1 elsewhere; None if it nowhere is
 
 
 def open_photo(data: bytes) -> Image.Image:
@@ -67,54 +76,79 @@ def same_shape(size: tuple[int, int], other: tuple[int, int]) -> bool:
 
 
 def decode(data: bytes, max_size_px: int | None = None) -> Pixels:
-    """Shrunk, if need be, to this longer side. Shrinking comes first, so that no step copies a large photo."""
+    """The photo, shrunk to this longer side if it is larger. That comes first, so that no step copies a large photo."""
     image = open_photo(data)
-    full_size, orientation = stored_size(image), tiff_orientation(image)
+    full_size, orientation, turned_by = stored_size(image), read_orientation(image), tiff_orientation(image)
     shrink = min(1.0, (max_size_px or max(full_size)) / max(full_size))
     size = max(1, round(image.width * shrink)), max(1, round(image.height * shrink))
     try:
-        image = _from_deep(data, size) if _is_deep(image, data) else _from_8_bits(image, size)
+        has_alpha = image.has_transparency_data
+        colors, alpha = _from_deep(data, size, has_alpha) if is_deep(image, data) else _from_8_bits(image, size)
     except MemoryError:
         raise
     except Exception as error:
         if getattr(error, "code", None) == cv2.Error.StsNoMem:
             raise MemoryError(str(error)) from None
         raise BadPhotoError(f"the file is truncated or damaged ({error})") from None
-    if orientation in _TURN_BACK:
-        image = image.transpose(_TURN_BACK[orientation])
-    return Pixels(np.asarray(image.convert("RGB")), full_size)
+
+    def as_array(layer: Image.Image, mode: str) -> Bytes:
+        stored = layer.transpose(_TURN_BACK[turned_by]) if turned_by in _TURN_BACK else layer
+        return unmirrored(np.asarray(stored.convert(mode)), orientation)
+
+    opaque = None if alpha is None else (as_array(alpha, "L") >= 255 * _OPAQUE_FROM).view(np.uint8)
+    return Pixels(as_array(colors, "RGB"), full_size, orientation, None if opaque is None or opaque.all() else opaque)
 
 
-def _from_8_bits(image: Image.Image, size: tuple[int, int]) -> Image.Image:
-    # JPEG can decode at a fraction of its size. The box is the part of that which the photo covers.
-    drafted = image.draft("RGB", size) if image.format in ("JPEG", "MPO") else None
-    image.load()
-    image.info.pop("transparency", None)
-    if image.mode not in ("L", "RGB", "CMYK"):
-        image = image.convert("L" if image.mode in ("1", "LA") else "RGB")
-    return image.resize(size, Image.Resampling.BICUBIC, drafted[1] if drafted else None)
-
-
-def _is_deep(image: Image.Image, data: bytes) -> bool:
+def is_deep(image: Image.Image, data: bytes) -> bool:
+    """Whether the file has more than 8 bits for each sample."""
     if image.format == "TIFF":
         return bool(np.max(getattr(image, "tag_v2", {}).get(Base.BitsPerSample, 8)) > 8)
-    if isinstance(image, PpmImageFile) and image.tile[0].codec_name == "ppm":  # its largest value is not 255
+    if isinstance(image, PpmImageFile) and image.tile[0].codec_name == "ppm":  # Its largest value is not 255.
         return True
     return data[24] == 16 if image.format == "PNG" else image.mode.startswith(("I", "F"))
 
 
-def _from_deep(data: bytes, size: tuple[int, int]) -> Image.Image:
-    """By the range in use: a 12-bit sensor fills only the bottom of 16 bits. Pillow would keep the top 8."""
-    deep = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
+def _from_8_bits(image: Image.Image, size: tuple[int, int]) -> tuple[Image.Image, Image.Image | None]:
+    """The colours, and the alpha if there is one."""
+    # JPEG can decode at a fraction of its size. The box is the part of that which the photo covers.
+    drafted = image.draft("RGB", size) if image.format in ("JPEG", "MPO") else None
+    image.load()
+    alpha = None
+    if image.has_transparency_data:
+        with_alpha = image if "A" in image.getbands() else image.convert("RGBA")
+        alpha = with_alpha.getchannel("A").resize(size, Image.Resampling.BOX)
+    image.info.pop("transparency", None)
+    if image.mode not in ("L", "RGB", "CMYK"):
+        image = image.convert("L" if image.mode in ("1", "LA") else "RGB")
+    return image.resize(size, Image.Resampling.BICUBIC, drafted[1] if drafted else None), alpha
+
+
+def _from_deep(data: bytes, size: tuple[int, int], has_alpha: bool) -> tuple[Image.Image, Image.Image | None]:
+    """The same for more than 8 bits. Pillow would keep the top 8, of which a 12-bit sensor fills only 4."""
+    deep: Any = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
     if deep is None:
         raise ValueError("its pixels cannot be decoded")
+    full_alpha = np.iinfo(deep.dtype).max if deep.dtype.kind in "iu" else 1.0
     if deep.dtype != np.uint16:
         deep = np.nan_to_num(deep.astype(np.float32, copy=False), copy=False, posinf=0, neginf=0)
-    deep = cv2.resize(deep, size, interpolation=cv2.INTER_AREA)
-    deep = deep[..., 2::-1] if deep.ndim == 3 and deep.shape[2] >= 3 else deep.reshape(*deep.shape[:2], -1)[..., 0]
-    low, high = np.quantile(deep[::4, ::4], [0.0001, 0.9999])
-    if low == high:  # a white mask must stay white
+    channels: Any = np.atleast_3d(cv2.resize(deep, size, interpolation=cv2.INTER_AREA))
+    alpha = None
+    if has_alpha and channels.shape[2] in (2, 4):
+        alpha = Image.fromarray(channels[..., -1] >= _OPAQUE_FROM * full_alpha)
+    return Image.fromarray(_tone_mapped(channels[..., 2::-1] if channels.shape[2] >= 3 else channels[..., 0])), alpha
+
+
+def _tone_mapped(deep: Floats) -> Bytes:
+    """Stretches the range in use to 8 bits. Where highlights take up most of it, a logarithm compresses them."""
+    low, median, high = np.quantile(deep[::4, ::4], [0.0001, 0.5, 0.9999])
+    if low == high:  # A white mask must stay white.
         low = min(low, 0)
-    scaled = deep - np.float32(low)
-    scaled *= np.float32(255 / max(high - low, 1e-12))
-    return Image.fromarray(scaled.clip(0, 255, out=scaled).round(out=scaled).astype(np.uint8))
+    scaled, span = deep - np.float32(low), max(high - low, 1e-12)
+    scaled *= np.float32(255 / span)
+    scaled.clip(0, 255, out=scaled)
+    if median - low < _DIM_BELOW * span:
+        knee = max((median - low) / span, _DIMMEST)
+        scaled *= np.float32(1 / (255 * knee))
+        np.log1p(scaled, out=scaled)
+        scaled *= np.float32(255 / np.log1p(1 / knee))
+    return np.asarray(scaled.round(out=scaled), np.uint8)

@@ -14,7 +14,7 @@ from sparkfsm.photos.xmp import Xmp
 
 _FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
 _MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
-_PLAUSIBLE = 0.15, 60.0  # focal length over the longer side
+_PLAUSIBLE = 0.15, 60.0  # From a circular fisheye to a telescope, as focal length over the longer side.
 FROM_XMP = "calibrated"
 FROM_35MM = "35mm equivalent"
 FROM_FOCAL_PLANE = "focal plane resolution"
@@ -37,6 +37,11 @@ class Header:
     gps_sigma_vertical_m: float | None
     height_datum: str | None
     taken_s: float | None
+    gimbal_yaw_deg: float | None
+    gimbal_pitch_deg: float | None
+    gimbal_roll_deg: float | None
+    relative_altitude_m: float | None
+    factory_calibration: list[float] | None
 
 
 def read_header(image: Image) -> Header:
@@ -49,12 +54,25 @@ def read_header(image: Image) -> Header:
     device, size = " ".join(filter(None, words)), stored_size(image)
     xmp, place = Xmp(image), _place(gps)
     camera = *size, _orientation(tags), device, *_focal(tags, xmp, *size)
-    return Header(*camera, *place, _gps_source(gps, *place[:2]), *_accuracy(gps, xmp), _taken_s(tags))
+    return Header(
+        *camera,
+        *place,
+        _gps_source(gps, *place[:2]),
+        *_accuracy(gps, xmp),
+        _taken_s(tags),
+        *xmp.gimbal_deg(),
+        relative_altitude_m=xmp.relative_altitude_m(),
+        factory_calibration=xmp.factory_calibration(),
+    )
+
+
+def read_orientation(image: Image) -> int:
+    return _orientation(_tags(image, None))
 
 
 def tiff_orientation(image: Image) -> int:
     """TIFF's decoders turn the pixels by the tag, unlike the others. 1 for any other format."""
-    return _orientation(_tags(image, None)) if image.format == "TIFF" else 1
+    return read_orientation(image) if image.format == "TIFF" else 1
 
 
 def stored_size(image: Image) -> tuple[int, int]:
@@ -141,7 +159,7 @@ def _gps_source(gps: dict[int, Any], longitude: float | None, latitude: float | 
 
 
 def _accuracy(gps: dict[int, Any], xmp: Xmp) -> tuple[float | None, float | None, str | None]:
-    """And the datum of the height. Cameras write any datum under EXIF's codes 0 and 1; only 2 and 3 mean the sea."""
+    """Both σ, and the height's datum. Cameras write any datum under EXIF's codes 0 and 1; 2 and 3 mean the sea."""
     (horizontal, vertical), stated = xmp.sigmas_m(), _number(gps.get(GPS.GPSHPositioningError))
     datum = "ellipsoid" if xmp.is_ellipsoidal() else "geoid" if _number(gps.get(GPS.GPSAltitudeRef)) in (2, 3) else None
     return horizontal or (stated if stated > 0 else None), vertical, datum

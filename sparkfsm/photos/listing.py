@@ -1,5 +1,6 @@
 """Which files are photos, and which are videos."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import PurePosixPath
@@ -18,6 +19,11 @@ VIDEO_SUFFIXES = frozenset(".mp4 .mov .avi .mkv .m4v .mts .m2ts .webm .mpg .mpeg
 _SYSTEM_FOLDERS = frozenset(
     {"system volume information", *"__macosx @eadir @__thumb @recycle #recycle $recycle.bin lost+found thmbnl".split()}
 )
+_MASK_ENDING = "_mask"
+# Renderers, depth cameras and depth networks write such maps beside each photo, or in folders beside the photos' own.
+_MAP_WORDS = frozenset("depth depths disparity normal normals confidence".split())
+_COLOR_WORDS = frozenset("color colour rgb image images jpg jpeg png".split())
+_MAP_SUFFIXES = frozenset(".png .tif .tiff .pgm".split())
 
 
 def is_hidden(name: str) -> bool:
@@ -29,8 +35,32 @@ def suffix(name: str) -> str:
     return PurePosixPath(name).suffix.lower()
 
 
-def mask_names(photo: str) -> tuple[str, str]:
-    return f"{photo}.png", str(PurePosixPath(photo).with_suffix(".png"))
+def mask_names(photo: str) -> tuple[str, str, str]:
+    """COLMAP's two names for a photo's mask, and OpenDroneMap's."""
+    return f"{photo}.png", f"{_stem(photo)}.png", f"{_stem(photo)}{_MASK_ENDING}.png"
+
+
+def masks_beside(pictures: list[str], names: list[str]) -> dict[str, str]:
+    """By picture, the image `NAME_mask` beside it. OpenDroneMap takes such a mask in any format."""
+    masks = {_stem(name).lower(): name for name in names if suffix(name) in PHOTO_SUFFIXES}
+    return {name: masks[stem] for name in pictures if (stem := _stem(name).lower() + _MASK_ENDING) in masks}
+
+
+def depth_and_normal_maps(photos: list[str]) -> list[str]:
+    """The lossless images whose path is that of a photo, but for a word such as `depth` in it."""
+    words = {name: re.findall(r"[^\W\d_]+|\d+", _stem(name).lower()) for name in photos}
+    maps = {name for name in photos if suffix(name) in _MAP_SUFFIXES and _MAP_WORDS.intersection(words[name])}
+
+    def subject(name: str) -> tuple[str, ...]:
+        return tuple(word for word in words[name] if word not in _MAP_WORDS and word not in _COLOR_WORDS)
+
+    subjects = {subject(name) for name in photos if name not in maps} if maps else set()
+    return sorted(name for name in maps if subject(name) in subjects)
+
+
+def _stem(name: str) -> str:
+    """The path without its suffix."""
+    return name.rpartition(".")[0]
 
 
 def how_to_convert(names: Iterable[str]) -> str | None:
@@ -63,6 +93,15 @@ def subtitles_of(videos: list[str], names: list[str]) -> dict[str, str]:
 
 
 def without_photo(names: list[str]) -> list[str]:
-    """The files that have no photo of their stem, in any folder, as RAW+JPEG and live photos do."""
-    stems = {PurePosixPath(name).stem.lower() for name in names if suffix(name) in PHOTO_SUFFIXES}
-    return [name for name in names if PurePosixPath(name).stem.lower() not in stems]
+    """The files that are no other form of a photo.
+
+    A RAW file may be filed apart from its JPEG, but the clip of a live photo lies in the photo's own folder.
+    """
+    paths = {_stem(name).lower() for name in names if suffix(name) in PHOTO_SUFFIXES}
+    stems = {path.rpartition("/")[2] for path in paths}
+
+    def has_photo(name: str) -> bool:
+        path = _stem(name).lower()
+        return path in paths if suffix(name) in VIDEO_SUFFIXES else path.rpartition("/")[2] in stems
+
+    return [name for name in names if not has_photo(name)]

@@ -27,6 +27,11 @@ def is_two_to_one(width: int, height: int) -> bool:
     return abs(width - 2 * height) <= 2
 
 
+def is_360_camera(device: str) -> bool:
+    """Whether EXIF names a camera whose pictures of 2:1 are always whole spheres. Editors often drop the XMP."""
+    return "RICOH THETA" in device.upper()
+
+
 def cut_face(panorama: Bytes, face: str) -> Bytes:
     """Square, with a focal length of half its side. Its middle is as sharp as the panorama."""
     sources = _sources(*panorama.shape[:2], face)

@@ -7,10 +7,12 @@ import numpy as np
 
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
 from sparkfsm.geometry.projection import CX, CY, FX, FY, undistorted
-from sparkfsm.geometry.scene import Cameras, make_lens
-from sparkfsm.numerics.arrays import Bytes, Floats, Lenses
+from sparkfsm.geometry.scene import Cameras, Scene, make_lens
+from sparkfsm.numerics.arrays import Bytes, Floats, Ints, Lenses
 
-_STRIP_ROWS = 256
+JPEG_QUALITY = 95  # At this quality, compression moves no keypoint measurably.
+_STRIP_ROWS = 256  # The rays of this many rows are held at a time.
+_QUARTER_TURN = np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 1]])  # turned_from_cam, for a picture turned against the clock
 
 
 def pinholes(cameras: Cameras) -> Cameras:
@@ -42,6 +44,36 @@ def source_pixels(cameras: Cameras, pinhole: Cameras, row: int) -> Floats:
     return np.concatenate(strips)
 
 
-def undistorted_jpeg(rgb: Bytes, sources: Floats) -> bytes:
-    warped = cv2.remap(rgb, sources, np.empty(0, np.float32), cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
-    return cv2.imencode(".jpg", warped[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 95])[1].tobytes()
+def turned_scene(scene: Scene, turns: Ints) -> Scene:
+    """The scene of centred pinholes, after each view's picture has made so many quarter turns against the clock."""
+    cameras, count = scene.cameras, len(scene.cameras)
+    both = cameras.take(np.tile(np.arange(count), 2))
+    both.ids[count:] += cameras.ids.max()
+    both.sizes[count:] = cameras.sizes[:, ::-1]
+    both.lenses[count:, [FX, FY, CX, CY]] = cameras.lenses[:, [FY, FX, CY, CX]]
+    rotations = np.array([np.linalg.matrix_power(_QUARTER_TURN, turn) for turn in range(4)])[turns] @ scene.rotations
+    turned = replace(scene, cameras=both, camera_rows=scene.camera_rows + count * (turns % 2), rotations=rotations)
+    return turned.take(np.arange(len(scene)))
+
+
+def turned_pixels(pixels: Floats, size: Ints, turns: int) -> Floats:
+    """Where pixels (n, 2) of a picture of this width and height lie after those turns."""
+    for _ in range(turns):
+        pixels, size = np.c_[pixels[:, 1], size[0] - pixels[:, 0]], size[::-1]
+    return pixels
+
+
+def undistorted_files(rgb: Bytes, visible: Bytes | None, sources: Floats, turns: int) -> tuple[bytes, bytes | None]:
+    """The picture as a JPEG in which all that is not `visible` is black, and its mask as a PNG."""
+
+    def warped(picture: Bytes) -> Bytes:
+        result = cv2.remap(picture, sources, np.empty(0, np.float32), cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
+        return np.ascontiguousarray(np.rot90(result, turns))
+
+    picture = warped(rgb if visible is None else rgb * visible[..., None])
+    jpeg = cv2.imencode(".jpg", picture[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])[1].tobytes()
+    return jpeg, None if visible is None else mask_png(warped(visible).clip(max=1))
+
+
+def mask_png(visible: Bytes) -> bytes:
+    return cv2.imencode(".png", 255 * visible)[1].tobytes()

@@ -1,27 +1,57 @@
-"""What drones and 360° cameras write in a photo's XMP: the fix's accuracy, a calibration, a projection."""
+"""What drones and 360° cameras write in a photo's XMP: the fix's accuracy, angles, a calibration, a projection."""
 
 import math
 import re
+from fractions import Fraction
 
 from PIL.Image import Image
 
-_VALUE = re.compile(rb"""(?<!/)(?:drone-dji|Camera|GPano):(\w+)\s*(?:=\s*["']|>)\s*([^"'<\s]*)""")
-_TIFF_TAG = 700
-_RTK_FLAGS = range(16, 57)  # DJI's kinds of solution, from single point to fixed; 0 is none
+_VALUE = re.compile(rb"""(?<!/)(?:drone-dji|drone|Camera|GPano):(\w+)\s*(?:=\s*["']|>)\s*([^"'<]*)""")
+_TIFF_TAG = 700  # This tag of a TIFF holds its XMP.
+_RTK_FLAGS = range(16, 57)  # These are DJI's kinds of solution, from single point to fixed; 0 is none.
+_SAME_SIZE = 0.03  # A calibrated optical centre lies within this share of the picture's middle.
+_DEWARP_TERMS = 9  # DJI's DewarpData has fx, fy, cx, cy, k1, k2, p1, p2 and k3.
+
+
+def _properties(packet: bytes) -> dict[str, str]:
+    return {name.decode(): value.decode(errors="replace").strip() for name, value in _VALUE.findall(packet)}
+
+
+def _as_number(text: str) -> float | None:
+    """XMP has decimals, and rationals such as 610/1000."""
+    try:
+        number = float(Fraction(text) if "/" in text else text)
+    except (ValueError, ArithmeticError):
+        return None
+    return number if math.isfinite(number) else None
 
 
 class Xmp:
     def __init__(self, image: Image) -> None:
-        text = image.info.get("xmp") or getattr(image, "tag_v2", {}).get(_TIFF_TAG, b"")
-        text = text.encode() if isinstance(text, str) else text if isinstance(text, bytes) else b""
-        self._values = {name.decode(): value for name, value in _VALUE.findall(text)}
+        packet = image.info.get("xmp") or getattr(image, "tag_v2", {}).get(_TIFF_TAG, b"")
+        packet = packet.encode() if isinstance(packet, str) else packet
+        self._values = _properties(packet) if packet and isinstance(packet, bytes) else {}
+
+    def _number(self, name: str) -> float | None:
+        return _as_number(self._values.get(name, ""))
 
     def _positive(self, name: str) -> float | None:
-        try:
-            value = float(self._values[name])
-        except (KeyError, ValueError):
-            return None
-        return value if 0 < value < math.inf else None
+        value = self._number(name)
+        return value if value and value > 0 else None
+
+    def relative_altitude_m(self) -> float | None:
+        return self._number("RelativeAltitude")
+
+    def gimbal_deg(self) -> tuple[float | None, float | None, float | None]:
+        """Yaw, pitch and roll. Some drones write exactly 0 for a yaw, or for all three, that they do not know."""
+        yaw, pitch, roll = (self._number(f"Gimbal{angle}Degree") for angle in ("Yaw", "Pitch", "Roll"))
+        return (yaw or None, pitch, roll) if yaw or pitch or roll else (None, None, None)
+
+    def factory_calibration(self) -> list[float] | None:
+        """DJI's measured lens, unless the camera has already undistorted the photo with it."""
+        terms = [_as_number(term) for term in self._values.get("DewarpData", "").rpartition(";")[2].split(",")]
+        numbers = [term for term in terms if term is not None]
+        return numbers if len(numbers) == len(terms) == _DEWARP_TERMS and not self._number("DewarpFlag") else None
 
     def sigmas_m(self) -> tuple[float | None, float | None]:
         """Horizontal and vertical. Without a solution, DJI leaves stale figures in its tags."""
@@ -35,21 +65,21 @@ class Xmp:
 
     def is_ellipsoidal(self) -> bool:
         kind = self._values.get("AltitudeType")
-        return kind == b"RtkAlt" if kind else self._has_rtk()
+        return kind == "RtkAlt" if kind else self._has_rtk()
 
     def is_equirectangular(self) -> bool:
-        return self._values.get("ProjectionType", b"").lower() == b"equirectangular"
+        return self._values.get("ProjectionType", "").lower() == "equirectangular"
 
     def is_whole_sphere(self) -> bool:
         part, whole = (self._positive(f"{name}WidthPixels") for name in ("CroppedAreaImage", "FullPano"))
         return not (part and whole) or part > 0.999 * whole
 
     def focal_px(self, longer_px: float) -> float:
-        """In a photo whose whole frame now has this side; NaN if absent. The optical centre tells its first size."""
+        """The focal length at this longer side, or NaN. The optical centre tells which size the value is for."""
         focal, x, y = (
             self._positive(f"Calibrated{name}") for name in ("FocalLength", "OpticalCenterX", "OpticalCenterY")
         )
         if not (focal and x and y):
             return focal or math.nan
         scale = longer_px / (2 * max(x, y))
-        return focal if abs(scale - 1) < 0.03 else focal * scale
+        return focal if abs(scale - 1) < _SAME_SIZE else focal * scale

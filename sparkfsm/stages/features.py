@@ -7,13 +7,14 @@ from itertools import compress
 import numpy as np
 
 from sparkfsm.inputs.database import made_by_ingest
-from sparkfsm.inputs.source import ONE_MASK
 from sparkfsm.matching.sift import DETECTOR_VERSION, extract_features
 from sparkfsm.options.declarations import FeatureOptions
-from sparkfsm.photos.decoding import BadPhotoError
+from sparkfsm.photos.decoding import DECODER_VERSION, BadPhotoError
+from sparkfsm.photos.orientation import MIRRORED_AXIS
 from sparkfsm.spark.files import Folder
 from sparkfsm.spark.spread import Record, chunks, map_items
 from sparkfsm.system.isolation import Crash, isolated
+from sparkfsm.workspace.masks import mask_folder, mask_reader
 from sparkfsm.workspace.reuse import drop_stale, method_of, row_digest
 from sparkfsm.workspace.scenes import used_images
 from sparkfsm.workspace.schemas import FEATURES
@@ -21,6 +22,7 @@ from sparkfsm.workspace.workspace import Summary, Workspace
 
 _MIN_PHOTOS_PER_TASK = 4  # Fewer would not pay for the start of a task.
 _MAX_PHOTOS_PER_TASK = 20  # This is some seconds of work, which is all that a failed task repeats.
+_IMAGE_COLUMNS = "image_id name digest mask mask_stamp source face orientation has_alpha is_deep".split()
 
 
 def run(workspace: Workspace) -> Summary:
@@ -39,17 +41,23 @@ def run(workspace: Workspace) -> Summary:
 
 def _images_with_recipes(workspace: Workspace) -> list[Record]:
     method = method_of(workspace.options.features, DETECTOR_VERSION)
-    images = used_images(workspace).select(["image_id", "name", "digest", "mask", "mask_stamp", "source", "face"])
-    return [
-        image | {"recipe": row_digest(image["image_id"], image["digest"], image["mask_stamp"], method)}
-        for image in images.to_pylist()
-    ]
+    images = used_images(workspace).select(_IMAGE_COLUMNS).to_pylist()
+    for image in images:
+        inputs = image["image_id"], image["digest"], image["mask_stamp"]
+        image["recipe"] = row_digest(*inputs, method, *_decoding_version(image))
+    return list(images)
+
+
+def _decoding_version(image: Record) -> list[int]:
+    """The decoder's version, for the kinds of photo that it affects. The features of all others stay valid."""
+    is_mask_turned = image["mask"] and image["orientation"] != 1
+    is_affected = image["has_alpha"] or image["is_deep"] or image["orientation"] in MIRRORED_AXIS or is_mask_turned
+    return [DECODER_VERSION] if is_affected else []
 
 
 def _extract_in_batches(workspace: Workspace, images: list[Record], append: bool) -> None:
     options, engine = workspace.options.features, workspace.engine
-    masks = engine.files(workspace.options.ingest.masks), workspace.options.ingest.masks
-    extract_all = partial(_extract_all, workspace.picture_folders(), masks, options)
+    extract_all = partial(_extract_all, workspace.picture_folders(), mask_folder(workspace), options)
     extract = workspace.counted(extract_all, len(images), "photos")
     for start in range(0, len(images), options.batch_size):
         tasks = chunks(images[start : start + options.batch_size], _MIN_PHOTOS_PER_TASK, _MAX_PHOTOS_PER_TASK)
@@ -59,11 +67,12 @@ def _extract_in_batches(workspace: Workspace, images: list[Record], append: bool
 def _extract_all(
     photos: tuple[Folder, Folder], masks: Folder, options: FeatureOptions, images: list[Record]
 ) -> Iterator[Record]:
+    read_mask = mask_reader(masks)
     for image in images:
         row = {"image_id": image["image_id"], "recipe": image["recipe"], "keypoint_count": 0}
         files, folder = photos[bool(image["source"])]
         photo = files.read(f"{folder}/{image['name']}")
-        mask = masks[0].read(f"{masks[1]}/{image['mask']}".removesuffix(f"/{ONE_MASK}")) if image["mask"] else None
+        mask = read_mask(image["mask"])
         try:
             features = isolated(extract_features, photo, mask, options, image["face"])
         except BadPhotoError as error:

@@ -15,7 +15,7 @@ from sparkfsm.numerics.ragged import groups, joined
 from sparkfsm.options.limits import RESERVE
 from sparkfsm.spark.arrow import Rows, column, columns, from_columns, unpack
 from sparkfsm.spark.spread import MESSAGES, Record, Spread, map_batches, map_groups, message, payloads, shared
-from sparkfsm.workspace.neighbours import candidate_pairs, feature_counts
+from sparkfsm.workspace.neighbours import candidate_pairs, chapters_last, feature_counts
 from sparkfsm.workspace.reuse import pair_digests
 from sparkfsm.workspace.rigs import frame_numbers, rig_cameras
 from sparkfsm.workspace.scenes import gps_places, used_images
@@ -67,7 +67,7 @@ def _choose(workspace: Workspace) -> Ints:
 
 def _sequential_pairs(workspace: Workspace, images: Rows, usable: Flags) -> Ints:
     """Pairs of usable images that follow each other by name, or belong to neighbouring frames of a rig."""
-    by_name = np.argsort(column(images, "name")[usable])
+    by_name = np.argsort(np.array(chapters_last(images["name"].to_pylist()), object)[usable])
     by_camera = by_name[np.argsort(rig_cameras(images)[usable][by_name], kind="stable")]
     return np.r_[
         pairing.following_pairs(by_camera, workspace.options.pairs.following),

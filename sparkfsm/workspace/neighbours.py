@@ -17,6 +17,7 @@ from sparkfsm.workspace.schemas import FEATURES, MATCHES, PAIRS
 from sparkfsm.workspace.workspace import Workspace
 
 _COUNTER = 10_000  # A camera's file names count to 9999, and then start again.
+_GOPRO_CLIP = re.compile(r"(?<![^/])G(?:OPR|[HXPS](\d\d))(\d{4})(?=\.mp4/)", re.IGNORECASE)
 
 
 def capture_ranks(images: Rows) -> Ints:
@@ -24,10 +25,16 @@ def capture_ranks(images: Rows) -> Ints:
 
     The order is by a rig's camera, then by time if all images have one, and then by name, in which 2 comes before 10.
     """
-    names = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), n) for n in _unwrapped(images["name"].to_pylist())]
+    names = _unwrapped(chapters_last(images["name"].to_pylist()))
+    names = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) for name in names]
     by_name, times = np.array(pc.sort_indices(names), np.int64), column(images, "taken_s")
     keys = times if np.isfinite(times).all() else np.zeros(len(times)), rig_cameras(images)
     return np.argsort(by_name[np.lexsort([key[by_name] for key in keys])])
+
+
+def chapters_last(names: list[str]) -> list[str]:
+    """Names to sort by. A GoPro writes a clip's chapter before its number: GX010002 comes after GX020001."""
+    return [_GOPRO_CLIP.sub(lambda clip: f"G{clip[2]}-{clip[1] or '00'}", name) for name in names]
 
 
 def _unwrapped(names: list[str]) -> list[str]:

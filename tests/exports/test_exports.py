@@ -7,9 +7,12 @@ import numpy as np
 import plyfile
 import pycolmap
 import pytest
+from odd_inputs import encoded, exif, views, write_files
 from PIL import Image
 
 import sparkfsm
+from benchmarks.scoring import center_errors
+from sparkfsm.cli import demo
 from sparkfsm.exports.undistorted import flat_names
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
 from sparkfsm.geometry.scene import Cameras, make_lens
@@ -85,6 +88,47 @@ def test_points_land_on_their_keypoints_in_the_undistorted_photos_and_through_ne
         x, y, z, _ = np.linalg.inv(frame["transform_matrix"]) @ np.array([[*point.xyz, 1] for point in points]).T
         projected = np.c_[frame["cx"] + frame["fl_x"] * x / -z, frame["cy"] - frame["fl_y"] * y / -z]
         assert np.linalg.norm(projected - pixels, axis=1).mean() < 0.4
+
+
+def test_pictures_are_exported_upright_and_what_was_hidden_stays_hidden(spark, tmp_path):
+    shown = [view.resize((480, 360)) for view in views(5)]
+    mask = Image.new("L", (480, 360), 255)
+    mask.paste(0, (0, 0, 120, 90))
+    turn = Image.Transpose
+    photos = {
+        "0.png": encoded(Image.merge("RGBA", [*shown[0].split(), mask]), "PNG"),
+        "1.jpg": encoded(shown[1].transpose(turn.ROTATE_180), exif=exif(Orientation=3)),
+        "1_mask.png": encoded(mask, "PNG"),
+        "2.jpg": encoded(shown[2].transpose(turn.FLIP_LEFT_RIGHT), exif=exif(Orientation=2)),
+        "3.jpg": encoded(shown[3].transpose(turn.ROTATE_90), exif=exif(Orientation=6)),
+        "写真.jpg": encoded(shown[4].transpose(turn.TRANSVERSE), exif=exif(Orientation=7)),
+    }
+    options = {"features.max_count": 1000}
+    result = sparkfsm.run(write_files(tmp_path / "photos", photos), tmp_path / "work", options=options, spark=spark)
+    assert "2 photo(s) are stored mirrored, such as 2.jpg" in " ".join(result.summary["warnings"])
+    result.export(tmp_path / "plain", "undistorted")
+    result.export(tmp_path / "nerf", "nerfstudio")
+
+    model = pycolmap.Reconstruction(tmp_path / "plain/sparse/0")
+    frames = json.loads((tmp_path / "nerf/transforms.json").read_text())["frames"]
+    assert model.num_reg_images() == 5 and error_px(model) < 0.3
+    assert "写真.jpg,photo.jpg" in (tmp_path / "plain/names.csv").read_text("utf-8-sig")
+    found = np.array([model.images[frame["colmap_im_id"]].projection_center() for frame in frames])
+    assert center_errors(found, demo.orbit(24)[:5]).max() < 0.05
+    for nth, frame in enumerate(frames):
+        image = model.images[frame["colmap_im_id"]]
+        picture, visible = (
+            np.asarray(Image.open(tmp_path / "nerf" / frame[key])) for key in ("file_path", "mask_path")
+        )
+        assert (
+            visible.shape == picture.shape[:2] == (image.camera.height, image.camera.width) == (frame["h"], frame["w"])
+        )
+        assert visible[100:].all() and visible[:, 130:].all() and visible[:80, :110].any() == (nth >= 2)
+        assert (picture[:80, :110].max() < 5) == (nth < 2)
+        assert np.array(frame["transform_matrix"])[2, 1] > 0.7, "the top of the picture is up"
+        points = [model.points3D[each.point3D_id] for each in image.get_observation_points2D()]
+        pixels, colors = np.array([image.project_point(each.xyz) for each in points]), [each.color for each in points]
+        assert color_gap(tmp_path / "plain/images" / image.name, pixels, np.array(colors)) < 6
 
 
 @pytest.mark.parametrize(

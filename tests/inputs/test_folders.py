@@ -34,7 +34,7 @@ def found_in(folder, names, masks=""):
 
 
 def test_what_is_no_photo_is_passed_over_and_what_could_be_one_is_named(tmp_path):
-    quiet = "._a.JPG .DS_Store Thumbs.db a.xmp notes.txt a.CR2 live/b.MOV .thumbnails/a.png __MACOSX/a.jpg"
+    quiet = "._a.JPG .DS_Store Thumbs.db a.xmp notes.txt a.CR2 b.MOV .thumbnails/a.png __MACOSX/a.jpg"
     quiet += " @eaDir/a.jpg/thumb.jpg M4ROOT/THMBNL/C1T01.JPG work/x.png old/sparkfsm.json old/x.png"
     dense = "dense/images/a.JPG dense/sparse/cameras.bin dense/stereo/fusion.cfg"
     os.mkfifo(tmp_path / "pipe.jpg")
@@ -66,6 +66,32 @@ def test_masks_by_either_name_in_their_folder_or_among_the_photos(tmp_path, mask
     assert [photo.name for photo in source.photos] == photos
     assert {name: mask.name for name, mask in source.masks.items()} == expected
     assert source.warnings == ["1 photo(s) have no mask and are used whole, such as c.png."]
+
+
+def test_opendronemaps_masks_need_no_flag(tmp_path):
+    source = found_in(tmp_path, "a.JPG a_mask.png b.jpg B_MASK.jpg clip.mp4 clip_mask.png gas_mask.png".split())
+    assert [photo.name for photo in source.photos] == ["a.JPG", "b.jpg", "gas_mask.png"]
+    masks = {name: mask.name for name, mask in source.masks.items()}
+    assert masks == {"a.JPG": "a_mask.png", "b.jpg": "B_MASK.jpg", "clip.mp4": "clip_mask.png"}
+
+
+@pytest.mark.parametrize("folder", ["masks", "."])
+def test_opendronemaps_masks_may_be_given_with_the_flag(tmp_path, folder):
+    source = found_in(tmp_path, ["a.jpg", f"{folder}/a_mask.png"], folder)
+    assert [photo.name for photo in source.photos] == ["a.jpg"] and source.masks["a.jpg"].name == "a_mask.png"
+
+
+def test_depth_and_normal_maps_are_no_photos(tmp_path):
+    photos = "frame-3.color.png images/2.jpg normal/9.png r_1.png r_1_normal.jpg".split()
+    maps = "depth/2.png frame-3.depth.png r_1_depth.png r_1_normal.png".split()
+    source = found_in(tmp_path, photos + maps)
+    assert sorted(photo.name for photo in source.photos) == photos
+    assert source.warnings == ["Not used: 4 depth or normal map(s), which are no photos, such as depth/2.png."]
+
+
+def test_a_video_is_a_live_photos_only_within_one_folder(tmp_path):
+    source = found_in(tmp_path, "day1/DJI_1.JPG day2/DJI_1.MP4 day1/IMG_2.HEIC day1/IMG_2.MOV raw/DJI_1.DNG".split())
+    assert [video.name for video in source.videos] == ["day2/DJI_1.MP4"] and not source.warnings
 
 
 def test_a_file_over_the_limit_is_not_read(tmp_path):

@@ -1,7 +1,10 @@
 """Video files as phones and drones write them."""
 
 import wave
+from itertools import pairwise
+from types import SimpleNamespace
 
+import av
 import cv2
 import numpy as np
 import pycolmap
@@ -10,11 +13,17 @@ import pytest
 import sparkfsm
 from benchmarks import streets
 from benchmarks.videos import write_video
-from sparkfsm.formats.subtitles import places_at, read_track
+from sparkfsm.formats.subtitles import places_at, read_track, why_no_track
 from sparkfsm.inputs.cutting import Cutter
-from sparkfsm.options.declarations import IngestOptions
+from sparkfsm.inputs.source import Source
+from sparkfsm.inputs.videos import add_positions
+from sparkfsm.options.declarations import IngestOptions, Options
 from sparkfsm.photos.decoding import BadPhotoError
+from sparkfsm.photos.video import is_equirectangular, open_video
+from sparkfsm.spark.arrow import from_records
 from sparkfsm.spark.files import LocalFiles
+from sparkfsm.workspace.neighbours import capture_ranks
+from sparkfsm.workspace.schemas import IMAGES
 
 WALL = np.repeat(streets.make_texture(np.random.default_rng(0)).astype(np.uint8)[..., None], 3, axis=2)
 
@@ -76,20 +85,115 @@ def test_phone_files_come_out_upright_and_with_their_contrast(tmp_path, name, se
     )
 
 
-def test_a_360_video_is_known_by_its_metadata(tmp_path):
-    video = write_video(tmp_path / "a.mp4", [(0, np.ascontiguousarray(WALL[:160, :320]))])
-    assert len(cut(video)) == 1 and len(cut(video, panoramas=True)) == 6
-    # Google's box of spherical metadata, at the end of the track, which is the last but one box of the file.
-    tags = "Spherical", "Stitched", "StitchingSoftware", "ProjectionType"
-    values = zip(tags, ["true", "true", "test", "equirectangular"], strict=True)
-    xml = "".join(f"<GSpherical:{tag}>{value}</GSpherical:{tag}>" for tag, value in values).encode()
+def declare_spherical(video, **more):
+    """Adds Google's box of spherical metadata at the end of the track, which is the last but one box of the file."""
+    tags = {"Spherical": "true", "Stitched": "true", "StitchingSoftware": "test", "ProjectionType": "equirectangular"}
+    xml = "".join(f"<GSpherical:{tag}>{value}</GSpherical:{tag}>" for tag, value in (tags | more).items()).encode()
     box = (24 + len(xml)).to_bytes(4) + b"uuid" + bytes.fromhex("ffcc8263f8554a938814587a02521fdd") + xml
     data = bytearray(video.read_bytes())
     for at in data.rindex(b"moov") - 4, data.rindex(b"trak") - 4:
         size = int.from_bytes(data[at : at + 4])
         data[at : at + 4] = (size + len(box)).to_bytes(4)
     video.write_bytes(data[: at + size] + box + data[at + size :])
-    assert [row["face"] for row in cut(video)] == ["front", "right", "back", "left", "up", "down"]
+    return video
+
+
+def test_a_360_video_is_known_by_its_metadata(tmp_path):
+    video = write_video(tmp_path / "a.mp4", [(0, np.ascontiguousarray(WALL[:160, :320]))])
+    assert len(cut(video)) == 1 and len(cut(video, panoramas=True)) == 6
+    assert [row["face"] for row in cut(declare_spherical(video))] == ["front", "right", "back", "left", "up", "down"]
+
+
+@pytest.mark.parametrize("stereo, axis", [("mono", None), ("top-bottom", 0), ("left-right", 1)])
+def test_a_sphere_of_16_to_9_fills_its_picture_and_of_two_eyes_the_first_is_taken(tmp_path, stereo, axis):
+    sphere = np.full((180, 320, 3), 60, np.uint8)
+    sphere[:90] = 200
+    picture = sphere if axis is None else np.concatenate([sphere, 0 * sphere], axis)
+    rows = cut(declare_spherical(write_video(tmp_path / "a.mp4", [(0, picture)]), StereoMode=stereo))
+    greys = {row["face"]: cv2.imread(str(tmp_path / "cut" / row["name"])).mean() for row in rows}
+    assert greys == pytest.approx(
+        dict.fromkeys(["front", "right", "back", "left"], 130) | {"up": 200, "down": 60}, abs=5
+    )
+
+
+def test_a_cube_map_is_refused_by_name():
+    with pytest.raises(BadPhotoError, match="is a cube map"):
+        is_equirectangular(SimpleNamespace(side_data={"SPHERICAL": np.int32([1, 0, 0, 0]).tobytes()}))
+
+
+def write_clip(path, pictures, options=None, prepare=lambda container, stream: None):
+    """At 25 frames a second."""
+    with av.open(path, "w") as container:
+        stream = container.add_stream("libx264", 25, {"crf": "10"} | (options or {}))
+        stream.height, stream.width = pictures[0].shape[:2]
+        prepare(container, stream)
+        for nth, rgb in enumerate(pictures):
+            frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(rgb), "rgb24")
+            frame.pts = nth
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
+    return path
+
+
+def first_picture(path):
+    with path.open("rb") as file, open_video(file) as video:
+        return video.picture(next(video.frames(0, np.inf))[1]).astype(int)
+
+
+@pytest.mark.parametrize("name", ["a.mts", "a.avi", "a.mp4", "a.mkv"])
+def test_every_frame_comes_once_and_at_its_time_with_rare_keyframes_and_b_frames(tmp_path, name):
+    pictures = [np.full((32, 32, 3), nth, np.uint8) for nth in range(250)]
+    path, found = write_clip(tmp_path / name, pictures, {"x264-params": "keyint=90:scenecut=0:b-adapt=0"}), []
+    for start_s, end_s in pairwise([0, 2.5, 5.5, 8.7, np.inf]):
+        with path.open("rb") as file, open_video(file) as video:
+            found += [(t, video.picture(frame).mean()) for t, frame in video.frames(start_s, end_s) if t >= start_s]
+    np.testing.assert_allclose(np.array(found)[:, 0], np.arange(250) / 25, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(np.array(found)[:, 1], np.arange(250), rtol=0, atol=3)
+
+
+def test_sound_that_outlasts_the_picture_is_no_damage(tmp_path):
+    def add_sound(container, _):
+        sound, silence = container.add_stream("pcm_s16le", 8000, layout="mono"), np.zeros((1, 24000), np.int16)
+        frame = av.AudioFrame.from_ndarray(silence, "s16", "mono")
+        frame.sample_rate, frame.pts = 8000, 0
+        container.mux(sound.encode(frame))
+
+    rows = cut(write_clip(tmp_path / "a.mkv", [WALL[:64, :64]] * 25, prepare=add_sound))
+    assert [row.get("reason") for row in rows] == [None]
+
+
+@pytest.mark.parametrize("turn_deg", [0, 90])
+def test_a_mirrored_clip_is_flipped_as_a_player_flips_it(tmp_path, turn_deg):
+    def mirror(_, stream):
+        stream.set_display_rotation(turn_deg, hflip=True)
+
+    found = first_picture(write_clip(tmp_path / "a.mp4", [WALL[:64, :96]], prepare=mirror))
+    assert np.abs(found - np.rot90(WALL[:64, :96], turn_deg // 90)[:, ::-1]).mean() < 3
+
+
+def test_an_interlaced_frame_shows_one_moment(tmp_path):
+    moment = cv2.blur(WALL[:64, :96], (3, 3))
+    woven = moment.copy()
+    woven[1::2] = 255 - moment[1::2]
+    found = first_picture(write_clip(tmp_path / "a.mts", [woven] * 2, {"x264-params": "interlaced=1"}))
+    assert np.abs(found - moment).mean() < 4 < 20 < np.abs(woven.astype(int) - moment).mean()
+
+
+def test_gopro_chapters_are_in_order():
+    clips = "GOPR0001 GP010001 GX010002 GX020002 GX010003".split()
+    names = [f"day/{clip}.MP4/000000000.jpg" for clip in clips]
+    rows = from_records(IMAGES.schema, ({"name": name, "camera_id": 1} for name in names))
+    assert capture_ranks(rows).tolist() == [0, 1, 2, 3, 4]
+
+
+def test_a_gopros_unread_gps_is_noted(tmp_path):
+    def name_handler(_, stream):
+        stream.metadata["handler_name"] = "GoPro MET"
+
+    rows = cut(write_clip(tmp_path / "GX010001.MP4", [WALL[:64, :64]], prepare=name_handler))
+    rows = [row | {"source": "GX010001.MP4"} for row in rows]
+    (note,) = add_positions(SimpleNamespace(options=Options()), Source(""), rows)
+    assert "GX010001.MP4, have telemetry whose GPS is not read" in note
 
 
 def test_a_truncated_file_gives_what_it_has_and_says_so(tmp_path):
@@ -119,11 +223,32 @@ def test_a_file_with_no_picture_is_refused_by_name(spark, tmp_path):
         "[latitude : 47.{0}] [longtitude : -8.5] [altitude: 40{0}]",
         "HOME(1,2) GPS(-8.5,47.{0},19) BAROMETER:40{0}",
         "F/2.8, GPS (8.5W, 47.{0}N, 19), D 5.1m, H 40{0}m, H.S 2m/s",
+        "GPS(47.{0},-8.5,0.0M) BAROMETER:40{0}.0M",
+        "HOME(1,2) GPS(-8.5,47.{0},16) Hb:40{0} Hs:1.9",
+        "HOME(W: 8.4, N: 47.0, 1m) GPS(W: 8.5, N: 47.{0}, 40{0}m)",
+        "GPS(N: 47.{0}, W: 8.5, 40{0}m)",
     ],
 )
 def test_each_kind_of_subtitles_gives_positions_between_its_fixes(line):
     text = "".join(f"{n}\r\n00:00:0{n},000 --> 00:00:0{n + 1},000\r\n{line.format(n)}\r\n\r\n" for n in (1, 2))
     np.testing.assert_allclose(places_at(read_track(text), np.array([1.5, 9])), [[-8.5, 47.15, 401.5], [np.nan] * 3])
+
+
+def test_radians_are_told_from_degrees():
+    track = read_track("1\n00:00:00,000 --> 00:00:01,000\n[latitude : 0.722927] [longtitude : 0.037737]")
+    np.testing.assert_allclose(track[0, 1:3], [2.1622, 41.4207], rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("\n", "is empty"),
+        ("1\n[latitude : -20.2] [longtitude : 149.0]", "no time codes"),
+        ("1\n00:00:00,000 --> 00:00:01,000\nGPS(n/a, n/a, 0)", "no positions"),
+    ],
+)
+def test_subtitles_without_a_track_have_a_cause(text, cause):
+    assert not len(read_track(text)) and cause in why_no_track(text)
 
 
 def test_a_drones_video_lands_on_the_map_and_exports_its_frames(spark, tmp_path):

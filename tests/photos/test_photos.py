@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from odd_inputs import encoded, exif, png_claiming, run_capped, views
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw, ImageFont, ImageOps
 from PIL.TiffImagePlugin import IFDRational
 from scipy.spatial import KDTree
 
@@ -91,14 +91,18 @@ def test_16_bits_keep_the_order_of_the_colours(photo):
 
 @pytest.mark.parametrize("orientation", range(1, 9))
 @pytest.mark.parametrize("kind", ["JPEG", "PNG", "WEBP", "TIFF", "LZW TIFF", "deep TIFF"])
-def test_pixels_are_taken_as_stored(photo, kind, orientation):
+def test_pixels_are_taken_as_stored_but_never_mirrored(photo, kind, orientation):
     more = {"compression": "tiff_lzw"} if "LZW" in kind else {}
     data = encoded(
         deep_grey(photo) if "deep" in kind else photo, kind.split()[-1], exif=exif(Orientation=orientation), **more
     )
     found, pixels = read_header(open_photo(data)), decode(data, 160)
     assert (found.width, found.height, found.orientation) == (*pixels.full_size, orientation) == (320, 240, orientation)
-    assert np.corrcoef(pixels.rgb[..., 1].ravel(), np.ravel(photo.resize((160, 120)).convert("L")))[0, 1] > 0.95
+    small = photo.resize((160, 120)).convert("L")
+    expected = {2: ImageOps.mirror, 4: ImageOps.mirror, 5: ImageOps.flip, 7: ImageOps.flip}.get(
+        orientation, Image.Image.copy
+    )
+    assert np.corrcoef(pixels.rgb[..., 1].ravel(), np.ravel(expected(small)))[0, 1] > 0.95
 
 
 def test_a_heic_is_turned_as_its_container_says(photo):
@@ -318,36 +322,6 @@ def test_a_narrow_overlap_of_two_flight_lines_is_no_stamp(turned):
         == len(shared)
         > 50
     )
-
-
-RTK = 'drone-dji:RtkFlag="50" drone-dji:RtkStdLon="0.011" drone-dji:RtkStdLat="0.013" drone-dji:RtkStdHgt="+0.027"'
-
-
-@pytest.mark.parametrize(
-    "xmp, tags, expected",
-    [
-        (RTK, {}, (0.013, 0.027, "ellipsoid")),
-        (RTK.replace('"50"', '"0"'), {}, (None, None, None)),
-        (
-            "<Camera:GPSXYAccuracy>1.5</Camera:GPSXYAccuracy><Camera:GPSZAccuracy>nan</Camera:GPSZAccuracy>",
-            {},
-            (1.5, None, None),
-        ),
-        ("", {"GPSHPositioningError": 4.7, "GPSAltitudeRef": b"\2"}, (4.7, None, "geoid")),
-    ],
-)
-def test_a_fix_has_the_accuracy_that_its_photo_states(xmp, tags, expected):
-    found = read_header(open_photo(encoded(TINY, exif=exif(**ZURICH, **tags), xmp=xmp.encode())))
-    assert (found.gps_sigma_horizontal_m, found.gps_sigma_vertical_m, found.height_datum) == expected
-
-
-def test_djis_calibration_comes_before_exif_and_shrinks_with_the_photo():
-    xmp = " ".join(
-        f'drone-dji:Calibrated{name}="{value}"'
-        for name, value in {"FocalLength": 3600, "OpticalCenterX": 2400, "OpticalCenterY": 1800}.items()
-    )
-    found = read_header(open_photo(encoded(TINY, exif=exif(FocalLengthIn35mmFilm=24), xmp=xmp.encode())))
-    assert (found.focal_px, found.focal_source) == (90, "calibrated")
 
 
 def test_a_missing_hemisphere_and_the_time_are_recorded():

@@ -1,0 +1,93 @@
+"""The XMP of drones and 360° cameras."""
+
+import numpy as np
+import pytest
+from odd_inputs import encoded, exif, write_files
+from PIL import Image, PngImagePlugin
+
+from sparkfsm.inputs.cutting import Cutter
+from sparkfsm.inputs.photos import _inspect
+from sparkfsm.options.declarations import IngestOptions
+from sparkfsm.photos.decoding import decode, open_photo
+from sparkfsm.photos.exif import read_header
+from sparkfsm.spark.files import LocalFiles
+
+TINY = Image.new("RGB", (120, 90), "grey")
+DJI = "http://www.dji.com/drone-dji/1.0/"
+PIX4D = "http://pix4d.com/camera/1.0/"
+RTK = {"RtkFlag": "50", "RtkStdLon": "0.011", "RtkStdLat": "0.013", "RtkStdHgt": "+0.027"}
+
+
+def packet(values, prefix="drone-dji", namespace=DJI, as_elements=False):
+    """As cameras write it, with the padding after its end."""
+    attributes = "".join(f' {prefix}:{name}="{value}"' for name, value in values.items() if not as_elements)
+    elements = "".join(f"<{prefix}:{name}>{value}</{prefix}:{name}>" for name, value in values.items() if as_elements)
+    return (
+        '<?xpacket begin="\ufeff"?><x:xmpmeta xmlns:x="adobe:ns:meta/">'
+        '<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">'
+        f'<rdf:Description xmlns:{prefix}="{namespace}"{attributes}>{elements}</rdf:Description>'
+        '</rdf:RDF></x:xmpmeta><?xpacket end="w"?> \0\0'
+    ).encode()
+
+
+def header(xmp, **tags):
+    return read_header(open_photo(encoded(TINY, exif=exif(**tags), xmp=xmp)))
+
+
+@pytest.mark.parametrize(
+    "xmp, tags, expected",
+    [
+        (packet(RTK), {}, (0.013, 0.027, "ellipsoid")),
+        (packet(RTK, "drone"), {}, (0.013, 0.027, "ellipsoid")),
+        (packet(RTK, namespace="http://www.uav.com/drone-dji/1.0/"), {}, (0.013, 0.027, "ellipsoid")),
+        (packet(RTK | {"RtkFlag": "0"}), {}, (None, None, None)),
+        (packet({"GPSXYAccuracy": 1.5, "GPSZAccuracy": "nan"}, "Camera", PIX4D, True), {}, (1.5, None, None)),
+        (packet({"GPSXYAccuracy": "610/1000", "GPSZAccuracy": "1/0"}, "Camera", PIX4D), {}, (0.61, None, None)),
+        (b"", {"GPSHPositioningError": 4.7, "GPSAltitudeRef": b"\2"}, (4.7, None, "geoid")),
+    ],
+    ids=["RTK", "Autel", "later DJI", "no solution", "elements", "rationals", "EXIF"],
+)
+def test_a_fix_has_the_accuracy_that_its_photo_states(xmp, tags, expected):
+    found = header(xmp, **tags)
+    assert (found.gps_sigma_horizontal_m, found.gps_sigma_vertical_m, found.height_datum) == expected
+
+
+def test_djis_calibration_comes_before_exif_and_shrinks_with_the_photo():
+    values = {"CalibratedFocalLength": 3600, "CalibratedOpticalCenterX": 2400, "CalibratedOpticalCenterY": 1800}
+    found = header(packet(values), FocalLengthIn35mmFilm=24)
+    assert (found.focal_px, found.focal_source) == (90, "calibrated")
+
+
+@pytest.mark.parametrize(
+    "written, read",
+    [(("+45.00", "-89.90", "+0.00"), (45, -89.9, 0)), ((0, -30, 0), (None, -30, 0)), ((0, 0, 0), (None, None, None))],
+)
+def test_the_gimbal_and_the_barometer_are_read_and_zeros_are_unknown(written, read):
+    angles = {f"Gimbal{name}Degree": value for name, value in zip(("Yaw", "Pitch", "Roll"), written, strict=True)}
+    found = header(packet(angles | {"RelativeAltitude": "+39.80"}))
+    assert (found.gimbal_yaw_deg, found.gimbal_pitch_deg, found.gimbal_roll_deg) == read
+    assert found.relative_altitude_m == 39.8
+
+
+def test_the_factory_calibration_is_stored_unless_the_camera_has_applied_it():
+    terms = [3678.9, 3671.8, 10.1, 27.3, -0.27, 0.11, 0.0006, -0.0002, -0.03]
+    values = {"DewarpData": f" 2018-09-04;{','.join(map(str, terms))}"}
+    assert header(packet(values | {"DewarpFlag": 0})).factory_calibration == terms
+    assert header(packet(values | {"DewarpFlag": 1})).factory_calibration is None
+
+
+def test_a_png_with_megabytes_of_compressed_xmp_is_read():
+    chunks = PngImagePlugin.PngInfo()
+    xmp = packet(RTK | {"History": "edited " * 400_000}).decode().rstrip("\0")
+    chunks.add_itxt("XML:com.adobe.xmp", xmp, zip=True)
+    data = encoded(TINY, "PNG", pnginfo=chunks)
+    assert np.array_equal(decode(data).rgb, TINY) and read_header(open_photo(data)).gps_sigma_vertical_m == 0.027
+
+
+@pytest.mark.parametrize(
+    "model, size, rows", [("RICOH THETA S", 200, 6), ("RICOH THETA S", 150, 1), ("GR III", 200, 1)]
+)
+def test_a_thetas_photo_is_a_panorama_without_its_xmp(tmp_path, model, size, rows):
+    write_files(tmp_path, {"a.jpg": encoded(Image.new("RGB", (size, 100)), exif=exif(Make="RICOH", Model=model))})
+    cutter = Cutter(LocalFiles(), str(tmp_path), LocalFiles(), str(tmp_path / "cut"), IngestOptions())
+    assert len(_inspect(cutter, "a.jpg")) == rows
