@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sparkfsm.doubts.tears import Neighbours
+from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph
 from sparkfsm.mapping.clusters.division import divide
@@ -50,6 +51,16 @@ def reconstructed(tracks, scene, assumed=False):
     matches = sparse.csr_matrix(shared_counts(scene.views_of(tracks.image_ids), tracks.track_starts(), len(scene)))
     neighbours = Neighbours.of(matches, np.arange(len(scene)))
     return reconstruct_cluster(tracks, Cluster(scene, neighbours, assumed), Options())
+
+
+def as_rig(scene, size):
+    """The scene with a camera for each place in the rig, and its rigs. The first camera is the reference."""
+    cameras = replace(scene.cameras.take(np.zeros(size, int)), ids=np.arange(1, size + 1))
+    rigs = Rigs(
+        np.arange(len(scene)) // size, np.ones(size, int), np.full((size, 3, 3), np.nan), np.full((size, 3), np.nan)
+    )
+    rigs.rotations[0], rigs.offsets[0] = np.eye(3), 0
+    return replace(scene, camera_rows=np.arange(len(scene)) % size, cameras=cameras), rigs
 
 
 def distorted_params(model):

@@ -1,4 +1,4 @@
-"""Consensus ADMM. Poses and intrinsics are the consensus z.
+"""Consensus ADMM. The frames and sensors are the consensus z.
 
 Block k has the cost f_k, its own copies x_k of E_k z, the duals y_k and the metric M_k. A round is
 
@@ -20,24 +20,33 @@ from sparkfsm.adjustment import subproblem
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.metric import Metric, coarse_solver, definite
 from sparkfsm.adjustment.quadratic import Copies, Quadratic
-from sparkfsm.adjustment.rigid import exactly_rigid, rigid_solver
-from sparkfsm.adjustment.rounds import COST_NOISE, FIRST_DAMPING, MOST_DAMPING, Curvature, Goal, Outcome, Stop, harder
+from sparkfsm.adjustment.rounds import (
+    COST_NOISE,
+    DAMPING_FACTOR,
+    FIRST_DAMPING,
+    MOST_DAMPING,
+    Curvature,
+    Goal,
+    Outcome,
+    Stop,
+    raised_damping,
+)
 from sparkfsm.adjustment.subproblem import RELAXATION, BlockState
-from sparkfsm.adjustment.variables import stepped
+from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.geometry.blocks import Blocks
-from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.numerics.linear import Operator
 
-# Groups cannot bend, so their metric is up to ten times too stiff. ADMM is quickest in the geometric middle.
+# A group cannot bend, so the metric is up to ten times stiffer than the cost. ADMM converges fastest with a metric
+# between the two, near their geometric mean.
 _SOFTENING = 0.3
-_STALE = 0.8  # of the cost at which a metric was made
-_MAX_MISSES = 3  # rounds in a row above that cost; ADMM overshoots, and comes back
-# Rounds with one metric, which also bounds the lineage of a lost block. An exact metric gains most from being renewed.
-_ROUNDS, _EXACT_ROUNDS = 20, 4
-_SMALL_RESIDUAL = 0.05  # of a small step: the slowest drift loses only a fifth of itself in a round
-_PATIENCE = 15  # rounds that together gain less than the cost's noise, as a long tail of errors does for ever
+_STALE = 0.8  # Once the cost is below this share of that at which the metric was made, a new metric is made.
+_MAX_MISSES = 3  # ADMM overshoots and comes back, so this many rounds in a row may end above the first cost.
+_ROUNDS = 20  # A metric serves this many rounds, which also bounds the lineage of a lost block.
+_EXACT_ROUNDS = 4  # An exact metric gains most from being renewed, so it serves fewer.
+_SMALL_RESIDUAL = 0.05  # of a small step, because the slowest drift loses only a fifth of itself in a round
+_PATIENCE = 15  # Heavy-tailed errors gain a little for ever, so this many rounds must beat the cost's noise.
 
 
 @dataclass(frozen=True)
@@ -48,15 +57,15 @@ class Update:
     move: Floats  # (slots, 6) of z: the step, but shorter where no block has solved for it
 
 
-def adjust_by_admm(blocks: Blocks[Points], scene: Scene, goal: Goal, grouping: Grouping) -> Outcome:
+def adjust_by_admm(blocks: Blocks[Points], unknowns: Unknowns, goal: Goal, grouping: Grouping) -> Outcome:
     """Rounds that end above the cost that they began with are undone, and the next metric is damped harder."""
-    outcome, copies, damping = Outcome(scene), Copies(blocks, scene, grouping), FIRST_DAMPING
+    outcome, copies, damping = Outcome(unknowns), Copies(blocks, unknowns, grouping), FIRST_DAMPING
     while not outcome.stopped:
-        start = outcome.scene
+        start = outcome.unknowns
         quadratics = copies.quadratics(blocks, start, goal.loss_scale_px).keep()
         _with_one_metric(blocks, copies, quadratics, outcome, goal, damping)
         quadratics.release()
-        damping = harder(damping) if outcome.scene is start else max(damping / 30, FIRST_DAMPING)
+        damping = raised_damping(damping) if outcome.unknowns is start else max(damping / DAMPING_FACTOR, FIRST_DAMPING)
         if damping >= MOST_DAMPING:
             outcome.stopped = Stop.NO_DESCENT
     return outcome
@@ -65,51 +74,50 @@ def adjust_by_admm(blocks: Blocks[Points], scene: Scene, goal: Goal, grouping: G
 def _with_one_metric(
     blocks: Blocks[Points], copies: Copies, quadratics: Blocks[Quadratic], outcome: Outcome, goal: Goal, damping: float
 ) -> None:
-    """The first round sets y_k = −g_k, which is exact at the optimum. Then x_k = E_k z, with no solve."""
-    scene, softening = outcome.scene, 1.0 if copies.grouping.is_single else _SOFTENING
-    space, outcome.curvature = CoarseSpace.of(scene, copies.grouping), None
-    prior = goal.priors.quadratic(scene, space)
+    """Adds to `outcome` the rounds that one metric serves.
+
+    The first sets y_k = −g_k, which is exact at the optimum. That makes x_k = E_k z, so the blocks need no solve.
+    """
+    unknowns, softening = outcome.unknowns, 1.0 if copies.grouping.is_single else _SOFTENING
+    space, outcome.curvature = CoarseSpace.of(unknowns, copies.grouping), None
+    prior = goal.priors.quadratic(unknowns, space)
     total = copies.total(quadratics, prior, space)
-    seen = total.diagonal - prior.diagonal
+    of_pictures = total.diagonal - prior.diagonal
     # The priors enter by their gradient alone, so their part of the metric must not be softened.
-    weights = definite(softening * (1 + damping) * seen + prior.diagonal)
+    weights = definite(softening * (1 + damping) * of_pictures + prior.diagonal)
     metric = Metric(space, weights, total.coarse.scaled(softening).plus(prior.coarse.scaled(1 - softening)), damping)
     try:
-        solve = rigid_solver(metric, scene, goal.rigs) if goal.rigs else metric.inverse(coarse_solver(metric, scene))
+        solve = metric.inverse(coarse_solver(metric, unknowns))
     except np.linalg.LinAlgError:
         return
-    outcome.curvature = Curvature(scene, lambda: lambda gradient: softening * solve(gradient))
+    outcome.curvature = Curvature(unknowns, lambda: lambda gradient: softening * solve(gradient))
     step = solve(-total.gradient)
-    update, moved = Update(step, softening * step), -softening * float(np.vdot(step, total.gradient))
-    best = first = total.cost
-    outcome.add_round(goal, best, moved, moved)
+    update, dual_squared = Update(step, softening * step), -softening * float(np.vdot(step, total.gradient))
+    best_cost = first_cost = total.cost
+    outcome.add_round(goal, best_cost, dual_squared, dual_squared)
     del total
 
-    shares, strengths = partial(copies.share, scene), subproblem.strengths(seen)
+    shares, traces = partial(copies.share, unknowns), subproblem.slot_traces(of_pictures)
     own_metric = partial(subproblem.own_metric, softening, damping)
-    metrics = quadratics.map(own_metric, shares, copies.rows_of(weights, strengths)).keep()
+    metrics = quadratics.map(own_metric, shares, copies.rows_of(weights, traces)).keep()
     states = quadratics.map(subproblem.first_state, shares).keep()
     solve_block = partial(subproblem.next_state, goal.loss_scale_px)
-    misses = _MAX_MISSES - 1  # the first move must lower the cost
+    misses = _MAX_MISSES - 1  # The first move must lower the cost.
     for _ in range(_EXACT_ROUNDS if copies.grouping.is_single else _ROUNDS):
         if outcome.stopped:
             break
-        move = exactly_rigid(scene, update.move, goal.rigs)
-        scene, earlier = stepped(scene, move), states
-        states = blocks.map(solve_block, metrics, earlier, copies.rows_of(update.step, move)).keep()
-        cost, update, apart, moved = _consensus(states, copies, goal.priors.gradient(scene), solve)
+        unknowns, earlier = unknowns.stepped(update.move), states
+        states = blocks.map(solve_block, metrics, earlier, copies.rows_of(update.step, update.move)).keep()
+        cost, update, primal_squared, dual_squared = _consensus(states, copies, goal.priors.gradient(unknowns), solve)
         earlier.release()
-        if cost < best * (1 + COST_NOISE):
-            best, outcome.scene = min(best, cost), scene
-            stalled = len(outcome.rounds) >= _PATIENCE and outcome.costs[-_PATIENCE] < best * (1 + COST_NOISE)
-            if stalled or apart + moved < _SMALL_RESIDUAL * goal.small_step:
-                outcome.scene, outcome.stopped = (
-                    stepped(scene, exactly_rigid(scene, update.move, goal.rigs)),
-                    Stop.CONVERGED,
-                )
-        outcome.add_round(goal, best, apart, moved)
-        misses = 0 if cost < first * (1 + COST_NOISE) else misses + 1
-        if misses >= _MAX_MISSES or not np.isfinite(cost) or best < _STALE * first:
+        if cost < best_cost * (1 + COST_NOISE):
+            best_cost, outcome.unknowns = min(best_cost, cost), unknowns
+            stalled = len(outcome.rounds) >= _PATIENCE and outcome.costs[-_PATIENCE] < best_cost * (1 + COST_NOISE)
+            if stalled or primal_squared + dual_squared < _SMALL_RESIDUAL * goal.small_step:
+                outcome.unknowns, outcome.stopped = unknowns.stepped(update.move), Stop.CONVERGED
+        outcome.add_round(goal, best_cost, primal_squared, dual_squared)
+        misses = 0 if cost < first_cost * (1 + COST_NOISE) else misses + 1
+        if misses >= _MAX_MISSES or not np.isfinite(cost) or best_cost < _STALE * first_cost:
             break
     metrics.release()
     states.release()
@@ -120,14 +128,15 @@ def _consensus(
 ) -> tuple[float, Update, float, float]:
     """The cost at z, the update, and the squares of the primal and the dual residual."""
     cost, duals = prior[0], -prior[1]
-    push, distance = np.zeros_like(duals), 0.0
+    weighted_offsets, squared_distance = np.zeros_like(duals), 0.0
     for number, state in states.collect():
         cost += state.cost
-        distance += state.distance
+        squared_distance += state.squared_distance
         duals[copies.slots[number]] += state.duals
-        push[copies.slots[number]] += state.push
-    pull = RELAXATION * push + duals
-    step = solve(pull)
-    moved = float(np.vdot(step, pull))  # ‖step‖²_M
-    apart = distance - 2 * float(np.vdot(step, push)) + moved  # Σ ‖x_k − E_k (z + step)‖²_{M_k}
-    return cost, Update(step, step), apart, moved
+        weighted_offsets[copies.slots[number]] += state.weighted_offset
+    right_side = RELAXATION * weighted_offsets + duals
+    step = solve(right_side)
+    dual_squared = float(np.vdot(step, right_side))  # ‖step‖²_M
+    # This is Σ ‖x_k − E_k (z + step)‖²_{M_k}, multiplied out.
+    primal_squared = squared_distance - 2 * float(np.vdot(step, weighted_offsets)) + dual_squared
+    return cost, Update(step, step), primal_squared, dual_squared

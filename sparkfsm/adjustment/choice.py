@@ -9,31 +9,40 @@ from sparkfsm.adjustment.coarse import Grouping, nearby_groups
 from sparkfsm.adjustment.gauss_newton import adjust_by_gauss_newton
 from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.adjustment.statistics import measure_depths
+from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Ints
+from sparkfsm.numerics.arrays import Flags, Ints
 from sparkfsm.numerics.kernels import kernel
 from sparkfsm.numerics.ragged import starts_of
 from sparkfsm.options.declarations import AdjustOptions
 
-ADMM, GAUSS_NEWTON, CURVATURE, DIAGONAL = "admm", "gauss-newton", "curvature", "diagonal"
-_MAX_FILL = 100  # pairs for each of its views that a block may send: 30 kB
-_DRIVER_BYTES_PER_PAIR = 600  # of each block: 6 x 6 numbers, in the sum and in its copies
-_LEAST_GROUP = {CURVATURE: 1, DIAGONAL: 4}  # views
-_MAX_GROUPS = {CURVATURE: 128, DIAGONAL: 48}  # in a block with more fill than _MAX_FILL
+ADMM = "admm"
+GAUSS_NEWTON = "gauss-newton"
+CURVATURE = "curvature"
+DIAGONAL = "diagonal"
+_MAX_FILL = 100  # A block may send this many pairs for each of its views, which is 30 kB.
+_DRIVER_BYTES_PER_PAIR = 600  # A pair has 6 x 6 numbers, in the sum and in its copies.
+_LEAST_GROUP = {CURVATURE: 1, DIAGONAL: 4}  # views: groups of four leave the driver a small system
+_MAX_GROUPS = {CURVATURE: 128, DIAGONAL: 48}  # These bound what a block with more than _MAX_FILL sends.
 
 
 @dataclass(frozen=True)
 class Solver:
     name: str
-    metric: str  # Gauss-Newton's is the curvature
-    grouping: Grouping
+    metric: str  # Gauss-Newton's is the curvature.
+    view_groups: Ints  # (N,) of ADMM's coarse space
+    shared_cameras: Flags  # (C,) flags the cameras whose intrinsics are in that space
 
     def adjust(self, blocks: Blocks[Points], scene: Scene, goal: Goal) -> Outcome:
         if self.name == GAUSS_NEWTON:
             return adjust_by_gauss_newton(blocks, scene, goal)
-        return adjust_by_admm(blocks, scene, goal, self.grouping)
+        unknowns = goal.unknowns(scene)
+        return adjust_by_admm(blocks, unknowns, goal, self.grouping(unknowns))
+
+    def grouping(self, unknowns: Unknowns) -> Grouping:
+        return Grouping.of_views(unknowns, self.view_groups, self.shared_cameras)
 
 
 def choose_solver(blocks: Blocks[Points], scene: Scene, options: AdjustOptions) -> Solver:
@@ -42,7 +51,7 @@ def choose_solver(blocks: Blocks[Points], scene: Scene, options: AdjustOptions) 
     small = not dense and sum(fills.values()) * _DRIVER_BYTES_PER_PAIR <= options.driver_gb * 1e9
     metric = options.metric if options.metric != "auto" else CURVATURE if small else DIAGONAL
     if options.solver == GAUSS_NEWTON or (options.solver == "auto" and small and metric == CURVATURE):
-        return Solver(GAUSS_NEWTON, CURVATURE, Grouping.singly(scene))
+        return Solver(GAUSS_NEWTON, CURVATURE, np.arange(len(scene)), np.ones(len(scene.cameras), bool))
 
     sizes = np.where(scene.posed, float(_LEAST_GROUP[metric]), 1.0)
     for views in map(blocks.views.__getitem__, dense):
@@ -52,7 +61,7 @@ def choose_solver(blocks: Blocks[Points], scene: Scene, options: AdjustOptions) 
     groups = nearby_groups(np.c_[scene.centers, targets], scene.models, sizes)
     # Intrinsics are in the coarse space if they serve a whole group's worth of views, which bounds their number.
     users = np.bincount(scene.camera_rows, 1 / np.bincount(groups)[groups], len(scene.cameras))
-    return Solver(ADMM, metric, Grouping(groups, users > 0.999, groups.max() + 1 == len(scene)))
+    return Solver(ADMM, metric, groups, users > 0.999)
 
 
 def _fill(points: Points, scene: Scene) -> int:
@@ -64,7 +73,7 @@ def _fill(points: Points, scene: Scene) -> int:
 
 @kernel
 def _count_pairs(starts: Ints, views: Ints, view_starts: Ints, by_view: Ints, limit: int) -> int:
-    """Stops past the limit, so that long tracks cost little."""
+    """The pairs of views that see one point. The count stops past the limit, so that long tracks cost little."""
     pairs, last_partner = 0, np.full(len(view_starts), -1)
     for view in range(len(view_starts) - 1):
         for point in by_view[view_starts[view] : view_starts[view + 1]]:

@@ -1,4 +1,4 @@
-"""The coarse space P: the few motions of each group of views that smooth drift is made of, and shared intrinsics.
+"""The coarse space P: the few motions of each group of frames that smooth drift is made of, and shared sensors.
 
 A group moves by a similarity, and by a stretch along its line of sight (the bas-relief ambiguity). A wrong focal
 length hides behind that stretch, and without it would take a hundred rounds to find.
@@ -8,53 +8,63 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.adjustment.variables import WIDTH, Layout
-from sparkfsm.geometry.scene import Scene
+from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.numerics.block_matrix import multiply
-from sparkfsm.numerics.kernels import kernel
 from sparkfsm.numerics.ragged import rank_in_group
+from sparkfsm.numerics.sums import group_means, group_sums
 
-MOST_MOTIONS = 8
+MOST_MOTIONS = 8  # A group has the seven of a similarity, and the stretch.
+_SPLIT_ABOVE = 1.5  # times the wanted size, so that the halves of a group are not far below that size
 
 
 @dataclass(frozen=True)
 class Grouping:
     """All that defines a coarse space besides the poses."""
 
-    groups: Ints  # (N,) of the views, numbered from 0 with no gap
+    groups: Ints  # (F,) of the frames, numbered from 0 with no gap
     shared: Flags  # (C,) flags the cameras whose intrinsics are in the space
-    is_single: bool  # every group of the whole scene is one view
+    is_single: bool  # Every group of the whole scene is one frame.
 
     @staticmethod
-    def singly(scene: Scene) -> "Grouping":
-        return Grouping(np.arange(len(scene)), np.ones(len(scene.cameras), bool), True)
+    def singly(unknowns: Unknowns) -> "Grouping":
+        return Grouping(np.arange(len(unknowns.frames)), np.ones(len(unknowns.scene.cameras), bool), True)
 
-    def take(self, scene: Scene, views: Ints) -> "Grouping":
-        """That of `scene.take(views)`."""
-        groups = np.unique(self.groups[views], return_inverse=True)[1]
-        return Grouping(groups, self.shared[np.unique(scene.camera_rows[views])], self.is_single)
+    @staticmethod
+    def of_views(unknowns: Unknowns, view_groups: Ints, shared: Flags) -> "Grouping":
+        """Each frame joins the group of its first view. Held frames go apart, since they cannot move with a group."""
+        groups = np.unique(2 * unknowns.of_frames(view_groups) + unknowns.frames.held, return_inverse=True)[1]
+        return Grouping(groups, shared, groups.max() + 1 == len(groups))
+
+    def take(self, unknowns: Unknowns, views: Ints) -> "Grouping":
+        """The grouping of `unknowns.take(views)`."""
+        groups = np.unique(self.groups[np.unique(unknowns.frame_rows[views])], return_inverse=True)[1]
+        return Grouping(groups, self.shared[np.unique(unknowns.scene.camera_rows[views])], self.is_single)
 
 
 @dataclass(frozen=True)
 class CoarseSpace:
-    """A group's variables: a rotation about its middle, a shift, the scale, the stretch.
+    """A group's variables are a rotation about its middle, a shift, the scale and the stretch.
 
-    If each group is one view there are only the first six, and P is invertible.
+    If each group is one frame there are only the first six, and P is invertible on the frames that are not held.
     """
 
-    groups: Ints  # (slots,); each slot of intrinsics is a group of its own
+    groups: Ints  # (slots,) Each slot of a sensor is a group of its own.
     basis: Floats  # (slots, 6, 6 or 8)
 
     @staticmethod
-    def of(scene: Scene, grouping: Grouping) -> "CoarseSpace":
-        similarity, axes = similarity_motions(scene.centers, grouping.groups)[:, :WIDTH], scene.rotations[:, 2]
+    def of(unknowns: Unknowns, grouping: Grouping) -> "CoarseSpace":
+        frames, layout = unknowns.frames, unknowns.layout
+        similarity, axes = similarity_motions(frames.centers, grouping.groups)[:, :WIDTH], frames.rotations[:, 2]
         arms, sight = similarity[:, 3:, 6], group_means(grouping.groups, axes)[grouping.groups]
         stretch = np.c_[np.cross(axes, sight), np.einsum("ni,ni->n", arms, sight)[:, None] * sight]
         motions = np.concatenate([similarity, stretch[:, :, None]], axis=2)
-        motions[:, :3] = -scene.rotations @ motions[:, :3]  # a turn in the world's axes, as the camera sees it
-        shared = np.repeat(grouping.shared, np.diff(Layout.of(scene).first_slots))
-        groups = np.r_[grouping.groups, grouping.groups.max() + 1 + np.arange(len(shared))]
+        motions[:, :3] = -frames.rotations @ motions[:, :3]  # This takes a turn from the world's axes to the rig's.
+        motions[frames.held] = 0
+
+        free_mounts = np.ones(np.count_nonzero(~unknowns.mounts.held), bool)
+        shared = np.concatenate([free_mounts, np.repeat(grouping.shared, np.diff(layout.first_lens_slots))])
+        groups = np.concatenate([grouping.groups, grouping.groups.max() + 1 + np.arange(len(shared))])
         basis = np.concatenate([motions, shared[:, None, None] * np.eye(WIDTH, MOST_MOTIONS)])
         return CoarseSpace(groups, basis[:, :, :WIDTH].copy() if grouping.is_single else basis)
 
@@ -63,38 +73,20 @@ class CoarseSpace:
         return int(self.groups.max()) + 1
 
     def prolong(self, coarse: Floats) -> Floats:
-        """P a"""
+        """The product P a."""
         return multiply(self.basis, coarse[self.groups])
 
     def restrict(self, vector: Floats) -> Floats:
-        """Pᵀ v"""
+        """The product Pᵀ v."""
         return group_sums(self.groups, multiply(self.basis.transpose(0, 2, 1), vector))
 
     def project(self, diagonal: Floats) -> Floats:
-        """Pᵀ D P for a block diagonal D."""
+        """The blocks of Pᵀ D P, for a block diagonal D."""
         return group_sums(self.groups, self.basis.transpose(0, 2, 1) @ diagonal @ self.basis)
 
 
-def group_sums(groups: Ints, values: Floats) -> Floats:
-    """(groups, ...) from (n, ...)"""
-    return _sum_rows(groups, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-
-
-@kernel
-def _sum_rows(groups: Ints, rows: Floats) -> Floats:
-    sums = np.zeros((groups.max() + 1, rows.shape[1]))
-    for index in range(len(groups)):
-        for column in range(rows.shape[1]):
-            sums[groups[index], column] += rows[index, column]
-    return sums
-
-
-def group_means(groups: Ints, rows: Floats) -> Floats:
-    return np.asarray(group_sums(groups, np.ascontiguousarray(rows)) / np.bincount(groups)[:, None])
-
-
 def similarity_motions(places: Floats, groups: Ints) -> Floats:
-    """(n, 7, 7) a group's similarity, as one about each of its places."""
+    """(n, 7, 7) takes a small similarity about a group's middle to the same one about each of its places."""
     arms = places - group_means(groups, places)[groups]
     motions = np.tile(np.eye(7), (len(places), 1, 1))
     motions[:, 3:6, :3] = np.cross(arms[:, None, :], np.eye(3))
@@ -107,7 +99,7 @@ def nearby_groups(places: Floats, kinds: Ints, sizes: Floats) -> Ints:
     groups = np.unique(kinds, return_inverse=True)[1]
     while True:
         counts = np.bincount(groups)
-        too_large = (counts**2 > 1.5 * np.bincount(groups, sizes))[groups]
+        too_large = (counts**2 > _SPLIT_ABOVE * np.bincount(groups, sizes))[groups]
         if not too_large.any():
             return groups
         spreads = group_means(groups, (places - group_means(groups, places)[groups]) ** 2)

@@ -9,30 +9,31 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Outcome
-from sparkfsm.adjustment.variables import WIDTH, Layout
+from sparkfsm.adjustment.unknowns import WIDTH
 from sparkfsm.geometry.decisions import FOCAL_HELD, PRINCIPAL_MOVED, Decision
 from sparkfsm.geometry.projection import CX, CY, FX, FY, LENS_SIZE
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.numerics.arrays import Flags, Floats
 
-_SEEN = 0.2  # of a camera's cost: biases explain less than this
-_FOCAL_CHANGE = 0.15  # of the focal length, which must add that much
-_PRINCIPAL_CHANGE = 0.075  # of the longer side, likewise
-_GAIN = 0.005  # of a camera's cost: a principal point that gains less stays in the middle
-_FEWEST_VIEWS = 8  # that can tell a principal point from a turn of each
-_SOLVES = 16  # more intrinsics than this share a solve, with random signs
+_OBSERVABLE_RISE = 0.2  # of a camera's cost: systematic errors explain less, so a change that adds more is observable
+_FOCAL_CHANGE = 0.15  # of the focal length: the change that is tried, which is well beyond the error of EXIF's value
+_PRINCIPAL_CHANGE = 0.075  # of the longer side: the shift that is tried, which moves the edge as far as _FOCAL_CHANGE
+_LEAST_GAIN = 0.005  # of a camera's cost: a principal point that gains less is not worth its freedom
+_FEWEST_VIEWS = 8  # With fewer, a shift of the principal point cannot be told from a turn of each view.
+_SOLVES = 16  # This bounds the time. More intrinsics than this share solves, with random signs.
 
 
 def with_free_principals(scene: Scene) -> Scene:
-    """For the first pass, which shows whether the views can see them."""
+    """Frees the principal points for the first pass, which shows whether they are observable."""
     is_shared = np.bincount(scene.camera_rows, scene.posed, len(scene.cameras)) >= _FEWEST_VIEWS
     return replace(scene, cameras=replace(scene.cameras, principal_free=scene.cameras.principal_free | is_shared))
 
 
 def unseen_intrinsics(outcome: Outcome, priors: Priors, expected: Cameras) -> tuple[Flags, list[Decision]]:
-    """Flags (C, LENS_SIZE) those to hold from now on."""
+    """Flags (C, LENS_SIZE) on the intrinsics to pin to their expected values from now on, and the reasons."""
     scene, cameras = outcome.scene, outcome.scene.cameras
     judged = np.zeros((len(cameras), LENS_SIZE), bool)
     judged[:, FX], judged[:, CX : CY + 1] = cameras.focal_known, ~expected.principal_free[:, None]
@@ -45,8 +46,8 @@ def unseen_intrinsics(outcome: Outcome, priors: Priors, expected: Cameras) -> tu
     gains = (of_principal * moved[:, CX : CY + 1] ** 2).sum(1)
 
     held, decisions = np.zeros_like(judged), []
-    held[:, FX : FY + 1] = (focal_rises < _SEEN)[:, None]
-    held[:, CX : CY + 1] = ((principal_rises < _SEEN) | (gains < _GAIN))[:, None]
+    held[:, FX : FY + 1] = (focal_rises < _OBSERVABLE_RISE)[:, None]
+    held[:, CX : CY + 1] = ((principal_rises < _OBSERVABLE_RISE) | (gains < _LEAST_GAIN))[:, None]
     if held[:, FX].any():
         evidence = f"another focal length would add only {focal_rises[held[:, FX]].max():.0%} to the cost"
         decisions.append(Decision.on(scene.image_ids[held[scene.camera_rows, FX]], FOCAL_HELD, evidence))
@@ -60,20 +61,21 @@ def unseen_intrinsics(outcome: Outcome, priors: Priors, expected: Cameras) -> tu
 
 def _relative_curvatures(outcome: Outcome, priors: Priors, judged: Flags) -> Floats:
     """(C, LENS_SIZE) the share of its camera's cost that a change of 1 px adds, with all else adjusted; or NaN."""
-    scene, layout, found = outcome.scene, Layout.of(outcome.scene), np.full(judged.shape, np.nan)
+    scene, layout, found = outcome.scene, outcome.unknowns.layout, np.full(judged.shape, np.nan)
     places, cameras, columns = layout.intrinsics()
     views = np.bincount(scene.camera_rows, scene.posed, len(scene.cameras))
     rows = np.flatnonzero(judged[cameras, columns] & (views[cameras] > 0))
     if outcome.curvature is None or not len(rows):
         return found
     places, cameras, columns, solves = places[rows], cameras[rows], columns[rows], np.arange(len(rows)) % _SOLVES
-    pulls = np.zeros((layout.slots * WIDTH, solves.max() + 1))
-    pulls[places, solves] = signs = np.random.default_rng(0).choice([-1.0, 1.0], len(rows))
+    probes = np.zeros((layout.slots * WIDTH, solves.max() + 1))
+    probes[places, solves] = signs = np.random.default_rng(0).choice([-1.0, 1.0], len(rows))
     try:
-        steps = outcome.curvature.solver()(pulls.reshape(layout.slots, WIDTH, -1)).reshape(pulls.shape)
+        steps = outcome.curvature.solver()(probes.reshape(layout.slots, WIDTH, -1)).reshape(probes.shape)
     except np.linalg.LinAlgError:
         return found
     with_prior = 1 / np.abs(signs * steps[places, solves]).clip(1e-300)
-    of_pictures = (with_prior - priors.separable(scene)[2].ravel()[places]).clip(0)
+    prior = priors.quadratic(outcome.unknowns, CoarseSpace.of(outcome.unknowns, Grouping.singly(outcome.unknowns)))
+    of_pictures = (with_prior - np.einsum("nii->ni", prior.diagonal).ravel()[places]).clip(0)
     found[cameras, columns] = of_pictures / (max(outcome.costs[-1], 1e-300) * views[cameras] / views.sum())
     return found

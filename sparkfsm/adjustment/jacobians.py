@@ -1,6 +1,6 @@
-"""A block's cost, linearised in the cameras with its points eliminated. Time and memory are linear in observations.
+"""A block's cost, linearised in the unknowns with its points eliminated. Time and memory are linear in observations.
 
-For one point, let A and J be the weighted derivatives of its errors e by the cameras and by the point, JᵀJ = L Lᵀ, and
+For one point, let A and J be the weighted derivatives of its errors e by the unknowns and by the point, JᵀJ = L Lᵀ, and
 B = J L⁻ᵀ. Moving the point can undo the part B Bᵀ of any change in e. That leaves the gradient and Schur complement
 
     g = Σ Aᵀ (I − B Bᵀ) e        S = Σ Aᵀ (I − B Bᵀ) A
@@ -13,10 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkfsm.adjustment.residuals import Problem, make_problem, point_system, project, robust_weight, settle
-from sparkfsm.adjustment.variables import WIDTH, Layout
+from sparkfsm.adjustment.residuals import (
+    LEAST_DEPTH,
+    Problem,
+    make_problem,
+    point_system,
+    project,
+    robust_weight,
+    settle,
+)
+from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.projection import CX, CY, DISTORTION, FX, FY, READOUT, Pair, distort, distortion_by_parameter
-from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.geometry.vectors import (
     ZERO,
@@ -31,46 +38,59 @@ from sparkfsm.geometry.vectors import (
     set_row,
     solve_lower,
 )
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, Positions
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
 from sparkfsm.numerics.kernels import kernel, subkernel
 
 
 class Jacobians(NamedTuple):
     starts: Ints  # (P + 1,)
     views: Ints  # (O,)
-    slots: Ints  # (N, K) what each view's observations depend on: the pose, then the intrinsics; -1 pads
+    slots: Ints  # (N, K) each view's frame, its mount if any is free, then its intrinsics; or NO_SLOT
     by_slot: Floats  # (O, K, 2, 6) A
     by_point: Floats  # (O, 2, 3) B
     errors: Floats  # (O, 2) (I − B Bᵀ) e
 
 
+class Sensors(NamedTuple):
+    """The mounts and the free intrinsics, as the kernel reads them."""
+
+    mount_rows: Ints  # (N,)
+    cam_from_rig: Rotations  # (M, 3, 3)
+    offsets: Positions  # (M, 3) the camera's centre in the rig
+    free_intrinsics: Flags  # (C, LENS_SIZE)
+    pose_slots: int  # how many of a view's slots come before those of its intrinsics
+
+
 def linearize(
-    points: Points, scene: Scene, loss_scale_px: float, survey_weights: Floats | None = None
+    points: Points, unknowns: Unknowns, loss_scale_px: float, survey_weights: Floats | None = None
 ) -> tuple[float, Floats, Jacobians]:
-    """The cost, g (slots, 6) and the derivatives. Points are settled first, so all depends on the scene alone."""
-    problem, layout = make_problem(points, scene, loss_scale_px, survey_weights), Layout.of(scene)
+    """The cost, g (slots, 6) and the derivatives. Points are settled first, so all depends on the unknowns alone."""
+    problem = make_problem(points, unknowns.scene, loss_scale_px, survey_weights)
     xyz, cost = settle(problem, points.xyz)
-    lens_slots = layout.first_slots[scene.camera_rows, None] + np.arange(np.diff(layout.first_slots).max())
-    lens_slots[lens_slots >= layout.first_slots[scene.camera_rows + 1, None]] = -1
-    slots, count = np.c_[np.arange(len(scene)), lens_slots], len(problem.views)
+    pose_slots, mounts, layout = unknowns.pose_slots(), unknowns.mounts, unknowns.layout
+    sensors = Sensors(
+        unknowns.mount_rows, mounts.rotations, mounts.centers, layout.free_intrinsics, pose_slots.shape[1]
+    )
+    slots, count = np.ascontiguousarray(np.hstack([pose_slots, unknowns.lens_slots()])), len(problem.views)
     by_slot, by_point = np.zeros((count, slots.shape[1], 2, WIDTH)), np.zeros((count, 2, 3))
     jacobians = Jacobians(problem.starts, problem.views, slots, by_slot, by_point, np.zeros((count, 2)))
     gradient = np.zeros((layout.slots, WIDTH))
-    _differentiate(problem, xyz, layout.free, jacobians, gradient)
+    _differentiate(problem, xyz, sensors, jacobians, gradient)
     return cost, gradient, jacobians
 
 
 @subkernel
-def _fill_pose(in_cam: Vector, by_cam: Vector, by_point: Vector, weight: float, out: Floats) -> None:
-    by_rotation = cross(in_cam, by_cam)
+def _fill_pose(turned: Vector, by_turned: Vector, by_unturned: Vector, weight: float, out: Floats) -> None:
+    """One error's derivatives by a pose (R, c), from those by turned = R (x − c) and by x."""
+    by_rotation = cross(turned, by_turned)
     for axis in range(3):
-        out[axis], out[3 + axis] = weight * by_rotation[axis], -weight * by_point[axis]
+        out[axis], out[3 + axis] = weight * by_rotation[axis], -weight * by_unturned[axis]
 
 
 @subkernel
 def _fill_lens(lens: Lenses, free: Flags, in_cam: Vector, by_readout: Pair, weight: float, out: Floats) -> None:
-    """`out` (K, 2, 6) has the lens from its second slot on."""
-    u, v, place = in_cam[0] / in_cam[2], in_cam[1] / in_cam[2], WIDTH
+    """Both errors' derivatives by the free intrinsics, into the lens's slots `out` (k, 2, 6)."""
+    u, v, place = in_cam[0] / in_cam[2], in_cam[1] / in_cam[2], 0
     for column in range(len(free)):
         if not free[column]:
             continue
@@ -102,7 +122,7 @@ def _times_a(jacobians: Jacobians, observation: int, vector: Floats) -> tuple[fl
 
 @subkernel
 def _add_remainder(jacobians: Jacobians, observation: int, x: float, y: float, undone: Vector, sums: Floats) -> Pair:
-    """sums += Aᵀ r, and returns r = (x, y) − B undone."""
+    """Returns r = (x, y) − B undone, which is what moving the point leaves, and adds Aᵀ r to `sums`."""
     x -= dot(row(jacobians.by_point[observation], 0), undone)
     y -= dot(row(jacobians.by_point[observation], 1), undone)
     for nth in range(jacobians.slots.shape[1]):
@@ -115,7 +135,7 @@ def _add_remainder(jacobians: Jacobians, observation: int, x: float, y: float, u
 
 
 @kernel
-def _differentiate(problem: Problem, xyz: Positions, free: Flags, jacobians: Jacobians, gradient: Floats) -> None:
+def _differentiate(problem: Problem, xyz: Positions, sensors: Sensors, jacobians: Jacobians, gradient: Floats) -> None:
     for index in range(len(xyz)):
         point = row(xyz, index)
         _, matrix, point_gradient = point_system(problem, index, point)
@@ -123,18 +143,23 @@ def _differentiate(problem: Problem, xyz: Positions, free: Flags, jacobians: Jac
         undone = solve_lower(factor, point_gradient)
         for observation in range(problem.starts[index], problem.starts[index + 1]):
             in_cam, error_x, error_y, x_by_cam, y_by_cam = project(problem, observation, point)
-            if not in_cam[2] > 1e-12:
+            if not in_cam[2] > LEAST_DEPTH:
                 continue
             view, by_slot = problem.views[observation], jacobians.by_slot[observation]
             camera, weight = problem.camera_rows[view], math.sqrt(robust_weight(problem, error_x, error_y))
+            mount = sensors.mount_rows[view]
+            cam_from_rig = sensors.cam_from_rig[mount]
+            in_rig = add(rotate_back(cam_from_rig, in_cam), row(sensors.offsets, mount), 1.0)
             for axis, by_cam in (0, x_by_cam), (1, y_by_cam):
-                by_point = rotate_back(problem.rotations[view], by_cam)
-                _fill_pose(in_cam, by_cam, by_point, weight, by_slot[0, axis])
+                by_rig, by_point = rotate_back(cam_from_rig, by_cam), rotate_back(problem.rotations[view], by_cam)
+                _fill_pose(in_rig, by_rig, by_point, weight, by_slot[0, axis])
+                if sensors.pose_slots > 1:
+                    _fill_pose(in_cam, by_cam, by_rig, weight, by_slot[1, axis])
                 set_row(jacobians.by_point[observation], axis, add(ZERO, solve_lower(factor, by_point), weight))
             lens, sweep = problem.lenses[camera], rotate(problem.rotations[view], row(problem.sweeps, view))
             rows_above = lens[CY] - problem.pixels[observation, 1]
             by_readout = rows_above * dot(x_by_cam, sweep), rows_above * dot(y_by_cam, sweep)
-            _fill_lens(lens, free[camera], in_cam, by_readout, weight, by_slot)
+            _fill_lens(lens, sensors.free_intrinsics[camera], in_cam, by_readout, weight, by_slot[sensors.pose_slots :])
             left = _add_remainder(jacobians, observation, weight * error_x, weight * error_y, undone, gradient)
             jacobians.errors[observation, 0], jacobians.errors[observation, 1] = left
 
@@ -158,7 +183,7 @@ def schur_times(jacobians: Jacobians, vector: Floats) -> Floats:
 
 @kernel
 def schur_diagonal(jacobians: Jacobians, slots: int) -> Floats:
-    """(slots, 6, 6) Σ Aᵀ (I − B Bᵀ) A over single observations. For a pose, that is its block of S."""
+    """(slots, 6, 6) Σ Aᵀ (I − B Bᵀ) A over single observations. For a lone photo, that is its block of S."""
     diagonal = np.zeros((slots, WIDTH, WIDTH))
     for observation in range(len(jacobians.views)):
         x_by_point, y_by_point = row(jacobians.by_point[observation], 0), row(jacobians.by_point[observation], 1)

@@ -8,18 +8,18 @@ A block has its own C, and its share of each group's W. All have the same Q, so 
 """
 
 import numpy as np
-from scipy import sparse
 
-from sparkfsm.adjustment.coarse import CoarseSpace, group_means, group_sums, nearby_groups, similarity_motions
-from sparkfsm.adjustment.variables import Layout
-from sparkfsm.geometry.scene import Scene
+from sparkfsm.adjustment.coarse import CoarseSpace, nearby_groups, similarity_motions
+from sparkfsm.adjustment.unknowns import NO_SLOT, Unknowns
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.numerics.block_matrix import BlockMatrix, multiply, scaled_diagonals
-from sparkfsm.numerics.linear import Operator, Sparse, conjugate_gradients, factorize
+from sparkfsm.numerics.linear import Operator, conjugate_gradients, factorize
+from sparkfsm.numerics.sums import group_means, group_sums
 
-_FACTOR_UP_TO = 400  # groups; a factor fills in, and conjugate gradients are quicker beyond
-_GROUPS_PER_PATCH = 12  # so that the patches' own system can be factored
-_TOLERANCE, _MAX_STEPS = 1e-3, 1000  # the next round mends what is left
+_FACTOR_UP_TO = 400  # groups: a larger factor fills in, and conjugate gradients are quicker
+_GROUPS_PER_PATCH = 12  # This leaves few enough patches for their own system to be factored.
+_TOLERANCE = 1e-3  # The next round corrects what conjugate gradients leave.
+_MAX_STEPS = 1000  # This only ends a solve that does not converge.
 
 
 class Metric:
@@ -28,37 +28,27 @@ class Metric:
         masses = space.project(weights)
         self.space, self.weights = space, weights
         self.coarse = coarse.plus(BlockMatrix.of_diagonal(scaled_diagonals(masses, damping)))
-        self._lightness = np.linalg.inv(masses + scaled_diagonals(masses, 1e-14))  # (Pᵀ W P)⁻¹
+        self._inverse_masses = np.linalg.inv(masses + scaled_diagonals(masses, 1e-14))  # (Pᵀ W P)⁻¹
 
     def times(self, vector: Floats) -> Floats:
-        coarse = multiply(self._lightness, self.space.restrict(multiply(self.weights, vector)))
-        pushed = multiply(self._lightness, self.coarse.times(coarse))
-        return multiply(self.weights, vector + self.space.prolong(pushed - coarse))
-
-    def to_scipy(self) -> Sparse:
-        """M itself. Two groups that see one point fill all their views' blocks."""
-        basis, places = self.space.basis, (self.space.groups, np.arange(len(self.weights) + 1))
-        if basis.shape[1] == basis.shape[2]:  # P is invertible, and Q is its inverse
-            spread = sparse.bsr_matrix((np.linalg.inv(basis).transpose(0, 2, 1), *places))
-            return spread @ self.coarse.to_scipy() @ spread.T
-        spread = sparse.bsr_matrix((self.weights @ basis @ self._lightness[self.space.groups], *places))  # Qᵀ
-        coarse = self.coarse.plus(BlockMatrix.of_diagonal(-self.space.project(self.weights)))
-        return spread @ coarse.to_scipy() @ spread.T + BlockMatrix.of_diagonal(self.weights).to_scipy()
+        coarse = multiply(self._inverse_masses, self.space.restrict(multiply(self.weights, vector)))
+        forces = multiply(self._inverse_masses, self.coarse.times(coarse))
+        return multiply(self.weights, vector + self.space.prolong(forces - coarse))
 
     def inverse(self, solve_coarse: Operator) -> Operator:
-        """From a solver of C."""
+        """A function that multiplies by M⁻¹, from one that multiplies by C⁻¹."""
         inverses = np.linalg.inv(self.weights)
 
         def solve(b: Floats) -> Floats:
             restricted = self.space.restrict(b)
-            coarse = solve_coarse(restricted) - multiply(self._lightness, restricted)
+            coarse = solve_coarse(restricted) - multiply(self._inverse_masses, restricted)
             return multiply(inverses, b) + self.space.prolong(coarse)
 
         return solve
 
 
 def definite(diagonal: Floats) -> Floats:
-    """A view with one or two points leaves some of its motions free."""
+    """The blocks with a little damping, since a frame with one or two points leaves some of its motions free."""
     return np.asarray(diagonal + scaled_diagonals(diagonal, 1e-7))
 
 
@@ -67,12 +57,15 @@ def factored(matrix: BlockMatrix) -> Operator:
     return lambda b: solve(b.reshape(-1, *b.shape[2:])).reshape(b.shape)
 
 
-def coarse_solver(metric: Metric, scene: Scene) -> Operator:
-    """Of the whole scene's C. Conjugate gradients get two levels: each group alone, and patches that move as one."""
+def coarse_solver(metric: Metric, unknowns: Unknowns) -> Operator:
+    """A function that multiplies by the whole scene's C⁻¹.
+
+    Conjugate gradients are preconditioned on two levels: each group alone, and patches of groups that move as one.
+    """
     matrix = metric.coarse
     if matrix.size <= _FACTOR_UP_TO:
         return factored(matrix)
-    patches = _patches(metric.space, scene)
+    patches = _patches(metric.space, unknowns)
     projected = matrix.projected(patches.groups, patches.basis)
     solve_patches = factored(projected.plus(BlockMatrix.of_diagonal(scaled_diagonals(projected.diagonal(), 1e-11))))
     inverses = np.linalg.inv(matrix.diagonal())
@@ -83,18 +76,18 @@ def coarse_solver(metric: Metric, scene: Scene) -> Operator:
     return lambda b: conjugate_gradients(matrix.times, b, precondition, _TOLERANCE, _MAX_STEPS)
 
 
-def _patches(space: CoarseSpace, scene: Scene) -> CoarseSpace:
-    """A similarity for each patch of groups. Intrinsics that many views share are a patch each; the rest are one."""
-    groups, width = space.groups[: len(scene)], space.basis.shape[2]
-    places, models = group_means(groups, scene.centers), np.zeros(groups.max() + 1, np.int64)
-    models[groups] = scene.models
+def _patches(space: CoarseSpace, unknowns: Unknowns) -> CoarseSpace:
+    """A similarity for each patch of groups. A sensor's slot that many views share is a patch; the rest are one."""
+    frames, width = unknowns.frames, space.basis.shape[2]
+    groups = space.groups[: len(frames)]
+    places, models = group_means(groups, frames.centers), np.zeros(groups.max() + 1, np.int64)
+    models[groups] = unknowns.of_frames(unknowns.scene.models)
     of_groups = nearby_groups(places, models, np.full(len(models), _GROUPS_PER_PATCH))
-    users = np.repeat(
-        np.bincount(scene.camera_rows, minlength=len(scene.cameras)), np.diff(Layout.of(scene).first_slots)
-    )
-    of_lenses = np.unique(np.where(users >= _GROUPS_PER_PATCH, np.arange(len(users)), -1), return_inverse=True)[1]
+    view_slots = np.hstack([unknowns.pose_slots(), unknowns.lens_slots()])
+    users = np.bincount(view_slots[view_slots != NO_SLOT], minlength=unknowns.layout.slots)[len(frames) :]
+    of_sensors = np.unique(np.where(users >= _GROUPS_PER_PATCH, np.arange(len(users)), -1), return_inverse=True)[1]
     motions = np.concatenate([similarity_motions(places, of_groups), np.tile(np.eye(7), (len(users), 1, 1))])
-    # A variable that moves nothing, such as the scale of one view, has only a stand-in on the diagonal.
+    # A variable that moves nothing, such as the scale of one frame, has only a stand-in on the diagonal.
     moving = group_sums(space.groups, np.abs(space.basis).sum(1)) > 0
     basis = moving[:, :, None] * (np.eye(width, 7) @ motions)
-    return CoarseSpace(np.r_[of_groups, of_groups.max() + 1 + of_lenses], basis)
+    return CoarseSpace(np.r_[of_groups, of_groups.max() + 1 + of_sensors], basis)

@@ -1,7 +1,7 @@
 """Bundle adjustment (paper 4.4) in passes. Between them, tracks are triangulated anew from the better poses,
 which drops outliers and takes back observations that the drift had cost."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,25 +10,29 @@ import numpy as np
 
 from sparkfsm.adjustment.choice import Solver
 from sparkfsm.adjustment.holding import unseen_intrinsics
+from sparkfsm.adjustment.points import move_points, without_outliers
+from sparkfsm.adjustment.prior_terms import ControlPrior, LensPrior, PositionPrior
 from sparkfsm.adjustment.priors import Priors
-from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
-from sparkfsm.adjustment.rounds import Goal
+from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.adjustment.shutter import may_show_shutter, try_shutter, with_shutter
-from sparkfsm.adjustment.statistics import measure_noise
+from sparkfsm.adjustment.statistics import Noise, measure_noise
+from sparkfsm.adjustment.terms import Term
 from sparkfsm.adjustment.uncertainty import Uncertainty, measure_uncertainty
-from sparkfsm.geo.anchoring import Survey, anchor
+from sparkfsm.geo.anchoring import Anchored, Survey, anchor
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import MODEL_SPLIT, POSES_DROPPED, PRINCIPAL_MOVED, SHUTTER_MODELLED, Decision
 from sparkfsm.geometry.projection import CX
 from sparkfsm.geometry.rigs import Rigs, completed
 from sparkfsm.geometry.scene import Cameras, Scene
+from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Points, Triangulation
-from sparkfsm.numerics.arrays import Flags, Ints, Positions
+from sparkfsm.numerics.arrays import Flags
 from sparkfsm.options.declarations import Options
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
 from sparkfsm.triangulation.rig_joining import assemble
 
 Split = Callable[[Blocks[Triangulation], Scene, bool], tuple[Scene, list[Decision]]]  # as `split_models`
+_SETTLED = 0.9  # A pass that keeps this share of its cost moved too little for new points to change much.
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,21 @@ class Refined:
     uncertainty: Uncertainty
 
 
+@dataclass(frozen=True)
+class _Pass:
+    """One adjustment of one triangulation."""
+
+    anchored: Anchored
+    points: Blocks[Points]
+    noise: Noise
+    goal: Goal
+    outcome: Outcome
+
+    def record(self) -> dict[str, Any]:
+        rounds = [vars(each) for each in self.outcome.rounds]
+        return {"rounds": rounds, "stopped": str(self.outcome.stopped), **vars(self.noise)}
+
+
 def refine(
     initial: Blocks[Triangulation],
     state: State,
@@ -64,46 +83,22 @@ def refine(
     on_round: Callable[[], None],
     on_pass: Callable[[State], None],
 ) -> Refined:
-    """Once the passes have settled, a model that does not hold together, or shows a shutter, gets one more."""
+    """Triangulates and adjusts in turn until the cost settles. A model that is then revised gets another pass."""
     if options.adjust.max_rounds == 0:
         return Refined(state, initial, initial.map(Triangulation.points).keep(), Uncertainty.unknown(state.scene))
     while True:
         # The first pass leaves each view free: poses that far from their rig would lose their points to it.
         rigs = survey.rigs if state.passes else None
-        blocks, state = _triangulated_anew(initial, state, rigs, options) if state.passes else (initial, state)
-        anchored = anchor(state.scene, survey, options.geo)
-        points = blocks.map(partial(_moved_points, anchored.moves), blocks.scenes(state.scene)).keep()
-        scene = completed(anchored.scene, rigs) if rigs else anchored.scene
-        rolling = partial(with_shutter, survey, set(anchored.sites), options.adjust)
-        is_rolling = options.adjust.rolling_shutter or state.has(SHUTTER_MODELLED)
-        scene = rolling(scene) if is_rolling else scene
-        noise = measure_noise(points, scene)
-        references = anchored.positions, anchored.position_sigmas, anchored.control, anchored.weights
-        small_step = noise.small_step(scene) if state.passes else noise.harmless_step()
-        priors = Priors(expected, *references, state.held)
-        goal = Goal(priors, noise.loss_scale_px, options.adjust.max_rounds, small_step, on_round, rigs)
-        outcome = solver.adjust(points, scene, goal)
-        record = {"rounds": [vars(each) for each in outcome.rounds], "stopped": str(outcome.stopped), **vars(noise)}
-        start, state = state, replace(state, scene=outcome.scene, passes=[*state.passes, record])
-        # Control points tell the focal length where the pictures do not.
-        if state.held is None and options.adjust.hold_unseen and not anchored.control:
-            held, decisions = unseen_intrinsics(outcome, priors, expected)
-            state = replace(state, held=held, decisions=(*state.decisions, *decisions))
-            if held[:, CX].any() and not state.has(PRINCIPAL_MOVED):  # a freedom that was refused leaves no trace
-                state = replace(state, scene=start.scene, passes=[])
-        if len(state.passes) >= options.adjust.max_passes or _settled(state.passes[bool(rigs) :]):
-            scene, decisions = state.scene, []
-            if not state.has(MODEL_SPLIT):
-                scene, decisions = split(blocks, scene, not state.has(POSES_DROPPED))
-            if not decisions and not is_rolling and options.adjust.detect_shutter and may_show_shutter(anchored):
-                scene, decisions = try_shutter(solver, points, outcome, goal, rolling(scene))
+        blocks, start = _triangulated_anew(initial, state, rigs, options) if state.passes else (initial, state)
+        done = _adjust(blocks, start, rigs, expected, survey, solver, options, on_round)
+        state = _state_after(start, done, expected, options)
+        if _is_settled(state, rigs, options):
+            scene, decisions = _revised(blocks, state, done, survey, solver, split, options)
             if not decisions:
-                filtered = partial(_filtered, noise.loss_scale_px, options.adjust.max_error_px)
-                final = points.map(filtered, points.scenes(outcome.scene)).keep()
-                return Refined(state, blocks, final, measure_uncertainty(points, outcome, goal))
+                return _finished(blocks, state, done, options)
             state = replace(state, scene=scene, decisions=(*state.decisions, *decisions))
-        del outcome  # its curvature is the driver's largest array
-        points.release()
+        done.points.release()
+        del done  # Its curvature is the driver's largest array.
         if blocks is not initial:
             blocks.release()
         if state.passes:
@@ -114,37 +109,99 @@ def _triangulated_anew(
     initial: Blocks[Triangulation], state: State, rigs: Rigs | None, options: Options
 ) -> tuple[Blocks[Triangulation], State]:
     scene, limit_px = state.scene, state.scene.limits_px(options.adjust.max_error_px)
-    if rigs:
-        scene, limit_px = assemble(scene, rigs), loose_error_px(scene) if len(state.passes) == 1 else limit_px
-    # The look-alikes that a split has parted would join the parts again.
-    blocks, scene, lost = triangulate_and_register(
-        initial, scene, limit_px, options.triangulate, not state.has(MODEL_SPLIT)
-    )
+    if rigs and len(state.passes) == 1:  # The views are about to be moved on to their rigs for the first time.
+        limit_px = loose_error_px(scene)
+    scene = assemble(scene, rigs) if rigs else scene
+    # The repeated structure that a split has parted would join the parts again.
+    may_grow = not state.has(MODEL_SPLIT)
+    blocks, scene, lost = triangulate_and_register(initial, scene, limit_px, options.triangulate, may_grow)
     return blocks, replace(state, scene=scene, dropped=(state.dropped | lost) & ~scene.posed)
 
 
-def _settled(passes: list[dict[str, Any]]) -> bool:
+def _adjust(
+    blocks: Blocks[Triangulation],
+    state: State,
+    rigs: Rigs | None,
+    expected: Cameras,
+    survey: Survey,
+    solver: Solver,
+    options: Options,
+    on_round: Callable[[], None],
+) -> _Pass:
+    """Moves each model into the frame of its references, and minimises the cost there."""
+    anchored = anchor(state.scene, survey, options.geo)
+    points = blocks.map(partial(_moved_points, anchored.moves), blocks.scenes(state.scene)).keep()
+    scene = completed(anchored.scene, rigs) if rigs else anchored.scene
+    if _models_shutter(state, options):
+        scene = with_shutter(survey, set(anchored.sites), options.adjust, scene)
+    noise = measure_noise(points, scene)
+    small_step = noise.small_step(scene) if state.passes else noise.harmless_step()
+    priors = Priors(LensPrior(expected, state.held), *_reference_terms(anchored))
+    goal = Goal(priors, noise.loss_scale_px, options.adjust.max_rounds, small_step, on_round, rigs)
+    return _Pass(anchored, points, noise, goal, solver.adjust(points, scene, goal))
+
+
+def _reference_terms(anchored: Anchored) -> Iterator[Term]:
+    """A prior for each kind of reference that the set has."""
+    if np.isfinite(anchored.positions).any():
+        yield PositionPrior(anchored.positions, anchored.position_sigmas)
+    if anchored.control and anchored.weights is not None:
+        yield ControlPrior(anchored.control, anchored.weights)
+
+
+def _state_after(start: State, done: _Pass, expected: Cameras, options: Options) -> State:
+    """Records the pass. The first one also decides which intrinsics the pictures cannot tell."""
+    state = replace(start, scene=done.outcome.scene, passes=[*start.passes, done.record()])
+    # Control points tell the focal length where the pictures do not.
+    if state.held is not None or not options.adjust.hold_unseen or done.anchored.control:
+        return state
+    held, decisions = unseen_intrinsics(done.outcome, done.goal.priors, expected)
+    state = replace(state, held=held, decisions=(*state.decisions, *decisions))
+    if held[:, CX].any() and not state.has(PRINCIPAL_MOVED):
+        # The principal points were free in vain, and have bent the poses. The pass is made again without them.
+        return replace(state, scene=start.scene, passes=[])
+    return state
+
+
+def _is_settled(state: State, rigs: Rigs | None, options: Options) -> bool:
     """Another pass pays only if the last one started far from where it ended."""
-    return len(passes) >= 2 and passes[-1]["rounds"][-1]["cost"] > 0.9 * passes[-1]["rounds"][0]["cost"]
+    if len(state.passes) >= options.adjust.max_passes:
+        return True
+    comparable = state.passes[1:] if rigs else state.passes  # The first pass ignores rigs.
+    return (
+        len(comparable) >= 2 and comparable[-1]["rounds"][-1]["cost"] > _SETTLED * comparable[-1]["rounds"][0]["cost"]
+    )
 
 
-def _moved_points(moves: dict[int, Any], block: Triangulation, scene: Scene) -> Points:
+def _revised(
+    blocks: Blocks[Triangulation],
+    state: State,
+    done: _Pass,
+    survey: Survey,
+    solver: Solver,
+    split: Split,
+    options: Options,
+) -> tuple[Scene, list[Decision]]:
+    """Splits a model that does not hold together, or else tries a rolling shutter. No decision means no change."""
+    if not state.has(MODEL_SPLIT):
+        scene, decisions = split(blocks, state.scene, not state.has(POSES_DROPPED))
+        if decisions:
+            return scene, decisions
+    if options.adjust.detect_shutter and not _models_shutter(state, options) and may_show_shutter(done.anchored):
+        rolling = with_shutter(survey, set(done.anchored.sites), options.adjust, state.scene)
+        return try_shutter(solver, done.points, done.outcome, done.goal, rolling)
+    return state.scene, []
+
+
+def _finished(blocks: Blocks[Triangulation], state: State, done: _Pass, options: Options) -> Refined:
+    inliers = partial(without_outliers, done.noise.loss_scale_px, options.adjust.max_error_px)
+    points = done.points.map(inliers, done.points.scenes(done.outcome.scene)).keep()
+    return Refined(state, blocks, points, measure_uncertainty(done.points, done.outcome, done.goal))
+
+
+def _models_shutter(state: State, options: Options) -> bool:
+    return options.adjust.rolling_shutter or state.has(SHUTTER_MODELLED)
+
+
+def _moved_points(moves: dict[int, Similarity], block: Triangulation, scene: Scene) -> Points:
     return move_points(block.points(), scene, {model: move.apply for model, move in moves.items()})
-
-
-def point_models(points: Points, scene: Scene) -> Ints:
-    return scene.models[scene.views_of(points.observations.image_ids[points.starts[:-1]])]
-
-
-def move_points(points: Points, scene: Scene, moves: dict[int, Callable[[Positions], Positions]]) -> Points:
-    """Each model's points by that model's function."""
-    models, xyz = point_models(points, scene), points.xyz.copy()
-    for model in np.unique(models):
-        xyz[models == model] = moves[model](xyz[models == model])
-    return replace(points, xyz=xyz)
-
-
-def _filtered(loss_scale_px: float, max_error_px: float, points: Points, scene: Scene) -> Points:
-    points = settled_points(points, scene, loss_scale_px)
-    limits_px = scene.limits_px(max_error_px)[scene.views_of(points.observations.image_ids)]
-    return points.keeping(reprojection_errors(points, scene) <= limits_px)

@@ -9,9 +9,8 @@ import numpy as np
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.jacobians import linearize, schur_diagonal
 from sparkfsm.adjustment.schur import projected_schur
-from sparkfsm.adjustment.variables import Layout, slots_of
+from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.blocks import Blocks, Send
-from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.numerics.block_matrix import BlockMatrix
@@ -27,13 +26,18 @@ class Quadratic:
 
     @staticmethod
     def of(
-        points: Points, scene: Scene, space: CoarseSpace, loss_px: float, survey_weights: Floats | None = None
+        points: Points, unknowns: Unknowns, space: CoarseSpace, loss_px: float, survey_weights: Floats | None = None
     ) -> "Quadratic":
-        cost, gradient, jacobians = linearize(points, scene, loss_px, survey_weights)
+        cost, gradient, jacobians = linearize(points, unknowns, loss_px, survey_weights)
         return Quadratic(cost, gradient, schur_diagonal(jacobians, len(gradient)), projected_schur(jacobians, space))
 
+    @staticmethod
+    def zero(space: CoarseSpace) -> "Quadratic":
+        diagonal = np.zeros((len(space.groups), WIDTH, WIDTH))
+        return Quadratic(0.0, np.zeros(diagonal.shape[:2]), diagonal, BlockMatrix.of_diagonal(space.project(diagonal)))
+
     def plus(self, terms: Iterable[tuple[Ints, Ints, "Quadratic"]]) -> "Quadratic":
-        """Each term comes after the slots and the groups that it covers."""
+        """The sum with other quadratics, each given with the slots and the groups of this one that it covers."""
         costs, gradient, diagonal = [self.cost], self.gradient.copy(), self.diagonal.copy()
 
         def matrices() -> Iterator[BlockMatrix]:
@@ -49,30 +53,32 @@ class Quadratic:
 
 
 class Copies:
-    """E_k: the views that each block has copies of, which are the whole groups that it sees, and their slots."""
+    """E_k: the unknowns that each block has copies of. They are those of the whole groups that it sees."""
 
-    def __init__(self, blocks: Blocks[Points], scene: Scene, grouping: Grouping) -> None:
-        by_group, starts = np.argsort(grouping.groups), starts_of(np.bincount(grouping.groups))
-        self.grouping, self.views, self.slots, layout = grouping, {}, {}, Layout.of(scene)
+    def __init__(self, blocks: Blocks[Points], unknowns: Unknowns, grouping: Grouping) -> None:
+        view_groups = grouping.groups[unknowns.frame_rows]
+        by_group, starts = np.argsort(view_groups), starts_of(np.bincount(view_groups))
+        self.grouping, self.views, self.slots = grouping, {}, {}
         for number, views in blocks.views.items():
-            groups = np.unique(grouping.groups[views])
+            groups = np.unique(view_groups[views])
             self.views[number] = np.sort(by_group[ranges(starts[groups], starts[groups + 1])])
-            self.slots[number] = slots_of(scene, layout, self.views[number])
+            self.slots[number] = unknowns.slots_of(self.views[number])
 
-    def share(self, scene: Scene, number: int) -> tuple[Scene, Grouping]:
-        return scene.take(self.views[number]), self.grouping.take(scene, self.views[number])
+    def share(self, unknowns: Unknowns, number: int) -> tuple[Unknowns, Grouping]:
+        """One block's copies, and their groups."""
+        return unknowns.take(self.views[number]), self.grouping.take(unknowns, self.views[number])
 
     def rows_of(self, first: Floats, second: Floats) -> Send:
-        """For each block, its slots of both."""
+        """Sends each block its own slots of both arrays."""
         return lambda number: (first[self.slots[number]], second[self.slots[number]])
 
-    def quadratics(self, blocks: Blocks[Points], scene: Scene, loss_scale_px: float) -> Blocks[Quadratic]:
-        return blocks.map(partial(_quadratic, loss_scale_px), partial(self.share, scene))
+    def quadratics(self, blocks: Blocks[Points], unknowns: Unknowns, loss_scale_px: float) -> Blocks[Quadratic]:
+        return blocks.map(partial(_quadratic, loss_scale_px), partial(self.share, unknowns))
 
     def total(self, quadratics: Blocks[Quadratic], prior: Quadratic, space: CoarseSpace) -> Quadratic:
         terms = ((self.slots[number], term) for number, term in quadratics.collect())
         return prior.plus((slots, np.unique(space.groups[slots]), term) for slots, term in terms)
 
 
-def _quadratic(loss_scale_px: float, points: Points, share: tuple[Scene, Grouping]) -> Quadratic:
+def _quadratic(loss_scale_px: float, points: Points, share: tuple[Unknowns, Grouping]) -> Quadratic:
     return Quadratic.of(points, share[0], CoarseSpace.of(*share), loss_scale_px)

@@ -30,8 +30,10 @@ from sparkfsm.geometry.vectors import (
 from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Positions, Rotations
 from sparkfsm.numerics.kernels import kernel, subkernel
 
-BEHIND_PX = 1e3  # the error of a point behind its camera
-_MAX_POINT_STEPS = 12  # most points need two; one between two minima would take hundreds
+BEHIND_PX = 1e3  # A point behind its camera has this error, which no limit accepts.
+LEAST_DEPTH = 1e-12  # A nearer point counts as behind the camera, so that nothing is divided by zero.
+_MAX_POINT_STEPS = 12  # Most points need two; one between two minima would take hundreds.
+_SETTLED_GAIN = 1e-5  # of a point's cost: what a smaller step would gain is subtracted, and the step is not taken
 
 
 class Problem(NamedTuple):
@@ -42,7 +44,7 @@ class Problem(NamedTuple):
     pixels: Floats  # (O, 2)
     rotations: Rotations  # (N, 3, 3)
     centers: Positions  # (N, 3)
-    sweeps: Positions  # (N, 3)
+    sweeps: Positions  # (N, 3) see `Scene.sweeps`
     camera_rows: Ints  # (N,)
     lenses: Lenses  # (C, LENS_SIZE)
     loss_scale_px: float
@@ -59,12 +61,12 @@ def make_problem(points: Points, scene: Scene, loss_scale_px: float, survey_weig
 
 
 def reprojection_errors(points: Points, scene: Scene) -> Floats:
-    """(O,) pixels"""
+    """(O,) the distance in pixels from each keypoint to its projected point."""
     return np.asarray(np.hypot(*reprojection_offsets(points, scene).T))
 
 
 def reprojection_offsets(points: Points, scene: Scene) -> Floats:
-    """(O, 2) projected less seen"""
+    """(O, 2) each projected point minus its keypoint, in pixels."""
     offsets = np.empty((len(points.observations), 2))
     _fill_offsets(make_problem(points, scene, 1.0), points.xyz, offsets)
     return offsets
@@ -88,7 +90,7 @@ def project(problem: Problem, observation: int, point: Vector) -> tuple[Vector, 
     travel = lens[READOUT] * (problem.pixels[observation, 1] - lens[CY])
     center = add(row(problem.centers, view), row(problem.sweeps, view), travel)
     in_cam = rotate(problem.rotations[view], add(point, center, -1.0))
-    if not in_cam[2] > 1e-12:
+    if not in_cam[2] > LEAST_DEPTH:
         return in_cam, BEHIND_PX, 0.0, ZERO, ZERO
     nearness = 1 / in_cam[2]
     u, v = in_cam[0] * nearness, in_cam[1] * nearness
@@ -141,7 +143,7 @@ def _settle_points(problem: Problem, xyz: Positions) -> float:
         for _ in range(_MAX_POINT_STEPS):
             step = solve(matrix, gradient)
             gain = dot(step, gradient)
-            if not gain > 1e-5 * cost + 1e-14:
+            if not gain > _SETTLED_GAIN * cost + 1e-14:
                 # The cameras' gradient is that at the point's minimum. Any other cost would hide their smooth drift.
                 cost -= gain
                 break

@@ -6,12 +6,17 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from sparkfsm.adjustment.priors import Priors
+from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import Scene
+from sparkfsm.numerics.arrays import Flags
 from sparkfsm.numerics.linear import Operator
 
-FIRST_DAMPING, MOST_DAMPING = 1e-9, 1e4  # the least is below the stiffness of a long loop's drift
-COST_NOISE = 2e-4  # under a robust loss a point can settle in either of two minima, which hides a smaller gain
+FIRST_DAMPING = 1e-9  # This is below the stiffness of a long loop's drift, so it does not slow the first step.
+MOST_DAMPING = 1e4  # A step with this much damping hardly moves, so the solver gives up.
+COST_NOISE = 2e-4  # Under a robust loss a point can settle in either of two minima, which hides a smaller gain.
+DAMPING_FACTOR = 30  # A round costs a Spark stage, so the damping changes in large steps.
+_DAMPING_AFTER_FAILURE = 1e-6  # A smaller one would repeat the step that failed.
 
 
 class Stop(StrEnum):
@@ -31,7 +36,12 @@ class Goal:
     # step in standard deviations of the result, so smooth drift counts, which the relative cost would hide.
     small_step: float
     on_round: Callable[[], None] = lambda: None
-    rigs: Rigs | None = None  # that the scene conforms to, and must go on doing
+    rigs: Rigs | None = None  # Without them, each view is a frame of its own.
+    held_views: Flags | None = None  # (N,) These keep their poses exactly. `Cameras.fixed` holds intrinsics.
+
+    def unknowns(self, scene: Scene) -> Unknowns:
+        """The frames and sensors that a solver starts from."""
+        return Unknowns.of(scene, self.rigs, self.held_views)
 
 
 @dataclass(frozen=True)
@@ -46,17 +56,23 @@ class Round:
 class Curvature:
     """S of the whole cost, as far as a solver knew it in its last round."""
 
-    scene: Scene  # where it was measured
-    solver: Callable[[], Operator]  # makes the product of its inverse with (slots, 6, k)
+    unknowns: Unknowns  # where it was measured
+    solver: Callable[[], Operator]  # makes a function that multiplies (slots, 6, k) by the inverse of S
 
 
 @dataclass
 class Outcome:
-    scene: Scene
+    """The best estimate so far, the rounds that led to it, and why the solver stopped."""
+
+    unknowns: Unknowns
     rounds: list[Round] = field(default_factory=list)
     stopped: Stop | None = None
     curvature: Curvature | None = None
     _clock: float = field(default_factory=time.monotonic)
+
+    @property
+    def scene(self) -> Scene:
+        return self.unknowns.scene
 
     @property
     def costs(self) -> list[float]:
@@ -71,6 +87,6 @@ class Outcome:
             self.stopped = self.stopped or Stop.OUT_OF_ROUNDS
 
 
-def harder(damping: float) -> float:
-    """After a round that raised the cost."""
-    return max(30 * damping, 1e-6)
+def raised_damping(damping: float) -> float:
+    """The damping for the step after one that raised the cost."""
+    return max(DAMPING_FACTOR * damping, _DAMPING_AFTER_FAILURE)

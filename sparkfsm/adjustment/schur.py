@@ -2,7 +2,7 @@
 
     Pᵀ S P = Σ (A P)ᵀ (A P) − (Bᵀ A P)ᵀ (Bᵀ A P)
 
-A point costs the square of the groups that see it. Where each group is one view, this is S itself.
+A point costs the square of the groups that see it. Where each group is one frame, this is S itself.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from sparkfsm.numerics.kernels import kernel, subkernel
 
 
 class Groups(NamedTuple):
-    """Those that the block touches, in a numbering of their own."""
+    """The groups that the block touches, in a numbering of their own."""
 
     of_view: Ints  # (N, K) of each slot; -1 for none
     entry_of: Ints  # (G, G) where the block of each pair is kept
@@ -44,7 +44,7 @@ def projected_schur(jacobians: Jacobians, space: CoarseSpace) -> BlockMatrix:
 
 @subkernel
 def _list_groups(jacobians: Jacobians, index: int, groups: Groups) -> int:
-    """Fills `touched` with one point's, ascending, and returns how many there are."""
+    """Fills `touched` with the groups that see one point, ascending, and returns how many there are."""
     count, touched = 0, groups.touched
     for observation in range(jacobians.starts[index], jacobians.starts[index + 1]):
         for group in groups.of_view[jacobians.views[observation]]:
@@ -70,7 +70,7 @@ def _mark_pairs(jacobians: Jacobians, groups: Groups) -> None:
 
 @subkernel
 def _eight(values: Floats) -> tuple[float, ...]:
-    """As a tuple, which the compiler knows that no store can change."""
+    """Eight values as a tuple, which the compiler keeps in registers because no store can change it."""
     return values[0], values[1], values[2], values[3], values[4], values[5], values[6], values[7]
 
 
@@ -82,7 +82,7 @@ def _add_two(out: Floats, a: tuple[float, ...], a_factor: float, b: tuple[float,
 
 @subkernel
 def _fill_product(by_slot: Floats, basis: Floats, by_group: Floats) -> None:
-    """(2, 8) = (2, 6) (6, 8)"""
+    """Sets `by_group` (2, 8) to the product of `by_slot` (2, 6) and `basis` (6, 8)."""
     for axis in range(2):
         for j in range(MOST_MOTIONS):
             total = 0.0
@@ -106,12 +106,14 @@ def _add_observation(
     for nth in range(len(by_group)):
         group = groups.of_view[view, nth]
         if group < 0:
-            break
+            continue
         _fill_product(jacobians.by_slot[observation, nth], basis[jacobians.slots[view, nth]], by_group[nth])
         x, y = _eight(by_group[nth, 0]), _eight(by_group[nth, 1])
         for axis in range(3):
             _add_two(mixed[group, axis], x, by_point[0, axis], y, by_point[1, axis])
         for earlier in range(nth + 1):
+            if groups.of_view[view, earlier] < 0:
+                continue
             block = blocks[groups.entry_of[groups.of_view[view, earlier], group]]
             for i in range(MOST_MOTIONS):
                 _add_two(block[i], x, by_group[earlier, 0, i], y, by_group[earlier, 1, i])
@@ -132,10 +134,8 @@ def _subtract_point(touched: Ints, groups: Groups, mixed: Floats, blocks: Floats
 
 @kernel
 def _sum_points(jacobians: Jacobians, basis: Floats, groups: Groups, blocks: Floats) -> None:
-    by_group, mixed = (
-        np.zeros((jacobians.slots.shape[1], 2, MOST_MOTIONS)),
-        np.zeros((len(groups.touched), 3, MOST_MOTIONS)),
-    )
+    by_group = np.zeros((jacobians.slots.shape[1], 2, MOST_MOTIONS))
+    mixed = np.zeros((len(groups.touched), 3, MOST_MOTIONS))
     for index in range(len(jacobians.starts) - 1):
         touched = groups.touched[: _list_groups(jacobians, index, groups)]
         for observation in range(jacobians.starts[index], jacobians.starts[index + 1]):

@@ -9,6 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from sparkfsm.adjustment.choice import Solver
+from sparkfsm.adjustment.prior_terms import LensPrior
+from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.geo.anchoring import Anchored, Survey
 from sparkfsm.geometry.blocks import Blocks
@@ -20,20 +22,21 @@ from sparkfsm.numerics.arrays import Floats, Positions
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.options.declarations import AdjustOptions
 
-_WINDOW = 9  # steps over which a velocity is averaged: EXIF's times are whole seconds
-_STRAIGHT = np.cos(np.radians(15))
-_PAUSE = 3.0  # times the usual interval
-_FURTHEST_TRAVEL_M = 1.0  # during a read-out: 30 m/s for 33 ms
-_EXPLAINED = 0.5  # of the references' cost: one more parameter leaves more than this by chance
-_TRIAL_ROUNDS = 4
+_WINDOW = 9  # A velocity is averaged over this many steps, because EXIF's times are whole seconds.
+_STRAIGHT = np.cos(np.radians(15))  # Headings that differ by more than this belong to different strips.
+_PAUSE = 3.0  # An interval this many times the usual one is a pause, and tells no speed.
+_FURTHEST_TRAVEL_M = 1.0  # A camera at 30 m/s travels this far in a read-out of 33 ms.
+_EXPLAINED = 0.5  # of the references' cost: one more parameter does not remove so much by chance
+_TRIAL_ROUNDS = 4  # The trial starts from an optimum, so a few rounds show what it gains.
 
 
 def with_shutter(survey: Survey, in_metres: set[int], options: AdjustOptions, scene: Scene) -> Scene:
+    """The scene with a velocity for each view, and a given or free read-out time for each sensor."""
     return _with_velocities(replace(scene, cameras=_with_readout(scene.cameras, options)), survey, in_metres, options)
 
 
 def may_show_shutter(anchored: Anchored) -> bool:
-    """The pictures alone take most of a shutter for other poses. Only precise references expose those."""
+    """Whether any reference is precise enough. In the pictures alone, wrong poses absorb most of a shutter."""
     return any(site.accuracy_m < _FURTHEST_TRAVEL_M for site in anchored.sites.values())
 
 
@@ -42,7 +45,8 @@ def try_shutter(
 ) -> tuple[Scene, list[Decision]]:
     """The scene with a read-out time, if both the references and the pictures are better for it."""
     trial = solver.adjust(points, rolling, replace(goal, max_rounds=_TRIAL_ROUNDS))
-    before, after = (replace(goal.priors, cameras=None).gradient(each.scene)[0] for each in (outcome, trial))
+    references = Priors(*(term for term in goal.priors if not isinstance(term, LensPrior)))
+    before, after = (references.gradient(each.unknowns)[0] for each in (outcome, trial))
     if after >= _EXPLAINED * before or trial.costs[-1] - after > outcome.costs[-1] - before:
         return outcome.scene, []
     evidence = f"a read-out time lowers the cost of the references to {after / before:.0%}"
@@ -50,7 +54,7 @@ def try_shutter(
 
 
 def _with_readout(cameras: Cameras, options: AdjustOptions) -> Cameras:
-    """With the given read-out time, or with a free one that starts where it is."""
+    """The cameras with the given read-out time, or with a free one that starts where it is."""
     lenses = cameras.lenses.copy()
     lenses[:, READOUT] = options.readout_ms or lenses[:, READOUT]
     return replace(cameras, lenses=lenses, readout_free=np.full(len(cameras), not options.readout_ms))
@@ -70,7 +74,7 @@ def _with_velocities(scene: Scene, survey: Survey, in_metres: set[int], options:
 
 
 def _headings(centers: Positions) -> Floats:
-    """(n, 3) unit, along the straightest three views that hold each one. So a strip's end ignores the turn."""
+    """(n, 3) unit headings, each along the straightest three views around it, so a strip's end ignores the turn."""
     steps = np.diff(centers, axis=0)
     bends = np.pad(np.linalg.norm(np.diff(steps, axis=0), axis=1), 2, constant_values=np.inf)
     firsts = np.arange(len(centers)) - 2 + np.lib.stride_tricks.sliding_window_view(bends, 3).argmin(1)
@@ -85,10 +89,11 @@ def _unit(vectors: Floats) -> Floats:
 
 
 def _speeds(centers: Positions, times_s: Floats | None) -> Floats:
+    """(n,) the distance that each view travels in a second, averaged over the regular steps around it."""
     lengths = np.linalg.norm(np.diff(centers, axis=0), axis=1)
     seconds = np.ones(len(lengths)) if times_s is None else np.diff(times_s)
     usual = seconds <= _PAUSE * max(float(np.median(seconds)), 1.0)
     usual &= np.abs(lengths / ndimage.median_filter(lengths, _WINDOW).clip(1e-300) - 1) < 0.5
-    way, time = (ndimage.uniform_filter1d(each * usual, _WINDOW) for each in (lengths, seconds))
-    speeds = np.where(time > 1e-9, way / time.clip(1e-9), 0.0)
+    distance, time = (ndimage.uniform_filter1d(each * usual, _WINDOW) for each in (lengths, seconds))
+    speeds = np.where(time > 1e-9, distance / time.clip(1e-9), 0.0)
     return np.r_[speeds, speeds[-1]]

@@ -12,8 +12,10 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Flags, Floats, Ints
 
-_BINS_PX = np.r_[0, np.geomspace(0.01, 1e4, 600)]
-_LOSS_SCALES = np.geomspace(2, 20, 25)  # times the median
+_BINS_PX = np.r_[0, np.geomspace(0.01, 1e4, 600)]  # Each bin is 2% wide, so blocks can send histograms of errors.
+_LOSS_SCALES = np.geomspace(2, 20, 25)  # times the median error: from a long tail's loss to almost least squares
+_SMALL_STEP_PER_VIEW = 0.02  # of a keypoint's variance: each pose then moves by a seventh of its σ
+_HARMLESS_SHIFT = 0.02  # of a keypoint's variance: each keypoint then moves by a seventh of its noise
 
 
 def measure_depths(blocks: Blocks[Points], scene: Scene) -> Floats:
@@ -41,7 +43,7 @@ def measure_errors(blocks: Blocks[Points], scene: Scene) -> tuple[Ints, Floats]:
 
 
 def point_means(points: Points, values: Floats) -> Floats:
-    """(P,) from (O,)"""
+    """(P,) the mean over each point's observations of `values` (O,)."""
     return np.asarray(np.bincount(points.point_rows, values, len(points)) / points.lengths)
 
 
@@ -62,11 +64,12 @@ class Noise:
     observations: int
 
     def small_step(self, scene: Scene) -> float:
-        return self.median_px**2 * max(1.0, 0.02 * len(scene))
+        """The size of a step, as `Goal.small_step` measures it, that is lost in the uncertainty of the result."""
+        return self.median_px**2 * max(1.0, _SMALL_STEP_PER_VIEW * len(scene))
 
     def harmless_step(self) -> float:
-        """One that moves the keypoints by a seventh of their noise, which no triangulation will notice."""
-        return 0.02 * self.observations * self.median_px**2
+        """The size of a step that moves the keypoints too little for the next triangulation to notice."""
+        return _HARMLESS_SHIFT * self.observations * self.median_px**2
 
 
 def measure_noise(blocks: Blocks[Points], scene: Scene) -> Noise:
@@ -79,13 +82,13 @@ def measure_noise(blocks: Blocks[Points], scene: Scene) -> Noise:
 
 
 def _histograms(points: Points, scene: Scene) -> Ints:
-    """Of all errors; and of those in three views or more, enlarged by the share that their point has absorbed."""
+    """Histograms of all errors, and of those in three views or more, enlarged by what their point has absorbed."""
     errors, lengths = reprojection_errors(points, scene), np.repeat(points.lengths, points.lengths)
     multiview = (errors * np.sqrt(lengths / (lengths - 1.5)))[lengths >= 3]
     return np.array([np.histogram(each, _BINS_PX)[0] for each in (errors, multiview)])
 
 
 def _likeliest_scale(counts: Ints, scales: Floats) -> float:
-    """Cauchy's loss is the likelihood of Student's t. Its fit is wide for Gaussian errors, narrow for a long tail."""
+    """The scale at which Cauchy's loss, as Student's t, fits best: wide for Gaussian errors, narrow for a tail."""
     losses = np.log1p((_BINS_PX[1:] / scales[:, None]) ** 2) @ counts / max(counts.sum(), 1) + 1e-300
     return float(scales[(np.log(losses * scales**2) + losses).argmin()])

@@ -9,24 +9,26 @@ from functools import partial
 
 import numpy as np
 
-from sparkfsm.adjustment.coarse import group_sums, similarity_motions
+from sparkfsm.adjustment.coarse import similarity_motions
 from sparkfsm.adjustment.jacobians import Jacobians, linearize
 from sparkfsm.adjustment.rounds import Goal, Outcome
-from sparkfsm.adjustment.variables import WIDTH, Layout, slots_of
+from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.projection import FX
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.numerics.kernels import kernel
+from sparkfsm.numerics.sums import group_sums
 
-BOUND_95 = 2.0  # times σ: that of an error along a line, which drift mostly is
-_SAMPLES = 16  # a σ is then good to a sixth at worst
+BOUND_95 = 2.0  # An error along a line, which drift mostly is, stays within this many σ 95 times in 100.
+_SAMPLES = 16  # With this many, a σ is good to a sixth at worst.
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    position_sigmas: Floats  # (N,) RMS distance within the model, after the best similarity; NaN if not measured
+    # (N,) RMS distance within the model, after the best similarity unless held frames fix it; NaN if not measured
+    position_sigmas: Floats
     focal_sigmas_px: Floats  # (C,)
 
     @staticmethod
@@ -37,37 +39,52 @@ class Uncertainty:
 def measure_uncertainty(blocks: Blocks[Points], outcome: Outcome, goal: Goal) -> Uncertainty:
     if outcome.curvature is None:
         return Uncertainty.unknown(outcome.scene)
-    scene, layout = outcome.curvature.scene, Layout.of(outcome.scene)
+    unknowns, views = outcome.curvature.unknowns, blocks.views
     try:
         solve = outcome.curvature.solver()
     except np.linalg.LinAlgError:
-        return Uncertainty.unknown(scene)
-    gradients = np.random.default_rng(0).normal(size=(layout.slots, WIDTH, _SAMPLES))
-    gradients *= np.sqrt(goal.priors.separable(scene)[2])[:, :, None]
-    for number, own in blocks.map(partial(_resampled, goal.loss_scale_px), blocks.scenes(scene)).collect():
-        gradients[slots_of(scene, layout, blocks.views[number])] += own
+        return Uncertainty.unknown(outcome.scene)
+    gradients = goal.priors.random_gradients(unknowns, _SAMPLES, np.random.default_rng(0))
+    of_blocks = blocks.map(partial(random_gradients, goal.loss_scale_px), lambda number: unknowns.take(views[number]))
+    for number, own in of_blocks.collect():
+        gradients[unknowns.slots_of(views[number])] += own
     steps = solve(gradients)
-    places, cameras, columns = layout.intrinsics()
-    focal_sigmas_px, focal_steps = np.zeros(len(scene.cameras)), steps.reshape(-1, _SAMPLES)[places[columns == FX]]
-    focal_sigmas_px[cameras[columns == FX]] = np.sqrt((focal_steps**2).mean(1))
-    shifts = _within_models(steps[: len(scene), 3:], scene)
-    return Uncertainty(np.sqrt((shifts**2).sum(1).mean(1)), focal_sigmas_px)
+    return Uncertainty(_position_sigmas(steps, unknowns), _focal_sigmas_px(steps, unknowns))
 
 
-def _within_models(shifts: Floats, scene: Scene) -> Floats:
-    """(N, 3, samples) less the part that moves a whole model."""
-    models = np.unique(scene.models, return_inverse=True)[1]
-    motions = similarity_motions(scene.centers, models)[:, 3:6]
+def _focal_sigmas_px(steps: Floats, unknowns: Unknowns) -> Floats:
+    places, cameras, columns = unknowns.layout.intrinsics()
+    sigmas_px, focal_steps = np.zeros(len(unknowns.scene.cameras)), steps.reshape(-1, _SAMPLES)[places[columns == FX]]
+    sigmas_px[cameras[columns == FX]] = np.sqrt((focal_steps**2).mean(1))
+    return sigmas_px
+
+
+def _position_sigmas(steps: Floats, unknowns: Unknowns) -> Floats:
+    slots, by_slot = unknowns.pose_jacobians(np.arange(len(unknowns.scene)))
+    shifts = (by_slot[:, :, 3:] @ steps[slots]).sum(1)
+    return np.asarray(np.sqrt(((shifts - _gauge_shifts(shifts, unknowns)) ** 2).sum(1).mean(1)))
+
+
+def _gauge_shifts(shifts: Floats, unknowns: Unknowns) -> Floats:
+    """The part of the views' shifts (N, 3, samples) that moves a whole model. Two held frames leave no such part."""
+    models = np.unique(unknowns.scene.models, return_inverse=True)[1]
+    is_free = np.bincount(unknowns.of_frames(models), unknowns.frames.held) < 2
+    motions = similarity_motions(unknowns.scene.centers, models)[:, 3:6] * is_free[models, None, None]
 
     def summed(right: Floats) -> Floats:
         return group_sums(models, motions.transpose(0, 2, 1) @ right)
 
-    return np.asarray(shifts - motions @ (np.linalg.pinv(summed(motions), hermitian=True) @ summed(shifts))[models])
+    return np.asarray(motions @ (np.linalg.pinv(summed(motions), hermitian=True) @ summed(shifts))[models])
 
 
 def _resampled(loss_scale_px: float, points: Points, scene: Scene) -> Floats:
-    """(slots, 6, samples)"""
-    _, gradient, jacobians = linearize(points, scene, loss_scale_px)
+    """`random_gradients` of a scene of lone photos."""
+    return random_gradients(loss_scale_px, points, Unknowns.of(scene))
+
+
+def random_gradients(loss_scale_px: float, points: Points, unknowns: Unknowns) -> Floats:
+    """(slots, 6, samples) a block's gradient, with a random sign on each point's errors."""
+    _, gradient, jacobians = linearize(points, unknowns, loss_scale_px)
     signs = np.random.default_rng(points.observations.track_ids[:1]).integers(0, 2, (len(points), _SAMPLES)) * 2.0 - 1
     gradients = np.zeros((*gradient.shape, _SAMPLES))
     _add_signed(jacobians, signs, gradients)
@@ -76,7 +93,7 @@ def _resampled(loss_scale_px: float, points: Points, scene: Scene) -> Floats:
 
 @kernel
 def _add_signed(jacobians: Jacobians, signs: Floats, gradients: Floats) -> None:
-    """The errors have no part that moving a point would undo. The least such part would bend a large scene far."""
+    """The errors must be those that moving the point leaves. Even a tiny other part would bend a large scene far."""
     for index in range(len(signs)):
         for observation in range(jacobians.starts[index], jacobians.starts[index + 1]):
             x, y = jacobians.errors[observation, 0], jacobians.errors[observation, 1]

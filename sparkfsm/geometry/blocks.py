@@ -25,7 +25,7 @@ class Blocks(ABC, Generic[Item]):
 
     @abstractmethod
     def collect(self) -> Iterator[tuple[int, Item]]:
-        """A few at a time, in the order of the numbers, so that sums over them repeat exactly."""
+        """Brings the items to the driver a few at a time, in the blocks' order, so that sums repeat exactly."""
 
     def spread(self, function: Callable[[Any], Result], items: list[Any]) -> list[Result]:
         """A pure function of each of the driver's own items, on the cores that the blocks have."""
@@ -44,7 +44,7 @@ class Blocks(ABC, Generic[Item]):
         return lambda number: scene.take(views[number])
 
     def sum_by_view(self, function: Callable[[Item, Scene], Floats | Ints], scene: Scene) -> Floats:
-        """(2, N), from a function that gives two numbers for each view of the block's own scene."""
+        """The sums (2, N) over the blocks of a function that gives two numbers for each view that its block sees."""
         sums = np.zeros((2, len(scene)))
         for number, values in self.map(function, self.scenes(scene)).collect():
             sums[:, self.views[number]] += values

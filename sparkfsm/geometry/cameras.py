@@ -7,9 +7,14 @@ from typing import Any
 
 from sparkfsm.errors import InputError
 
-FROM_USER, FROM_DATABASE, FROM_MATCHES = "given", "database", "matches"  # where a focal length is from, besides EXIF
+# These say where a focal length is from, besides EXIF.
+FROM_USER = "given"
+FROM_DATABASE = "database"
+FROM_MATCHES = "matches"
 FROM_PANORAMA = "panorama"
-GUESS, FISHEYE_GUESS = 1.0, 0.45  # of a focal length, over the longer side
+
+GUESS = 1.0  # A focal length of the longer side is a normal lens, between a phone's and a portrait lens.
+FISHEYE_GUESS = 0.45  # of the longer side: an equidistant lens then sees about 130°, as action cameras do
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,7 @@ class Camera:
 
 
 def parse_camera(text: str) -> tuple[CameraModel, list[float] | None]:
-    """`MODEL[:p1,p2,...]`"""
+    """The model that `MODEL[:p1,p2,...]` names, and its parameters if they are given."""
     name, colon, numbers = text.partition(":")
     model = CAMERA_MODEL_BY_NAME.get(name.strip().upper())
     if model is None:

@@ -12,10 +12,29 @@ import numpy as np
 from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Rotations
 from sparkfsm.numerics.kernels import kernel, subkernel
 
-FX, FY, CX, CY, DISTORTION, CAMERA_MODEL, READOUT, LENS_SIZE = 0, 1, 2, 3, 4, 16, 17, 18
-RADIAL, OPENCV, OPENCV_FISHEYE, FULL_OPENCV, FOV = 3, 4, 5, 6, 7
-THIN_PRISM_FISHEYE, RAD_TAN_FISHEYE, SIMPLE_DIVISION, DIVISION, EUCM = 10, 11, 12, 13, 16
-_STEP = 1e-6  # of central differences: near the cube root of the rounding error
+# These are the columns of a lens.
+FX = 0
+FY = 1
+CX = 2
+CY = 3
+DISTORTION = 4  # The largest model has twelve parameters, from here on.
+CAMERA_MODEL = 16
+READOUT = 17
+LENS_SIZE = 18
+
+# These are COLMAP's ids of the camera models that the kernels tell apart.
+RADIAL = 3  # The models up to this one are it with zeros.
+OPENCV = 4
+OPENCV_FISHEYE = 5
+FULL_OPENCV = 6
+FOV = 7
+THIN_PRISM_FISHEYE = 10
+RAD_TAN_FISHEYE = 11
+SIMPLE_DIVISION = 12
+DIVISION = 13
+EUCM = 16
+
+_STEP = 1e-6  # Central differences are most exact with a step near the cube root of the rounding error.
 
 Pair = tuple[float, float]
 

@@ -12,9 +12,12 @@ from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.similarity import nearest_rotation
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
 from sparkfsm.numerics.ragged import groups
+from sparkfsm.numerics.sums import group_sums
 
 NO_FRAME = -1
-_STRAY = 5.0  # times the median deviation
+_OUTLIER = 5.0  # A view that deviates from its rig by this many medians counts half in the fit.
+_HELD_WEIGHT = 1e15  # Beside a held view, the others then change a mean by no more than its rounding.
+_FIT_ROUNDS = 3  # The fit only starts the adjustment, so a few rounds of reweighting are enough.
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Rigs:
         return (views for key, views in groups(np.where(scene.posed & (self.frames != NO_FRAME), keys, -1)) if key >= 0)
 
     def scales_to_metres(self, scene: Scene) -> dict[int, float]:
-        """For each model in which a frame has two cameras at a known distance."""
+        """The factor that takes a model to metres, for each in which a frame has two cameras at a known distance."""
         views = np.flatnonzero(scene.posed & (self.frames != NO_FRAME) & self.known[scene.camera_rows])
         views = views[np.lexsort((self.frames[views], scene.models[views]))]
         pairs = np.c_[views[:-1], views[1:]][(np.diff(self.frames[views]) == 0) & (np.diff(scene.models[views]) == 0)]
@@ -60,7 +63,7 @@ class RigFit:
     offsets: Positions  # (K, 3)
 
     def places(self, scene: Scene, rigs: Rigs, views: Ints) -> tuple[Ints, Ints]:
-        """Into `frames` and `cameras`."""
+        """The rows that these views have in `frames` and in `cameras`."""
         return np.searchsorted(self.frames, rigs.frames[views]), np.searchsorted(self.cameras, scene.camera_rows[views])
 
     def poses(self, frames: Ints, cameras: Ints) -> tuple[Rotations, Positions]:
@@ -68,19 +71,14 @@ class RigFit:
         return self.rotations[cameras] @ self.frame_rotations[frames], self.frame_centers[frames] + arms
 
 
-def fit_rigs(scene: Scene, rigs: Rigs) -> list[RigFit]:
-    return [_fit(scene, rigs, views) for views in rigs.members(scene)]
-
-
-def conformed(scene: Scene, rigs: Rigs) -> Scene:
-    """With each posed view exactly where its rig puts it."""
-    for fit in fit_rigs(scene, rigs):
-        scene = scene.with_poses(fit.views, scene.models[fit.views], *fit.poses(*fit.places(scene, rigs, fit.views)))
-    return scene
+def fit_rigs(scene: Scene, rigs: Rigs, held_views: Flags | None = None) -> list[RigFit]:
+    """A fit for each rig in each model. A frame or a camera that has held views follows those alone."""
+    weights = np.ones(len(scene)) if held_views is None else np.where(held_views, _HELD_WEIGHT, 1.0)
+    return [_fit(scene, rigs, views, weights[views]) for views in rigs.members(scene)]
 
 
 def completed(scene: Scene, rigs: Rigs) -> Scene:
-    """Conformed; and a view without a pose gets its frame's, in the largest model that has that frame."""
+    """Puts each view exactly where its rig does. One without a pose goes to the largest model that has its frame."""
     for fit in sorted(fit_rigs(scene, rigs), key=lambda each: -len(each.views)):
         placed = np.isin(rigs.frames, fit.frames) & np.isin(scene.camera_rows, fit.cameras)
         views = np.union1d(fit.views, np.flatnonzero(placed & (scene.models == NO_MODEL)))
@@ -88,18 +86,15 @@ def completed(scene: Scene, rigs: Rigs) -> Scene:
     return scene
 
 
-def _fit(scene: Scene, rigs: Rigs, views: Ints) -> RigFit:
-    """Cameras and frames from each other in turn. Known cameras start it off."""
+def _fit(scene: Scene, rigs: Rigs, views: Ints, given_weights: Floats) -> RigFit:
+    """Places the frames from the cameras, and the cameras from the frames, in turn. Known cameras come first."""
     frames, frame_of = np.unique(rigs.frames[views], return_inverse=True)
     cameras = np.flatnonzero(
         np.bincount(scene.camera_rows[views], minlength=len(rigs.known))
         | (rigs.known & (rigs.rig_ids == rigs.rig_ids[scene.camera_rows[views[0]]]))
     )
-    camera_of, rotations, centers = (
-        np.searchsorted(cameras, scene.camera_rows[views]),
-        scene.rotations[views],
-        scene.centers[views],
-    )
+    camera_of = np.searchsorted(cameras, scene.camera_rows[views])
+    rotations, centers = scene.rotations[views], scene.centers[views]
     unknown = np.full((len(frames), 3, 3), np.nan), np.full((len(frames), 3), np.nan)
     fit = RigFit(views, frames, cameras, *unknown, rigs.rotations[cameras], rigs.offsets[cameras])
 
@@ -115,17 +110,17 @@ def _fit(scene: Scene, rigs: Rigs, views: Ints) -> RigFit:
         found = rotations[rows] @ turns.transpose(0, 2, 1), np.einsum("nij,nj->ni", turns, arms)
         _set_means(fit.rotations, fit.offsets, camera_of[rows], *found, weights[rows])
 
-    weights, waiting = np.ones(len(views)), len(views) + 1
-    while len(loose := camera_of[np.isnan(fit.frame_centers[frame_of, 0] + fit.offsets[camera_of, 0])]):
-        if len(loose) == waiting:  # no frame ties these to a camera that is placed
-            fit.rotations[loose[0]], fit.offsets[loose[0]] = np.eye(3), 0
-        waiting = len(loose)
+    weights, unplaced_before = given_weights, len(views) + 1
+    while len(unplaced := camera_of[np.isnan(fit.frame_centers[frame_of, 0] + fit.offsets[camera_of, 0])]):
+        if len(unplaced) == unplaced_before:  # No frame ties these to a camera that is placed.
+            fit.rotations[unplaced[0]], fit.offsets[unplaced[0]] = np.eye(3), 0
+        unplaced_before = len(unplaced)
         place_frames(weights)
         place_cameras(weights)
-    for _ in range(3):
+    for _ in range(_FIT_ROUNDS):
         turned, moved = fit.poses(frame_of, camera_of)
         deviations = np.c_[np.linalg.norm(turned - rotations, axis=(1, 2)), np.linalg.norm(moved - centers, axis=1)]
-        weights = 1 / (1 + ((deviations / (_STRAY * np.median(deviations, axis=0) + 1e-9)) ** 2).sum(1))
+        weights = given_weights / (1 + ((deviations / (_OUTLIER * np.median(deviations, axis=0) + 1e-9)) ** 2).sum(1))
         place_cameras(weights)
         place_frames(weights)
     return fit
@@ -134,9 +129,8 @@ def _fit(scene: Scene, rigs: Rigs, views: Ints) -> RigFit:
 def _set_means(
     rotations: Rotations, points: Positions, keys: Ints, turns: Rotations, places: Positions, weights: Floats
 ) -> None:
-    sums, used = np.zeros((len(points), 13)), np.unique(keys)
-    np.add.at(sums, keys, weights[:, None] * np.c_[turns.reshape(-1, 9), places, np.ones(len(keys))])
-    rotations[used], points[used] = (
-        nearest_rotation(sums[used, :9].reshape(-1, 3, 3)),
-        sums[used, 9:12] / sums[used, 12:],
-    )
+    """Sets the row of each key in `rotations` and `points` to the weighted mean of that key's turns and places."""
+    used, rows = np.unique(keys, return_inverse=True)
+    sums = group_sums(rows, weights[:, None] * np.c_[turns.reshape(-1, 9), places, np.ones(len(keys))], len(used))
+    rotations[used] = nearest_rotation(sums[:, :9].reshape(-1, 3, 3))
+    points[used] = sums[:, 9:12] / sums[:, 12:]

@@ -11,8 +11,8 @@ from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
 
 NO_MODEL = -1
-MAX_ERROR_PX = 4.0  # COLMAP's limit
-_SHARP_UP_TO_PX = 3072  # twice the size at which SIFT runs; a larger photo has no more precise keypoints
+MAX_ERROR_PX = 4.0  # This is COLMAP's limit for a reprojection error.
+_SHARP_UP_TO_PX = 3072  # SIFT runs at half this size, so a larger photo's keypoints are no more precise.
 
 
 def make_lens(model: CameraModel, params: Sequence[float] | Floats) -> Lenses:
@@ -32,7 +32,7 @@ class Cameras:
     focal_known: Flags  # (C,) the focal length is more than a guess
     fixed: Flags  # (C,)
     principal_free: Flags  # (C,) the principal point is adjusted too
-    readout_free: Flags  # (C,) and the read-out time, even of a fixed camera
+    readout_free: Flags  # (C,) the read-out time is adjusted, even that of a fixed camera
 
     @staticmethod
     def of(by_id: Mapping[int, Camera]) -> "Cameras":
@@ -46,7 +46,7 @@ class Cameras:
         return len(self.ids)
 
     def __getitem__(self, row: int) -> Camera:
-        """Of the focal length's source, it keeps only whether that is a guess."""
+        """One camera. Of its focal length's source, it keeps only whether that was a guess."""
         lens, (width, height) = self.lenses[row], self.sizes[row].tolist()
         model = CAMERA_MODELS[int(lens[CAMERA_MODEL])]
         params = [*lens[: model.focals].tolist(), *lens[CX : DISTORTION + model.distortions].tolist()]
@@ -59,7 +59,7 @@ class Cameras:
 
 @dataclass(frozen=True)
 class Scene:
-    """Images and their poses. A "view" is a row of these arrays. Each model has a frame of its own."""
+    """Images and their poses. A "view" is a row of these arrays. Each model has its own coordinates."""
 
     image_ids: Ints  # (N,) ascending
     camera_rows: Ints  # (N,) into cameras
@@ -132,7 +132,7 @@ class Scene:
         return replace(scene, velocities=np.where((self.models == model)[:, None], turned, self.velocities))
 
     def largest_first(self) -> "Scene":
-        """Models numbered 0, 1, ... by falling size."""
+        """The same scene with its models numbered 0, 1, ... by falling size."""
         _, model_of, sizes = np.unique(self.models[self.posed], return_inverse=True, return_counts=True)
         models = self.models.copy()
         models[self.posed] = np.argsort(np.argsort(-sizes, kind="stable"))[model_of]

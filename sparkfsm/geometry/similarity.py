@@ -6,6 +6,10 @@ import numpy as np
 
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
 
+_TRIALS = 200  # With half of the points wrong, this many triples all but surely include a right one.
+_MOST_SCORED = 2000  # This many points give the median well enough, and bound the time.
+_INLIER_MEDIANS = 5  # Gaussian errors stay within this many times their median.
+
 
 @dataclass(frozen=True)
 class Similarity:
@@ -42,17 +46,17 @@ def fit_similarity_robustly(source: Positions, target: Positions) -> tuple[Simil
     if len(source) <= 4:
         return fit_similarity(source, target), np.ones(len(source), bool)
     rng = np.random.default_rng(0)
-    judges = rng.permutation(len(source))[:2000]
+    scored = rng.permutation(len(source))[:_MOST_SCORED]
     # Three points fit almost any three others, so in a small set the median must reach past them.
-    rank = max(3, len(judges) // 2)
+    rank = max(3, len(scored) // 2)
 
     def errors(fit: Similarity, rows: Ints | slice) -> Floats:
         return np.asarray(np.linalg.norm(fit.apply(source[rows]) - target[rows], axis=1))
 
-    samples = (rng.choice(len(source), 3, replace=False) for _ in range(200))
+    samples = (rng.choice(len(source), 3, replace=False) for _ in range(_TRIALS))
     fits = [fit_similarity(source[sample], target[sample]) for sample in samples]
-    best = min(fits, key=lambda fit: np.sort(errors(fit, judges))[rank])
+    best = min(fits, key=lambda fit: np.sort(errors(fit, scored))[rank])
     for _ in range(3):
-        inliers = errors(best, slice(None)) <= 5 * np.sort(errors(best, judges))[rank] + 1e-9
+        inliers = errors(best, slice(None)) <= _INLIER_MEDIANS * np.sort(errors(best, scored))[rank] + 1e-9
         best = fit_similarity(source[inliers], target[inliers])
     return best, inliers

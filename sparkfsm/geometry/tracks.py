@@ -30,14 +30,14 @@ class Observations:
 
     @staticmethod
     def by_track(pieces: Sequence["Observations"]) -> "Observations":
-        """Ordered by track, then image, whatever the order of the pieces."""
+        """The pieces as one, ordered by track and then by image, whatever their own order."""
         names = [field.name for field in fields(Observations)]
         joined = Observations(*(np.concatenate([getattr(piece, name) for piece in pieces]) for name in names))
         by_image = np.argsort(joined.image_ids, kind="stable")
         return joined.take(by_image[np.argsort(joined.track_ids[by_image], kind="stable")])
 
     def track_starts(self) -> Ints:
-        """Needs the order of `by_track`."""
+        """The offset of each track, and the end. The rows must be in the order of `by_track`."""
         return segment_starts(self.track_ids)
 
 
@@ -62,7 +62,7 @@ class Points:
         return np.repeat(np.arange(len(self)), self.lengths)
 
     def keeping(self, observations: Flags) -> "Points":
-        """With only the flagged observations, and only the points that two of them still support."""
+        """Keeps only the flagged observations, and only the points that two of them still support."""
         lengths = np.bincount(self.point_rows[observations], minlength=len(self))
         alive = lengths >= 2
         kept = self.observations.take(observations & alive[self.point_rows])

@@ -14,7 +14,7 @@ from sparkfsm.numerics.ragged import is_among, starts_of
 
 @dataclass(frozen=True)
 class BlockMatrix:
-    """The upper half. Each pair comes once."""
+    """The blocks of the upper half, each of which is listed once."""
 
     size: int  # in blocks
     rows: Ints  # (E,) at most `columns`
@@ -27,10 +27,10 @@ class BlockMatrix:
 
     @staticmethod
     def sum(terms: Iterable["BlockMatrix"]) -> "BlockMatrix":
-        """Of one size. Terms are added as they come, into an array that grows in place: the sum is held once."""
+        """The sum of matrices of one size. It grows in place as the terms come, so it is in memory only once."""
         keys, entries = np.empty((2, 0), np.int64)  # of the pairs so far, ascending; and where each one's block is
         blocks = np.empty(0)
-        for some in _lots(terms):
+        for some in _batches(terms):
             size, own_keys = some[0].size, [term.rows * term.size + term.columns for term in some]
             new = np.unique(np.concatenate(own_keys))
             new = new[~is_among(new, keys)]
@@ -42,7 +42,7 @@ class BlockMatrix:
         return BlockMatrix(size, *np.divmod(keys[np.argsort(entries)], size), blocks)
 
     def within(self, size: int, places: Ints) -> "BlockMatrix":
-        """As part of a larger matrix. `places` ascend."""
+        """This matrix as part of a larger one, in which it has the ascending rows and columns `places`."""
         return BlockMatrix(size, places[self.rows], places[self.columns], self.blocks)
 
     def diagonal(self) -> Floats:
@@ -51,7 +51,7 @@ class BlockMatrix:
         return blocks
 
     def times(self, vector: Floats) -> Floats:
-        """(size, w); or (size, w, k) for k vectors, which read the matrix once."""
+        """The product with a vector (size, w), or with k vectors (size, w, k) in one reading of the matrix."""
         product, add = np.zeros_like(vector), _multiply if vector.ndim == 2 else _multiply_many
         add(self.rows, self.columns, self.blocks, vector, product, tuple(range(vector.shape[1])))
         return product
@@ -80,7 +80,7 @@ class BlockMatrix:
 
 
 def multiply(blocks: Floats, vectors: Floats) -> Floats:
-    """Each block with its vector (n, w), or with its k vectors (n, w, k)."""
+    """The product of each block with its vector (n, w), or with its k vectors (n, w, k)."""
     return np.asarray(np.einsum("nij,nj->ni", blocks, vectors) if vectors.ndim == 2 else blocks @ vectors)
 
 
@@ -90,17 +90,17 @@ def scaled_diagonals(blocks: Floats, factor: float) -> Floats:
     return np.asarray(np.where(scale > 0, factor * scale, 1.0)[:, :, None] * np.eye(blocks.shape[1]))
 
 
-def _lots(terms: Iterable[BlockMatrix]) -> Iterator[list[BlockMatrix]]:
-    """Each a tenth of all before it, so that there are few, and none is large beside the sum."""
-    lot, before, entries = [], 0, 0
+def _batches(terms: Iterable[BlockMatrix]) -> Iterator[list[BlockMatrix]]:
+    """Batches of a tenth of all the terms before them, so that there are few, and none is large beside the sum."""
+    batch, before, entries = [], 0, 0
     for term in terms:
-        lot.append(term)
+        batch.append(term)
         entries += len(term.rows)
         if entries > 1.1 * before:
-            yield lot
-            lot, before = [], entries
-    if lot:
-        yield lot
+            yield batch
+            batch, before = [], entries
+    if batch:
+        yield batch
 
 
 @kernel
@@ -115,7 +115,7 @@ def _add_at(sums: Floats, entries: Ints, blocks: Floats) -> None:
 def _multiply(
     rows: Ints, columns: Ints, blocks: Floats, vector: Floats, product: Floats, axis: tuple[int, ...]
 ) -> None:
-    """`axis` is a block's, as a tuple: its length is then known to the compiler."""
+    """`axis` is a tuple as long as a block is wide, which makes that width known to the compiler."""
     for entry in range(len(rows)):
         row, column = rows[entry], columns[entry]
         for i in range(len(axis)):

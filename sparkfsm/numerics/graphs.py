@@ -11,13 +11,13 @@ from sparkfsm.numerics.ragged import is_among
 
 
 def adjacency(nodes: int, first: Ints, second: Ints, weights: Column) -> Sparse:
-    """Symmetric; parallel edges add up."""
+    """The symmetric adjacency matrix. The weights of parallel edges add up."""
     half = sparse.csr_matrix((weights, (first, second)), shape=(nodes, nodes))
     return half + half.T
 
 
 def subgraph(graph: Sparse, nodes: Ints) -> Sparse:
-    """Of ascending nodes. SciPy's indexing of columns would go through all of the graph's."""
+    """The graph among some ascending nodes. SciPy's own indexing would take time for every column of the graph."""
     rows = graph[nodes].tocoo()
     inside = is_among(rows.col, nodes)
     places = rows.row[inside], np.searchsorted(nodes, rows.col[inside])

@@ -15,6 +15,9 @@ except ImportError:
     cholmod = None
 
 _NOT_DEFINITE = (RuntimeError, cholmod.CholmodNotPositiveDefiniteError) if cholmod else (RuntimeError,)
+_ALWAYS_DENSE = 300  # rows: up to here, a dense factor is done before a sparse one is set up
+_NEVER_DENSE = 4000  # rows: a larger dense matrix would take over 128 MB
+_DENSE_SHARE = 0.05  # The sparse factor of a matrix with more non-zeros than this is nearly full.
 Sparse = Any
 Operator = Callable[[Floats], Floats]
 
@@ -22,7 +25,7 @@ Operator = Callable[[Floats], Floats]
 def factorize(matrix: Sparse) -> Operator:
     """A function that solves `matrix @ x = b`. Raises LinAlgError if the matrix is found not to be definite."""
     size = matrix.shape[0]
-    if size <= 300 or (size <= 4000 and matrix.nnz > 0.05 * size * size):
+    if size <= _ALWAYS_DENSE or (size <= _NEVER_DENSE and matrix.nnz > _DENSE_SHARE * size * size):
         factor = linalg.cho_factor(matrix.toarray().T, overwrite_a=True, check_finite=False)
         return lambda b: np.asarray(linalg.cho_solve(factor, b, check_finite=False))
     matrix = sparse.csc_matrix(matrix)
@@ -48,10 +51,10 @@ def conjugate_gradients(times: Operator, b: Floats, precondition: Operator, tole
     for _ in range(max_steps):
         if energy <= tolerance**2 * first_energy:
             break
-        pushed = times(direction)
-        length = energy / np.vdot(direction, pushed)
+        product = times(direction)
+        length = energy / np.vdot(direction, product)
         x += length * direction
-        residual -= length * pushed
+        residual -= length * product
         preconditioned = precondition(residual)
         previous, energy = energy, np.vdot(residual, preconditioned)
         direction = preconditioned + energy / previous * direction

@@ -10,8 +10,8 @@ from sparkfsm.numerics.arrays import Floats
 from sparkfsm.numerics.graphs import components
 from sparkfsm.numerics.linear import Operator, Sparse, factorize
 
-_JOINS = 2  # each makes groups about four times larger
-_JACOBI_DAMPING = 0.7  # below 1, or the finest error of a bipartite graph would stay
+_JOINS = 2  # Each makes the groups about four times larger.
+_JACOBI_DAMPING = 0.7  # Undamped steps would keep the finest error of a bipartite graph.
 
 
 def two_level(laplacian: Sparse, times: Operator) -> Operator:

@@ -8,7 +8,7 @@ from sparkfsm.numerics.arrays import Column, Flags, Ints
 
 
 def joined(pieces: Iterable[Iterable[Column]]) -> list[Column]:
-    """Pieces that each have the same arrays, to each array end to end."""
+    """From pieces that each have the same arrays, each of those arrays joined end to end."""
     return [np.concatenate(arrays) for arrays in zip(*pieces, strict=True)]
 
 

@@ -1,17 +1,20 @@
 """Bundle adjustment across the executors, then the move to map coordinates."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from sparkfsm.adjustment.choice import choose_solver
+from sparkfsm.adjustment.choice import Solver, choose_solver
 from sparkfsm.adjustment.holding import with_free_principals
-from sparkfsm.adjustment.passes import State, move_points, point_models, refine
+from sparkfsm.adjustment.passes import Refined, State, refine
+from sparkfsm.adjustment.points import move_points, point_models
 from sparkfsm.adjustment.residuals import reprojection_errors
 from sparkfsm.adjustment.statistics import measure_depths, measure_errors, measure_ground_sample, point_means
 from sparkfsm.adjustment.uncertainty import Uncertainty
+from sparkfsm.doubts.names import Doubt
 from sparkfsm.doubts.splitting import split_models
 from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.geo.anchoring import Survey
@@ -22,9 +25,11 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
 from sparkfsm.inputs.residuals import AXES, offsets_m, write_survey
 from sparkfsm.inputs.survey import read_survey
+from sparkfsm.numerics.arrays import Floats
+from sparkfsm.options.declarations import AdjustOptions, GeoOptions
 from sparkfsm.spark.arrow import Rows, from_columns, from_records
 from sparkfsm.spark.blocks import block_rows
-from sparkfsm.spark.spread import Record, one_task_each, shared
+from sparkfsm.spark.spread import Record, Spread, one_task_each, shared
 from sparkfsm.workspace import checkpoint, scenes, schemas
 from sparkfsm.workspace.doubts import doubt_rows, model_doubts, survey_doubts
 from sparkfsm.workspace.neighbours import read_neighbours
@@ -32,65 +37,132 @@ from sparkfsm.workspace.rigs import frame_rows
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 
+@dataclass(frozen=True)
+class _Model:
+    """The adjusted model, before and after its move to the map."""
+
+    local_scene: Scene  # in the frame of the adjustment, with the largest model first
+    depths: Floats  # (N,) the usual distance of each view's points, in that frame
+    placed: Placed
+    points: Blocks[Points]  # on the map
+
+
 def run(workspace: Workspace) -> Summary:
-    scene = scenes.read_scene(workspace, schemas.INITIAL_POSES)
-    survey, options = read_survey(workspace, scene), workspace.options
-    if (
-        options.adjust.readout_ms
-        and options.adjust.rolling_shutter
-        and survey.times_s is None
-        and not options.adjust.speed_m_s
-    ):
+    """Adjusts all frames, sensors and points together, puts the model on the map, and checks it."""
+    scene, survey = _read_start(workspace)
+    tracks = _read_tracks(workspace)
+    solver = _choose_solver(tracks, scene, workspace.options.adjust)
+    refined = _adjust_in_passes(workspace, tracks, scene, survey, solver)
+    model = _put_on_map(refined, survey, workspace.options.geo)
+    _write_model(workspace, model, refined, survey, solver)
+    accuracy = _write_accuracy(workspace, model, survey)
+    doubts = _write_doubts(workspace, model, refined, survey, accuracy)
+    for blocks in model.points, refined.points, refined.blocks, tracks:
+        blocks.release()
+    return _summary(solver, refined.state, model, survey, doubts) | accuracy
+
+
+def _read_start(workspace: Workspace) -> tuple[Scene, Survey]:
+    """The triangulated poses, and what is known of the views besides their pixels."""
+    scene, options = scenes.read_scene(workspace, schemas.INITIAL_POSES), workspace.options.adjust
+    survey = read_survey(workspace, scene)
+    if options.rolling_shutter and options.readout_ms and not _knows_speed(survey, options):
         raise InputError(
             "adjust.readout_ms needs the time of every photo. Set adjust.speed_m_s, or let it be estimated."
         )
-    # On the map, a principal point would take up what the shutter does, and shift the ground.
-    is_on_map = survey.control or np.isfinite(survey.places).any()
-    if options.adjust.hold_unseen and scenes.cameras_are_assumed(workspace) and not is_on_map:
+    # On the map, a free principal point would absorb what the shutter does, and shift the ground.
+    if options.hold_unseen and scenes.cameras_are_assumed(workspace) and not _has_references(survey):
         scene = with_free_principals(scene)
+    return scene, survey
+
+
+def _read_tracks(workspace: Workspace) -> Blocks[Triangulation]:
+    """Each executor reads its own blocks, and keeps them."""
     context, numbers = workspace.engine.context, list(np.arange(scenes.cluster_tasks(workspace))[:, None])
     stored = one_task_each(context, numbers).map(shared(context, workspace.lookup(schemas.INITIAL_POINTS).rows))
-    initial = scenes.keep_blocks(workspace, stored, scenes.triangulation_from)
-    first_points = initial.map(Triangulation.points).keep()
-    solver = choose_solver(first_points, scene, options.adjust)
-    first_points.release()
+    return scenes.keep_blocks(workspace, stored, scenes.triangulation_from)
+
+
+def _choose_solver(tracks: Blocks[Triangulation], scene: Scene, options: AdjustOptions) -> Solver:
+    points = tracks.map(Triangulation.points).keep()
+    solver = choose_solver(points, scene, options)
+    points.release()
+    return solver
+
+
+def _adjust_in_passes(
+    workspace: Workspace, tracks: Blocks[Triangulation], scene: Scene, survey: Survey, solver: Solver
+) -> Refined:
+    """Saves a checkpoint after each pass, and resumes from one if there is any."""
     state = checkpoint.load(workspace, scene) or State(scene, [], np.zeros(len(scene), bool))
-    on_round, save = workspace.progress.counter(None, "rounds"), partial(checkpoint.save, workspace)
-    expected = scenes.expected_cameras(workspace)
-    split = partial(split_models, read_neighbours(workspace), options, bool(is_on_map or survey.rigs))
-    refined = refine(initial, state, expected, survey, solver, split, options, on_round, save)
-    state, points = refined.state, refined.points
-    if not state.scene.posed.any():
+    on_round, on_pass = workspace.progress.counter(None, "rounds"), partial(checkpoint.save, workspace)
+    expected, has_scale = scenes.expected_cameras(workspace), _has_references(survey) or bool(survey.rigs)
+    split = partial(split_models, read_neighbours(workspace), workspace.options, has_scale)
+    refined = refine(tracks, state, expected, survey, solver, split, workspace.options, on_round, on_pass)
+    if not refined.state.scene.posed.any():
         raise NoModelError("no poses")
-    adjusted = state.scene.largest_first()
-    depths = measure_depths(points, adjusted)
-    placed = place(adjusted, depths, survey, options.geo, bool(state.passes))
-    doubts = model_doubts(workspace, refined, adjusted, depths, placed, survey.rigs)
-    final = points.map(partial(move_points, moves=placed.point_moves), points.scenes(adjusted)).keep()
-    poses = _pose_rows(final, placed, survey, refined.uncertainty)
-    counts = dict(final.map(len).collect())
+    return refined
+
+
+def _put_on_map(refined: Refined, survey: Survey, options: GeoOptions) -> _Model:
+    scene, points = refined.state.scene.largest_first(), refined.points
+    depths = measure_depths(points, scene)
+    placed = place(scene, depths, survey, options, bool(refined.state.passes))
+    moved = points.map(partial(move_points, moves=placed.point_moves), points.scenes(scene)).keep()
+    return _Model(scene, depths, placed, moved)
+
+
+def _write_model(workspace: Workspace, model: _Model, refined: Refined, survey: Survey, solver: Solver) -> None:
+    scene, uncertainty, passes = model.placed.scene, refined.uncertainty, refined.state.passes
+    workspace.write(schemas.POINTS, _point_rows(model.points, scene))
+    workspace.write(schemas.POSES, _pose_rows(model.points, model.placed, survey, uncertainty))
+    workspace.write(schemas.INTRINSICS, _lens_rows(scene, uncertainty, _knows_speed(survey, workspace.options.adjust)))
+    workspace.write(schemas.ADJUSTMENT_ROUNDS, _round_rows(solver.name, passes))
+    workspace.write_if_any(schemas.FRAMES, frame_rows(workspace, scene, survey.rigs if passes else None))
+
+
+def _write_accuracy(workspace: Workspace, model: _Model, survey: Survey) -> Summary:
+    """Writes the errors at the references. Returns their summary, and the size of a pixel on the ground."""
+    placed = model.placed
+    on_map = np.isin(model.local_scene.models, list(placed.sites))
+    ground_sample_m = measure_ground_sample(model.points, placed.scene, on_map) if placed.sites else None
+    return {"ground_sample_m": ground_sample_m, **write_survey(workspace, placed, model.local_scene, survey)}
+
+
+def _write_doubts(
+    workspace: Workspace, model: _Model, refined: Refined, survey: Survey, accuracy: Summary
+) -> list[Doubt]:
+    doubts = model_doubts(workspace, refined, model.local_scene, model.depths, model.placed, survey.rigs)
+    doubts += survey_doubts(workspace, accuracy, accuracy["ground_sample_m"], model.placed)
+    workspace.write_if_any(schemas.DOUBTS, doubt_rows(workspace, doubts, model.local_scene))
+    return doubts
+
+
+def _summary(solver: Solver, state: State, model: _Model, survey: Survey, doubts: list[Doubt]) -> Summary:
+    return {
+        "solver": solver.name,
+        "metric": solver.metric,
+        "blocks": len(model.points.views),
+        "passes": state.passes,
+        "refuted": sorted({doubt.name for doubt in doubts if doubt.refutes}),
+        "decisions": [vars(decision) for decision in state.decisions],
+        "scaled_by_rig": bool(survey.rigs and survey.rigs.scales_to_metres(model.local_scene)),
+    }
+
+
+def _has_references(survey: Survey) -> bool:
+    return bool(survey.control or np.isfinite(survey.places).any())
+
+
+def _knows_speed(survey: Survey, options: AdjustOptions) -> bool:
+    return survey.times_s is not None or options.speed_m_s > 0
+
+
+def _point_rows(points: Blocks[Points], scene: Scene) -> Spread | Rows:
+    """Points are numbered from 1, block after block."""
+    counts = dict(points.map(len).collect())
     first_ids = dict(zip(counts, np.cumsum([1, *counts.values()]).tolist(), strict=False))
-    rows = block_rows(
-        final, _point_records, schemas.POINTS.schema, final.scenes(placed.scene), lambda k: (k, first_ids[k])
-    )
-    timed = survey.times_s is not None or options.adjust.speed_m_s > 0
-    workspace.write(schemas.POINTS, rows)
-    workspace.write(schemas.POSES, poses)
-    workspace.write(schemas.INTRINSICS, _lens_rows(placed.scene, refined.uncertainty, timed))
-    workspace.write(schemas.ADJUSTMENT_ROUNDS, _round_rows(solver.name, state.passes))
-    workspace.write_if_any(schemas.FRAMES, frame_rows(workspace, placed.scene, survey.rigs if state.passes else None))
-    on_map = np.isin(adjusted.models, list(placed.sites))
-    ground_sample_m = measure_ground_sample(final, placed.scene, on_map) if placed.sites else None
-    for blocks in final, points, refined.blocks, initial:
-        blocks.release()
-    surveyed = write_survey(workspace, placed, adjusted, survey)
-    doubts += survey_doubts(workspace, surveyed, ground_sample_m, placed)
-    workspace.write_if_any(schemas.DOUBTS, doubt_rows(workspace, doubts, adjusted))
-    how = {"solver": solver.name, "metric": solver.metric, "blocks": len(counts), "passes": state.passes}
-    how["refuted"] = sorted({doubt.name for doubt in doubts if doubt.refutes})
-    how["decisions"] = list(map(vars, state.decisions))
-    how["scaled_by_rig"] = bool(survey.rigs and survey.rigs.scales_to_metres(adjusted))
-    return {**how, "ground_sample_m": ground_sample_m, **surveyed}
+    return block_rows(points, _point_records, schemas.POINTS.schema, points.scenes(scene), lambda k: (k, first_ids[k]))
 
 
 def _round_rows(solver: str, passes: list[Summary]) -> Rows:
@@ -111,9 +183,9 @@ def _pose_rows(points: Blocks[Points], placed: Placed, survey: Survey, uncertain
     return from_columns(schemas.POSES.schema, values)
 
 
-def _lens_rows(scene: Scene, uncertainty: Uncertainty, timed: bool) -> Rows:
+def _lens_rows(scene: Scene, uncertainty: Uncertainty, knows_speed: bool) -> Rows:
     """Without a time or a speed, an estimated read-out has no unit."""
-    cameras, rolling = scene.cameras, timed and scene.velocities is not None
+    cameras, rolling = scene.cameras, knows_speed and scene.velocities is not None
     records = (
         cameras[row].to_row(cameras.ids[row])
         | {

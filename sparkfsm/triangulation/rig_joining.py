@@ -10,10 +10,12 @@ from sparkfsm.geometry.similarity import Similarity, nearest_rotation
 from sparkfsm.numerics.arrays import Floats, Ints, Rotations
 from sparkfsm.numerics.ragged import groups
 
-_MAX_TURN, _MAX_SHIFT = np.radians(5), 0.1  # median misfits; the second is of the path's spread
-_MOST_FRAMES = 500
-# Weights beside a frame's own. A level drive does not show the cameras' heights, nor a straight one their roll.
-_NEAR_EACH_OTHER, _BOTH_UPRIGHT = 0.1, 0.003
+_MAX_TURN = np.radians(5)  # Right models agree on a mount far better than this median misfit.
+_MAX_SHIFT = 0.1  # of the path's spread: a median misfit that drift stays within
+_MOST_FRAMES = 500  # This many are enough for ten unknowns, and bound the time.
+# These two weigh priors, where a frame's own residual weighs 1.
+_NEAR_EACH_OTHER = 0.1  # A level drive does not show how high the cameras are above each other.
+_BOTH_UPRIGHT = 0.003  # A straight drive does not show how they are rolled.
 
 
 def assemble(scene: Scene, rigs: Rigs) -> Scene:
@@ -34,7 +36,7 @@ def assemble(scene: Scene, rigs: Rigs) -> Scene:
 
 
 def _larger_model(scene: Scene, rigs: Rigs, model: int) -> tuple[int, Similarity] | None:
-    """And the move into it, by the two cameras that have most frames in common."""
+    """A larger model that shares frames with this one, and the move into it, by the two cameras that share most."""
     sizes = np.r_[np.bincount(scene.models[scene.posed], minlength=model + 1), 0]
     own = np.flatnonzero((scene.models == model) & (rigs.frames != NO_FRAME))
     others = np.flatnonzero(
@@ -57,7 +59,7 @@ def _larger_model(scene: Scene, rigs: Rigs, model: int) -> tuple[int, Similarity
 
 
 def _hand_eye(scene: Scene, a: Ints, b: Ints, b_from_a: Rotations | None) -> Similarity | None:
-    """a's world from b's, such that camera b stands and looks the same way from camera a in every frame."""
+    """The move from the world of views b to that of views a that gives camera b one mount on camera a."""
     turns_a, turns_b = scene.rotations[a], scene.rotations[b]
     middle_a, middle_b = scene.centers[a].mean(0), scene.centers[b].mean(0)
     spread_a, spread_b = (max(float(np.sqrt(scene.centers[each].var(0).sum())), 1e-300) for each in (a, b))

@@ -15,7 +15,7 @@ from sparkfsm.workspace.workspace import Workspace
 
 
 def frame_numbers(workspace: Workspace, images: Rows) -> Ints:
-    """For rows of `images`: in the order of the rigs, and then of the frames' names."""
+    """The frame of each row of `images`, or NO_FRAME. Frames are numbered by rig, and then by name."""
     cameras, numbers = workspace.collect(CAMERAS), np.full(len(images), NO_FRAME)
     rig_ids = cameras["rig_id"].take(pc.index_in(images["camera_id"], cameras["camera_id"].combine_chunks()))
     rows = np.flatnonzero(pc.and_(rig_ids.is_valid(), images["frame"].is_valid()))
@@ -35,7 +35,7 @@ def _images(workspace: Workspace, scene: Scene) -> Rows:
 
 
 def read_rigs(workspace: Workspace, scene: Scene, among: Ints | None = None) -> Rigs | None:
-    """None if there is none. Images whose ids are not `among` these stay lone."""
+    """The scene's rigs, or None if it has none. An image whose id is not in `among` stays a lone photo."""
     mounted = workspace.collect(CAMERAS).filter(
         pc.field("rig_id").is_valid() & pc.field("camera_id").isin(scene.cameras.ids)
     )
@@ -55,7 +55,7 @@ def read_rigs(workspace: Workspace, scene: Scene, among: Ints | None = None) -> 
 
 
 def with_references_alone(rigs: Rigs) -> Rigs:
-    """For a finished model, whose scale a map may have changed: the cameras' places are read off its poses."""
+    """Forgets the known baselines, since a map may have changed a finished model's scale. Its poses give them."""
     is_reference = np.isclose(rigs.rotations, np.eye(3)).all((1, 2)) & ~rigs.offsets.any(1)
     centred = is_reference | (rigs.known & ~rigs.offsets.any(1))
     return replace(rigs, offsets=np.where(centred[:, None], rigs.offsets, np.nan))

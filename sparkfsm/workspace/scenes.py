@@ -30,18 +30,18 @@ from sparkfsm.workspace.schemas import (
 )
 from sparkfsm.workspace.workspace import Workspace
 
-_QUATERNION, _CENTER = ("qw", "qx", "qy", "qz"), ("center_x", "center_y", "center_z")
-
-_SMALL_BLOCK = 200_000  # observations, which the driver may hold
+_QUATERNION = "qw", "qx", "qy", "qz"
+_CENTER = "center_x", "center_y", "center_z"
+_SMALL_BLOCK = 200_000  # This many observations are a few megabytes, which the driver may hold.
 
 
 def used_images(workspace: Workspace) -> Rows:
-    """By ascending id. Row v is view v of every scene but the final one."""
+    """The images that take part, by ascending id. Row v is view v of every scene but the final one."""
     return workspace.collect(IMAGES).filter(pc.field("reason").is_null()).sort_by("image_id")
 
 
 def gps_places(workspace: Workspace) -> Floats:
-    """(N, 3) of the used images; NaN where unknown."""
+    """(N, 3) the longitude, latitude and altitude of the used images; NaN where unknown."""
     places = columns(used_images(workspace), "longitude_deg", "latitude_deg", "altitude_m")
     # Receivers without a height write 0.
     places[places[:, 2] == 0, 2] = np.nan
@@ -49,7 +49,7 @@ def gps_places(workspace: Workspace) -> Floats:
 
 
 def cameras_from(rows: Rows) -> Cameras:
-    """Of `cameras` or `intrinsics`."""
+    """The cameras in rows of the table `cameras` or `intrinsics`."""
     rows = rows.select([name for name in rows.schema.names if name in ("camera_id", *Camera.__annotations__)])
     by_id = {row.pop("camera_id"): row | {"model": CAMERA_MODEL_BY_NAME[row["model"]]} for row in rows.to_pylist()}
     return Cameras.of({camera_id: Camera(**row) for camera_id, row in by_id.items()})
@@ -77,7 +77,7 @@ def bare_scene(workspace: Workspace) -> Scene:
 
 
 def calibrated_scene(workspace: Workspace) -> Scene:
-    """The same, with the cameras that `local` has settled on."""
+    """Every used image, without a pose, and with the cameras that `local` has settled on."""
     images, revised = used_images(workspace), workspace.collect(REVISED_CAMERAS)
     camera_ids, members = column(images, "camera_id").copy(), revised["image_ids"]
     views = np.searchsorted(column(images, "image_id"), np.array(pc.list_flatten(members)))
@@ -87,7 +87,7 @@ def calibrated_scene(workspace: Workspace) -> Scene:
 
 
 def cameras_are_assumed(workspace: Workspace) -> bool:
-    """Whether they come from the photos' headers, and not from the user or a database."""
+    """Whether the cameras come from the photos' headers, and not from the user or a database."""
     options = workspace.options.ingest
     return not (options.camera or options.fix_intrinsics or workspace.summary_of("ingest")["database"])
 
@@ -102,12 +102,12 @@ def expected_cameras(workspace: Workspace) -> Cameras:
 
 
 def poses_from(rows: Rows) -> tuple[Rotations, Positions]:
-    """Rotations and centres."""
+    """The rotations and the centres in rows of a table of poses."""
     return Rotation.from_quat(columns(rows, *_QUATERNION), scalar_first=True).as_matrix(), columns(rows, *_CENTER)
 
 
 def lenses_from(rows: Rows, scene: Scene) -> Lenses:
-    """One for each row."""
+    """The lens that each row of a table of poses has in its column `params`."""
     cameras = scene.camera_rows[scene.views_of(column(rows, "image_id"))]
     kinds = scene.cameras.lenses[cameras, CAMERA_MODEL].astype(int)
     return np.array(
@@ -116,7 +116,7 @@ def lenses_from(rows: Rows, scene: Scene) -> Lenses:
 
 
 def read_scene(workspace: Workspace, table: Table) -> Scene:
-    """Of `averaged_poses` or `initial_poses`."""
+    """Every used image, with the poses and lenses of the table `averaged_poses` or `initial_poses`."""
     scene, rows = calibrated_scene(workspace), workspace.collect(table)
     views, lenses = scene.views_of(column(rows, "image_id")), scene.cameras.lenses.copy()
     lenses[scene.camera_rows[views]] = lenses_from(rows, scene)
@@ -157,7 +157,7 @@ def read_tree(workspace: Workspace) -> tuple[ClusterTree, Ints]:
 
 
 def observations_from(rows: Rows) -> Observations:
-    """Of `tracks` or `initial_points`, in the order stored."""
+    """The observations in rows of the table `tracks` or `initial_points`, in the order stored."""
     if "image_ids" in rows.schema.names:
         image_ids = unpack_all(rows, "image_ids", np.int32)
     else:
@@ -198,5 +198,5 @@ def _size_and_images(block: Triangulation) -> tuple[int, Ints]:
 
 
 def cluster_tasks(workspace: Workspace) -> int:
-    """One for each cluster's number."""
+    """How many tasks it takes to have one for each cluster's number."""
     return int(column(workspace.collect(CLUSTERS), "cluster_id").max()) + 1

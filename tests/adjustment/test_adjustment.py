@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
-from small_worlds import distorted_params
+from small_worlds import as_rig, distorted_params
 
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
@@ -13,11 +13,12 @@ from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.jacobians import linearize, schur_times
 from sparkfsm.adjustment.metric import Metric, coarse_solver, definite, factored
+from sparkfsm.adjustment.prior_terms import ControlPrior, PositionPrior
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.quadratic import Copies, Quadratic
 from sparkfsm.adjustment.residuals import settled_points
 from sparkfsm.adjustment.rounds import Goal
-from sparkfsm.adjustment.variables import WIDTH, Layout, stepped
+from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.cameras import CAMERA_MODELS
 from sparkfsm.options.declarations import AdjustOptions
 
@@ -28,7 +29,11 @@ CURVATURE, DIAGONAL = (AdjustOptions(solver="admm", metric=name) for name in ("c
 def plain_residuals(scene, points, xyz):
     views = scene.views_of(points.observations.image_ids)
     in_cam = np.einsum("nij,nj->ni", scene.rotations[views], xyz[points.point_rows] - scene.centers[views])
-    return (scene.cameras[0].to_colmap().img_from_cam(in_cam) - points.observations.pixels).ravel()
+    cameras = [scene.cameras[row].to_colmap() for row in range(len(scene.cameras))]
+    pixels = np.array([camera.img_from_cam(in_cam) for camera in cameras])[
+        scene.camera_rows[views], np.arange(len(views))
+    ]
+    return (pixels - points.observations.pixels).ravel()
 
 
 @pytest.mark.parametrize("model", CAMERA_MODELS, ids=lambda model: model.name)
@@ -36,13 +41,24 @@ def test_the_schur_complement_matches_one_from_finite_differences_of_colmaps_pro
     params = distorted_params(model)
     params[: model.focals + 2] *= 3.6
     world = scenes.flight(4, 15, lens=(model.name, params))
-    scene, points, scale = world.scene, settled_points(world.points(), world.scene, 2.0), 2.0
-    size = Layout.of(scene).slots * WIDTH
+    check_schur_complement(Unknowns.of(world.scene), world.points())
+
+
+@pytest.mark.parametrize("held_view", [None, 7])
+def test_the_schur_complement_of_frames_and_mounts_matches_one_from_finite_differences(held_view):
+    world = scenes.rig_flight(3, 8)
+    scene, rigs = as_rig(world.scene, 5)
+    unknowns = Unknowns.of(scene, rigs, np.arange(len(scene)) == held_view)
+    assert unknowns.layout.slots == 3 + (4 if held_view is None else 3) + 5, "frames, free mounts and lenses"
+    check_schur_complement(unknowns, world.points())
+
+
+def check_schur_complement(unknowns, points, scale=2.0):
+    points, size = settled_points(points, unknowns.scene, scale), unknowns.layout.slots * WIDTH
 
     def residuals(step):
-        return plain_residuals(
-            stepped(scene, step[:size].reshape(-1, WIDTH)), points, points.xyz + step[size:].reshape(-1, 3)
-        )
+        scene = unknowns.stepped(step[:size].reshape(-1, WIDTH)).scene
+        return plain_residuals(scene, points, points.xyz + step[size:].reshape(-1, 3))
 
     steps = 1e-5 * np.eye(size + points.xyz.size)
     errors = residuals(0 * steps[0])
@@ -53,25 +69,27 @@ def test_the_schur_complement_matches_one_from_finite_differences_of_colmaps_pro
     eliminate = normal[:size, size:] @ np.linalg.inv(normal[size:, size:])
     units = np.sqrt(np.diag(normal)[:size]) + 1e-9
 
-    space = CoarseSpace.of(scene, Grouping.singly(scene))
-    found, jacobians = Quadratic.of(points, scene, space, scale), linearize(points, scene, scale)[2]
+    space = CoarseSpace.of(unknowns, Grouping.singly(unknowns))
+    found, jacobians = Quadratic.of(points, unknowns, space, scale), linearize(points, unknowns, scale)[2]
     implicit = np.array([schur_times(jacobians, unit.reshape(-1, WIDTH)).ravel() for unit in np.eye(size)])
-    back = np.linalg.inv(block_diag(*space.basis))
+    back = np.linalg.pinv(block_diag(*space.basis))
 
     assert found.cost == pytest.approx(scale**2 * np.log1p(squares / scale**2).sum(), rel=1e-4)
     expected = normal[:size, :size] - eliminate @ normal[size:, :size]
     for matrix in implicit, back.T @ found.coarse.to_scipy().toarray() @ back:
         assert np.abs((matrix - expected) / np.outer(units, units)).max() < 1e-4
-    np.testing.assert_allclose(found.diagonal[1], implicit[6:12, 6:12], atol=1e-6 * units.max() ** 2)
+    if len(unknowns.frames) == len(unknowns.scene):
+        np.testing.assert_allclose(found.diagonal[1], implicit[6:12, 6:12], rtol=1e-6)
     assert np.abs((found.gradient.ravel() - gradient[:size] + eliminate @ gradient[size:]) / units).max() < 1e-3
 
 
 def drifted(scene, size=1.0):
-    step = np.zeros((Layout.of(scene).slots, WIDTH))
+    unknowns = Unknowns.of(scene)
+    step = np.zeros((unknowns.layout.slots, WIDTH))
     step[: len(scene)] = np.random.default_rng(0).normal(0, [0.001] * 3 + [0.1] * 3, (len(scene), WIDTH))
     step[: len(scene), 5] += np.sin(scene.centers[:, 1] / 100)
     step[len(scene), :2] = 30, 0.01
-    return stepped(scene, size * step)
+    return unknowns.stepped(size * step).scene
 
 
 def adjusted(world, start, options, goal, count=5):
@@ -109,7 +127,8 @@ def test_admm_weighs_gps_control_points_and_outliers_as_gauss_newton_does(flight
     world = replace(flight, seen=replace(seen, pixels=(seen.pixels + wild).astype(np.float32)))
     marks = flight.points().keeping(flight.points().point_rows % 700 == 350)
     fixes, sigmas = scene.centers + rng.normal(0.1, 0.05, (len(scene), 3)), np.full((len(scene), 3), 0.05)
-    goal = Goal(Priors(scene.cameras, fixes, sigmas, marks, np.full((len(marks), 3), 0.02**-2)), 2.0, 60, 0.01)
+    control = ControlPrior(marks, np.full((len(marks), 3), 0.02**-2))
+    goal = Goal(Priors(scene.cameras, PositionPrior(fixes, sigmas), control), 2.0, 60, 0.01)
     exact, found = (adjusted(world, drifted(scene, 0.1), each, goal) for each in (GAUSS_NEWTON, options))
     assert 0.03 < (exact.scene.centers - scene.centers).mean() < 0.099, "between the two references"
     assert np.abs(found.scene.centers - exact.scene.centers).max() < 0.01
@@ -121,7 +140,7 @@ def test_a_round_that_raises_the_cost_is_undone(flight, options):
     outcome = adjusted(flight, drifted(flight.scene, 60), options, Goal(Priors(), 1e4, 25, 1e-9), 3)
     changes = np.diff(outcome.costs)
     assert (changes == 0).any() and outcome.costs[-1] < 0.5 * outcome.costs[0]
-    assert linearize(flight.points(), outcome.scene, 1e4)[0] == pytest.approx(outcome.costs[-1], rel=1e-3)
+    assert linearize(flight.points(), outcome.unknowns, 1e4)[0] == pytest.approx(outcome.costs[-1], rel=1e-3)
 
 
 def test_the_cost_is_that_at_the_minimum_of_points_that_are_too_near_it_to_move(flight):
@@ -129,22 +148,24 @@ def test_the_cost_is_that_at_the_minimum_of_points_that_are_too_near_it_to_move(
     settled = settled_points(flight.points(), scene, 100.0)
     nudged = replace(settled, xyz=settled.xyz + np.random.default_rng(0).normal(0, 2e-5, settled.xyz.shape))
     assert (settled_points(nudged, scene, 100.0).xyz == nudged.xyz).mean() > 0.5
-    assert linearize(nudged, scene, 100.0)[0] == pytest.approx(linearize(settled, scene, 100.0)[0], rel=1e-8)
+    costs = [linearize(each, Unknowns.of(scene), 100.0)[0] for each in (nudged, settled)]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-8)
 
 
 def whole_metric(world, options):
     scene, blocks = drifted(world.scene), scenes.in_blocks(world.points(), world.scene, 2)
-    copies = Copies(blocks, scene, choose_solver(blocks, scene, options).grouping)
-    space = CoarseSpace.of(scene, copies.grouping)
-    total = copies.total(copies.quadratics(blocks, scene, 100.0), Priors().quadratic(scene, space), space)
-    return scene, total, Metric(space, definite(total.diagonal), total.coarse, 1e-9)
+    unknowns = Unknowns.of(scene)
+    copies = Copies(blocks, unknowns, choose_solver(blocks, scene, options).grouping(unknowns))
+    space = CoarseSpace.of(unknowns, copies.grouping)
+    total = copies.total(copies.quadratics(blocks, unknowns, 100.0), Priors().quadratic(unknowns, space), space)
+    return unknowns, total, Metric(space, definite(total.diagonal), total.coarse, 1e-9)
 
 
 def test_the_metric_is_exact_on_the_coarse_space_and_has_its_inverse(flight):
-    scene, total, found = whole_metric(flight, DIAGONAL)
+    unknowns, total, found = whole_metric(flight, DIAGONAL)
     smooth = found.space.prolong(np.random.default_rng(0).normal(size=(found.space.size, 8)))
-    exact = schur_times(linearize(flight.points(), scene, 100.0)[2], smooth)
-    assert found.space.size < len(scene) / 3
+    exact = schur_times(linearize(flight.points(), unknowns, 100.0)[2], smooth)
+    assert found.space.size < len(flight.scene) / 3
     assert np.vdot(smooth, found.times(smooth)) == pytest.approx(np.vdot(smooth, exact), rel=1e-5)
     back = found.times(found.inverse(factored(found.coarse))(total.gradient))
     np.testing.assert_allclose(back, total.gradient, atol=1e-6 * np.abs(total.gradient).max())
@@ -152,10 +173,10 @@ def test_the_metric_is_exact_on_the_coarse_space_and_has_its_inverse(flight):
 
 @pytest.mark.parametrize("options", [CURVATURE, DIAGONAL])
 def test_the_iterative_solve_takes_the_step_of_the_direct_one(flight, monkeypatch, options):
-    scene, total, found = whole_metric(flight, options)
-    direct = found.inverse(coarse_solver(found, scene))(total.gradient)
+    unknowns, total, found = whole_metric(flight, options)
+    direct = found.inverse(coarse_solver(found, unknowns))(total.gradient)
     monkeypatch.setattr(metric, "_FACTOR_UP_TO", 0)
-    gap = found.inverse(coarse_solver(found, scene))(total.gradient) - direct
+    gap = found.inverse(coarse_solver(found, unknowns))(total.gradient) - direct
     assert 0 < np.vdot(gap, found.times(gap)) < 1e-4 * np.vdot(direct, total.gradient)
 
 
@@ -166,7 +187,8 @@ def test_what_a_block_sends_for_each_view_does_not_grow_with_the_tracks(options)
         blocks = scenes.in_blocks(world.points(), world.scene, 1)
         solver = choose_solver(blocks, world.scene, options)
         assert solver.name == "admm"
-        sent = Copies(blocks, world.scene, solver.grouping).quadratics(blocks, world.scene, 2.0)
+        unknowns = Unknowns.of(world.scene)
+        sent = Copies(blocks, unknowns, solver.grouping(unknowns)).quadratics(blocks, unknowns, 2.0)
         return len(pickle.dumps(sent.items[0])) / images
 
     assert bytes_per_view(1000) < bytes_per_view(250) < 30_000

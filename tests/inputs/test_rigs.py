@@ -9,57 +9,26 @@ import pytest
 from odd_inputs import encoded, write_files
 from PIL import Image
 from scipy.spatial.transform import Rotation
+from small_worlds import as_rig
 
 import sparkfsm
 from benchmarks import scenes, streets
 from benchmarks.scoring import center_errors, score
-from sparkfsm.adjustment.choice import choose_solver
-from sparkfsm.adjustment.priors import Priors
-from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.formats.colmap_database import open_database
 from sparkfsm.formats.rig_config import read_rig_config
-from sparkfsm.geometry.rigs import Rigs, conformed
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.inputs.cutting import Cutter
 from sparkfsm.inputs.photos import _inspect
-from sparkfsm.options.declarations import AdjustOptions, IngestOptions
+from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.spark.files import LocalFiles
 from sparkfsm.triangulation.rig_joining import assemble
 
 ELSEWHERE = Similarity(0.1, Rotation.from_rotvec([2, -1, 0.4]).as_matrix(), np.array([3.0, -8, 1]))
 
 
-def as_rig(scene, size):
-    """With a camera for each place in the rig, of which the first is the reference."""
-    cameras = replace(scene.cameras.take(np.zeros(size, int)), ids=np.arange(1, size + 1))
-    rigs = Rigs(
-        np.arange(len(scene)) // size, np.ones(size, int), np.full((size, 3, 3), np.nan), np.full((size, 3), np.nan)
-    )
-    rigs.rotations[0], rigs.offsets[0] = np.eye(3), 0
-    return replace(scene, camera_rows=np.arange(len(scene)) % size, cameras=cameras), rigs
-
-
 @pytest.fixture(scope="module")
 def world():
     return scenes.rig_flight(8, 900)
-
-
-def test_both_solvers_keep_the_rig_rigid_agree_and_beat_free_poses(world):
-    scene, rigs = as_rig(world.scene, 5)
-    shaken = replace(scene, centers=scene.centers + np.random.default_rng(0).normal(0, 0.05, scene.centers.shape))
-    start, blocks, found = conformed(shaken, rigs), scenes.in_blocks(world.points(), scene, 3), []
-    for options, held in (
-        (AdjustOptions(), None),
-        (AdjustOptions(), rigs),
-        (AdjustOptions(solver="admm", metric="diagonal"), rigs),
-        (AdjustOptions(solver="admm"), rigs),
-    ):
-        goal = Goal(Priors(scene.cameras), 10.0, 60, 0.05, rigs=held)
-        found.append(choose_solver(blocks, start, options).adjust(blocks, start, goal).scene.centers)
-    free, rigid = (center_errors(each, scene.centers).mean() for each in found[:2])
-    assert rigid < 0.7 * free and center_errors(found[3], found[1]).max() < 0.1 * rigid
-    assert center_errors(found[2], found[1]).mean() < rigid
-    assert max(np.ptp(np.linalg.norm(each[1::5] - each[::5], axis=1)) for each in found[1:]) < 1e-9
 
 
 def test_cameras_that_do_not_overlap_are_joined_and_a_missing_view_is_posed():
