@@ -8,9 +8,9 @@ from datetime import timedelta
 from pathlib import Path
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
-from airflow.sdk import DAG, Param, chain
+from airflow.sdk import DAG, Param
 
-from sparkfsm.plan import STAGE_NAMES
+from sparkfsm.plan import STAGE_NAMED, STAGE_NAMES, upstream
 
 JOBS = os.environ.get("SPARKFSM_JOBS", str(Path(__file__).resolve().parents[1] / "jobs"))
 CONNECTION = os.environ.get("SPARKFSM_SPARK_CONNECTION", "spark_default")
@@ -21,6 +21,7 @@ with DAG(
     description="Photos to camera poses and a point cloud",
     schedule=None,
     max_active_runs=1,
+    max_active_tasks=1,  # a workspace admits one writer at a time
     render_template_as_native_obj=True,
     default_args={"retries": 2, "retry_delay": timedelta(minutes=2)},
     params={
@@ -32,19 +33,19 @@ with DAG(
 ) as dag:
     # The first job stores the options in the workspace, and the others read them there.
     first = "{{ [params.input, params.workspace] + params.options }}"
-    chain(
-        *(
-            SparkSubmitOperator(
-                task_id=stage,
-                name=f"sparkfsm-{stage}",
-                conn_id=CONNECTION,
-                application=f"{JOBS}/{stage}.py",
-                application_args=first if stage == STAGE_NAMES[0] else "{{ [params.workspace] }}",
-                conf="{{ params.spark_conf }}",
-                properties_file=PRESET,
-                # A retry submits anew, and the job resumes. To rejoin the old application needs YARN's REST API.
-                durable=False,
-            )
-            for stage in STAGE_NAMES
+    tasks = {
+        stage: SparkSubmitOperator(
+            task_id=stage,
+            name=f"sparkfsm-{stage}",
+            conn_id=CONNECTION,
+            application=f"{JOBS}/{stage}.py",
+            application_args=first if stage == STAGE_NAMES[0] else "{{ [params.workspace] }}",
+            conf="{{ params.spark_conf }}",
+            properties_file=PRESET,
+            # A retry submits anew, and the job resumes. To rejoin the old application needs YARN's REST API.
+            durable=False,
         )
-    )
+        for stage in STAGE_NAMES
+    }
+    for stage, task in tasks.items():
+        task.set_upstream([tasks[earlier.name] for earlier in upstream(STAGE_NAMED[stage])])

@@ -117,9 +117,9 @@ def spark_config(master: str | None = None) -> dict[str, str]:
 
     Name the `master` of a cluster, unless spark-submit does. Without one, the session listens on loopback alone.
     """
-    from sparkfsm.spark import session
+    from sparkfsm.spark import driver
 
-    return session.spark_config(master)
+    return driver.spark_config(master)
 
 
 def _open(path: Location, spark: "SparkSession | None", progress: bool) -> "Workspace":

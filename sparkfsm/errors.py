@@ -15,6 +15,10 @@ class InputError(SparkfsmError):
     exit_status = 2
 
 
+class DamagedTableError(InputError):
+    """Delta cannot make sense of a table's log."""
+
+
 class NoModelError(SparkfsmError):
     """The input is well formed, but no model can be made from it."""
 

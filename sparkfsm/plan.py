@@ -1,5 +1,9 @@
-"""The stages in order, and what each depends on. It needs only the standard library, so a scheduler can import it."""
+"""The graph of stages. It needs only the standard library, so that a scheduler can import it.
 
+A stage depends on the stages that write the tables which it reads. The workspace refuses any other read.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 
@@ -9,39 +13,97 @@ class Stage:
     reads: tuple[str, ...]  # tables
     writes: tuple[str, ...]
     options: tuple[str, ...]  # whole sections, or single options
+    supplies: tuple[str, ...] = ()  # tables of later stages that it may write, which spares those stages their work
+    optional: bool = False  # whether it runs only when it is asked for by name
+    algorithm: int = 1  # raise it when a change makes the stored results of this stage unfit to keep
 
 
-def _stage(name: str, reads: str, writes: str, options: str) -> Stage:
-    return Stage(name, tuple(reads.split()), tuple(writes.split()), tuple(options.split()))
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(text.split())
 
 
+# Each stage comes after all that it depends on.
 STAGES = (
-    _stage("ingest", "", "images cameras", "ingest geo.positions"),
-    _stage("features", "images", "features", "features"),
-    _stage("pairs", "images cameras features", "pairs", "pairs geo.use_gps"),
-    _stage("matches", "images cameras features pairs", "matches", "matches"),
-    _stage("clusters", "images matches", "clusters cluster_tree", "clusters matches.min_inliers geo.use_gps"),
-    _stage("tracks", "features matches clusters cluster_tree", "tracks", "tracks"),
-    _stage(
+    Stage(
+        "ingest",
+        reads=(),
+        writes=_names("images cameras"),
+        options=_names("ingest geo.positions"),
+        supplies=_names("features matches"),
+    ),
+    Stage("features", reads=_names("images"), writes=_names("features"), options=_names("features")),
+    Stage(
+        "pairs", reads=_names("images cameras features"), writes=_names("pairs"), options=_names("pairs geo.use_gps")
+    ),
+    Stage(
+        "matches", reads=_names("images cameras features pairs"), writes=_names("matches"), options=_names("matches")
+    ),
+    Stage(
+        "clusters",
+        reads=_names("images matches"),
+        writes=_names("clusters cluster_tree"),
+        options=_names("clusters matches.min_inliers geo.use_gps"),
+    ),
+    Stage(
+        "tracks",
+        reads=_names("features matches clusters cluster_tree"),
+        writes=_names("tracks"),
+        options=_names("tracks"),
+    ),
+    Stage(
         "local",
-        "images cameras matches clusters tracks",
-        "local_poses revised_cameras",
-        "local triangulate adjust.split",
+        reads=_names("images cameras matches clusters tracks"),
+        writes=_names("local_poses revised_cameras"),
+        options=_names("local triangulate adjust.split"),
     ),
-    _stage("average", "images cameras matches local_poses revised_cameras", "averaged_poses", "average"),
-    _stage(
-        "triangulate",
-        "images cameras matches clusters revised_cameras tracks local_poses averaged_poses",
-        "initial_points initial_poses",
-        "triangulate",
+    Stage(
+        "average",
+        reads=_names("images cameras matches local_poses revised_cameras"),
+        writes=_names("averaged_poses"),
+        options=_names("average"),
     ),
-    _stage(
+    Stage(
+        "triangulate",
+        reads=_names("images cameras matches clusters revised_cameras tracks local_poses averaged_poses"),
+        writes=_names("initial_points initial_poses"),
+        options=_names("triangulate"),
+    ),
+    Stage(
         "adjust",
-        "images cameras matches clusters local_poses revised_cameras initial_points initial_poses",
-        "poses intrinsics points adjustment_rounds control_points doubts frames",
-        "adjust geo",
+        reads=_names("images cameras matches clusters local_poses revised_cameras initial_points initial_poses"),
+        writes=_names("poses intrinsics points adjustment_rounds control_points doubts frames"),
+        options=_names("adjust geo"),
     ),
-    _stage("export", "images features poses intrinsics points", "left_out decisions", ""),
+    Stage(
+        "export",
+        reads=_names(
+            "images cameras features pairs matches clusters cluster_tree local_poses revised_cameras averaged_poses "
+            "initial_poses poses intrinsics points adjustment_rounds control_points doubts frames"
+        ),
+        writes=_names("left_out decisions"),
+        options=(),
+    ),
 )
-STAGE_NAMES = tuple(stage.name for stage in STAGES)
+STAGE_NAMED = {stage.name: stage for stage in STAGES}
 WRITER_OF = {table: stage for stage in STAGES for table in stage.writes}
+# The stages that make a model. Scripts run the jobs in this order, so it holds no optional stage.
+STAGE_NAMES = tuple(stage.name for stage in STAGES if not stage.optional)
+
+
+def upstream(stage: Stage) -> tuple[Stage, ...]:
+    """The stages whose tables this one reads."""
+    return _in_order(WRITER_OF[table] for table in stage.reads)
+
+
+def stages_until(last: Stage) -> tuple[Stage, ...]:
+    """This stage and all that it depends on, directly or not."""
+    needed = {last}
+    for stage in reversed(STAGES):
+        if stage in needed:
+            needed.update(upstream(stage))
+    return _in_order(needed)
+
+
+def _in_order(stages: Iterable[Stage]) -> tuple[Stage, ...]:
+    wanted = set(stages)
+    return tuple(stage for stage in STAGES if stage in wanted)

@@ -8,14 +8,13 @@ import gc
 import importlib.util
 import os
 import sys
-from collections.abc import Callable
-from contextlib import nullcontext
-from functools import partial
 
-from sparkfsm.spark import early_daemon
 from sparkfsm.system.libraries import load_libraries
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# The numbers of two of glibc's settings, from malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+# Spark runs one task for each core, so a task's libraries must not start threads of their own.
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
@@ -28,15 +27,7 @@ def _keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 512 * 2**20)
 
 
-def _frozen(task: Callable[..., int], *arguments: object) -> int:
-    """A worker collects garbage after each task. Going through all that earlier tasks loaded would take 70 ms."""
-    gc.freeze()
-    return task(*arguments)
-
-
 def main() -> None:
-    if early_daemon.handed_over():
-        return
     os.environ.update(_ONE_THREAD)
     _keep_freed_memory()
     gc.disable()
@@ -47,17 +38,14 @@ def main() -> None:
     if importlib.util.find_spec("pyspark") is None:
         sys.path[:] = with_archives
 
-    from pyspark import daemon
+    from sparkfsm.spark.internals import serve_workers
 
     # Workers are forked from here, so they share one import of the large libraries.
-    importlib.import_module("pandas")  # Arrow would, to ask if an array is one of its kind
+    importlib.import_module("pandas")  # Arrow imports it to ask whether an array is a pandas series
     load_libraries("ingest", "features", "matches", "local", "adjust")
     gc.freeze()
     gc.enable()
-    daemon.worker = partial(_frozen, daemon.worker)
-    with early_daemon.take_over() or nullcontext():
-        os.environ.update(_ONE_THREAD)
-        daemon.manager()
+    serve_workers()
 
 
 if __name__ == "__main__":

@@ -8,11 +8,11 @@ from deltalake import DeltaTable
 
 import sparkfsm
 from sparkfsm.cli import main
-from sparkfsm.workspace.schemas import TABLES
+from sparkfsm.workspace.schemas import MAY_BE_ABSENT, TABLES
 from sparkfsm.workspace.views import VIEWS
 
 ROOT = Path(__file__).parents[1]
-QUERIES, PLAIN_SPARK = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/sql.md").read_text(), re.DOTALL)
+QUERIES, HISTORY, PLAIN_SPARK = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/sql.md").read_text(), re.DOTALL)
 
 
 def test_generated_files_are_current():
@@ -28,7 +28,7 @@ def test_links_and_named_modules_exist():
         assert (ROOT / "sparkfsm" / module).exists()
 
 
-@pytest.mark.parametrize("query", QUERIES.split(";")[:-1], ids=lambda query: query.split("\n-- ")[-1][:25])
+@pytest.mark.parametrize("query", (QUERIES + HISTORY).split(";")[:-1], ids=lambda query: query.split("\n-- ")[-1][:25])
 def test_the_documented_queries_run(demo_run, query):
     assert bool(demo_run[0].sql(query).collect()) == ("left_out" not in query)
 
@@ -39,12 +39,16 @@ def test_counting_the_packed_points_names_their_view(demo_run, capsys, table, no
     assert ("points3d" in capsys.readouterr().err) == noted
 
 
-def test_plain_spark_and_delta_rs_open_the_tables(spark, demo_run):
+def test_delta_spark_and_delta_rs_read_every_table_as_we_do(spark, demo_run):
     result, workspace = demo_run
     assert spark.sql(PLAIN_SPARK.replace("WORKSPACE", str(workspace))).first()[0] == 16
-    for name in TABLES.keys() - {"control_points", "revised_cameras", "doubts", "frames", "decisions"}:
-        stored = DeltaTable(workspace / "tables" / name)
-        assert pa.table(stored.scan()).schema.names == TABLES[name].schema.names
+    folders = list((workspace / "tables").iterdir())
+    assert {each.name for each in folders} >= TABLES.keys() - MAY_BE_ABSENT - {"control_points"}
+    for folder in folders:
+        ours, stored = result._workspace.collect(TABLES[folder.name]), DeltaTable(folder)
+        by_spark = spark.read.format("delta").load(str(folder)).coalesce(1).toArrow()
+        for theirs in pa.table(stored.scan()), by_spark:
+            assert sorted(map(repr, theirs.to_pylist())) == sorted(map(repr, ours.to_pylist())), folder.name
         assert all(field.metadata["comment"] for field in stored.schema().fields)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from sparkfsm.errors import InputError
-from sparkfsm.plan import STAGE_NAMES
+from sparkfsm.plan import STAGE_NAMED, STAGE_NAMES
 
 EXPORT_FORMATS = (
     "colmap",
@@ -89,9 +89,9 @@ def command_parser() -> argparse.ArgumentParser:
         each.add_argument(
             "--until",
             metavar="STAGE",
-            choices=STAGE_NAMES,
+            choices=tuple(STAGE_NAMED),
             default=STAGE_NAMES[-1],
-            help=f"stop after: {', '.join(STAGE_NAMES)}",
+            help=f"stop after: {', '.join(STAGE_NAMED)}",
         )
     _add_replace_flag(run)
     command("status", "show which stages are done, stale or missing")

@@ -11,7 +11,7 @@ from sparkfsm.errors import DoubtError, InputError, NoModelError, SparkfsmError
 from sparkfsm.pipeline.failures import error_text, out_of_memory
 from sparkfsm.pipeline.settings import Request, check_user_files, configure
 from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, own_state, states
-from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
+from sparkfsm.plan import STAGE_NAMED, STAGE_NAMES, WRITER_OF, Stage, stages_until
 from sparkfsm.spark.files import is_remote, write_file
 from sparkfsm.system.libraries import load_libraries
 from sparkfsm.system.progress import bar
@@ -19,19 +19,20 @@ from sparkfsm.workspace.layout import LOG, REPORT
 from sparkfsm.workspace.lock import writer_lock
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.schemas import TABLES
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.workspace.workspace import Summary, Workspace
 
 _STAGE_DRAFT = "stage-"
 
 
 def run_stages(workspace: Workspace, request: Request, until: str = STAGE_NAMES[-1]) -> None:
-    if until not in STAGE_NAMES:
-        raise InputError(f"--until is {until!r}, but must be one of {', '.join(STAGE_NAMES)}.")
-    _run(workspace, request, STAGES[: STAGE_NAMES.index(until) + 1])
+    """Runs the stage `until`, and before it all that it depends on."""
+    if until not in STAGE_NAMED:
+        raise InputError(f"--until is {until!r}, but must be one of {', '.join(STAGE_NAMED)}.")
+    _run(workspace, request, stages_until(STAGE_NAMED[until]))
 
 
 def run_job(workspace: Workspace, name: str, request: Request) -> None:
-    stage = STAGES[STAGE_NAMES.index(name)]
+    stage = STAGE_NAMED[name]
     if stage.reads:
         workspace.require()
     elif not (request.source or workspace.input):
@@ -43,7 +44,7 @@ def clean(workspace: Workspace) -> None:
     """Deletes old versions of the tables. A table that an unfinished stage has written to keeps them."""
     with writer_lock(workspace.files, workspace.require().path, workspace.progress.say) as check_lock:
         for table in TABLES.values():
-            if workspace.is_settled(table) and workspace.delta(table).log.latest_version():
+            if not workspace.needs_old_version(table):
                 check_lock()
                 workspace.delta(table).vacuum()
 
@@ -53,16 +54,20 @@ def _run(workspace: Workspace, request: Request, stages: tuple[Stage, ...]) -> N
     earlier_input = workspace.input
     for note in configure(workspace, request):
         workspace.progress.note(note)
-    if stages[0].reads:
-        _check_inputs_made(workspace, stages[0])
-    else:
+    if not stages[0].reads:
         check_user_files(workspace)
     with _writing(workspace):
-        if not stages[0].reads:
+        if stages[0].reads:
+            _check_inputs_made(workspace, stages[0])
+        else:
             _protect_finished_model(workspace, earlier_input, request.replace)
         workspace.save_settings()
-        for stage in stages:
-            _run_if_needed(workspace, stage)
+        for nth, stage in enumerate(stages):
+            if own_state(workspace, stage.name)[0] == DONE:
+                workspace.progress.say(f"{stage.name:<12}up to date")
+            else:
+                _start_spark(workspace, stages[nth:])
+                _run_stage(workspace, stage)
 
 
 def check_not_refuted(workspace: Workspace) -> None:
@@ -78,7 +83,7 @@ def _check_inputs_made(workspace: Workspace, stage: Stage) -> None:
     known = states(workspace, look_at_files=False)
     for table in stage.reads:
         writer = WRITER_OF[table].name
-        state, cause = known[writer]
+        state, cause = known.get(writer, (MISSING, ""))
         if state != DONE:
             problem = "is missing" if state == MISSING else f"is out of date ({cause})"
             raise InputError(f"{stage.name} needs the table {table}, which {problem}. jobs/{writer}.py makes it.")
@@ -92,6 +97,7 @@ def _protect_finished_model(workspace: Workspace, earlier_input: str, replace: b
     from sparkfsm.inputs.site import Site, compare_site
     from sparkfsm.workspace.results import keep_as_earlier
 
+    workspace.repair(STAGE_NAMED["ingest"])
     site = compare_site(workspace, earlier_input)
     if site is Site.OTHER and not replace:
         raise InputError(
@@ -119,26 +125,34 @@ def _writing(workspace: Workspace) -> Iterator[None]:
                     write_file(workspace.files, f"{workspace.path}/{LOG}", log.read_bytes())
 
 
-def _run_if_needed(workspace: Workspace, stage: Stage) -> None:
-    if own_state(workspace, stage.name)[0] == DONE:
-        workspace.progress.say(f"{stage.name:<12}up to date")
-        return
+def _start_spark(workspace: Workspace, coming: tuple[Stage, ...]) -> None:
     if not workspace.engine.started:
         with _timed(workspace, "start Spark"):
-            workspace.engine.start(meanwhile=partial(load_libraries, *STAGE_NAMES[STAGES.index(stage) :]))
+            workspace.engine.start(meanwhile=partial(load_libraries, *(stage.name for stage in coming)))
+            workspace.engine.warm_kernel()
+
+
+def _run_stage(workspace: Workspace, stage: Stage) -> None:
     from sparkfsm.pipeline.summary import close_with_model
 
     with _timed(workspace, stage.name) as started, _explained(workspace, stage.name):
         record = dependencies(workspace, stage.name)
-        workspace.scratch = workspace.files.draft(f"{_STAGE_DRAFT}{stage.name}-{digest_of(record)}")
-        workspace.begin(stage)
+        workspace.scratch = workspace.files.draft(f"{_STAGE_DRAFT}{stage.name}-{digest_of(record, stage.algorithm)}")
         workspace.engine.context.setJobDescription(f"sparkfsm {stage.name}")
-        record["summary"] = importlib.import_module(f"sparkfsm.stages.{stage.name}").run(workspace)
-        record |= {"started": started, "seconds": round(time.time() - started, 2)}
-        if stage is STAGES[-1]:
-            close_with_model(workspace, record)
+        with workspace.running(stage):
+            record["summary"] = _compute(workspace, stage)
+            record |= {"started": started, "seconds": round(time.time() - started, 2)}
+            if stage.name == "export":
+                close_with_model(workspace, record)
         workspace.commit(stage, record)
         workspace.files.drop_drafts(_STAGE_DRAFT + stage.name)
+
+
+def _compute(workspace: Workspace, stage: Stage) -> Summary:
+    if workspace.supplied(stage).keys() >= set(stage.writes):
+        return {"supplied": True}
+    summary: Summary = importlib.import_module(f"sparkfsm.stages.{stage.name}").run(workspace)
+    return summary
 
 
 @contextmanager

@@ -1,14 +1,16 @@
 """Whether a stage is done, stale or missing: its record against what it would read now."""
 
-from sparkfsm.errors import InputError
+from sparkfsm.errors import DamagedTableError, InputError
 from sparkfsm.inputs.source import find_source, read_user_file
-from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF
+from sparkfsm.plan import STAGE_NAMED, STAGES, upstream
 from sparkfsm.workspace.layout import CUT_FRAMES, MODELS, REPORT, SUMMARY
 from sparkfsm.workspace.reuse import digest_of
-from sparkfsm.workspace.schemas import TABLES
+from sparkfsm.workspace.schemas import TABLES, Table
 from sparkfsm.workspace.workspace import StageRecord, TableVersion, Workspace
 
-DONE, STALE, MISSING = "done", "stale", "missing"
+DONE = "done"
+STALE = "stale"  # its results are there, but a run would make others
+MISSING = "missing"
 _EXPORTED = f"{MODELS}/0/points3D.bin", SUMMARY, REPORT
 
 
@@ -18,7 +20,7 @@ def dependencies(workspace: Workspace, name: str) -> StageRecord:
 
 
 def _inputs(workspace: Workspace, name: str) -> dict[str, TableVersion | None]:
-    return {table: workspace.output(TABLES[table]) for table in STAGES[STAGE_NAMES.index(name)].reads}
+    return {table: workspace.output(TABLES[table]) for table in STAGE_NAMED[name].reads}
 
 
 def _files(workspace: Workspace, name: str) -> str | None:
@@ -33,17 +35,45 @@ def _files(workspace: Workspace, name: str) -> str | None:
     return None
 
 
+def _damage(workspace: Workspace, stage: str, table: Table, look_at_files: bool) -> str | None:
+    """What has happened to a table since the stage wrote it, if anything."""
+    delta = workspace.delta(table)
+    if (version := workspace.version_from(stage, table)) is None:
+        return "is damaged or was replaced" if delta.log.commits() else "is gone"
+    if not look_at_files:
+        return None
+    try:
+        if lost := delta.lost_files(version):
+            return f"has lost the file {next(iter(lost))}"
+        if version != delta.log.latest_version() and not _rewritten_by_a_stage(workspace, stage, table):
+            return "was changed by another program"
+    except DamagedTableError:
+        return "has a damaged log"
+    return None
+
+
+def _rewritten_by_a_stage(workspace: Workspace, recorded_by: str, table: Table) -> bool:
+    """Whether later commits may be ours: from the table's supplier, or from a stage that began and did not finish."""
+    if table.name in workspace.supplied(STAGE_NAMED[recorded_by]):
+        return True
+    writers = (stage for stage in STAGES if table.name in (*stage.writes, *stage.supplies))
+    return any((workspace.record(stage.name) or {}).get("begun_again") for stage in writers)
+
+
 def own_state(workspace: Workspace, name: str, look_at_files: bool = True) -> tuple[str, str]:
     """The state and its cause, taking the earlier stages as they are."""
     record = workspace.record(name)
     if record is None:
         return MISSING, ""
-    if gone := [table for table in record["outputs"] if workspace.output(TABLES[table]) is None]:
-        return MISSING, f"the table {gone[0]} is gone"
+    for table in workspace.outputs_of(name):
+        if damage := _damage(workspace, name, TABLES[table], look_at_files):
+            return MISSING, f"the table {table} {damage}"
     if name == "export" and (gone := [f for f in _EXPORTED if not workspace.files.entry(f"{workspace.path}/{f}")]):
         return MISSING, f"{gone[0]} is gone"
     if record["summary"].get("cut_frames") and not workspace.files.entry(f"{workspace.path}/{CUT_FRAMES}"):
         return MISSING, f"{CUT_FRAMES} is gone"
+    if record.get("algorithm", 1) != STAGE_NAMED[name].algorithm:
+        return STALE, "this release computes it differently"
     if not workspace.options_unchanged(name):
         changed = [key for key, value in workspace.options_of(name).items() if record["options"].get(key) != value]
         return STALE, f"{', '.join(changed)} changed"
@@ -59,11 +89,14 @@ def own_state(workspace: Workspace, name: str, look_at_files: bool = True) -> tu
 
 
 def states(workspace: Workspace, look_at_files: bool = True) -> dict[str, tuple[str, str]]:
-    """A stage whose input is not done is stale too."""
+    """The state and its cause for each stage, but for optional ones that never ran.
+
+    A stage is also stale when one that it depends on is not done.
+    """
     found: dict[str, tuple[str, str]] = {}
     for stage in STAGES:
         found[stage.name] = own_state(workspace, stage.name, look_at_files)
-        waiting = [WRITER_OF[table].name for table in stage.reads if found[WRITER_OF[table].name][0] != DONE]
+        waiting = [each.name for each in upstream(stage) if found[each.name][0] != DONE]
         if found[stage.name][0] == DONE and waiting:
             found[stage.name] = STALE, f"it waits for {waiting[-1]}"
-    return found
+    return {name: each for name, each in found.items() if not STAGE_NAMED[name].optional or workspace.record(name)}

@@ -7,7 +7,7 @@ from sparkfsm.doubts.names import warning
 from sparkfsm.exports.left_out import left_out
 from sparkfsm.geometry.cameras import FROM_MATCHES
 from sparkfsm.pipeline.staleness import DONE, own_state
-from sparkfsm.plan import STAGES, Stage
+from sparkfsm.plan import STAGE_NAMED, Stage, stages_until
 from sparkfsm.spark.files import write_file
 from sparkfsm.workspace.decisions import overruled_focals
 from sparkfsm.workspace.layout import REPORT, SUMMARY
@@ -20,7 +20,7 @@ from sparkfsm.workspace.workspace import FORMAT, StageRecord, Summary, Workspace
 def close_with_model(workspace: Workspace, exported: StageRecord) -> None:
     """Publishes the models that `export` has drafted. `exported` is its record, which is stored only afterwards."""
     models, adjusted = exported["summary"]["models"], workspace.summary_of("adjust")
-    records = _records(workspace, STAGES[:-1]) | {"export": exported}
+    records = _records(workspace, stages_until(STAGE_NAMED["export"])[:-1]) | {"export": exported}
     points = sum(model["points"] for model in models)
     summary: Summary = _summary(workspace, records) | {
         "registered": sum(model["images"] for model in models),
@@ -43,7 +43,7 @@ def close_with_model(workspace: Workspace, exported: StageRecord) -> None:
 def close_without_model(workspace: Workspace, cause: str) -> None:
     """A model of an earlier input is moved aside: it must not pass for this run's, and must not be lost."""
     done = []
-    for stage in STAGES:
+    for stage in stages_until(STAGE_NAMED["export"]):
         if own_state(workspace, stage.name, look_at_files=False)[0] != DONE:
             break
         done.append(stage)

@@ -12,9 +12,9 @@ Rows = Any  # a pyarrow Table or RecordBatch
 
 
 def spark_schema(schema: pa.Schema) -> Any:
-    from pyspark.sql.pandas.types import from_arrow_schema
+    from sparkfsm.spark.internals import struct_type
 
-    converted = from_arrow_schema(schema)
+    converted = struct_type(schema)
     for field, source in zip(converted, schema, strict=True):
         field.metadata = {key.decode(): value.decode() for key, value in (source.metadata or {}).items()}
     return converted

@@ -10,26 +10,25 @@ from typing import Any, Self, TypeVar, cast
 
 import pyarrow as pa
 from pyspark import RDD
-from pyspark.serializers import BatchedSerializer, CPickleSerializer
 
 from sparkfsm.geometry.blocks import Blocks, Send
 from sparkfsm.numerics.arrays import Ints, ceil_div
 from sparkfsm.spark.arrow import from_records
+from sparkfsm.spark.internals import unbatched
 from sparkfsm.spark.spread import KEPT, Record, Spread, in_turns, shared
 from sparkfsm.system.isolation import one_quiet_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _AT_A_TIME = 32  # items that the driver holds
-_ITEMS_PER_TASK = 32  # of some milliseconds each
-_ONE_BY_ONE = BatchedSerializer(CPickleSerializer(), 1)  # or `zip` would start a worker to batch both sides alike
+_ITEMS_PER_TASK = 32  # an item takes some milliseconds, which is less than a task takes to start
 
 
 class BlocksOnSpark(Blocks[Item]):
     """Partition n holds block n, or None if there is no such block."""
 
     def __init__(self, items: "RDD[Any]", views: Mapping[int, Ints]) -> None:
-        self._items, self.views = items._reserialize(_ONE_BY_ONE), views
+        self._items, self.views = unbatched(items), views
 
     def map(self, function: Callable[..., Result], *beside: Blocks[Any] | Send) -> "BlocksOnSpark[Result]":
         zipped, sends = self._items, [None if isinstance(each, Blocks) else each for each in beside]

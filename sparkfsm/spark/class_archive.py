@@ -13,6 +13,7 @@ from sparkfsm.system.cache import cache_folder
 
 _KEPT = 3  # archives, of about 100 MB each
 _OWN_NAMES = r"[0-9a-f]{16}\.(jsa|\d+\.(list|part|whole))"
+_CONTENT = 2  # raise it when runs load other classes, so that archives are made anew
 _SIGN_OF_WORK = b"PairwiseRDD"  # a run that shuffled has loaded all that a later one needs
 
 
@@ -22,7 +23,9 @@ class ClassArchive:
     def __init__(self, class_path: str) -> None:
         parts = Path(java.find_java()).resolve(), java.spark_home() / "jars", *map(Path, class_path.split(os.pathsep))
         state = [(str(path), path.exists() and path.stat().st_mtime_ns) for path in parts if path.name]
-        self._path = cache_folder("classes") / f"{hashlib.sha256(ascii(state).encode()).hexdigest()[:16]}.jsa"
+        self._path = (
+            cache_folder("classes") / f"{hashlib.sha256(ascii([_CONTENT, state]).encode()).hexdigest()[:16]}.jsa"
+        )
         self._list = self._path.with_suffix(f".{os.getpid()}.list")
 
     def flags(self) -> list[str]:

@@ -38,7 +38,10 @@ SQL = {
     "spark.sql.shuffle.partitions": "16",
     "spark.sql.sources.parallelPartitionDiscovery.threshold": "10000",
     "spark.databricks.delta.snapshotPartitions": "1",
-    # It refuses any but the last version of a table that is a week old. We look at the files instead.
+    # `clean` holds the writer's lock, so it need not spare young files. It adds no commits to the history.
+    "spark.databricks.delta.retentionDurationCheck.enabled": "false",
+    "spark.databricks.delta.vacuum.logging.enabled": "false",
+    # Delta would refuse any but the last version of a table that is a week old. We look at the files instead.
     "spark.databricks.delta.vacuum.enforceTimeTravelWithinDeletedFileRetentionDuration": "false",
 }
 # Spark can hang for good if one of its own threads runs out of memory, so the JVM ends instead.

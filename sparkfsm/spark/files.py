@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -60,6 +60,7 @@ class Store(WritableFiles, Protocol):
 
 
 Folder = tuple[Files, str]
+FileSizes = Mapping[str, int]  # in bytes, by the file's name
 
 
 def is_remote(path: str) -> bool:

@@ -10,25 +10,29 @@ from pyspark.sql import functions as sql
 
 from sparkfsm.numerics.arrays import ceil_div
 from sparkfsm.numerics.ragged import groups
+from sparkfsm.spark import internals
 from sparkfsm.spark.arrow import Rows, columns
 from sparkfsm.spark.files import for_spark
 from sparkfsm.spark.spread import KEPT
 
-_EDGES_PER_TASK, _EDGES_PER_BATCH = 2_000_000, 10_000
+_EDGES_PER_TASK = 2_000_000  # some tens of megabytes
+_EDGES_PER_BATCH = 10_000  # Spark's default, which suits small rows
 
 
 def connected_components(edges: DataFrame) -> DataFrame:
     """`id` and `component`, the least id in it, for each image that `edges` (image_id1, image_id2) names."""
-    spark: Any = edges.sparkSession
     links = edges.select(sql.col("image_id1").cast("long").alias("src"), sql.col("image_id2").cast("long").alias("dst"))
     vertices = links.select(sql.explode(sql.array("src", "dst")).alias("id")).distinct()
-    # Through the JVM, since the Python package of GraphFrames would be one more thing to install.
-    loader = spark._jvm.Thread.currentThread().getContextClassLoader()
-    graph_frame = loader.loadClass("org.graphframes.GraphFrame$").getField("MODULE$").get(None)
-    search = graph_frame.apply(vertices._jdf, links._jdf).connectedComponents().setUseLocalCheckpoints(False)
-    labels = DataFrame(search.run(), spark)
+    labels = internals.through_java(_label_components, vertices, links)
     least = labels.groupBy("component").agg(sql.min("id").alias("least"))
     return labels.join(least, "component").select("id", sql.col("least").alias("component"))
+
+
+def _label_components(vertices: internals.Java, links: internals.Java) -> internals.Java:
+    """Calls GraphFrames in the JVM, since its Python package would be one more thing to install."""
+    loader = internals.jvm().Thread.currentThread().getContextClassLoader()
+    graph_frame = loader.loadClass("org.graphframes.GraphFrame$").getField("MODULE$").get(None)
+    return graph_frame.apply(vertices, links).connectedComponents().setUseLocalCheckpoints(False).run()
 
 
 def edges_by_components(edges: DataFrame, count: int, about: int, scratch: str) -> Iterator[Rows]:

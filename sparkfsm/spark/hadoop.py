@@ -21,10 +21,10 @@ from typing import Any, BinaryIO
 
 from py4j.java_gateway import GatewayParameters, JavaGateway, launch_gateway
 from py4j.protocol import Py4JJavaError
-from pyspark import SparkContext, SparkFiles
-from pyspark.errors.exceptions.captured import CapturedException
+from pyspark import SparkFiles
 
 from sparkfsm.errors import InputError
+from sparkfsm.spark import internals
 from sparkfsm.spark.files import Entry, store_of
 from sparkfsm.spark.java import find_java, spark_class_path
 
@@ -45,8 +45,9 @@ _ERRORS: dict[str, tuple[type[OSError], str]] = {
         _NO_ANSWER,
     ),
 }
-_READ_BYTES = 2**18
-_FIRST_ANSWER_S = 35
+_READ_BYTES = 2**18  # the least that is fetched, since each read is a round trip
+_FIRST_ANSWER_S = 35  # longer than Hadoop waits for one connection
+# Settings for the first contact with a store. By default Hadoop retries for many minutes.
 _IMPATIENT = (
     ("ipc.client.connect.max.retries", "1"),
     ("ipc.client.connect.max.retries.on.timeouts", "0"),
@@ -98,7 +99,7 @@ class HadoopFiles:
     @staticmethod
     def like(configuration: Any) -> "HadoopFiles":
         """Takes along what the driver's configuration changes, since an executor may have no files of settings."""
-        jvm: Any = SparkContext._jvm
+        jvm = internals.jvm()
         jvm.org.apache.hadoop.hdfs.HdfsConfiguration.init()  # or hdfs-site.xml may not have been read yet
         defaults = jvm.org.apache.hadoop.conf.Configuration(False)
         for name in "core-default.xml", "hdfs-default.xml", "yarn-default.xml", "mapred-default.xml":
@@ -128,7 +129,7 @@ class HadoopFiles:
 
     def _jvm(self) -> Any:
         with _starting:
-            return SparkContext._jvm or _worker_jvm(os.getpid(), _executor_class_path(), self.user)
+            return internals.jvm() or _worker_jvm(os.getpid(), _executor_class_path(), self.user)
 
     @contextmanager
     def _at(self, path: str) -> Iterator[tuple[Any, Any, Any]]:
@@ -139,7 +140,7 @@ class HadoopFiles:
             yield place.getFileSystem(configuration), place, package
         except Py4JJavaError as error:
             raise _os_error(path, error.java_exception.toString()) from None
-        except CapturedException as error:  # pyspark's own form of an IllegalArgumentException
+        except internals.ConvertedJavaError as error:  # such as an IllegalArgumentException
             raise _os_error(path, str(error)) from None
 
     def entry(self, path: str) -> Entry | None:

@@ -13,6 +13,7 @@ from typing import Any
 
 from sparkfsm.errors import InputError
 
+_SPARK_RELEASE = "4.1"  # Delta's jar is built for this one
 _INSTALL = (
     "Install Java 17 or 21: `sudo apt install openjdk-17-jre-headless` (Debian, Ubuntu), `brew install openjdk@17` "
     "(macOS) or `conda install openjdk=17`. If you have it, set JAVA_HOME to its folder."
@@ -39,6 +40,21 @@ def check_java() -> None:
         raise InputError(f"Java does not start: {said} {'Allow it more memory (ulimit -v).' if cramped else _INSTALL}")
     if not 17 <= int(found[1]) <= 21:
         raise InputError(f"Java {found[1]} is too {'old' if int(found[1]) < 17 else 'new'} for Spark 4.1. {_INSTALL}")
+
+
+def check_spark_home() -> None:
+    """SPARK_HOME may name another Spark than that of the pyspark package, as on a managed cluster."""
+    for jar in (spark_home() / "jars").glob("spark-core_*.jar"):
+        if not (release := jar.stem.rpartition("_")[2].partition("-")[2]).startswith(f"{_SPARK_RELEASE}."):
+            raise InputError(
+                f"{spark_home()} holds Spark {release}, but sparkfsm needs Spark {_SPARK_RELEASE}. "
+                "Unset SPARK_HOME to use the one that came with pyspark."
+            )
+
+
+def is_submitted() -> bool:
+    """Whether spark-submit started this process, which then has a JVM already."""
+    return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
 def use_utf8_paths() -> None:

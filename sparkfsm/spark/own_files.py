@@ -84,17 +84,21 @@ class OwnFiles:
         if self._in_draft(path) or not ((entry := self.entry(path)) and entry.is_folder):
             self.store.delete(path)
 
+    def own_entries(self, folder: str) -> list[Entry]:
+        """The folder's files that are ours by their names."""
+        return [each for each in self.entries(folder) if not each.is_folder and self._is_ours(f"{folder}/{each.name}")]
+
     def sweep(self, folder: str, keep: Collection[str] = ()) -> None:
         """Deletes the folder's files that are ours by their names, and the folder if that leaves it empty."""
-        for entry in self.entries(folder):
-            if entry.name not in keep and not entry.is_folder and self._is_ours(f"{folder}/{entry.name}"):
+        for entry in self.own_entries(folder):
+            if entry.name not in keep:
                 self.store.delete(f"{folder}/{entry.name}")
         self.store.delete_if_empty(folder)
 
     def appendable(self, path: str) -> None:
         """Makes way for a log that is ours by its name: what is appended through a link would reach another file."""
         if self.store.is_link(path):
-            self._move_aside([path.removeprefix(f"{self.root}/")])
+            self.move_aside([path])
 
     def draft(self, tag: str) -> str:
         """The path of a draft. It lasts until `drop_drafts`, so a run that was killed finds it again."""
@@ -155,7 +159,7 @@ class OwnFiles:
         with stops_deferred():
             # The ledger first claims both the old files and the new, so that it is right wherever a kill falls.
             self._write_ledger(ledger | {name: [*ledger.get(name, ()), now] for name, now in new.items()})
-            note = self._move_aside(sorted(aside))
+            note = self._clear_the_way(sorted(aside))
             self._withdraw(ours - aside)
             for folder in sorted(_folders_of(ours | aside), reverse=True):
                 self.store.delete_if_empty(f"{self.root}/{folder}")
@@ -189,12 +193,17 @@ class OwnFiles:
                 blocked.add(folder)
         return blocked
 
-    def _move_aside(self, names: list[str]) -> str | None:
+    def move_aside(self, paths: Iterable[str]) -> str:
+        """Moves files or folders from below `root` into a new folder there, which it returns."""
+        folder = next(path for nth in count(1) if not self._exists(path := f"{self.root}/{ASIDE}{nth}"))
+        for path in paths:
+            self.store.rename(path, folder + path.removeprefix(self.root))
+        return folder
+
+    def _clear_the_way(self, names: list[str]) -> str | None:
         if not names:
             return None
-        folder = next(path for nth in count(1) if not self._exists(path := f"{self.root}/{ASIDE}{nth}"))
-        for name in names:
-            self.store.rename(f"{self.root}/{name}", f"{folder}/{name}")
+        folder = self.move_aside(f"{self.root}/{name}" for name in names)
         more = f" and {len(names) - 1} more" * (len(names) > 1)
         return f"Moved {names[0]}{more} to {folder}. sparkfsm replaces only files that are as it wrote them."
 

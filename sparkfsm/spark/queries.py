@@ -8,23 +8,29 @@ from pyspark.errors import ParseException
 from pyspark.sql import SparkSession
 
 from sparkfsm.errors import InputError
+from sparkfsm.spark import internals
+from sparkfsm.spark.files import for_spark
 
 _CALL_JAVA = "reflect", "java_method", "try_reflect"  # functions that call any static method
 _STARTS_A_PROGRAM = '"class":"org.apache.spark.sql.catalyst.plans.logical.ScriptTransformation"'
 
 
+def delta_table_name(path: str) -> str:
+    """The name by which SQL knows the Delta table at this path."""
+    return f"delta.`{for_spark(path).replace('`', '``')}`"
+
+
 def check_only_reads(spark: SparkSession, statement: str) -> str:
     """Returns the name of the statement's kind. `spark` must be a session of our own: it loses some functions."""
-    jvm: Any = spark._jvm
-    state = spark._jsparkSession.sessionState()
     for name in _CALL_JAVA:
-        state.functionRegistry().dropFunction(jvm.org.apache.spark.sql.catalyst.FunctionIdentifier(name))
-    plan = state.sqlParser().parsePlan(statement)
+        internals.drop_builtin_function(spark, name)
+    parser = internals.sql_parser(spark)
+    plan = parser.parsePlan(statement)
     kind: str = plan.getClass().getSimpleName()
     if kind == "ExplainCommand":  # it analyses its statement, and to analyse EXECUTE IMMEDIATE is to run it
         statement = re.sub(r"(?is)^.*?\bexplain\s+((extended|codegen|cost|formatted)\b)?", "", statement, count=1)
         plan = plan.logicalPlan()
-    if not kind.startswith(("Show", "Describe")) and not _is_query(state.sqlParser(), statement, plan):
+    if not kind.startswith(("Show", "Describe")) and not _is_query(parser, statement, plan):
         raise InputError("Only queries can be run: the stages alone write to a workspace.")
     return kind
 

@@ -1,7 +1,7 @@
 """Runs array code on executors. Rows cross as Arrow tables; what only passes between tasks is pickled, as messages.
 
-They are RDDs and no DataFrames: the work is all in Python, and Spark SQL would take seconds to start, plan each step,
-and convert every row to its own format and back.
+They are RDDs rather than DataFrames: the work is all in Python, and Spark SQL would take seconds to start, plan
+each step, and convert every row to its own format and back.
 """
 
 import pickle
@@ -11,12 +11,11 @@ from functools import partial
 from typing import Any, Self, TypeVar
 
 import pyarrow as pa
-from pyspark import RDD, Broadcast, SparkContext, StorageLevel, cloudpickle
-from pyspark.serializers import FramedSerializer, NoOpSerializer, pack_long
-from pyspark.util import _load_from_socket
+from pyspark import RDD, Broadcast, SparkContext, StorageLevel
 
 from sparkfsm.numerics.arrays import ceil_div
 from sparkfsm.numerics.ragged import groups
+from sparkfsm.spark import internals
 from sparkfsm.spark.arrow import Rows, column, from_records
 from sparkfsm.system.isolation import one_quiet_thread
 
@@ -25,23 +24,22 @@ Record = dict[str, Any]
 Made = Iterable[Record] | Rows
 MESSAGES = pa.schema([("key", pa.int32()), ("level", pa.int32()), ("payload", pa.binary())])
 KEPT = StorageLevel.DISK_ONLY  # the page cache is as quick as the heap, and needs no garbage collection
-_WIDE = 512  # tasks
+_WIDE = 512  # enough tasks to keep a large cluster busy
 _COLLECT_UP_TO = 4  # tasks, whose results the driver may hold together
 
 
-class _Tables(FramedSerializer):
-    """Pickle would send all of a table with each slice of it."""
-
-    def dumps(self, rows: pa.Table) -> bytes:
-        with pa.ipc.new_stream(sink := pa.BufferOutputStream(), rows.schema) as writer:
-            writer.write_table(rows)
-        return bytes(sink.getvalue())
-
-    def loads(self, data: bytes) -> pa.Table:
-        return pa.ipc.open_stream(data).read_all()
+def _to_bytes(rows: pa.Table) -> bytes:
+    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), rows.schema) as writer:
+        writer.write_table(rows)
+    return bytes(sink.getvalue())
 
 
-_TABLES = _Tables()
+def _from_bytes(data: bytes) -> pa.Table:
+    return pa.ipc.open_stream(data).read_all()
+
+
+# Pickle would send all of a table with each slice of it.
+_TABLES = internals.Codec(_to_bytes, _from_bytes)
 
 
 @dataclass(frozen=True)
@@ -54,8 +52,7 @@ class Spread:
     @staticmethod
     def of(items: "RDD[Item]", function: Callable[[Item], Made], schema: pa.Schema) -> "Spread":
         """The function gives records, or an Arrow table, for each item."""
-        tables = items.mapPartitions(partial(_run, function, schema))
-        tables._jrdd_deserializer = _TABLES
+        tables = internals.map_encoded(items, partial(_run, function, schema), _TABLES)
         return Spread((tables,), schema)
 
     @property
@@ -63,7 +60,7 @@ class Spread:
         return self.parts[0].context.union(list(self.parts)) if self.parts[1:] else self.parts[0]
 
     def where(self, condition: Any) -> "Spread":
-        """Of a pyarrow expression."""
+        """The rows for which a pyarrow expression holds."""
         return map_batches(self, lambda rows: rows.filter(condition), self.schema)
 
     def collect(self) -> pa.Table:
@@ -90,7 +87,7 @@ def payloads(rows: Rows) -> list[Any]:
 
 
 def chunks(items: list[Item], at_least: int, at_most: int) -> list[list[Item]]:
-    """Of equal size, and as small as a wide cluster needs. No split asks for the cores, which may come and go."""
+    """Splits the items evenly into tasks. The split ignores the number of cores, so that results do not vary."""
     count = max(ceil_div(len(items), at_most), min(ceil_div(len(items), at_least), _WIDE))
     return [items[start::count] for start in range(count)]
 
@@ -104,7 +101,7 @@ def one_task_each(context: SparkContext, items: list[Item]) -> "RDD[Item]":
 
 
 def map_items(context: SparkContext, items: list[Item], function: Callable[[Item], Made], schema: pa.Schema) -> Spread:
-    """One task for each of the driver's items. The first start first."""
+    """One task for each of the driver's items. Tasks start in the order of the items."""
     return Spread.of(one_task_each(context, items), function, schema)
 
 
@@ -120,14 +117,7 @@ def map_groups(rows: Spread, keys: int, function: Callable[[int, Rows], Made], s
 
 def by_key(rows: Spread, keys: int) -> "RDD[pa.Table]":
     """Partition n holds the rows whose `key` is n as one table."""
-    # `RDD.partitionBy` is these calls, after a buffer that counts items and not their bytes.
-    context: Any = rows.parts[0].context
-    sent = [part.mapPartitions(_keys_and_tables) for part in rows.parts]
-    for part in sent:
-        part._jrdd_deserializer = NoOpSerializer()
-    pairs = context._jvm.PairwiseRDD((context.union(sent) if sent[1:] else sent[0])._jrdd.rdd()).asJavaPairRDD()
-    dealt = context._jvm.PythonRDD.valueOfPair(pairs.partitionBy(context._jvm.PythonPartitioner(keys, 0)))
-    received: RDD[pa.Table] = RDD(dealt, context, _TABLES)
+    received = internals.shuffle(rows.parts, _split_by_key, keys, _TABLES)
     return received.mapPartitions(partial(_as_one, rows.schema))
 
 
@@ -135,11 +125,8 @@ def _as_one(schema: pa.Schema, tables: Iterable[pa.Table]) -> list[pa.Table]:
     return [pa.concat_tables([schema.empty_table(), *tables])]
 
 
-def _keys_and_tables(tables: Iterable[pa.Table]) -> Iterator[bytes]:
-    for rows in tables:
-        for key, some in groups(column(rows, "key")):
-            yield pack_long(key)
-            yield _TABLES.dumps(rows.take(some))
+def _split_by_key(rows: pa.Table) -> Iterator[tuple[int, pa.Table]]:
+    return ((key, rows.take(some)) for key, some in groups(column(rows, "key")))
 
 
 def shared(context: SparkContext, function: Callable[..., Item]) -> Callable[..., Item]:
@@ -154,7 +141,7 @@ class _Closure:
     function: Callable[..., Any]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return pickle.loads, (cloudpickle.dumps(self.function),)
+        return pickle.loads, (internals.pickled_function(self.function),)
 
 
 def _call_shared(function: "Broadcast[Any]", *arguments: object) -> Any:
@@ -164,21 +151,18 @@ def _call_shared(function: "Broadcast[Any]", *arguments: object) -> Any:
 
 
 def in_turns(items: "RDD[Item]", at_a_time: int) -> Iterator[Item]:
-    """All, in order. They are computed in parallel, and the driver holds so many partitions at a time."""
-    context: Any = items.context
+    """Yields all items in order. They are computed in parallel, but the driver holds only `at_a_time` partitions."""
     numbers, was_kept = list(range(items.getNumPartitions())), items.is_cached
     if len(numbers) > at_a_time:
-        items.persist(KEPT)._jrdd.count()  # one job makes them all, on every core
+        internals.compute(items.persist(KEPT))  # one job makes them all, on every core
     for start in numbers[::at_a_time]:
-        # `SparkContext.runJob` would pass each item through one more Python worker.
-        served = context._jvm.PythonRDD.runJob(context._jsc.sc(), items._jrdd, numbers[start : start + at_a_time])
-        yield from list(_load_from_socket(served, items._jrdd_deserializer))
+        yield from internals.collect_partitions(items, numbers[start : start + at_a_time])
     if items.is_cached and not was_kept:
         items.unpersist()
 
 
 def stream(messages: Spread) -> Iterator[tuple[int, Any]]:
-    """Their keys and items."""
+    """Yields the key and the item of each message on the driver."""
     for rows in in_turns(messages.tables, _COLLECT_UP_TO):
         yield from zip(rows["key"].to_pylist(), payloads(rows), strict=True)
 

@@ -66,7 +66,7 @@ def _graphs(workspace: Workspace, ids: Ints) -> Iterator[tuple[CameraGraph, Floa
     names = "image_id1", "image_id2", "inlier_count", "still_count", "flow"
     least = workspace.options.matches.min_inliers
     parts: Iterator[Rows]
-    if (count := workspace.summary_of("pairs")["pairs"]) <= _COLLECT_UP_TO_EDGES:
+    if (count := workspace.row_count(MATCHES)) <= _COLLECT_UP_TO_EDGES:
         parts = iter([workspace.collect(MATCHES, *names)])
     else:
         edges = workspace.data_frame(MATCHES).select(*names).where(f"inlier_count >= {least}")

@@ -9,32 +9,36 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from sparkfsm.errors import DamagedTableError
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import column, spark_schema
-from sparkfsm.spark.files import for_spark, is_remote
+from sparkfsm.spark.files import FileSizes, for_spark, is_remote
 from sparkfsm.spark.own_files import OwnFiles
 from sparkfsm.spark.session import Engine
-from sparkfsm.workspace.delta_log import DeltaLog
 from sparkfsm.workspace.parquet import Lookup, ParquetFolder
 from sparkfsm.workspace.schemas import Table
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
+    from sparkfsm.spark.delta_kernel import DeltaLog
     from sparkfsm.spark.spread import Spread
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
-_TASK_BYTES = 4 * 2**20, 64 * 2**20  # least and most, of stored rows
-_TASKS = 64  # that share a table, where those bounds allow
-_FILES_PER_TASK = 500, 16  # on a disk and in a remote store; the driver reads as many itself
-_FEW_FILES = 10_000  # Spark would start a job to list more
+_LEAST_TASK_BYTES = 4 * 2**20  # of stored rows; a task with fewer would take longer to start than to run
+_MOST_TASK_BYTES = 64 * 2**20  # of stored rows; it bounds the memory of a worker
+_TASKS = 64  # so many share a table, where those two bounds allow
+_LOCAL_FILES_PER_TASK = 500  # the driver opens this many itself in less time than a job takes
+_REMOTE_FILES_PER_TASK = 16  # fewer, since each costs several round trips
+_MOST_LISTED_FILES = 10_000  # Spark's Parquet reader would start a job to list more
 _PATTERN = re.compile(r"[\\\[\]{}*?]")  # Spark's Parquet reader takes a path with one of these for a pattern
 
 
 @dataclass(frozen=True)
 class DeltaTable:
-    """Where a method takes the `names` of columns, none means all."""
+    """A method that takes the `names` of columns gives all columns if there are none."""
 
     table: Table
     path: str
@@ -42,15 +46,17 @@ class DeltaTable:
     engine: Engine
 
     @property
-    def log(self) -> DeltaLog:
-        return DeltaLog(self.files, self.path)
+    def log(self) -> "DeltaLog":
+        from sparkfsm.spark.delta_kernel import DeltaLog
+
+        return DeltaLog(self.engine.kernel(self.path), self.files, self.path)
 
     def _folder(self, names: Sequence[str] = ()) -> ParquetFolder:
         schema = pa.schema(map(self.table.schema.field, names or self.table.schema.names))
         return ParquetFolder(self.files, self.path, schema)
 
-    def _each_file(self, function: Callable[[str], Result], files: list[str]) -> list[Result]:
-        tasks = 1 + len(files) // _FILES_PER_TASK[is_remote(self.path)]
+    def _each_file(self, function: Callable[[Item], Result], files: list[Item]) -> list[Result]:
+        tasks = 1 + len(files) // (_REMOTE_FILES_PER_TASK if is_remote(self.path) else _LOCAL_FILES_PER_TASK)
         return (
             self.engine.context.parallelize(files, tasks).map(function).collect()
             if tasks > 1
@@ -59,19 +65,19 @@ class DeltaTable:
 
     def collect(self, version: int, names: Sequence[str] = ()) -> pa.Table:
         folder = self._folder(names)
-        parts = self._each_file(folder.read, list(self.log.snapshot(version).files))
+        parts = self._each_file(folder.read, list(self.log.data_files(version)))
         return pa.concat_tables([folder.schema.empty_table(), *parts])
 
     def lookup(self, version: int, names: Sequence[str] = ()) -> Lookup:
-        folder, files = self._folder(names), list(self.log.snapshot(version).files)
+        folder, files = self._folder(names), list(self.log.data_files(version))
         return Lookup.of(folder, files, self._each_file(folder.keys, files))
 
     def read(self, version: int, names: Sequence[str] = ()) -> "Spread":
         from sparkfsm.spark.spread import Spread, one_task_each
 
-        folder, files = self._folder(names), self.log.snapshot(version).files
-        sizes, listed = np.array([file["size"] for file in files.values()], np.int64), list(files)
-        tasks = (np.cumsum(sizes) - sizes) // np.clip(sizes.sum() // _TASKS, *_TASK_BYTES)
+        folder, files = self._folder(names), self.log.data_files(version)
+        sizes, listed = np.array(list(files.values()), np.int64), list(files)
+        tasks = (np.cumsum(sizes) - sizes) // np.clip(sizes.sum() // _TASKS, _LEAST_TASK_BYTES, _MOST_TASK_BYTES)
         shares = one_task_each(self.engine.context, [[listed[nth] for nth in some] for _, some in groups(tasks)])
         return Spread.of(shares.flatMap(folder.batches), lambda rows: rows, folder.schema)
 
@@ -80,37 +86,89 @@ class DeltaTable:
         from pyspark.sql import functions as sql
 
         spark, schema = self.engine.spark, spark_schema(self.table.schema)
-        files = [for_spark(f"{self.path}/{name}") for name in self.log.snapshot(version).files]
-        if len(files) <= _FEW_FILES and not _PATTERN.search(self.path):
+        files = [for_spark(f"{self.path}/{name}") for name in self.log.data_files(version)]
+        if len(files) <= _MOST_LISTED_FILES and not _PATTERN.search(self.path):
             return spark.read.schema(schema).parquet(*files) if files else spark.createDataFrame([], schema)
         rows = spark.read.format("delta").option("versionAsOf", version).load(for_spark(self.path))
         return rows.withColumns({f.name: sql.lit(None).cast(f.dataType) for f in schema if f.name not in rows.columns})
 
-    def store(self, rows: "Spread | pa.Table | Iterable[pa.Table]") -> list[tuple[str, int]]:
+    def row_count(self, version: int) -> int:
+        return sum(self._each_file(self._folder().row_count, list(self.log.data_files(version))))
+
+    def store(self, rows: "Spread | pa.Table | Iterable[pa.Table]") -> FileSizes:
         """Writes the files for a commit: one for each task, or for each of the driver's tables."""
         folder = self._folder()
         if isinstance(rows, pa.Table):
-            step = max(1, len(rows) * _TASK_BYTES[1] // max(rows.nbytes, 1))
+            step = max(1, len(rows) * _MOST_TASK_BYTES // max(rows.nbytes, 1))
             rows = [rows.slice(start, step) for start in range(0, len(rows), step)]
         if isinstance(rows, Iterable):
-            return [file for number, some in enumerate(rows) for file in folder.write(number, [some])]
-        return rows.tables.mapPartitionsWithIndex(folder.write).collect()
+            return dict(file for number, some in enumerate(rows) for file in folder.write(number, [some]))
+        return dict(rows.tables.mapPartitionsWithIndex(folder.write).collect())
 
-    def store_without(self, version: int, name: str, values: Ints) -> tuple[list[tuple[str, int]], list[str]]:
+    def store_without(self, version: int, name: str, values: Ints) -> tuple[FileSizes, FileSizes]:
         """The files to add and to remove, so that no row is left with one of the values in that column."""
-        lookup = self.lookup(version, [name])
+        lookup, sizes = self.lookup(version, [name]), self.log.data_files(version)
         removed = [lookup.names[file] for file in np.unique(lookup.places_of(values)[:, 0])]
-        added = self._each_file(partial(_copy_without, self._folder(), name, values), removed)
-        return [file for some in added for file in some], removed
+        added = self._each_file(partial(_copy_without, self._folder(), name, values), list(enumerate(removed)))
+        return dict(file for some in added for file in some), {file: sizes[file] for file in removed}
+
+    def holding(self, version: int, stamp: str, written_since: bool) -> int | None:
+        """The version to read for the rows of that commit, or None if they are gone.
+
+        OPTIMIZE and VACUUM add commits that change no row, and delete the older files, so the last such commit is read.
+        `written_since` says that a stage may have changed rows in commits that the log no longer has.
+        """
+        commits = self.log.commits()
+        later = [each for each in commits if each > version]
+        if version in commits:
+            if self.log.stamp(version) != stamp:
+                return None
+        elif not later or later != commits or (written_since and later[0] > version + 1):
+            return None
+        try:
+            for each in later:
+                if self.log.changes_rows(each):
+                    # A stage began again and did not finish. The old rows serve for as long as their files do.
+                    return version if version in commits and not self.lost_files(version) else None
+                version = each
+        except DamagedTableError:
+            return None
+        return version
+
+    def lost_files(self, version: int) -> FileSizes:
+        """The files of that version that are gone or cut short."""
+        found = {entry.name: entry.size for entry in self.files.entries(self.path)}
+        return {name: size for name, size in self.log.data_files(version).items() if found.get(name) != size}
+
+    def repair(self) -> str | None:
+        """Makes a damaged table readable, without the rows that are lost. Returns a note if it did anything."""
+        try:
+            if (version := self.log.latest_version()) is None or not (lost := self.lost_files(version)):
+                return None
+        except DamagedTableError:
+            folder = self.files.move_aside([f"{self.path}/_delta_log"])
+            return f"The log of the table {self.table.name} was damaged, and is now in {folder}."
+        self.log.commit(self.table.schema, {}, lost, version)
+        return f"The table {self.table.name} had lost {len(lost)} file(s). Their rows are made again."
 
     def vacuum(self) -> None:
-        """Deletes the files that the latest version does not need."""
-        self.files.sweep(self.path, keep=self.log.snapshot(self.log.latest_version()).files)
+        """Deletes those of our files that the latest version does not need."""
+        from sparkfsm.spark.vacuum import vacuum
 
-    def drop(self) -> None:
-        for folder in "/_delta_log/_staged_commits", "/_delta_log", "":
-            self.files.sweep(self.path + folder)
+        if (version := self.log.latest_version()) is None:
+            return
+        ours = self.files.own_entries(self.path)
+        # VACUUM passes over hidden files, such as the one that a killed task was writing.
+        for entry in ours:
+            if entry.name.endswith(".part"):
+                self.files.delete(f"{self.path}/{entry.name}")
+        needed = self.log.data_files(version)
+        # Spark SQL takes seconds to start, so it is asked only if there is something to delete.
+        if old := [entry for entry in ours if entry.name.endswith(".parquet") and entry.name not in needed]:
+            vacuum(self.engine.spark, self.path, old)
 
 
-def _copy_without(folder: ParquetFolder, name: str, values: Ints, file: str) -> list[tuple[str, int]]:
-    return folder.write(0, (rows.filter(~np.isin(column(rows, name), values)) for rows in folder.batches([file])))
+def _copy_without(folder: ParquetFolder, name: str, values: Ints, file: tuple[int, str]) -> list[tuple[str, int]]:
+    """`file` is the number of the copy, and the name of the original."""
+    kept = (rows.filter(~np.isin(column(rows, name), values)) for rows in folder.batches([file[1]]))
+    return folder.write(file[0], kept)

@@ -1,6 +1,6 @@
 """The names in a workspace's folder."""
 
-from sparkfsm.plan import STAGE_NAMES
+from sparkfsm.plan import STAGE_NAMED
 
 MANIFEST = "sparkfsm.json"
 SUMMARY = "summary.json"
@@ -16,7 +16,7 @@ OWN_NAMES = "|".join(
     [
         r"sparkfsm\.json|spark\.log|\.lock",
         r"\.writers/[0-9a-f]{32}_\d+_[^/]*",
-        rf"stages/({'|'.join(STAGE_NAMES)})\.json",
+        rf"stages/({'|'.join(STAGE_NAMED)})\.json",
         r"tables/\w+/\.?part-\d+-[0-9a-f-]{36}([-.]c\d+)?\.\w+\.parquet(\.crc)?",
         r"tables/\w+/_delta_log/\.?(\d{20}\.(json|crc|checkpoint[.\d]*parquet)|_last_checkpoint)(\.crc)?",
         r"tables/\w+/\.[0-9a-f]{32}\.part",  # what a killed task was writing

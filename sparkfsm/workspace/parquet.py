@@ -19,9 +19,9 @@ from sparkfsm.spark.arrow import column
 from sparkfsm.spark.files import WritableFiles, is_remote
 
 _GROUP_BYTES = 2**19  # a row group is the least that can be read, so it is about one image's features
-_FEW_ROWS = 32  # get a group each, however small: a pair's two photos seldom share one, and the footer stays short
-_FOOTER_BYTES = 12 * 2**10  # that of a few rows
-_BATCH_BYTES = 16 * 2**20
+_FEW_ROWS = 32  # so few rows get a group each, however small, since their footer stays short
+_FOOTER_BYTES = 12 * 2**10  # a first guess, which is enough for a file of a few rows
+_BATCH_BYTES = 16 * 2**20  # it bounds what a worker holds while it reads
 _REMOTE_READERS = 8  # threads, which hide a store's latency
 
 
@@ -50,7 +50,7 @@ class ParquetFolder:
             return self._rows(file, list(range(file.num_row_groups)) if row_groups is None else row_groups)
 
     def batches(self, names: Iterable[str]) -> Iterator[pa.Table]:
-        """Of a bounded size, across the files."""
+        """The rows of the files, in tables of a bounded size."""
         pending, size = [], 0
         for name in names:
             with self._open(name) as file:
@@ -61,6 +61,10 @@ class ParquetFolder:
                         pending, size = [], 0
         if pending:
             yield pa.concat_tables(pending)
+
+    def row_count(self, name: str) -> int:
+        with self._open(name) as file:
+            return int(file.metadata.num_rows)
 
     def keys(self, name: str) -> Ints:
         """(n, 2) each value of the first column, with a row group that has it."""
@@ -85,7 +89,7 @@ class ParquetFolder:
 
 
 def _footer(stream: BinaryIO) -> parquet.FileMetaData:
-    """pyarrow would read 64 kB for it, which is as much as a small photo's features."""
+    """Reads just the footer. pyarrow would read 64 kB, which is as much as a small photo's features."""
     size = stream.seek(0, io.SEEK_END)
 
     def last(count: int) -> bytes:
@@ -108,7 +112,7 @@ class Lookup:
 
     @staticmethod
     def of(folder: ParquetFolder, names: list[str], keys: list[Ints]) -> "Lookup":
-        """From each file's `ParquetFolder.keys`."""
+        """`keys` holds the result of `ParquetFolder.keys` for each file."""
         found = np.concatenate([np.empty((0, 2), np.int64), *keys])
         files, order = np.repeat(np.arange(len(names)), [len(each) for each in keys]), np.argsort(found[:, 0])
         return Lookup(folder, names, found[order, 0], np.c_[files, found[:, 1]][order].astype(np.int32))
@@ -119,7 +123,7 @@ class Lookup:
         )
 
     def rows(self, keys: Ints) -> pa.Table:
-        """By ascending key."""
+        """The rows that have one of these keys, by ascending key."""
         key, places = self.folder.schema.names[0], self.places_of(keys)
 
         def read(file: tuple[int, Ints]) -> pa.Table:

@@ -7,7 +7,7 @@ from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame
 
 from sparkfsm.errors import InputError
-from sparkfsm.spark.queries import check_only_reads
+from sparkfsm.spark.queries import check_only_reads, delta_table_name
 from sparkfsm.workspace.schemas import TABLES
 from sparkfsm.workspace.workspace import Workspace
 
@@ -56,6 +56,29 @@ VIEWS: dict[str, tuple[str, str, dict[str, str]]] = {
     ),
 }
 
+_TABLE = rf"`?\b(?P<{{}}>{'|'.join(TABLES)})\b`?"
+# A table's name in DESCRIBE HISTORY or before AS OF. Strings and comments match too, so that they are passed over.
+_TABLE_WITH_HISTORY = re.compile(
+    r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|--[^\n]*|/\*.*?\*/|\bdelta\.`[^`]*`"""
+    rf"|(?P<command>\bDESC(?:RIBE)?\s+HISTORY\s+){_TABLE.format('described')}"
+    rf"|{_TABLE.format('read')}(?=\s+(?:FOR\s+)?(?:VERSION|TIMESTAMP|SYSTEM_VERSION|SYSTEM_TIME)\s+AS\s+OF\b)",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+def _with_delta_names(workspace: Workspace, query: str) -> str:
+    """A table's plain name is a view of its finished rows. A view has no history, so Delta is given the path."""
+
+    def with_path(found: re.Match[str]) -> str:
+        if not (name := found["described"] or found["read"]):
+            return found[0]
+        table = workspace.delta(TABLES[name.lower()])
+        if not table.log.commits():
+            raise InputError(f"The table {name} has no history, since nothing was ever written to it.")
+        return (found["command"] or "") + delta_table_name(table.path)
+
+    return _TABLE_WITH_HISTORY.sub(with_path, query)
+
 
 def read_named(workspace: Workspace, name: str) -> DataFrame:
     if name in TABLES:
@@ -73,7 +96,12 @@ def read_named(workspace: Workspace, name: str) -> DataFrame:
 
 def query_workspace(workspace: Workspace, query: str) -> DataFrame:
     """Opens only the tables that the query may name, since each takes a moment. Statements that write are refused."""
-    spark, words, missing = workspace.engine.spark, set(re.findall(r"\w+", query.lower())), {}
+    query = _with_delta_names(workspace, query)
+    spark, words, missing = (
+        workspace.engine.spark,
+        set(re.findall(r"\w+", re.sub(r"delta\.`[^`]*`", "", query).lower())),
+        {},
+    )
     try:
         plan = check_only_reads(spark, query)
         for name in [*TABLES, *VIEWS]:

@@ -5,17 +5,19 @@ stage's output whole or not at all.
 """
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from sparkfsm.errors import InputError
+from sparkfsm.errors import DamagedTableError, InputError
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.options.checking import DECLARED, changed_options, flatten, make_options
-from sparkfsm.plan import STAGE_NAMES, STAGES, WRITER_OF, Stage
+from sparkfsm.plan import STAGE_NAMED, WRITER_OF, Stage, upstream
 from sparkfsm.spark.arrow import spark_schema
-from sparkfsm.spark.files import Folder, absolute, write_file
+from sparkfsm.spark.files import FileSizes, Folder, absolute, write_file
 from sparkfsm.spark.session import Engine
 from sparkfsm.system.progress import Progress
 from sparkfsm.workspace.delta import DeltaTable
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
 
 FORMAT = 3  # what an earlier format lacks reads as empty or null
 Summary = dict[str, Any]  # counts and warnings: a stage's, or the run's in summary.json
-StageRecord = dict[str, Any]  # stages/NAME.json: options, inputs, files, outputs, summary, started, seconds
+StageRecord = dict[str, Any]  # stages/NAME.json: algorithm, options, inputs, files, outputs, summary, started, seconds
 TableVersion = dict[str, Any]  # version, stamp
 
 
@@ -54,6 +56,8 @@ class Workspace:
         self.scratch = ""  # a draft for the running stage, which only a run on the same inputs and options finds
         self.check_lock: Callable[[], None] = lambda: None
         self._collected: dict[tuple[str, int, tuple[str, ...]], pa.Table] = {}
+        self._running: Stage | None = None
+        self._committed: dict[str, int | None] = {}  # by table, since the stage began; None if it has no rows
 
     def require(self) -> "Workspace":
         if not self.exists:
@@ -90,6 +94,21 @@ class Workspace:
     def record(self, stage: str) -> StageRecord | None:
         return self.read_json(f"stages/{stage}.json")
 
+    def outputs_of(self, stage: str) -> dict[str, TableVersion | None]:
+        """The tables that the stage's record names, with those that it supplied in the place of a later stage."""
+        record = self.record(stage) or {}
+        outputs = dict(record.get("outputs", {}))
+        if "algorithm" not in record and record.get("summary", {}).get("database"):
+            # Earlier releases did not record the tables that they took from a database.
+            outputs |= {name: self._latest(TABLES[name]) for name in STAGE_NAMED[stage].supplies}
+        return outputs
+
+    def supplied(self, stage: Stage) -> dict[str, TableVersion]:
+        """Those of the stage's tables that an earlier stage has written in its place."""
+        suppliers = (each for each in STAGE_NAMED.values() if set(each.supplies) & set(stage.writes))
+        outputs = (item for each in suppliers for item in self.outputs_of(each.name).items())
+        return {name: found for name, found in outputs if found and name in stage.writes}
+
     def summary_of(self, stage: str) -> Summary:
         return dict((self.record(stage) or {}).get("summary", {}))
 
@@ -98,8 +117,8 @@ class Workspace:
         return "format" in (self.record("adjust") or {})
 
     def options_of(self, stage: str) -> dict[str, object]:
-        """Those that the stage's result depends on."""
-        wanted = STAGES[STAGE_NAMES.index(stage)].options
+        """The options that the stage's result depends on."""
+        wanted = STAGE_NAMED[stage].options
         return {
             name: value
             for name, value in flatten(self.options).items()
@@ -119,52 +138,97 @@ class Workspace:
                 return False
         return True
 
-    def begin(self, stage: Stage) -> None:
+    @contextmanager
+    def running(self, stage: Stage) -> Iterator[None]:
+        """Marks the stage as begun. Within the block, only the tables that it declares can be read."""
         if record := self.record(stage.name):
             self.write_json(f"stages/{stage.name}.json", record | {"begun_again": True})
+        self.repair(stage)
+        self._running, self._committed = stage, {}
+        try:
+            yield
+        finally:
+            self._running = None
+
+    def repair(self, stage: Stage) -> None:
+        """Makes the stage's own tables readable, since it reuses their rows."""
+        for name in (*stage.writes, *stage.supplies):
+            self.check_lock()
+            if note := self.delta(TABLES[name]).repair():
+                self.progress.note(note)
+                self._forget(TABLES[name])
 
     def commit(self, stage: Stage, record: StageRecord) -> None:
-        outputs = {}
-        for name in stage.writes:
-            log = self.delta(TABLES[name]).log
-            if (version := log.latest_version()) is not None:
-                outputs[name] = {"version": version, "stamp": log.stamp(version)}
-        self.write_json(f"stages/{stage.name}.json", {**record, "outputs": outputs, "format": FORMAT})
+        """Writes the record, with the versions that the stage committed or was supplied with."""
+        outputs = self.supplied(stage)
+        for name in sorted({*stage.writes} - {*outputs, *self._committed}):
+            # The stage found all of its rows in the table already.
+            if found := self._latest(TABLES[name]):
+                outputs[name] = found
+        for name, version in self._committed.items():
+            if version is not None:
+                outputs[name] = self._stamped(TABLES[name], version)
+        more = {"outputs": outputs, "algorithm": stage.algorithm, "format": FORMAT}
+        self.write_json(f"stages/{stage.name}.json", record | more)
 
     def delta(self, table: Table) -> DeltaTable:
         return DeltaTable(table, f"{self.path}/tables/{table.name}", self.files, self.engine)
 
+    def _stamped(self, table: Table, version: int) -> TableVersion:
+        return {"version": version, "stamp": self.delta(table).log.stamp(version)}
+
+    def _latest(self, table: Table) -> TableVersion | None:
+        with suppress(DamagedTableError):
+            if (version := self.delta(table).log.latest_version()) is not None:
+                return self._stamped(table, version)
+        return None
+
     def output(self, table: Table) -> TableVersion | None:
         """Version and stamp of the table as its stage last finished it, if those rows are still there."""
-        return self._finished(table)[0]
+        writer = WRITER_OF[table.name].name
+        return None if self.version_from(writer, table) is None else self.outputs_of(writer)[table.name]
 
-    def _finished(self, table: Table) -> tuple[TableVersion, int] | tuple[None, None]:
-        """With the version that now holds the rows."""
-        record = self.record(WRITER_OF[table.name].name) or {}
-        if found := record.get("outputs", {}).get(table.name):
-            version = self.delta(table).log.holding(found["version"], found["stamp"], record.get("begun_again", False))
-            if version is not None:
-                return found, version
-        return None, None
+    def version_from(self, stage: str, table: Table) -> int | None:
+        """The version that now holds the rows which the stage's record names, or None if there is none."""
+        self._check_declared(table)
+        if found := self.outputs_of(stage).get(table.name):
+            begun_again = (self.record(stage) or {}).get("begun_again", False)
+            return self.delta(table).holding(found["version"], found["stamp"], begun_again)
+        return None
 
-    def is_settled(self, table: Table) -> bool:
-        """Whether the table is finished, and no stage has written to it since."""
-        version = self._finished(table)[1]
-        return version is not None and version == self.delta(table).log.latest_version()
+    def needs_old_version(self, table: Table) -> bool:
+        """Whether the finished rows are in an old version, as they are when a stage began again and did not finish."""
+        version = self.version_from(WRITER_OF[table.name].name, table)
+        return version is not None and version != self.delta(table).log.latest_version()
+
+    def _check_declared(self, table: Table) -> None:
+        """A stage that read another table would not become stale when that table changes."""
+        stage = self._running
+        if stage is None:
+            return
+        supplied = (
+            name for earlier in upstream(stage) for name in earlier.supplies if name in self.outputs_of(earlier.name)
+        )
+        if table.name not in chain(stage.reads, stage.writes, stage.supplies, supplied):
+            raise AssertionError(f"The stage {stage.name} reads {table.name}. Add it to its `reads` in plan.py.")
 
     def _version(self, table: Table) -> int:
-        # A run that makes no model writes this table too, and has no record of an export.
-        version = self.delta(table).log.latest_version() if table is LEFT_OUT else self._finished(table)[1]
+        writer = WRITER_OF[table.name].name
+        # A run that makes no model writes `left_out` too, and has no record of an export.
+        version = self.delta(table).log.latest_version() if table is LEFT_OUT else self.version_from(writer, table)
         if version is None:
-            raise InputError(f"The table {table.name} is missing. jobs/{WRITER_OF[table.name].name}.py makes it.")
+            raise InputError(f"The table {table.name} is missing. jobs/{writer}.py makes it.")
         return version
 
+    def row_count(self, table: Table) -> int:
+        return self.delta(table).row_count(self._version(table))
+
     def read(self, table: Table, *names: str) -> "Spread":
-        """On executors: these columns, or all."""
+        """Reads these columns, or all, on the executors."""
         return self.delta(table).read(self._version(table), names)
 
     def lookup(self, table: Table, *names: str) -> Lookup:
-        """For tasks that each need some rows of these columns, by the first of them."""
+        """An index by the first of these columns, for tasks that each need a few rows."""
         return self.delta(table).lookup(self._version(table), names)
 
     def data_frame(self, table: Table) -> "DataFrame":
@@ -174,11 +238,12 @@ class Workspace:
 
     def _is_absent(self, table: Table) -> bool:
         """Whether the table's stage was finished without it: by an earlier release, or with no rows for it."""
+        self._check_declared(table)
         record = self.record(WRITER_OF[table.name].name) if table.name in MAY_BE_ABSENT else None
         return record is not None and table.name not in record["outputs"]
 
     def collect(self, table: Table, *names: str, version: int | None = None) -> pa.Table:
-        """On the driver: these columns, or all. What was written or read in this session is handed on."""
+        """Reads these columns, or all, on the driver. Rows that this process has read or written are cached."""
         if self._is_absent(table):
             return table.schema.empty_table().select(names or table.schema.names)
         version = self._version(table) if version is None else version
@@ -189,37 +254,47 @@ class Workspace:
         return self._collected[table.name, version, names]
 
     def collect_latest(self, table: Table, *names: str) -> pa.Table:
-        """With the batches of a stage that did not finish. Empty if there is no table."""
+        """As `collect`, but with the batches of a stage that did not finish. Empty if there is no table."""
+        self._check_declared(table)
         version = self.delta(table).log.latest_version()
         empty = table.schema.empty_table().select(names or table.schema.names)
         return empty if version is None else self.collect(table, *names, version=version)
 
     def write(self, table: Table, rows: "Spread | pa.Table | Iterable[pa.Table]", append: bool = False) -> None:
+        """Replaces the table's rows, or adds to them."""
         self.check_lock()
-        self._commit(table, self.delta(table).store(rows), [] if append else None)
+        delta = self.delta(table)
+        added, based_on = delta.store(rows), delta.log.latest_version()
+        removed = {} if append or based_on is None else delta.log.data_files(based_on)
+        version = self._commit(table, added, removed, based_on)
         if isinstance(rows, pa.Table) and not append:
-            self._collected[table.name, self.delta(table).log.latest_version() or 0, ()] = rows
+            self._collected[table.name, version, ()] = rows
 
     def delete(self, table: Table, name: str, values: Ints) -> None:
-        """The rows that have one of the values in that column."""
+        """Deletes the rows that have one of the values in that column."""
         delta = self.delta(table)
-        self._commit(table, *delta.store_without(delta.log.latest_version() or 0, name, values))
+        if (version := delta.log.latest_version()) is not None:
+            self._commit(table, *delta.store_without(version, name, values), version)
 
-    def _commit(self, table: Table, added: list[tuple[str, int]], removed: list[str] | None) -> None:
+    def _commit(self, table: Table, added: FileSizes, removed: FileSizes, based_on: int | None) -> int:
         self.check_lock()
-        self.delta(table).log.commit(table.schema, added, removed)
+        version = self._committed[table.name] = self.delta(table).log.commit(table.schema, added, removed, based_on)
+        self._forget(table)
+        return version
+
+    def _forget(self, table: Table) -> None:
         self._collected = {key: value for key, value in self._collected.items() if key[0] != table.name}
 
     def write_if_any(self, table: Table, rows: pa.Table) -> None:
-        """For a table that is mostly empty, and then not worth a commit."""
-        if len(rows):
+        """For a table that is mostly empty. Without rows none is made, and the stage's record names none."""
+        log = self.delta(table).log
+        if len(rows) or ((version := log.latest_version()) is not None and log.data_files(version)):
             self.write(table, rows)
-        else:
-            self.check_lock()
-            self.delta(table).drop()
+        if not len(rows):
+            self._committed[table.name] = None
 
     def picture_folders(self) -> tuple[Folder, Folder]:
-        """Where an image's name leads: without a `source`, and with one."""
+        """The folder of the photos, and that of the frames and faces which were cut from a `source`."""
         return (self.engine.files(self.input), self.input), (self.files, f"{self.path}/{CUT_FRAMES}")
 
     def counted(

@@ -1,6 +1,5 @@
 """What travels or is collected has a bounded size: each test lowers a bound, and runs a small case past it."""
 
-import gc
 import os
 
 import numpy as np
@@ -10,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyspark import TaskContext, cloudpickle
 
-from sparkfsm.spark import blocks, spread
+from sparkfsm.spark import blocks, internals, spread
 from sparkfsm.spark.arrow import from_records
 from sparkfsm.spark.files import LocalFiles
 from sparkfsm.spark.session import Engine
@@ -27,10 +26,11 @@ def test_chunks_hold_every_item_once_and_are_bounded_and_many(count):
 
 
 def test_a_drivers_table_is_written_in_several_files_and_read_by_tasks_if_they_are_many(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(delta, "_TASK_BYTES", (2**20, 3 * 10**6))
-    monkeypatch.setattr(delta, "_FILES_PER_TASK", (2, 2))
+    monkeypatch.setattr(delta, "_LEAST_TASK_BYTES", 2**20)
+    monkeypatch.setattr(delta, "_MOST_TASK_BYTES", 4 * 10**6)
+    monkeypatch.setattr(delta, "_LOCAL_FILES_PER_TASK", 2)
     ids, workspace = np.arange(1_000_000, dtype=np.int32), Workspace(str(tmp_path), Engine(spark))
-    workspace.write(PAIRS, pa.table({"image_id1": ids, "image_id2": ids + 1, "tier": ids}))
+    workspace.write(PAIRS, pa.table({"image_id1": ids, "image_id2": ids + 1, "tier": ids, "recipe": ids}))
     assert len(list(tmp_path.glob("tables/pairs/*.parquet"))) == 4
     spread_out = workspace.delta(PAIRS).read(0, ["image_id1"])
     assert spread_out.tables.getNumPartitions() == 4
@@ -39,9 +39,12 @@ def test_a_drivers_table_is_written_in_several_files_and_read_by_tasks_if_they_a
 
 
 @pytest.mark.parametrize("images, group_bytes, most_read", [(150, 2500, 4), (60, 10**6, 2)])
-def test_a_lookup_reads_only_the_row_groups_of_its_keys(tmp_path, monkeypatch, images, group_bytes, most_read):
+def test_a_lookup_reads_only_the_row_groups_of_its_keys(spark, tmp_path, monkeypatch, images, group_bytes, most_read):
     monkeypatch.setattr(parquet, "_GROUP_BYTES", group_bytes)
-    workspace, ids = Workspace(str(tmp_path), Engine()), np.random.default_rng(0).permutation(images).reshape(3, -1)
+    workspace, ids = (
+        Workspace(str(tmp_path), Engine(spark)),
+        np.random.default_rng(0).permutation(images).reshape(3, -1),
+    )
     files = ([{"image_id": i, "pixels": bytes([i]) * 1000} for i in some.tolist()] for some in ids)
     workspace.write(FEATURES, (from_records(FEATURES.schema, records) for records in files))
     lookup, counts, read = workspace.delta(FEATURES).lookup(0, ["image_id", "pixels"]), [], parquet.ParquetFolder.read
@@ -67,9 +70,9 @@ def test_a_file_is_read_whether_its_footer_is_longer_or_shorter_than_the_guess(t
 
 def test_a_stream_of_many_tasks_is_never_collected_whole(spark, monkeypatch):
     frame = spread.map_items(spark.sparkContext, list(range(5)), lambda n: [spread.message(n, n * n)], spread.MESSAGES)
-    turns, load = [], spread._load_from_socket
+    turns, load = [], internals.collect_partitions
     monkeypatch.setattr(spread, "_COLLECT_UP_TO", 2)
-    monkeypatch.setattr(spread, "_load_from_socket", lambda *given: turns.append(list(load(*given))) or turns[-1])
+    monkeypatch.setattr(internals, "collect_partitions", lambda *given: turns.append(load(*given)) or turns[-1])
     assert list(spread.stream(frame)) == [(n, n * n) for n in range(5)]
     assert list(map(len, turns)) == [2, 2, 1]
 
@@ -99,13 +102,3 @@ def test_a_drivers_items_are_worked_on_by_executors_and_keep_their_order(spark, 
     on_spark = blocks.BlocksOnSpark(spark.sparkContext.parallelize([0], 1), {})
     found = on_spark.spread(lambda n: (n * n, TaskContext.get().partitionId()), list(range(6)))
     assert found == [(n * n, n // 2) for n in range(6)]
-
-
-def test_a_workers_collector_passes_over_what_earlier_tasks_loaded(spark):
-    def load(_):
-        seen = len(gc.get_objects())
-        vars(gc).setdefault("loaded", [[] for _ in range(100_000)])
-        return os.getpid(), seen
-
-    workers, seen = zip(*spark.sparkContext.parallelize(range(24), 24).map(load).collect(), strict=True)
-    assert len(set(workers)) < 24 and max(seen) < 100_000

@@ -15,7 +15,7 @@ import sparkfsm
 from benchmarks.faults import running
 from benchmarks.harness import COMMAND
 from sparkfsm.cli.settings import spark_settings
-from sparkfsm.spark import jars
+from sparkfsm.spark import internals, jars
 from sparkfsm.spark.closed import check_secret, closed_settings
 from sparkfsm.system.cache import cache_folder
 
@@ -56,7 +56,7 @@ def test_a_run_is_closed_to_others_and_imports_nothing_from_the_current_folder(d
 
 
 def test_the_session_of_a_run_authenticates(spark):
-    assert spark.sparkContext._jvm.org.apache.spark.SparkEnv.get().securityManager().isAuthenticationEnabled()
+    assert internals.jvm().org.apache.spark.SparkEnv.get().securityManager().isAuthenticationEnabled()
     assert spark.sparkContext.uiWebUrl is None
 
 

@@ -11,6 +11,7 @@ import sparkfsm
 from benchmarks.faults import OPTIONS, write_photos
 from sparkfsm.pipeline.run import clean
 from sparkfsm.plan import WRITER_OF
+from sparkfsm.spark import internals
 from sparkfsm.spark.session import Engine
 from sparkfsm.workspace.schemas import PAIRS
 from sparkfsm.workspace.workspace import Workspace
@@ -22,8 +23,8 @@ def back_date(folder, days):
         os.utime(path, (path.stat().st_mtime - days * 86400,) * 2)
 
 
-def forget(spark):
-    spark._jvm.org.apache.spark.sql.delta.DeltaLog.clearCache()
+def forget():
+    internals.jvm().org.apache.spark.sql.delta.DeltaLog.clearCache()
 
 
 @pytest.fixture(scope="module")
@@ -43,12 +44,12 @@ def test_an_old_workspace_outlives_clean_optimize_and_vacuum(spark, finished, tm
     records = {path.name: path.read_text() for path in (work / "stages").iterdir()}
     features, points = before.table("features").sort("image_id").toArrow(), before.summary["points"]
     back_date(work, days)
-    forget(spark)
+    forget()
     table = f"delta.`{work}/tables/features`"
     # Each commit then makes a checkpoint, and with it deletes the commits that are over 30 days old.
     spark.sql(f"ALTER TABLE {table} SET TBLPROPERTIES (delta.checkpointInterval = 1)")
     back_date(work / "tables/features", days)
-    forget(spark)
+    forget()
     spark.sql(f"OPTIMIZE {table}").collect()
     clean(Workspace(str(work), Engine(spark)))
 
@@ -67,8 +68,8 @@ def pairs(spark, tmp_path):
     """A workspace whose stage finished with the pair 1, 2, and then began again and wrote the pair 1, 3."""
     workspace, stage = Workspace(str(tmp_path), Engine(spark)), WRITER_OF["pairs"]
     for other in 2, 3:
-        workspace.begin(stage)
-        workspace.write(PAIRS, pa.table({"image_id1": [1], "image_id2": [other], "tier": [0]}))
+        with workspace.running(stage):
+            workspace.write(PAIRS, pa.table({"image_id1": [1], "image_id2": [other], "tier": [0], "recipe": [0]}))
         if other == 2:
             workspace.commit(stage, {})
     return workspace
@@ -76,10 +77,9 @@ def pairs(spark, tmp_path):
 
 def test_the_finished_rows_are_read_at_any_age_until_their_files_are_gone(spark, pairs, tmp_path):
     back_date(tmp_path, 8)
-    forget(spark)
-    assert pairs.data_frame(PAIRS).first().image_id2 == pairs.read(PAIRS).collect()["image_id2"][
-        0
-    ].as_py() == 2 and not pairs.is_settled(PAIRS)
+    forget()
+    assert pairs.data_frame(PAIRS).first().image_id2 == 2
+    assert pairs.read(PAIRS).collect()["image_id2"].to_pylist() == [2] and pairs.needs_old_version(PAIRS)
     pairs.delta(PAIRS).vacuum()
     assert pairs.output(PAIRS) is None
 

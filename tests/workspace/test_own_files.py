@@ -23,7 +23,6 @@ EXCEPTED = {
     "spark/own_files.py": "the guarantee itself",
     "system/cache.py": "private folders, and a cache folder that does not exist yet",
     "spark/jars.py": "Ivy's settings, in a temporary folder",
-    "spark/early_daemon.py": "its socket, in a private folder",
     "formats/colmap_database.py": "a copy of the database, in a temporary folder",
 }
 
