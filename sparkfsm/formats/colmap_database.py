@@ -99,8 +99,7 @@ class Database:
     def places(self) -> dict[int, tuple[float, float, float]]:
         """Longitude, latitude and height by image id. Cartesian priors name no system, and are not used."""
         if self._has_rows("pose_priors"):
-            framed = "corr_data_id" in self._columns("pose_priors")
-            which, only = ("corr_data_id", f"AND corr_sensor_type = {_CAMERA_SENSOR}") if framed else ("image_id", "")
+            which, only = self._prior_images()
             rows = self._query(
                 f"SELECT {which}, position FROM pose_priors "
                 f"WHERE coordinate_system = {_WGS84} AND length(position) = 24 AND typeof(position) = 'blob' {only}"
@@ -122,6 +121,38 @@ class Database:
             for image_id, latitude, longitude, height in priors
             if abs(latitude) <= 90 and abs(longitude) <= 180 and (latitude or longitude)
         }
+
+    def position_sigmas(self) -> dict[int, tuple[float, float]]:
+        """The horizontal and vertical standard deviation in metres, by image id, where a position has a covariance."""
+        variances = {image_id: values[::4] for image_id, values in self._priors("position_covariance", 9)}
+        return {
+            i: (float(each[:2].max() ** 0.5), float(each[2] ** 0.5)) for i, each in variances.items() if each.min() > 0
+        }
+
+    def gravity(self) -> dict[int, Floats]:
+        """The direction of gravity in the camera's frame, by image id."""
+        scaled = {i: values / np.abs(values).max() for i, values in self._priors("gravity", 3) if values.any()}
+        return {image_id: values / np.linalg.norm(values) for image_id, values in scaled.items()}
+
+    def _priors(self, column: str, size: int) -> Iterator[tuple[int, Floats]]:
+        """Each image's finite values in this column of `pose_priors`. COLMAP writes NaN for what it does not know."""
+        if column not in self._columns("pose_priors"):
+            return
+        which, only = self._prior_images()
+        whole = f"typeof({column}) = 'blob' AND length({column}) = {8 * size}"
+        for image_id, blob in self._query(f"SELECT {which}, {column} FROM pose_priors WHERE {whole} {only}"):
+            if np.isfinite(values := np.frombuffer(blob, "<f8")).all():
+                yield image_id, values
+
+    def _prior_images(self) -> tuple[str, str]:
+        """The column of `pose_priors` that has the image's id, and the condition for rows that are of images."""
+        if "corr_data_id" in self._columns("pose_priors"):
+            return "corr_data_id", f"AND corr_sensor_type = {_CAMERA_SENSOR}"
+        return "image_id", ""
+
+    def keypoints_of(self, image_id: int) -> Floats:
+        row = self._query("SELECT rows, cols, data FROM keypoints WHERE image_id = ?", (image_id,)).fetchone()
+        return self._pixels(image_id, *row)
 
     def keypoints(self) -> Iterator[dict[int, Floats]]:
         """Pixels (K, 2) float32 by image id, a batch at a time."""

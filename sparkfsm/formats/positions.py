@@ -4,8 +4,10 @@ import csv
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from pyproj import CRS
@@ -14,20 +16,22 @@ from sparkfsm.errors import InputError
 from sparkfsm.formats.text import decode_text
 from sparkfsm.geo.frames import WGS84, parse_crs, reproject
 from sparkfsm.numerics.arrays import Floats
-from sparkfsm.photos.listing import PHOTO_SUFFIXES, suffix
+from sparkfsm.photos.listing import PHOTO_SUFFIXES
 
 Place = tuple[float, float, float]
+MAX_RECORDS = 5_000_000  # This is one for each of the most images that a set may have, and takes about 2 GB.
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan)", re.IGNORECASE | re.ASCII)
+_SUFFIXES = tuple(PHOTO_SUFFIXES)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Fix:
     place: Place  # longitude, latitude and height; NaN if absent
     sigma_horizontal_m: float | None
     sigma_vertical_m: float | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Mark:
     line: int
     point: str
@@ -48,26 +52,71 @@ class _Line:
         return InputError(f'{self.file} line {self.number}: expected {expected}, found "{self.text[:200]}".{hint}')
 
 
+class _File:
+    """Its lines are parsed one at a time, since all of them at once would take many times the file's size."""
+
+    def __init__(self, data: bytes, name: str, starts_with_names: bool = False) -> None:
+        self._text, self._name, self._starts_with_names = decode_text(data, name), name, starts_with_names
+        first = list(islice(self._texts(), 2))
+        if len(first) < 2:
+            raise InputError(f"{name}: expected a coordinate system such as EPSG:32632, then one record a line.")
+        crs = parse_crs(first[0][1].rstrip(",;\t ").strip("\"'").replace("\t", " "))
+        if crs is None:
+            expected = 'a coordinate system such as EPSG:32632, "WGS84 UTM 32N" or a PROJ string'
+            raise _Line(name, *first[0], []).error(expected)
+        self.crs: CRS = crs
+
+    def _texts(self) -> Iterator[tuple[int, str]]:
+        for number, found in enumerate(re.finditer(r"^.*$", self._text, re.MULTILINE), 1):
+            text = found[0].strip()
+            if text.strip(',;"\t ') and not (text[0] == "#" and not (self._starts_with_names and _is_position(text))):
+                yield number, text
+
+    def records(self) -> Iterator[_Line]:
+        # Two tabs in a row only line up columns, unless another line has as many tabs and a value between each.
+        full = {text.count("\t") for _, text in islice(self._texts(), 1, None) if "\t\t" not in text}
+        for count, (number, text) in enumerate(islice(self._texts(), 1, None), 1):
+            if count > MAX_RECORDS:
+                raise InputError(f"{self._name} has over {MAX_RECORDS:,} records, which is the limit. Divide the set.")
+            cells = text if text.count("\t") in full else re.sub(r"\t\s*\t", "\t", text)
+            yield _Line(self._name, number, text, _fields(cells))
+
+    def record(self, nth: int) -> _Line:
+        return next(islice(self.records(), nth, None))
+
+    def places(self, rows: Floats) -> Iterator[Place]:
+        """The records' coordinates (n, 3) in WGS 84 and metres."""
+        places = reproject(rows, self.crs.to_2d().to_wkt(), WGS84)
+        if self.crs.is_projected or len(self.crs.axis_info) > 2:  # Otherwise the last axis is an angle.
+            places[:, 2] *= self.crs.axis_info[-1].unit_conversion_factor
+        absent = np.isnan(rows[:, :2]).any(1)
+        on_earth = (np.abs(places[:, :2]) <= [360, 90]).all(1) | absent
+        if not on_earth.all():
+            raise self.record(int(on_earth.argmin())).error(f"east, then north, in {self.crs.name}")
+        places[absent, :2] = np.nan
+        return ((float(x), float(y), float(z)) for x, y, z in places)
+
+
 def read_positions(data: bytes, file: str) -> dict[str, Fix]:
     """`name x y [z] [yaw pitch roll] [horizontal vertical accuracy] [...]`, by photo name."""
-    crs, lines = _read(data, file)
-    names, rows, sigmas = [], [], []
-    for line in lines:
+    source, names, values = _File(data, file, starts_with_names=True), [], array("d")
+    for line in source.records():
         name, rest = _split_name(line.fields)
-        numbers = [_number(field or "nan") for field in rest[:3]]
+        numbers = [number for field in rest[:3] if (number := _number(field or "nan")) is not None]
         # Decimal commas between separating commas leave too many whole numbers.
         torn = len(rest) > 3 and all(re.fullmatch(r"-?\d+", each) for each in rest) and ",".join(rest) in line.text
-        if len(numbers) < 2 or None in numbers or torn:
+        if len(numbers) < max(2, len(rest[:3])) or torn:
             raise line.error("a name and 2 or 3 numbers")
         if any("," in field and _is_numeric(field) for field in rest[6:8]):
             raise line.error("the accuracy in metres")
         names.append(name)
-        rows.append([*numbers, math.nan][:3])
-        sigmas.append([value if (value := _number(field) or 0) > 0 else None for field in [*rest[6:8], "", ""][:2]])
-    positions: dict[str, Fix] = {}
-    for line, name, place, stated in zip(lines, names, _places(np.array(rows), crs, lines), sigmas, strict=True):
-        if not np.array_equal(positions.setdefault(name, Fix(place, *stated)).place, place, equal_nan=True):
-            raise line.error(f"one position for {name}, not a second")
+        values.extend([*numbers, math.nan][:3])
+        values.extend([_number(field) or 0.0 for field in [*rest[6:8], "", ""][:2]])
+    rows, positions = np.frombuffer(values).reshape(-1, 5), dict[str, Fix]()
+    for nth, (name, place) in enumerate(zip(names, source.places(rows[:, :3]), strict=True)):
+        fix = Fix(place, *(sigma if sigma > 0 else None for sigma in rows[nth, 3:].tolist()))
+        if (first := positions.setdefault(name, fix)) is not fix and repr(first.place) != repr(place):
+            raise source.record(nth).error(f"one position for {name}, not a second")
     return positions
 
 
@@ -76,34 +125,43 @@ def read_marks(data: bytes, file: str) -> list[Mark]:
 
     A horizontal point has NaN for z. A vertical one has it for x and y, and is told from others by its name.
     """
-    crs, lines = _read(data, file)
-    rows, ends = [], [_split_name(line.fields[5:]) for line in lines]
-    for line, (_, rest) in zip(lines, ends, strict=True):
-        numbers = np.array([_number(field or "nan") for field in line.fields[:5]])
-        if len(line.fields) < 6 or None in numbers or np.isnan(numbers[3:]).any():
+    source, values, ends = _File(data, file), array("d"), []
+    for line in source.records():
+        numbers = [number for field in line.fields[:5] if (number := _number(field or "nan")) is not None]
+        if len(line.fields) < 6 or len(numbers) < 5 or math.isnan(sum(numbers[3:])):
             raise line.error("x, y, z, two pixel coordinates and a photo's name")
-        no_x, no_y, no_z = np.isnan(numbers[:3])
+        (photo, rest), (no_x, no_y, no_z) = _split_name(line.fields[5:]), map(math.isnan, numbers[:3])
         if no_x != no_y or (no_x and (no_z or not rest)):
             raise line.error("x and y, or else a height and the point's name")
-        rows.append(numbers)
-    values, marks = np.array(rows), []
-    places, names = _places(values[:, :3], crs, lines), dict[str, str]()
-    keys = [repr((place, math.isnan(place[0]) and rest)) for place, (_, rest) in zip(places, ends, strict=True)]
-    # Further columns may follow a name, so it is one word, unless that does not tell the points apart: GCP 1, GCP 2.
-    named = {(rest[0], key) for (_, rest), key in zip(ends, keys, strict=True) if rest}
-    words = 1 if len(dict(named)) == len(named) else None
-    for line, key, place, (photo, rest), (x, y) in zip(lines, keys, places, ends, values[:, 3:].tolist(), strict=True):
-        name = " ".join(rest[:words]) or f"point {len(names) + 1}"
-        if key not in names and name in names.values():
-            raise line.error(f"the same coordinates as before for {name}")
+        values.extend(numbers)
+        ends.append((line.number, photo, rest))
+    rows = np.frombuffer(values).reshape(-1, 5)
+    places = list(source.places(rows[:, :3]))
+    keys = [repr((place, math.isnan(place[0]) and rest)) for place, (*_, rest) in zip(places, ends, strict=True)]
+    # Further columns may follow a name, so it is one field, unless that does not tell the points apart: GCP 1, GCP 2.
+    named = {(rest[0], key) for (*_, rest), key in zip(ends, keys, strict=True) if rest}
+    fields = 1 if len(dict(named)) == len(named) else None
+    marks, names, taken = [], dict[str, str](), set[str]()
+    for nth, (key, place, (number, photo, rest)) in enumerate(zip(keys, places, ends, strict=True)):
+        if key not in names:
+            names[key] = " ".join(rest[:fields]) or f"point {len(names) + 1}"
+            if names[key] in taken:
+                raise source.record(nth).error(f"the same coordinates as before for {names[key]}")
+            taken.add(names[key])
+        x, y = rows[nth, 3:].tolist()
         # OpenDroneMap puts the first pixel's centre at (0, 0).
-        marks.append(Mark(line.number, names.setdefault(key, name), place, photo, (x + 0.5, y + 0.5)))
+        marks.append(Mark(number, names[key], place, photo, (x + 0.5, y + 0.5)))
     return marks
+
+
+def read_system(data: bytes, file: str) -> CRS:
+    """The coordinate system of either kind of file."""
+    return _File(data, file, starts_with_names=True).crs
 
 
 def read_height_system(data: bytes, file: str) -> tuple[str | None, list[str]]:
     """The datum of either file's heights, if its system names one; and a warning if their unit is assumed."""
-    crs = _read(data, file)[0]
+    crs = read_system(data, file)
     axis, only_units = crs.axis_info[-1], "+vunits" in crs.srs or "+vto_meter" in crs.srs
     if crs.is_compound:
         return "geoid", []
@@ -143,52 +201,50 @@ class NameFinder:
         return next((self._rows[key] for key in enumerate(self._spellings(name)) if key in self._rows), None)
 
 
-def _read(data: bytes, file: str) -> tuple[CRS, list[_Line]]:
-    texts = enumerate((text.strip() for text in decode_text(data, file).split("\n")), 1)
-    lines = [_Line(file, n, text, _fields(text)) for n, text in texts if text.strip(',;"\t ') and not _comment(text)]
-    if len(lines) < 2:
-        raise InputError(f"{file}: expected a coordinate system such as EPSG:32632, then one record a line.")
-    crs = parse_crs(lines[0].text.rstrip(",;\t ").strip("\"'").replace("\t", " "))
-    if crs is None:
-        raise lines[0].error('a coordinate system such as EPSG:32632, "WGS84 UTM 32N" or a PROJ string')
-    return crs, _with_empty_cells(lines[1:])
-
-
-def _with_empty_cells(lines: list[_Line]) -> list[_Line]:
-    """Two tabs in a row only line up columns, unless another line has as many tabs and a value between each."""
-    full = {line.text.count("\t") for line in lines if "\t\t" not in line.text}
-    return [
-        replace(line, fields=[cell.strip(' "') for cell in line.text.split("\t")])
-        if "\t\t" in line.text and line.text.count("\t") in full
-        else line
-        for line in lines
-    ]
-
-
-def _comment(text: str) -> bool:
-    """A photo's name may start with # too."""
-    return text.startswith("#") and suffix(text.split()[0]) not in PHOTO_SUFFIXES
+def _is_position(text: str) -> bool:
+    """Whether a line that starts with # is the record of a photo whose name does, such as `#1 north.jpg`."""
+    name, rest = _split_name(_fields(text))
+    return not text[1:2].isspace() and _is_photo(name) and len(rest) >= 2 and all(map(_is_numeric, rest[:2]))
 
 
 def _fields(text: str) -> list[str]:
-    words = text.split()
-    separator = (
-        ";" if text.count(";") >= 2 else "," if sum(map(_is_numeric, words)) < 2 and text.count(",") >= 2 else " "
-    )
-    try:
-        fields = next(csv.reader([" ".join(words)], delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        return words
-    fields = [field.strip() for field in fields]
+    """The cells between the separator that leaves the numbers whole, or else the words. A # starts a comment."""
+    separated = (_cells(text, separator) for separator in ";\t," if separator in text)
+    fields = next(filter(_are_cells, separated), None) or _cells(" ".join(text.split()), " ")
+    comment = next((at for at, field in enumerate(fields) if at >= 3 and _is_comment(field)), len(fields))
+    del fields[comment:]
     while fields and not fields[-1]:
         fields.pop()
-    comment = next((at for at, field in enumerate(fields) if at >= 3 and field == "#"), len(fields))
-    return fields[:comment]
+    return fields
+
+
+def _cells(text: str, separator: str) -> list[str]:
+    try:
+        return [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
+    except csv.Error:
+        return text.split()
+
+
+def _are_cells(cells: list[str]) -> bool:
+    """Whether they hold two numbers, and spaces are no separators too: between numbers, or after a photo's name."""
+    for cell in cells:
+        words = cell.partition(" # ")[0].split()
+        if " " in cell and not _is_photo(cell) and (all(map(_is_numeric, words)) or any(map(_is_photo, words))):
+            return False
+    return sum(map(_is_numeric, cells)) >= 2
+
+
+def _is_comment(field: str) -> bool:
+    return field.partition(" ")[0] == "#" and not _is_photo(field)
+
+
+def _is_photo(name: str) -> bool:
+    return name.lower().endswith(_SUFFIXES)
 
 
 def _is_numeric(word: str) -> bool:
-    """With a decimal point or comma."""
-    return bool(_NUMBER.fullmatch(word.replace(",", ".", 1))) and not word.endswith(",")
+    """Whether it is a number, with a decimal point or comma."""
+    return bool(_NUMBER.fullmatch(word.replace(",", ".", 1).replace("\N{MINUS SIGN}", "-"))) and not word.endswith(",")
 
 
 def _number(field: str) -> float | None:
@@ -198,16 +254,5 @@ def _number(field: str) -> float | None:
 
 def _split_name(fields: list[str]) -> tuple[str, list[str]]:
     """A name with spaces ends at its extension."""
-    end = next((at for at, field in enumerate(fields) if suffix(field) in PHOTO_SUFFIXES), 0) + 1
+    end = next((at for at, field in enumerate(fields) if _is_photo(field)), 0) + 1
     return " ".join(fields[:end]), fields[end:]
-
-
-def _places(rows: Floats, crs: CRS, lines: list[_Line]) -> list[Place]:
-    places = reproject(rows, crs.to_2d().to_wkt(), WGS84)
-    if crs.is_projected or len(crs.axis_info) > 2:  # else the last axis is an angle
-        places[:, 2] *= crs.axis_info[-1].unit_conversion_factor
-    on_earth = (np.abs(places[:, :2]) <= [360, 90]).all(1) | np.isnan(rows[:, :2]).any(1)
-    if not on_earth.all():
-        raise lines[int(on_earth.argmin())].error(f"east, then north, in {crs.name}")
-    places[np.isnan(rows[:, :2]).any(1), :2] = np.nan
-    return [(x, y, z) for x, y, z in places.tolist()]

@@ -3,17 +3,19 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import null_space
 
 from sparkfsm.geo.control import Control, Located, locate
 from sparkfsm.geo.control_fit import fit_control, median_offset
 from sparkfsm.geo.frames import LocalFrame
-from sparkfsm.geo.gps import fit_gps
-from sparkfsm.geo.upright import estimate_up, upright
+from sparkfsm.geo.gps import GpsFit, fit_gps, frozen_fixes, scale_without_hemisphere
+from sparkfsm.geo.lines import Readings, gimbal_readings, settle_turn
+from sparkfsm.geo.upright import estimate_up, horizons, measured_up, upright
 from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Floats, Ints, Positions
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.options.declarations import GeoOptions
 
@@ -29,6 +31,9 @@ class Survey:
     sigmas: Floats | None = None  # (N, 2) horizontal and vertical, as the fixes state them; NaN where they do not
     times_s: Floats | None = None  # (N,) if all views have one
     rigs: Rigs | None = None
+    gimbals_deg: Floats | None = None  # (N, 3) yaw, pitch and roll; NaN where unknown
+    gravity: Floats | None = None  # (N, 3) as measured, in each camera's frame; NaN where unknown
+    unsigned_places: Floats | None = None  # (N, 3) fixes whose hemisphere is unknown; NaN for the other views
 
 
 @dataclass(frozen=True)
@@ -51,52 +56,124 @@ class Anchored:
     position_sigmas: Floats  # (N, 3)
     control: Points | None  # at their surveyed places, with their marks
     weights: Floats | None  # (P, 3) 1 / σ² of those; 0 along an axis that was not surveyed
+    frozen: Flags  # (N,) the fix only repeats an earlier one, and counts as none
+    open_turns: set[int]  # the models that are off the map because they could turn about their cameras' line
+
+
+@dataclass(frozen=True)
+class _Views:
+    """The views of one model, in the order of capture."""
+
+    rotations: Rotations  # (n, 3, 3)
+    centers: Positions  # (n, 3)
+    stated_sigmas: Floats  # (n, 2)
+    gimbals_deg: Floats  # (n, 3)
+    up: Floats  # (3,) measured if it can be, and else estimated
+    level: Floats  # (k, 3) directions in the model that are horizontal
+
+    @staticmethod
+    def of(scene: Scene, survey: Survey, views: Ints) -> "_Views":
+        rotations, centers, orientations = scene.rotations[views], scene.centers[views], survey.orientations[views]
+        if (up := measured_up(rotations, _rows(survey.gravity, views, 3))) is None:
+            up, level = estimate_up(rotations, centers, orientations), horizons(rotations, orientations)
+        else:
+            level = null_space(up[None]).T
+        return _Views(
+            rotations, centers, _rows(survey.sigmas, views, 2), _rows(survey.gimbals_deg, views, 3), up, level
+        )
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """One model on the map."""
+
+    move: Similarity
+    site: Site
+    gps: GpsFit | None  # with its targets shifted to the datum of the control points
+    control: Positions  # (P, 3) the surveyed points in the site's frame; NaN for what is not used
+
+
+@dataclass(frozen=True)
+class _OffMap:
+    scale: float | None = None  # the metres in the model's unit, if GPS gives them
+    turn_is_open: bool = False
 
 
 def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
     located = locate(survey.control, scene) if survey.control else None
-    stated = np.full((len(scene), 2), np.nan) if survey.sigmas is None else survey.sigmas
     targets, sigmas = np.full((len(scene), 3), np.nan), np.ones((len(scene), 3))
     surveyed, weights = np.zeros((2, len(located.rows) if located else 0, 3))
-    moves, sites, metric = {}, {}, survey.rigs.scales_to_metres(scene) if survey.rigs else {}
+    frozen, open_turns = np.zeros(len(scene), bool), set()
+    moves, sites, rig_scales = {}, {}, survey.rigs.scales_to_metres(scene) if survey.rigs else {}
     for model, views in groups(scene.models):
         if model == NO_MODEL:
             continue
         views = views[np.argsort(survey.ranks[views])]
-        centers, held = scene.centers[views], (scene.rotations[views], scene.centers[views], survey.orientations[views])
+        frozen[views] = frozen_fixes(scene.centers[views], survey.places[views])
+        fixes = np.where(frozen[views, None], np.nan, survey.places[views])
         rows, found, places = _control_of(model, survey, located)
-        references = np.r_[places, survey.places[views]]
-        moves[model] = upright(*held, metric.get(model))
-        if len(references := references[np.isfinite(references[:, 0])]) < 2:
+        own = _Views.of(scene, survey, views)
+        fit = _fit_model(own, fixes, found, places, options)
+        if isinstance(fit, _OffMap):
+            scale = rig_scales.get(model) or fit.scale or _unsigned_scale(own, _rows(survey.unsigned_places, views, 3))
+            moves[model] = upright(own.rotations, own.centers, own.up, scale)
+            open_turns |= {model} if fit.turn_is_open else set()
             continue
-        frame, up = LocalFrame.amid(references), estimate_up(*held)
-        gps = fit_gps(centers, frame.from_places(survey.places[views]), stated[views], up, options.gps_sigma_m)
-        if not (fitted := fit_control(found, places, frame, centers, up, gps, options.control_sigma_m)):
-            continue
-        moves[model], known, zeros_unknown = fitted
-        surveyed[rows] = np.where(np.isfinite(known), known, moves[model].apply(found))
-        weights[rows] = np.isfinite(known) * options.control_sigma_m**-2.0
-        horizontal, _, vertical = np.isfinite(known).sum(0)
-        accuracy_m, heights_from = options.control_sigma_m, "control" if vertical else None
-        if gps:
-            # Control points set the datum. GPS may be metres off as a whole, and then gives only the shape.
-            shift = median_offset(moves[model].apply(centers) - gps.targets) * [
-                horizontal > 0,
-                horizontal > 0,
-                vertical > 0,
-            ]
-            targets[views], sigmas[views] = gps.targets + shift, gps.sigmas
-            accuracy_m = accuracy_m if horizontal else np.median(gps.sigmas[np.isfinite(gps.targets[:, 0]), 0])
-            heights_from = heights_from or ("gps" if np.isfinite(gps.targets[:, 2]).any() else None)
-        is_held = bool(min(horizontal, vertical) >= (1 if gps else 2))
-        sites[model] = Site(frame, float(accuracy_m), heights_from, is_held, zeros_unknown)
+        moves[model], sites[model] = fit.move, fit.site
+        surveyed[rows] = np.where(np.isfinite(fit.control), fit.control, fit.move.apply(found))
+        weights[rows] = np.isfinite(fit.control) * options.control_sigma_m**-2.0
+        if fit.gps:
+            targets[views], sigmas[views] = fit.gps.targets, fit.gps.sigmas
     for model, move in moves.items():
         scene = scene.moved(model, move)
     if not located:
-        return Anchored(scene, moves, sites, targets, sigmas, None, None)
+        return Anchored(scene, moves, sites, targets, sigmas, None, None, frozen, open_turns)
     used = weights.sum(1) > 0
     control = replace(located.points, xyz=surveyed).keeping(used[located.points.point_rows])
-    return Anchored(scene, moves, sites, targets, sigmas, control, weights[used])
+    return Anchored(scene, moves, sites, targets, sigmas, control, weights[used], frozen, open_turns)
+
+
+def _fit_model(own: _Views, fixes: Floats, found: Positions, places: Floats, options: GeoOptions) -> _Fit | _OffMap:
+    """Fits a model to its GPS, and then to the control points that it has at `found` and the survey at `places`."""
+    references = np.r_[places, fixes]
+    references = references[np.isfinite(references[:, 0])]
+    if len(references) < 2:
+        return _OffMap()
+    frame, up = LocalFrame.amid(references), own.up
+    gps = fit_gps(own.centers, frame.from_places(fixes), own.stated_sigmas, up, options.gps_sigma_m)
+    if gps:
+        control = Readings(found, frame.from_places(places), np.full(found.shape, options.control_sigma_m))
+        others = [control, *gimbal_readings(own.rotations, own.gimbals_deg)]
+        move = settle_turn(gps.local_from_model, Readings(own.centers, gps.targets, gps.sigmas), own.level, others)
+        if move is None:
+            return _OffMap(gps.local_from_model.scale, turn_is_open=True)
+        if move is not gps.local_from_model:
+            gps, up = replace(gps, local_from_model=move), move.rotation[2]
+    if not (fitted := fit_control(found, places, frame, own.centers, up, gps, options.control_sigma_m)):
+        return _OffMap()
+    move, known, zeros_unknown = fitted
+    horizontal, _, vertical = np.isfinite(known).sum(0)
+    accuracy_m, heights_from = options.control_sigma_m, "control" if vertical else None
+    if gps:
+        # Control points set the datum. GPS may be metres off as a whole, and then gives only the shape.
+        shift = median_offset(move.apply(own.centers) - gps.targets) * np.isfinite(known).any(0)
+        gps = replace(gps, targets=gps.targets + shift)
+        accuracy_m = accuracy_m if horizontal else np.median(gps.sigmas[np.isfinite(gps.targets[:, 0]), 0])
+        heights_from = heights_from or ("gps" if np.isfinite(gps.targets[:, 2]).any() else None)
+    is_held = bool(min(horizontal, vertical) >= (1 if gps else 2))
+    return _Fit(move, Site(frame, float(accuracy_m), heights_from, is_held, zeros_unknown), gps, known)
+
+
+def _unsigned_scale(own: _Views, places: Floats) -> float | None:
+    places = np.where(frozen_fixes(own.centers, places)[:, None], np.nan, places)
+    if not (known := np.isfinite(places[:, 0])).any():
+        return None
+    fixes = LocalFrame.amid(places[known]).from_places(places)
+    return scale_without_hemisphere(own.centers, fixes, own.stated_sigmas, own.up)
+
+
+def _rows(values: Floats | None, views: Ints, width: int) -> Floats:
+    return np.full((len(views), width), np.nan) if values is None else values[views]
 
 
 def _control_of(model: int, survey: Survey, located: Located | None) -> tuple[Ints, Positions, Floats]:

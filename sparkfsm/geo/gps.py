@@ -7,14 +7,17 @@ from scipy import ndimage
 
 from sparkfsm.geo.levelling import fit_level
 from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
-from sparkfsm.numerics.arrays import Floats, Positions
+from sparkfsm.numerics.arrays import Flags, Floats, Positions
 from sparkfsm.numerics.ragged import groups
 
+MIN_FIXES = 3  # Two fixes fit any model exactly, and so tell nothing of their errors.
 PRECISE_M = 0.3  # Only RTK claims a smaller error.
 _LEAST_CLAIM_M = 0.005  # No antenna's position is known better, whatever the receiver claims.
 _LEAST_SIGMA_M = 0.02  # This is RTK's error. Fixes that fit better were computed from a model.
 _WILD_SIGMAS = 8.0  # GPS errors have a long tail, which the robust loss handles up to here.
 _MAX_FLIGHTS = 50  # Each flight's height offset costs a column of a dense fit.
+_MIN_REPEATS = 3  # Two photos may share a fix only because the receiver is slower than the camera.
+_FROZEN_STEPS = 4.0  # A rounded fix repeats for about one step between fixes; a frozen one repeats for many.
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ def fit_gps(centers: Positions, fixes: Positions, stated: Floats, up: Floats, si
     three kinds. Each has its own level of heights, and its own scatter, which no claim is taken to be below.
     """
     known = np.isfinite(fixes[:, 0])
-    if known.sum() < 3 or not np.ptp(fixes[known, :2], axis=0).any():
+    if known.sum() < MIN_FIXES or not np.ptp(fixes[known, :2], axis=0).any():
         return None
     flat, good = centers - np.outer(centers @ up, up), known.copy()
     good[known] = fit_similarity_robustly(flat[known], np.c_[fixes[known, :2], np.zeros(known.sum())])[1]
@@ -60,6 +63,27 @@ def fit_gps(centers: Positions, fixes: Positions, stated: Floats, up: Floats, si
         return None
     targets[~good] = np.nan
     return GpsFit(fit, targets, np.tile([sigma_m, sigma_m, 2 * sigma_m], (len(fixes), 1)) if sigma_m else sigmas)
+
+
+def frozen_fixes(centers: Positions, places: Floats) -> Flags:
+    """Flags the fixes that only repeat an earlier one, though the camera has moved on. Rows are in capture order."""
+    frozen, known = np.zeros(len(places), bool), np.flatnonzero(np.isfinite(places[:, 0]))
+    _, firsts, fix_of, counts = np.unique(places[known, :2], True, True, True, axis=0)
+    if len(firsts) < 2:
+        return frozen
+    step = np.median(np.linalg.norm(np.diff(centers[known[np.sort(firsts)]], axis=0), axis=1))
+    travelled = np.zeros(len(firsts))
+    np.maximum.at(travelled, fix_of, np.linalg.norm(centers[known] - centers[known[firsts[fix_of]]], axis=1))
+    frozen[known] = ((counts >= _MIN_REPEATS) & (travelled > _FROZEN_STEPS * step))[fix_of]
+    frozen[known[firsts]] = False
+    return frozen
+
+
+def scale_without_hemisphere(centers: Positions, fixes: Positions, stated: Floats, up: Floats) -> float | None:
+    """The metres in a model's unit, from fixes that may be the mirror image of the true ones."""
+    fits = [fit for east in (1, -1) if (fit := fit_gps(centers, fixes * [east, 1, 1], stated, up, 0.0))]
+    best = min(fits, key=lambda fit: _median(np.abs(fit.local_from_model.apply(centers) - fit.targets)), default=None)
+    return best.local_from_model.scale if best else None
 
 
 def _median(values: Floats) -> float:

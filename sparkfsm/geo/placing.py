@@ -28,6 +28,8 @@ class Placed:
     control_used: set[int]
     gps_used: Flags  # (N,)
     scales: Floats  # (N,) of each view's model: new lengths over old
+    frozen: Flags  # (N,) as in `Anchored`
+    open_turns: set[int]  # as in `Anchored`
 
     def to_places(self, model: int, xyz: Positions) -> Floats:
         """Of points in the frame that the model had before it was placed."""
@@ -46,8 +48,9 @@ def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adj
         places[scene.models == model] = site.frame.to_places(scene.centers[scene.models == model])
         places[scene.models == model, 2] += 0 if site.heights_from else np.nan
     point_moves: dict[int, Callable[[Positions], Positions]] = {model: move.apply for model, move in moves.items()}
+    unused = anchored.frozen, anchored.open_turns
     if not anchored.sites:
-        return Placed(scene, point_moves, places, {}, None, np.zeros(3), set(), gps_used, scales)
+        return Placed(scene, point_moves, places, {}, None, np.zeros(3), set(), gps_used, scales, *unused)
 
     largest = max(anchored.sites, key=lambda model: np.count_nonzero(scene.models == model))
     middle = anchored.sites[largest].frame.to_places(scene.centers[scene.models == largest].mean(0, keepdims=True))
@@ -57,7 +60,7 @@ def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adj
         scene, to_map = _project_model(scene, model, scales * depths, site, partial(_to_map, site.frame, crs, origin))
         point_moves[model] = partial(_in_turn, moves[model].apply, to_map)
     used = set(anchored.control.observations.track_ids.tolist()) if anchored.control else set()
-    return Placed(scene, point_moves, places, anchored.sites, crs, origin, used, gps_used, scales)
+    return Placed(scene, point_moves, places, anchored.sites, crs, origin, used, gps_used, scales, *unused)
 
 
 def _last_moves(anchored: Anchored, adjusted: bool) -> dict[int, Similarity]:

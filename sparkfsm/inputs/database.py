@@ -3,13 +3,19 @@
 from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
+
+import numpy as np
 
 from sparkfsm.formats.colmap_database import Database, open_database
 from sparkfsm.geometry.cameras import FROM_DATABASE, Camera
 from sparkfsm.inputs.cameras import Mounts, find_sensors
+from sparkfsm.matching import coincident
+from sparkfsm.numerics.arrays import Ints
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.grouping import make_camera
+from sparkfsm.photos.orientation import orientation_of_down
 from sparkfsm.spark.arrow import Rows, from_columns, from_records
 from sparkfsm.spark.spread import Record
 from sparkfsm.system.progress import Progress
@@ -17,6 +23,7 @@ from sparkfsm.workspace.schemas import FEATURES, MATCHES, Table
 from sparkfsm.workspace.workspace import Workspace
 
 Ingested = tuple[list[Record], dict[int, Camera], Mounts]
+_JOINED_IMAGES = 256  # Pairs come by their first image, so this many cover the partners that come again soon.
 
 
 def ingest_database(workspace: Workspace) -> Ingested:
@@ -48,15 +55,52 @@ def _features(database: Database, counts: dict[int, int]) -> Iterator[Rows]:
 def _matches(database: Database, counts: dict[int, int], progress: Progress) -> Iterator[Rows]:
     ids, first = list(counts), 0
     progress.count(lambda: bisect_left(ids, first + 1), len(ids), "images")  # pairs come by their first image
-    for pairs, packed in database.matches(counts):
+    for pairs, packed in _with_shared_keypoints(database, counts):
         values = {"image_id1": pairs[:, 0], "image_id2": pairs[:, 1], "keypoints": packed, "recipe": [0] * len(pairs)}
         yield from_columns(MATCHES.schema, values | {"inlier_count": [len(each) // 8 for each in packed]})
         first = pairs[-1, 0]
     first = ids[-1]
 
 
+def _with_shared_keypoints(database: Database, counts: dict[int, int]) -> Iterator[tuple[Ints, list[bytes]]]:
+    """The batches of matches. If the first shows that each pair has its own keypoints, coinciding ones are joined."""
+    cameras = database.cameras()
+    sides_px = {i: max(cameras[camera_id].width, cameras[camera_id].height) for i, _, camera_id in database.images()}
+
+    @lru_cache(_JOINED_IMAGES)
+    def representatives(image_id: int) -> Ints:
+        return coincident.representatives(database.keypoints_of(image_id), sides_px[image_id])
+
+    is_pairwise = None
+    for pairs, packed in database.matches(counts):
+        if is_pairwise is None:
+            is_pairwise = coincident.is_pairwise(pairs, list(map(_unpacked, packed)))
+        if is_pairwise:
+            packed = [
+                coincident.joined(_unpacked(matches), representatives(first), representatives(second)).tobytes()
+                for (first, second), matches in zip(pairs.tolist(), packed, strict=True)
+            ]
+        yield pairs, packed
+
+
+def _unpacked(matches: bytes) -> Ints:
+    return np.frombuffer(matches, "<i4").reshape(-1, 2)
+
+
+def _add_priors(database: Database, images: list[Record]) -> None:
+    places, sigmas, gravity = database.places(), database.position_sigmas(), database.gravity()
+    for row in images:
+        if place := places.get(row["image_id"]):
+            row.update(zip(("longitude_deg", "latitude_deg", "altitude_m"), place, strict=True), gps_source="database")
+            row["gps_sigma_horizontal_m"], row["gps_sigma_vertical_m"] = sigmas.get(row["image_id"], (None, None))
+        if (down := gravity.get(row["image_id"])) is not None:
+            row["orientation"] = orientation_of_down(*down[:2])
+            # COLMAP writes an EXIF orientation as an axis of the picture. That says nothing of the camera's pitch.
+            row["gravity"] = None if np.abs(down[:2]).max() == 1 else down.tolist()
+
+
 def _images(workspace: Workspace, database: Database, counts: dict[int, int]) -> Ingested:
-    options, stored, places = workspace.options.ingest, database.cameras(), database.places()
+    options, stored = workspace.options.ingest, database.cameras()
     images: list[Record] = [
         {"image_id": i, "name": name, "camera_id": camera_id} for i, name, camera_id in database.images()
     ]
@@ -83,9 +127,7 @@ def _images(workspace: Workspace, database: Database, counts: dict[int, int]) ->
             mounts[camera_id] = {"rig_id": mount[0], "cam_from_rig": mount[1]} if mount else {}
         row |= {"camera_id": camera_id, "orientation": 1, "width": camera.width, "height": camera.height}
         row["reason"] = None if image_id in counts else "the database has no keypoints for it"
-        if image_id in places:
-            row |= dict(zip(("longitude_deg", "latitude_deg", "altitude_m"), places[image_id], strict=True))
-            row["gps_source"] = "database"
+    _add_priors(database, images)
     return images, cameras, mounts
 
 

@@ -2,9 +2,13 @@
 
 import math
 
+import numpy as np
+
 from sparkfsm.errors import InputError
-from sparkfsm.formats.positions import NameFinder, read_height_system, read_positions
+from sparkfsm.formats.positions import Fix, NameFinder, read_height_system, read_positions, read_system
+from sparkfsm.geo.consistency import SAME_SITE_M, distance_m, reading_that_fits
 from sparkfsm.inputs.source import read_user_file
+from sparkfsm.photos.exif import NO_HEMISPHERE
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace.workspace import Workspace
 
@@ -32,6 +36,7 @@ def apply_positions(workspace: Workspace, images: list[Record]) -> list[str]:
         )
     datum, warnings = read_height_system(data, path)
     fixes = {distinct[row]: positions[name] for name, row in rows.items() if row is not None}
+    warnings += _check_site(path, data, [fixes.get(name) for name in names], images)
     # The file replaces all other GPS, because mixing two sources would mix their height datums.
     for image, name in zip(images, names, strict=True):
         image.update(dict.fromkeys(_FIX_COLUMNS))
@@ -41,3 +46,21 @@ def apply_positions(workspace: Workspace, images: list[Record]) -> list[str]:
     if unknown:
         warnings.append(f"{len(unknown)} names in {path} fit no single image: {', '.join(unknown[:5])}.")
     return warnings
+
+
+def _check_site(path: str, data: bytes, fixes: list[Fix | None], images: list[Record]) -> list[str]:
+    """Refuses a file that meets the images' own GPS only if it is read another way. Returns a warning if it never does.
+
+    Such a file may well have been written to replace wrong GPS.
+    """
+    given = np.array([fix.place for fix in fixes if fix and any(fix.place[:2])]).reshape(-1, 3)
+    tagged = (image for image in images if image.get("gps_source") != NO_HEMISPHERE)
+    own = np.array([(image.get("longitude_deg"), image.get("latitude_deg"), 0) for image in tagged], float).reshape(
+        -1, 3
+    )
+    if (apart_m := distance_m(given, own)) <= SAME_SITE_M:
+        return []
+    problem = f"The positions in {path} lie {apart_m / 1000:,.0f} km from the photos' own GPS."
+    if cure := reading_that_fits(given, read_system(data, path), own):
+        raise InputError(f"{problem} {cure}")
+    return [f"{problem} They replace it; if that is not meant, check the coordinate system on the first line."]

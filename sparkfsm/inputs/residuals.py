@@ -6,10 +6,13 @@ from sparkfsm.formats.positions import read_height_system
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.control import Control, locate
 from sparkfsm.geo.frames import LocalFrame
+from sparkfsm.geo.gps import MIN_FIXES
 from sparkfsm.geo.placing import Placed
 from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Observations
 from sparkfsm.inputs.source import read_user_file
-from sparkfsm.numerics.arrays import Floats
+from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import columns, from_records
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace.scenes import used_images
@@ -23,12 +26,14 @@ def write_survey(workspace: Workspace, placed: Placed, adjusted: Scene, survey: 
     """Writes `control_points`. `adjusted` is the scene before it was placed."""
     records = control_records(survey.control, placed, adjusted) if survey.control else []
     rows, gps_errors = from_records(CONTROL_POINTS.schema, records), offsets_m(placed.places, survey.places)
+    gps_errors[placed.frozen] = np.nan
     workspace.write_if_any(CONTROL_POINTS, rows)
     errors, roles = columns(rows, *(f"error_{axis}_m" for axis in AXES)), np.array(rows["role"].to_pylist(), str)
     heights, warnings = height_system(workspace, placed) if placed.sites else ("none", [])
     warnings += [f"Control point {each['name']}: {each['note']}." for each in records if each["note"]]
     warnings += unit_warnings(columns(rows, "longitude_deg", "latitude_deg", "height_m"), errors, "control points")
     warnings += unit_warnings(survey.places, gps_errors, "GPS fixes") + _outvoted(workspace, placed, gps_errors)
+    warnings += _unused_fixes(workspace, placed, survey)
     frame = {"crs": placed.crs, "origin": placed.origin.tolist(), "models_on_map": sorted(placed.sites)}
     residuals = {f"{role}_points": residual_summary(errors[roles == role]) for role in ("control", "check")}
     return {
@@ -37,6 +42,34 @@ def write_survey(workspace: Workspace, placed: Placed, adjusted: Scene, survey: 
         **residuals,
         "warnings": warnings,
     }
+
+
+def _unused_fixes(workspace: Workspace, placed: Placed, survey: Survey) -> list[str]:
+    """Says why GPS has not put a model on the map, and what would."""
+    names, models, notes = used_images(workspace)["name"], placed.scene.models, []
+    if len(frozen := np.flatnonzero(placed.frozen)):
+        notes.append(
+            f"{len(frozen)} photo(s) repeat an earlier GPS fix though the camera moved on, such as {names[frozen[0]]}. "
+            "They count as having none."
+        )
+    if survey.unsigned_places is not None and len(views := np.flatnonzero(np.isfinite(survey.unsigned_places[:, 0]))):
+        notes.append(
+            f"The GPS of {len(views)} photo(s), such as {names[views[0]]}, names no hemisphere, so it gives a scale "
+            "but no place on the map. Give the positions with --geo, or a control point with --gcp."
+        )
+    fixed_models, counts = np.unique(models[placed.scene.posed & np.isfinite(survey.places[:, 0])], return_counts=True)
+    for model, count in zip(fixed_models.tolist(), counts.tolist(), strict=True):
+        if model in placed.open_turns:
+            notes.append(
+                f"Model {model} is in metres, but not on the map: its cameras lie on one line, and their GPS does not "
+                "say how it is turned about that line. Add photos from beside the line, or two control points."
+            )
+        elif model not in placed.sites and count >= MIN_FIXES:
+            notes.append(
+                f"Model {model} is not on the map: its cameras move less than their {count} GPS fixes scatter or "
+                "repeat. Give positions with --geo, or control points with --gcp."
+            )
+    return notes
 
 
 def _outvoted(workspace: Workspace, placed: Placed, gps_errors: Floats) -> list[str]:
@@ -50,14 +83,15 @@ def _outvoted(workspace: Workspace, placed: Placed, gps_errors: Floats) -> list[
 
 
 def control_records(control: Control, placed: Placed, adjusted: Scene) -> list[Record]:
-    """`adjusted` is the scene before it was placed."""
+    """The rows of `control_points`. `adjusted` is the scene before it was placed."""
     located, records = locate(control, adjusted), []
+    marked, agreeing = _lines_by_point(control.marks), _lines_by_point(located.points.observations)
+    located_rows, none = dict(groups(located.rows)), np.empty(0, int)
     for row, name in enumerate(control.names):
-        lines, notes = control.marks.keypoints[control.marks.track_ids == row], list(control.notes[row])
-        used = located.points.observations.keypoints[located.points.observations.track_ids == row]
+        lines, used, notes = marked.get(row, none), agreeing.get(row, none), list(control.notes[row])
         record = {"name": name, "role": "unused", "marks": len(lines), "marks_used": len(used)}
         record |= dict(zip(("longitude_deg", "latitude_deg", "height_m"), control.places[row].tolist(), strict=True))
-        at = np.flatnonzero(located.rows == row)
+        at = located_rows.get(row, none)
         if not len(at):
             notes.append("it is marked in fewer than two photos" if len(lines) < 2 else "no two of its marks agree")
         elif (model := int(located.models[at[0]])) not in placed.sites:
@@ -78,6 +112,10 @@ def control_records(control: Control, placed: Placed, adjusted: Scene) -> list[R
     return records
 
 
+def _lines_by_point(marks: Observations) -> dict[int, Ints]:
+    return {point: marks.keypoints[rows] for point, rows in groups(marks.track_ids)}
+
+
 def offsets_m(places: Floats, references: Floats) -> Floats:
     """(n, 3) east, north and up; NaN where either is unknown."""
     offsets, known = np.full(places.shape, np.nan), np.isfinite(places[:, 0] + references[:, 0])
@@ -89,7 +127,7 @@ def offsets_m(places: Floats, references: Floats) -> Floats:
 
 
 def residual_summary(offsets: Floats) -> Summary | None:
-    """Of rows (n, 3)."""
+    """The count, the median and the RMS of offsets (n, 3), or None if none is known."""
     offsets = offsets[np.isfinite(offsets).any(1)]
     if not len(offsets):
         return None

@@ -22,7 +22,7 @@ def unmirrored(picture: Bytes, orientation: int) -> Bytes:
 
 def unmirrored_pixels(pixels: Floats, sizes: Ints, orientations: Ints) -> Floats:
     """The same for positions (n, 2), each in a photo of its own size (n, 2) and orientation (n,)."""
-    axes = np.array([MIRRORED_AXIS.get(orientation, -1) for orientation in orientations.tolist()])
+    axes = np.array([MIRRORED_AXIS.get(orientation, -1) for orientation in orientations.tolist()], int)
     return np.where(axes[:, None] == [0, 1], sizes - pixels, pixels)
 
 

@@ -1,4 +1,7 @@
 import math
+import time
+import timeit
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -6,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sparkfsm.errors import InputError
+from sparkfsm.formats import positions
 from sparkfsm.formats.positions import NameFinder, read_height_system, read_marks, read_positions
 
 CLEAN = "EPSG:32632\na.jpg 465000.25 5249000.5 410.5\nb c.jpg 465010 5249020 411\n"
@@ -152,3 +156,47 @@ def test_a_control_point_may_be_horizontal_or_vertical_only():
 def test_a_system_tells_the_datum_and_feet_without_a_vertical_part_are_noted(system, datum, noted):
     found, notes = read_height_system(f"{system}\na.jpg 1 2 3".encode(), "geo.txt")
     assert found == datum and ["US survey foot" in note for note in notes] == [True] * noted
+
+
+@pytest.mark.parametrize("separator", " \t,;")
+@pytest.mark.parametrize("name", ["#1 north.jpg", "site 2 10 15.jpg", "12 13.JPG"])
+def test_a_photos_name_is_taken_as_typed(separator, name):
+    lines = "EPSG:4326", "#name|x|y", "# old.jpg|1|2", "#see old.jpg for more", f"{name}|8.5|47|400"
+    assert {key: fix.place for key, fix in read_positions(typed(lines, separator), "").items()} == {
+        name: (8.5, 47, 400)
+    }
+    (mark,) = read_marks(typed(["EPSG:4326", "#8|47|1|2|3|a.jpg", f"8.5|47|400|10|20|{name}|gate"], separator), "")
+    assert (mark.photo, mark.point) == (name, "gate")
+
+
+def typed(lines, separator):
+    return "\n".join(lines).replace("|", separator).encode()
+
+
+@pytest.mark.parametrize("separator", "\t,;")
+def test_a_label_in_a_cell_is_taken_as_typed(separator):
+    lines = "EPSG:4326", "8|47|400|1|2|a.jpg|north gate|0.02", "8.1|47|400|3|4|a.jpg|GCP # 1|# checked"
+    assert [mark.point for mark in read_marks(typed(lines, separator), "")] == ["north gate", "GCP # 1"]
+
+
+def test_tabs_and_spaces_may_both_separate():
+    (mark,) = read_marks(b"EPSG:4326\n8 47\t400\t10\t20\ta.jpg gate", "")
+    assert (mark.place, mark.photo, mark.point) == ((8, 47, 400), "a.jpg", "gate")
+    assert read_positions(b"EPSG:4326\na.jpg\t8\t47\t400 # fine", "")["a.jpg"].place == (8, 47, 400)
+
+
+def test_long_files_take_linear_time_and_little_memory(monkeypatch):
+    def seconds(count):
+        data = typed(["EPSG:4326", *(f"{8 + n / 1e5} 47 400 1 2 a.jpg p{n}" for n in range(count))], " ")
+        return min(timeit.repeat(lambda: read_marks(data, ""), timer=time.process_time, number=1, repeat=2))
+
+    assert seconds(15_000) < 20 * seconds(1500)
+    data = typed(["EPSG:4326", *(f"DJI_{n:06}.JPG 8.53619012 47.39335034 512.456" for n in range(5000))], " ")
+    tracemalloc.start()
+    read_positions(data, "")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10 * len(data)
+    monkeypatch.setattr(positions, "MAX_RECORDS", 10)
+    with pytest.raises(InputError, match="geo.txt has over 10 records"):
+        read_positions(data, "geo.txt")

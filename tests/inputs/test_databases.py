@@ -18,6 +18,7 @@ from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.errors import InputError
 from sparkfsm.formats.colmap_database import open_database
+from sparkfsm.inputs.database import _add_priors, _with_shared_keypoints
 from sparkfsm.numerics.ragged import groups
 
 PIXELS = {3: [[1, 2], [3, 4], [5, 6]], 70: [[7, 8], [9, 10]]}
@@ -86,6 +87,37 @@ def test_the_journal_of_a_killed_colmap_is_honoured(old, tmp_path_factory, mode,
     before = contents(killed)
     assert read(killed / old.name)[0][70] == ([[0, 0], [0, 0]] if moved else PIXELS[70])
     assert contents(killed) == before and len(before) > 1
+
+
+def test_gravity_and_the_positions_covariance_are_read(tmp_path):
+    with pycolmap.Database.open(tmp_path / "a.db") as database:
+        for image_id, gravity in enumerate([[1, 0, 0], [0, -3, 4], [np.nan] * 3], 1):
+            data_id = pycolmap.data_t(pycolmap.sensor_t(pycolmap.SensorType.CAMERA, 1), image_id)
+            prior = pycolmap.PosePrior(position=[47, 8, 400], coordinate_system="WGS84", corr_data_id=data_id)
+            prior.gravity, prior.position_covariance = gravity, np.diag([0.01, 0.04, 0.25 if image_id < 3 else np.nan])
+            database.write_pose_prior(prior)
+    rows = [{"image_id": image_id, "orientation": 1} for image_id in (1, 2, 3)]
+    with open_database(tmp_path / "a.db", "a.db") as database:
+        _add_priors(database, rows)
+    assert [row["orientation"] for row in rows] == [6, 3, 1]
+    assert [row.get("gravity") for row in rows] == [None, pytest.approx([0, -0.6, 0.8]), None]
+    assert [(row["gps_sigma_horizontal_m"], row["gps_sigma_vertical_m"]) for row in rows[1:]] == [
+        (0.2, 0.5),
+        (None, None),
+    ]
+
+
+@pytest.mark.parametrize("pairwise", [True, False])
+def test_coinciding_keypoints_are_joined_only_where_each_pair_has_its_own(tmp_path, pairwise):
+    rng, points = np.random.default_rng(0), np.mgrid[20:780:40, 20:580:40].reshape(2, -1).T
+    own = np.arange(len(points))
+    pixels = {image_id: np.r_[points, points] + rng.normal(0, 0.1, (2 * len(own), 2)) for image_id in (1, 2, 3)}
+    again = own + len(own)
+    pairs = {(1, 2): np.c_[own, own], (1, 3): np.c_[again, own], (2, 3): np.c_[again if pairwise else own, again]}
+    with open_database(write_old_database(tmp_path / "a.db", pixels, pairs), "a.db") as database:
+        ((_, packed),) = _with_shared_keypoints(database, database.keypoint_counts())
+    expected = [np.c_[own, own]] * 3 if pairwise else list(pairs.values())
+    np.testing.assert_array_equal([np.frombuffer(each, "<i4").reshape(-1, 2) for each in packed], expected)
 
 
 def test_a_current_database_with_a_rig_priors_and_every_lens(tmp_path):

@@ -211,18 +211,27 @@ def test_without_a_model_the_cause_is_named(spark, tmp_path, capsys, photos, cau
     assert cause in Path(tmp_path, "work/report.html").read_text() and not (tmp_path / "work/sparse").exists()
 
 
-def test_a_missing_hemisphere_is_warned_of_one_mask_serves_all_and_no_height_is_invented(spark, tmp_path):
+def test_a_missing_hemisphere_gives_metres_until_it_is_settled_and_one_mask_serves_all(spark, tmp_path):
     mask, centers = Image.new("L", (400, 300), 255), demo.orbit(16)[:4]
     mask.paste(0, (0, 0, 100, 300))
     photos = {"mask.png": encoded(mask, "PNG"), "square.jpg": encoded(views(1)[0].crop((0, 0, 300, 300)))}
     for number, (photo, (east, north, _)) in enumerate(zip(demo.render_photos(centers), centers, strict=True)):
-        place = {"GPSLatitude": (40.0, 0.0, 9 + north / 30.8), "GPSLongitude": (80.0, 0.0, 9 + east / 23.7)}
+        place = {"GPSLatitude": (40.0, 0.0, 9 + north / 30.8), "GPSLongitude": (80.0, 0.0, 9 - east / 23.7)}
         photos[f"{number}.jpg"] = encoded(Image.open(io.BytesIO(photo)), exif=exif(**place))
     folder = write_files(tmp_path / "photos", photos)
     result = sparkfsm.run(folder, tmp_path / "work", options=FEW | {"ingest.masks": folder / "mask.png"}, spark=spark)
     warnings = " ".join(result.summary["warnings"])
-    assert "north and east were assumed" in warnings and "--geo" in warnings and "whole, such as square.jpg" in warnings
+    assert "names no hemisphere" in warnings and "--geo" in warnings and "whole, such as square.jpg" in warnings
+    found = np.array(result.sql("SELECT center_x, center_y, center_z FROM poses WHERE image_id <= 4").collect())
+    assert result.summary["frame"]["crs"] is None and found.var(0).sum() == pytest.approx(
+        centers.var(0).sum(), rel=0.02
+    )
     assert result.sql("SELECT min(x_px) FROM observations WHERE image_id <= 4").first()[0] > 198
+
+    told = exif(**place, GPSLatitudeRef="N", GPSLongitudeRef="W")
+    write_files(folder, {"square.jpg": encoded(views(1, seed=1)[0].crop((0, 0, 300, 300)), exif=told)})
+    result = sparkfsm.run(folder, tmp_path / "work", spark=spark)
+    assert result.summary["frame"]["crs"] == "EPSG:32617"
     result.export(tmp_path / "cameras.geojson", "geojson")
     cameras = json.loads((tmp_path / "cameras.geojson").read_text())
     assert cameras["heights"] == "none" and {len(each["geometry"]["coordinates"]) for each in cameras["features"]} == {

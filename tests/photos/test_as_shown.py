@@ -120,3 +120,8 @@ def test_a_lamp_in_a_linear_tiff_leaves_the_scene_its_keypoints(photo):
     lit[:12, :12] = 32 * 2000
     plain, with_lamp = (cv2.imencode(".tif", each.astype(np.uint16))[1].tobytes() for each in (linear, lit))
     assert matches_with(plain, with_lamp) > 0.6 * matches_with(plain, plain) > 300
+
+
+def test_a_photo_at_15_percent_of_the_brightness_still_matches(photo):
+    plain, dark = encoded(photo), encoded(photo.point(lambda value: round(0.15 * value)))
+    assert matches_with(plain, dark) > 0.5 * matches_with(plain, plain) > 200
