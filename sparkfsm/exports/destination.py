@@ -81,7 +81,7 @@ def _publish_each_folder(workspace: Workspace, files: OwnFiles, draft: str) -> N
 
 
 def _belongs_to_a_workspace(files: Files, path: str) -> bool:
-    """To any workspace: as its folder, or below a name that it keeps for itself."""
+    """Whether the path is any workspace's folder, or lies below a name that one keeps for itself."""
     if (entry := files.entry(path)) and entry.is_folder and files.entry(f"{path}/{MANIFEST}"):
         return True
     spellings = {path} if store_of(path)[0] else {path, files.resolved(path)}

@@ -39,7 +39,7 @@ class Database:
             raise InputError(f"{name} is not a COLMAP database: it has no table {min(missing)}. {_WHAT_FIRST}")
 
     def check(self) -> None:
-        """What can be seen without reading the large tables."""
+        """Refuses every fault that shows without reading the large tables."""
         limits.check_images(images := self._count("images"), self._name)
         if self._verified and images * (images - 1) // 2 > limits.MAX_PAIRS:
             limits.check_pairs(self._count(self._verified), self._name, "Match fewer.")
@@ -56,7 +56,7 @@ class Database:
             raise InputError(f"{self._name} has no verified matches. {cure}")
 
     def cameras(self) -> dict[int, Camera]:
-        """Those that an image uses."""
+        """The cameras that an image uses, by id."""
         cameras = {}
         columns = "camera_id, model, width, height, params, prior_focal_length"
         rows = self._query(f"SELECT {columns} FROM cameras WHERE camera_id IN (SELECT camera_id FROM images)")
@@ -75,7 +75,7 @@ class Database:
         return cameras
 
     def images(self) -> list[tuple[int, str, int]]:
-        """Id, name and camera id."""
+        """Each image's id, name and camera id."""
         return self._query("SELECT image_id, CAST(name AS TEXT), camera_id FROM images ORDER BY image_id").fetchall()
 
     def rigs(self) -> tuple[dict[int, tuple[int, list[float] | None]], dict[int, int]]:
@@ -192,7 +192,7 @@ class Database:
             raise self._damaged(f"images {first} and {second} have matches of keypoints that do not exist")
 
     def keypoint_counts(self) -> dict[int, int]:
-        """SQLite knows a blob's length without reading it."""
+        """By image id. SQLite knows a blob's length without reading it, so this is quick."""
         counts = {}
         for image_id, rows, columns, size in self._keypoint_rows("length(data)"):
             if isinstance(rows, int) and rows > MAX_KEYPOINTS:
@@ -231,7 +231,7 @@ class Database:
 
 
 def _batches(rows: sqlite3.Cursor) -> Iterator[list[Any]]:
-    """Of a bounded size, which is that of the last column."""
+    """The rows in batches of a bounded size. Only the last column may be large."""
     batch, size = [], 0
     for row in rows:
         batch.append(row)

@@ -21,6 +21,7 @@ from sparkfsm.photos.listing import PHOTO_SUFFIXES
 Place = tuple[float, float, float]
 MAX_RECORDS = 5_000_000  # This is one for each of the most images that a set may have, and takes about 2 GB.
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan)", re.IGNORECASE | re.ASCII)
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)[\s,;]")
 _SUFFIXES = tuple(PHOTO_SUFFIXES)
 
 
@@ -48,7 +49,8 @@ class _Line:
     fields: list[str]
 
     def error(self, expected: str) -> InputError:
-        hint = " Write decimals with a point." if re.search(r"\d,\d", self.text) else ""
+        has_decimal_commas = re.search(r"\d,\d", self.text) and not re.search(r"\d\.\d+,\d+\.\d", self.text)
+        hint = " Write decimals with a point." if has_decimal_commas else ""
         return InputError(f'{self.file} line {self.number}: expected {expected}, found "{self.text[:200]}".{hint}')
 
 
@@ -69,8 +71,14 @@ class _File:
     def _texts(self) -> Iterator[tuple[int, str]]:
         for number, found in enumerate(re.finditer(r"^.*$", self._text, re.MULTILINE), 1):
             text = found[0].strip()
-            if text.strip(',;"\t ') and not (text[0] == "#" and not (self._starts_with_names and _is_position(text))):
+            if text.strip(',;"\t ') and not self._is_comment_line(text):
                 yield number, text
+
+    def _is_comment_line(self, text: str) -> bool:
+        is_record = _SPREADSHEET_ERROR.match(text) or (
+            text[0] == "#" and self._starts_with_names and _is_position(text)
+        )
+        return text[0] == "#" and not is_record
 
     def records(self) -> Iterator[_Line]:
         # Two tabs in a row only line up columns, unless another line has as many tabs and a value between each.
@@ -105,7 +113,7 @@ def read_positions(data: bytes, file: str) -> dict[str, Fix]:
         numbers = [number for field in rest[:3] if (number := _number(field or "nan")) is not None]
         # Decimal commas between separating commas leave too many whole numbers.
         torn = len(rest) > 3 and all(re.fullmatch(r"-?\d+", each) for each in rest) and ",".join(rest) in line.text
-        if len(numbers) < max(2, len(rest[:3])) or torn:
+        if not name or len(numbers) < max(2, len(rest[:3])) or torn:
             raise line.error("a name and 2 or 3 numbers")
         if any("," in field and _is_numeric(field) for field in rest[6:8]):
             raise line.error("the accuracy in metres")
@@ -220,9 +228,10 @@ def _fields(text: str) -> list[str]:
 
 def _cells(text: str, separator: str) -> list[str]:
     try:
-        return [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
+        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
     except csv.Error:
         return text.split()
+    return [" ".join(cell.split()) for cell in cells]
 
 
 def _are_cells(cells: list[str]) -> bool:

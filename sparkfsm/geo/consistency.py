@@ -49,7 +49,7 @@ def reading_that_fits(places: Floats, crs: CRS, fixes: Floats) -> str | None:
 
 
 def central_place(places: Floats) -> Floats:
-    """Of those that are known."""
+    """The most central of the places that are known, at height 0."""
     return np.asarray(LocalFrame.amid(places[np.isfinite(places[:, 0])]).to_places(np.zeros((1, 3)))[0])
 
 

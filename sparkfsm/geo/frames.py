@@ -84,7 +84,7 @@ class LocalFrame:
 
     @staticmethod
     def amid(places: Floats) -> "LocalFrame":
-        """At the most central of the places, so that wild fixes and the date line do not matter."""
+        """The frame at the most central of the places, so that wild fixes and the date line do not matter."""
         xyz = on_the_ground(places)
         central = np.linalg.norm(xyz - np.median(xyz, axis=0), axis=1).argmin()
         longitude, latitude = np.radians(places[central, :2])

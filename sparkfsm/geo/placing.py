@@ -32,7 +32,7 @@ class Placed:
     open_turns: set[int]  # as in `Anchored`
 
     def to_places(self, model: int, xyz: Positions) -> Floats:
-        """Of points in the frame that the model had before it was placed."""
+        """The places of points that are given in the frame that the model had before it was placed."""
         return reproject(self.point_moves[model](xyz) + self.origin, str(self.crs), WGS84)
 
 

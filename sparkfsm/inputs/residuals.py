@@ -140,7 +140,7 @@ def residual_summary(offsets: Floats) -> Summary | None:
 
 
 def height_system(workspace: Workspace, placed: Placed) -> tuple[str, list[str]]:
-    """Of the largest model on the map: "ellipsoid", "geoid", "unknown" or "none"; and warnings on the control file."""
+    """The largest placed model's datum ("ellipsoid", "geoid", "unknown" or "none"), and warnings on the heights."""
     path, source = workspace.options.geo.control_points, placed.sites[min(placed.sites)].heights_from
     datum, warnings = read_height_system(read_user_file(workspace, path), path) if path else (None, [])
     if any(site.zeros_unknown for site in placed.sites.values()):
@@ -153,7 +153,7 @@ def height_system(workspace: Workspace, placed: Placed) -> tuple[str, list[str]]
 
 
 def unit_warnings(references: Floats, offsets: Floats, what: str) -> list[str]:
-    """Where the given heights (n, 3) rise much more or less than the model does, beyond any tilt."""
+    """Warns where the given heights (n, 3) rise much more or less than the model does, beyond any tilt."""
     known = np.isfinite(references + offsets).all(1)
     if known.sum() < 6:
         return []

@@ -51,7 +51,7 @@ def _of_folder(workspace: Workspace) -> tuple[set[str], float]:
 
 
 def _of_database(workspace: Workspace) -> tuple[set[str], float]:
-    """The same of a database, whose images are known by their names and their numbers of keypoints."""
+    """As `_of_folder`, for a database, whose images are known by their names and their numbers of keypoints."""
     features = workspace.collect_latest(FEATURES, "image_id", "keypoint_count").to_pydict()
     images = workspace.collect_latest(IMAGES, "image_id", "name").to_pydict()
     counts = dict(zip(*features.values(), strict=True))

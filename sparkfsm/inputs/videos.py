@@ -110,7 +110,7 @@ def _cut(cutter: Cutter, stretch: Stretch) -> Iterator[Record]:
 
 
 def _guarded(cutter: Cutter, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Its result, or the reason why the video gives none."""
+    """The function's result, or the reason why the video gives none."""
     try:
         found = isolated(function, *arguments)
     except BadPhotoError as error:

@@ -39,7 +39,7 @@ class Descriptors:
 
 
 def match_descriptors(first: Descriptors, second: Descriptors, ratio: float) -> Ints:
-    """(M, 2) int32"""
+    """The matches (M, 2), as int32 indices into the first and the second descriptors."""
     if min(len(first.values), len(second.values)) < 2:
         return np.empty((0, 2), np.int32)
     nearest, distinct = _nearest(first.values, first.offsets, second, ratio)

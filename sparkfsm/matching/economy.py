@@ -14,7 +14,7 @@ _STEP = 100_000  # This many candidates are checked at a time, which bounds the 
 
 
 def worth_matching(tier: int, candidates: Ints, pairs: Ints, inliers: Ints, keypoints: Ints) -> Flags:
-    """From the `pairs` of the earlier tiers with their verified matches, and each view's number of keypoints."""
+    """Flags the candidates to match, given the earlier tiers' `pairs`, their inliers, and each view's keypoints."""
     if tier == UNLESS_LINKED:
         return ~_linked(candidates, pairs, inliers / keypoints[pairs].min(1).clip(1), len(keypoints))
     if tier == IF_WEAK:
@@ -38,5 +38,5 @@ def _linked(candidates: Ints, pairs: Ints, shares: Floats, views: int) -> Flags:
 
 
 def tiers_by_rank(pairs: Ints, count: int) -> Ints:
-    """For pairs that list each view's partners best first: a third of `count`, the rest of it, and those beyond."""
+    """The tiers of each view's partners, best first: a third of `count`, the rest of `count`, and those beyond."""
     return np.searchsorted([-(-count // 3), count], rank_in_group(pairs[:, 0]), "right")

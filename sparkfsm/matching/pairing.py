@@ -27,7 +27,7 @@ def frame_pairs(frames: Ints) -> Ints:
 
 
 def nearby_pairs(positions: Positions, count: int) -> Ints:
-    """Nearest first. `positions` (n, 3) has NaN where unknown."""
+    """Pairs each position with its nearest ones, in that order. `positions` (n, 3) has NaN where unknown."""
     known = np.flatnonzero(np.isfinite(positions[:, 0]))
     count = min(count, len(known) - 1)
     if count < 1:
@@ -37,7 +37,7 @@ def nearby_pairs(positions: Positions, count: int) -> Ints:
 
 
 def distinct_pairs(pairs: Ints) -> Ints:
-    """Each once, the lower first, in order. A pair keeps the least value that it has in a third column."""
+    """Each pair once, sorted, with its lower index first. It keeps the least value that it has in a third column."""
     pairs = pairs[np.argsort(pairs[:, -1], kind="stable")]
     keys, firsts = np.unique(pairs[:, :2].min(1).astype(np.int64) << 32 | pairs[:, :2].max(1), return_index=True)
     low, high = keys >> 32, keys & 0xFFFFFFFF

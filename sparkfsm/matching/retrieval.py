@@ -67,7 +67,7 @@ def all_lists(count: int, ids: Ints, _: Floats) -> Ints:
 
 
 def nearest_lists(centers: Floats, _: Ints, signatures: Floats) -> Ints:
-    """(n, probes); a photo is filed in the first."""
+    """The lists (n, probes) that each photo searches. It is filed in the first of them."""
     return np.asarray(faiss.knn(signatures, centers, min(_PROBES, len(centers)), faiss.METRIC_INNER_PRODUCT)[1])
 
 
@@ -79,7 +79,7 @@ def most_similar(ids: Ints, signatures: Floats, filed: Ints, count: int) -> tupl
 
 
 def best_partners(partners: Ints, similarities: Floats, count: int) -> tuple[Ints, Floats]:
-    """Of each row; -1 where there are too few. Ties go to the lower id."""
+    """The most similar partners in each row, with -1 where there are too few. Ties go to the lower id."""
     best = np.lexsort((partners, -similarities))[:, :count]
     partners, similarities = np.take_along_axis(partners, best, 1), np.take_along_axis(similarities, best, 1)
     return np.where(np.isfinite(similarities), partners, -1), similarities

@@ -24,7 +24,7 @@ _CLIP = 0.2  # Lowe's limit on a bin's share of the descriptor: light changes a 
 
 @dataclass(frozen=True)
 class Features:
-    """Strongest first."""
+    """One photo's keypoints, the strongest first."""
 
     pixels: Floats  # (K, 2) float32 at the photo's full size; the first pixel's centre is (0.5, 0.5)
     colors: Bytes  # (K, 3) uint8

@@ -22,10 +22,10 @@ _MARGIN = 0.15  # A caption lies within this share of that box's side from its e
 
 @dataclass(frozen=True)
 class Keypoints:
-    """One photo's."""
+    """The keypoints of one photo."""
 
     pixels: Floats  # (K, 2)
-    side_px: float  # the photo's longer
+    side_px: float  # the photo's longer side
     pixel_scale: float = 1.0  # as `Scene.pixel_scales`
 
 
@@ -37,7 +37,7 @@ class Verified:
 
 
 def straightened(pixels: Floats, lens: Lenses) -> Floats:
-    """As a pinhole would see them; NaN where it could not."""
+    """The pixels as a pinhole would see them, and NaN where it could not."""
     return np.asarray(lens[FX] * undistorted(pixels, lens) + lens[CX : CY + 1])
 
 
@@ -86,21 +86,22 @@ def _epipolar_inliers(a: Floats, b: Floats, max_error_px: float, min_share: floa
 
 
 def _in_box(pixels: Floats, keypoints: Floats) -> Floats:
-    """From 0 to 1 across the box around the keypoints."""
+    """The pixels as shares from 0 to 1 of the box around the keypoints."""
     low, size = _box(keypoints)
     return np.asarray((pixels - low) / np.maximum(size, 1))
 
 
 def _box(keypoints: Floats) -> tuple[Floats, Floats]:
-    """Its corner and size. NumPy reduces rows of two far slower than two long rows."""
+    """The bounding box's corner and size. NumPy reduces rows of two far slower than two long rows."""
     axes = keypoints.T.copy()
     low = np.nanmin(axes, 1)
     return low, np.nanmax(axes, 1) - low
 
 
 def _is_caption(a: Floats, b: Floats) -> bool:
-    """Writing along the edges. A clock's digits match at other places of their line, as if the camera had moved.
+    """Whether the matches are of writing along an edge of the picture.
 
+    A clock's digits match at other places of their line, as if the camera had moved.
     Two flight lines in opposite directions share an edge too, but see it turned around.
     """
     for u, v in zip(a.T, b.T, strict=True):
@@ -111,7 +112,7 @@ def _is_caption(a: Floats, b: Floats) -> bool:
 
 
 def _is_stamp(a: Floats, b: Floats, first: Keypoints) -> bool:
-    """A small patch that is only shifted, as a logo is between photos of two sizes."""
+    """Whether the matches are a small patch that is only shifted, as a logo is between photos of two sizes."""
     shifts = b - a
     exact = np.abs(shifts - np.median(shifts, axis=0)).max(1) < 0.5 * _STILL_PX * first.pixel_scale
     if exact.mean() < 0.7:

@@ -97,7 +97,7 @@ def _text(value: Any) -> str:
 
 
 def _number(value: Any) -> float:
-    """NaN for anything else, such as a zero denominator."""
+    """The tag's finite value, or NaN for anything else, such as a zero denominator."""
     try:
         number = float(value[0] if isinstance(value, tuple | bytes) else value)
     except (TypeError, ValueError, IndexError, ZeroDivisionError):

@@ -19,7 +19,7 @@ _LOST = 0.5  # To lose this share of the corners counts as a whole step.
 
 
 def at_rate(frames: Frames, fps: float, first_slot: int) -> Iterator[tuple[float, Any]]:
-    """The first in each slot, with the slot's time, so that the cameras of a rig agree on it."""
+    """The first frame in each slot of time, with the slot's time, so that the cameras of a rig agree on it."""
     for time_s, frame in frames:
         if (slot := math.floor(time_s * fps + 1e-6)) >= first_slot:
             yield slot / fps, frame
@@ -27,7 +27,7 @@ def at_rate(frames: Frames, fps: float, first_slot: int) -> Iterator[tuple[float
 
 
 def by_motion(frames: Frames, step: float, start_s: float) -> Iterator[tuple[float, Any]]:
-    """The sharpest, each time the view has moved by about `step` of its longer side. Only that one is held."""
+    """The sharpest recent frame, each time the view has moved by about `step` of its longer side."""
     motion, best, latest, progress = None, None, None, 0.0
     for latest in frames:
         grey = _small(latest[1])
@@ -63,7 +63,7 @@ class _Motion:
         self._now, self._count = self._first, len(self._first)
 
     def follow(self, grey: Bytes, step: float) -> float:
-        """In steps. A camera that circles its subject leaves the middle in place, so the median would miss it."""
+        """How many steps the view has moved. An orbit leaves the middle in place, so the median would miss it."""
         if self._count < _LEAST_CORNERS or grey.shape != self._grey.shape:
             return float(len(_corners(grey)) >= _LEAST_CORNERS)
         flow: Any = cv2.calcOpticalFlowPyrLK

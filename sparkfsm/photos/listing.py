@@ -27,7 +27,7 @@ _MAP_SUFFIXES = frozenset(".png .tif .tiff .pgm".split())
 
 
 def is_hidden(name: str) -> bool:
-    """Of one file or folder."""
+    """Whether a file or folder of this name is hidden, or belongs to the system."""
     return name.startswith(".") or name.lower() in _SYSTEM_FOLDERS
 
 

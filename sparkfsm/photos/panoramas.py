@@ -33,7 +33,7 @@ def is_360_camera(device: str) -> bool:
 
 
 def cut_face(panorama: Bytes, face: str) -> Bytes:
-    """Square, with a focal length of half its side. Its middle is as sharp as the panorama."""
+    """One square face, with a focal length of half its side. Its middle is as sharp as the panorama."""
     sources = _sources(*panorama.shape[:2], face)
     return np.asarray(
         cv2.remap(panorama, sources, np.empty(0, np.float32), cv2.INTER_CUBIC, None, cv2.BORDER_WRAP), np.uint8

@@ -52,6 +52,8 @@ def test_any_ordinary_file_gives_the_same_positions(data):
         (CLEAN.replace("EPSG:32632", "EPSG:4326"), "line 2: expected east, then north"),
         (CLEAN.replace("EPSG:32632\n", ""), "line 1: expected a coordinate system"),
         (CLEAN + "a.jpg 465001 5249000", "line 4: expected one position for a.jpg"),
+        ("EPSG:4326\n,8.5,47.5,400.5", r'line 2: expected a name .*"\.$'),
+        (CLEAN + "#N/A #N/A #N/A", "line 4: expected a name"),
         ("", "expected a coordinate system"),
     ],
 )
@@ -175,7 +177,7 @@ def typed(lines, separator):
 
 @pytest.mark.parametrize("separator", "\t,;")
 def test_a_label_in_a_cell_is_taken_as_typed(separator):
-    lines = "EPSG:4326", "8|47|400|1|2|a.jpg|north gate|0.02", "8.1|47|400|3|4|a.jpg|GCP # 1|# checked"
+    lines = "EPSG:4326", "8|47|400|1|2|a.jpg|north\xa0gate|0.02", "8.1|47|400|3|4|a.jpg|GCP # 1|# checked"
     assert [mark.point for mark in read_marks(typed(lines, separator), "")] == ["north gate", "GCP # 1"]
 
 
