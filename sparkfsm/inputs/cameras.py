@@ -8,7 +8,7 @@ from sparkfsm.formats.rig_config import IDENTITY, Sensor, read_rig_config
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, FROM_PANORAMA, Camera
 from sparkfsm.inputs.source import read_user_file
 from sparkfsm.options.declarations import IngestOptions
-from sparkfsm.photos.grouping import camera_key, make_camera
+from sparkfsm.photos.grouping import camera_key, factory_camera, make_camera
 from sparkfsm.photos.panoramas import FACES
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace.workspace import Workspace
@@ -21,17 +21,17 @@ def assign_cameras(workspace: Workspace, images: list[Record]) -> tuple[dict[int
     sensors = find_sensors(workspace, [image for image in usable if not image["face"]])
     ids, rig_ids = dict[tuple[object, ...], int](), dict[object, int]()
     cameras, mounts = {}, {}
+    key: tuple[object, ...]
     rig: object
     pose: object
     for image in usable:
         size, sensor, face = (image["width"], image["height"]), sensors.get(image["name"]), image["face"]
-        key = (
-            (face, *size)
-            if face
-            else (sensor, *size)
-            if sensor
-            else camera_key(image["name"], image["device"], *size, options)
-        )
+        given = (sensor and sensor.camera) or options.camera
+        calibration = None if given or face else image["factory_calibration"]
+        if face or sensor:
+            key = (face or sensor, *size)
+        else:
+            key = *camera_key(image["name"], image["device"], *size, options), *(calibration or ())
         image["camera_id"] = camera_id = ids.setdefault(key, len(ids) + 1)
         if camera_id in cameras:
             continue
@@ -41,7 +41,9 @@ def assign_cameras(workspace: Workspace, images: list[Record]) -> tuple[dict[int
             rig, pose = size, [*FACES[face].as_quat(scalar_first=True).tolist(), 0.0, 0.0, 0.0]
         else:
             lens = image["focal_px"], image["focal_source"], image["device"]
-            cameras[camera_id] = make_camera(*size, *lens, sensor and sensor.camera or options.camera)
+            cameras[camera_id] = (
+                factory_camera(*size, calibration, image["device"]) if calibration else make_camera(*size, *lens, given)
+            )
             rig, pose = sensor and sensor.rig, sensor and sensor.cam_from_rig
         if rig:
             mounts[camera_id] = {"rig_id": rig_ids.setdefault(rig, len(rig_ids) + 1), "cam_from_rig": pose}

@@ -33,7 +33,7 @@ _MIN_PHOTOS_PER_TASK = 25  # Fewer headers would not pay for the start of a task
 _MAX_PHOTOS_PER_TASK = 500  # This is some seconds of work.
 _MIN_PANORAMAS_PER_TASK = 2  # A panorama is decoded and cut, which takes far longer than to read a header.
 _MAX_PANORAMAS_PER_TASK = 10  # This too is some seconds of work.
-_HEADERS_VERSION = 4  # Raise it to have every header read again.
+_HEADERS_VERSION = 5  # Raise it to have every header read again.
 _CUTS_VERSION = 3  # Raise it to have every video cut again.
 
 

@@ -10,6 +10,7 @@ from PIL.ExifTags import GPS, IFD, Base
 from PIL.Image import Image
 
 from sparkfsm.geometry.cameras import FROM_MATCHES
+from sparkfsm.photos.orientation import MIRRORED_AXIS
 from sparkfsm.photos.xmp import Xmp
 
 _FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
@@ -53,7 +54,9 @@ def read_header(image: Image) -> Header:
         words.append(f"{zoom:.3g}x digital zoom")
     device, size = " ".join(filter(None, words)), stored_size(image)
     xmp, place = Xmp(image), _place(gps)
-    camera = *size, _orientation(tags), device, *_focal(tags, xmp, *size)
+    calibration = _factory_calibration(tags, xmp, *size)
+    focal = (calibration[0], FROM_XMP) if calibration else _focal(tags, xmp, *size)
+    camera = *size, _orientation(tags), device, *focal
     return Header(
         *camera,
         *place,
@@ -62,7 +65,7 @@ def read_header(image: Image) -> Header:
         _taken_s(tags),
         *xmp.gimbal_deg(),
         relative_altitude_m=xmp.relative_altitude_m(),
-        factory_calibration=xmp.factory_calibration(),
+        factory_calibration=calibration,
     )
 
 
@@ -125,6 +128,16 @@ def _focal(tags: dict[int, Any], xmp: Xmp, width: int, height: int) -> tuple[flo
         if _PLAUSIBLE[0] < focal_px / longer < _PLAUSIBLE[1]:
             return focal_px, source
     return None, FROM_MATCHES
+
+
+def _factory_calibration(tags: dict[int, Any], xmp: Xmp, width: int, height: int) -> list[float] | None:
+    """None where the pixels no longer lie as they did on the sensor: turned, mirrored or zoomed."""
+    if width < height or _orientation(tags) in MIRRORED_AXIS or _number(tags.get(Base.DigitalZoomRatio)) > 1:
+        return None
+    taken = _number(tags.get(Base.ExifImageWidth)), _number(tags.get(Base.ExifImageHeight))
+    longer = max(_uncropped(width, height, *taken))
+    terms = xmp.factory_calibration((width, height), longer, longer / max(taken) if max(taken) > 0 else 1.0)
+    return terms if terms and all(_PLAUSIBLE[0] < focal / width < _PLAUSIBLE[1] for focal in terms[:2]) else None
 
 
 def _uncropped(width: int, height: int, taken_width: float, taken_height: float) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from sparkfsm.geometry.cameras import (
     parse_camera,
 )
 from sparkfsm.options.declarations import IngestOptions
+from sparkfsm.photos.exif import FROM_XMP
 
 
 def camera_key(name: str, device: str, width: int, height: int, options: IngestOptions) -> tuple[object, ...]:
@@ -30,6 +31,11 @@ def make_camera(width: int, height: int, focal_px: float | None, source: str, de
     if focal_px is None:
         focal_px, source = (FISHEYE_GUESS if "FISHEYE" in model.name else GUESS) * max(width, height), FROM_MATCHES
     return Camera(model, width, height, model.default_params(focal_px, width, height), source, device)
+
+
+def factory_camera(width: int, height: int, calibration: list[float], device: str) -> Camera:
+    """FULL_OPENCV is COLMAP's only model with a third radial term. Its three further terms start at 0."""
+    return Camera(CAMERA_MODEL_BY_NAME["FULL_OPENCV"], width, height, [*calibration, 0.0, 0.0, 0.0], FROM_XMP, device)
 
 
 def check_cameras(cameras: list[Camera], options: IngestOptions) -> None:

@@ -47,11 +47,17 @@ class Xmp:
         yaw, pitch, roll = (self._number(f"Gimbal{angle}Degree") for angle in ("Yaw", "Pitch", "Roll"))
         return (yaw or None, pitch, roll) if yaw or pitch or roll else (None, None, None)
 
-    def factory_calibration(self) -> list[float] | None:
-        """DJI's measured lens, unless the camera has already undistorted the photo with it."""
+    def factory_calibration(self, size: tuple[int, int], longer_px: float, scale_by_exif: float) -> list[float] | None:
+        """DJI's measured lens in a photo of this size, unless the camera has already undistorted the photo with it.
+
+        DJI counts the principal point from the middle of the picture, and the result counts it from the corner.
+        """
         terms = [_as_number(term) for term in self._values.get("DewarpData", "").rpartition(";")[2].split(",")]
         numbers = [term for term in terms if term is not None]
-        return numbers if len(numbers) == len(terms) == _DEWARP_TERMS and not self._number("DewarpFlag") else None
+        if not len(numbers) == len(terms) == _DEWARP_TERMS or self._number("DewarpFlag"):
+            return None
+        fx, fy, cx, cy = ((self._scale(longer_px) or scale_by_exif) * pixels for pixels in numbers[:4])
+        return [fx, fy, size[0] / 2 + cx, size[1] / 2 + cy, *numbers[4:]]
 
     def sigmas_m(self) -> tuple[float | None, float | None]:
         """Horizontal and vertical. Without a solution, DJI leaves stale figures in its tags."""
@@ -75,11 +81,13 @@ class Xmp:
         return not (part and whole) or part > 0.999 * whole
 
     def focal_px(self, longer_px: float) -> float:
-        """The focal length at this longer side, or NaN. The optical centre tells which size the value is for."""
-        focal, x, y = (
-            self._positive(f"Calibrated{name}") for name in ("FocalLength", "OpticalCenterX", "OpticalCenterY")
-        )
-        if not (focal and x and y):
-            return focal or math.nan
+        """The designed focal length in a photo whose whole frame now has this longer side, or NaN."""
+        return (self._positive("CalibratedFocalLength") or math.nan) * (self._scale(longer_px) or 1)
+
+    def _scale(self, longer_px: float) -> float | None:
+        """The photo's size over the size that was calibrated, which the optical centre tells."""
+        x, y = (self._positive(f"CalibratedOpticalCenter{axis}") for axis in "XY")
+        if not (x and y):
+            return None
         scale = longer_px / (2 * max(x, y))
-        return focal if abs(scale - 1) < _SAME_SIZE else focal * scale
+        return 1.0 if abs(scale - 1) < _SAME_SIZE else scale

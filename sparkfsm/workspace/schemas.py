@@ -90,7 +90,11 @@ IMAGES = _table(
     ("gimbal_pitch_deg", DOUBLE, "Its pitch: 0 is level, and -90 is straight down."),
     ("gimbal_roll_deg", DOUBLE, "Its roll: positive with the right side down."),
     ("relative_altitude_m", DOUBLE, "From a drone's XMP: the barometer's height above the take-off point."),
-    ("factory_calibration", DOUBLES, "DJI's DewarpData, as written: fx, fy, cx, cy, k1, k2, p1, p2, k3."),
+    (
+        "factory_calibration",
+        DOUBLES,
+        "From DJI's DewarpData, in this photo's pixels: fx, fy, cx, cy, k1, k2, p1, p2, k3.",
+    ),
     ("gravity", DOUBLES, "From a database: the measured direction of gravity in the camera's frame."),
 )
 CAMERAS = _table(

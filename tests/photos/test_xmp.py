@@ -1,12 +1,16 @@
 """The XMP of drones and 360° cameras."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from odd_inputs import encoded, exif, write_files
 from PIL import Image, PngImagePlugin
 
+from sparkfsm.inputs.cameras import assign_cameras
 from sparkfsm.inputs.cutting import Cutter
 from sparkfsm.inputs.photos import _inspect
+from sparkfsm.options.checking import make_options
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.decoding import decode, open_photo
 from sparkfsm.photos.exif import read_header
@@ -69,11 +73,22 @@ def test_the_gimbal_and_the_barometer_are_read_and_zeros_are_unknown(written, re
     assert found.relative_altitude_m == 39.8
 
 
-def test_the_factory_calibration_is_stored_unless_the_camera_has_applied_it():
-    terms = [3678.9, 3671.8, 10.1, 27.3, -0.27, 0.11, 0.0006, -0.0002, -0.03]
-    values = {"DewarpData": f" 2018-09-04;{','.join(map(str, terms))}"}
-    assert header(packet(values | {"DewarpFlag": 0})).factory_calibration == terms
-    assert header(packet(values | {"DewarpFlag": 1})).factory_calibration is None
+def test_the_factory_calibration_is_the_camera_unless_it_has_been_applied():
+    distortion = [-0.27, 0.11, 0.0006, -0.0002, -0.03]
+    values = {"DewarpData": f" 2018-09-04;3680,3672,40,-80,{','.join(map(str, distortion))}"}
+    values |= {"CalibratedFocalLength": 3600, "CalibratedOpticalCenterX": 2400, "CalibratedOpticalCenterY": 1800}
+
+    def cameras(**options):
+        row = {"name": "a.jpg", "reason": None, "face": None}
+        images = [row | vars(header(packet(values | {"DewarpFlag": flag}))) for flag in (0, 0, 1)]
+        found = assign_cameras(SimpleNamespace(options=make_options(options)), images)[0].values()
+        return [(camera.model.name, camera.params, camera.focal_source) for camera in found]
+
+    assert cameras() == [
+        ("FULL_OPENCV", pytest.approx([92, 91.8, 61, 43, *distortion, 0, 0, 0]), "calibrated"),
+        ("SIMPLE_RADIAL", [90, 60, 45, 0], "calibrated"),
+    ]
+    assert [name for name, *_ in cameras(**{"ingest.camera": "PINHOLE"})] == ["PINHOLE"]
 
 
 def test_a_png_with_megabytes_of_compressed_xmp_is_read():
