@@ -22,6 +22,7 @@ from sparkfsm.workspace.workspace import Summary, Workspace
 
 _MIN_PHOTOS_PER_TASK = 4  # Fewer would not pay for the start of a task.
 _MAX_PHOTOS_PER_TASK = 20  # This is some seconds of work, which is all that a failed task repeats.
+_FROM_FORMAT_1 = "replaces_format_1"  # Each summary of the stage hands this key on to the next run.
 _IMAGE_COLUMNS = "image_id name digest mask mask_stamp source face orientation has_alpha is_deep".split()
 
 
@@ -29,22 +30,34 @@ def run(workspace: Workspace) -> Summary:
     """Detects and describes the keypoints of each photo. Rows that an earlier run made the same way are kept."""
     if made_by_ingest(workspace, FEATURES):
         return {"extracted": 0}
-    images = _images_with_recipes(workspace)
+    lineage = _lineage(workspace)
+    images = _images_with_recipes(workspace, lineage)
     missing, append = drop_stale(workspace, FEATURES, np.array([image["recipe"] for image in images], np.int64))
     new_images = list(compress(images, missing))
     if images:
         _extract_in_batches(workspace, new_images, append)
     else:
         workspace.write(FEATURES, FEATURES.schema.empty_table())
-    return {"extracted": len(new_images)}
+    return {"extracted": len(new_images)} | dict.fromkeys(lineage, True)
 
 
-def _images_with_recipes(workspace: Workspace) -> list[Record]:
+def _lineage(workspace: Workspace) -> list[str]:
+    """A further part of every digest, in a workspace that was begun in format 1.
+
+    That release had another detector but the same digests, so its rows, and the matches made from them, would
+    otherwise pass for new ones.
+    """
+    record = workspace.record("features")
+    began_in_format_1 = record is not None and ("format" not in record or _FROM_FORMAT_1 in record["summary"])
+    return [_FROM_FORMAT_1] if began_in_format_1 else []
+
+
+def _images_with_recipes(workspace: Workspace, lineage: list[str]) -> list[Record]:
     method = method_of(workspace.options.features, DETECTOR_VERSION)
     images = used_images(workspace).select(_IMAGE_COLUMNS).to_pylist()
     for image in images:
         inputs = image["image_id"], image["digest"], image["mask_stamp"]
-        image["recipe"] = row_digest(*inputs, method, *_decoding_version(image))
+        image["recipe"] = row_digest(*inputs, method, *_decoding_version(image), *lineage)
     return list(images)
 
 

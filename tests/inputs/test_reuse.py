@@ -1,6 +1,9 @@
 """What is kept from one run to the next: rows by their digests, and ids by their names."""
 
+import json
+import tarfile
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from odd_inputs import encoded, views, write_files
@@ -58,3 +61,20 @@ def test_other_photos_under_the_same_names_get_the_pairs_of_a_fresh_run(spark, t
     first, shuffled = pairs(range(6), "work"), [3, 0, 4, 1, 5, 2]
     again = pairs(shuffled, "work")
     assert again == pairs(shuffled, "fresh") and not np.array_equal(np.array(first)[:, :2], np.array(again)[:, :2])
+
+
+def test_the_rows_of_the_first_releases_detector_are_replaced_once_with_their_matches(spark, tmp_path):
+    with tarfile.open(Path(__file__).parent.parent / "format-2.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    stages = tmp_path / "workspace/stages"
+    record = json.loads((stages / "features.json").read_text())
+    del record["format"]
+    (stages / "features.json").write_text(json.dumps(record))
+
+    def work_done():
+        next((tmp_path / "photos").iterdir()).touch()
+        sparkfsm.run(tmp_path / "photos", tmp_path / "workspace", until="matches", spark=spark)
+        features, matches = (json.loads((stages / f"{name}.json").read_text()) for name in ("features", "matches"))
+        return features["summary"]["extracted"], matches["summary"]["matched"]
+
+    assert [work_done(), work_done()] == [(8, 28), (0, 0)]
