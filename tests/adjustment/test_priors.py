@@ -81,10 +81,11 @@ def test_a_term_with_no_readings_adds_nothing(unknowns):
 @pytest.mark.parametrize("kind", ["rotation", "height"])
 def test_a_prior_settles_the_roll_that_fixes_on_a_line_leave_open(flight, kind, options):
     true, count = flight.scene, len(flight.scene)
-    roll, pivot = Rotation.from_euler("y", 1, degrees=True).as_matrix(), true.centers[0]
+    pivot, line = true.centers[0], true.centers[10] - true.centers[0]
+    roll = Rotation.from_rotvec(np.radians(1) * line / np.linalg.norm(line)).as_matrix()
     rolled = Similarity(1.0, roll, pivot - roll @ pivot)
     start, points = true.moved(0, rolled), replace(flight.points(), xyz=rolled.apply(flight.points().xyz))
-    fixes = np.where(true.centers[:, :1] < 20, true.centers, np.nan)  # Only the first strip has any.
+    fixes = np.where(np.isin(np.arange(count), [0, 10])[:, None], true.centers, np.nan)
     gps = PositionPrior(fixes, np.ones((count, 3)))
     term = {
         "rotation": RotationPrior(true.rotations, np.tile(np.radians([0.5, 0.5, np.inf]), (count, 1))),
@@ -96,4 +97,4 @@ def test_a_prior_settles_the_roll_that_fixes_on_a_line_leave_open(flight, kind, 
         outcome = choose_solver(blocks, start, options).adjust(blocks, start, goal)
         return np.abs(outcome.scene.centers - true.centers)[:, 2].max()
 
-    assert height_error_m(gps, term) < 0.1 and height_error_m() > 2
+    assert height_error_m(gps, term) < 0.1 and height_error_m(gps) > 1
