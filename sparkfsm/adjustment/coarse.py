@@ -63,7 +63,9 @@ class CoarseSpace:
         motions[frames.held] = 0
 
         free_mounts = np.ones(np.count_nonzero(~unknowns.mounts.held), bool)
-        shared = np.concatenate([free_mounts, np.repeat(grouping.shared, np.diff(layout.first_lens_slots))])
+        lenses = np.repeat(grouping.shared, np.diff(layout.first_lens_slots))
+        vibrations = np.full(layout.slots - layout.first_lens_slots[-1], grouping.is_single)
+        shared = np.concatenate([free_mounts, lenses, vibrations])
         groups = np.concatenate([grouping.groups, grouping.groups.max() + 1 + np.arange(len(shared))])
         basis = np.concatenate([motions, shared[:, None, None] * np.eye(WIDTH, MOST_MOTIONS)])
         return CoarseSpace(groups, basis[:, :, :WIDTH].copy() if grouping.is_single else basis)

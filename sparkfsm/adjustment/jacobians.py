@@ -45,7 +45,7 @@ from sparkfsm.numerics.kernels import kernel, subkernel
 class Jacobians(NamedTuple):
     starts: Ints  # (P + 1,)
     views: Ints  # (O,)
-    slots: Ints  # (N, K) each view's frame, its mount if any is free, then its intrinsics; or NO_SLOT
+    slots: Ints  # (N, K) each view's frame, its mount if any is free, its intrinsics, any vibration
     by_slot: Floats  # (O, K, 2, 6) A
     by_point: Floats  # (O, 2, 3) B
     errors: Floats  # (O, 2) (I − B Bᵀ) e
@@ -59,6 +59,7 @@ class Sensors(NamedTuple):
     offsets: Positions  # (M, 3) the camera's centre in the rig
     free_intrinsics: Flags  # (C, LENS_SIZE)
     pose_slots: int  # how many of a view's slots come before those of its intrinsics
+    by_vibration: Floats  # (O, 2, 6) the derivatives by each view's last slot; empty without vibration
 
 
 def linearize(
@@ -67,11 +68,17 @@ def linearize(
     """The cost, g (slots, 6) and the derivatives. Points are settled first, so all depends on the unknowns alone."""
     problem = make_problem(points, unknowns.scene, loss_scale_px, survey_weights)
     xyz, cost = settle(problem, points.xyz)
-    pose_slots, mounts, layout = unknowns.pose_slots(), unknowns.mounts, unknowns.layout
+    mounts, layout, vibration = unknowns.mounts, unknowns.layout, unknowns.scene.vibration
+    pixels = points.observations.pixels
     sensors = Sensors(
-        unknowns.mount_rows, mounts.rotations, mounts.centers, layout.free_intrinsics, pose_slots.shape[1]
+        unknowns.mount_rows,
+        mounts.rotations,
+        mounts.centers,
+        layout.free_intrinsics,
+        unknowns.pose_slots().shape[1],
+        vibration.shifts_by_turns(problem.views, pixels) if vibration else np.empty((0, 2, WIDTH)),
     )
-    slots, count = np.ascontiguousarray(np.hstack([pose_slots, unknowns.lens_slots()])), len(problem.views)
+    slots, count = unknowns.view_slots(), len(problem.views)
     by_slot, by_point = np.zeros((count, slots.shape[1], 2, WIDTH)), np.zeros((count, 2, 3))
     jacobians = Jacobians(problem.starts, problem.views, slots, by_slot, by_point, np.zeros((count, 2)))
     gradient = np.zeros((layout.slots, WIDTH))
@@ -106,6 +113,13 @@ def _fill_lens(lens: Lenses, free: Flags, in_cam: Vector, by_readout: Pair, weig
             x, y = lens[FX] * x, lens[FY] * y
         out[place // WIDTH, 0, place % WIDTH], out[place // WIDTH, 1, place % WIDTH] = weight * x, weight * y
         place += 1
+
+
+@subkernel
+def _fill_vibration(by_turns: Floats, weight: float, out: Floats) -> None:
+    for axis in range(2):
+        for i in range(WIDTH):
+            out[axis, i] = weight * by_turns[axis, i]
 
 
 @subkernel
@@ -160,6 +174,8 @@ def _differentiate(problem: Problem, xyz: Positions, sensors: Sensors, jacobians
             rows_above = lens[CY] - problem.pixels[observation, 1]
             by_readout = rows_above * dot(x_by_cam, sweep), rows_above * dot(y_by_cam, sweep)
             _fill_lens(lens, sensors.free_intrinsics[camera], in_cam, by_readout, weight, by_slot[sensors.pose_slots :])
+            if len(sensors.by_vibration):
+                _fill_vibration(sensors.by_vibration[observation], weight, by_slot[-1])
             left = _add_remainder(jacobians, observation, weight * error_x, weight * error_y, undone, gradient)
             jacobians.errors[observation, 0], jacobians.errors[observation, 1] = left
 

@@ -83,7 +83,7 @@ def _patches(space: CoarseSpace, unknowns: Unknowns) -> CoarseSpace:
     places, models = group_means(groups, frames.centers), np.zeros(groups.max() + 1, np.int64)
     models[groups] = unknowns.of_frames(unknowns.scene.models)
     of_groups = nearby_groups(places, models, np.full(len(models), _GROUPS_PER_PATCH))
-    view_slots = np.hstack([unknowns.pose_slots(), unknowns.lens_slots()])
+    view_slots = unknowns.view_slots()
     users = np.bincount(view_slots[view_slots != NO_SLOT], minlength=unknowns.layout.slots)[len(frames) :]
     of_sensors = np.unique(np.where(users >= _GROUPS_PER_PATCH, np.arange(len(users)), -1), return_inverse=True)[1]
     motions = np.concatenate([similarity_motions(places, of_groups), np.tile(np.eye(7), (len(users), 1, 1))])

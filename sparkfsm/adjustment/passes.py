@@ -10,14 +10,22 @@ import numpy as np
 
 from sparkfsm.adjustment.choice import Solver
 from sparkfsm.adjustment.holding import unseen_intrinsics
+from sparkfsm.adjustment.lost_observations import excessive_loss
 from sparkfsm.adjustment.points import move_points, without_outliers
-from sparkfsm.adjustment.prior_terms import ControlPrior, LensPrior, PositionPrior
+from sparkfsm.adjustment.prior_terms import ControlPrior, LensPrior, PositionPrior, VibrationPrior
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.adjustment.shutter import may_show_shutter, try_shutter, with_shutter
 from sparkfsm.adjustment.statistics import Noise, measure_noise
 from sparkfsm.adjustment.terms import Term
 from sparkfsm.adjustment.uncertainty import Uncertainty, measure_uncertainty
+from sparkfsm.adjustment.vibration import (
+    has_high_errors,
+    steadied,
+    try_vibration,
+    with_measured_pixels,
+    without_outvoted_views,
+)
 from sparkfsm.geo.anchoring import Anchored, Survey, anchor
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import MODEL_SPLIT, POSES_DROPPED, PRINCIPAL_MOVED, SHUTTER_MODELLED, Decision
@@ -55,6 +63,7 @@ class Refined:
     blocks: Blocks[Triangulation]  # as the last pass began
     points: Blocks[Points]
     uncertainty: Uncertainty
+    excessive_loss: float | None = None  # the share of observations that the passes lost, if it refutes the model
 
 
 @dataclass(frozen=True)
@@ -93,15 +102,18 @@ def refine(
         done = _adjust(blocks, start, rigs, expected, survey, solver, options, on_round)
         state = _state_after(start, done, expected, options)
         if _is_settled(state, rigs, options):
-            scene, decisions = _revised(blocks, state, done, survey, solver, split, options)
+            loss = excessive_loss(initial, blocks, state.scene, state.passes, options)
+            scene, decisions = _revised(blocks, state, done, survey, solver, split, options, loss is not None)
             if not decisions:
-                return _finished(blocks, state, done, options)
+                return replace(_finished(blocks, state, done, survey, options), excessive_loss=loss)
             state = replace(state, scene=scene, decisions=(*state.decisions, *decisions))
         done.points.release()
         del done  # Its curvature is the driver's largest array.
         if blocks is not initial:
             blocks.release()
-        if state.passes:
+        if (
+            state.passes and not state.scene.vibration
+        ):  # A checkpoint has no vibration, so a resumed run finds it again.
             on_pass(state)
 
 
@@ -114,7 +126,12 @@ def _triangulated_anew(
     scene = assemble(scene, rigs) if rigs else scene
     # The repeated structure that a split has parted would join the parts again.
     may_grow = not state.has(MODEL_SPLIT)
-    blocks, scene, lost = triangulate_and_register(initial, scene, limit_px, options.triangulate, may_grow)
+    tracks = initial.map(steadied, initial.scenes(scene)) if scene.vibration else initial
+    blocks, scene, lost = triangulate_and_register(tracks, scene, limit_px, options.triangulate, may_grow)
+    if scene.vibration:
+        steady, blocks = blocks, blocks.map(with_measured_pixels, initial).keep()
+        list(blocks.map(bool).collect())  # Executors keep the blocks only once they are used.
+        steady.release()
     return blocks, replace(state, scene=scene, dropped=(state.dropped | lost) & ~scene.posed)
 
 
@@ -136,7 +153,9 @@ def _adjust(
         scene = with_shutter(survey, set(anchored.sites), options.adjust, scene)
     noise = measure_noise(points, scene)
     small_step = noise.small_step(scene) if state.passes else noise.harmless_step()
-    priors = Priors(LensPrior(expected, state.held), *_reference_terms(anchored))
+    priors = Priors(
+        LensPrior(expected, state.held), *_reference_terms(anchored), *([VibrationPrior()] if scene.vibration else [])
+    )
     goal = Goal(priors, noise.loss_scale_px, options.adjust.max_rounds, small_step, on_round, rigs)
     return _Pass(anchored, points, noise, goal, solver.adjust(points, scene, goal))
 
@@ -181,8 +200,14 @@ def _revised(
     solver: Solver,
     split: Split,
     options: Options,
+    has_lost_many: bool,
 ) -> tuple[Scene, list[Decision]]:
-    """Splits a model that does not hold together, or else tries a rolling shutter. No decision means no change."""
+    """The first revision that the evidence bears out: vibration, a split, or a read-out time. There may be none."""
+    fits_badly = has_lost_many or has_high_errors(done.noise, state.scene)
+    if options.adjust.detect_shutter and fits_badly and not state.scene.vibration:
+        scene, decisions = try_vibration(solver, blocks, state.scene, done.goal, options)
+        if decisions:
+            return scene, decisions
     if not state.has(MODEL_SPLIT):
         scene, decisions = split(blocks, state.scene, not state.has(POSES_DROPPED))
         if decisions:
@@ -193,9 +218,12 @@ def _revised(
     return state.scene, []
 
 
-def _finished(blocks: Blocks[Triangulation], state: State, done: _Pass, options: Options) -> Refined:
+def _finished(blocks: Blocks[Triangulation], state: State, done: _Pass, survey: Survey, options: Options) -> Refined:
+    if state.scene.vibration:
+        scene, decisions = without_outvoted_views(state.scene, survey, options.geo)
+        state = replace(state, scene=scene, decisions=(*state.decisions, *decisions))
     inliers = partial(without_outliers, done.noise.loss_scale_px, options.adjust.max_error_px)
-    points = done.points.map(inliers, done.points.scenes(done.outcome.scene)).keep()
+    points = done.points.map(inliers, done.points.scenes(state.scene)).keep()
     return Refined(state, blocks, points, measure_uncertainty(done.points, done.outcome, done.goal))
 
 

@@ -25,7 +25,9 @@ def move_points(points: Points, scene: Scene, moves: dict[int, Callable[[Positio
 
 
 def without_outliers(loss_scale_px: float, max_error_px: float, points: Points, scene: Scene) -> Points:
-    """The points at their best places for this scene, with only the observations that are within the limit."""
+    """The points at their best places for this scene, with only the posed views' observations within the limit."""
     points = settled_points(points, scene, loss_scale_px)
-    limits_px = scene.limits_px(max_error_px)[scene.views_of(points.observations.image_ids)]
-    return points.keeping(reprojection_errors(points, scene) <= limits_px)
+    views = scene.views_of(points.observations.image_ids)
+    return points.keeping(
+        scene.posed[views] & (reprojection_errors(points, scene) <= scene.limits_px(max_error_px)[views])
+    )

@@ -1,4 +1,4 @@
-"""The kinds of prior: on intrinsics, on a view's position, height or rotation, and control points.
+"""The kinds of prior: on intrinsics, on a view's position, height or rotation, on vibration, and control points.
 
 Arrays have a row for each view of the whole scene, and NaN where nothing was measured. All are in the model's frame.
 """
@@ -25,6 +25,9 @@ _DISTORTION_SIGMA = 0.5  # The coefficients of real lenses are smaller, so this 
 _READOUT_SIGMA_MS = 50.0  # Slow sensors take about this long.
 _PINNED_SIGMA_PX = 0.001  # No pull of the pictures moves a value with this σ noticeably.
 _YIELD_SIGMAS = 6.0  # If the pictures drag an intrinsic further than this, its prior is taken to be wrong.
+# A steady turn can flatten a scene at little cost, and the keypoints' errors are not independent.
+# So this is about a tenth of the turns that it must allow.
+_VIBRATION_SIGMA_RAD = 0.003
 _MARK_LOSS_PX = 10.0  # Marks are clicked by hand, so their loss is wider than that of keypoints.
 
 
@@ -43,7 +46,7 @@ class LensPrior(ResidualTerm):
         cost, weights = _yielding_loss(np.where(pinned, 0.0, errors**2))
         cost += float((errors[pinned] ** 2).sum())
 
-        slots = np.arange(unknowns.layout.first_lens_slots[0], unknowns.layout.slots)
+        slots = np.arange(unknowns.layout.first_lens_slots[0], unknowns.layout.first_lens_slots[-1])
         rows = places - WIDTH * unknowns.layout.first_lens_slots[0]
         weighted_errors, slopes = np.zeros((2, len(slots), WIDTH))
         weighted_errors.ravel()[rows], slopes.ravel()[rows] = np.sqrt(weights) * errors, np.sqrt(weights) / sigmas
@@ -105,6 +108,16 @@ class RotationPrior(ResidualTerm):
         by_pose = np.zeros((len(views), 3, WIDTH))
         by_pose[:, :, :3] = slopes[:, :, None] * _inverse_right_jacobians(turns) @ rotations.transpose(0, 2, 1)
         return Residuals.of_poses(unknowns, views, slopes * turns, by_pose)
+
+
+class VibrationPrior(ResidualTerm):
+    """Keeps each view's turns during its read-out as small as the pictures allow."""
+
+    def residuals(self, unknowns: Unknowns) -> Residuals:
+        assert unknowns.scene.vibration is not None
+        errors = unknowns.scene.vibration.turns / _VIBRATION_SIGMA_RAD
+        by_slot = np.tile(np.eye(WIDTH) / _VIBRATION_SIGMA_RAD, (len(errors), 1, 1, 1))
+        return Residuals(float((errors**2).sum()), unknowns.vibration_slots(), errors, by_slot)
 
 
 @dataclass(frozen=True)

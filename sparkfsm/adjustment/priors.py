@@ -3,12 +3,10 @@
 A residual is in units of its standard deviation, so one σ weighs like a reprojection error of one pixel.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from sparkfsm.adjustment.coarse import CoarseSpace
-from sparkfsm.adjustment.prior_terms import LensPrior
+from sparkfsm.adjustment.prior_terms import LensPrior, VibrationPrior
 from sparkfsm.adjustment.quadratic import Quadratic
 from sparkfsm.adjustment.terms import Term
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
@@ -22,8 +20,11 @@ class Priors(Term):
     def __init__(self, *terms: Term | Cameras) -> None:
         self.terms = [LensPrior(term) if isinstance(term, Cameras) else term for term in terms]
 
-    def __iter__(self) -> Iterator[Term]:
-        return iter(self.terms)
+    def reference_cost(self, unknowns: Unknowns) -> float:
+        """The cost of the terms that are measurements, such as GPS, and so are evidence beside the pictures."""
+        return sum(
+            term.gradient(unknowns)[0] for term in self.terms if not isinstance(term, LensPrior | VibrationPrior)
+        )
 
     def gradient(self, unknowns: Unknowns) -> tuple[float, Floats]:
         parts = [term.gradient(unknowns) for term in self.terms]

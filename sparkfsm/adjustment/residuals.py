@@ -54,7 +54,7 @@ class Problem(NamedTuple):
 
 def make_problem(points: Points, scene: Scene, loss_scale_px: float, survey_weights: Floats | None = None) -> Problem:
     """With `survey_weights`, the points are control points, tied to where they now are."""
-    views, pixels = scene.views_of(points.observations.image_ids), points.observations.pixels
+    views, pixels = scene.views_of(points.observations.image_ids), scene.steady_pixels(points.observations)
     cameras = scene.rotations, scene.centers, scene.sweeps(), scene.camera_rows, scene.cameras.lenses
     survey = (np.empty((0, 3)), np.empty((0, 3))) if survey_weights is None else (points.xyz, survey_weights)
     return Problem(points.starts, views, pixels, *cameras, float(loss_scale_px), *survey)

@@ -9,8 +9,6 @@ import numpy as np
 from scipy import ndimage
 
 from sparkfsm.adjustment.choice import Solver
-from sparkfsm.adjustment.prior_terms import LensPrior
-from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.geo.anchoring import Anchored, Survey
 from sparkfsm.geometry.blocks import Blocks
@@ -45,8 +43,7 @@ def try_shutter(
 ) -> tuple[Scene, list[Decision]]:
     """The scene with a read-out time, if both the references and the pictures are better for it."""
     trial = solver.adjust(points, rolling, replace(goal, max_rounds=_TRIAL_ROUNDS))
-    references = Priors(*(term for term in goal.priors if not isinstance(term, LensPrior)))
-    before, after = (references.gradient(each.unknowns)[0] for each in (outcome, trial))
+    before, after = (goal.priors.reference_cost(each.unknowns) for each in (outcome, trial))
     if after >= _EXPLAINED * before or trial.costs[-1] - after > outcome.costs[-1] - before:
         return outcome.scene, []
     evidence = f"a read-out time lowers the cost of the references to {after / before:.0%}"

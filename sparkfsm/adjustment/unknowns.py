@@ -4,8 +4,9 @@ A frame is the images of one moment, and has the pose rig_from_world. A sensor h
 intrinsics and a read-out time. An image's pose is cam_from_rig @ rig_from_world. A lone photo is a frame of a rig with
 one camera, whose mount is held at the identity.
 
-A step is one vector of 6-wide slots: one for each frame, one for each free mount, and then each camera's free
-intrinsics, padded. The slot of a pose has a small rotation, applied on the left, and a shift of the centre.
+A step is one vector of 6-wide slots: one for each frame, one for each free mount, each camera's free intrinsics,
+padded, and last one for each view's vibration if that is modelled. The slot of a pose has a small rotation, applied on
+the left, and a shift of the centre.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from scipy.spatial.transform import Rotation
 from sparkfsm.geometry.cameras import CAMERA_MODELS
 from sparkfsm.geometry.projection import CAMERA_MODEL, CX, CY, DISTORTION, FX, FY, LENS_SIZE, READOUT
 from sparkfsm.geometry.rigs import Rigs, fit_rigs
-from sparkfsm.geometry.scene import Cameras, Scene
+from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions, Rotations, ceil_div
 from sparkfsm.numerics.graphs import components
 from sparkfsm.numerics.ragged import joined, ranges, starts_of
@@ -63,20 +64,19 @@ class Layout:
     mount_slots: Ints  # (M,) NO_SLOT for a held mount
     first_lens_slots: Ints  # (C + 1,)
     free_intrinsics: Flags  # (C, LENS_SIZE) the columns of each lens that its slots have, in their order
+    slots: int
 
     @staticmethod
-    def of(frames: Poses, mounts: Poses, cameras: Cameras) -> "Layout":
+    def of(frames: Poses, mounts: Poses, scene: Scene) -> "Layout":
+        cameras = scene.cameras
         free = _FOCALS_AND_DISTORTION[cameras.lenses[:, CAMERA_MODEL].astype(int)]
         free[:, CX] = free[:, CY] = cameras.principal_free
         free[cameras.fixed] = False
         free[:, READOUT] = cameras.readout_free
         slots_so_far = len(frames) + np.cumsum(~mounts.held)
         first_lens_slots = slots_so_far[-1] + starts_of(ceil_div(free.sum(1), WIDTH))
-        return Layout(np.where(mounts.held, NO_SLOT, slots_so_far - 1), first_lens_slots, free)
-
-    @property
-    def slots(self) -> int:
-        return int(self.first_lens_slots[-1])
+        slots = int(first_lens_slots[-1]) + (len(scene) if scene.vibration else 0)
+        return Layout(np.where(mounts.held, NO_SLOT, slots_so_far - 1), first_lens_slots, free, slots)
 
     def intrinsics(self) -> tuple[Ints, Ints, Ints]:
         """For each free intrinsic: its place in the flattened step, its camera, and its column in the lens."""
@@ -127,7 +127,7 @@ class Unknowns:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout.of(self.frames, self.mounts, self.scene.cameras)
+        return Layout.of(self.frames, self.mounts, self.scene)
 
     def of_frames(self, values: Ints) -> Ints:
         """For each frame, the value that its first view has in `values` (N,)."""
@@ -142,7 +142,11 @@ class Unknowns:
         lenses[one_focal, FY] = lenses[one_focal, FX]
         frames = self.frames.stepped(step[: len(self.frames)][~self.frames.held])
         mounts = self.mounts.stepped(step[len(self.frames) : layout.first_lens_slots[0]])
-        moved = replace(self, scene=self.scene.with_lenses(lenses), frames=frames, mounts=mounts)
+        scene = self.scene.with_lenses(lenses)
+        if scene.vibration:
+            turns = scene.vibration.turns + step[layout.first_lens_slots[-1] :]
+            scene = replace(scene, vibration=replace(scene.vibration, turns=turns))
+        moved = replace(self, scene=scene, frames=frames, mounts=mounts)
         return moved._with_view_poses(frames.held[self.frame_rows] & mounts.held[self.mount_rows])
 
     def take(self, views: Ints) -> "Unknowns":
@@ -157,7 +161,8 @@ class Unknowns:
         mount_slots = self.layout.mount_slots[np.unique(self.mount_rows[views])]
         cameras, firsts = np.unique(self.scene.camera_rows[views]), self.layout.first_lens_slots
         lens_slots = ranges(firsts[cameras], firsts[cameras + 1])
-        return np.concatenate([np.unique(self.frame_rows[views]), mount_slots[mount_slots != NO_SLOT], lens_slots])
+        of_poses = np.unique(self.frame_rows[views]), mount_slots[mount_slots != NO_SLOT]
+        return np.concatenate([*of_poses, lens_slots, self.vibration_slots()[views].ravel()])
 
     def pose_slots(self) -> Ints:
         """(N, 1 or 2) the slot of each view's frame and, if any mount is free, that of its mount."""
@@ -171,6 +176,14 @@ class Unknowns:
         firsts, cameras = self.layout.first_lens_slots, self.scene.camera_rows
         slots = firsts[cameras, None] + np.arange(np.diff(firsts).max())
         return np.where(slots < firsts[cameras + 1, None], slots, NO_SLOT)
+
+    def vibration_slots(self) -> Ints:
+        """(N, 0 or 1) the slot of each view's vibration, if that is modelled."""
+        return np.arange(self.layout.first_lens_slots[-1], self.layout.slots).reshape(len(self.scene), -1)
+
+    def view_slots(self) -> Ints:
+        """(N, k) all the slots that each view's observations depend on, ascending apart from NO_SLOT."""
+        return np.ascontiguousarray(np.hstack([self.pose_slots(), self.lens_slots(), self.vibration_slots()]))
 
     def pose_jacobians(self, views: Ints) -> tuple[Ints, Floats]:
         """These views' `pose_slots` (n, k), and the derivatives (n, k, 6, 6) of each view's own pose by those slots."""

@@ -8,6 +8,8 @@ import numpy as np
 from sparkfsm.geometry.cameras import CAMERA_MODELS, FROM_MATCHES, FROM_USER, Camera, CameraModel
 from sparkfsm.geometry.projection import CAMERA_MODEL, CX, DISTORTION, FX, FY, LENS_SIZE
 from sparkfsm.geometry.similarity import Similarity
+from sparkfsm.geometry.tracks import Observations
+from sparkfsm.geometry.vibration import Vibration
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
 
 NO_MODEL = -1
@@ -68,6 +70,7 @@ class Scene:
     rotations: Rotations  # (N, 3, 3) cam_from_world
     centers: Positions  # (N, 3) as the middle row is read out
     velocities: Positions | None = None  # (N, 3) in a millisecond; only for a rolling shutter
+    vibration: Vibration | None = None  # only for a rolling shutter that shakes
 
     @staticmethod
     def without_poses(image_ids: Ints, camera_rows: Ints, cameras: Cameras) -> "Scene":
@@ -103,7 +106,14 @@ class Scene:
         used, rows = np.unique(self.camera_rows[views], return_inverse=True)
         poses = self.models[views], self.rotations[views], self.centers[views]
         velocities = None if self.velocities is None else self.velocities[views]
-        return Scene(self.image_ids[views], rows, self.cameras.take(used), *poses, velocities)
+        vibration = None if self.vibration is None else self.vibration.take(views)
+        return Scene(self.image_ids[views], rows, self.cameras.take(used), *poses, velocities, vibration)
+
+    def steady_pixels(self, seen: Observations) -> Floats:
+        """(O, 2) the keypoints with any vibration taken out."""
+        if self.vibration is None:
+            return seen.pixels
+        return self.vibration.steadied(self.views_of(seen.image_ids), seen.pixels)
 
     def sweeps(self) -> Positions:
         """(N, 3) how far a centre travels from one row of pixels to the next, for each millisecond of read-out."""

@@ -14,7 +14,7 @@ from sparkfsm.adjustment.points import move_points, point_models
 from sparkfsm.adjustment.residuals import reprojection_errors
 from sparkfsm.adjustment.statistics import measure_depths, measure_errors, measure_ground_sample, point_means
 from sparkfsm.adjustment.uncertainty import Uncertainty
-from sparkfsm.doubts.names import Doubt
+from sparkfsm.doubts.names import LENS_MISFIT, UNEXPLAINED_MATCHES, Doubt
 from sparkfsm.doubts.splitting import split_models
 from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.geo.anchoring import Survey
@@ -134,8 +134,20 @@ def _write_doubts(
 ) -> list[Doubt]:
     doubts = model_doubts(workspace, refined, model.local_scene, model.depths, model.placed, survey.rigs)
     doubts += survey_doubts(workspace, accuracy, accuracy["ground_sample_m"], model.placed)
+    doubts += _adjustment_doubts(refined)
     workspace.write_if_any(schemas.DOUBTS, doubt_rows(workspace, doubts, model.local_scene))
     return doubts
+
+
+def _adjustment_doubts(refined: Refined) -> Iterator[Doubt]:
+    scene = refined.state.scene
+    views = np.flatnonzero(scene.posed)
+    if refined.excessive_loss:
+        evidence = f"the adjusted model has lost {refined.excessive_loss:.0%} of a typical image's observations"
+        yield Doubt(UNEXPLAINED_MATCHES, views, evidence, refutes=True)
+    if scene.vibration:
+        evidence = "the camera shook during its read-out; poses and points allow for that, but no export describes it"
+        yield Doubt(LENS_MISFIT, views, evidence)
 
 
 def _summary(solver: Solver, state: State, model: _Model, survey: Survey, doubts: list[Doubt]) -> Summary:

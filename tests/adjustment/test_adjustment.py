@@ -20,6 +20,7 @@ from sparkfsm.adjustment.residuals import settled_points
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.cameras import CAMERA_MODELS
+from sparkfsm.geometry.vibration import Vibration
 from sparkfsm.options.declarations import AdjustOptions
 
 GAUSS_NEWTON = AdjustOptions(solver="gauss-newton")
@@ -33,7 +34,7 @@ def plain_residuals(scene, points, xyz):
     pixels = np.array([camera.img_from_cam(in_cam) for camera in cameras])[
         scene.camera_rows[views], np.arange(len(views))
     ]
-    return (pixels - points.observations.pixels).ravel()
+    return (pixels - scene.steady_pixels(points.observations)).ravel()
 
 
 @pytest.mark.parametrize("model", CAMERA_MODELS, ids=lambda model: model.name)
@@ -51,6 +52,15 @@ def test_the_schur_complement_of_frames_and_mounts_matches_one_from_finite_diffe
     unknowns = Unknowns.of(scene, rigs, np.arange(len(scene)) == held_view)
     assert unknowns.layout.slots == 3 + (4 if held_view is None else 3) + 5, "frames, free mounts and lenses"
     check_schur_complement(unknowns, world.points())
+
+
+def test_the_schur_complement_with_vibration_matches_one_from_finite_differences():
+    world = scenes.flight(4, 15)
+    scene, turns = world.scene, np.random.default_rng(0).normal(0, 2e-4, (4, 6))
+    vibration = Vibration(turns, scene.cameras.sizes[scene.camera_rows], scene.focals_px)
+    points = world.points()
+    points = replace(points, observations=replace(points.observations, pixels=points.observations.pixels.astype(float)))
+    check_schur_complement(Unknowns.of(replace(scene, vibration=vibration)), points)
 
 
 def check_schur_complement(unknowns, points, scale=2.0):

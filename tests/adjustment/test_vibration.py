@@ -1,0 +1,81 @@
+"""A camera that shakes during its read-out is modelled. Any other large loss of observations refutes the model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from benchmarks import scenes
+from benchmarks.scoring import center_errors
+from sparkfsm.adjustment.choice import choose_solver
+from sparkfsm.adjustment.passes import State, refine
+from sparkfsm.geo.anchoring import Survey
+from sparkfsm.geo.frames import WGS84, reproject
+from sparkfsm.geometry.blocks import BlocksInMemory
+from sparkfsm.geometry.tracks import Triangulation
+from sparkfsm.options.checking import make_options
+from sparkfsm.triangulation.rays import triangulate
+
+
+@pytest.fixture(scope="module")
+def world():
+    return scenes.flight(20, 500)
+
+
+def shaken(world):
+    """The keypoints if each camera swings through a third of a cycle, by up to half a degree, during its read-out."""
+    rng, scene, seen = np.random.default_rng(0), world.scene, world.seen
+    views, camera = scene.views_of(seen.image_ids), scene.cameras[0].to_colmap()
+    amplitudes, phases = rng.normal(0, 0.005, (len(scene), 3)), rng.uniform(0, 2 * np.pi, (len(scene), 3))
+    times = seen.pixels[:, 1:] / 1500 - 1
+    turns = amplitudes[views] * (np.sin(times + phases[views]) - np.sin(1) * np.sin(phases[views]))
+    rays = np.c_[camera.cam_from_img(seen.pixels.astype(float)), np.ones(len(seen))]
+    return replace(seen, pixels=camera.img_from_cam(Rotation.from_rotvec(turns).apply(rays)).astype(np.float32))
+
+
+def refined(world, seen, places=None, **values):
+    scene, options, count, saved = world.scene, make_options(values), len(world.scene), []
+    halves = {half: triangulate(seen.take(seen.track_ids % 2 == half), scene, 24.0, 1.5) for half in (0, 1)}
+    blocks = BlocksInMemory(halves, dict.fromkeys(halves, np.arange(count)))
+    survey = Survey(np.full((count, 3), np.nan) if places is None else places, np.ones(count, int), np.arange(count))
+    solver = choose_solver(blocks.map(Triangulation.points), scene, options.adjust)
+    start = State(scene, [], np.zeros(count, bool))
+    found = refine(
+        blocks, start, scene.cameras, survey, solver, lambda _, same, __: (same, []), options, int, saved.append
+    )
+    assert saved and not any(state.scene.vibration for state in saved), "a checkpoint could not hold it"
+    return found, center_errors(found.state.scene.centers, scene.centers).mean()
+
+
+@pytest.mark.parametrize("values", [{}, {"adjust.metric": "diagonal"}], ids=["gauss-newton", "admm"])
+def test_vibration_is_found_and_the_keypoints_stay_as_measured(world, values):
+    seen = shaken(world)
+    _, error_without_m = refined(world, seen, **{"adjust.detect_shutter": False})
+    found, error_m = refined(world, seen, **values)
+    assert found.excessive_loss is None
+    assert found.state.has("vibration_modelled") and error_m < 0.3 * error_without_m
+    kept = found.points.items[0].observations.pixels
+    assert set(map(tuple, kept)) <= set(map(tuple, seen.pixels))
+
+
+def test_a_shaking_view_that_is_far_from_its_fix_is_dropped_with_its_observations(world):
+    places = reproject(world.scene.centers + scenes.MAP_ORIGIN, scenes.MAP_CRS, WGS84)
+    places[7, 1] += 0.001  # This is about 110 m.
+    found, _ = refined(world, shaken(world), places)
+    assert np.flatnonzero(~found.state.scene.posed).tolist() == [7] and found.state.has("poses_dropped")
+    assert not any(8 in points.observations.image_ids for points in found.points.items.values())
+    assert refined(world, world.seen, places)[0].state.scene.posed.all(), "a steady camera outvotes its fix"
+
+
+def test_a_sound_model_gets_no_vibration(world):
+    found, _ = refined(world, world.seen)
+    assert found.state.scene.vibration is None and found.excessive_loss is None
+
+
+def test_errors_that_no_turn_explains_refute_the_model_unless_the_limit_is_the_users(world):
+    noise = np.random.default_rng(0).normal(0, 8, world.seen.pixels.shape).astype(np.float32)
+    seen = replace(world.seen, pixels=world.seen.pixels + noise)
+    found, _ = refined(world, seen)
+    assert found.state.scene.vibration is None and found.excessive_loss > 0.15
+    assert refined(world, world.seen, **{"adjust.max_error_px": 0.5})[0].excessive_loss is None
