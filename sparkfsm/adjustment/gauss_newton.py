@@ -5,6 +5,7 @@
 It needs few rounds, but S_k is quadratic in the frames that see one point.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -45,14 +46,15 @@ def adjust_by_gauss_newton(blocks: Blocks[Points], scene: Scene, goal: Goal) -> 
             if best is not None and best.cost - total.cost > _GOOD_GAIN_RATIO * predicted_gain:
                 damping = max(damping / 10, _LEAST_DAMPING)
             best, outcome.unknowns = total, trial
-            outcome.curvature = Curvature(trial, partial(_solver, best, trial, FIRST_DAMPING))
+            solver = partial(_solver, best, trial, space)
+            outcome.curvature = Curvature(trial, partial(solver, FIRST_DAMPING))
         elif max(predicted_gain, total.cost - best.cost) < COST_NOISE * best.cost:
             outcome.stopped = Stop.CONVERGED
         else:
             damping = raised_damping(damping)
         del total
         if not outcome.stopped:
-            step, damping = _step(best, outcome.unknowns, damping)
+            step, damping = _step(solver, best.gradient, damping)
             trial = outcome.unknowns.stepped(step)
             predicted_gain = -float(np.vdot(step, best.gradient))
             if damping >= MOST_DAMPING:
@@ -63,20 +65,19 @@ def adjust_by_gauss_newton(blocks: Blocks[Points], scene: Scene, goal: Goal) -> 
     return outcome
 
 
-def _solver(total: Quadratic, unknowns: Unknowns, damping: float) -> Operator:
+def _solver(total: Quadratic, unknowns: Unknowns, space: CoarseSpace, damping: float) -> Operator:
     """A function that multiplies by the inverse of the damped S."""
-    space = CoarseSpace.of(unknowns, Grouping.singly(unknowns))
     solve = coarse_solver(Metric(space, definite(total.diagonal), total.coarse, damping), unknowns)
     return lambda gradient: space.prolong(solve(space.restrict(gradient)))
 
 
-def _step(total: Quadratic, unknowns: Unknowns, damping: float) -> tuple[Floats, float]:
+def _step(solver: Callable[[float], Operator], gradient: Floats, damping: float) -> tuple[Floats, float]:
     """The step, and the damping that it took to make the system definite."""
     while damping < MOST_DAMPING:
         try:
-            if np.isfinite(step := _solver(total, unknowns, damping)(-total.gradient)).all():
+            if np.isfinite(step := solver(damping)(-gradient)).all():
                 return step, damping
         except np.linalg.LinAlgError:
             pass
         damping *= 100
-    return np.zeros_like(total.gradient), damping
+    return np.zeros_like(gradient), damping

@@ -1,4 +1,4 @@
-"""A rolling shutter reads its rows one after another, while the camera travels. Turning meanwhile is not modelled.
+"""A rolling shutter reads its rows one after another, while the camera travels. `vibration` has its turns.
 
 A view's velocity comes from the centres before and after it, and is held during a pass.
 """

@@ -146,7 +146,8 @@ def _adjustment_doubts(refined: Refined) -> Iterator[Doubt]:
         evidence = f"the adjusted model has lost {refined.excessive_loss:.0%} of a typical image's observations"
         yield Doubt(UNEXPLAINED_MATCHES, views, evidence, refutes=True)
     if scene.vibration:
-        evidence = "the camera shook during its read-out; poses and points allow for that, but no export describes it"
+        shift_px = np.median(np.linalg.norm(scene.vibration.turns[views], axis=1) * scene.focals_px[views])
+        evidence = f"the camera shook by about {shift_px:.0f} px during its read-out, which no export describes"
         yield Doubt(LENS_MISFIT, views, evidence)
 
 
