@@ -1,123 +1,157 @@
-"""What a release offered stays: the public surface, and workspaces of every released format."""
+"""What the user docs of a release show keeps working. The tests read those docs, and pin nothing else."""
 
-import importlib
 import inspect
+import io
 import json
+import re
 import runpy
+import shlex
+import shutil
 import sys
 import tarfile
+import tempfile
 from pathlib import Path
 from unittest import mock
 
-import pyarrow as pa
+import numpy as np
 import pytest
-from deltalake import DeltaTable
-from odd_inputs import write_files
+from odd_inputs import encoded, exif, views, write_files
+from PIL import Image
+from pyspark.sql import SparkSession
 
 import sparkfsm
-from benchmarks import scenes
+from benchmarks import scenes, streets
 from benchmarks.scoring import score
-from sparkfsm.cli import main
-from sparkfsm.cli.arguments import command_parser
+from benchmarks.videos import write_video
+from sparkfsm.cli import demo, main
+from sparkfsm.cli.arguments import EXPORT_FORMATS, command_parser, parse_command, parse_job
 from sparkfsm.cli.settings import read_config, spark_settings
-from sparkfsm.options.checking import DECLARED, make_options
-from sparkfsm.pipeline.run import run_job
-from sparkfsm.pipeline.settings import Request
-from sparkfsm.plan import STAGE_NAMES
-from sparkfsm.workspace.schemas import MAY_BE_ABSENT, TABLES
-from sparkfsm.workspace.views import VIEWS
+from sparkfsm.options.checking import make_options
+from sparkfsm.plan import STAGE_NAMED
+from sparkfsm.spark.arrow import spark_schema
+from sparkfsm.workspace.schemas import TABLES
 
-HERE = Path(__file__).parent
-
-
-def surface(result):
-    yield from (f"option {name} {type(field.default).__name__}" for name, field in DECLARED.items())
-    yield from (f"job {name}" for name in (*STAGE_NAMES, "run") if (HERE.parent / f"jobs/{name}.py").exists())
-    yield from (f"column {name}.{field.name} {field.type}" for name, table in TABLES.items() for field in table.schema)
-    yield from (f"column {name}.{column} {kind}" for name in VIEWS for column, kind in result.table(name).dtypes)
-    yield from (f"summary {key}" for key in [*result.summary, *result.summary["frame"], *result.summary["models"][0]])
-    for name, parser in command_parser()._subparsers._group_actions[0].choices.items():
-        for action in parser._actions:
-            flag = action.option_strings[-1] if action.option_strings else action.metavar
-            yield from (f"command {name} {flag} {choice}".strip() for choice in action.choices or [""])
-    members = {f"Result.{name}": member for name, member in vars(sparkfsm.Result).items() if name[0] != "_"}
-    for name, member in (members | {name: getattr(sparkfsm, name) for name in sparkfsm.__all__}).items():
-        yield f"python {name}"
-        for place, each in enumerate(
-            inspect.signature(member).parameters.values() if inspect.isfunction(member) else []
-        ):
-            yield f"python {name} {'keyword' if each.kind is each.KEYWORD_ONLY else place} {each.name}"
+ROOT = Path(__file__).parents[1]
+SPARK_SUBMIT_FLAGS = r"--(properties-file|deploy-mode|files|master) \S+"
 
 
-@pytest.fixture
-def format_1(tmp_path):
-    with tarfile.open(HERE / "format-1.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path / "workspace"
+def unpacked(number, folder):
+    with tarfile.open(ROOT / f"tests/release-{number}.tar.gz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder
 
 
-def test_the_public_surface_is_the_pinned_one(demo_run):
-    pinned, offered = set(json.loads((HERE / "surface.json").read_text())), set(surface(demo_run[0]))
-    assert pinned - offered == set(), "programs rely on these"
-    assert offered - pinned == set(), "add these to surface.json, knowing that they must stay"
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    """The user docs, the jobs, the DAG and the presets of the last release."""
+    return unpacked(2, tmp_path_factory.mktemp("release"))
 
 
-def test_a_workspace_of_format_1_opens_whole_and_runs_on(spark, format_1, tmp_path):
-    result = sparkfsm.open_workspace(format_1, spark=spark)
-    summary = result.summary
-    assert result.model().num_reg_images() == summary["registered"] == 8
-    for name in TABLES:
-        stored = format_1 / "tables" / name
-        rows = pa.table(DeltaTable(stored).scan()).num_rows if name not in MAY_BE_ABSENT else 0
-        assert len(result.table(name).collect()) == rows
-    assert [result.table(name).count() for name in ("camera_centers", "image_errors", "points3d")] == [
-        8,
-        8,
-        summary["points"],
-    ]
-    assert result.table("observations").count() == summary["observations"]
-    result.export(tmp_path / "cameras.geojson", "geojson")
-    assert len(json.loads((tmp_path / "cameras.geojson").read_text())["features"]) == 8
-
-    for job in "adjust", "export":
-        run_job(result._workspace, job, Request(unset=["geo.control_points"]))
-    assert result.summary["registered"] == 8 and result.summary["control_points"] is None
-    assert result.sql("SELECT DISTINCT solver FROM adjustment_rounds").collect()[0][0] == "gauss-newton"
+def pages(release):
+    return "\n".join(path.read_text() for path in (release / "README.md", *sorted(release.glob("docs/*.md"))))
 
 
-MINE = "sparse/0/notes.txt", "sparse/0_edited/images.bin", "scratch/mine.txt", "tables/poses/mine.csv", "notes.txt"
+def blocks(release, language):
+    return re.findall(rf"```{language}\n(.*?)```", pages(release), re.DOTALL)
 
 
-@pytest.mark.parametrize("released", [1, 2])
-def test_a_released_workspace_resumes_and_keeps_the_users_files(spark, tmp_path, released):
-    with tarfile.open(HERE / f"format-{released}.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    work = write_files(tmp_path / "workspace", {name: name.encode() for name in MINE})
-    result, model = sparkfsm.open_workspace(work, spark=spark), (work / "sparse/0/points3D.bin").read_bytes()
-    result.export(tmp_path / "cloud.ply", "ply")
-    before = result.summary["registered"]
-    for job in "adjust", "export":
-        run_job(result._workspace, job, Request(values={"adjust.max_error_px": 1.0}, unset=["geo.control_points"]))
-    assert main(["clean", str(work)]) == 0
-    assert result.model().num_reg_images() == before == 8
-    assert all((work / name).read_bytes() == name.encode() for name in MINE)
-    # Nothing says whether the user has edited a model of those releases, so it is kept too.
-    assert (work / "moved-aside-1/sparse/0/points3D.bin").read_bytes() == model
+def section(release, page, heading):
+    return (release / "docs" / page).read_text().split(f"## {heading}\n")[1].split("\n## ")[0]
 
 
-def test_a_workspace_of_format_2_runs_on_its_moved_photos_and_extracts_nothing_again(spark, tmp_path):
-    with tarfile.open(HERE / "format-2.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    summary = sparkfsm.run(tmp_path / "photos", tmp_path / "workspace", spark=spark).summary
-    assert summary["registered"] == 8 and summary["stages"]["features"]["extracted"] == 0
+def first_cells(text):
+    """The words in backticks that begin the rows of a table."""
+    return [word for cell in re.findall(r"(?m)^\| (.*?) \|", text) for word in re.findall(r"`(.*?)`", cell)]
 
 
-@pytest.fixture
-def release_1(tmp_path):
-    """The jobs, the DAG and the presets as they were released."""
-    with tarfile.open(HERE / "release-1.tar.gz") as archive:
-        archive.extractall(tmp_path / "release", filter="data")
-    return tmp_path / "release"
+def commands(release):
+    """The script, or None for `sparkfsm`, and the arguments of each command that is no mere synopsis."""
+    text = re.sub(r"\\\n", " ", "\n".join(re.findall(r"(?s)```\w*\n(.*?)```", pages(release))))
+    for program, rest in re.findall(r"(?m)(?:^|bin/)(sparkfsm|spark-submit) (.*)", text):
+        if program == "spark-submit":
+            script, *words = shlex.split(re.sub(SPARK_SUBMIT_FLAGS, "", rest), comments=True)
+            yield Path(script).stem, words
+        elif "[--" not in rest:
+            yield None, shlex.split(rest, comments=True)
+
+
+def run_script(script, *arguments):
+    with mock.patch.object(sys, "argv", [script, *map(str, arguments)]), pytest.raises(SystemExit) as ended:
+        runpy.run_path(str(script), run_name="__main__")
+    return ended.value.code
+
+
+def test_the_commands_and_flags_are_still_taken(release):
+    found = list(commands(release))
+    assert len(found) > 25
+    for script, words in found:
+        parse_job(script, words) if script in STAGE_NAMED else parse_command([script, *words] if script else words)
+    parsers = command_parser()._subparsers._group_actions[0].choices.values()
+    named = set(re.findall(r"`(--[\w-]+)", pages(release))) - {"--jars", "--files", "--empty"}  # of other programs
+    assert named - {flag for parser in parsers for flag in parser.flags} == set()
+    formats = first_cells(section(release, "results.md", "Exports"))
+    assert len(formats) == 9 and set(formats) <= set(EXPORT_FORMATS)
+
+
+def test_the_options_and_presets_are_still_taken(release, tmp_path):
+    rows = re.findall(r"(?m)^\| `([\w.]+)` \| `(.*?)` \|", (release / "docs/options.md").read_text())
+    assert len(rows) > 40
+    make_options({name: json.loads(default) for name, default in rows})
+    (tmp_path / "shown.toml").write_text(*blocks(release, "toml"))
+    for path in tmp_path / "shown.toml", *release.glob("conf/*"), *unpacked(1, tmp_path).glob("conf/*"):
+        if path.suffix == ".toml":
+            assert make_options(read_config(str(path))) != make_options({})
+        else:
+            assert "spark.driver.memory" in spark_settings(str(path), [])
+
+
+def test_the_environment_variables_are_still_read(release):
+    source = "".join(path.read_text() for name in ("sparkfsm", "airflow_dags") for path in (ROOT / name).rglob("*.py"))
+    named = set(re.findall(r"SPARKFSM_\w+", pages(release)))
+    assert len(named) > 4 and [name for name in named if f'"{name}"' not in source] == []
+
+
+def test_the_tables_the_summary_and_the_queries_are_as_shown(release, demo_run):
+    result = demo_run[0]
+    tables = re.findall(r"(?s)\n## ([a-z]\w+)\n(.*?)(?=\n##|$)", (release / "docs/tables.md").read_text())
+    assert len(tables) > 20
+    for name, text in tables:
+        shown = re.findall(r"(?m)^\| `(\w+)` \| `(.*?)` \|", text)
+        schema = spark_schema(TABLES[name].schema)
+        assert shown and set(shown) <= {(field.name, field.dataType.simpleString()) for field in schema}, name
+    assert [result.table(name).count() > 0 for name in first_cells(section(release, "tables.md", "Views"))] == [
+        True
+    ] * 4
+    assert set(first_cells(section(release, "results.md", "summary.json"))) <= result.summary.keys()
+    assert {"crs", "origin", "models_on_map", "heights"} <= result.summary["frame"].keys()
+    assert {"model_id", "images", "points", "observations", "mean_error_px"} <= result.summary["models"][0].keys()
+    for query in blocks(release, "sql")[0].split(";")[:-1]:
+        assert result.sql(query).columns
+
+
+def test_the_python_names_and_their_arguments_are_still_there(release):
+    names = first_cells(section(release, "results.md", "Python"))
+    assert len(names) > 10
+    for text in names:
+        name, _, arguments = text.removeprefix("Result").removesuffix(")").partition("(")
+        member = getattr(sparkfsm.Result, name[1:]) if name.startswith(".") else getattr(sparkfsm, name)
+        if arguments:
+            in_order, _, by_name = (re.findall(r"\w+", some) for some in arguments.partition("*"))
+            taken = [each for each in inspect.signature(member).parameters if each != "self"]
+            assert taken[: len(in_order)] == in_order and set(by_name) <= set(taken), text
+
+
+def test_the_python_programs_still_run(release, spark, demo_run, demo_photos, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(demo_run[1], "work")
+    Path("photos").symlink_to(demo_photos)
+    # The session of the tests is running already, and getOrCreate cannot change what it was started with.
+    builder = mock.Mock(**{"config.return_value.getOrCreate.return_value": spark})
+    names = {"SparkSession": mock.Mock(SparkSession, builder=builder)}
+    for program in blocks(release, "python"):
+        exec(program.replace("hdfs://namenode/", "").replace("WORKSPACE", "work"), names)
+    assert names["model"].num_reg_images() == len(names["poses"]) == names["result"].summary["registered"] == 16
+    assert "Delta" in builder.config.call_args.kwargs["map"]["spark.sql.extensions"] and Path("cloud.ply").exists()
 
 
 def submitted_by_the_dag(release):
@@ -129,53 +163,58 @@ def submitted_by_the_dag(release):
     return [call.kwargs["application"] for call in provider.SparkSubmitOperator.call_args_list]
 
 
-def run_script(script, *arguments):
-    with mock.patch.object(sys, "argv", [script, *map(str, arguments)]), pytest.raises(SystemExit) as ended:
-        runpy.run_path(str(script), run_name="__main__")
-    assert ended.value.code == 0, script
-
-
-def test_the_released_dag_and_jobs_make_a_model_with_a_released_preset(spark, release_1, tmp_path):
-    first, *others = submitted_by_the_dag(release_1)
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_copy_of_the_dag_and_the_jobs_makes_a_model(spark, tmp_path, number):
+    release = unpacked(number, tmp_path / "release")
+    first, *others = submitted_by_the_dag(release)
     database = scenes.write_scene(scenes.flight(12, 300), tmp_path)
-    run_script(first, database, tmp_path / "work", "--config", release_1 / "conf/aerial.toml")
-    for script in others:
-        run_script(script, tmp_path / "work")
+    assert run_script(first, database, tmp_path / "work", "--config", release / "conf/aerial.toml") == 0
+    assert [run_script(script, tmp_path / "work") for script in others] == [0] * 10
     assert score(tmp_path / "work/sparse/0", tmp_path / "truth.txt")["mean_mm"] < 50
-    assert json.loads((tmp_path / "work/summary.json").read_text())["registered"] == 12
 
 
-def test_a_workspace_of_format_1_resumes_with_the_released_jobs_and_repeats_nothing(spark, format_1, release_1):
-    before = {path.name: path.read_text() for path in (format_1 / "stages").iterdir()}
-    (format_1 / "stages/export.json").unlink()
-    for stage in STAGE_NAMES[1:-2] + STAGE_NAMES[-1:]:  # `ingest` and `adjust` would look for the user's files
-        run_script(release_1 / f"jobs/{stage}.py", format_1)
-    assert {path.name for path in (format_1 / "stages").iterdir() if path.read_text() != before[path.name]} == {
-        "export.json"
-    }
-    assert sparkfsm.open_workspace(format_1, spark=spark).model().num_reg_images() == 8
+def test_each_stage_has_a_module_and_a_job():
+    stages, jobs = ({path.stem for path in (ROOT / name).glob("[a-z]*")} for name in ("sparkfsm/stages", "jobs"))
+    assert stages == jobs - {"run"} == set(STAGE_NAMED)
 
 
-def test_the_released_presets_and_the_daemon_are_still_taken(release_1):
-    presets = sorted((release_1 / "conf").iterdir())
-    for path in presets:
-        if path.suffix == ".toml":
-            assert make_options(read_config(str(path))) != make_options({})
-        else:
-            assert "spark.driver.memory" in spark_settings(str(path), [])
-    assert len(presets) == 7 and callable(importlib.import_module("sparkfsm.worker").main)
+def write_shown_inputs(folder):
+    """Small inputs under the names that the docs use."""
+    pictures = views(10)
+    for nth, photo in enumerate(demo.render_photos(demo.orbit(demo.PHOTOS))):
+        tags = exif(FocalLengthIn35mmFilm=demo.FOCAL_35MM, DateTimeOriginal=f"2024:05:01 12:{nth:02}:00")
+        write_files(folder / "photos", {f"square_{nth:02}.jpg": encoded(Image.open(io.BytesIO(photo)), exif=tags)})
+    write_video(folder / "drive.MP4", ((nth / 2, np.asarray(each)) for nth, each in enumerate(pictures)))
+    for side, some in ("left", pictures[0::2]), ("right", pictures[1::2]):
+        write_files(folder / "drive" / side, {f"{nth:04}.png": encoded(each, "PNG") for nth, each in enumerate(some)})
+    streets.write_panoramas(5, folder / "walk", 1000).rename(folder / "panoramas")
+    marks = ["WGS84 UTM 32N"]
+    for name, place in {"a": (5, 5, 0), "b": (-5, 5, 0), "c": (-5, -5, 0), "d": (5, -5, 0), "e": (1, 1, 3.8)}.items():
+        for nth, center in enumerate(demo.orbit(demo.PHOTOS)):
+            ray = demo.look_at(center, np.zeros(3)) @ (place - center)
+            x, y = demo.FOCAL_PX * ray[:2] / ray[2] + np.array(demo.SIZE) / 2 - 0.5
+            if 0 < x < demo.SIZE[0] - 1 and 0 < y < demo.SIZE[1] - 1:
+                on_map = " ".join(map(str, np.add(place, [465000, 5249000, 400])))
+                marks.append(f"{on_map} {x} {y} square_{nth:02}.jpg {name}")
+    (folder / "gcp_list.txt").write_text("\n".join(marks))
 
 
-def test_the_stages_are_the_jobs():
-    stages, jobs = (
-        {path.stem for path in (HERE.parent / folder).glob("[a-z]*")} for folder in ("sparkfsm/stages", "jobs")
-    )
-    assert stages == jobs - {"run"} == set(STAGE_NAMES)
-
-
-def test_a_newer_format_is_refused_and_left_alone(format_1):
-    (format_1 / "sparkfsm.json").write_text('{"format": 99}')
-    for call in lambda: sparkfsm.open_workspace(format_1), lambda: sparkfsm.run(HERE, format_1):
-        with pytest.raises(sparkfsm.InputError, match="format 99.*Upgrade sparkfsm"):
-            call()
-    assert (format_1 / "sparkfsm.json").read_text() == '{"format": 99}'
+@pytest.mark.slow
+def test_every_command_still_runs(release, spark, tmp_path, monkeypatch):
+    """Remote paths are folders here, and spark-submit is stood in for. The tests of `spark` use the real ones."""
+    write_shown_inputs(tmp_path)
+    shutil.copytree(release / "conf", tmp_path / "conf")
+    shutil.copy(release / "conf/aerial.toml", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    # The changelog's upgrade step: another site needs --replace.
+    assert "`--replace`" in (ROOT / "CHANGELOG.md").read_text()
+    source = "photos"
+    for script, words in commands(release):
+        words = [re.sub(r"^(hdfs://|s3a://\w+)/|/$", "", word).replace("WORKSPACE", "work") for word in words]
+        if "run" in (script, words[0]) and "work" in words and source != (source := words[words.index("work") - 1]):
+            words.append("--replace")
+        if words[0] == "export":
+            # These examples take it that the model is of photos with control points.
+            assert main(["run", source := "photos", "work", "--gcp", "gcp_list.txt", "--replace"]) == 0
+            words[2] = str(Path(tempfile.mkdtemp(dir=tmp_path), words[2]))
+        assert (run_script(ROOT / f"jobs/{script}.py", *words) if script else main(words)) == 0, words

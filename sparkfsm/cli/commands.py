@@ -31,9 +31,17 @@ from sparkfsm.system.progress import ShownProgress
 from sparkfsm.workspace.layout import LOG, MANIFEST
 from sparkfsm.workspace.workspace import Workspace
 
-_FLAGS = {"camera": "ingest.camera", "fix_intrinsics": "ingest.fix_intrinsics", "masks": "ingest.masks"}
-_FLAGS |= {"geo": "geo.positions", "gcp": "geo.control_points", "panoramas": "ingest.panoramas"}
-_FLAGS |= {"rig": "ingest.rig", "rig_config": "ingest.rig_config"}
+# The option that each of these flags sets.
+_FLAGS = {
+    "camera": "ingest.camera",
+    "fix_intrinsics": "ingest.fix_intrinsics",
+    "masks": "ingest.masks",
+    "geo": "geo.positions",
+    "gcp": "geo.control_points",
+    "panoramas": "ingest.panoramas",
+    "rig": "ingest.rig",
+    "rig_config": "ingest.rig_config",
+}
 
 
 def execute(arguments: Namespace) -> None:
@@ -118,7 +126,7 @@ def _cancelling_on_signals(engine: Engine) -> Iterator[None]:
 
 @contextmanager
 def _no_trace_if_refused(workspace: Workspace) -> Iterator[None]:
-    """Takes back a new workspace in which Spark could not start."""
+    """Deletes a new workspace in which Spark could not start."""
     folder, was_workspace = Path(workspace.path), workspace.exists
     made = [] if is_remote(workspace.path) else [each for each in (folder, *folder.parents) if not each.exists()]
     try:

@@ -11,7 +11,9 @@ from PIL.ExifTags import IFD, Base
 from sparkfsm.numerics.arrays import Bytes, Floats, Positions, Rotations
 from sparkfsm.spark.files import WritableFiles, write_file
 
-PHOTOS, SIZE, FOCAL_35MM = 16, (800, 600), 35
+PHOTOS = 16  # around a full circle, so that neighbours overlap well
+SIZE = 800, 600  # small, so that the demo takes seconds
+FOCAL_35MM = 35  # wide enough to see the whole square
 FOCAL_PX = FOCAL_35MM * float(np.hypot(*SIZE) / np.hypot(36, 24))
 # Two opposite corners in metres, and a colour. The first is the ground.
 _BOXES = (
@@ -21,7 +23,9 @@ _BOXES = (
     ((0.6, 0.8, 0), (2.4, 2.6, 3.8), (150, 190, 255)),
     ((-3.2, 1.2, 0), (-1, 3.4, 1.0), (235, 235, 235)),
 )
-_SKY, _TEXELS, _TEXELS_PER_M = (200, 220, 245), 1024, 45
+_SKY = 200, 220, 245
+_TEXELS = 1024  # the side of the texture, which covers the ground without repeating
+_TEXELS_PER_M = 45  # about one for each pixel of a photo
 _SHADES = 0.8, 0.9, 1.0  # of the faces across x, y and z
 
 
@@ -40,7 +44,7 @@ def orbit(count: int) -> Positions:
 
 
 def look_at(center: Positions, target: Positions) -> Rotations:
-    """cam_from_world with a level horizon."""
+    """The rotation cam_from_world of a camera that looks at the target, with a level horizon."""
     forward = (target - center) / np.linalg.norm(target - center)
     right = np.cross(forward, [0, 0, 1]) / np.linalg.norm(forward[:2])
     return np.array([right, np.cross(forward, right), forward])

@@ -11,7 +11,8 @@ from typing import Any
 
 from sparkfsm.formats.text import as_text_cell
 
-_TABLE_ROWS, _CELL_WIDTH = 1000, 120
+_TABLE_ROWS = 1000  # a table is held in memory to align its columns
+_CELL_WIDTH = 120  # characters, which is about one line of a terminal
 _WHY = "SELECT name, reason FROM left_out"
 
 

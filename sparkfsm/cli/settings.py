@@ -1,4 +1,4 @@
-"""Options from TOML files and `section.key=value` texts; and Spark's settings from their like."""
+"""Reads options from TOML files and `--set`, and Spark's settings from property files and `--conf`."""
 
 import re
 import tomllib
@@ -8,7 +8,7 @@ from sparkfsm.errors import InputError
 from sparkfsm.formats.text import decode_text
 from sparkfsm.options.checking import mebibytes
 
-_MAX_CONFIG_BYTES = 10**6
+_MAX_CONFIG_BYTES = 10**6  # a larger file was given by mistake
 _MIN_HEAP_MB = 512  # Spark starts with no less
 
 
@@ -51,7 +51,7 @@ def spark_settings(properties_file: str | None, assignments: list[str]) -> dict[
 
 
 def _property_lines(path: str) -> list[tuple[str, str]]:
-    """Each with its place. As in Java's properties, a backslash continues a line or escapes a sign."""
+    """Each line with its place. As in Java's properties, a backslash continues a line or escapes a character."""
     lines, start = [], ""
     for number, line in enumerate(map(str.strip, [*_read_text(path).split("\n"), ""]), 1):
         if start or (line and not line.startswith(("#", "!"))):
@@ -70,5 +70,5 @@ def _read_text(path: str) -> str:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if len(data) > _MAX_CONFIG_BYTES:
-        raise InputError(f"{path} is over 1 MB, and so is no file of settings.")
+        raise InputError(f"{path} is over 1 MB, which is too large for a file of settings.")
     return decode_text(data, path)

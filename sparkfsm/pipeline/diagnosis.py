@@ -8,16 +8,29 @@ from sparkfsm.errors import NoModelError
 from sparkfsm.exports.left_out import unreadable_images
 from sparkfsm.matching.stillness import SHAKE
 from sparkfsm.matching.verification import turned_in_place
+from sparkfsm.options.checking import changed_options
+from sparkfsm.plan import STAGE_NAMED, stages_until
 from sparkfsm.spark.arrow import column, columns, unpack
 from sparkfsm.workspace.scenes import bare_scene
 from sparkfsm.workspace.schemas import FEATURES, IMAGES, MATCHES
 from sparkfsm.workspace.workspace import Workspace
 
-_SAMPLE_PAIRS = 40
-_STILL_SHARE = 0.2  # of a photo's keypoints
+_SAMPLE_PAIRS = 40  # enough to tell a majority, and few enough for the driver
+_LEAST_MATCHES = 8  # twice the four that any homography fits
+_STILL_SHARE = 0.2  # of a photo's keypoints; a watermark has fewer
 
 
-def no_pairs(workspace: Workspace) -> NoModelError:
+def no_model(workspace: Workspace, stage: str) -> NoModelError:
+    """Says why this stage was left with nothing, and names the options that may have been too strict."""
+    cause = _no_pairs(workspace) if stage == "clusters" else _no_poses(workspace)
+    used = {name for each in stages_until(STAGE_NAMED[stage])[1:] for name in workspace.options_of(each.name)}
+    changed = changed_options(workspace.options)
+    if suspects := [f"{name}={changed[name]}" for name in changed if name in used and not name.startswith("geo.")]:
+        return NoModelError(f"{cause} An option may also be too strict: {', '.join(suspects)}. --unset NAME drops one.")
+    return cause
+
+
+def _no_pairs(workspace: Workspace) -> NoModelError:
     reasons = Counter(reason for _, reason in unreadable_images(workspace).values())
     usable = len(workspace.collect(IMAGES)) - reasons.total()
     if usable >= 2:
@@ -32,7 +45,7 @@ def no_pairs(workspace: Workspace) -> NoModelError:
 
 
 def _no_motion(workspace: Workspace) -> NoModelError | None:
-    """A watermark stays in place too, but it is a small part of the keypoints."""
+    """The cause, if in most pairs much of the picture stays in place."""
     names = "inlier_count", "still_count", "flow"
     inliers, stills, flows = np.nan_to_num(columns(workspace.collect(MATCHES, *names), *names)).T
     keypoints = np.median(column(workspace.collect(FEATURES, "keypoint_count"), "keypoint_count"))
@@ -45,8 +58,8 @@ def _no_motion(workspace: Workspace) -> NoModelError | None:
     )
 
 
-def no_poses(workspace: Workspace) -> NoModelError:
-    """Looks at the strongest pairs."""
+def _no_poses(workspace: Workspace) -> NoModelError:
+    """Judges by the pairs with the most matches."""
     if cause := _no_motion(workspace):
         return cause
     names, order = (
@@ -55,7 +68,7 @@ def no_poses(workspace: Workspace) -> NoModelError:
     )
     firsts = column(workspace.collect(MATCHES, *names).sort_by(order)[:_SAMPLE_PAIRS], "image_id1")
     pairs = workspace.lookup(MATCHES, *names, "keypoints").rows(firsts).sort_by(order)[:_SAMPLE_PAIRS]
-    pairs = pairs.filter(column(pairs, "inlier_count") >= 8)
+    pairs = pairs.filter(column(pairs, "inlier_count") >= _LEAST_MATCHES)
     ends = columns(pairs, "image_id1", "image_id2")
     features = workspace.lookup(FEATURES, "image_id", "pixels").rows(np.unique(ends))
     pixels = {

@@ -9,6 +9,7 @@ from sparkfsm.errors import RESUME, InputError, SparkfsmError
 from sparkfsm.options.checking import mebibytes
 from sparkfsm.options.declarations import Options
 
+# What the text of an error holds for each way of running out of memory.
 _JAVA = r"OutOfMemory(Error|Exception)|SparkOutOfMemory|INVALID_(DRIVER|EXECUTOR)_MEMORY|exit(ed with)? code:? 52\b"
 _PYTHON = r"\bMemoryError|ArrayMemoryError|bad_alloc|Insufficient memory|Cannot allocate memory|failed to map segment"
 _KILLED = r"Python worker exited unexpectedly|exceeding (physical )?memory limits|OOMKilled|exit(ed with)? code:? 137\b"
@@ -50,7 +51,7 @@ def explain(error: Exception, log: str | None) -> SparkfsmError:
 
 
 def out_of_memory(text: str, log: str, stage: str, options: Options, spark: Mapping[str, str]) -> SparkfsmError | None:
-    """From the text of a stage's error, what Spark logged meanwhile, and Spark's settings. None for another cause."""
+    """The error to show if a stage's error text or Spark's log says that memory ran out, or else None."""
     local, on_executor = spark.get("spark.master", "local[").startswith("local["), re.search(_ON_EXECUTOR, text)
     smaller = _smaller_work(stage, options)
     if re.search(_PYTHON, text) and not on_executor:
@@ -81,7 +82,7 @@ def _more_for_workers(spark: Mapping[str, str], local: bool) -> str:
 
 
 def _smaller_work(stage: str, options: Options) -> list[str]:
-    """The option that this stage's memory grows with."""
+    """Advice to lower the option that this stage's memory grows with."""
     if stage == "adjust" and (options.adjust.solver, options.adjust.metric) != ("admm", "diagonal"):
         return ["take the leanest solver with --set adjust.solver=admm --set adjust.metric=diagonal"]
     sizes = {

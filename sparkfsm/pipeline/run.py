@@ -165,7 +165,7 @@ def _explained(workspace: Workspace, stage: str) -> Iterator[None]:
     except NoModelError:
         from sparkfsm.pipeline import diagnosis, summary
 
-        cause = diagnosis.no_pairs(workspace) if stage == "clusters" else diagnosis.no_poses(workspace)
+        cause = diagnosis.no_model(workspace, stage)
         summary.close_without_model(workspace, str(cause))
         workspace.files.drop_drafts(_STAGE_DRAFT)
         raise cause from None

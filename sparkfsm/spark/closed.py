@@ -34,7 +34,7 @@ _AT_LAUNCH = re.compile(
 
 
 def closed_settings(master: str, given: Mapping[str, str]) -> dict[str, str]:
-    """Those that the user has not `given` a value of their own."""
+    """The protective settings, but for those that the user has `given` a value of their own."""
     settings = dict(_EVERYWHERE)
     if master.startswith("local"):
         # A socket's path has at most 104 bytes, and the user's temporary folder may have a long one.
@@ -61,12 +61,12 @@ def _authenticates(given: Mapping[str, str]) -> bool:
 
 
 def private_temporary_flag() -> str:
-    """For a JVM that we start. It unpacks libraries and classes in its temporary folder, and then loads them."""
+    """Gives a JVM a private temporary folder, since it unpacks libraries there and then loads them."""
     return shlex.quote(f"-Djava.io.tmpdir={_folder_of_process(None)}")
 
 
 def for_launch(settings: Mapping[str, str]) -> dict[str, str]:
-    """These go on Java's command line, which every user can see. The session gets all of them."""
+    """The few settings that must go on Java's command line, which every user can see."""
     return {key: value for key, value in settings.items() if _AT_LAUNCH.fullmatch(key)}
 
 

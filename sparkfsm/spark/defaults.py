@@ -47,7 +47,7 @@ SQL = {
 # Spark can hang for good if one of its own threads runs out of memory, so the JVM ends instead.
 JVM_FLAGS = "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:-UsePerfData -XX:+ExitOnOutOfMemoryError"
 JVM_FLAGS += " -Duser.language=en -Duser.country=US"
-_TASK_ATTEMPTS = 3
+_TASK_ATTEMPTS = 3  # so that one killed worker does not end a local run
 
 
 def check_master(master: str) -> None:

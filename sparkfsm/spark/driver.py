@@ -4,6 +4,7 @@ import atexit
 import logging
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -197,6 +198,8 @@ class Driver:
         prepend(
             settings, "spark.driver.extraJavaOptions", " ", JVM_FLAGS, private_temporary_flag(), *self._archive.flags()
         )
+        if not machine.user_has_account():  # Spark's launcher fails unless Java knows a home folder
+            prepend(settings, "spark.driver.extraJavaOptions", " ", shlex.quote(f"-Duser.home={cache_folder('home')}"))
         cores = re.match(r"local\[(\d+)", settings["spark.master"])
         settings.setdefault(
             "spark.driver.memory", f"{machine.heap_mb(int(cores[1]) if cores else machine.usable_cores())}m"
@@ -216,6 +219,9 @@ class Driver:
                 lines = log_path.read_text(errors="replace").splitlines() if log_path else []
                 last = " ".join([line for line in lines if not line.startswith("\t")][-2:])
                 raise InputError(f"Spark did not start. Check the memory and --conf. Java said: {last}") from None
+        if not machine.user_has_account():  # Hadoop's own login fails for a user without a name
+            users = internals.jvm().org.apache.hadoop.security.UserGroupInformation
+            users.setLoginUser(users.createRemoteUser(os.getenv("HADOOP_USER_NAME") or str(os.getuid())))
 
 
 def _end_jvm(gateway: Any) -> None:

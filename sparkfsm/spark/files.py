@@ -32,7 +32,7 @@ class Files(Protocol):
         """A stream that can seek, for a part of a large file."""
 
     def local_copy(self, path: str) -> AbstractContextManager[Path]:
-        """Of a file or a folder, for reading."""
+        """A local path from which the file or the folder can be read."""
 
     def resolved(self, path: str) -> str:
         """The one spelling of the path, whether or not it exists: with no link, dot or implied server."""
@@ -167,7 +167,7 @@ class LocalFiles:
         return os.path.realpath(path)
 
     def fingerprint(self, path: str) -> str:
-        """By content, so that it outlasts a copy of the folder."""
+        """Goes by the content, so that it outlasts a copy of the folder."""
         if not os.path.isfile(path):  # reading a pipe would never end
             return ""
         with open(path, "rb") as file:
@@ -189,6 +189,6 @@ class LocalFiles:
 
 
 def _leads_back(link: Path) -> bool:
-    """To a folder that the path has already passed through."""
+    """Whether the link leads to a folder that the path has already passed through."""
     target = os.path.realpath(link)
     return any(os.path.realpath(parent) == target for parent in link.parents)

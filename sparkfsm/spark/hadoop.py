@@ -61,7 +61,7 @@ _starting = threading.Lock()
 
 
 def _executor_class_path() -> tuple[str, ...]:
-    """YARN names Spark's jars in CLASSPATH, and others have them in Spark's home. The rest came with the job."""
+    """Spark's jars, which YARN names in CLASSPATH and others keep in Spark's home, and those sent with the job."""
     inherited = (os.environ.get(name, "") for name in ("CLASSPATH", "SPARK_DIST_CLASSPATH", "SPARK_EXTRA_CLASSPATH"))
     sent = sorted(glob(f"{escape(SparkFiles.getRootDirectory())}/*.jar"))
     return *filter(None, os.pathsep.join(inherited).split(os.pathsep)), spark_class_path(), *sent
@@ -193,7 +193,7 @@ class HadoopFiles:
             return f"{store_of(path)[0].lower()}://{server}{system.makeQualified(place).toUri().getPath()}"
 
     def fingerprint(self, path: str) -> str:
-        """By time, since the content would have to be downloaded. Any change to a file there gives it a new time."""
+        """Goes by the time, since the content would have to be downloaded. Any change gives a file a new time."""
         with self._at(path) as (system, place, _):
             status = system.getFileStatus(place)
             return f"{status.getLen()}:{status.getModificationTime()}"

@@ -6,6 +6,7 @@ import re
 import subprocess
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
@@ -14,7 +15,7 @@ from sparkfsm.errors import InputError
 from sparkfsm.spark.files import LocalFiles, copy_file
 from sparkfsm.spark.java import find_java, spark_class_path, spark_home
 from sparkfsm.spark.own_files import OwnFiles
-from sparkfsm.system.cache import cache_folder
+from sparkfsm.system.cache import cache_folder, folder_to_read
 
 Pins = Mapping[str, str]  # by Maven coordinate
 # Every jar by name: resolving their dependencies would fetch 80 MB that Spark already has.
@@ -47,13 +48,22 @@ def jars(pins: Pins = TABLES_AND_GRAPHS) -> list[str]:
     """Downloaded on first use, unless they are among Spark's own, or in the folder that SPARKFSM_JARS names."""
     folder, given = spark_home() / "jars", os.environ.get("SPARKFSM_JARS")
     if not all((folder / _name(coordinate)).exists() for coordinate in pins):
-        folder = Path(given or cache_folder("jars")).absolute()
+        folder = Path(given or _cache_with(pins)).absolute()
         needed = {each: digest for each, digest in pins.items() if _digest(folder / _name(each)) != digest}
         if given and (wrong := [_name(each) for each in needed if (folder / _name(each)).exists()]):
             raise InputError(f"{folder / wrong[0]} is not the jar that sparkfsm needs: its SHA-256 differs. Delete it.")
         if needed:
             download(needed, folder)
     return [str(folder / _name(coordinate)) for coordinate in pins]
+
+
+def _cache_with(pins: Pins) -> Path:
+    """A read-only cache serves if it has every jar. Otherwise they need a folder to be downloaded into."""
+    folder = folder_to_read("jars")
+    with suppress(OSError):
+        if folder and all(_digest(folder / _name(each)) == digest for each, digest in pins.items()):
+            return folder
+    return cache_folder("jars")
 
 
 def _name(coordinate: str) -> str:

@@ -78,7 +78,7 @@ class OwnFiles:
         return self.store.writing(path)
 
     def delete(self, path: str) -> None:
-        """A file that is ours by its name, or anything in a draft."""
+        """Deletes a file that is ours by its name, or anything in a draft."""
         if not self._is_ours(path):
             raise AssertionError(f"{path} is not ours to delete")
         if self._in_draft(path) or not ((entry := self.entry(path)) and entry.is_folder):
@@ -105,7 +105,7 @@ class OwnFiles:
         return f"{self.root}/{_DRAFT}{tag}"
 
     def drop_drafts(self, tag: str = "") -> None:
-        """Those whose tags start with this."""
+        """Deletes the drafts whose tags start with this."""
         for entry in self.entries(self.root):
             if is_draft(entry.name, tag):
                 self.store.delete(f"{self.root}/{entry.name}")

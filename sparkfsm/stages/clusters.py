@@ -1,5 +1,6 @@
 """Camera clustering: components, division and expansion."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +13,7 @@ from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, l
 from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree, divide
 from sparkfsm.mapping.clusters.expansion import Memberships, expand
 from sparkfsm.matching.stillness import SHAKE
-from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.numerics.graphs import components
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import Rows, column, from_columns
@@ -21,40 +22,53 @@ from sparkfsm.workspace.scenes import gps_places, used_images
 from sparkfsm.workspace.schemas import CLUSTER_TREE, CLUSTERS, MATCHES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
-_COLLECT_UP_TO_EDGES = 50_000_000  # a few GB on the driver
+_COLLECT_UP_TO_EDGES = 50_000_000  # these take a few GB on the driver
+_STILL_SHARE_TO_WARN = 0.1  # of the images; a few such images are chance
 _STOOD_STILL = "In {} images a part of the picture stood still while the rest moved. That part was left out."
 
 
 def run(workspace: Workspace) -> Summary:
-    ids = column(used_images(workspace), "image_id")
+    """Divides the camera graph into independent clusters, and expands them until they overlap."""
+    ids, options = column(used_images(workspace), "image_id"), workspace.options.clusters
     members: list[pa.Table] = []
     nodes: list[pa.Table] = []
-    totals = dict.fromkeys(("edges", "look_alikes", "edges_in_no_cluster", "images_with_still_parts"), 0)
-    placed = workspace.progress.counter(len(ids), "images")
+    totals = Counter[str]()
+    on_placed = workspace.progress.counter(len(ids), "images")
     for whole, still_counts, flows in _graphs(workspace, ids):
-        still, look_alike = still_parts(whole, still_counts, flows / SHAKE)
-        look_alike |= lone_edges(whole) | distant_edges(whole, on_the_ground(gps_places(workspace)))
-        totals["images_with_still_parts"] += int(still.sum())
-        graph = whole.keeping(~look_alike)
-        tree = divide(graph, components(graph.views, graph.first, graph.second), workspace.options.clusters, placed)
-        clusters = expand(graph, tree, workspace.options.clusters)
+        has_still_part, is_false = _false_edges(workspace, whole, still_counts, flows)
+        graph = whole.keeping(~is_false)
+        tree = divide(graph, components(graph.views, graph.first, graph.second), options, on_placed)
+        clusters = expand(graph, tree, options)
         first_node = sum(map(len, nodes))
-        members.append(_member_rows(ids, tree, clusters, whole.keeping(look_alike), first_node))
+        members.append(_member_rows(ids, tree, clusters, whole.keeping(is_false), first_node))
         nodes.append(_node_rows(tree, first_node))
-        totals["edges"] += len(graph.first)
-        totals["look_alikes"] += int(look_alike.sum())
-        totals["edges_in_no_cluster"] += int((~clusters.holding(graph)).sum())
+        totals.update(
+            edges=len(graph.first),
+            look_alikes=int(is_false.sum()),
+            edges_in_no_cluster=int((~clusters.holding(graph)).sum()),
+            images_with_still_parts=int(has_still_part.sum()),
+        )
     if not members:
         raise NoModelError("no pairs")
-    all_members, all_nodes = pa.concat_tables(members), pa.concat_tables(nodes)
-    workspace.write(CLUSTERS, all_members)
-    workspace.write(CLUSTER_TREE, all_nodes)
+    workspace.write(CLUSTERS, all_members := pa.concat_tables(members))
+    workspace.write(CLUSTER_TREE, all_nodes := pa.concat_tables(nodes))
+    return _summary(totals, all_members, all_nodes, len(ids))
+
+
+def _false_edges(workspace: Workspace, graph: CameraGraph, still_counts: Floats, flows: Floats) -> tuple[Flags, Flags]:
+    """Flags the images with a part that stands still, and the edges that probably join different places."""
+    has_still_part, only_still = still_parts(graph, still_counts, flows / SHAKE)
+    return has_still_part, only_still | lone_edges(graph) | distant_edges(graph, on_the_ground(gps_places(workspace)))
+
+
+def _summary(totals: Counter[str], members: pa.Table, nodes: pa.Table, image_count: int) -> Summary:
     stood_still = totals["images_with_still_parts"]
-    return totals | {
-        "warnings": [_STOOD_STILL.format(stood_still)] if stood_still > max(1, 0.1 * len(ids)) else [],
-        "clusters": len(np.unique(column(all_members, "cluster_id"))),
-        "tree_levels": int(column(all_nodes, "depth").max()) + 1,
-        "repeated_images": int((~column(all_members, "independent")).sum()),
+    return {
+        **totals,
+        "warnings": [_STOOD_STILL.format(stood_still)] * (stood_still > max(1, _STILL_SHARE_TO_WARN * image_count)),
+        "clusters": len(np.unique(column(members, "cluster_id"))),
+        "tree_levels": int(column(nodes, "depth").max()) + 1,
+        "repeated_images": int((~column(members, "independent")).sum()),
     }
 
 

@@ -18,20 +18,19 @@ from sparkfsm.workspace.scenes import cluster_tasks, read_tree
 from sparkfsm.workspace.schemas import CLUSTERS, FEATURES, MATCHES, TRACKS
 from sparkfsm.workspace.workspace import Summary, Workspace
 
-_GREY = 128
+_EDGE_COLUMNS = "image_id1", "image_id2", "inlier_count"
+_GREY = 128  # the colour of keypoints from a database, which has none
 _FINISHED = -1  # the level of tracks that no match will touch again
 
 
 def run(workspace: Workspace) -> Summary:
-    context, least = workspace.engine.context, workspace.options.matches.min_inliers
-    names = "image_id1", "image_id2", "inlier_count"
-    edges = columns(workspace.collect(MATCHES, *names).filter(pc.field("inlier_count") >= least), *names)
-    dropped, size = listed_pairs(workspace.collect(CLUSTERS), "look_alikes"), workspace.options.tracks.images_per_task
-    router = Router(*read_tree(workspace), edges[:, :2], edges[:, 2], dropped, size)
-    route, merge_task = shared(context, partial(_route, router)), shared(context, partial(_merge, router))
+    """Joins matches into tracks within each cluster, and merges those of sibling clusters up the tree."""
+    context, is_verified = workspace.engine.context, pc.field("inlier_count") >= workspace.options.matches.min_inliers
+    router = _router(workspace, is_verified)
+    matches = workspace.read(MATCHES, *_EDGE_COLUMNS, "keypoints").where(is_verified)
+    received = map_batches(matches, shared(context, partial(_route, router)), MESSAGES)
 
-    matches = workspace.read(MATCHES, *names, "keypoints").where(pc.field("inlier_count") >= least)
-    received = map_batches(matches, route, MESSAGES)
+    merge_task = shared(context, partial(_merge, router))
     merged, waiting = list[Spread](), list[Spread]()
     for level, tasks in enumerate(router.tasks):
         merged.append(map_groups(received, tasks, partial(merge_task, level), MESSAGES).keep())
@@ -43,6 +42,13 @@ def run(workspace: Workspace) -> Summary:
     workspace.write(TRACKS, map_groups(finished, cluster_tasks(workspace), lay_out, TRACKS.schema))
     union(*waiting, *merged).release()
     return {"reduce_stages": len(router.tasks)}
+
+
+def _router(workspace: Workspace, is_verified: pc.Expression) -> Router:
+    """Decides which task, at which level of the tree, joins the matches of each pair."""
+    edges = columns(workspace.collect(MATCHES, *_EDGE_COLUMNS).filter(is_verified), *_EDGE_COLUMNS)
+    dropped = listed_pairs(workspace.collect(CLUSTERS), "look_alikes")
+    return Router(*read_tree(workspace), edges[:, :2], edges[:, 2], dropped, workspace.options.tracks.images_per_task)
 
 
 def _route(router: Router, rows: Rows) -> Iterator[Record]:

@@ -22,7 +22,7 @@ class Crash:
 
 
 def one_quiet_thread() -> None:
-    """Spark runs one task on each core already."""
+    """Limits the loaded libraries to one thread, since Spark runs a task on each core, and silences their logs."""
     global _modules_seen
     if len(sys.modules) != _modules_seen:
         _modules_seen = len(sys.modules)

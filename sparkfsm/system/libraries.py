@@ -5,7 +5,7 @@ import importlib
 
 
 def load_libraries(*stages: str) -> None:
-    """Those of these stages. Nearly all that an import makes stays, so looking for garbage would only slow it."""
+    """Imports what these stages need. Garbage collection is paused, since an import leaves almost none."""
     collecting = gc.isenabled()
     gc.disable()
     try:

@@ -1,14 +1,21 @@
 """How much of this machine Spark may use."""
 
 import os
+import pwd
 from collections.abc import Iterator
 from pathlib import Path
 
 from sparkfsm.errors import InputError
 
-_GB, _LEAST_GB = 2**30, 1.8  # a machine sold with 2 GB shows a little less
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-_FIXED_GB, _GB_PER_CORE = 1.5, 1.2  # the JVM and the driver's Python; then each task's share of heap and its worker
+_GB = 2**30
+_LEAST_GB = 1.8  # a machine sold with 2 GB shows a little less
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_FIXED_GB = 1.5  # for the JVM and the driver's Python
+_GB_PER_CORE = 1.2  # for a task's share of the heap, and its Python worker
+_FIXED_HEAP_GB = 0.75  # what Spark needs before any task runs
+_HEAP_GB_PER_CORE = 0.375  # for the results of one task on their way through the JVM
+_MOST_HEAP_SHARE = 0.35  # of the memory; the Python workers need the rest
 
 
 def _limit(file: str | Path) -> list[float]:
@@ -20,7 +27,7 @@ def _limit(file: str | Path) -> list[float]:
 
 
 def _memory_limits() -> Iterator[float]:
-    """Of this process's control group and those above it, where Slurm and systemd set theirs."""
+    """The limits of this process's control group and of those above it, where Slurm and systemd set theirs."""
     lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
     groups = {controller: Path(path.lstrip("/")) for _, controller, path in (line.split(":", 2) for line in lines)}
     for controller, file in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
@@ -43,11 +50,21 @@ def allowed_cores() -> int:
 
 
 def usable_cores() -> int:
-    """For Spark: no more than the memory can feed."""
+    """The cores that Spark gets, which are fewer than allowed if the memory is short."""
     if memory_gb() < _LEAST_GB:
         raise InputError(f"There is {memory_gb():.1f} GB of memory, and sparkfsm needs 2 GB. Allow it more.")
     return max(1, min(allowed_cores(), int((memory_gb() - _FIXED_GB) / _GB_PER_CORE)))
 
 
+def user_has_account() -> bool:
+    """Whether the system knows this process's user id, which it may not under `docker run --user`."""
+    try:
+        pwd.getpwuid(os.getuid())
+    except KeyError:
+        return False
+    return True
+
+
 def heap_mb(cores: int) -> int:
-    return int(1024 * max(0.75, min(0.75 + 0.375 * cores, 0.35 * memory_gb())))
+    wanted_gb = _FIXED_HEAP_GB + _HEAP_GB_PER_CORE * cores
+    return int(1024 * max(_FIXED_HEAP_GB, min(wanted_gb, _MOST_HEAP_SHARE * memory_gb())))

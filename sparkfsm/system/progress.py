@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-_LOG_EVERY_S, _DRAW_EVERY_S = 30, 0.5
+_LOG_EVERY_S = 30  # seldom enough that a run of hours leaves a readable log
+_DRAW_EVERY_S = 0.5  # each drawing asks the JVM how far it is
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,10 @@ class Progress:
         return advance
 
     def say(self, text: str) -> None:
-        """A line of its own."""
+        """Shows a line of text, where progress is shown."""
 
     def note(self, text: str) -> None:
-        """What the user must learn even where no progress is shown."""
+        """Tells the user something that they must learn even where no progress is shown."""
         logging.getLogger("sparkfsm").warning(text)
 
     @contextmanager
@@ -53,7 +54,7 @@ class Progress:
 
 
 class ShownProgress(Progress):
-    """On standard error."""
+    """Shows progress on standard error."""
 
     def __init__(self) -> None:
         self.on_terminal = sys.stderr.isatty()

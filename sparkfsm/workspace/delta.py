@@ -82,7 +82,7 @@ class DeltaTable:
         return Spread.of(shares.flatMap(folder.batches), lambda rows: rows, folder.schema)
 
     def data_frame(self, version: int) -> "DataFrame":
-        """For queries. Delta's own reader takes seconds to replay the log, so Spark is given the files if it can be."""
+        """The rows for a query. delta-spark takes seconds to start, so Spark is given the files where it can be."""
         from pyspark.sql import functions as sql
 
         spark, schema = self.engine.spark, spark_schema(self.table.schema)

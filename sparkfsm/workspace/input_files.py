@@ -30,7 +30,7 @@ def is_input(workspace: Workspace, files: Files, path: str) -> bool:
 
 
 def is_known_photo(workspace: Workspace, files: Files, path: str) -> bool:
-    """By content, which also finds a photo that was moved, or that the input folder holds only as a link.
+    """Goes by the content, which also finds a photo that was moved, or that the input folder holds only as a link.
 
     No digest of a video or a panorama is stored, so its size and suffix must do.
     """

@@ -1,5 +1,6 @@
 """One writer at a time. A killed writer leaves nothing to clear by hand."""
 
+import errno
 import fcntl
 import os
 import re
@@ -13,8 +14,9 @@ from contextlib import contextmanager, suppress
 from sparkfsm.errors import InputError, SparkfsmError
 from sparkfsm.spark.files import WritableFiles, is_remote, write_file
 
-_HEARTBEAT_S, _EXPIRY_S = 10.0, 90.0  # a claim outlives a pause of a minute
-_CLAIM = r"[0-9a-f]{32}_\d+_"  # then the host
+_HEARTBEAT_S = 10.0  # how often a writer renews its claim
+_EXPIRY_S = 90.0  # long enough for a claim to outlive a pause of a minute
+_CLAIM = r"[0-9a-f]{32}_\d+_"  # a random id and a process id; the name of the host follows
 Say = Callable[[str], object]
 
 
@@ -25,8 +27,14 @@ def writer_lock(files: WritableFiles, workspace: str, say: Say = str) -> Iterato
         with lease(files, workspace, say) as check:
             yield check
         return
+    try:
+        descriptor = os.open(f"{workspace}/.lock", os.O_CREAT | os.O_WRONLY | os.O_NOFOLLOW, 0o666)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EROFS):
+            raise
+        raise InputError(f"The workspace {workspace} is read-only. Allow writing to it, or work on a copy.") from None
     # The system drops this lock with the process. Children do not inherit it.
-    with open(os.open(f"{workspace}/.lock", os.O_CREAT | os.O_WRONLY | os.O_NOFOLLOW, 0o666), "a") as file:
+    with open(descriptor, "a") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:

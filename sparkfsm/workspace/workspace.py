@@ -70,7 +70,7 @@ class Workspace:
             raise InputError(f"The workspace {self.path} is a file, but must be a folder.")
         if not self.exists and (taken := RESERVED & {each.name for each in self.files.entries(self.path)}):
             raise InputError(
-                f"{self.path} is no workspace, and its {min(taken)} would be overwritten. Choose another folder."
+                f"{self.path} is not a workspace, and its {min(taken)} would be overwritten. Choose another folder."
             )
 
     def save_settings(self) -> None:

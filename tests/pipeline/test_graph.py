@@ -95,6 +95,20 @@ def test_tables_that_a_database_supplies_spare_their_stages_and_come_back_from_i
     assert "ingest" in run() and state(UNTIL)[0] == "done"
 
 
+def test_a_database_workspace_of_an_earlier_release_keeps_its_features(run, spark, work):
+    record = json.loads((path := work / "stages/ingest.json").read_text())
+    del record["algorithm"], record["outputs"]["features"], record["outputs"]["matches"]
+    path.write_text(json.dumps(record))
+    (work / "stages/features.json").unlink()
+    assert run() == {"features"}
+    assert sparkfsm.open_workspace(work, spark=spark).table("features").where("keypoint_count > 0").count() == 12
+
+
+def test_an_option_that_leaves_no_model_is_named(spark, finished, work):
+    with pytest.raises(sparkfsm.NoModelError, match="too strict: matches.min_inliers=1000\\. "):
+        sparkfsm.run(finished[0], work, spark=spark, options={"matches.min_inliers": 1000, "adjust.max_rounds": 9})
+
+
 def test_an_optional_stage_runs_only_when_it_is_named(run, spark, work, monkeypatch):
     extra = plan.Stage("extra", reads=("clusters",), writes=(), options=(), optional=True)
     stages = (*plan.STAGES[:5], extra, *plan.STAGES[5:])

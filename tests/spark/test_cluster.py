@@ -143,3 +143,9 @@ def test_a_full_disk_is_named_and_the_run_resumes(photos, reference, tmp_path):
     assert refused.status == 1 and refused.last_line.startswith("The disk is full.")
     assert "Traceback" not in refused.output
     assert shift(tmp_path / "copy", reference) < SAME
+
+
+def test_a_user_id_without_an_account_can_query(reference):
+    as_nobody = "unshare", "--user", "--map-user=54321", "--map-group=54321"
+    outcome = faults.finish([*as_nobody, *faults.COMMAND, "sql", reference, "SELECT count(*) FROM poses"])
+    assert str(len(faults.NAMES)) in outcome.output.split()
