@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 from urllib.parse import quote, unquote
 
@@ -39,7 +40,7 @@ class Kernel:
     """Kernel's classes, and what it has said of each table. The JVM starts with the first question."""
 
     def __init__(self, jvm: Callable[[], Java], hadoop_configuration: Callable[[], Java]) -> None:
-        self._jvm, self._hadoop_configuration = jvm, hadoop_configuration
+        self._jvm, self._hadoop_configuration = cache(jvm), hadoop_configuration
         self._classes: dict[str, Java] = {}
         self._engine: Java = None
         self._answers: dict[str, tuple[frozenset[Entry], dict[object, Any]]] = {}

@@ -81,9 +81,7 @@ class Driver:
 
     def session_for_queries(self, callers: SparkSession | None) -> SparkSession:
         """A new one, so that the caller's settings and views are left alone. The context must be running."""
-        # Spark would warn of every plan that maxPlanStringLength cuts short.
-        quiet = "org.apache.spark.sql.catalyst.util.StringUtils", "ERROR"
-        internals.jvm().org.apache.logging.log4j.core.config.Configurator.setLevel(*quiet)
+        _log_only_errors("org.apache.spark.sql.catalyst.util.StringUtils")  # it warns of each plan that is cut short
         session = (callers or SparkSession.builder.getOrCreate()).newSession()
         for key, value in SQL.items():
             session.conf.set(key, self._settings.get(key, value))
@@ -133,6 +131,7 @@ class Driver:
             self._prepare()
         elif not java.has_class(internals.jvm(), _DELTA_CLASS):
             java.load(internals.jvm(), jars())
+        _log_only_errors("io.delta.kernel.internal.snapshot")  # it warns of each table that has no checkpoint yet
         return internals.jvm()
 
     def _hadoop_configuration(self, scheme: str) -> internals.Java:
@@ -234,6 +233,10 @@ def _end_jvm(gateway: Any) -> None:
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
+
+
+def _log_only_errors(logger: str) -> None:
+    internals.jvm().org.apache.logging.log4j.core.config.Configurator.setLevel(logger, "ERROR")
 
 
 def _send_late_jars(context: SparkContext) -> None:
