@@ -48,12 +48,14 @@ def masks_beside(pictures: list[str], names: list[str]) -> dict[str, str]:
 
 def depth_and_normal_maps(photos: list[str]) -> list[str]:
     """The lossless images whose path is that of a photo, but for a word such as `depth` in it."""
-    words = {name: re.findall(r"[^\W\d_]+|\d+", _stem(name).lower()) for name in photos}
-    maps = {name for name in photos if suffix(name) in _MAP_SUFFIXES and _MAP_WORDS.intersection(words[name])}
+
+    def words(name: str) -> list[str]:
+        return re.findall(r"[^\W\d_]+|\d+", _stem(name).lower())
 
     def subject(name: str) -> tuple[str, ...]:
-        return tuple(word for word in words[name] if word not in _MAP_WORDS and word not in _COLOR_WORDS)
+        return tuple(word for word in words(name) if word not in _MAP_WORDS and word not in _COLOR_WORDS)
 
+    maps = {name for name in photos if suffix(name) in _MAP_SUFFIXES and _MAP_WORDS.intersection(words(name))}
     subjects = {subject(name) for name in photos if name not in maps} if maps else set()
     return sorted(name for name in maps if subject(name) in subjects)
 

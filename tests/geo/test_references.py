@@ -1,5 +1,6 @@
 """A model is on the map only as far as its references fix it, and references that contradict it are refused."""
 
+from collections import defaultdict
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -11,6 +12,7 @@ from scipy.spatial.transform import Rotation
 import sparkfsm
 from benchmarks import scenes
 from benchmarks.georeferencing import write_control_points
+from sparkfsm.cli.printing import print_result
 from sparkfsm.errors import InputError
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.consistency import check_projection, check_vertical_system, height_factor
@@ -112,6 +114,17 @@ def test_fixes_without_a_hemisphere_give_a_scale_and_no_place(east):
     unsigned = fixes_of(replace(scene, centers=scene.centers * [east, 1, 1]))
     result = placed(scene, np.nan * unsigned, unsigned_places=unsigned)
     assert result.crs is None and length_ratio(result, scene) == pytest.approx(1, abs=0.01)
+
+
+def test_only_the_model_that_has_gps_is_said_to_be_on_the_map(capsys):
+    scene = scenes.flight(48, 10).scene
+    scene, places = replace(scene, models=(np.arange(48) >= 30).astype(int)), fixes_of(scene)
+    places[:30] = np.nan
+    result = placed(scene, places)
+    summary = defaultdict(int, warnings=[], models=[{"model_id": 0, "images": 30}, {"model_id": 1, "images": 18}])
+    summary["frame"] = {"crs": result.crs, "origin": result.origin, "models_on_map": sorted(result.sites)}
+    print_result(summary, "work")
+    assert "On the map (only sparse/1: 18 images): EPSG:32633" in capsys.readouterr().out
 
 
 def applied(monkeypatch, system, x, y):
