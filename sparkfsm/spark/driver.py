@@ -131,7 +131,7 @@ class Driver:
             self._prepare()
         elif not java.has_class(internals.jvm(), _DELTA_CLASS):
             java.load(internals.jvm(), jars())
-        _log_only_errors("io.delta.kernel.internal.snapshot")  # it warns of each table that has no checkpoint yet
+        _log_only_errors("io.delta.kernel")  # it reports each scan, and warns of each table that has no checkpoint yet
         return internals.jvm()
 
     def _hadoop_configuration(self, scheme: str) -> internals.Java:

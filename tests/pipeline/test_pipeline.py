@@ -7,6 +7,7 @@ import laspy
 import numpy as np
 import pyarrow as pa
 import pycolmap
+import pyproj
 import pytest
 
 import sparkfsm
@@ -57,9 +58,10 @@ def test_a_flight_with_faults_maps_across_clusters_and_lands_on_the_map(spark, t
     rows = result.table("camera_centers").toArrow().sort_by("name")
     on_map = columns(rows, "center_x", "center_y", "center_z") + summary["frame"]["origin"]
     assert np.linalg.norm(on_map - world.scene.centers - scenes.MAP_ORIGIN, axis=1).mean() < 0.8
-    assert columns(rows, "longitude_deg", "latitude_deg", "height_m")[0] == pytest.approx(
-        [8.536, 47.394, 510], rel=0.01
-    )
+    to_map = pyproj.Transformer.from_crs("EPSG:4326", scenes.MAP_CRS, always_xy=True)
+    longitudes, latitudes, heights = columns(rows, "longitude_deg", "latitude_deg", "height_m").T
+    # The model has the map's scale in height too, which is 4 cm short of true at this flight's 110 m.
+    np.testing.assert_allclose(np.c_[*to_map.transform(longitudes, latitudes), heights], on_map, rtol=0, atol=0.05)
     result.export(tmp_path / "cameras.geojson", "geojson")
     first = json.loads((tmp_path / "cameras.geojson").read_text())["features"][0]
     assert first["geometry"]["coordinates"] == columns(rows, "longitude_deg", "latitude_deg", "height_m")[0].tolist()
