@@ -11,7 +11,6 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +53,7 @@ class Driver:
     def __init__(self, master: str | None, settings: Mapping[str, str], log_path: Callable[[], Path | None]) -> None:
         self._master, self._settings, self._log_path = master, dict(settings), log_path
         self.owned: SparkContext | None = None  # the context, if it was started here
+        self._queries: SparkSession | None = None
         self._prepared: dict[str, str] | None = None  # the settings for that context
         self._archive: ClassArchive | None = None
         self._stores: dict[tuple[str, str], Store] = {}
@@ -82,7 +82,7 @@ class Driver:
     def session_for_queries(self, callers: SparkSession | None) -> SparkSession:
         """A new one, so that the caller's settings and views are left alone. The context must be running."""
         _log_only_errors("org.apache.spark.sql.catalyst.util.StringUtils")  # it warns of each plan that is cut short
-        session = (callers or SparkSession.builder.getOrCreate()).newSession()
+        session = self._queries = (callers or SparkSession.builder.getOrCreate()).newSession()
         for key, value in SQL.items():
             session.conf.set(key, self._settings.get(key, value))
         return session
@@ -115,13 +115,11 @@ class Driver:
         if self._warming is not None:
             self._warming.join()
         if self.owned is not None:
-            session = None
-            with suppress(Exception):  # the JVM is gone
-                session = _running_session()
+            internals.stop_accumulators_in_background(self.owned)
             with warnings.catch_warnings():
                 # A signal to the whole process group has ended the JVM too.
                 warnings.filterwarnings("ignore", "Unable to cleanly shutdown Spark JVM")
-                (session or self.owned).stop()
+                (self._queries or self.owned).stop()
             if self._archive:
                 self._archive.make_if_missing(internals.jvm().System.getProperty("java.class.path"))
 
@@ -246,6 +244,9 @@ def _send_late_jars(context: SparkContext) -> None:
 
 def _running_session() -> SparkSession | None:
     try:
-        return SparkSession.active()
+        session = SparkSession.active()
     except PySparkRuntimeError:
         return None
+    # pyspark remembers a session whose context has been stopped.
+    is_stale = isinstance(session, SparkSession) and session.sparkContext is not internals.running_context()
+    return None if is_stale else session

@@ -5,6 +5,7 @@ changes what it relies on.
 """
 
 import gc
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, BinaryIO, TypeVar
 
@@ -62,6 +63,13 @@ def add_jar(context: SparkContext, path: str) -> None:
 def silence_accumulator_errors(context: SparkContext) -> None:
     """If the JVM dies, the accumulators' server would print a traceback before the message that says why."""
     context._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
+
+
+def stop_accumulators_in_background(context: SparkContext) -> None:
+    """Their server looks for the end twice a second, and `SparkContext.stop` would wait for that."""
+    if server := context._accumulatorServer:
+        threading.Thread(target=server.shutdown, daemon=True).start()
+    context._accumulatorServer = None  # type: ignore[assignment]
 
 
 def sql_parser(spark: SparkSession) -> Java:

@@ -77,6 +77,24 @@ subprocess.run([sys.executable, "-c", joined], env=os.environ | variables, check
     assert "yes" in (tmp_path / "log").read_text().split()
 
 
+def test_a_context_stops_without_its_accumulators_and_another_starts_after_it():
+    program = """
+import time
+from pyspark.sql import SparkSession
+from sparkfsm.spark import internals
+from sparkfsm.spark.session import Engine
+server = (engine := Engine()).context._accumulatorServer
+SparkSession.builder.getOrCreate()
+internals.stop_accumulators_in_background(engine.context)
+engine.stop()
+while not server.server_shutdown:
+    time.sleep(0.1)
+assert internals.running_context() is None and engine.context.defaultParallelism
+engine.stop()
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
+
+
 def test_the_running_context_and_its_hadoop_settings_are_found(spark):
     assert internals.running_context() is spark.sparkContext
     internals.hadoop_configuration({}).set("sparkfsm.test", "1")
