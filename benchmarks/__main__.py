@@ -49,11 +49,15 @@ def main() -> None:
     parser.add_argument("--rerun-peer", action="store_true", help="run COLMAP again")
     parser.add_argument("--only", nargs="+", default=["*"], metavar="PATTERN", help="these trials of robustness")
     parser.add_argument("--resume", action="store_true", help="run only the stale stages of robustness's workspaces")
+    parser.add_argument("--set", nargs="+", default=[], metavar="NAME=VALUE", help="options for robustness's trials")
     arguments = parser.parse_args()
     pycolmap.logging.minloglevel = 2
+    bench = Bench(
+        arguments.data, arguments.results, arguments.rerun_peer, arguments.only, arguments.resume, arguments.set
+    )
     for name in arguments.tables:
         for table in (_GROUPS | _TABLES)[name]:
-            table(Bench(arguments.data, arguments.results, arguments.rerun_peer, arguments.only, arguments.resume))
+            table(bench)
 
 
 if __name__ == "__main__":

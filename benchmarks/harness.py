@@ -23,6 +23,7 @@ STRECHA_CAMERA = "2759.48,2764.16,1520.69,1006.81"
 STRECHA_FLAGS = "--camera", f"PINHOLE:{STRECHA_CAMERA}", "--fix-intrinsics"
 COMMAND = sys.executable, "-m", "sparkfsm"
 _PEER_PAIRS = {"seneca": "spatial"} | dict.fromkeys(("bonsai", "kitchen5", "drive"), "sequential")
+_REFUTED = 3  # With this status the model is written, and its doubts are in the summary.
 Measured = dict[str, Any]
 Result = TypeVar("Result")
 
@@ -40,6 +41,7 @@ class Bench:
     rerun_peer: bool = False
     only: Sequence[str] = ("*",)  # patterns of the trials to run
     resume: bool = False  # whether a trial goes on from its last workspace
+    options: Sequence[str] = ()  # for each trial, as NAME=VALUE
 
     def input(self, name: str) -> Path:
         """`aerialN[-SEED]`, `loopN[-SEED]`, `towerN`, `hard-aerial-SEED` and `hard-loop-SEED` are made if absent."""
@@ -59,7 +61,7 @@ class Bench:
         workspace, source = self.results / name / label, self.input(name)
         if fresh:
             shutil.rmtree(workspace, ignore_errors=True)
-        seconds, memory = watch([*COMMAND, "run", str(source), str(workspace), *flags])
+        seconds, memory = watch([*COMMAND, "run", str(source), str(workspace), "--unset=all", *flags])
         summary = json.loads((workspace / "summary.json").read_text())
         scores = score(workspace / "sparse/0", self.data / name / "truth.txt")
         return scores | {"seconds": seconds, "memory": memory, "summary": summary, "workspace": workspace}
@@ -92,7 +94,7 @@ def watch(command: Sequence[str], memory: bool = True) -> tuple[float, list[Samp
             with suppress(subprocess.TimeoutExpired):
                 errors = process.communicate(timeout=2 if memory else 0.1)[1]
                 break
-    if process.returncode:
+    if process.returncode not in (0, _REFUTED):
         raise SystemExit(f"{' '.join(command)} failed:\n{errors[-2000:]}")
     return time.time() - started, samples
 

@@ -13,6 +13,10 @@ from sparkfsm.photos.panoramas import FACES
 
 SIZE, FOCAL_PX = (640, 480), 560.0
 _TEXELS, _TEXELS_PER_M = 2048, 22
+PANORAMA_XMP = (
+    b'<rdf:Description xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#" '
+    b'xmlns:GPano="http://ns.google.com/photos/1.0/panorama/" GPano:ProjectionType="equirectangular"/>'
+)
 
 
 @dataclass(frozen=True)
@@ -85,7 +89,7 @@ def write_panoramas(count: int, folder: Path, width: int = 1600, tagged: bool = 
     for number, center in enumerate(np.c_[along, 1.5 * np.sin(along / 6), rng.normal(2, 0.05, count)]):
         rays = np.tensordot(look_at(center, center + rng.normal([1, 0, 0], [0, 0.2, 0.03])).T, in_rig, 1)
         near = [_GROUND, *(house for house in houses if abs(house.low[0] + 3 - center[0]) < 20)]
-        xmp = b'GPano:ProjectionType="equirectangular"' * tagged
+        xmp = PANORAMA_XMP * tagged
         Image.fromarray(render(near, center, rays, texture)).save(
             folder / f"images/{number:04}.jpg", quality=92, xmp=xmp
         )

@@ -13,8 +13,8 @@ from sparkfsm.workspace.views import VIEWS
 ROOT = Path(__file__).resolve().parents[1]
 _MARK = "<!-- Written by docs/generate.py. -->"
 _OPTIONS = """Set one with `--set section.key=value`, or many with `--config FILE.toml`; `conf/` has presets.
-Flags win over `--set`, and that over files. `run` starts from the defaults each time, so repeat your options when you
-resume. A changed option runs again only the stages that depend on it.
+Flags win over `--set`, and that over files. A workspace [remembers its options](safety.md), and `--unset` drops
+one. A changed option runs again only the stages that depend on it.
 
 ```toml
 [clusters]

@@ -13,6 +13,9 @@ if (
 ):
     del sys.path[0]
 
+if sys.platform == "win32":
+    raise SystemExit("sparkfsm does not run on Windows, since its workers need fork(). Install it in WSL 2.")
+
 import zlib  # noqa: F401  pycolmap exports a zlib of its own, and Python's crashes if it is loaded after that
 
 from sparkfsm.api import Result, open_workspace, run, spark_config

@@ -56,11 +56,13 @@ class Result:
         with self._workspace.files.local_copy(folder) as path:
             return pycolmap.Reconstruction(path)
 
-    def export(self, out: Location, format: str, *, model: int = 0, overwrite: bool = False) -> None:
+    def export(
+        self, out: Location, format: str, *, model: int = 0, overwrite: bool = False, downscale: bool = False
+    ) -> None:
         """As `sparkfsm export`."""
         from sparkfsm.exports.dispatch import export
 
-        export(self._workspace, fspath(out), format, model, overwrite)
+        export(self._workspace, fspath(out), format, model, overwrite, downscale)
 
     def close(self) -> None:
         self._workspace.engine.stop()

@@ -1,6 +1,7 @@
 """The verdict on a trial, from evidence that its run did not have."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -40,6 +41,7 @@ class Outcome:
     seconds: float
     doubts: list[str]
     models: list[Model]  # largest first
+    decisions: Sequence[str] = ()
 
 
 def read_models(sparse: Path, originals: dict[str, str]) -> list[Model]:

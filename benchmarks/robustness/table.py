@@ -42,10 +42,10 @@ def _table(title: str, bench: Bench, trials: list[Trial], run: Callable[[Bench, 
                 silent = verdict == WRONG and outcome.status == 0
                 counts["Set aside" if real_set.set_aside else "In development"].update({verdict: 1, "silent": silent})
                 sizes = f"{'+'.join(str(len(model.centers)) for model in outcome.models)} of {outcome.photos}"
-                doubts = ", ".join(outcome.doubts)
-                yield outcome.trial.name, verdict, outcome.status, sizes, outcome.seconds, doubts, evidence
+                names = ", ".join(outcome.doubts), ", ".join(outcome.decisions)
+                yield outcome.trial.name, verdict, outcome.status, sizes, outcome.seconds, *names, evidence
 
-    print_table(title, "Trial|Verdict|Status|Placed|Seconds|Doubts|Evidence", rows())
+    print_table(title, "Trial|Verdict|Status|Placed|Seconds|Doubts|Decisions|Evidence", rows())
     totals = ([name, *(count[key] for key in (RIGHT, PARTIAL, WRONG, "silent"))] for name, count in counts.items())
     print_table(f"{title}: totals", "Sets|Right|Partial|Wrong|Wrong with status 0", totals)
 
@@ -54,10 +54,14 @@ def _ours(bench: Bench, trial: Trial) -> Outcome:
     (photos, originals), workspace = photos_of(trial, bench.data), bench.results / "robustness" / trial.name
     if not bench.resume:
         shutil.rmtree(workspace, ignore_errors=True)
-    status, seconds = _timed([*COMMAND, "run", photos, workspace, *trial.flags])
-    summary = workspace / "summary.json"
-    doubts = json.loads(summary.read_text())["doubts"] if summary.exists() else []
-    return Outcome(trial, len(originals), status, seconds, doubts, read_models(workspace / "sparse", originals))
+    options = (f"--set={each}" for each in bench.options)
+    status, seconds = _timed([*COMMAND, "run", photos, workspace, "--unset=all", *trial.flags, *options])
+    summary = json.loads(path.read_text()) if (path := workspace / "summary.json").exists() else {}
+    decisions = {
+        each["decision"] for stage in summary.get("stages", {}).values() for each in stage.get("decisions", [])
+    }
+    models = read_models(workspace / "sparse", originals)
+    return Outcome(trial, len(originals), status, seconds, summary.get("doubts", []), models, sorted(decisions))
 
 
 def _peer(bench: Bench, trial: Trial) -> Outcome:

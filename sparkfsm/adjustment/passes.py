@@ -12,7 +12,14 @@ from sparkfsm.adjustment.choice import Solver
 from sparkfsm.adjustment.holding import unseen_intrinsics
 from sparkfsm.adjustment.lost_observations import excessive_loss
 from sparkfsm.adjustment.points import move_points, without_outliers
-from sparkfsm.adjustment.prior_terms import ControlPrior, LensPrior, PositionPrior, VibrationPrior
+from sparkfsm.adjustment.prior_terms import (
+    ControlPrior,
+    HeightPrior,
+    LensPrior,
+    PositionPrior,
+    RotationPrior,
+    VibrationPrior,
+)
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.adjustment.shutter import may_show_shutter, try_shutter, with_shutter
@@ -27,6 +34,7 @@ from sparkfsm.adjustment.vibration import (
     without_outvoted_views,
 )
 from sparkfsm.geo.anchoring import Anchored, Survey, anchor
+from sparkfsm.geo.instruments import Instruments
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import MODEL_SPLIT, POSES_DROPPED, PRINCIPAL_MOVED, SHUTTER_MODELLED, Decision
 from sparkfsm.geometry.projection import CX
@@ -111,9 +119,8 @@ def refine(
         del done  # Its curvature is the driver's largest array.
         if blocks is not initial:
             blocks.release()
-        if (
-            state.passes and not state.scene.vibration
-        ):  # A checkpoint has no vibration, so a resumed run finds it again.
+        # A checkpoint has no vibration, so a resumed run finds it again.
+        if state.passes and not state.scene.vibration:
             on_pass(state)
 
 
@@ -154,7 +161,10 @@ def _adjust(
     noise = measure_noise(points, scene)
     small_step = noise.small_step(scene) if state.passes else noise.harmless_step()
     priors = Priors(
-        LensPrior(expected, state.held), *_reference_terms(anchored), *([VibrationPrior()] if scene.vibration else [])
+        LensPrior(expected, state.held),
+        *_reference_terms(anchored),
+        *(_instrument_terms(survey.instruments(anchored)) if options.geo.use_instruments else []),
+        *([VibrationPrior()] if scene.vibration else []),
     )
     goal = Goal(priors, noise.loss_scale_px, options.adjust.max_rounds, small_step, on_round, rigs)
     return _Pass(anchored, points, noise, goal, solver.adjust(points, scene, goal))
@@ -166,6 +176,13 @@ def _reference_terms(anchored: Anchored) -> Iterator[Term]:
         yield PositionPrior(anchored.positions, anchored.position_sigmas)
     if anchored.control and anchored.weights is not None:
         yield ControlPrior(anchored.control, anchored.weights)
+
+
+def _instrument_terms(instruments: Instruments) -> Iterator[Term]:
+    if np.isfinite(instruments.cam_from_world).any():
+        yield RotationPrior(instruments.cam_from_world, instruments.rotation_sigmas_rad)
+    if np.isfinite(instruments.heights_m).any():
+        yield HeightPrior(instruments.heights_m, instruments.height_sigmas_m)
 
 
 def _state_after(start: State, done: _Pass, expected: Cameras, options: Options) -> State:

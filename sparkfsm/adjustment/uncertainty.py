@@ -77,11 +77,6 @@ def _gauge_shifts(shifts: Floats, unknowns: Unknowns) -> Floats:
     return np.asarray(motions @ (np.linalg.pinv(summed(motions), hermitian=True) @ summed(shifts))[models])
 
 
-def _resampled(loss_scale_px: float, points: Points, scene: Scene) -> Floats:
-    """`random_gradients` of a scene of lone photos."""
-    return random_gradients(loss_scale_px, points, Unknowns.of(scene))
-
-
 def random_gradients(loss_scale_px: float, points: Points, unknowns: Unknowns) -> Floats:
     """(slots, 6, samples) a block's gradient, with a random sign on each point's errors."""
     _, gradient, jacobians = linearize(points, unknowns, loss_scale_px)

@@ -105,6 +105,7 @@ def command_parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--overwrite", action="store_true", help="replace an earlier export in OUT, and move other files aside"
     )
+    export.add_argument("--downscale", action="store_true", help="also write images_2, images_4 and images_8")
     command("clean", "delete old versions of the tables")
     jars = commands.add_parser("jars", help="download the jars if need be, and print their paths")
     jars.add_argument("--s3", action="store_true", help="also those for s3a://, which are 650 MB")
@@ -152,6 +153,7 @@ def _add_option_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--360", dest="panoramas", action="store_true", help="pictures of 2:1 are equirectangular")
     parser.add_argument("--geo", metavar="geo.txt", help="camera positions, in OpenDroneMap's format")
     parser.add_argument("--gcp", metavar="gcp_list.txt", help="control points, in OpenDroneMap's format")
+    parser.add_argument("--scale-bars", metavar="FILE", help="known distances between marked points or cameras")
     parser.add_argument("--strict", action="store_true", help="end with status 3 if the model has a doubt")
     parser.add_argument("--config", action="append", default=[], metavar="FILE.toml", help="options from a file")
     parser.add_argument("--set", action="append", default=[], metavar="section.key=value", help="one option")

@@ -38,6 +38,7 @@ _FLAGS = {
     "masks": "ingest.masks",
     "geo": "geo.positions",
     "gcp": "geo.control_points",
+    "scale_bars": "geo.scale_bars",
     "panoramas": "ingest.panoramas",
     "rig": "ingest.rig",
     "rig_config": "ingest.rig_config",
@@ -210,7 +211,14 @@ def _export(workspace: Workspace, arguments: Namespace, _: object) -> None:
     from sparkfsm.exports.dispatch import export
 
     with workspace.progress.stage("export"):
-        export(workspace.require(), arguments.out, arguments.format, arguments.model, arguments.overwrite)
+        export(
+            workspace.require(),
+            arguments.out,
+            arguments.format,
+            arguments.model,
+            arguments.overwrite,
+            arguments.downscale,
+        )
     print(f"Wrote {arguments.out}")
 
 

@@ -6,6 +6,7 @@ should have seen, where the other has its own instead (Heinly et al. 2014).
 
 import numpy as np
 
+from sparkfsm.doubts.thresholds import FEWEST_VIEWS, MIN_MATCHES
 from sparkfsm.geometry.projection import CX, CY, FX, FY, distort
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
@@ -14,12 +15,11 @@ from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Positions, Rotations
 from sparkfsm.numerics.kernels import kernel, subkernel
 from sparkfsm.numerics.ragged import is_among, starts_of
 
-_GRID = 12  # cells along each side of an image
-_MIN_COSINE = np.cos(np.radians(15))  # SIFT finds a point again within this angle, even on a cloth or a carpet,
-_MAX_ZOOM = 1.6  # and this change of its size
-_EXPECTED = 4.0  # common points around a cell, of which chance would hardly leave none
-_LEAST_COMMON = 15
-_CLEAR, _LEAST_PAIRS = 0.2, 3  # the share of a pair's points; and so many pairs are no passer-by
+_GRID = 12  # Each side of an image is cut into so many cells.
+_MIN_COSINE = np.cos(np.radians(15))  # SIFT finds a point again within this angle, even on a cloth or a carpet.
+_MAX_ZOOM = 1.6  # It also finds a point whose size has changed by this factor.
+_EXPECTED = 4.0  # Where so many common points are expected around a cell, chance hardly leaves none.
+_CLEAR = 0.2  # A pair is in conflict if it disagrees on this share of its points.
 
 
 def count_in_cells(scene: Scene, pairs: Ints, points: Points) -> Ints:
@@ -48,10 +48,11 @@ def clear_conflicts(counts: Ints, pairs: Ints) -> Floats:
     rate = both / (both + (rival * (common > 0)).sum((1, 2))).clip(1)
     apart = (_around(common) == 0) & (rate[:, None, None] * _around(rival) >= _EXPECTED)
     shares = (rival * apart).sum((1, 2)) / (both + rival.sum((1, 2))).clip(1)
-    clear = (shares >= _CLEAR) & (both >= _LEAST_COMMON)
-    # A fold lays a stretch of views over another, so its pairs have views in common.
+    clear = (shares >= _CLEAR) & (both >= MIN_MATCHES)
+    # A fold lays a stretch of views over another, so it has several pairs, with views in common.
+    # Someone who walks through the picture spoils only one or two.
     clear &= (np.bincount(pairs[clear].ravel(), minlength=pairs.max(initial=0) + 1)[pairs] > 1).any(1)
-    return np.asarray(shares * clear * (clear.sum() >= _LEAST_PAIRS))
+    return np.asarray(shares * clear * (clear.sum() >= FEWEST_VIEWS))
 
 
 def _around(counts: Ints) -> Ints:

@@ -8,14 +8,14 @@ from collections import Counter
 import numpy as np
 from scipy import sparse
 
+from sparkfsm.doubts.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.numerics.graphs import components
 
-LEAST_POINTS = 8  # that tie a scale. A handful may all be wrong matches.
-_FEWEST_VIEWS = 3  # fewer have no scale of their own
+LEAST_POINTS = 8  # So many points tie a scale. A handful may all be wrong matches.
 
 
 def rigid_parts(blocks: Blocks[Triangulation], scene: Scene, ranks: Ints) -> Ints:
@@ -35,7 +35,7 @@ def rigid_parts(blocks: Blocks[Triangulation], scene: Scene, ranks: Ints) -> Int
         parts = merged
     # A stray view or two stay with the views before them, or at a model's start with those after.
     for way in order, order[::-1]:
-        is_large = np.bincount(parts)[parts[way]] >= _FEWEST_VIEWS
+        is_large = np.bincount(parts)[parts[way]] >= FEWEST_VIEWS
         last = way[np.maximum.accumulate(np.where(is_large, np.arange(len(way)), 0))]
         parts[way] = np.where(scene.models[last] == scene.models[way], parts[last], parts[way])
     return np.asarray(parts)

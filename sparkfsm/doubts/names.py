@@ -11,6 +11,7 @@ UNCERTAIN_FOCAL = "uncertain_focal"
 LENS_MISFIT = "lens_misfit"
 WEAK_LINK = "weak_link"
 BENT = "bent"
+VIBRATION = "vibration"
 ADVICE = {
     REPEATED_STRUCTURE: (
         "Repeated structure may have folded the model",
@@ -18,12 +19,12 @@ ADVICE = {
     ),
     UNEXPLAINED_MATCHES: (
         "No rigid scene and single lens explain the matches of neighbouring images",
-        "Give --360 for panoramas, cut stereo pairs into two folders and give --rig, crop scanned film to its marks, "
-        "or hide what moves with --masks. A rolling shutter that shakes has no cure",
+        "Give --360 for panoramas, cut stereo pairs into two folders and give --rig, or hide what moves with --masks",
     ),
     REFERENCES_DISAGREE: (
-        "The surveyed points and the model contradict each other",
-        "Check the survey and the marks in the table control_points. If the survey is rough, give its accuracy as "
+        "The surveyed points or scale bars and the model contradict each other",
+        "Check the survey and the marks in the table control_points, and the evidence in the table doubts. "
+        "If the survey is rough, give its accuracy as "
         "geo.control_sigma_m",
     ),
     UNCERTAIN_FOCAL: (
@@ -32,11 +33,15 @@ ADVICE = {
     ),
     LENS_MISFIT: (
         "The lens fits the pictures badly",
-        "Try another model with --camera, or for untagged panoramas --360",
+        "Try another model with --camera, or for untagged panoramas --360. Set an action camera to its linear mode",
     ),
     WEAK_LINK: (
         "A part hangs on few matches, so its place and scale may be wrong",
         "Add photos across the gap, or raise pairs.similar",
+    ),
+    VIBRATION: (
+        "The camera shook while its rows were read out. The poses allow for that, but no export can describe it",
+        "Do not expect the exported points to land on their keypoints. For dense work, use a damped mount",
     ),
     BENT: (
         "The model seems domed",

@@ -8,21 +8,23 @@ import numpy as np
 from sparkfsm.adjustment.residuals import reprojection_offsets
 from sparkfsm.doubts.conflicts import clear_conflicts, count_in_cells
 from sparkfsm.doubts.names import LENS_MISFIT, REPEATED_STRUCTURE, Doubt
+from sparkfsm.doubts.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Column, Floats, Ints, ceil_div
 
-_MOST_SUSPECTS = 2000  # pairs, each of which costs a block 2 kB
-_GRID, _LEAST_VIEWS = 8, 3  # cells along each side; and views of a camera, whose errors there are averaged
-_PATTERN_PX, _HIGH_ERROR_PX = 0.3, 1.5  # sound models have up to 0.23 of the first, and 0.3 to 0.9 of the second
-_SIFT_PX = 1536
+_MOST_SUSPECTS = 2000  # No more pairs are examined, since each costs a block 2 kB.
+_GRID = 8  # Each side of an image is cut into so many cells, in which a camera's errors are averaged.
+_PATTERN_PX = 0.3  # A lens that fits leaves a smaller mean error in the cells.
+_HIGH_ERROR_PX = 1.5  # Sound models have mean errors of 0.3 to 0.9 px.
+_SIFT_PX = 1536  # SIFT searches a larger photo at this size, so its errors grow in proportion.
 
 
 def point_doubts(points: Blocks[Points], scene: Scene, suspects: Ints) -> Iterator[Doubt]:
     """`suspects` (E, 2) are pairs of views that were in conflict in a local model. The final one has the last word."""
     views_of, kinds = points.views, _lens_kinds(scene)
-    shared = np.flatnonzero(np.bincount(kinds) >= _LEAST_VIEWS)
+    shared = np.flatnonzero(np.bincount(kinds) >= FEWEST_VIEWS)
     cells, errors = np.zeros((len(shared), 3, _GRID**2)), np.zeros((2, len(scene)))
     counted = points.map(_count, points.scenes(scene), lambda number: kinds[views_of[number]])
     for number, (own_cells, own_errors) in counted.collect():
@@ -35,7 +37,7 @@ def point_doubts(points: Blocks[Points], scene: Scene, suspects: Ints) -> Iterat
 
 def _lens_kinds(scene: Scene) -> Ints:
     """(N,) Cameras of few views are judged together, by size: a focal length for each can hide a wrong kind of lens."""
-    own = np.where(np.bincount(scene.camera_rows)[scene.camera_rows] >= _LEAST_VIEWS, scene.camera_rows, -1)
+    own = np.where(np.bincount(scene.camera_rows)[scene.camera_rows] >= FEWEST_VIEWS, scene.camera_rows, -1)
     return np.unique(np.c_[own, scene.cameras.sizes[scene.camera_rows]], axis=0, return_inverse=True)[1].ravel()
 
 

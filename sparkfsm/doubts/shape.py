@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparkfsm.doubts.names import BENT, UNCERTAIN_FOCAL, WEAK_LINK, Doubt
+from sparkfsm.doubts.thresholds import FEWEST_VIEWS, FIRM_MATCHES
 from sparkfsm.geometry.projection import FX
 from sparkfsm.geometry.rigs import NO_FRAME
 from sparkfsm.geometry.scene import NO_MODEL, Scene
@@ -13,10 +14,10 @@ from sparkfsm.numerics.graphs import adjacency, components
 from sparkfsm.numerics.linear import Sparse
 from sparkfsm.numerics.ragged import groups
 
-_LOOSE_FOCAL, _LEAST_SHARE = 0.02, 0.2  # its σ over itself; and of the views, since a crowd always has a few such
-_PARALLEL_DEG = 3.0  # the spread of optical axes below which a lens's own flaws outweigh what they tell
-_FIRM_MATCHES, _LEAST_PART = 50, 3
-_DOME_DEG = 2.0  # from edge to edge; the middle then stands out by 0.4% of the width
+_LOOSE_FOCAL = 0.02  # A focal length is loose if its standard deviation is this share of it.
+_LEAST_SHARE = 0.2  # This share of the views must have a loose one, since photos of many origins always have a few.
+_PARALLEL_DEG = 3.0  # If the optical axes spread by less, a lens's own flaws outweigh what they tell.
+_DOME_DEG = 2.0  # With this turn from edge to edge, the middle stands out by 0.4% of the width.
 
 
 def uncertain_focals(scene: Scene, sigmas_px: Floats, surveyed: set[int]) -> Iterator[Doubt]:
@@ -43,16 +44,16 @@ def weak_links(scene: Scene, matches: Sparse, frames: Ints | None = None) -> Ite
     if frames is not None:
         order = np.argsort(frames)
         same = (np.diff(frames[order]) == 0) & (frames[order[1:]] != NO_FRAME)
-        matches = matches + adjacency(len(scene), order[:-1][same], order[1:][same], np.full(same.sum(), _FIRM_MATCHES))
+        matches = matches + adjacency(len(scene), order[:-1][same], order[1:][same], np.full(same.sum(), FIRM_MATCHES))
     pairs = matches.tocoo()
     inside = scene.posed[pairs.row] & (scene.models[pairs.row] == scene.models[pairs.col])
     first, second, counts = pairs.row[inside], pairs.col[inside], pairs.data[inside]
-    parts = components(len(scene), first[counts >= _FIRM_MATCHES], second[counts >= _FIRM_MATCHES])
+    parts = components(len(scene), first[counts >= FIRM_MATCHES], second[counts >= FIRM_MATCHES])
     holding = np.bincount(parts[first], counts * (parts[first] != parts[second]), len(scene))
     sizes, largest = np.bincount(parts, minlength=len(scene)), np.zeros(scene.models.max() + 2, np.int64)
     ranks = sizes[parts] * len(scene) + parts
     np.maximum.at(largest, scene.models, ranks)
-    weak = (ranks < largest[scene.models]) & (sizes[parts] >= _LEAST_PART) & (holding[parts] < 2 * _FIRM_MATCHES)
+    weak = (ranks < largest[scene.models]) & (sizes[parts] >= FEWEST_VIEWS) & (holding[parts] < 2 * FIRM_MATCHES)
     for part, views in groups(np.where(weak & scene.posed, parts, -1)):
         if part >= 0:
             yield Doubt(WEAK_LINK, views, f"{holding[part]:.0f} matches tie these {len(views)} images to the rest")

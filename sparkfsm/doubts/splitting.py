@@ -29,8 +29,8 @@ from sparkfsm.options.declarations import Options
 from sparkfsm.triangulation.rays import triangulate
 from sparkfsm.triangulation.registration import loose_error_px
 
-_SHORT = 16  # views: a stretch that was put in the wrong place, and no part of the scene
-_LONGEST_STEP = 3.0  # times a path's usual step, on average over such a stretch
+_SHORT = 16  # Up to so many views are a stretch that was put in the wrong place, and not a part of the scene.
+_LONGEST_STEP = 3.0  # A path goes on across such a stretch if it moves at most this many times its usual speed.
 
 
 def split_models(

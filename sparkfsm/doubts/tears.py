@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparkfsm.doubts.thresholds import MIN_MATCHES
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import NO_POINT, Triangulation
@@ -18,11 +19,10 @@ from sparkfsm.numerics.linear import Sparse
 from sparkfsm.numerics.ragged import is_among, ranges, rank_in_group
 
 _NONE = -1
-_STRONG = 0.25  # a pair is strong if it has this share of the matches of its views' best pairs
-_IN_ORDER = 0.8  # an order is real if this share of its steps are strong pairs
-_LEAST_TRACKS = 15  # fewer, in a pair, cannot refute a model
-AGREED = 0.7  # of a pair's tracks are one point in a right model, or more. The rest are wrong matches.
-_TORN = 0.5  # of the usual agreement; a plane fits a wrong pose too, so a torn pair keeps some
+_STRONG = 0.25  # A pair is strong if it has this share of the matches of its views' best pairs.
+_IN_ORDER = 0.8  # An order is real if this share of its steps are strong pairs.
+AGREED = 0.7  # A right model makes one point of this share of a pair's tracks. The rest are wrong matches.
+_TORN = 0.5  # A torn pair has under this share of the usual agreement. It keeps some: a plane fits a wrong pose too.
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def sum_agreement(blocks: Blocks[Triangulation], scene: Scene, pairs: Ints) -> I
 def agreeing_shares(counts: Ints, scene: Scene, pairs: Ints) -> Floats:
     """(E,) the share of each pair's tracks that is one point. It is 1 for a pair that cannot judge the model."""
     together = scene.posed[pairs[:, 0]] & (scene.models[pairs[:, 0]] == scene.models[pairs[:, 1]])
-    return np.where(together & (counts[0] >= _LEAST_TRACKS), counts[1] / counts[0].clip(1), 1.0)
+    return np.where(together & (counts[0] >= MIN_MATCHES), counts[1] / counts[0].clip(1), 1.0)
 
 
 def torn_pairs(counts: Ints, scene: Scene, pairs: Ints) -> Flags:

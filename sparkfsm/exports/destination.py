@@ -18,6 +18,8 @@ from sparkfsm.workspace.workspace import Workspace
 
 PICTURES = "images"
 MASKS = "masks"
+DOWNSCALES = 2, 4, 8  # Trainers look for smaller copies in `images_2` and so on.
+_PICTURE_FOLDERS = tuple(f"{name}{end}/" for name in (PICTURES, MASKS) for end in ("", *(f"_{n}" for n in DOWNSCALES)))
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def drafted(workspace: Workspace, path: str, layout: Layout) -> Iterator[tuple[O
             if layout.numbered:
                 _publish_each_folder(workspace, files, draft)
             else:
-                superseded = (f"{PICTURES}/", f"{MASKS}/") if layout.has_pictures else ()
+                superseded = _PICTURE_FOLDERS if layout.has_pictures else ()
                 publish(workspace, files, draft, superseded, layout.models)
     finally:
         if is_new:

@@ -38,15 +38,17 @@ _FORMATS: dict[str, tuple[Callable[[Workspace, Target], None], Layout]] = {
 }
 
 
-def export(workspace: Workspace, out: str, kind: str, model: int, overwrite: bool) -> None:
+def export(workspace: Workspace, out: str, kind: str, model: int, overwrite: bool, downscale: bool) -> None:
     if kind not in _FORMATS:
         raise InputError(f"The format is {kind!r}, but must be one of {', '.join(_FORMATS)}.")
     (write, layout), path, summary = _FORMATS[kind], absolute(out), finished_summary(workspace)
+    if downscale and not layout.has_pictures:
+        raise InputError(f"--downscale is for undistorted and nerfstudio, since {kind} has no pictures.")
     if not 0 <= model < len(summary["models"]):
         raise InputError(f"There is no model {model}: the workspace has {len(summary['models'])}, numbered from 0.")
     check_destination(workspace, path, kind, layout, overwrite)
     check_photos(workspace)
     frame = summary["frame"]
-    place = (frame["crs"], frame["origin"]) if model in frame["models_on_map"] else (None, [0.0, 0.0, 0.0])
+    crs, origin = (frame["crs"], frame["origin"]) if model in frame["models_on_map"] else (None, [0.0, 0.0, 0.0])
     with drafted(workspace, path, layout) as (files, draft):
-        write(workspace, Target(files, draft, model, summary["models"][model]["points"], *place))
+        write(workspace, Target(files, draft, model, summary["models"][model]["points"], crs, origin, downscale))

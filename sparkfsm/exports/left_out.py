@@ -4,11 +4,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkfsm.spark.arrow import from_records
-from sparkfsm.workspace.schemas import AVERAGED_POSES, CLUSTERS, FEATURES, IMAGES, LEFT_OUT, LOCAL_POSES, Table
+from sparkfsm.workspace.schemas import (
+    AVERAGED_POSES,
+    CLUSTERS,
+    FEATURES,
+    IMAGES,
+    INITIAL_POSES,
+    LEFT_OUT,
+    LOCAL_POSES,
+    Table,
+)
 from sparkfsm.workspace.workspace import Workspace
 
 _UNMATCHED = "it has no verified matches with any other image"
 _OUTVOTED = "too few points agree with its pose"
+_CONTRADICTED = "its points, its neighbours or its GPS fix contradict its pose"
 
 
 def unreadable_images(workspace: Workspace) -> dict[int, tuple[str, str]]:
@@ -28,7 +38,7 @@ def left_out(workspace: Workspace, registered: set[int], reached: set[str]) -> p
         return set(workspace.collect(table)["image_id"].to_pylist()) if table.name in reached else set()
 
     unreadable, clustered, averaged = unreadable_images(workspace), ids(CLUSTERS), ids(AVERAGED_POSES)
-    local = {}
+    local, triangulated = {}, ids(INITIAL_POSES)
     if LOCAL_POSES.name in reached:
         failed = workspace.collect(LOCAL_POSES).filter(pc.field("reason").is_valid())
         local = dict(zip(failed["image_id"].to_pylist(), failed["reason"].to_pylist(), strict=True))
@@ -42,6 +52,8 @@ def left_out(workspace: Workspace, registered: set[int], reached: set[str]) -> p
             stage, reason = "matches", _UNMATCHED
         elif image_id not in averaged and image_id in local:
             stage, reason = "local", local[image_id]
+        elif image_id in triangulated:
+            stage, reason = "adjust", _CONTRADICTED
         else:
             stage, reason = "triangulate", _OUTVOTED
         rows.append(image | {"stage": stage, "reason": reason})

@@ -15,6 +15,7 @@ class Target:
     points: int
     crs: str | None  # None if the model is not on the map
     origin: list[float]
+    downscale: bool = False  # whether smaller copies of the pictures are wanted too
 
     def copy_model(self, files: Files, folder: str) -> None:
         rigs = (RIGS, FRAMES) if files.entry(f"{folder}/{RIGS}") else ()

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from sparkfsm.errors import InputError
 from sparkfsm.exports.clouds import write_ply
 from sparkfsm.exports.colmap import write_models
-from sparkfsm.exports.destination import MASKS, PICTURES
+from sparkfsm.exports.destination import DOWNSCALES, MASKS, PICTURES
 from sparkfsm.exports.freshness import changed_photo, has_digest
 from sparkfsm.exports.target import Target
 from sparkfsm.formats.text import as_text_cell
@@ -28,12 +28,13 @@ from sparkfsm.photos.masks import visible_pixels
 from sparkfsm.photos.orientation import QUARTER_TURNS
 from sparkfsm.photos.undistortion import (
     mask_png,
+    picture_jpeg,
     pinhole_pixels,
     pinholes,
     source_pixels,
     turned_pixels,
     turned_scene,
-    undistorted_files,
+    undistorted_picture,
 )
 from sparkfsm.spark.arrow import Rows, column
 from sparkfsm.spark.files import Files, Folder, is_remote, write_file
@@ -65,11 +66,11 @@ class Undistorted:
         pixels = pinhole_pixels(pixels, self.scene.cameras.lenses[row], self.pinholes.lenses[row])
         return self.flat_names[view], turned_pixels(pixels, self.pinholes.sizes[row], self.turns[view])
 
-    def picture_path(self, view: int) -> str:
-        return f"{PICTURES}/{self.flat_names[view]}"
+    def picture_path(self, view: int, factor: int = 1) -> str:
+        return f"{_folder(PICTURES, factor)}/{self.flat_names[view]}"
 
-    def mask_path(self, view: int) -> str:
-        return f"{MASKS}/{self.flat_names[view]}.png"
+    def mask_path(self, view: int, factor: int = 1) -> str:
+        return f"{_folder(MASKS, factor)}/{self.flat_names[view]}.png"
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,14 @@ class _Photos:
             return pixels.rgb, visible_pixels(pixels, mask, image["face"])
         except BadPhotoError as error:
             raise InputError(f"{image['name']} cannot be exported: {error}.") from None
+
+
+def _folder(name: str, factor: int) -> str:
+    return name if factor == 1 else f"{name}_{factor}"
+
+
+def _factors(target: Target) -> tuple[int, ...]:
+    return (1, *DOWNSCALES) if target.downscale else (1,)
 
 
 def _read_input(files: Files, path: str) -> bytes:
@@ -184,8 +193,10 @@ def _undistort(plan: Undistorted, photos: _Photos, target: Target, views: list[i
             return
         if (row := plan.scene.camera_rows[view]) != mapped:
             mapped, sources = row, source_pixels(plan.scene.cameras, plan.pinholes, row)
-        picture, mask = undistorted_files(rgb, visible, sources, plan.turns[view])
-        files = {plan.picture_path(view): picture} | ({plan.mask_path(view): mask} if mask else {})
+        picture, mask = undistorted_picture(rgb, visible, sources, plan.turns[view])
+        files = {plan.picture_path(view, factor): picture_jpeg(picture, factor) for factor in _factors(target)}
+        if mask is not None:
+            files |= {plan.mask_path(view, factor): mask_png(mask, factor) for factor in _factors(target)}
         if is_remote(target.path):
             _write_files(target, files)
             files = {}
@@ -201,8 +212,9 @@ def _write_white_masks(plan: Undistorted, target: Target, views: Ints) -> None:
     """Trainers need a mask for every picture or for none."""
     scene = plan.upright_scene()
     for row, some in groups(scene.camera_rows[views]):
-        white = mask_png(np.ones(scene.cameras.sizes[row, ::-1], np.uint8))
-        _write_files(target, {plan.mask_path(view): white for view in views[some]})
+        for factor in _factors(target):
+            white = mask_png(np.ones(scene.cameras.sizes[row, ::-1], np.uint8), factor)
+            _write_files(target, {plan.mask_path(view, factor): white for view in views[some]})
 
 
 def _write_names(target: Target, names: list[str], new_names: list[str]) -> None:

@@ -109,8 +109,8 @@ def read_positions(data: bytes, file: str) -> dict[str, Fix]:
     """`name x y [z] [yaw pitch roll] [horizontal vertical accuracy] [...]`, by photo name."""
     source, names, values = _File(data, file, starts_with_names=True), [], array("d")
     for line in source.records():
-        name, rest = _split_name(line.fields)
-        numbers = [number for field in rest[:3] if (number := _number(field or "nan")) is not None]
+        name, rest = split_name(line.fields)
+        numbers = [number for field in rest[:3] if (number := number_in(field or "nan")) is not None]
         # Decimal commas between separating commas leave too many whole numbers.
         torn = len(rest) > 3 and all(re.fullmatch(r"-?\d+", each) for each in rest) and ",".join(rest) in line.text
         if not name or len(numbers) < max(2, len(rest[:3])) or torn:
@@ -119,7 +119,7 @@ def read_positions(data: bytes, file: str) -> dict[str, Fix]:
             raise line.error("the accuracy in metres")
         names.append(name)
         values.extend([*numbers, math.nan][:3])
-        values.extend([_number(field) or 0.0 for field in [*rest[6:8], "", ""][:2]])
+        values.extend([number_in(field) or 0.0 for field in [*rest[6:8], "", ""][:2]])
     rows, positions = np.frombuffer(values).reshape(-1, 5), dict[str, Fix]()
     for nth, (name, place) in enumerate(zip(names, source.places(rows[:, :3]), strict=True)):
         fix = Fix(place, *(sigma if sigma > 0 else None for sigma in rows[nth, 3:].tolist()))
@@ -135,10 +135,10 @@ def read_marks(data: bytes, file: str) -> list[Mark]:
     """
     source, values, ends = _File(data, file), array("d"), []
     for line in source.records():
-        numbers = [number for field in line.fields[:5] if (number := _number(field or "nan")) is not None]
+        numbers = [number for field in line.fields[:5] if (number := number_in(field or "nan")) is not None]
         if len(line.fields) < 6 or len(numbers) < 5 or math.isnan(sum(numbers[3:])):
             raise line.error("x, y, z, two pixel coordinates and a photo's name")
-        (photo, rest), (no_x, no_y, no_z) = _split_name(line.fields[5:]), map(math.isnan, numbers[:3])
+        (photo, rest), (no_x, no_y, no_z) = split_name(line.fields[5:]), map(math.isnan, numbers[:3])
         if no_x != no_y or (no_x and (no_z or not rest)):
             raise line.error("x and y, or else a height and the point's name")
         values.extend(numbers)
@@ -211,7 +211,7 @@ class NameFinder:
 
 def _is_position(text: str) -> bool:
     """Whether a line that starts with # is the record of a photo whose name does, such as `#1 north.jpg`."""
-    name, rest = _split_name(_fields(text))
+    name, rest = split_name(_fields(text))
     return not text[1:2].isspace() and _is_photo(name) and len(rest) >= 2 and all(map(_is_numeric, rest[:2]))
 
 
@@ -256,12 +256,12 @@ def _is_numeric(word: str) -> bool:
     return bool(_NUMBER.fullmatch(word.replace(",", ".", 1).replace("\N{MINUS SIGN}", "-"))) and not word.endswith(",")
 
 
-def _number(field: str) -> float | None:
+def number_in(field: str) -> float | None:
     field = field.replace("\N{MINUS SIGN}", "-")
     return float(field) if _NUMBER.fullmatch(field) and not math.isinf(float(field)) else None
 
 
-def _split_name(fields: list[str]) -> tuple[str, list[str]]:
+def split_name(fields: list[str]) -> tuple[str, list[str]]:
     """A name with spaces ends at its extension."""
     end = next((at for at, field in enumerate(fields) if _is_photo(field)), 0) + 1
     return " ".join(fields[:end]), fields[end:]

@@ -9,7 +9,9 @@ from sparkfsm.geo.control import Control, Located, locate
 from sparkfsm.geo.control_fit import fit_control, median_offset
 from sparkfsm.geo.frames import LocalFrame
 from sparkfsm.geo.gps import GpsFit, fit_gps, frozen_fixes, scale_without_hemisphere
+from sparkfsm.geo.instruments import Instruments
 from sparkfsm.geo.lines import Readings, gimbal_readings, settle_turn
+from sparkfsm.geo.scale_bars import ScaleBars
 from sparkfsm.geo.upright import estimate_up, horizons, measured_up, upright
 from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import NO_MODEL, Scene
@@ -34,6 +36,13 @@ class Survey:
     gimbals_deg: Floats | None = None  # (N, 3) yaw, pitch and roll; NaN where unknown
     gravity: Floats | None = None  # (N, 3) as measured, in each camera's frame; NaN where unknown
     unsigned_places: Floats | None = None  # (N, 3) fixes whose hemisphere is unknown; NaN for the other views
+    altitudes_m: Floats | None = None  # (N,) by a barometer, above the take-off point; NaN where unknown
+    scale_bars: ScaleBars | None = None
+
+    def instruments(self, anchored: "Anchored") -> Instruments:
+        views = np.arange(len(anchored.scene))
+        altitudes_m = np.full(len(views), np.nan) if self.altitudes_m is None else self.altitudes_m
+        return Instruments.of(anchored.scene, set(anchored.sites), _rows(self.gimbals_deg, views, 3), altitudes_m)
 
 
 @dataclass(frozen=True)
@@ -104,7 +113,9 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
     targets, sigmas = np.full((len(scene), 3), np.nan), np.ones((len(scene), 3))
     surveyed, weights = np.zeros((2, len(located.rows) if located else 0, 3))
     frozen, open_turns = np.zeros(len(scene), bool), set()
-    moves, sites, rig_scales = {}, {}, survey.rigs.scales_to_metres(scene) if survey.rigs else {}
+    moves, sites, known_scales = {}, {}, dict[int, float]()
+    for lengths in survey.rigs, survey.scale_bars:  # A bar is usually far longer than a rig, so it has the last word.
+        known_scales |= lengths.scales_to_metres(scene) if lengths else {}
     for model, views in groups(scene.models):
         if model == NO_MODEL:
             continue
@@ -115,7 +126,9 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
         own = _Views.of(scene, survey, views)
         fit = _fit_model(own, fixes, found, places, options)
         if isinstance(fit, _OffMap):
-            scale = rig_scales.get(model) or fit.scale or _unsigned_scale(own, _rows(survey.unsigned_places, views, 3))
+            scale = (
+                known_scales.get(model) or fit.scale or _unsigned_scale(own, _rows(survey.unsigned_places, views, 3))
+            )
             moves[model] = upright(own.rotations, own.centers, own.up, scale)
             open_turns |= {model} if fit.turn_is_open else set()
             continue

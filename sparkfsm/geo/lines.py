@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.spatial.transform import Rotation
 
+from sparkfsm.geo.instruments import world_from_gimbals
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.numerics.arrays import Floats, Positions, Rotations, ceil_div
 
@@ -20,7 +21,6 @@ _INDEPENDENT = 10  # Errors of GPS and compass drift slowly, so more readings th
 _MAX_READINGS = 500  # A sample of this size gives the same mean misfit as all would.
 _REFUTED = 9.0  # An angle whose χ² is this much above the best one's is 3σ away.
 _SETTLED_DEG = 15  # If every angle further from the best is refuted, the turn has a σ of 5° or less.
-_BODY_FROM_CAM = np.array([[0.0, 0, 1], [1, 0, 0], [0, 1, 0]])  # A gimbal's axes point forward, right and down.
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,12 @@ class Readings:
 
 
 def gimbal_readings(rotations: Rotations, angles_deg: Floats) -> list[Readings]:
-    """Up and north, from each view's yaw, pitch and roll (n, 3). DJI gives them in a north-east-down frame."""
-    ned_from_body = Rotation.from_euler("ZYX", np.nan_to_num(angles_deg), degrees=True).as_matrix()
-    north, _, down = (ned_from_body @ _BODY_FROM_CAM @ rotations).transpose(1, 0, 2)
+    """Up and north, from each view's yaw, pitch and roll (n, 3)."""
+    _, north, up = (world_from_gimbals(np.nan_to_num(angles_deg)) @ rotations).transpose(1, 0, 2)
     has_tilt, has_all = (np.isfinite(angles).all(1, keepdims=True) for angles in (angles_deg[:, 1:], angles_deg))
     return [
-        Readings(-down, np.where(has_tilt, _UP, np.nan), np.full(down.shape, _GIMBAL_SIGMA), False),
-        Readings(north, np.where(has_all, _NORTH, np.nan), np.full(down.shape, _COMPASS_SIGMA), False),
+        Readings(up, np.where(has_tilt, _UP, np.nan), np.full(up.shape, _GIMBAL_SIGMA), False),
+        Readings(north, np.where(has_all, _NORTH, np.nan), np.full(up.shape, _COMPASS_SIGMA), False),
     ]
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from sparkfsm.numerics.arrays import Ints
 
 LENS_REVISED = "lens_revised"
+LENS_REFUTED = "lens_refuted"
+MOTION_IGNORED = "motion_ignored"
 FOCAL_HELD = "focal_held"
 FOCAL_OVERRULED = "focal_overruled"
 PRINCIPAL_MOVED = "principal_moved"

@@ -19,7 +19,7 @@ from sparkfsm.photos.orientation import orientation_of_down
 from sparkfsm.spark.arrow import Rows, from_columns, from_records
 from sparkfsm.spark.spread import Record
 from sparkfsm.system.progress import Progress
-from sparkfsm.workspace.schemas import FEATURES, MATCHES, Table
+from sparkfsm.workspace.schemas import FEATURES, MATCHES
 from sparkfsm.workspace.workspace import Workspace
 
 Ingested = tuple[list[Record], dict[int, Camera], Mounts]
@@ -34,15 +34,6 @@ def ingest_database(workspace: Workspace) -> Ingested:
         workspace.write(FEATURES, _features(database, counts))
         workspace.write(MATCHES, _matches(database, counts, workspace.progress))
         return _images(workspace, database, counts)
-
-
-def made_by_ingest(workspace: Workspace, table: Table) -> bool:
-    """Whether the input is a database. Ingest then writes the table, and runs again if it has been deleted."""
-    if not workspace.summary_of("ingest")["database"]:
-        return False
-    if workspace.delta(table).log.latest_version() is None:
-        ingest_database(workspace)
-    return True
 
 
 def _features(database: Database, counts: dict[int, int]) -> Iterator[Rows]:

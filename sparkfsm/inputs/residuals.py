@@ -10,6 +10,7 @@ from sparkfsm.geo.gps import MIN_FIXES
 from sparkfsm.geo.placing import Placed
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
+from sparkfsm.inputs.scale_bars import scale_bar_records
 from sparkfsm.inputs.source import read_user_file
 from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.numerics.ragged import groups
@@ -40,6 +41,7 @@ def write_survey(workspace: Workspace, placed: Placed, adjusted: Scene, survey: 
         "frame": frame | {"heights": heights},
         "gps": residual_summary(gps_errors),
         **residuals,
+        "scale_bars": scale_bar_records(survey.scale_bars, placed.scene) if survey.scale_bars else [],
         "warnings": warnings,
     }
 

@@ -12,12 +12,12 @@ from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.control import Control, locate
 from sparkfsm.geo.frames import parse_crs
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import Observations
+from sparkfsm.inputs.marks import marks_as_observations
+from sparkfsm.inputs.scale_bars import scale_bars_of
 from sparkfsm.inputs.source import read_user_file
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.photos.exif import NO_HEMISPHERE
-from sparkfsm.photos.orientation import unmirrored_pixels
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.workspace.neighbours import capture_ranks
 from sparkfsm.workspace.rigs import read_rigs
@@ -44,6 +44,8 @@ def read_survey(workspace: Workspace, scene: Scene) -> Survey:
         # An image that matches no other has no cluster to export it, and nothing to add to its frame.
         rigs=read_rigs(workspace, scene, column(workspace.collect(CLUSTERS), "image_id")),
         gimbals_deg=gimbals_deg,
+        altitudes_m=column(images, "relative_altitude_m"),
+        scale_bars=scale_bars_of(workspace, images) if workspace.options.geo.scale_bars else None,
         gravity=np.array([each or [np.nan] * 3 for each in images["gravity"].to_pylist()]),
     )
     survey = _with_hemispheres(survey, images)
@@ -67,14 +69,10 @@ def _read_control(workspace: Workspace, images: Rows) -> Control:
             notes[point_rows[mark.point]].append(f"line {mark.line}: {mark.photo} is not one image of the set")
         else:
             rows.append((point_rows[mark.point], view, mark.line, *mark.pixel))
-    table = np.array(rows).reshape(-1, 5)
-    points, views, lines = table[:, :3].astype(np.int64).T
-    sizes, orientations = columns(images, "width", "height")[views], column(images, "orientation")[views]
-    pixels = unmirrored_pixels(table[:, 3:], sizes, orientations).astype(np.float32)
-    image_ids, no_colors = column(images, "image_id")[views].astype(np.int32), np.zeros((len(table), 3), np.uint8)
-    seen = Observations(points, image_ids, lines.astype(np.int32), pixels, no_colors)
     check_only = np.array([name in checks for name in places])
-    return Control(list(places), np.array(list(places.values())), check_only, Observations.by_track([seen]), notes)
+    return Control(
+        list(places), np.array(list(places.values())), check_only, marks_as_observations(rows, images), notes
+    )
 
 
 def _references(survey: Survey) -> Floats:

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from sparkfsm.numerics.arrays import Ints
+from sparkfsm.numerics.numba_internals import alloca_once, cpu_features, for_range, get_or_insert_function
 
-_CPU = set(cpu_target.target_context.codegen().magic_tuple()[2].split(","))
+_CPU = cpu_features()
 _VNNI_512, _VNNI_256 = "+avx512vnni" in _CPU, "+avxvnni" in _CPU
 AVAILABLE = _VNNI_512 or "+avx2" in _CPU
 LANES = 16 if _VNNI_512 else 8  # A vector register holds this many 32-bit sums.
@@ -31,7 +30,7 @@ _WORDS, _SHORTS, _BYTES = (ir.VectorType(ir.IntType(bits), LANES * 32 // bits) f
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+    return builder.call(get_or_insert_function(builder.module, signature, name), arguments)
 
 
 def _add_products(builder: Any, sums: Any, a: Any, b: Any) -> Any:
@@ -69,10 +68,10 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, argument: 
 def _scores(builder: Any, address: Any, first: Any) -> dict[tuple[int, int], Any]:
     """a·b + offset, by candidate and vector of queries."""
     tile = [(c, v) for c in range(CANDIDATES) for v in range(VECTORS)]
-    sums = {at: cgutils.alloca_once(builder, _WORDS) for at in tile}
+    sums = {at: alloca_once(builder, _WORDS) for at in tile}
     for c, v in tile:
         builder.store(_WORDS([0] * LANES), sums[c, v])
-    with cgutils.for_range(builder, _INDEX(STEPS)) as loop:
+    with for_range(builder, _INDEX(STEPS)) as loop:
         query_at = builder.mul(loop.index, _INDEX(QUERIES))
         candidate_at = builder.add(builder.mul(first, _INDEX(STEPS)), loop.index)
         for c, v in tile:

@@ -1,15 +1,15 @@
 """Which photos look alike: VLAD signatures (Arandjelović and Zisserman 2013), searched through an inverted file.
 
-Each photo is filed in one list and searches a few, or all while there are few. faiss clusters and searches; the lists
-are spread over executors.
+Each photo is filed in one list and searches a few, or all while there are few. The lists are spread over executors.
+BLAS does the searching: faiss brings an OpenMP of its own, which on macOS aborts in a process that has pycolmap's.
 """
 
 from dataclasses import dataclass
 
-import faiss
 import numpy as np
+from scipy import sparse
 
-from sparkfsm.numerics.arrays import Bytes, Floats, Ints, ceil_div
+from sparkfsm.numerics.arrays import Bytes, Column, Floats, Ints, ceil_div
 
 _WORDS = 128  # A vocabulary this small is trained in a second, and is enough for VLAD.
 _WORD_SIZE = 32  # Descriptors are projected on to this many principal axes.
@@ -20,13 +20,46 @@ _EXACT_LIST_SIZE = 8000  # One task of that search holds this many signatures.
 _LIST_SIZE = 100
 _PROBES = 8  # Each photo searches this many lists, since its partners may be filed in a neighbouring one.
 _MAX_LISTS = 8192  # The lists' centres go to every task, and this many take 32 MB.
+_K_MEANS_STEPS = 10  # The centres hardly move after these.
+_POINTS_PER_CENTER = 256  # More would not place the centres better.
+_ROWS_AT_A_TIME = 1024  # Their products with a whole list take 32 MB.
 
 
 def k_means(points: Floats, count: int, spherical: bool = False) -> Floats:
+    """Lloyd's algorithm. SciPy's holds the distances of all points to all centres at once."""
     points = np.resize(points.astype(np.float32), (max(len(points), count), points.shape[1]))
-    means = faiss.Kmeans(points.shape[1], count, niter=10, seed=1, spherical=spherical, min_points_per_centroid=1)
-    means.train(points)
-    return np.asarray(means.centroids)
+    points = np.random.default_rng(1).permutation(points)[: _POINTS_PER_CENTER * count]
+    centers = points[:count]
+    for _ in range(_K_MEANS_STEPS):
+        centers = _unit(centers) if spherical else centers
+        members = _members(points, centers)
+        sizes = members.getnnz(axis=1)[:, None]
+        centers = np.where(sizes > 0, members @ points / sizes.clip(1), centers).astype(np.float32)
+    return _unit(centers) if spherical else centers
+
+
+def _members(points: Floats, centers: Floats) -> sparse.csr_matrix:
+    """(centres, points) has a 1 at each point's nearest centre."""
+    halves = (centers**2).sum(1) / 2
+    nearest = np.concatenate([(some @ centers.T - halves).argmax(1) for some in _in_parts(points)])
+    places = nearest, np.arange(len(points))
+    return sparse.csr_matrix((np.ones(len(points), np.float32), places), (len(centers), len(points)))
+
+
+def _largest_products(queries: Floats, others: Floats, count: int) -> tuple[Floats, Ints]:
+    """Each query's largest dot products with `others`, descending, and their rows. Padded with -inf and -1."""
+    values, rows = np.full((len(queries), count), -np.inf, np.float32), np.full((len(queries), count), -1)
+    found, others = min(count, len(others)), others.astype(np.float32)
+    for some in _in_parts(np.arange(len(queries))) if found else ():
+        products = queries[some].astype(np.float32) @ others.T
+        best = np.argpartition(products, -found, axis=1)[:, -found:]
+        best = np.take_along_axis(best, np.argsort(-np.take_along_axis(products, best, 1), axis=1), 1)
+        values[some, :found], rows[some, :found] = np.take_along_axis(products, best, 1), best
+    return values, rows
+
+
+def _in_parts(rows: Column) -> list[Column]:
+    return np.array_split(rows, len(rows) // _ROWS_AT_A_TIME + 1)
 
 
 @dataclass(frozen=True)
@@ -42,8 +75,8 @@ class Vocabulary:
     def signature(self, descriptors: Bytes) -> Floats:
         """(SIGNATURE_SIZE,) float32, of length 1."""
         points = descriptors @ self.projection
-        members = (np.arange(_WORDS)[:, None] == faiss.knn(points, self.words, 1)[1].T).astype(np.float32)
-        residuals = _unit(members @ points - members.sum(1, keepdims=True) * self.words).ravel()
+        members = _members(points, self.words)
+        residuals = _unit(members @ points - members.getnnz(axis=1)[:, None].astype(np.float32) * self.words).ravel()
         # Folding with random signs keeps dot products, on average.
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), len(residuals))
         return _unit((signs * residuals).reshape(-1, SIGNATURE_SIZE).sum(0))
@@ -68,12 +101,12 @@ def all_lists(count: int, ids: Ints, _: Floats) -> Ints:
 
 def nearest_lists(centers: Floats, _: Ints, signatures: Floats) -> Ints:
     """The lists (n, probes) that each photo searches. It is filed in the first of them."""
-    return np.asarray(faiss.knn(signatures, centers, min(_PROBES, len(centers)), faiss.METRIC_INNER_PRODUCT)[1])
+    return _largest_products(signatures, centers, min(_PROBES, len(centers)))[1]
 
 
 def most_similar(ids: Ints, signatures: Floats, filed: Ints, count: int) -> tuple[Ints, Floats]:
     """Within one list: each photo's best partners (n, count) among the rows `filed`, and their similarities."""
-    similarities, best = faiss.knn(signatures, signatures[filed], count + 1, faiss.METRIC_INNER_PRODUCT)
+    similarities, best = _largest_products(signatures, signatures[filed], count + 1)
     partners = np.r_[ids[filed], -1][best]
     return best_partners(partners, np.where(partners == ids[:, None], -np.inf, similarities), count)
 

@@ -45,8 +45,8 @@ def verify(first: Keypoints, second: Keypoints, matches: Ints, options: MatchOpt
     """The inliers among `matches`; none if the pair fails."""
     a, b = first.pixels[matches[:, 0]], second.pixels[matches[:, 1]]
     shifts, noise_px = np.linalg.norm(b - a, axis=1), _STILL_PX * first.pixel_scale
-    in_place = shifts <= noise_px
-    shaken = shaken_together(a, b, first.side_px, noise_px, options.min_inliers)
+    in_place = (shifts <= noise_px) & options.drop_still_parts
+    shaken = shaken_together(a, b, first.side_px, noise_px, options.min_inliers) & options.drop_still_parts
     for still in (in_place | shaken, in_place)[not shaken.any() :]:
         rows = np.flatnonzero(~still & np.isfinite(shifts))
         rows = rows[_inliers(a[rows], b[rows], first, second, options)]

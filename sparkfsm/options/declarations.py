@@ -50,6 +50,7 @@ class MatchOptions:
     ratio: float = option(0.8, "Lowe's ratio of the nearest to the second nearest distance.", 0.1, 1.0)
     max_error_px: float = _pixel_limit("Largest distance of a match from its epipolar line.")
     min_inliers: int = option(15, "Fewest verified matches that link two photos.", 8)
+    drop_still_parts: bool = option(True, "Drop the matches that stay in place, such as the room behind a turntable.")
     batch_size: int = option(50000, "Pairs in one commit: the most that a kill can lose.", 1, affects_result=False)
 
 
@@ -57,6 +58,7 @@ class MatchOptions:
 class ClusterOptions:
     max_size: int = option(100, "Most images in an overlapping cluster.", 4, 2000)
     completeness: float = option(0.7, "Share of each cluster that other clusters should cover too.", 0.0, 1.0)
+    drop_look_alikes: bool = option(True, "Drop weak pairs with no common neighbour, and those far apart by GPS.")
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,9 @@ class LocalOptions:
     keypoints: int = option(150, "Keypoints of each image that incremental SfM starts with.", 50)
     revise_cameras: bool = option(True, "Take another kind of lens, or several cameras, where the pictures demand it.")
     unfold: bool = option(True, "Map a cluster again from its safest pairs if repeated structure has folded it.")
+    ignore_moving: bool = option(
+        True, "Leave out a large thing that moves through some images, and the border of film."
+    )
     check_baselines: bool = option(True, "Leave out the images of a camera that turned without moving.")
 
 
@@ -96,7 +101,7 @@ class AdjustOptions:
     max_error_px: float = _pixel_limit("Largest reprojection error of an observation in the result.")
     hold_unseen: bool = option(True, "Adjust a focal length or principal point only where the views can see it.")
     split: bool = option(True, "Split a model where it tears a trusted pair apart, or a joint carries no scale.")
-    detect_shutter: bool = option(True, "Model a rolling shutter where precise GPS or control points show one.")
+    detect_shutter: bool = option(True, "Model a rolling shutter where precise references show one, and vibration too.")
     rolling_shutter: bool = option(False, "Always correct for the camera's travel while its rows are read out.")
     readout_ms: float = option(0.0, "With `rolling_shutter`: the time from first row to last; 0 estimates it.", 0, 200)
     speed_m_s: float = option(0.0, "With `rolling_shutter`: the camera's speed; 0 takes it from the photos' times.", 0)
@@ -106,9 +111,11 @@ class AdjustOptions:
 class GeoOptions:
     positions: str = option("", "Camera positions in OpenDroneMap's `geo.txt` format. Same as `--geo`.")
     control_points: str = option("", "Control points in OpenDroneMap's `gcp_list.txt` format. Same as `--gcp`.")
+    scale_bars: str = option("", "Known distances between marked points or cameras. Same as `--scale-bars`.")
     check_points: str = option("", "Control points, by name and with commas, that only measure. So do `CHK...` names.")
     crs: str = option("", "Projected system of the result, in metres. The default is the scene's UTM zone.")
     use_gps: bool = option(True, "Use GPS positions, from whichever source.")
+    use_instruments: bool = option(True, "Take a drone's gimbal angles and barometer as priors in the adjustment.")
     gps_sigma_m: float = option(
         0.0, "Horizontal GPS error, twice that in height; 0 takes each fix's own, or estimates it.", 0.0
     )

@@ -3,8 +3,9 @@
 from sparkfsm.errors import InputError
 from sparkfsm.options.declarations import PairOptions
 
-MAX_IMAGES, MAX_PAIRS = 5_000_000, 500_000_000
-RESERVE = 2  # times pairs.similar are candidates for a photo that hangs on few matches
+MAX_IMAGES = 5_000_000
+MAX_PAIRS = 500_000_000
+RESERVE = 2  # A photo with few matches is tried against this many times `pairs.similar` others.
 FEWER_PAIRS = "Lower pairs.all_pairs_up_to, pairs.similar, pairs.nearby or pairs.following."
 
 

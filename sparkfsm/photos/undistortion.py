@@ -63,17 +63,27 @@ def turned_pixels(pixels: Floats, size: Ints, turns: int) -> Floats:
     return pixels
 
 
-def undistorted_files(rgb: Bytes, visible: Bytes | None, sources: Floats, turns: int) -> tuple[bytes, bytes | None]:
-    """The picture as a JPEG in which all that is not `visible` is black, and its mask as a PNG."""
+def undistorted_picture(rgb: Bytes, visible: Bytes | None, sources: Floats, turns: int) -> tuple[Bytes, Bytes | None]:
+    """The picture, in which all that is not `visible` is black, and its mask."""
 
     def warped(picture: Bytes) -> Bytes:
         result = cv2.remap(picture, sources, np.empty(0, np.float32), cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
         return np.ascontiguousarray(np.rot90(result, turns))
 
-    picture = warped(rgb if visible is None else rgb * visible[..., None])
-    jpeg = cv2.imencode(".jpg", picture[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])[1].tobytes()
-    return jpeg, None if visible is None else mask_png(warped(visible).clip(max=1))
+    return (warped(rgb), None) if visible is None else (warped(rgb * visible[..., None]), warped(visible).clip(max=1))
 
 
-def mask_png(visible: Bytes) -> bytes:
-    return cv2.imencode(".png", 255 * visible)[1].tobytes()
+def picture_jpeg(rgb: Bytes, factor: int) -> bytes:
+    smaller = _shrunk(rgb, factor)[..., ::-1]
+    return cv2.imencode(".jpg", smaller, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])[1].tobytes()
+
+
+def mask_png(visible: Bytes, factor: int) -> bytes:
+    """A smaller pixel is visible only if all that it covers is."""
+    return cv2.imencode(".png", np.uint8(255) * (_shrunk(255 * visible, factor) == 255))[1].tobytes()
+
+
+def _shrunk(picture: Bytes, factor: int) -> Bytes:
+    """The size is rounded down, as nerfstudio rounds that of its cameras."""
+    size = max(picture.shape[1] // factor, 1), max(picture.shape[0] // factor, 1)
+    return picture if factor == 1 else np.asarray(cv2.resize(picture, size, interpolation=cv2.INTER_AREA), np.uint8)

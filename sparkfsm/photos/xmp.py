@@ -1,12 +1,19 @@
 """What drones and 360° cameras write in a photo's XMP: the fix's accuracy, angles, a calibration, a projection."""
 
 import math
-import re
 from fractions import Fraction
 
+from lxml import etree
 from PIL.Image import Image
 
-_VALUE = re.compile(rb"""(?<!/)(?:drone-dji|drone|Camera|GPano):(\w+)\s*(?:=\s*["']|>)\s*([^"'<]*)""")
+# Writers choose their own prefixes, and differ in whether a namespace ends in a slash.
+_NAMESPACES = {
+    "http://www.dji.com/drone-dji/1.0",
+    "http://www.uav.com/drone-dji/1.0",
+    "http://pix4d.com/camera/1.0",
+    "http://pix4d.com/1.0",
+    "http://ns.google.com/photos/1.0/panorama",
+}
 _TIFF_TAG = 700  # This tag of a TIFF holds its XMP.
 _RTK_FLAGS = range(16, 57)  # These are DJI's kinds of solution, from single point to fixed; 0 is none.
 _SAME_SIZE = 0.03  # A calibrated optical centre lies within this share of the picture's middle.
@@ -14,7 +21,18 @@ _DEWARP_TERMS = 9  # DJI's DewarpData has fx, fy, cx, cy, k1, k2, p1, p2 and k3.
 
 
 def _properties(packet: bytes) -> dict[str, str]:
-    return {name.decode(): value.decode(errors="replace").strip() for name, value in _VALUE.findall(packet)}
+    """The simple properties in those namespaces, by name. Each may be written as an attribute or as an element."""
+    try:
+        root = etree.fromstring(packet, etree.XMLParser(recover=True, resolve_entities=False))
+    except etree.XMLSyntaxError:
+        return {}
+    found = {}
+    for element in root.iter(etree.Element) if root is not None else ():
+        for key, value in (element.tag, element.text or ""), *element.items():
+            namespace, _, name = key.removeprefix("{").rpartition("}")
+            if namespace.rstrip("/") in _NAMESPACES:
+                found[name] = value.strip()
+    return found
 
 
 def _as_number(text: str) -> float | None:

@@ -12,10 +12,10 @@ from sparkfsm.pipeline.failures import error_text, out_of_memory
 from sparkfsm.pipeline.settings import Request, check_user_files, configure
 from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, own_state, states
 from sparkfsm.plan import STAGE_NAMED, STAGE_NAMES, WRITER_OF, Stage, stages_until
-from sparkfsm.spark.files import is_remote, write_file
+from sparkfsm.spark.files import flush_to_disk, is_remote, write_file
 from sparkfsm.system.libraries import load_libraries
 from sparkfsm.system.progress import bar
-from sparkfsm.workspace.layout import LOG, REPORT
+from sparkfsm.workspace.layout import CUT_FRAMES, LOG, MANIFEST, MODELS, REPORT, SUMMARY
 from sparkfsm.workspace.lock import writer_lock
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.schemas import TABLES
@@ -144,7 +144,12 @@ def _run_stage(workspace: Workspace, stage: Stage) -> None:
             record |= {"started": started, "seconds": round(time.time() - started, 2)}
             if stage.name == "export":
                 close_with_model(workspace, record)
+        # The record must not reach the disk before what it describes.
+        results = (MODELS, SUMMARY, REPORT) if stage.name == "export" else (CUT_FRAMES,) if not stage.reads else ()
+        tables = (f"tables/{name}" for name in (*stage.writes, *stage.supplies))
+        flush_to_disk(*(f"{workspace.path}/{name}" for name in (*tables, *results, MANIFEST)))
         workspace.commit(stage, record)
+        flush_to_disk(f"{workspace.path}/stages")
         workspace.files.drop_drafts(_STAGE_DRAFT + stage.name)
 
 

@@ -55,6 +55,10 @@ def check_user_files(workspace: Workspace) -> None:
         from sparkfsm.formats.rig_config import read_rig_config
 
         read_rig_config(read_user_file(workspace, path), path)
+    if geo.scale_bars:
+        from sparkfsm.formats.scale_bars import read_scale_bars
+
+        read_scale_bars(read_user_file(workspace, geo.scale_bars), geo.scale_bars)
     if geo.positions or geo.control_points:
         from sparkfsm.formats.positions import check_point_names, read_marks, read_positions
 

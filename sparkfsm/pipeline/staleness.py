@@ -30,8 +30,8 @@ def _files(workspace: Workspace, name: str) -> str | None:
         return digest_of(
             find_source(workspace).digest, geo.positions and read_user_file(workspace, geo.positions), *rigs
         )
-    if name == "adjust" and geo.control_points:
-        return digest_of(read_user_file(workspace, geo.control_points))
+    if name == "adjust" and (paths := [path for path in (geo.control_points, geo.scale_bars) if path]):
+        return digest_of(*(read_user_file(workspace, path) for path in paths))
     return None
 
 

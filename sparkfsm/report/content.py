@@ -5,7 +5,12 @@ from typing import Any
 
 from sparkfsm.numerics.arrays import Bytes, Floats, Ints, Positions, Rotations
 
-MAX_POINTS, MAX_VIEWS, MAX_FRUSTA, MAX_EDGES, MAX_ROWS = 20_000, 2_000, 500, 5_000, 5_000
+# The report shows samples of at most these sizes, so that a browser draws it in seconds.
+MAX_POINTS = 20_000
+MAX_VIEWS = 2_000
+MAX_FRUSTA = 500
+MAX_EDGES = 5_000
+MAX_ROWS = 5_000
 
 
 @dataclass(frozen=True)

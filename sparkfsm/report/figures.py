@@ -12,7 +12,9 @@ from sparkfsm.report.content import MAX_EDGES, MAX_FRUSTA, MAX_VIEWS, Cloud, Vie
 
 Figure = dict[str, Any]
 _PALETTE = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #bcbd22 #17becf #393b79 #7f7f7f".split()
-_BLUE, _RED, _AMBER = "#2b6cb0", "#e53e3e", "#f6ad00"
+_BLUE = "#2b6cb0"
+_RED = "#e53e3e"
+_AMBER = "#f6ad00"
 _BARS = {"marker": {"color": _BLUE}}
 _FRUSTUM = np.array([[0, 0, 0], [-4, -3, 7], [4, -3, 7], [4, 3, 7], [-4, 3, 7], [np.nan] * 3]) / 7
 _FRUSTUM_PATH = [0, 1, 2, 0, 3, 4, 0, 5, 2, 3, 5, 4, 1, 5]

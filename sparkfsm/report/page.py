@@ -73,6 +73,8 @@ def _verdict(summary: dict[str, Any]) -> str:
         facts += f"{summary['mean_error_px']:.2f} px mean reprojection error. "
         crs, origin = summary["frame"]["crs"], ", ".join(f"{value:.0f}" for value in summary["frame"]["origin"])
         scale = "in the unit of the rig" if summary["stages"]["adjust"].get("scaled_by_rig") else "with no scale"
+        bars = summary["stages"]["adjust"].get("scale_bars", [])
+        scale = "in metres by its scale bars" if any(bar["measured_m"] for bar in bars) else scale
         heights = _HEIGHTS[summary["frame"]["heights"]]
         facts += f"Metres in {crs}, from ({origin}). {heights}" if crs else f"Upright and centred, {scale}."
         notes += [f"Images left out: {summary['left_out']:,}. The last table says why."] * bool(summary["left_out"])

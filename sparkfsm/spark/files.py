@@ -121,6 +121,19 @@ def walk(
             yield Entry(prefix + entry.name, False, entry.size, entry.modified_ns)
 
 
+def flush_to_disk(*paths: str) -> None:
+    """Makes local files and folders, with all below them, outlast a power cut. Remote stores do that themselves."""
+    for root in (Path(path) for path in paths if not is_remote(path)):
+        for path in (*root.rglob("*"), root):
+            # Some file systems cannot flush a folder. A pipe of the user's must not be waited for.
+            with suppress(OSError):
+                descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
+
+
 class LocalFiles:
     def entry(self, path: str) -> Entry | None:
         try:

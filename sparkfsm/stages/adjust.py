@@ -14,7 +14,7 @@ from sparkfsm.adjustment.points import move_points, point_models
 from sparkfsm.adjustment.residuals import reprojection_errors
 from sparkfsm.adjustment.statistics import measure_depths, measure_errors, measure_ground_sample, point_means
 from sparkfsm.adjustment.uncertainty import Uncertainty
-from sparkfsm.doubts.names import LENS_MISFIT, UNEXPLAINED_MATCHES, Doubt
+from sparkfsm.doubts.names import UNEXPLAINED_MATCHES, VIBRATION, Doubt
 from sparkfsm.doubts.splitting import split_models
 from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.geo.anchoring import Survey
@@ -148,7 +148,7 @@ def _adjustment_doubts(refined: Refined) -> Iterator[Doubt]:
     if scene.vibration:
         shift_px = np.median(np.linalg.norm(scene.vibration.turns[views], axis=1) * scene.focals_px[views])
         evidence = f"the camera shook by about {shift_px:.0f} px during its read-out, which no export describes"
-        yield Doubt(LENS_MISFIT, views, evidence)
+        yield Doubt(VIBRATION, views, evidence)
 
 
 def _summary(solver: Solver, state: State, model: _Model, survey: Survey, doubts: list[Doubt]) -> Summary:

@@ -58,6 +58,8 @@ def run(workspace: Workspace) -> Summary:
 def _false_edges(workspace: Workspace, graph: CameraGraph, still_counts: Floats, flows: Floats) -> tuple[Flags, Flags]:
     """Flags the images with a part that stands still, and the edges that probably join different places."""
     has_still_part, only_still = still_parts(graph, still_counts, flows / SHAKE)
+    if not workspace.options.clusters.drop_look_alikes:
+        return has_still_part, only_still
     return has_still_part, only_still | lone_edges(graph) | distant_edges(graph, on_the_ground(gps_places(workspace)))
 
 

@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import compress
 
+import cv2
 import numpy as np
 
-from sparkfsm.inputs.database import made_by_ingest
+from sparkfsm.errors import SparkfsmError
 from sparkfsm.matching.sift import DETECTOR_VERSION, extract_features
 from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos.decoding import DECODER_VERSION, BadPhotoError
 from sparkfsm.photos.orientation import MIRRORED_AXIS
 from sparkfsm.spark.files import Folder
 from sparkfsm.spark.spread import Record, chunks, map_items
+from sparkfsm.system.cache import cache_folder
 from sparkfsm.system.isolation import Crash, isolated
 from sparkfsm.workspace.masks import mask_folder, mask_reader
 from sparkfsm.workspace.reuse import drop_stale, method_of, row_digest
@@ -28,8 +30,6 @@ _IMAGE_COLUMNS = "image_id name digest mask mask_stamp source face orientation h
 
 def run(workspace: Workspace) -> Summary:
     """Detects and describes the keypoints of each photo. Rows that an earlier run made the same way are kept."""
-    if made_by_ingest(workspace, FEATURES):
-        return {"extracted": 0}
     lineage = _lineage(workspace)
     images = _images_with_recipes(workspace, lineage)
     missing, append = drop_stale(workspace, FEATURES, np.array([image["recipe"] for image in images], np.int64))
@@ -92,6 +92,18 @@ def _extract_all(
             yield row | {"reason": str(error)}
             continue
         if isinstance(features, Crash):
+            _check_that_sift_works(options)
             yield row | {"reason": f"it crashed the decoder or SIFT ({features.cause})"}
         else:
             yield row | {"keypoint_count": len(features.pixels), **vars(features)}
+
+
+def _check_that_sift_works(options: FeatureOptions) -> None:
+    """A photo is blamed for a crash only if a sound picture causes none."""
+    noise = cv2.resize(np.random.default_rng(0).integers(0, 256, (64, 64), np.uint8), (256, 256))
+    if isinstance(
+        crash := isolated(extract_features, cv2.imencode(".png", noise)[1].tobytes(), None, options, None), Crash
+    ):
+        raise SparkfsmError(
+            f"SIFT crashes on any picture ({crash.cause}). Delete {cache_folder('kernels')}, and run again."
+        )

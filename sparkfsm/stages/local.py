@@ -1,12 +1,12 @@
 """Local SfM for each overlapping cluster, largest first."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkfsm.doubts.tears import Neighbours
 from sparkfsm.geometry.projection import LENS_SIZE
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.local.lenses import LocalLenses, agree_on_cameras, miscalibrated_clusters
@@ -23,31 +23,40 @@ from sparkfsm.workspace.workspace import Summary, Workspace
 
 
 def run(workspace: Workspace) -> Summary:
-    scene, members = bare_scene(workspace), workspace.collect(CLUSTERS)
-    views, neighbours = scene.views_of(column(members, "image_id")), read_neighbours(workspace)
-    views_of = {cluster: np.sort(views[rows]) for cluster, rows in groups(column(members, "cluster_id"))}
-    lone = not rig_cameras(used_images(workspace)).any()
-
-    def reconstruct(clusters: Iterable[int], start: Scene, assumed: bool) -> pa.Table:
-        own = ((cluster, views_of[cluster]) for cluster in clusters)
-        work = {n: Cluster(start.take(v), neighbours.take(v), assumed, lone) for n, v in own}
-        return reconstruct_clusters(workspace, work)
-
-    poses = reconstruct(views_of, scene, cameras_are_assumed(workspace))
+    """Reconstruct each cluster, agree on the cameras, and reconstruct again those that had other cameras."""
+    scene, neighbours = bare_scene(workspace), read_neighbours(workspace)
+    clusters = _clusters(workspace, scene, neighbours)
+    poses = reconstruct_clusters(workspace, clusters)
     decisions = decisions_in(poses)
     local = _local_lenses(poses.filter(pc.field("model_id").is_valid()), scene)
     agreed = agree_on_cameras(local, scene) if len(local.views) else scene
-    if len(miscalibrated := miscalibrated_clusters(local, agreed)):
-        held = replace(agreed, cameras=replace(agreed.cameras, fixed=np.ones(len(agreed.cameras), bool)))
-        again = reconstruct(miscalibrated.tolist(), held, False)
+    if miscalibrated := miscalibrated_clusters(local, agreed).tolist():
+        again = reconstruct_clusters(workspace, {n: _with_held_cameras(clusters[n], agreed) for n in miscalibrated})
         poses = pa.concat_tables([poses.filter(~pc.field("cluster_id").isin(miscalibrated)), again])
     revised = revised_rows(scene, agreed)
     poses = _with_lenses_of(revised, poses).sort_by([("cluster_id", "ascending"), ("image_id", "ascending")])
     workspace.write(LOCAL_POSES, poses.select(LOCAL_POSES.schema.names))
     workspace.write_if_any(REVISED_CAMERAS, revised)
-    counts: Summary = {"poses": len(poses) - poses["model_id"].null_count, "miscalibrated_clusters": len(miscalibrated)}
-    counts["decisions"] = list(map(vars, decisions))
-    return counts | {"in_order": neighbours.ranks is not None, "warnings": revision_notes(revised)}
+    return {
+        "poses": len(poses) - poses["model_id"].null_count,
+        "miscalibrated_clusters": len(miscalibrated),
+        "decisions": list(map(vars, decisions)),
+        "in_order": neighbours.ranks is not None,
+        "warnings": revision_notes(revised),
+    }
+
+
+def _clusters(workspace: Workspace, scene: Scene, neighbours: Neighbours) -> dict[int, Cluster]:
+    members, assumed = workspace.collect(CLUSTERS), cameras_are_assumed(workspace)
+    views, divisible = scene.views_of(column(members, "image_id")), not rig_cameras(used_images(workspace)).any()
+    views_of = {number: np.sort(views[rows]) for number, rows in groups(column(members, "cluster_id"))}
+    return {n: Cluster(scene.take(own), neighbours.take(own), assumed, divisible) for n, own in views_of.items()}
+
+
+def _with_held_cameras(cluster: Cluster, agreed: Scene) -> Cluster:
+    own = agreed.take(agreed.views_of(cluster.scene.image_ids))
+    held = replace(own.cameras, fixed=np.ones(len(own.cameras), bool))
+    return replace(cluster, scene=replace(own, cameras=held), assumed=False)
 
 
 def _local_lenses(posed: Rows, scene: Scene) -> LocalLenses:

@@ -7,7 +7,6 @@ import numpy as np
 
 from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, OPENCV
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.inputs.database import made_by_ingest
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.economy import worth_matching
 from sparkfsm.matching.pairing import group_into_tasks
@@ -32,8 +31,6 @@ _MIN_TASKS = 4  # With more, a small set's photos would be prepared more often t
 
 def run(workspace: Workspace) -> Summary:
     """Matches the likeliest pairs first, and then those of the others that the results so far still call for."""
-    if made_by_ingest(workspace, MATCHES):
-        return {"matched": 0}
     candidates = candidate_pairs(workspace)
     if not len(candidates):
         workspace.write(MATCHES, MATCHES.schema.empty_table())

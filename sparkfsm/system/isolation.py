@@ -12,6 +12,7 @@ from typing import Any, NoReturn, TypeVar
 from threadpoolctl import threadpool_limits
 
 Result = TypeVar("Result")
+LIMIT_S = 600.0  # No photo, pair or stretch of video takes this long, even while the kernels are compiled.
 _modules_seen = 0
 _helper: tuple[int, Connection] | None = None
 
@@ -33,11 +34,11 @@ def one_quiet_thread() -> None:
             sys.modules["pycolmap"].logging.minloglevel = 2
 
 
-def isolated(function: Callable[..., Result], *arguments: Any) -> Result | Crash:
+def isolated(function: Callable[..., Result], *arguments: Any, limit_s: float = LIMIT_S) -> Result | Crash:
     """Calls a module-level function in a helper process, which lives on for the next call.
 
     One death may come from outside, so only a second on the same arguments counts. A kill is the system running out of
-    memory, not the item's fault, and is raised.
+    memory, not the item's fault, and is raised. A call that hangs is ended after `limit_s`, and counts as a crash.
     """
     global _helper
     for _ in range(2):
@@ -45,6 +46,12 @@ def isolated(function: Callable[..., Result], *arguments: Any) -> Result | Crash
         process_id, pipe = _helper
         try:
             pipe.send((function, arguments))
+            if not pipe.poll(limit_s):
+                _helper = None
+                os.kill(process_id, signal.SIGKILL)
+                os.waitpid(process_id, 0)
+                pipe.close()
+                return Crash(f"it hung, and was ended after {limit_s:.0f} s")
             result, error = pipe.recv()
         except (EOFError, ConnectionError):
             _helper, status = None, os.waitstatus_to_exitcode(os.waitpid(process_id, 0)[1])

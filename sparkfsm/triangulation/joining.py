@@ -11,9 +11,9 @@ from sparkfsm.geometry.tracks import NO_POINT, Triangulation
 from sparkfsm.numerics.arrays import Floats, Ints, Positions
 from sparkfsm.numerics.ragged import groups, joined, rank_in_group
 
-_MIN_POINTS = 40  # a false joint costs more than a missed one, so ask twice what a pose needs
-_MAX_POINTS = 300  # of one pair of models in one block
-_MAX_MISFIT = 0.03  # of a point's distance from the cameras
+_MIN_POINTS = 40  # A false joint costs more than a missed one, so this is twice what a pose needs.
+_MAX_POINTS = 300  # A block sends at most so many for each pair of models.
+_MAX_MISFIT = 0.03  # Two points agree if they are within this share of their distance from the cameras.
 
 
 def join_models(blocks: Blocks[Triangulation], scene: Scene) -> Scene | None:
@@ -52,9 +52,9 @@ def _agreed_similarity(source: Floats, target: Floats, depths: Floats) -> Simila
 def _twin_points(sizes: Ints, block: Triangulation, scene: Scene) -> tuple[Ints, Positions, Floats]:
     """Points of one track in two models: the pair of models, both places (larger model first), and the depth."""
     rows = np.flatnonzero(block.point_rows != NO_POINT)
-    witness = np.zeros(len(block.xyz), np.int64)
-    witness[block.point_rows[rows]] = rows
-    views, tracks = scene.views_of(block.tracks.image_ids[witness]), block.tracks.track_ids[witness]
+    observation = np.zeros(len(block.xyz), np.int64)
+    observation[block.point_rows[rows]] = rows
+    views, tracks = scene.views_of(block.tracks.image_ids[observation]), block.tracks.track_ids[observation]
     models = scene.models[views]
     # A track's points are neighbours in the block.
     differ = (tracks[1:] == tracks[:-1]) & (models[1:] != models[:-1])

@@ -12,7 +12,7 @@ from sparkfsm.geometry.vectors import ZERO, ZERO_MATRIX, Vector, add, add_diagon
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
 from sparkfsm.numerics.kernels import kernel, subkernel
 
-_MAX_TRIALS = 64  # pairs of rays: 99% sure to draw a right one if 27% of the rays are right
+_MAX_TRIALS = 64  # So many pairs of rays hold a right one 99% of the time, if 27% of the rays are right.
 
 
 class Rays(NamedTuple):

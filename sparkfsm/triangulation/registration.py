@@ -19,11 +19,11 @@ from sparkfsm.options.declarations import TriangulationOptions
 from sparkfsm.triangulation.joining import join_models
 from sparkfsm.triangulation.rays import triangulate
 
-_MIN_AGREEMENT = 0.25  # of the points that a view's tracks have
-_SMALL_MODEL = 20  # the views of such a model are also tried one by one in a larger one
-_MAX_SIGHTINGS = 200  # of one view in one block
-_MAX_ROUNDS = 10  # each can add one more ring of views around a model
-_LOOSE_RADIANS = 0.008  # half a degree, which averaged poses stay within
+_MIN_AGREEMENT = 0.25  # A view keeps its pose if it agrees with this share of its tracks' points.
+_SMALL_MODEL = 20  # The views of a model of up to this size are also tried one by one in a larger one.
+_MAX_SIGHTINGS = 200  # A block sends at most so many for each view.
+_MAX_ROUNDS = 10  # Each round can add one more ring of views around a model.
+_LOOSE_RADIANS = 0.008  # Averaged poses stay within this half degree.
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def _triangulate(min_angle_deg: float, block: Triangulation, news: tuple[Scene, 
     return triangulate(block.tracks, *news, min_angle_deg) if news else block
 
 
-def _first_points(block: Triangulation) -> Ints:
+def best_points(block: Triangulation) -> Ints:
     """For each observation, the best point of its track, or NO_POINT."""
     starts, rows = block.tracks.track_starts(), block.point_rows
     first = np.minimum.reduceat(rows.view(np.uint32), starts[:-1]) if len(rows) else rows
@@ -99,7 +99,7 @@ def _first_points(block: Triangulation) -> Ints:
 def _support(block: Triangulation, scene: Scene) -> Ints:
     """For each view: its observations that are part of a point, and those whose track has a point."""
     views = scene.views_of(block.tracks.image_ids)
-    kinds = block.point_rows != NO_POINT, _first_points(block) != NO_POINT
+    kinds = block.point_rows != NO_POINT, best_points(block) != NO_POINT
     return np.array([np.bincount(views[kind], minlength=len(scene)) for kind in kinds])
 
 
@@ -115,13 +115,13 @@ def _candidates(scene: Scene) -> Flags:
 
 def _sightings(sizes: Ints, block: Triangulation, scene: Scene, candidates: Flags) -> Sightings:
     views = scene.views_of(block.tracks.image_ids)
-    points, trusted = _first_points(block), (block.point_rows != NO_POINT) & scene.posed[views]
+    points, trusted = best_points(block), (block.point_rows != NO_POINT) & scene.posed[views]
     models = np.full(len(block.xyz), NO_MODEL)
     models[block.point_rows[trusted]] = scene.models[views[trusted]]
-    witnesses = np.bincount(block.point_rows[trusted], minlength=len(block.xyz))
+    view_counts = np.bincount(block.point_rows[trusted], minlength=len(block.xyz))
     rows = np.flatnonzero(candidates[views] & (points != NO_POINT))
     larger = sizes[models[points[rows]]] > sizes[scene.models[views[rows]]]
-    rows = rows[larger & (witnesses[points[rows]] >= 2)]
+    rows = rows[larger & (view_counts[points[rows]] >= 2)]
     rows = np.random.default_rng(0).permutation(rows)
     rows = rows[rank_in_group(views[rows]) < _MAX_SIGHTINGS]
     return Sightings(

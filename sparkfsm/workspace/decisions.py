@@ -15,7 +15,7 @@ from sparkfsm.workspace.scenes import starting_cameras
 from sparkfsm.workspace.schemas import CAMERAS, CLUSTERS, DECISIONS, IMAGES, INTRINSICS, POSES
 from sparkfsm.workspace.workspace import Workspace
 
-_CONTRADICTED = 0.15  # of a focal length; EXIF is good to some percent
+_CONTRADICTED = 0.15  # A focal length that moves by this share was wrong, since EXIF is good to some percent.
 
 
 def decision_rows(workspace: Workspace) -> Rows:

@@ -9,7 +9,9 @@ from sparkfsm.doubts.names import LENS_MISFIT, REFERENCES_DISAGREE, Doubt
 from sparkfsm.doubts.points import point_doubts
 from sparkfsm.doubts.shape import domes, uncertain_focals, weak_links
 from sparkfsm.doubts.splitting import backbone_doubts
+from sparkfsm.geo import scale_bars
 from sparkfsm.geo.placing import Placed
+from sparkfsm.geometry.decisions import LENS_REFUTED
 from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Floats
@@ -19,7 +21,7 @@ from sparkfsm.workspace.scenes import used_images
 from sparkfsm.workspace.schemas import DOUBTS, LOCAL_POSES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
-_SURVEY_SIGMAS = 10.0  # or ground pixels, if those are larger: no right model is so far from right control points
+_SURVEY_SIGMAS = 10.0  # No right model is so many standard deviations, or ground pixels, from right control points.
 
 
 def model_doubts(
@@ -37,13 +39,22 @@ def model_doubts(
         *uncertain_focals(scene, refined.uncertainty.focal_sigmas_px, surveyed),
         *weak_links(scene, neighbours.matches, rigs.frames if rigs else None),
         *domes(scene, depths),
+        *_refuted_lenses(workspace, scene),
     ]
+
+
+def _refuted_lenses(workspace: Workspace, scene: Scene) -> Iterator[Doubt]:
+    """A lens is refuted if the clusters of most images found that no camera model fits it."""
+    decisions = workspace.summary_of("local").get("decisions", [])
+    found = [each for each in decisions if each["decision"] == LENS_REFUTED]
+    if 2 * sum(each["images"] for each in found) > scene.posed.sum():
+        yield Doubt(LENS_MISFIT, np.flatnonzero(scene.posed), found[0]["evidence"], refutes=True)
 
 
 def survey_doubts(
     workspace: Workspace, fits: Summary, ground_sample_m: float | None, placed: Placed
 ) -> Iterator[Doubt]:
-    """`fits` has the summaries of the errors at the control points and at the check points."""
+    """`fits` has the summaries of the errors at the control points, the check points and the scale bars."""
     accuracy_m = max([workspace.options.geo.control_sigma_m, *(site.accuracy_m for site in placed.sites.values())])
     for role in ("control", "check") if workspace.options.adjust.max_rounds else ():
         fit = fits[f"{role}_points"] or {}
@@ -52,6 +63,15 @@ def survey_doubts(
         if error_m > _SURVEY_SIGMAS * max(accuracy_m, ground_sample_m or 0.0):
             evidence = f"the {role} points fit to {error_m:.2f} m, where the references should hold {accuracy_m:.2g} m"
             yield Doubt(REFERENCES_DISAGREE, np.flatnonzero(np.isfinite(placed.places[:, 0])), evidence, refutes=True)
+    for bar in fits["scale_bars"]:
+        name, measured_m = "the scale bar from {} to {}".format(*bar["ends"]), bar["measured_m"]
+        if measured_m is None:
+            evidence = f"{name} cannot be measured: no model holds both ends, or no two marks of a point agree"
+        elif abs(measured_m / bar["length_m"] - 1) > scale_bars.TOLERANCE:
+            evidence = f"{name} measures {measured_m:.4g} m, and not {bar['length_m']:.4g}"
+        else:
+            continue
+        yield Doubt(REFERENCES_DISAGREE, np.flatnonzero(placed.scene.posed), evidence, refutes=True)
 
 
 def doubt_rows(workspace: Workspace, doubts: list[Doubt], scene: Scene) -> Rows:

@@ -13,15 +13,17 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.mapping.averaging.motions import LocalPoses
 from sparkfsm.mapping.local.reconstruction import Cluster, reconstruct_cluster
+from sparkfsm.numerics.arrays import Ints
 from sparkfsm.options.declarations import Options
 from sparkfsm.spark.arrow import Rows, column
 from sparkfsm.spark.spread import Record, map_items, shared
-from sparkfsm.system.isolation import Crash, isolated
+from sparkfsm.system.isolation import LIMIT_S, Crash, isolated
 from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.scenes import lenses_from, observations_from, pose_columns, poses_from
 from sparkfsm.workspace.schemas import BOOL, DOUBLES, INT, LOCAL_POSES, TEXT, TRACKS
 from sparkfsm.workspace.workspace import Workspace
 
+_SECONDS_PER_IMAGE = 60  # A mapper that takes longer hangs. The slowest clusters take about one.
 _NO_POSE = "it shares too few well-spread points with the other images"
 _ONLY_TURNED = "the camera turned without moving, so it shows no depth"
 # A cluster's decisions travel with its first row, as JSON.
@@ -42,6 +44,11 @@ def decisions_in(found: Rows) -> list[Decision]:
     return [Decision(**each) for text in found["decisions"].drop_null().to_pylist() for each in json.loads(text)]
 
 
+def moving_tracks(workspace: Workspace) -> Ints:
+    """The ids of the tracks that any cluster found to have moved."""
+    return np.unique(pc.list_flatten(workspace.collect(LOCAL_POSES, "moving_tracks")["moving_tracks"]))
+
+
 def local_poses_from(rows: Rows, scene: Scene) -> LocalPoses:
     rows = rows.filter(pc.field("model_id").is_valid()).sort_by(
         [("cluster_id", "ascending"), ("image_id", "ascending")]
@@ -57,7 +64,8 @@ def local_poses_from(rows: Rows, scene: Scene) -> LocalPoses:
 def _solve_cluster(options: Options, stored: Lookup, work: tuple[int, Cluster]) -> Iterator[Record]:
     cluster_id, cluster = work
     tracks = Observations.by_track([observations_from(stored.rows(cluster.scene.image_ids))])
-    result = isolated(reconstruct_cluster, tracks, cluster, options)
+    limit_s = LIMIT_S + _SECONDS_PER_IMAGE * len(cluster.scene)
+    result = isolated(reconstruct_cluster, tracks, cluster, options, limit_s=limit_s)
     if isinstance(result, Crash):
         reason = f"its cluster crashed the local mapper ({result.cause})"
         yield from ({"cluster_id": cluster_id, "image_id": each, "reason": reason} for each in cluster.scene.image_ids)
@@ -70,8 +78,9 @@ def _solve_cluster(options: Options, stored: Lookup, work: tuple[int, Cluster]) 
         later = view + np.flatnonzero(result.shared_points[view, view:])
         links = {"partners": scene.image_ids[later], "shared_points": result.shared_points[view, later]}
         links["conflicts"] = scene.image_ids[view:][result.conflicts[view, view:]]
-        told = {"decisions": json.dumps(list(map(vars, result.decisions)))} if nth == 0 else {}
-        yield {"cluster_id": cluster_id, **links, **told, **{name: values[nth] for name, values in poses.items()}}
+        if nth == 0:
+            links |= {"decisions": json.dumps(list(map(vars, result.decisions))), "moving_tracks": result.moving_tracks}
+        yield {"cluster_id": cluster_id, **links, **{name: values[nth] for name, values in poses.items()}}
     for view in np.flatnonzero(~scene.posed):
         reason = _ONLY_TURNED if result.only_turned[view] else _NO_POSE
         yield {"cluster_id": cluster_id, "image_id": scene.image_ids[view], "reason": reason}

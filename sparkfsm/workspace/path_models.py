@@ -11,8 +11,8 @@ import pyarrow as pa
 from scipy import sparse
 
 from sparkfsm.doubts.tears import Neighbours
+from sparkfsm.doubts.thresholds import NEAR_IN_ORDER
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.mapping.averaging.closures import NEAR_IN_ORDER
 from sparkfsm.mapping.averaging.poses import average_along_path, average_motions
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph
 from sparkfsm.mapping.clusters.division import divide
@@ -25,7 +25,7 @@ from sparkfsm.workspace.scenes import cluster_tasks
 from sparkfsm.workspace.schemas import LOCAL_POSES
 from sparkfsm.workspace.workspace import Workspace
 
-_SAFE_PARTNERS = 4  # of each view, where there is no order
+_SAFE_PARTNERS = 4  # With no order, each view trusts so many of its best pairs.
 
 
 def map_along_path(workspace: Workspace, folded: Scene, neighbours: Neighbours) -> Scene:

@@ -175,6 +175,11 @@ LOCAL_POSES = _table(
     ("shared_points", INTS, "Points in common with each partner."),
     ("reason", TEXT, "Why there is no pose; null if there is."),
     ("conflicts", INTS, "Images of higher id that a local model put in one place with it, and that show other things."),
+    (
+        "moving_tracks",
+        pa.list_(pa.int64()),
+        "In a cluster's first row: the tracks that are no part of the still scene.",
+    ),
 )
 REVISED_CAMERAS = _table(
     "revised_cameras",

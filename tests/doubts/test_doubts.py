@@ -13,7 +13,8 @@ import sparkfsm
 from benchmarks import scenes, streets
 from benchmarks.doubts import errors_in_sigmas
 from benchmarks.scoring import score
-from sparkfsm.adjustment.uncertainty import BOUND_95, _resampled
+from sparkfsm.adjustment.uncertainty import BOUND_95, random_gradients
+from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.cli import main
 from sparkfsm.doubts.points import point_doubts
 from sparkfsm.doubts.shape import domes, uncertain_focals, weak_links
@@ -135,7 +136,7 @@ def test_the_stated_bound_holds_nine_in_ten_cameras_and_not_all(options):
 
 def test_resampled_errors_pull_the_scene_as_a_whole_nowhere():
     world = scenes.flight(20, 200)
-    pulls = _resampled(2.0, world.points(), world.scene)[: len(world.scene), 3:]
+    pulls = random_gradients(2.0, world.points(), Unknowns.of(world.scene))[: len(world.scene), 3:]
     assert np.abs(pulls.sum(0)).max() < 1e-7 * np.abs(pulls).max()
 
 

@@ -186,3 +186,13 @@ def test_an_export_overwrites_only_when_asked(demo_run, tmp_path):
         result.export(tmp_path / "cameras.geojson", "geojson")
     result.export(tmp_path, "colmap", overwrite=True)
     assert (tmp_path / "mine.ply").read_text() == "mine" and (tmp_path / "images.bin").exists()
+
+
+def test_smaller_pictures_are_written_on_request_and_go_with_the_next_export(demo_run, tmp_path):
+    demo_run[0].export(tmp_path / "out", "nerfstudio", downscale=True)
+    sizes = [Image.open(tmp_path / f"out/images{end}/square_00.jpg").size for end in ("", "_2", "_4", "_8")]
+    assert sizes == [(sizes[0][0] // factor, sizes[0][1] // factor) for factor in (1, 2, 4, 8)]
+    demo_run[0].export(tmp_path / "out", "nerfstudio", overwrite=True)
+    assert not list(tmp_path.glob("out/images_*/*.jpg"))
+    with pytest.raises(sparkfsm.InputError, match="has no pictures"):
+        demo_run[0].export(tmp_path / "cloud.ply", "ply", downscale=True)

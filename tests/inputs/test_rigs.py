@@ -133,7 +133,7 @@ def test_folders_with_no_moment_in_common_are_no_rig(spark, tmp_path):
         ((200, 100), b"", False, 1),
         ((200, 100), b"", True, 6),
         ((200, 150), b"", True, 1),
-        ((200, 100), b"<GPano:ProjectionType>equirectangular</GPano:ProjectionType>", False, 6),
+        ((200, 100), streets.PANORAMA_XMP, False, 6),
     ],
 )
 def test_a_panorama_is_known_by_its_metadata_or_the_flag_and_never_by_its_shape_alone(tmp_path, size, xmp, flag, rows):

@@ -160,3 +160,19 @@ def test_a_short_stretch_that_is_astray_costs_only_itself(flight):
     )
     assert np.flatnonzero(~first.posed).tolist() == np.flatnonzero(last.models == 1).tolist() == astray.tolist()
     assert last.posed.all() and last.models.max() == 1
+
+
+def test_a_long_lens_does_not_run_away_from_its_prior():
+    """From afar a scene shows little perspective, so a slight flaw would pass for an endless focal length."""
+    seen, scene, centers = walk_in_a_room([*np.linspace(-1.5, 1.5, 7), 0], [0] * 8)
+    scene = unposed(scene.with_poses(np.arange(8), 0, scene.rotations, centers), 1.0, per_image=True)
+    near = scene.with_poses(np.arange(7), 0, scene.rotations[:7], centers[:7])
+    points = triangulate(seen, near, 4.0, 1.5).points()
+    first = points.observations.take(points.starts[:-1])
+    flat = MIDDLE + 200 * points.xyz[:, :2] + np.random.default_rng(0).normal(0, 1.5, (len(first), 2))
+    far = replace(first, image_ids=np.full(len(first), 8, "i4"), pixels=flat.astype("f4"))
+    scene = near.with_poses(np.array([7]), 0, scene.rotations[:1], np.array([[0, 0, -145.0]]))
+    scene.cameras.lenses[7, :2] = 30_000
+    seen = Observations.by_track([seen.take(seen.image_ids < 8), far])
+    assert adjusted(seen, scene, scene.cameras).scene.focals_px[7] == pytest.approx(30_000, rel=0.01)
+    assert adjusted(seen, scene, scene.cameras, **{"adjust.hold_unseen": False}).scene.focals_px[7] > 31_000

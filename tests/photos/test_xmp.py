@@ -47,9 +47,23 @@ def header(xmp, **tags):
         (packet(RTK | {"RtkFlag": "0"}), {}, (None, None, None)),
         (packet({"GPSXYAccuracy": 1.5, "GPSZAccuracy": "nan"}, "Camera", PIX4D, True), {}, (1.5, None, None)),
         (packet({"GPSXYAccuracy": "610/1000", "GPSZAccuracy": "1/0"}, "Camera", PIX4D), {}, (0.61, None, None)),
+        (packet(RTK, "ns1"), {}, (0.013, 0.027, "ellipsoid")),
+        (packet(RTK, namespace="urn:another-maker"), {}, (None, None, None)),
+        (packet(RTK, as_elements=True)[:-60], {}, (0.013, 0.027, "ellipsoid")),
         (b"", {"GPSHPositioningError": 4.7, "GPSAltitudeRef": b"\2"}, (4.7, None, "geoid")),
     ],
-    ids=["RTK", "Autel", "later DJI", "no solution", "elements", "rationals", "EXIF"],
+    ids=[
+        "RTK",
+        "Autel",
+        "later DJI",
+        "no solution",
+        "elements",
+        "rationals",
+        "any prefix",
+        "other namespace",
+        "cut off",
+        "EXIF",
+    ],
 )
 def test_a_fix_has_the_accuracy_that_its_photo_states(xmp, tags, expected):
     found = header(xmp, **tags)

@@ -192,7 +192,7 @@ def crashing(module, task, is_victim, *crash):
     """The task, with a call that really crashes put in the place of the victim's native work."""
     name = module.__name__
 
-    def isolated(function, *arguments):
+    def isolated(function, *arguments, **_):
         return isolation.isolated(*crash) if is_victim(*arguments) else isolation.isolated(function, *arguments)
 
     def on_executor(*arguments):

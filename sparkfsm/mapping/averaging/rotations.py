@@ -15,9 +15,10 @@ from sparkfsm.numerics.arrays import Flags, Floats, Rotations
 from sparkfsm.numerics.graphs import adjacency, components, strongest_forest
 from sparkfsm.numerics.threads import by_rows
 
-_L1_STEPS, ROTATION_STEPS = 6, 15  # ℓ1 only has to come near enough for a loss that is not convex
-_LOSS_SCALE = np.radians(5.0)  # Chatterjee and Govindu's
-_SMALL_STEP = 1e-5  # radians
+_L1_STEPS = 6  # They only have to come near enough for the loss that follows, which is not convex.
+ROTATION_STEPS = 15  # This is the most, with the ℓ1 steps.
+_LOSS_SCALE = np.radians(5.0)  # This is the value of Chatterjee and Govindu.
+_SMALL_STEP = 1e-5  # The averaging has converged when a step turns by fewer radians.
 
 
 def average_rotations(

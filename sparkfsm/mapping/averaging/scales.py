@@ -12,8 +12,10 @@ from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
 from sparkfsm.numerics.graphs import components
 from sparkfsm.numerics.ragged import groups
 
-_MAX_SHARED, _L1_STEPS = 40, 12  # the distances between shared views are quadratic in them
-_SHORT_SHARE, _MAX_LOG_GAP = 0.3, 0.1  # the baselines that count as short; how far a ratio may be from theirs
+_MAX_SHARED = 40  # No more shared views are used, since their distances grow with the square of their number.
+_L1_STEPS = 12  # The scales are reweighted so many times.
+_SHORT_SHARE = 0.3  # This share of the baselines counts as short.
+_MAX_LOG_GAP = 0.1  # A long baseline is believed if its ratio is this close to that of the short ones.
 
 
 def average_scales(local: LocalPoses, max_error_deg: float) -> tuple[Floats, Ints]:

@@ -9,9 +9,11 @@ from sparkfsm.mapping.averaging.motions import Motions
 from sparkfsm.numerics.arrays import Floats, Ints, Positions, Rotations
 from sparkfsm.numerics.linear import conjugate_gradients
 
-_FIRST_STEPS, _LAST_STEPS = 9, 4  # of reweighting, before and after the scales are corrected
+_FIRST_STEPS = 9  # The positions are reweighted so many times before the scales are corrected.
+_LAST_STEPS = 4  # They are reweighted so many times afterwards.
 TRANSLATION_STEPS = 1 + _FIRST_STEPS + 1 + _LAST_STEPS
-_SCALE_STEPS, _SCALE_DAMPING = 20, 1e-5  # the damping holds the one scale that is free
+_SCALE_STEPS = 20  # The correction of the scales takes at most so many iterations.
+_SCALE_DAMPING = 1e-5  # This holds the overall scale, which the motions leave free.
 
 
 def average_translations(

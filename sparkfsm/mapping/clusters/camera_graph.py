@@ -7,10 +7,10 @@ import numpy as np
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
 from sparkfsm.numerics.graphs import adjacency
 
-_LEAST_STILL = 15  # matches
-_HARD_SHAKE = 3.0  # times the usual
-_FAR = 10.0  # times the usual distance between matching photos
-_GPS_SLACK_M = 50.0  # a phone's error between houses
+_LEAST_STILL = 15  # Fewer matches may stay in place by chance.
+_HARD_SHAKE = 3.0  # A knock against the tripod shifts the picture by up to this many usual shakes.
+_FAR = 10.0  # Photos that are this many times further apart than usual pairs do not show one place.
+_GPS_SLACK_M = 50.0  # A phone's GPS can be this far off between houses.
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class CameraGraph:
 
 
 def lone_edges(graph: CameraGraph) -> Flags:
-    """Flags look-alikes by their company: two well-connected views that overlap have a neighbour in common."""
+    """Flags weak pairs that have no neighbour in common. Two well-connected views that really overlap have one."""
     links = adjacency(graph.views, graph.first, graph.second, np.ones(len(graph.first), np.int8))
     degrees, best = graph.degrees(), np.zeros(graph.views)
     np.maximum.at(best, np.r_[graph.first, graph.second], np.tile(graph.matches, 2))

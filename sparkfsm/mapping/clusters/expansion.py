@@ -17,9 +17,9 @@ from sparkfsm.numerics.kernels import kernel
 from sparkfsm.numerics.ragged import rank_in_group
 from sparkfsm.options.declarations import ClusterOptions
 
-_LINK_VIEWS = 4  # that two neighbouring clusters should share; two are enough for scale, more outvote a stray one
-_MIN_LOOP_EDGES = 3  # fewer may be a look-alike
-_RIGID, _LOOP, _FIRM, _RATIO, _HOME_RATIO = range(5)  # why a view is lent, most pressing first
+_LINK_VIEWS = 4  # Neighbouring clusters should share so many views. Two give a scale, and more outvote a stray one.
+_MIN_LOOP_EDGES = 3  # A loop that fewer pairs close may be a look-alike.
+_RIGID, _LOOP, _FIRM, _RATIO, _HOME_RATIO = range(5)  # The reasons to lend a view, most pressing first.
 
 
 @dataclass(frozen=True)

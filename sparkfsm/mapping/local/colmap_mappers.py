@@ -6,6 +6,7 @@ import numpy as np
 import pycolmap
 from scipy import sparse
 
+from sparkfsm.doubts.thresholds import MIN_MATCHES
 from sparkfsm.geometry.projection import FX
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations
@@ -13,8 +14,7 @@ from sparkfsm.mapping.local.thinning import closest_partners, shared_counts
 from sparkfsm.numerics.arrays import Flags
 from sparkfsm.numerics.ragged import groups, rank_in_group
 
-MIN_MATCHES = 15  # COLMAP's own least
-_PARTNERS = 10  # of each view; tracks link it to the others anyway
+_PARTNERS = 10  # A mapper gets so many pairs of each view. Tracks link it to the others anyway.
 
 
 def map_incrementally(tracks: Observations, scene: Scene, keypoints: int, pairs: Flags | bool = True) -> Scene:

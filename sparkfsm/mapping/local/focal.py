@@ -6,6 +6,7 @@ With the right calibration K, the essential matrix KᵀFK has two equal singular
 import numpy as np
 import pycolmap
 
+from sparkfsm.doubts.thresholds import FIRM_MATCHES
 from sparkfsm.geometry.projection import CAMERA_MODEL, CX, CY, FX, FY, OPENCV
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
@@ -13,10 +14,10 @@ from sparkfsm.mapping.local.thinning import closest_partners, shared_counts
 from sparkfsm.numerics.arrays import Floats, Lenses, ceil_div
 from sparkfsm.numerics.ragged import groups
 
-_FACTORS = np.geomspace(0.1, 10.0, 231)  # on the guess
-_MAX_PAIRS, _MIN_MATCHES = 60, 40  # enough for a vote; a pair with fewer matches has too loose a geometry
-_CHECK_PAIRS = 16  # enough to contradict EXIF
-_CLEAR = 0.02  # a gap between the singular values that noise does not explain
+_FACTORS = np.geomspace(0.1, 10.0, 231)  # The guess is tried at these multiples.
+_MAX_PAIRS = 60  # So many pairs are enough for a vote.
+_CHECK_PAIRS = 16  # So many are enough to contradict EXIF.
+_CLEAR = 0.02  # Noise does not explain this gap between the singular values.
 
 
 def estimate_focals(tracks: Observations, scene: Scene, check_known: bool = False) -> Scene:
@@ -30,7 +31,7 @@ def estimate_focals(tracks: Observations, scene: Scene, check_known: bool = Fals
     # Guesses that are equal are corrected together, so a camera for each image gets the votes of all.
     kinds = np.where(guessed, np.unique(cameras.lenses, axis=0, return_inverse=True)[1].ravel(), -1)
     kind_of_view, rows_of = kinds[scene.camera_rows], dict(groups(views))
-    usable = closest_partners(shared, 6) & (shared >= _MIN_MATCHES) & (kind_of_view[:, None] == kind_of_view)
+    usable = closest_partners(shared, 6) & (shared >= FIRM_MATCHES) & (kind_of_view[:, None] == kind_of_view)
     pairs, lenses = np.argwhere(np.triu(usable)), cameras.lenses.copy()
     for kind, rows in groups(kind_of_view[pairs[:, 0]]):
         if kind >= 0:

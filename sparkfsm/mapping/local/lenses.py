@@ -12,8 +12,8 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses
 from sparkfsm.numerics.ragged import segment_starts
 
-_SAME_FOCAL = 0.01  # as well as one view tells its own
-_MAX_FOCAL_GAP = 0.05  # sound clusters agree far better, and one this far off is visibly warped
+_SAME_FOCAL = 0.01  # One view tells its own focal length to about this share.
+_MAX_FOCAL_GAP = 0.05  # Sound clusters agree far better, and one that is this far off is visibly warped.
 
 
 @dataclass(frozen=True)

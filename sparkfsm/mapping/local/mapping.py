@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sparkfsm.doubts.tears import AGREED, Neighbours, agreeing_shares, count_agreement, torn_pairs, usual_agreement
+from sparkfsm.doubts.thresholds import NEARLY_ALL
 from sparkfsm.geometry.projection import FX, FY
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
@@ -16,10 +17,9 @@ from sparkfsm.mapping.local.thinning import skeleton, thin
 from sparkfsm.numerics.arrays import Flags, Ints
 from sparkfsm.options.declarations import Options
 
-_WHOLE = 0.9  # of the views
-_WELL_AGREED = 0.93  # of the tracks of all trusted pairs; a lens that fits leaves only wrong matches
-_ALIKE = 0.02  # two models whose explained shares differ by less are taken for the same
-_OTHER_FOCAL = 1.2  # a mapper that starts this far from the focal length may not recover
+_WELL_AGREED = 0.93  # A lens that fits explains this share of the trusted tracks. The rest are wrong matches.
+_ALIKE = 0.02  # Two models whose explained shares differ by less are taken for the same.
+_OTHER_FOCAL = 1.2  # A mapper that starts this many times from the focal length may not recover.
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Attempt:
     def is_explained(self) -> bool:
         """Whether most views are posed, and their lens suits them. A single tear does not count against that."""
         seen = self.model.scene.views_of(np.unique(self.model.block.tracks.image_ids))
-        return bool(self.model.scene.posed[seen].mean() >= _WHOLE) and usual_agreement(self.counts) >= _WELL_AGREED
+        return bool(self.model.scene.posed[seen].mean() >= NEARLY_ALL) and usual_agreement(self.counts) >= _WELL_AGREED
 
     @property
     def merit(self) -> float:
@@ -70,13 +70,13 @@ def map_cluster(
 
     best = attempt(map_incrementally(thin(skeleton(tracks, scene), scene, few), scene, few, pairs))
     wanted = np.ones(len(scene), bool)
-    if options.local.check_baselines and 0 < best.model.largest < _WHOLE * len(scene):
+    if options.local.check_baselines and 0 < best.model.largest < NEARLY_ALL * len(scene):
         wanted = ~without_baseline(tracks, best.model.scene)
         tracks = tracks.take(wanted[scene.views_of(tracks.image_ids)])
         best = best if wanted.all() else attempt(best.model.scene.without(~wanted))
 
     def is_sound(each: Attempt) -> bool:
-        return each.is_agreed and each.model.largest >= _WHOLE * wanted.sum()
+        return each.is_agreed and each.model.largest >= NEARLY_ALL * wanted.sum()
 
     if is_sound(best):
         return best.model
@@ -96,11 +96,11 @@ def map_cluster(
 
 def _alike(one: Attempt, other: Attempt) -> bool:
     sizes = one.model.largest, other.model.largest
-    is_whole = min(sizes) >= _WHOLE * len(one.model.scene) or (
+    is_whole = min(sizes) >= NEARLY_ALL * len(one.model.scene) or (
         one.model.sound_in_pieces and other.model.sound_in_pieces
     )
     is_torn = one.torn.any() or other.torn.any()
-    return is_whole and not is_torn and abs(one.merit - other.merit) < _ALIKE and min(sizes) >= _WHOLE * max(sizes)
+    return is_whole and not is_torn and abs(one.merit - other.merit) < _ALIKE and min(sizes) >= NEARLY_ALL * max(sizes)
 
 
 def _with_focals_of(found: Scene, scene: Scene) -> Scene:

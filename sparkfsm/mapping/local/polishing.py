@@ -9,6 +9,7 @@ from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
 from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.adjustment.statistics import measure_noise
+from sparkfsm.doubts.thresholds import NEARLY_ALL
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Observations, Points, Triangulation
@@ -16,8 +17,7 @@ from sparkfsm.mapping.local.thinning import confirmed
 from sparkfsm.options.declarations import TriangulationOptions
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
 
-_LEAST_ERROR = 0.02  # of the limit: fitting more closely than this is no evidence
-_NEARLY_ALL = 0.9
+_LEAST_ERROR = 0.02  # To fit more closely than this share of the limit is no further evidence.
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class LocalModel:
     @property
     def sound_in_pieces(self) -> bool:
         """Nearly all is posed and explained. If there are several models, too few tracks join them."""
-        return bool(min(self.scene.posed.mean(), self.explained) > _NEARLY_ALL)
+        return bool(min(self.scene.posed.mean(), self.explained) > NEARLY_ALL)
 
     def error_ratio(self, other: "LocalModel") -> float:
         """Of the geometric mean errors on the same tracks. What only one explains is at the limit in the other."""

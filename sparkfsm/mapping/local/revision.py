@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparkfsm.doubts.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.cameras import FISHEYE_GUESS
 from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, FX, FY, OPENCV, OPENCV_FISHEYE
 from sparkfsm.geometry.scene import Cameras, Scene
@@ -21,18 +22,17 @@ from sparkfsm.options.declarations import TriangulationOptions
 from sparkfsm.triangulation.rays import triangulate
 
 Solve = Callable[[Scene], LocalModel]  # from cameras without poses
-_PROBE_KEYPOINTS = 300
-_FREEDOMS = 14  # of a view in the probe: a pose and a lens
-_SUSPECT = 0.2  # of the cost. Sound real sets have less, and a wrong kind of camera has about twice that.
-# What a freedom must lower the errors to. Focus, stabilisers and rolling shutters give any freedom a little.
+_PROBE_KEYPOINTS = 300  # The probe uses so many of each image.
+_FREEDOMS = 14  # A view in the probe has so many unknowns: a pose and a lens.
+_SUSPECT = 0.2  # The probe finds this share of the cost to gain only if the kind of camera is wrong.
+# A freedom must lower the errors to these shares. Focus, stabilisers and rolling shutters give any freedom a little.
 _FOR_ALL_VIEWS = 0.88
-_FOR_PRINCIPAL = 0.8  # a tilt of all cameras mimics it
-_FOR_EACH_VIEW = 0.7
-_MOST_SHARED_CAMERAS = 6  # a crowd's cameras have too few views each for more parameters
-_MOSTLY = 0.6  # of the pairs of keypoints
-_ZOOM = 0.1  # the logarithm of the least range of focal lengths that is taken for a zoom
-_FEWEST_VIEWS = 4
-_ROUNDS = 25  # the way from a bent model is long
+_FOR_PRINCIPAL = 0.8  # A tilt of all cameras mimics a principal point, so it must gain more.
+FOR_EACH_VIEW = 0.7
+_MOST_SHARED_CAMERAS = 6  # Where there are more cameras, each has too few views for more parameters.
+_MOSTLY = 0.6  # A camera for each view must explain this share of the tracks.
+_ZOOM = 0.1  # Focal lengths that differ by this share are a zoom, and not a change of focus.
+ROUNDS = 25  # A bent model needs so many rounds to straighten.
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,16 @@ class _Alternative:
     def beats(self, other: LocalModel) -> bool:
         """Travel mimics a zoom with small errors, by breaking tracks in two. So a zoom may win by whole tracks too."""
         ratio, unexplained = self.model.error_ratio(other), (1 - self.model.explained, 1 - other.explained)
-        return ratio < self.needed or (self.is_zoom and ratio < 1 and unexplained[0] < _FOR_EACH_VIEW * unexplained[1])
+        return ratio < self.needed or (self.is_zoom and ratio < 1 and unexplained[0] < FOR_EACH_VIEW * unexplained[1])
+
+
+def has_suspect_cameras(model: LocalModel, is_explained: bool, options: TriangulationOptions) -> bool:
+    """Whether other cameras are worth a try. `is_explained` says that the model agrees with its trusted pairs."""
+    return len(model.scene) > FEWEST_VIEWS and not (is_explained and _probe(model, options) < _SUSPECT)
 
 
 def revise_cameras(
     model: LocalModel,
-    is_explained: bool,
     assumed: Cameras,
     solve: Solve,
     options: TriangulationOptions,
@@ -59,13 +63,11 @@ def revise_cameras(
     """The best model, and the evidence if it has other cameras."""
 
     def polished(scene: Scene) -> LocalModel:
-        return polish(model.block.tracks, scene, scene.cameras, options, _ROUNDS)
+        return polish(model.block.tracks, scene, scene.cameras, options, ROUNDS)
 
-    if len(model.scene) < _FEWEST_VIEWS or (is_explained and _probe(model, options) < _SUSPECT):
-        return model, None
     plain, best = polished(model.scene), None
     for each in _alternatives(plain, assumed, solve, polished, divisible):
-        if each.model.largest >= max(_FEWEST_VIEWS, plain.largest) and each.beats(best.model if best else plain):
+        if each.model.largest >= max(FEWEST_VIEWS + 1, plain.largest) and each.beats(best.model if best else plain):
             # A mapper's better luck must not pass for a better lens, so the assumed one is tried on the new poses.
             again = polished(
                 replace(each.model.scene, cameras=plain.scene.cameras, camera_rows=plain.scene.camera_rows)
@@ -76,6 +78,15 @@ def revise_cameras(
     if best is None:
         return model, None
     return best.model, f"{best.name} lowers the errors to {best.model.error_ratio(plain):.0%}"
+
+
+def with_shifted_sheets(model: LocalModel, options: TriangulationOptions) -> tuple[LocalModel, str | None]:
+    """For pictures whose border shifts. A principal point for each is then the likely cause, and needs less proof."""
+    start = _regrouped(model.scene, principal_free=True)
+    each = polish(model.block.tracks, start, start.cameras, options, ROUNDS)
+    if each.largest < model.largest or (ratio := each.error_ratio(model)) >= _FOR_ALL_VIEWS:
+        return model, None
+    return each, f"the border shifts, and a principal point for each image lowers the errors to {ratio:.0%}"
 
 
 def _probe(model: LocalModel, options: TriangulationOptions) -> float:
@@ -126,7 +137,7 @@ def _alternatives(
 def _if_it_explains(name: str, model: LocalModel, is_zoom: bool = False) -> Iterator[_Alternative]:
     """So much freedom soaks up a part of any fault. It is the cause only if little is left."""
     if model.explained >= _MOSTLY:
-        yield _Alternative(name, _FOR_ALL_VIEWS if is_zoom else _FOR_EACH_VIEW, model, is_zoom)
+        yield _Alternative(name, _FOR_ALL_VIEWS if is_zoom else FOR_EACH_VIEW, model, is_zoom)
 
 
 def _regrouped(scene: Scene, principal_free: bool = False, groups: Ints | None = None) -> Scene:

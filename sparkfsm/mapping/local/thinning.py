@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from sparkfsm.doubts.thresholds import FIRM_MATCHES
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations, Points
 from sparkfsm.numerics.arrays import Flags, Ints, ceil_div
@@ -10,12 +11,12 @@ from sparkfsm.numerics.graphs import strongest_forest
 from sparkfsm.numerics.kernels import kernel
 from sparkfsm.numerics.ragged import groups, rank_in_group
 
-_GRID = 5  # cells along each side of an image
-_ENOUGH_CONFIRMED = 40  # points, for a pose that needs no others
-_LONG_ENOUGH = 6  # views. The very longest tracks are often several, joined by a repeated pattern
-_LINK_SHARE = 0.4  # of an image's keypoints, that it should keep in common with each close partner
-_STAYING, _COVERED = 4, 0.7  # a view is spare if so many others stay in this share of its tracks
-_FEW_VIEWS = 20  # are mapped in no time
+_GRID = 5  # Each side of an image is cut into so many cells.
+_LONG_ENOUGH = 6  # Tracks of more views get no priority: they are often several, joined by a repeated pattern.
+_LINK_SHARE = 0.4  # An image keeps this share of its keypoints in common with each close partner.
+_STAYING = 4  # A track can spare a view if so many others stay in it.
+_COVERED = 0.7  # A view is left out of the skeleton if this share of its tracks can spare it.
+_FEW_VIEWS = 20  # So few views are mapped quickly, and need no skeleton.
 
 
 def shared_counts(views: Ints, starts: Ints, view_count: int) -> Ints:
@@ -69,7 +70,7 @@ def confirmed(points: Points, scene: Scene) -> Points:
     A match with the next of a row of windows still lies near its epipolar line. Only a third view exposes it.
     """
     views, lengths = scene.views_of(points.observations.image_ids), points.lengths
-    needy = np.bincount(views[np.repeat(lengths > 2, lengths)], minlength=len(scene)) < _ENOUGH_CONFIRMED
+    needy = np.bincount(views[np.repeat(lengths > 2, lengths)], minlength=len(scene)) < FIRM_MATCHES
     wanted = (lengths > 2) | needy[views[points.starts[:-1]]] | needy[views[points.starts[1:] - 1]]
     return points.keeping(np.repeat(wanted, lengths))
 

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from sparkfsm.doubts.conflicts import clear_conflicts, count_in_cells
 from sparkfsm.doubts.tears import Neighbours, count_agreement, torn_pairs
+from sparkfsm.doubts.thresholds import NEAR_IN_ORDER, NEARLY_ALL
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.mapping.local.polishing import LocalModel
@@ -21,8 +22,8 @@ from sparkfsm.options.declarations import TriangulationOptions
 from sparkfsm.triangulation.rays import triangulate
 
 Solve = Callable[[Observations, Flags], LocalModel]  # from tracks, and the pairs (N, N) that a mapper may use
-_WINDOWS = 2, 8  # of views in order; the wider is for video, whose next frames have no parallax
-_SAFE_PARTNERS = 3
+_WINDOWS = 2, NEAR_IN_ORDER  # The wider one is for video, whose next frames have no parallax.
+_SAFE_PARTNERS = 3  # With no order, each view trusts so many of its best pairs.
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def unfold(
     for safe in choices if folds.any() else []:
         other = solve(cut_tracks(tracks, scene, safe), safe)
         left = folds_of(other.scene)
-        if other.scene.posed.sum() >= 0.9 * scene.posed.sum() and left.is_clearly_less(folds):
+        if other.scene.posed.sum() >= NEARLY_ALL * scene.posed.sum() and left.is_clearly_less(folds):
             evidence = f"from the safest pairs alone, a cluster has {left}, where it had {folds}"
             return other, folds.conflicts + left.conflicts > 0, evidence
     return model, folds.conflicts > 0, None

@@ -8,7 +8,7 @@ import numpy as np
 from sparkfsm.numerics.arrays import Flags, Ints
 from sparkfsm.numerics.ragged import ranges, starts_of
 
-NEVER = np.iinfo(np.int16).max  # a level
+NEVER = np.iinfo(np.int16).max  # This level is above all others.
 
 
 def keys_of(image_ids: Ints | int, keypoints: Ints) -> Ints:

@@ -1,4 +1,4 @@
-"""A finished track gets an owner: the block that will triangulate it. Its keypoints go home to their images."""
+"""A finished track gets an owner: the block that will triangulate it. Its keypoints are stored by image."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

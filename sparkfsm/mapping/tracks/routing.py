@@ -10,7 +10,7 @@ from sparkfsm.numerics.arrays import Flags, Ints, ceil_div
 from sparkfsm.numerics.ragged import groups, is_among, rank_in_group
 
 Message = tuple[int, Matches | Fragments, int]  # the task within a level, what it gets, and the level
-_MATCHES_PER_TASK = 4_000_000  # about 0.5 GB while they are merged
+_MATCHES_PER_TASK = 4_000_000  # They take about 0.5 GB while they are merged.
 
 
 class Router:

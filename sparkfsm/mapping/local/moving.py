@@ -1,0 +1,127 @@
+"""A large thing that moves through the picture pulls the poses along, and the still scene then fits those views badly.
+
+The thing may fill more of a view than the scene does, so the views in which it is absent have to decide.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
+from sparkfsm.adjustment.statistics import measure_depths
+from sparkfsm.doubts.thresholds import FEWEST_VIEWS
+from sparkfsm.geometry.blocks import BlocksInMemory
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import NO_POINT, Observations, Triangulation
+from sparkfsm.mapping.local.polishing import LocalModel, adjusted
+from sparkfsm.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.options.declarations import TriangulationOptions
+from sparkfsm.triangulation.rays import triangulate
+from sparkfsm.triangulation.registration import best_points, triangulate_and_register
+
+_MARKEDLY = 2.0  # An error this many times another is not explained by blur or by the direction of view.
+_TIGHT = 4.0  # A still point stays within this many times the mean error of the views that fit well.
+_LARGEST_PULL = 0.1  # A moving thing pulls a camera by at most this share of its distance from the scene.
+_ROUNDS = 15
+
+
+@dataclass(frozen=True)
+class StillScene:
+    model: LocalModel  # without the moving tracks
+    moving_tracks: Ints  # their ids
+    evidence: str
+
+
+def without_moving_things(model: LocalModel, tracks: Observations, options: TriangulationOptions) -> StillScene | None:
+    """Registers the views that fit badly again, against the points of the others. None if that does not help.
+
+    `tracks` are all of the cluster's, and `model` may have been made from a sample of them.
+    """
+    scene, sample = model.scene, model.block.tracks
+    errors_px = _mean_errors_px(model.block, scene)
+    if not np.isfinite(errors_px).any():
+        return None
+    low_px, middle_px, high_px = np.nanquantile(errors_px, [0.25, 0.5, 0.9])
+    if high_px < _MARKEDLY * low_px:
+        return None
+    suspect, tight_px = errors_px > middle_px, np.full(len(scene), _TIGHT * low_px)
+    if not len(known := _known_tracks(sample, scene, suspect)):
+        return None
+    again = _adjusted(sample, scene.without(suspect), scene.limits_px(), options)
+    # The moving thing would outvote the known points, so only those are used.
+    again = _adjusted(known, _registered(known, again, tight_px, options), tight_px, options)
+    if not _is_a_small_correction(model, again):
+        return None
+    worst = errors_px >= high_px
+    before_px, after_px = (_median_error_px(known, each, worst, options) for each in (scene, again))
+    if not before_px > _MARKEDLY * after_px:
+        return None
+    moving = _broken_tracks(triangulate(tracks, again, tight_px, options.min_angle_deg), again)
+    sample = sample.take(~np.isin(sample.track_ids, moving))
+    again = _adjusted(sample, again, tight_px, options)
+    still = triangulate(sample, again, tight_px, options.min_angle_deg)
+    evidence = f"without {len(moving):,} tracks, the other images' points fit to {after_px:.2f} px, not {before_px:.2f}"
+    return StillScene(LocalModel(again, still), moving, evidence)
+
+
+def _errors_px(block: Triangulation, scene: Scene) -> Floats:
+    """(O,) from the best point of each observation's track, up to the limit. NaN if the track has no point."""
+    points, best = block.points(), best_points(block)
+    errors_px = np.where(best == NO_POINT, np.nan, scene.limits_px()[scene.views_of(block.tracks.image_ids)])
+    if len(points):
+        # A point that is settled robustly leaves its error in the views that cause it.
+        points = settled_points(points, scene, float(np.median(reprojection_errors(points, scene))))
+        rows = np.flatnonzero(block.point_rows != NO_POINT)
+        rows = rows[np.argsort(block.point_rows[rows], kind="stable")]
+        own_px = np.minimum(reprojection_errors(points, scene), errors_px[rows])
+        errors_px[rows] = np.where(block.point_rows[rows] == best[rows], own_px, errors_px[rows])
+    return errors_px
+
+
+def _mean_errors_px(block: Triangulation, scene: Scene) -> Floats:
+    """(N,) NaN for a view that has no pose, or sees no point."""
+    views, errors_px = scene.views_of(block.tracks.image_ids), _errors_px(block, scene)
+    known = np.isfinite(errors_px) & scene.posed[views]
+    counts, sums = (np.bincount(views[known], each, len(scene)) for each in (None, errors_px[known]))
+    return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+
+
+def _adjusted(tracks: Observations, scene: Scene, limits_px: Floats, options: TriangulationOptions) -> Scene:
+    block = triangulate(tracks, scene, limits_px, options.min_angle_deg)
+    return adjusted(block, scene, scene.cameras, _ROUNDS).scene if len(block.xyz) else scene
+
+
+def _registered(tracks: Observations, scene: Scene, limits_px: Floats, options: TriangulationOptions) -> Scene:
+    bare = BlocksInMemory({0: Triangulation.without_points(tracks)}, {0: np.arange(len(scene))})
+    return triangulate_and_register(bare, scene, limits_px, options)[1]
+
+
+def _is_a_small_correction(model: LocalModel, again: Scene) -> bool:
+    """A view that jumps has followed a look-alike or a part of the frame, and not the still scene."""
+    scene = model.scene
+    depths = measure_depths(BlocksInMemory({0: model.block.points()}, {0: np.arange(len(scene))}), scene)
+    is_near = np.linalg.norm(again.centers - scene.centers, axis=1) <= _LARGEST_PULL * depths
+    return bool((is_near & (again.models == scene.models))[scene.posed].all())
+
+
+def _known_tracks(tracks: Observations, scene: Scene, suspect: Flags) -> Observations:
+    """Those that enough views see that are not suspect."""
+    starts, is_trusted = tracks.track_starts(), ~suspect[scene.views_of(tracks.image_ids)]
+    return tracks.take(np.repeat(np.add.reduceat(is_trusted * 1, starts[:-1]) >= FEWEST_VIEWS, np.diff(starts)))
+
+
+def _median_error_px(tracks: Observations, scene: Scene, views: Flags, options: TriangulationOptions) -> float:
+    errors_px = _errors_px(triangulate(tracks, scene, scene.limits_px(), options.min_angle_deg), scene)
+    errors_px = errors_px[views[scene.views_of(tracks.image_ids)] & np.isfinite(errors_px)]
+    return float(np.median(errors_px)) if len(errors_px) else np.nan
+
+
+def _broken_tracks(block: Triangulation, scene: Scene) -> Ints:
+    """The ids of the tracks whose posed views do not all see one point, or are too few to show that it stands still."""
+    posed = scene.posed[scene.views_of(block.tracks.image_ids)]
+    tracks, rows = block.tracks.take(posed), block.point_rows[posed]
+    starts = tracks.track_starts()
+    lowest, highest = np.minimum.reduceat(rows, starts[:-1]), np.maximum.reduceat(rows, starts[:-1])
+    return np.asarray(
+        tracks.track_ids[starts[:-1]][(np.diff(starts) > 1) & ((lowest != highest) | (lowest == NO_POINT))]
+    )

@@ -1,0 +1,26 @@
+"""Native code that hangs or crashes costs one item, and is never blamed on a photo by mistake."""
+
+import os
+import time
+
+import pytest
+
+from sparkfsm.errors import SparkfsmError
+from sparkfsm.options.declarations import FeatureOptions
+from sparkfsm.stages import features
+from sparkfsm.system.isolation import Crash, isolated
+
+
+def test_a_call_that_hangs_is_ended_and_the_next_one_works():
+    first = isolated(os.getpid)
+    assert "hung" in isolated(time.sleep, 60, limit_s=0.2).cause
+    assert isolated(os.getpid) not in (first, os.getpid())
+    with pytest.raises(ProcessLookupError):
+        os.kill(first, 0)
+
+
+def test_no_photo_is_blamed_when_sift_crashes_on_any_picture(monkeypatch):
+    features._check_that_sift_works(FeatureOptions())
+    monkeypatch.setattr(features, "isolated", lambda *_: Crash("SIGILL"))
+    with pytest.raises(SparkfsmError, match=r"SIFT crashes on any picture \(SIGILL\). Delete .*kernels"):
+        features._check_that_sift_works(FeatureOptions())
