@@ -3,7 +3,7 @@
 from sparkfsm.errors import DamagedTableError, InputError
 from sparkfsm.inputs.source import find_source, read_user_file
 from sparkfsm.plan import STAGE_NAMED, STAGES, upstream
-from sparkfsm.workspace.layout import CUT_FRAMES, MODELS, REPORT, SUMMARY
+from sparkfsm.workspace.layout import CUT_FRAMES
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.schemas import TABLES, Table
 from sparkfsm.workspace.workspace import StageRecord, TableVersion, Workspace
@@ -11,7 +11,6 @@ from sparkfsm.workspace.workspace import StageRecord, TableVersion, Workspace
 DONE = "done"
 STALE = "stale"  # its results are there, but a run would make others
 MISSING = "missing"
-_EXPORTED = f"{MODELS}/0/points3D.bin", SUMMARY, REPORT
 
 
 def dependencies(workspace: Workspace, name: str) -> StageRecord:
@@ -68,8 +67,11 @@ def own_state(workspace: Workspace, name: str, look_at_files: bool = True) -> tu
     for table in workspace.outputs_of(name):
         if damage := _damage(workspace, name, TABLES[table], look_at_files):
             return MISSING, f"the table {table} {damage}"
-    if name == "export" and (gone := [f for f in _EXPORTED if not workspace.files.entry(f"{workspace.path}/{f}")]):
-        return MISSING, f"{gone[0]} is gone"
+    if name == "export":
+        from sparkfsm.workspace.results import damaged_result
+
+        if damage := damaged_result(workspace):
+            return MISSING, damage
     if record["summary"].get("cut_frames") and not workspace.files.entry(f"{workspace.path}/{CUT_FRAMES}"):
         return MISSING, f"{CUT_FRAMES} is gone"
     if record.get("algorithm", 1) != STAGE_NAMED[name].algorithm:

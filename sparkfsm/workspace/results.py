@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from functools import partial
 
-from sparkfsm.formats.colmap_model import MODEL_FILES
+from sparkfsm.formats.colmap_model import MODEL_FILES, POINTS
 from sparkfsm.spark.files import copy_file
-from sparkfsm.spark.own_files import OwnFiles
+from sparkfsm.spark.own_files import OwnFiles, read_ledger
 from sparkfsm.workspace.input_files import is_input
-from sparkfsm.workspace.layout import EARLIER_MODELS, MODELS
+from sparkfsm.workspace.layout import EARLIER_MODELS, MODELS, REPORT, SUMMARY
 from sparkfsm.workspace.workspace import Workspace
 
 
@@ -38,3 +38,20 @@ def keep_as_earlier(workspace: Workspace) -> None:
                 copy_file(files, f"{workspace.path}/{name}", files, copy)
             publish(workspace, files, draft, (f"{EARLIER_MODELS}/",), [])
         workspace.progress.note(f"The earlier model is kept in {workspace.path}/{EARLIER_MODELS}.")
+
+
+def damaged_result(workspace: Workspace) -> str | None:
+    """Names a published file that is gone or cut short. A model that a tool has edited is neither, and is left alone.
+
+    Such a tool changes several of a model's files, so a shorter file counts as cut only if the others are as they were.
+    """
+    files, ledger = workspace.files, read_ledger(workspace.files, workspace.path)
+    models = [name for name in ledger if name.startswith(f"{MODELS}/")] or [f"{MODELS}/0/{POINTS}"]
+    for name in *models, SUMMARY, REPORT:
+        if (entry := files.entry(f"{workspace.path}/{name}")) is None:
+            return f"{name} is gone"
+        if name in ledger and all(entry.size < int(fingerprint.partition(":")[0]) for fingerprint in ledger[name]):
+            folder = f"{name.rpartition('/')[0]}/"
+            if {each for each in models if each.startswith(folder)} - {name} <= set(files.unchanged(folder)):
+                return f"{name} is cut short"
+    return None
