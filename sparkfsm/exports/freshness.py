@@ -24,7 +24,7 @@ def finished_summary(workspace: Workspace) -> Summary:
         if remade or not workspace.options_unchanged(name):
             raise NoModelError(
                 f"{workspace.path} has no finished model for its present input and options: the stage {name} is "
-                "stale. Run it to the end, then export."
+                f"stale. Finish it with `sparkfsm run`, or with the jobs from jobs/{name}.py on, then export."
             )
     return summary
 

@@ -24,7 +24,7 @@ from sparkfsm.spark.files import Entry, is_remote
 from sparkfsm.spark.spread import Record, chunks, map_items
 from sparkfsm.system.isolation import Crash, isolated
 from sparkfsm.workspace.layout import CUT_FRAMES
-from sparkfsm.workspace.results import publish
+from sparkfsm.workspace.results import lost_frames, publish
 from sparkfsm.workspace.reuse import row_digest
 from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import Workspace
@@ -87,8 +87,7 @@ def _stale_files(
 ) -> set[str]:
     """The files whose earlier rows cannot be kept: they have changed or gone, or their cut frames have gone."""
     changed = {_file(row) for row in before if not _unchanged(row, entries.get(_file(row)), recipes.get(_file(row)))}
-    cut = {row["source"] for row in before} - {None}
-    return changed | {name for name in cut if not workspace.files.entry(f"{workspace.path}/{CUT_FRAMES}/{name}")}
+    return changed | lost_frames(workspace, workspace.collect_latest(IMAGES)).keys()
 
 
 def _read_photos(workspace: Workspace, cutter: Cutter, photos: list[Entry]) -> list[Record]:

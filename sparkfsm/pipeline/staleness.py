@@ -5,7 +5,7 @@ from sparkfsm.inputs.source import find_source, read_user_file
 from sparkfsm.plan import STAGE_NAMED, STAGES, upstream
 from sparkfsm.workspace.layout import CUT_FRAMES
 from sparkfsm.workspace.reuse import digest_of
-from sparkfsm.workspace.schemas import TABLES, Table
+from sparkfsm.workspace.schemas import IMAGES, TABLES, Table
 from sparkfsm.workspace.workspace import StageRecord, TableVersion, Workspace
 
 DONE = "done"
@@ -59,6 +59,18 @@ def _rewritten_by_a_stage(workspace: Workspace, recorded_by: str, table: Table) 
     return any((workspace.record(stage.name) or {}).get("begun_again") for stage in writers)
 
 
+def _lost_results(workspace: Workspace, stage: str, look_at_files: bool) -> str | None:
+    """What has happened to the files that a stage makes beside its tables, if anything."""
+    from sparkfsm.workspace.results import damaged_result, lost_frames
+
+    if stage == "export":
+        return damaged_result(workspace)
+    if look_at_files and workspace.summary_of(stage).get("cut_frames"):
+        for name in lost_frames(workspace, workspace.collect(IMAGES)).values():
+            return f"{CUT_FRAMES}/{name} is gone or cut short"
+    return None
+
+
 def own_state(workspace: Workspace, name: str, look_at_files: bool = True) -> tuple[str, str]:
     """The state and its cause, taking the earlier stages as they are."""
     record = workspace.record(name)
@@ -67,13 +79,8 @@ def own_state(workspace: Workspace, name: str, look_at_files: bool = True) -> tu
     for table in workspace.outputs_of(name):
         if damage := _damage(workspace, name, TABLES[table], look_at_files):
             return MISSING, f"the table {table} {damage}"
-    if name == "export":
-        from sparkfsm.workspace.results import damaged_result
-
-        if damage := damaged_result(workspace):
-            return MISSING, damage
-    if record["summary"].get("cut_frames") and not workspace.files.entry(f"{workspace.path}/{CUT_FRAMES}"):
-        return MISSING, f"{CUT_FRAMES} is gone"
+    if damage := _lost_results(workspace, name, look_at_files):
+        return MISSING, damage
     if record.get("algorithm", 1) != STAGE_NAMED[name].algorithm:
         return STALE, "this release computes it differently"
     if not workspace.options_unchanged(name):

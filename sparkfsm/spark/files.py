@@ -13,6 +13,8 @@ from typing import BinaryIO, Protocol
 
 from sparkfsm.errors import InputError
 
+_DEEPEST = 100  # Folders are nested deeper only by accident, and Python's stack would not hold ten times as many.
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -106,6 +108,9 @@ def walk(
     files: Files, folder: str, skip: Callable[[str, list[Entry] | None], bool] | None = None, prefix: str = ""
 ) -> Iterator[Entry]:
     """Files below `folder`, named by relative path. `skip` sees each folder's path and entries, or None if locked."""
+    if prefix.count("/") > _DEEPEST:
+        top = folder.removesuffix(prefix[prefix.index("/") : -1])
+        raise InputError(f"The folders in {top} are nested over {_DEEPEST} deep. Move that folder out, or flatten it.")
     try:
         entries = sorted(files.entries(folder), key=lambda entry: entry.name)
     except PermissionError:

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from functools import partial
 
 from sparkfsm.formats.colmap_model import MODEL_FILES, POINTS
-from sparkfsm.spark.files import copy_file
-from sparkfsm.spark.own_files import OwnFiles, read_ledger
+from sparkfsm.spark.arrow import Rows
+from sparkfsm.spark.files import copy_file, walk
+from sparkfsm.spark.own_files import OwnFiles, is_listed, read_ledger
 from sparkfsm.workspace.input_files import is_input
-from sparkfsm.workspace.layout import EARLIER_MODELS, MODELS, REPORT, SUMMARY
+from sparkfsm.workspace.layout import CUT_FRAMES, EARLIER_MODELS, MODELS, REPORT, SUMMARY
 from sparkfsm.workspace.workspace import Workspace
 
 
@@ -55,3 +56,18 @@ def damaged_result(workspace: Workspace) -> str | None:
             if {each for each in models if each.startswith(folder)} - {name} <= set(files.unchanged(folder)):
                 return f"{name} is cut short"
     return None
+
+
+def lost_frames(workspace: Workspace, images: Rows) -> dict[str, str]:
+    """For each video or panorama that lacks a whole file for one of these rows of `images`, the first such name."""
+    cut = images.filter(images["source"].is_valid()).select(["name", "source", "reason"]).to_pylist()
+    if not cut:
+        return {}
+    sizes = {entry.name: entry.size for entry in walk(workspace.files, f"{workspace.path}/{CUT_FRAMES}")}
+    ledger = read_ledger(workspace.files, workspace.path)
+
+    def is_whole(name: str) -> bool:
+        path = f"{CUT_FRAMES}/{name}"
+        return name in sizes and (path not in ledger or is_listed(ledger, path, sizes[name]))
+
+    return {row["source"]: row["name"] for row in reversed(cut) if not row["reason"] and not is_whole(row["name"])}
