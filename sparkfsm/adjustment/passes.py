@@ -110,7 +110,9 @@ def refine(
         done = _adjust(blocks, start, rigs, expected, survey, solver, options, on_round)
         state = _state_after(start, done, expected, options)
         if _is_settled(state, rigs, options):
-            loss = excessive_loss(initial, blocks, state.scene, state.passes, options)
+            # A split is meant to cost the observations of the look-alikes that it parts.
+            is_split = state.has(MODEL_SPLIT)
+            loss = None if is_split else excessive_loss(initial, blocks, state.scene, state.passes, options)
             scene, decisions = _revised(blocks, state, done, survey, solver, split, options, loss is not None)
             if not decisions:
                 return replace(_finished(blocks, state, done, survey, options), excessive_loss=loss)

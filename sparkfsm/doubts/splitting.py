@@ -1,6 +1,6 @@
 """Two right models are better than one wrong one, so an adjusted model is split where it does not hold together."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -19,6 +19,7 @@ from sparkfsm.doubts.tears import (
     torn_pairs,
     usual_agreement,
 )
+from sparkfsm.doubts.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import MODEL_SPLIT, POSES_DROPPED, Decision
 from sparkfsm.geometry.scene import Scene
@@ -54,7 +55,8 @@ def split_models(
 
     if not options.adjust.split or not scene.posed.any():
         return scene, []
-    if (torn := _tears(sum_agreement(blocks, scene, pairs), blocks, scene, pairs, options)).any():
+    # A shaking camera misses the usual limit too, so a tear must also show at the loose one.
+    if (torn := torn_beyond(loose_error_px(scene), blocks, scene, pairs, options.triangulate.min_angle_deg)).any():
         split, evidence = split_at(scene, neighbours, torn), f"the model tore {torn.sum()} trusted pair(s) apart"
         short = split_off(scene, split) & (np.bincount(split.models + 1)[split.models + 1] <= _SHORT)
         if may_retry and short.any():
@@ -83,29 +85,51 @@ def backbone_doubts(
     neighbours: Neighbours, options: Options, blocks: Blocks[Triangulation], scene: Scene
 ) -> Iterator[Doubt]:
     """What the trusted pairs still have against a final model."""
-    pairs = neighbours.backbone
+    pairs, min_angle_deg = neighbours.backbone, options.triangulate.min_angle_deg
     if options.adjust.max_error_px or not options.adjust.max_rounds:  # the blocks were made with another limit
-        limits_px = Scene.limits_px if options.adjust.max_rounds else loose_error_px
-        blocks = blocks.map(partial(_within, limits_px, options.triangulate.min_angle_deg), blocks.scenes(scene))
+        limits_px = scene.limits_px() if options.adjust.max_rounds else loose_error_px(scene)
+        blocks = _within(limits_px, min_angle_deg, blocks, scene)
     counts = sum_agreement(blocks, scene, pairs)
     if (usual := usual_agreement(counts)) < AGREED:
         views = np.unique(pairs[agreeing_shares(counts, scene, pairs) < AGREED])
         yield Doubt(UNEXPLAINED_MATCHES, views, f"the model explains {usual:.0%} of the trusted matches", refutes=True)
-    elif (torn := _tears(counts, blocks, scene, pairs, options)).any():
+    elif (
+        torn_pairs(counts, scene, pairs).any()
+        and (torn := torn_beyond(loose_error_px(scene), blocks, scene, pairs, min_angle_deg)).any()
+    ):
         evidence = "it matches an image well that the model puts elsewhere"
         yield Doubt(REPEATED_STRUCTURE, np.unique(pairs[torn]), evidence, refutes=True)
+    elif neighbours.ranks is None:
+        yield from _contested(neighbours, options, blocks, scene)
 
 
-def _tears(counts: Ints, blocks: Blocks[Triangulation], scene: Scene, pairs: Ints, options: Options) -> Flags:
-    """(E,) A shaking camera misses the usual limit too, so a tear must also show at the loose one."""
-    torn = torn_pairs(counts, scene, pairs)
+def _contested(
+    neighbours: Neighbours, options: Options, blocks: Blocks[Triangulation], scene: Scene
+) -> Iterator[Doubt]:
+    """With no order of capture, only their strength chose the trusted pairs, so others as strong must agree."""
+    pairs = neighbours.strong_pairs()
+    torn = torn_beyond(loose_error_px(scene), blocks, scene, pairs, options.triangulate.min_angle_deg)
+    if len(views := np.unique(pairs[torn])) >= FEWEST_VIEWS:
+        evidence = "it matches an image well that the model puts elsewhere, and no order of capture says which is right"
+        yield Doubt(REPEATED_STRUCTURE, views, evidence, refutes=True)
+
+
+def torn_beyond(
+    limits_px: Floats, blocks: Blocks[Triangulation], scene: Scene, pairs: Ints, min_angle_deg: float
+) -> Flags:
+    """(E,) flags the pairs that are torn both in the blocks' points and in points made within these wider limits."""
+    torn = torn_pairs(sum_agreement(blocks, scene, pairs), scene, pairs)
     if torn.any():
-        loose = blocks.map(partial(_within, loose_error_px, options.triangulate.min_angle_deg), blocks.scenes(scene))
-        torn &= torn_pairs(sum_agreement(loose, scene, pairs), scene, pairs)
+        torn &= torn_pairs(sum_agreement(_within(limits_px, min_angle_deg, blocks, scene), scene, pairs), scene, pairs)
     return torn
 
 
 def _within(
-    limits_px: Callable[[Scene], Floats], min_angle_deg: float, block: Triangulation, scene: Scene
-) -> Triangulation:
-    return triangulate(block.tracks, scene, limits_px(scene), min_angle_deg)
+    limits_px: Floats, min_angle_deg: float, blocks: Blocks[Triangulation], scene: Scene
+) -> Blocks[Triangulation]:
+    views_of = blocks.views
+    return blocks.map(partial(_triangulated, min_angle_deg), blocks.scenes(scene), lambda n: limits_px[views_of[n]])
+
+
+def _triangulated(min_angle_deg: float, block: Triangulation, scene: Scene, limits_px: Floats) -> Triangulation:
+    return triangulate(block.tracks, scene, limits_px, min_angle_deg)

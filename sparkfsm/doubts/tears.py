@@ -7,6 +7,7 @@ steps in the order of capture and, where there is no such order, of the pairs wi
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from sparkfsm.doubts.thresholds import MIN_MATCHES
 from sparkfsm.geometry.blocks import Blocks
@@ -49,6 +50,11 @@ class Neighbours:
         pairs = matches.tocoo()
         tree = np.c_[pairs.row, pairs.col, pairs.data][strongest_forest(len(best), pairs.row, pairs.col, pairs.data)]
         return Neighbours(matches, None, tree[tree[:, 2] >= _STRONG * best[tree[:, :2]].min(1), :2])
+
+    def strong_pairs(self) -> Ints:
+        """(E, 2) all pairs that are as strong as the backbone needs them to be, for both of their views."""
+        best, pairs = self.matches.max(1).toarray().ravel(), sparse.triu(self.matches).tocoo()
+        return np.c_[pairs.row, pairs.col][pairs.data >= _STRONG * np.maximum(best[pairs.row], best[pairs.col])]
 
     def take(self, views: Ints) -> "Neighbours":
         """Of ascending views."""

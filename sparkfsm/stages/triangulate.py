@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from sparkfsm.doubts.tears import Neighbours, split_at, split_off, sum_agreement, torn_pairs
+from sparkfsm.doubts.splitting import torn_beyond
+from sparkfsm.doubts.tears import Neighbours, split_at, split_off
 from sparkfsm.errors import NoModelError
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import UNFOLDED, Decision
@@ -25,6 +26,7 @@ from sparkfsm.workspace.schemas import AVERAGED_POSES, INITIAL_POINTS, INITIAL_P
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 Found = tuple[Blocks[Triangulation], Scene, Flags]  # The points, the poses, and the views that lost theirs.
+_WIDE = 4  # A fold tears a pair by many times the loose limit. The adjustment closes a smaller gap by itself.
 _FEW_VIEWS = 5  # Fewer are strays and not a fold, and the adjustment drops them.
 
 
@@ -53,11 +55,13 @@ def _tracks_by_owner(workspace: Workspace) -> Blocks[Triangulation]:
 def _unfolded(workspace: Workspace, tracks: Blocks[Triangulation], found: Found) -> tuple[Found, list[Decision]]:
     """If the model tears its trusted pairs apart, the set is mapped along its path, and the better of the two stays."""
     options, neighbours, (blocks, scene, _) = workspace.options.triangulate, read_neighbours(workspace), found
-    if not options.unfold or (astray := _astray(blocks, scene, neighbours)).sum() < _FEW_VIEWS:
+    if not options.unfold or (astray := _astray(blocks, scene, neighbours, options.min_angle_deg)).sum() < _FEW_VIEWS:
         return found, []
     path = map_along_path(workspace, scene, neighbours)
     new_blocks, new_scene, _ = again = triangulate_and_register(tracks, path, loose_error_px(path), options)
-    lost = _astray(new_blocks, new_scene, neighbours) | (new_scene.models != 0) & (scene.models == 0)
+    lost = _astray(new_blocks, new_scene, neighbours, options.min_angle_deg) | (new_scene.models != 0) & (
+        scene.models == 0
+    )
     if lost.sum() >= astray.sum():
         new_blocks.release()
         return found, []
@@ -66,10 +70,10 @@ def _unfolded(workspace: Workspace, tracks: Blocks[Triangulation], found: Found)
     return again, [Decision.on(scene.image_ids[astray], UNFOLDED, evidence)]
 
 
-def _astray(blocks: Blocks[Triangulation], scene: Scene, neighbours: Neighbours) -> Flags:
+def _astray(blocks: Blocks[Triangulation], scene: Scene, neighbours: Neighbours, min_angle_deg: float) -> Flags:
     """(N,) flags the views that torn pairs part from the bulk of their model."""
     pairs = neighbours.backbone
-    torn = torn_pairs(sum_agreement(blocks, scene, pairs), scene, pairs)
+    torn = torn_beyond(_WIDE * loose_error_px(scene), blocks, scene, pairs, min_angle_deg)
     return split_off(scene, split_at(scene, neighbours, torn)) if torn.any() else np.zeros(len(scene), bool)
 
 

@@ -52,12 +52,20 @@ class Workspace:
             )
         self.exists = manifest is not None
         self.input: str = manifest["input"] if manifest else ""
-        self.options = make_options(manifest["options"] if manifest else {})
+        self.options = make_options(manifest["options"] if manifest else self._recorded_options())
         self.scratch = ""  # a draft for the running stage, which only a run on the same inputs and options finds
         self.check_lock: Callable[[], None] = lambda: None
         self._collected: dict[tuple[str, int, tuple[str, ...]], pa.Table] = {}
         self._running: Stage | None = None
         self._committed: dict[str, int | None] = {}  # by table, since the stage began; None if it has no rows
+
+    def _recorded_options(self) -> dict[str, object]:
+        """The options that the finished stages ran with, for a workspace whose manifest is lost."""
+        records = (self.record(stage) or {} for stage in STAGE_NAMED) if self._has_lost_manifest() else ()
+        return {name: value for each in records for name, value in each.get("options", {}).items() if name in DECLARED}
+
+    def _has_lost_manifest(self) -> bool:
+        return not self.exists and {"options", "outputs", "summary"} <= (self.record("ingest") or {}).keys()
 
     def require(self) -> "Workspace":
         if not self.exists:
@@ -68,6 +76,8 @@ class Workspace:
         entry = self.files.entry(self.path)
         if entry and not entry.is_folder:
             raise InputError(f"The workspace {self.path} is a file, but must be a folder.")
+        if self._has_lost_manifest():
+            return
         if not self.exists and (taken := RESERVED & {each.name for each in self.files.entries(self.path)}):
             raise InputError(
                 f"{self.path} is not a workspace, and its {min(taken)} would be overwritten. Choose another folder."
