@@ -41,7 +41,7 @@ ADVICE = {
     ),
     VIBRATION: (
         "The camera shook while its rows were read out. The poses allow for that, but no export can describe it",
-        "Do not expect the exported points to land on their keypoints. For dense work, use a damped mount",
+        "Only GPS can hold such poses, and exported points will miss their keypoints. Use a damped mount",
     ),
     BENT: (
         "The model seems domed",

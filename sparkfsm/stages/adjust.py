@@ -134,12 +134,12 @@ def _write_doubts(
 ) -> list[Doubt]:
     doubts = model_doubts(workspace, refined, model.local_scene, model.depths, model.placed, survey.rigs)
     doubts += survey_doubts(workspace, accuracy, accuracy["ground_sample_m"], model.placed)
-    doubts += _adjustment_doubts(refined)
+    doubts += _adjustment_doubts(refined, model.placed)
     workspace.write_if_any(schemas.DOUBTS, doubt_rows(workspace, doubts, model.local_scene))
     return doubts
 
 
-def _adjustment_doubts(refined: Refined) -> Iterator[Doubt]:
+def _adjustment_doubts(refined: Refined, placed: Placed) -> Iterator[Doubt]:
     scene = refined.state.scene
     views = np.flatnonzero(scene.posed)
     if refined.excessive_loss:
@@ -148,7 +148,8 @@ def _adjustment_doubts(refined: Refined) -> Iterator[Doubt]:
     if scene.vibration:
         shift_px = np.median(np.linalg.norm(scene.vibration.turns[views], axis=1) * scene.focals_px[views])
         evidence = f"the camera shook by about {shift_px:.0f} px during its read-out, which no export describes"
-        yield Doubt(VIBRATION, views, evidence)
+        # A tilt, a shift and a turn during the read-out can cancel, so only GPS can uphold such poses.
+        yield Doubt(VIBRATION, views, evidence, refutes=not placed.gps_used.any())
 
 
 def _summary(solver: Solver, state: State, model: _Model, survey: Survey, doubts: list[Doubt]) -> Summary:
