@@ -7,6 +7,7 @@ changes what it relies on.
 import gc
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, BinaryIO, TypeVar
 
 from pyspark import RDD, SparkConf, SparkContext, cloudpickle, java_gateway, serializers
@@ -67,8 +68,13 @@ def silence_accumulator_errors(context: SparkContext) -> None:
 
 def stop_accumulators_in_background(context: SparkContext) -> None:
     """Their server looks for the end twice a second, and `SparkContext.stop` would wait for that."""
+
+    def shut_down(server: Any) -> None:
+        with suppress(FileNotFoundError):  # The process may be ending, and have deleted the socket's folder.
+            server.shutdown()
+
     if server := context._accumulatorServer:
-        threading.Thread(target=server.shutdown, daemon=True).start()
+        threading.Thread(target=shut_down, args=(server,), daemon=True).start()
     context._accumulatorServer = None  # type: ignore[assignment]
 
 

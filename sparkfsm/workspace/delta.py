@@ -142,6 +142,11 @@ class DeltaTable:
 
     def repair(self) -> str | None:
         """Makes a damaged table readable, without the rows that are lost. Returns a note if it did anything."""
+        # Hadoop would hold a new commit against the checksum that a deleted one of its number has left.
+        names = {entry.name for entry in self.files.own_entries(f"{self.path}/_delta_log")}
+        for name in names:
+            if re.fullmatch(r"\.\d{20}\..+\.crc", name) and name[1:].removesuffix(".crc") not in names:
+                self.files.delete(f"{self.path}/_delta_log/{name}")
         try:
             if (version := self.log.latest_version()) is None or not (lost := self.lost_files(version)):
                 return None
