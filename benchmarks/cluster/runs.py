@@ -85,6 +85,13 @@ def fetch(made: Cluster, path: str, copy: Path) -> Path:
     return copy
 
 
+def fetch_visible(made: Cluster, path: str, copy: Path) -> Path:
+    """Without hidden names. SeaweedFS goes on listing the folders of a deleted draft, and `-get` fails on those."""
+    copy.mkdir(parents=True)
+    made.shell("-get", f"{path}/[^.]*", copy)
+    return copy
+
+
 def airflow(made: Cluster, home: Path, command: str, photos: str, workspace: str, flags: Sequence[str] = ()) -> Outcome:
     """`command` ends with the flag that takes the DAG's parameters."""
     connection = {"conn_type": "spark", "host": "yarn", "extra": {"deploy-mode": "cluster"}}

@@ -11,7 +11,17 @@ from plyfile import PlyData
 from test_cluster import SAME, stored
 
 from benchmarks.cluster.hosts import GATEWAY, WORKERS, can_make_hosts
-from benchmarks.cluster.runs import HDFS, PRESET, S3, airflow, fetch, run_on, start_on, with_a_second_writer
+from benchmarks.cluster.runs import (
+    HDFS,
+    PRESET,
+    S3,
+    airflow,
+    fetch,
+    fetch_visible,
+    run_on,
+    start_on,
+    with_a_second_writer,
+)
 from benchmarks.cluster.services import cluster
 from benchmarks.cluster.software import ROOT
 from benchmarks.faults import FLAGS, NAMES, shift
@@ -69,7 +79,7 @@ def test_the_dag_and_client_mode_make_the_model_on_hdfs(hosts, reference, tmp_pa
     assert shift(fetch(hosts, paths[1], tmp_path / "work"), reference) < SAME
 
     run_on(hosts, "sparkfsm", "export", paths[1], f"{S3}/splat", "--format", "undistorted", *PRESET)
-    splat = pycolmap.Reconstruction(fetch(hosts, f"{S3}/splat", tmp_path / "splat") / "sparse/0")
+    splat = pycolmap.Reconstruction(fetch_visible(hosts, f"{S3}/splat", tmp_path / "splat") / "sparse/0")
     assert splat.num_reg_images() == len(NAMES)
     for image in splat.images.values():
         assert Image.open(tmp_path / "splat/images" / image.name).size == (image.camera.width, image.camera.height)
@@ -80,7 +90,7 @@ def test_the_dag_and_client_mode_make_the_model_on_hdfs(hosts, reference, tmp_pa
         assert "is part of the input" in run.outcome().last_line
     hosts.shell("-put", ROOT / "LICENSE", f"{S3}/splat/sparse/0/points3D.ply")
     run_on(hosts, "sparkfsm", "export", paths[1], f"{S3}/splat", "--format", "undistorted", "--overwrite")
-    aside = fetch(hosts, f"{S3}/splat", tmp_path / "again") / "moved-aside-1"
+    aside = fetch_visible(hosts, f"{S3}/splat", tmp_path / "again") / "moved-aside-1"
     assert (aside / "sparse/0/points3D.ply").read_bytes() == (ROOT / "LICENSE").read_bytes()
     assert not (aside / "images").exists() and len(list(tmp_path.glob("again/images/*.jpg"))) == len(NAMES)
 
