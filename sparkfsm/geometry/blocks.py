@@ -55,6 +55,11 @@ class BlocksInMemory(Blocks[Item]):
     def __init__(self, items: Mapping[int, Item], views: Mapping[int, Ints]) -> None:
         self.items, self.views = items, dict(sorted(views.items()))
 
+    @staticmethod
+    def whole(item: Result, scene: Scene) -> "BlocksInMemory[Result]":
+        """One block, which sees all views of the scene."""
+        return BlocksInMemory({0: item}, {0: np.arange(len(scene))})
+
     def map(self, function: Callable[..., Result], *beside: Blocks[Any] | Send) -> "BlocksInMemory[Result]":
         sends = [dict(each.collect()).get if isinstance(each, Blocks) else each for each in beside]
         results = {number: function(item, *(send(number) for send in sends)) for number, item in self.collect()}

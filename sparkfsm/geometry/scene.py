@@ -126,6 +126,9 @@ class Scene:
         scene.models[views], scene.rotations[views], scene.centers[views] = models, rotations, centers
         return scene
 
+    def with_held_cameras(self) -> "Scene":
+        return replace(self, cameras=replace(self.cameras, fixed=np.ones(len(self.cameras), bool)))
+
     def with_lenses(self, lenses: Lenses) -> "Scene":
         return replace(self, cameras=replace(self.cameras, lenses=lenses))
 

@@ -55,8 +55,7 @@ def _clusters(workspace: Workspace, scene: Scene, neighbours: Neighbours) -> dic
 
 def _with_held_cameras(cluster: Cluster, agreed: Scene) -> Cluster:
     own = agreed.take(agreed.views_of(cluster.scene.image_ids))
-    held = replace(own.cameras, fixed=np.ones(len(own.cameras), bool))
-    return replace(cluster, scene=replace(own, cameras=held), assumed=False)
+    return replace(cluster, scene=own.with_held_cameras(), assumed=False)
 
 
 def _local_lenses(posed: Rows, scene: Scene) -> LocalLenses:

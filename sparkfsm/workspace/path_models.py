@@ -34,7 +34,7 @@ def map_along_path(workspace: Workspace, folded: Scene, neighbours: Neighbours) 
     tree = divide(graph, components(graph.views, graph.first, graph.second), options.clusters)
     members = expand(graph, tree, options.clusters)
     safe = replace(neighbours, matches=adjacency(graph.views, graph.first, graph.second, graph.matches))
-    held = replace(unposed, cameras=replace(unposed.cameras, fixed=np.ones(len(unposed.cameras), bool)))
+    held = unposed.with_held_cameras()
     views_of = {number: np.sort(members.views[rows]) for number, rows in groups(members.clusters)}
     first_id = cluster_tasks(workspace)
     clusters = {first_id + n: Cluster(held.take(v), safe.take(v), only_matched=True) for n, v in views_of.items()}

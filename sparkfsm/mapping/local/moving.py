@@ -92,14 +92,14 @@ def _adjusted(tracks: Observations, scene: Scene, limits_px: Floats, options: Tr
 
 
 def _registered(tracks: Observations, scene: Scene, limits_px: Floats, options: TriangulationOptions) -> Scene:
-    bare = BlocksInMemory({0: Triangulation.without_points(tracks)}, {0: np.arange(len(scene))})
+    bare = BlocksInMemory.whole(Triangulation.without_points(tracks), scene)
     return triangulate_and_register(bare, scene, limits_px, options)[1]
 
 
 def _is_a_small_correction(model: LocalModel, again: Scene) -> bool:
     """A view that jumps has followed a look-alike or a part of the frame, and not the still scene."""
     scene = model.scene
-    depths = measure_depths(BlocksInMemory({0: model.block.points()}, {0: np.arange(len(scene))}), scene)
+    depths = measure_depths(BlocksInMemory.whole(model.block.points(), scene), scene)
     is_near = np.linalg.norm(again.centers - scene.centers, axis=1) <= _LARGEST_PULL * depths
     return bool((is_near & (again.models == scene.models))[scene.posed].all())
 

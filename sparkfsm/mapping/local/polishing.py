@@ -52,7 +52,7 @@ class LocalModel:
 def polish(
     tracks: Observations, scene: Scene, expected: Cameras, options: TriangulationOptions, rounds: int = 10
 ) -> LocalModel:
-    bare = BlocksInMemory({0: Triangulation.without_points(tracks)}, {0: np.arange(len(scene))})
+    bare = BlocksInMemory.whole(Triangulation.without_points(tracks), scene)
     for max_error_px in loose_error_px(scene) / 2, scene.limits_px():
         if not scene.posed.any():
             return LocalModel(scene, bare.items[0])
@@ -63,7 +63,7 @@ def polish(
 
 
 def adjusted(block: Triangulation, scene: Scene, expected: Cameras, rounds: int) -> Outcome:
-    points = BlocksInMemory({0: confirmed(block.points(), scene)}, {0: np.arange(len(scene))})
+    points = BlocksInMemory.whole(confirmed(block.points(), scene), scene)
     noise = measure_noise(points, scene)
     goal = Goal(Priors(expected), noise.loss_scale_px, rounds, small_step=10 * noise.small_step(scene))
     return adjust_by_gauss_newton(points, scene, goal)

@@ -105,7 +105,7 @@ def _checked(
     model: LocalModel, tracks: Observations, neighbours: Neighbours, options: Options
 ) -> tuple[Scene, Flags, list[Decision]]:
     """Splits the model where it is torn, and flags the views that have no pose because they only turned."""
-    in_one_block = BlocksInMemory({0: model.block}, {0: np.arange(len(model.scene))})
+    in_one_block = BlocksInMemory.whole(model.block, model.scene)
     scene, splits = split_models(neighbours, options, True, in_one_block, model.scene, False)
     decisions = [replace(each, evidence=f"within a cluster, {each.evidence}") for each in splits]
     only_turned = np.zeros(len(scene), bool)
