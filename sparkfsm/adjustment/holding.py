@@ -22,13 +22,13 @@ _OBSERVABLE_RISE = 0.2  # of a camera's cost: systematic errors explain less, so
 _FOCAL_CHANGE = 0.15  # of the focal length: the change that is tried, which is well beyond the error of EXIF's value
 _PRINCIPAL_CHANGE = 0.075  # of the longer side: the shift that is tried, which moves the edge as far as _FOCAL_CHANGE
 _LEAST_GAIN = 0.005  # of a camera's cost: a principal point that gains less is not worth its freedom
-_FEWEST_VIEWS = 8  # With fewer, a shift of the principal point cannot be told from a turn of each view.
+FEWEST_VIEWS = 8  # With fewer, a shift of the principal point cannot be told from a turn of each view.
 _SOLVES = 16  # This bounds the time. More intrinsics than this share solves, with random signs.
 
 
 def with_free_principals(scene: Scene) -> Scene:
     """Frees the principal points for the first pass, which shows whether they are observable."""
-    is_shared = np.bincount(scene.camera_rows, scene.posed, len(scene.cameras)) >= _FEWEST_VIEWS
+    is_shared = np.bincount(scene.camera_rows, scene.posed, len(scene.cameras)) >= FEWEST_VIEWS
     return replace(scene, cameras=replace(scene.cameras, principal_free=scene.cameras.principal_free | is_shared))
 
 

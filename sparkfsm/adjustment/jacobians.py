@@ -160,7 +160,7 @@ def _differentiate(problem: Problem, xyz: Positions, sensors: Sensors, jacobians
             if not in_cam[2] > LEAST_DEPTH:
                 continue
             view, by_slot = problem.views[observation], jacobians.by_slot[observation]
-            camera, weight = problem.camera_rows[view], math.sqrt(robust_weight(problem, error_x, error_y))
+            camera, weight = problem.camera_rows[view], math.sqrt(robust_weight(problem, observation, error_x, error_y))
             mount = sensors.mount_rows[view]
             cam_from_rig = sensors.cam_from_rig[mount]
             in_rig = add(rotate_back(cam_from_rig, in_cam), row(sensors.offsets, mount), 1.0)

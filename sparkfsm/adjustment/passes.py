@@ -21,6 +21,8 @@ from sparkfsm.adjustment.prior_terms import (
     VibrationPrior,
 )
 from sparkfsm.adjustment.priors import Priors
+from sparkfsm.adjustment.residuals import settled_points
+from sparkfsm.adjustment.richer_lenses import with_richer_lenses
 from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.adjustment.shutter import may_show_shutter, try_shutter, with_shutter
 from sparkfsm.adjustment.statistics import Noise, measure_noise
@@ -72,6 +74,22 @@ class Refined:
     points: Blocks[Points]
     uncertainty: Uncertainty
     excessive_loss: float | None = None  # the share of observations that the passes lost, if it refutes the model
+    remeasuring: dict[str, Any] | None = None  # the summary of `Remeasured`
+    sigma_px: float = np.nan  # the standard deviation of an observation whose weight is 1
+
+
+@dataclass(frozen=True)
+class Remeasured:
+    points: Blocks[Points] | None  # None if the full photos gave nothing better
+    summary: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Remeasuring:
+    """How a settled model gets more precise observations for one last pass."""
+
+    measure: Callable[[Blocks[Points], Scene, float], Remeasured]  # from the points, their scene and the loss's scale
+    may_revise_lenses: bool
 
 
 @dataclass(frozen=True)
@@ -99,6 +117,7 @@ def refine(
     options: Options,
     on_round: Callable[[], None],
     on_pass: Callable[[State], None],
+    remeasuring: Remeasuring | None = None,
 ) -> Refined:
     """Triangulates and adjusts in turn until the cost settles. A model that is then revised gets another pass."""
     if options.adjust.max_rounds == 0:
@@ -115,7 +134,11 @@ def refine(
             loss = None if is_split else excessive_loss(initial, blocks, state.scene, state.passes, options)
             scene, decisions = _revised(blocks, state, done, survey, solver, split, options, loss is not None)
             if not decisions:
-                return replace(_finished(blocks, state, done, survey, options), excessive_loss=loss)
+                summary = None
+                if remeasuring and loss is None:
+                    state, done, summary = _remeasured(state, done, remeasuring, solver, options)
+                finished = _finished(blocks, state, done, survey, options)
+                return replace(finished, excessive_loss=loss, remeasuring=summary)
             state = replace(state, scene=scene, decisions=(*state.decisions, *decisions))
         done.points.release()
         del done  # Its curvature is the driver's largest array.
@@ -237,13 +260,39 @@ def _revised(
     return state.scene, []
 
 
+def _remeasured(
+    state: State, done: _Pass, remeasuring: Remeasuring, solver: Solver, options: Options
+) -> tuple[State, _Pass, dict[str, Any]]:
+    """The last pass again, on the same points as the full photos show them, and with the lenses that those support."""
+    scene, goal, decisions = state.scene, done.goal, list[Decision]()
+    found = remeasuring.measure(done.points, scene, goal.loss_scale_px)
+    if (points := found.points) is None:
+        return state, done, found.summary
+    done.points.release()
+    done.outcome.curvature = None  # It is the driver's largest array.
+    noise = measure_noise(points, scene)
+    if remeasuring.may_revise_lenses:
+        goal = replace(goal, loss_scale_px=noise.loss_scale_px)
+        scene, priors, decisions = with_richer_lenses(solver, points, scene, goal, noise, options.adjust.hold_unseen)
+        if decisions:
+            settle = partial(settled_points, loss_scale_px=noise.loss_scale_px)
+            points = points.map(settle, points.scenes(scene)).keep()
+            goal, noise = replace(goal, priors=priors), measure_noise(points, scene)
+            found.points.release()
+    goal = replace(goal, loss_scale_px=noise.loss_scale_px, small_step=noise.small_step(scene))
+    done = _Pass(done.anchored, points, noise, goal, solver.adjust(points, scene, goal))
+    state = replace(state, scene=done.outcome.scene, passes=[*state.passes, done.record()])
+    return replace(state, decisions=(*state.decisions, *decisions)), done, found.summary
+
+
 def _finished(blocks: Blocks[Triangulation], state: State, done: _Pass, survey: Survey, options: Options) -> Refined:
     if state.scene.vibration:
         scene, decisions = without_outvoted_views(state.scene, survey, options.geo)
         state = replace(state, scene=scene, decisions=(*state.decisions, *decisions))
-    inliers = partial(without_outliers, done.noise.loss_scale_px, options.adjust.max_error_px)
+    inliers = partial(without_outliers, done.noise, options.adjust.max_error_px)
     points = done.points.map(inliers, done.points.scenes(state.scene)).keep()
-    return Refined(state, blocks, points, measure_uncertainty(done.points, done.outcome, done.goal))
+    uncertainty = measure_uncertainty(done.points, done.outcome, done.goal)
+    return Refined(state, blocks, points, uncertainty, sigma_px=done.noise.sigma_px)
 
 
 def _models_shutter(state: State, options: Options) -> bool:

@@ -6,9 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
+from sparkfsm.adjustment.statistics import Noise
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Ints, Positions
+
+_OUTLIER_SIGMAS = 6.0  # A refined observation that is further off shows no fixed point, but an outline or a reflection.
+_TIGHTEST = 0.25  # of a detected keypoint's limit: an observation within this does a point no harm
 
 
 def point_models(points: Points, scene: Scene) -> Ints:
@@ -24,10 +28,12 @@ def move_points(points: Points, scene: Scene, moves: dict[int, Callable[[Positio
     return replace(points, xyz=xyz)
 
 
-def without_outliers(loss_scale_px: float, max_error_px: float, points: Points, scene: Scene) -> Points:
+def without_outliers(noise: Noise, max_error_px: float, points: Points, scene: Scene) -> Points:
     """The points at their best places for this scene, with only the posed views' observations within the limit."""
-    points = settled_points(points, scene, loss_scale_px)
+    points = settled_points(points, scene, noise.loss_scale_px)
     views = scene.views_of(points.observations.image_ids)
-    return points.keeping(
-        scene.posed[views] & (reprojection_errors(points, scene) <= scene.limits_px(max_error_px)[views])
-    )
+    limits_px = scene.limits_px(max_error_px)[views]
+    if points.precision and not max_error_px:
+        own_px = _OUTLIER_SIGMAS * noise.sigma_px * points.precision.relative_sigmas
+        limits_px = np.where(points.precision.refined, own_px.clip(_TIGHTEST * limits_px, limits_px), limits_px)
+    return points.keeping(scene.posed[views] & (reprojection_errors(points, scene) <= limits_px))

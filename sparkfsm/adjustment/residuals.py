@@ -1,6 +1,7 @@
 """Reprojection errors, their derivatives, and the best place for each point while the cameras stand still.
 
-The cost is Σ s² log(1 + e²/s²) over the errors e in pixels: Cauchy's loss with scale s.
+The cost is Σ s² log(1 + w e²/s²) over the errors e in pixels: Cauchy's loss with scale s. The weight w is 1 for a
+keypoint as it was detected, and more for one that was measured again.
 """
 
 import math
@@ -42,6 +43,7 @@ class Problem(NamedTuple):
     starts: Ints  # (P + 1,)
     views: Ints  # (O,)
     pixels: Floats  # (O, 2)
+    weights: Floats  # (O,)
     rotations: Rotations  # (N, 3, 3)
     centers: Positions  # (N, 3)
     sweeps: Positions  # (N, 3) see `Scene.sweeps`
@@ -57,7 +59,7 @@ def make_problem(points: Points, scene: Scene, loss_scale_px: float, survey_weig
     views, pixels = scene.views_of(points.observations.image_ids), scene.steady_pixels(points.observations)
     cameras = scene.rotations, scene.centers, scene.sweeps(), scene.camera_rows, scene.cameras.lenses
     survey = (np.empty((0, 3)), np.empty((0, 3))) if survey_weights is None else (points.xyz, survey_weights)
-    return Problem(points.starts, views, pixels, *cameras, float(loss_scale_px), *survey)
+    return Problem(points.starts, views, pixels, points.weights, *cameras, float(loss_scale_px), *survey)
 
 
 def reprojection_errors(points: Points, scene: Scene) -> Floats:
@@ -104,21 +106,22 @@ def project(problem: Problem, observation: int, point: Vector) -> tuple[Vector, 
 
 
 @subkernel
-def robust_weight(problem: Problem, error_x: float, error_y: float) -> float:
-    return 1 / (1 + (error_x * error_x + error_y * error_y) / problem.loss_scale_px**2)
+def robust_weight(problem: Problem, observation: int, error_x: float, error_y: float) -> float:
+    weight = float(problem.weights[observation])
+    return weight / (1 + weight * (error_x * error_x + error_y * error_y) / problem.loss_scale_px**2)
 
 
 @subkernel
 def point_system(problem: Problem, index: int, point: Vector) -> tuple[float, Symmetric, Vector]:
     """A point's cost, and the normal equations JᵀWJ and JᵀWe of its position."""
     cost, matrix, gradient = 0.0, ZERO_MATRIX, ZERO
-    scale2, excess = problem.loss_scale_px**2, 0.0  # Π (1 + e²/s²) − 1: one logarithm then serves many errors
+    scale2, excess = problem.loss_scale_px**2, 0.0  # Π (1 + w e²/s²) − 1: one logarithm then serves many errors
     for observation in range(problem.starts[index], problem.starts[index + 1]):
         _, error_x, error_y, x_by_cam, y_by_cam = project(problem, observation, point)
         rotation = problem.rotations[problem.views[observation]]
         x_by_point, y_by_point = rotate_back(rotation, x_by_cam), rotate_back(rotation, y_by_cam)
-        weight = robust_weight(problem, error_x, error_y)
-        excess += (1 + excess) * (error_x * error_x + error_y * error_y) / scale2
+        weight = robust_weight(problem, observation, error_x, error_y)
+        excess += (1 + excess) * problem.weights[observation] * (error_x * error_x + error_y * error_y) / scale2
         if excess > 1e100:
             cost, excess = cost + math.log1p(excess), 0.0
         matrix = add_outer(add_outer(matrix, x_by_point, weight), y_by_point, weight)

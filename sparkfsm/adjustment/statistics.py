@@ -15,6 +15,7 @@ from sparkfsm.numerics.arrays import Flags, Floats, Ints
 _BINS_PX = np.r_[0, np.geomspace(0.01, 1e4, 600)]  # Each bin is 2% wide, so blocks can send histograms of errors.
 _LOSS_SCALES = np.geomspace(2, 20, 25)  # times the median error: from a long tail's loss to almost least squares
 _SMALL_STEP_PER_VIEW = 0.02  # of a keypoint's variance: each pose then moves by a seventh of its σ
+_MEDIAN_IN_SIGMAS = 1.1774  # This is the median length of an error that is Gaussian along two axes.
 _HARMLESS_SHIFT = 0.02  # of a keypoint's variance: each keypoint then moves by a seventh of its noise
 
 
@@ -59,9 +60,16 @@ def _sums(measure: Callable[[Points, Scene], Floats], points: Points, scene: Sce
 
 @dataclass(frozen=True)
 class Noise:
+    """Errors count as in the cost, with their weights."""
+
     median_px: float
     loss_scale_px: float
     observations: int
+
+    @property
+    def sigma_px(self) -> float:
+        """The standard deviation along each axis of an observation whose weight is 1."""
+        return self.median_px / _MEDIAN_IN_SIGMAS
 
     def small_step(self, scene: Scene) -> float:
         """The size of a step, as `Goal.small_step` measures it, that is lost in the uncertainty of the result."""
@@ -77,15 +85,25 @@ def measure_noise(blocks: Blocks[Points], scene: Scene) -> Noise:
         [each for _, each in blocks.map(_histograms, blocks.scenes(scene)).collect()], axis=0
     )
     counts = multiview if multiview.any() else everything
-    median_px = float(_BINS_PX[1 + np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
+    median_px = median_of(counts)
     return Noise(median_px, _likeliest_scale(counts, median_px * _LOSS_SCALES), int(everything.sum()))
 
 
 def _histograms(points: Points, scene: Scene) -> Ints:
-    """Histograms of all errors, and of those in three views or more, enlarged by what their point has absorbed."""
-    errors, lengths = reprojection_errors(points, scene), np.repeat(points.lengths, points.lengths)
+    """Histograms of all weighted errors, and of those in three views or more, enlarged by what their point absorbed."""
+    errors = reprojection_errors(points, scene) * np.sqrt(points.weights)
+    lengths = np.repeat(points.lengths, points.lengths)
     multiview = (errors * np.sqrt(lengths / (lengths - 1.5)))[lengths >= 3]
-    return np.array([np.histogram(each, _BINS_PX)[0] for each in (errors, multiview)])
+    return np.array([histogram(errors), histogram(multiview)])
+
+
+def histogram(values_px: Floats) -> Ints:
+    """Counts that blocks can add up, for `median_of`."""
+    return np.histogram(values_px, _BINS_PX)[0]
+
+
+def median_of(counts: Ints) -> float:
+    return float(_BINS_PX[1 + np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
 
 
 def _likeliest_scale(counts: Ints, scales: Floats) -> float:

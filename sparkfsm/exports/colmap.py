@@ -15,7 +15,7 @@ from sparkfsm.formats.colmap_rigs import colmap_poses, rig_files
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
 from sparkfsm.numerics.ragged import groups
-from sparkfsm.spark.arrow import Rows, column, unpack
+from sparkfsm.spark.arrow import Rows, column, listed, unpack
 from sparkfsm.spark.files import WritableFiles, write_file
 from sparkfsm.spark.spread import (
     MESSAGES,
@@ -36,7 +36,7 @@ from sparkfsm.workspace.schemas import FEATURES, FRAMES, IMAGES, POINTS
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 Change = Callable[[int, Floats], tuple[str, Floats]]  # from an image's id and keypoints to another name and keypoints
-_NO_LINKS = np.empty((0, 3), np.int64)
+_NO_LINKS = np.empty((0, 4), np.int64)  # image id, keypoint, point id, and the bits of its x and y as float32
 _OPEN_MODELS = 100  # at a time, to stay below the limit on open files
 
 
@@ -90,7 +90,7 @@ def _pieces(
 ) -> Iterator[tuple[int, tuple[int, str, bytes, tuple[int, float]]]]:
     context, (tree, image_ids) = workspace.engine.context, read_tree(workspace)
     clusters = tree.leaves[np.searchsorted(image_ids, scene.image_ids)]
-    unread = "observed_x_px", "observed_y_px", "observed_error_px", "observed_point"
+    unread = "observed_sigma_px", "observed_error_px", "observed_point"
     points = workspace.read(POINTS, *(name for name in POINTS.schema.names if name not in unread))
     points = points.where(pc.field("model_id").isin(np.unique(scene.models)))
     sent = map_batches(points, shared(context, partial(_encode_points, scene.image_ids, clusters)), MESSAGES)
@@ -109,11 +109,12 @@ def point_records(points: StoredPoints) -> bytes:
 
 
 def _encode_points(image_ids: Ints, clusters: Ints, rows: Rows) -> Iterator[Record]:
-    """Each block's records, and to each image's cluster the point of each of its keypoints."""
-    for points in stored_points(rows):
+    """Each block's records, and to each image's cluster the point and the final place of each of its keypoints."""
+    for row, points in enumerate(stored_points(rows)):
+        pixels = np.column_stack([listed(rows[name][row]) for name in ("observed_x_px", "observed_y_px")])
         sums = len(points.image_ids), float(points.errors_px.sum(dtype=float))
         yield message(points.cluster_id, (points.model_id, colmap_model.POINTS, point_records(points), sums))
-        links = np.c_[points.image_ids, points.keypoints, np.repeat(points.ids, points.lengths)]
+        links = np.c_[points.image_ids, points.keypoints, np.repeat(points.ids, points.lengths), pixels.view(np.int64)]
         for cluster, some in groups(clusters[np.searchsorted(image_ids, points.image_ids)]):
             yield message(cluster, links[some])
 
@@ -132,7 +133,7 @@ def _encode_images(
     ):
         image_id, pixels = int(scene.image_ids[view]), unpack(cell, np.float32, 2)
         point_ids, own = np.full(len(pixels), -1), links[links_of.get(image_id, [])]
-        point_ids[own[:, 1]] = own[:, 2]
+        point_ids[own[:, 1]], pixels[own[:, 1]] = own[:, 2], own[:, 3:].copy().view(np.float32)
         camera_id = scene.cameras.ids[scene.camera_rows[view]]
         name, pixels = change(image_id, pixels) if change else (names[view], pixels)
         record = colmap_model.image_record(image_id, pose, camera_id, name, pixels, point_ids)

@@ -42,12 +42,24 @@ class Observations:
 
 
 @dataclass(frozen=True)
+class Precision:
+    """How well each observation is known, once they have been measured again in the full photos."""
+
+    relative_sigmas: Floats  # (O,) float32, its standard deviation over that of a usual keypoint as it was detected
+    refined: Flags  # (O,) False where it is still that keypoint
+
+    def take(self, rows: Column) -> "Precision":
+        return Precision(self.relative_sigmas[rows], self.refined[rows])
+
+
+@dataclass(frozen=True)
 class Points:
     """3D points with the observations that support them, point after point."""
 
     xyz: Positions  # (P, 3)
     starts: Ints  # (P + 1,) into the observations
     observations: Observations
+    precision: Precision | None = None  # None while all observations are keypoints as they were detected
 
     def __len__(self) -> int:
         return len(self.xyz)
@@ -61,12 +73,20 @@ class Points:
         """(O,) the point of each observation."""
         return np.repeat(np.arange(len(self)), self.lengths)
 
+    @property
+    def weights(self) -> Floats:
+        """(O,) float32, what each observation's squared error is multiplied by."""
+        if self.precision is None:
+            return np.ones(len(self.observations), np.float32)
+        return np.asarray(1 / self.precision.relative_sigmas**2, np.float32)
+
     def keeping(self, observations: Flags) -> "Points":
         """Keeps only the flagged observations, and only the points that two of them still support."""
         lengths = np.bincount(self.point_rows[observations], minlength=len(self))
         alive = lengths >= 2
-        kept = self.observations.take(observations & alive[self.point_rows])
-        return Points(self.xyz[alive], starts_of(lengths[alive]), kept)
+        kept = observations & alive[self.point_rows]
+        precision = self.precision and self.precision.take(kept)
+        return Points(self.xyz[alive], starts_of(lengths[alive]), self.observations.take(kept), precision)
 
 
 @dataclass(frozen=True)

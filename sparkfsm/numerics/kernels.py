@@ -16,7 +16,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # A division by zero gives infinity, as in NumPy, and a product and a sum may be fused into one instruction.
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 # Other files compile the subkernels of these into their own kernels, and numba notices a change only in those.
-_INLINED_FILES = "geometry/projection.py", "geometry/vectors.py", "adjustment/residuals.py", "matching/byte_products.py"
+_INLINED_FILES = (
+    "geometry/projection.py",
+    "geometry/vectors.py",
+    "adjustment/residuals.py",
+    "matching/byte_products.py",
+    "remeasuring/cutting.py",
+    "remeasuring/template.py",
+)
 
 
 class ByContent(CacheLocator):

@@ -44,7 +44,7 @@ class BadPhotoError(Exception):
 
 @dataclass(frozen=True)
 class Pixels:
-    rgb: Bytes  # (height, width, 3) uint8
+    rgb: Bytes  # (height, width, 3) uint8; (height, width) if it was decoded as grey
     full_size: tuple[int, int]  # width and height in the file
     orientation: int  # EXIF's
     opaque: Bytes | None  # (height, width) 0 where the photo is transparent, and 1 elsewhere; None if it nowhere is
@@ -75,7 +75,7 @@ def same_shape(size: tuple[int, int], other: tuple[int, int]) -> bool:
     return abs(size[0] * other[1] / (size[1] * other[0]) - 1) <= 0.02
 
 
-def decode(data: bytes, max_size_px: int | None = None) -> Pixels:
+def decode(data: bytes, max_size_px: int | None = None, grey: bool = False) -> Pixels:
     """The photo, shrunk to this longer side if it is larger. That comes first, so that no step copies a large photo."""
     image = open_photo(data)
     full_size, orientation, turned_by = stored_size(image), read_orientation(image), tiff_orientation(image)
@@ -83,7 +83,8 @@ def decode(data: bytes, max_size_px: int | None = None) -> Pixels:
     size = max(1, round(image.width * shrink)), max(1, round(image.height * shrink))
     try:
         has_alpha = image.has_transparency_data
-        colors, alpha = _from_deep(data, size, has_alpha) if is_deep(image, data) else _from_8_bits(image, size)
+        deep = is_deep(image, data)
+        colors, alpha = _from_deep(data, size, has_alpha, grey) if deep else _from_8_bits(image, size, grey)
     except MemoryError:
         raise
     except Exception as error:
@@ -93,10 +94,11 @@ def decode(data: bytes, max_size_px: int | None = None) -> Pixels:
 
     def as_array(layer: Image.Image, mode: str) -> Bytes:
         stored = layer.transpose(_TURN_BACK[turned_by]) if turned_by in _TURN_BACK else layer
-        return unmirrored(np.asarray(stored.convert(mode)), orientation)
+        return unmirrored(np.asarray(stored if stored.mode == mode else stored.convert(mode)), orientation)
 
     opaque = None if alpha is None else (as_array(alpha, "L") >= 255 * _OPAQUE_FROM).view(np.uint8)
-    return Pixels(as_array(colors, "RGB"), full_size, orientation, None if opaque is None or opaque.all() else opaque)
+    opaque = None if opaque is None or opaque.all() else opaque
+    return Pixels(as_array(colors, "L" if grey else "RGB"), full_size, orientation, opaque)
 
 
 def is_deep(image: Image.Image, data: bytes) -> bool:
@@ -108,10 +110,10 @@ def is_deep(image: Image.Image, data: bytes) -> bool:
     return data[24] == 16 if image.format == "PNG" else image.mode.startswith(("I", "F"))
 
 
-def _from_8_bits(image: Image.Image, size: tuple[int, int]) -> tuple[Image.Image, Image.Image | None]:
+def _from_8_bits(image: Image.Image, size: tuple[int, int], grey: bool) -> tuple[Image.Image, Image.Image | None]:
     """The colours, and the alpha if there is one."""
     # JPEG can decode at a fraction of its size. The box is the part of that which the photo covers.
-    drafted = image.draft("RGB", size) if image.format in ("JPEG", "MPO") else None
+    drafted = image.draft("L" if grey else "RGB", size) if image.format in ("JPEG", "MPO") else None
     image.load()
     alpha = None
     if image.has_transparency_data:
@@ -120,10 +122,14 @@ def _from_8_bits(image: Image.Image, size: tuple[int, int]) -> tuple[Image.Image
     image.info.pop("transparency", None)
     if image.mode not in ("L", "RGB", "CMYK"):
         image = image.convert("L" if image.mode in ("1", "LA") else "RGB")
+    if grey and image.mode != "L":
+        image = image.convert("L")
     return image.resize(size, Image.Resampling.BICUBIC, drafted[1] if drafted else None), alpha
 
 
-def _from_deep(data: bytes, size: tuple[int, int], has_alpha: bool) -> tuple[Image.Image, Image.Image | None]:
+def _from_deep(
+    data: bytes, size: tuple[int, int], has_alpha: bool, grey: bool
+) -> tuple[Image.Image, Image.Image | None]:
     """The same for more than 8 bits. Pillow would keep the top 8, of which a 12-bit sensor fills only 4."""
     deep: Any = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
     if deep is None:
@@ -131,10 +137,14 @@ def _from_deep(data: bytes, size: tuple[int, int], has_alpha: bool) -> tuple[Ima
     full_alpha = np.iinfo(deep.dtype).max if deep.dtype.kind in "iu" else 1.0
     if deep.dtype != np.uint16:
         deep = np.nan_to_num(deep.astype(np.float32, copy=False), copy=False, posinf=0, neginf=0)
-    channels: Any = np.atleast_3d(cv2.resize(deep, size, interpolation=cv2.INTER_AREA))
+    channels: Any = np.atleast_3d(
+        deep if deep.shape[1::-1] == size else cv2.resize(deep, size, interpolation=cv2.INTER_AREA)
+    )
     alpha = None
     if has_alpha and channels.shape[2] in (2, 4):
         alpha = Image.fromarray(channels[..., -1] >= _OPAQUE_FROM * full_alpha)
+    if grey and channels.shape[2] >= 3:  # This comes before the tone mapping, which needs four bytes for each sample.
+        channels = np.atleast_3d(cv2.cvtColor(channels, cv2.COLOR_BGR2GRAY))
     return Image.fromarray(_tone_mapped(channels[..., 2::-1] if channels.shape[2] >= 3 else channels[..., 0])), alpha
 
 

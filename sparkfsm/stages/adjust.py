@@ -33,6 +33,7 @@ from sparkfsm.spark.spread import Record, Spread, one_task_each, shared
 from sparkfsm.workspace import checkpoint, scenes, schemas
 from sparkfsm.workspace.doubts import doubt_rows, model_doubts, survey_doubts
 from sparkfsm.workspace.neighbours import read_neighbours
+from sparkfsm.workspace.refinement import remeasuring_of
 from sparkfsm.workspace.rigs import frame_rows
 from sparkfsm.workspace.workspace import Summary, Workspace
 
@@ -59,7 +60,7 @@ def run(workspace: Workspace) -> Summary:
     doubts = _write_doubts(workspace, model, refined, survey, accuracy)
     for blocks in model.points, refined.points, refined.blocks, tracks:
         blocks.release()
-    return _summary(solver, refined.state, model, survey, doubts) | accuracy
+    return _summary(solver, refined.state, model, survey, doubts) | accuracy | {"refinement": refined.remeasuring}
 
 
 def _read_start(workspace: Workspace) -> tuple[Scene, Survey]:
@@ -98,7 +99,8 @@ def _adjust_in_passes(
     on_round, on_pass = workspace.progress.counter(None, "rounds"), partial(checkpoint.save, workspace)
     expected, has_scale = scenes.expected_cameras(workspace), _has_references(survey) or bool(survey.rigs)
     split = partial(split_models, read_neighbours(workspace), workspace.options, has_scale)
-    refined = refine(tracks, state, expected, survey, solver, split, workspace.options, on_round, on_pass)
+    remeasuring = remeasuring_of(workspace)
+    refined = refine(tracks, state, expected, survey, solver, split, workspace.options, on_round, on_pass, remeasuring)
     if not refined.state.scene.posed.any():
         raise NoModelError("no poses")
     return refined
@@ -114,7 +116,7 @@ def _put_on_map(refined: Refined, survey: Survey, options: GeoOptions) -> _Model
 
 def _write_model(workspace: Workspace, model: _Model, refined: Refined, survey: Survey, solver: Solver) -> None:
     scene, uncertainty, passes = model.placed.scene, refined.uncertainty, refined.state.passes
-    workspace.write(schemas.POINTS, _point_rows(model.points, scene))
+    workspace.write(schemas.POINTS, _point_rows(model.points, scene, refined.sigma_px))
     workspace.write(schemas.POSES, _pose_rows(model.points, model.placed, survey, uncertainty))
     workspace.write(schemas.INTRINSICS, _lens_rows(scene, uncertainty, _knows_speed(survey, workspace.options.adjust)))
     workspace.write(schemas.ADJUSTMENT_ROUNDS, _round_rows(solver.name, passes))
@@ -172,11 +174,12 @@ def _knows_speed(survey: Survey, options: AdjustOptions) -> bool:
     return survey.times_s is not None or options.speed_m_s > 0
 
 
-def _point_rows(points: Blocks[Points], scene: Scene) -> Spread | Rows:
+def _point_rows(points: Blocks[Points], scene: Scene, sigma_px: float) -> Spread | Rows:
     """Points are numbered from 1, block after block."""
     counts = dict(points.map(len).collect())
     first_ids = dict(zip(counts, np.cumsum([1, *counts.values()]).tolist(), strict=False))
-    return block_rows(points, _point_records, schemas.POINTS.schema, points.scenes(scene), lambda k: (k, first_ids[k]))
+    records = partial(_point_records, sigma_px)
+    return block_rows(points, records, schemas.POINTS.schema, points.scenes(scene), lambda k: (k, first_ids[k]))
 
 
 def _round_rows(solver: str, passes: list[Summary]) -> Rows:
@@ -211,7 +214,7 @@ def _lens_rows(scene: Scene, uncertainty: Uncertainty, knows_speed: bool) -> Row
     return from_records(schemas.INTRINSICS.schema, records)
 
 
-def _point_records(block: Points, scene: Scene, numbers: tuple[int, int]) -> Iterator[Record]:
+def _point_records(sigma_px: float, block: Points, scene: Scene, numbers: tuple[int, int]) -> Iterator[Record]:
     models, (cluster_id, first_id) = point_models(block, scene), numbers
     for model in np.unique(models):
         points = block.keeping((models == model)[block.point_rows])
@@ -232,5 +235,6 @@ def _point_records(block: Points, scene: Scene, numbers: tuple[int, int]) -> Ite
             "observed_x_px": seen.pixels[:, 0].copy(),
             "observed_y_px": seen.pixels[:, 1].copy(),
             "observed_error_px": errors,
+            "observed_sigma_px": points.precision and np.float32(sigma_px) * points.precision.relative_sigmas,
         }
         first_id += len(points)

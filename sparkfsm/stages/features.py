@@ -1,6 +1,7 @@
 """Extracts SIFT features from each photo that has none yet, and commits them in batches."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 
@@ -53,7 +54,8 @@ def _lineage(workspace: Workspace) -> list[str]:
 
 
 def _images_with_recipes(workspace: Workspace, lineage: list[str]) -> list[Record]:
-    method = method_of(workspace.options.features, DETECTOR_VERSION)
+    # Refinement leaves the stored keypoints as they are, so its option is no part of their digest.
+    method = method_of(replace(workspace.options.features, refine=FeatureOptions.refine), DETECTOR_VERSION)
     images = used_images(workspace).select(_IMAGE_COLUMNS).to_pylist()
     for image in images:
         inputs = image["image_id"], image["digest"], image["mask_stamp"]

@@ -1,0 +1,1 @@
+"""Measures each observation again in its full photo, by least-squares matching of small windows."""

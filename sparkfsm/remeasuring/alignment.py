@@ -1,0 +1,88 @@
+"""Matches each point's windows with the most central one, and so finds one spot of the surface in all of them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparkfsm.geometry.vectors import Vector, dot, row, set_row
+from sparkfsm.numerics.arrays import Bytes, Floats, Ints
+from sparkfsm.numerics.kernels import kernel, subkernel
+from sparkfsm.numerics.ragged import segment_starts
+from sparkfsm.remeasuring.template import IDENTITY, Template, fill_template, match, surest_place
+from sparkfsm.remeasuring.windows import Windows
+
+_TEMPLATES = 3  # If most windows do not match, the template may be the odd one out, so the next ones get a turn.
+
+
+class Measured(NamedTuple):
+    """Some of a block's observations, as their full photos show them."""
+
+    rows: Ints  # (n,) in the block's observations
+    pixels: Floats  # (n, 2) float32
+    sigmas_px: Floats  # (n,) float32 the formal standard deviations, which ignore relief and the lens's flaws
+
+
+def align_windows(windows: Windows, samples: Bytes) -> Measured:
+    """The windows that match. They may come in any order, but all of a point's must come together."""
+    order = np.lexsort((windows.rows, windows.unlikeness, windows.point_rows))
+    places, sigmas = np.zeros((len(order), 2)), np.full(len(order), np.nan)
+    if len(order):
+        _align_points(samples, segment_starts(windows.point_rows[order]), order, Template.empty(), places, sigmas)
+    pixels = windows.middles + (windows.axes * places[:, None]).sum(2)
+    found = np.isfinite(sigmas)
+    sigmas_px = (sigmas * windows.steps_px).astype(np.float32)
+    return Measured(windows.rows[found], pixels[found].astype(np.float32), sigmas_px[found])
+
+
+@kernel
+def _align_points(
+    samples: Bytes, starts: Ints, order: Ints, template: Template, places: Floats, sigmas: Floats
+) -> None:
+    """Fills the place (n, 2) of the point in each window that matches, and its standard deviation, in samples."""
+    longest = (starts[1:] - starts[:-1]).max()
+    warps, trial_sigmas = np.empty((longest, 2, 3)), np.empty(longest)
+    for index in range(len(starts) - 1):
+        rows, most = order[starts[index] : starts[index + 1]], 1
+        for chosen in range(min(len(rows), _TEMPLATES)):
+            if 2 * most > len(rows) or not fill_template(samples[rows[chosen]], template):
+                continue
+            count = _match_all(samples, rows, chosen, template, warps, trial_sigmas)
+            if count <= most:
+                continue
+            # A keypoint that did not match stays where it is, so the others must stay near theirs too.
+            most, place = (
+                count,
+                surest_place(template) if count == len(rows) else _mean_place(warps, trial_sigmas[: len(rows)]),
+            )
+            for nth in range(len(rows)):
+                places[rows[nth], 0], places[rows[nth], 1] = (
+                    dot(row(warps[nth], 0), place),
+                    dot(row(warps[nth], 1), place),
+                )
+                sigmas[rows[nth]] = trial_sigmas[nth]
+
+
+@subkernel
+def _match_all(samples: Bytes, rows: Ints, chosen: int, template: Template, warps: Floats, sigmas: Floats) -> int:
+    """Fills each window's warp and σ. Returns how many match, counting the template, whose σ is the others' best."""
+    count, least = 1, math.inf
+    for nth in range(len(rows)):
+        warp, sigma = (IDENTITY, math.nan) if nth == chosen else match(samples[rows[nth]], template)
+        set_row(warps[nth], 0, warp[0])
+        set_row(warps[nth], 1, warp[1])
+        sigmas[nth] = sigma
+        if sigma > 0:
+            count, least = count + 1, min(least, sigma)
+    sigmas[chosen] = least
+    return count
+
+
+@subkernel
+def _mean_place(warps: Floats, sigmas: Floats) -> Vector:
+    """The (u, v, 1) of the template that the matched windows have in their middles, on average."""
+    count, u, v = 0, 0.0, 0.0
+    for nth in range(len(sigmas)):
+        if sigmas[nth] > 0:
+            count, u, v = count + 1, u - warps[nth, 0, 2], v - warps[nth, 1, 2]
+    return u / count, v / count, 1.0

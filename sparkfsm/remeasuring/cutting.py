@@ -1,0 +1,86 @@
+"""Cuts the windows out of a photo. A window that is not wholly seen is all zeros, and so matches nothing."""
+
+import cv2
+import numpy as np
+
+from sparkfsm.numerics.arrays import Bytes, Flags, Floats, Ints
+from sparkfsm.numerics.kernels import kernel, subkernel
+from sparkfsm.photos.decoding import decode
+from sparkfsm.photos.masks import visible_pixels
+from sparkfsm.remeasuring.windows import Windows
+
+SIDE = 23  # samples: the part that is matched, and a margin in which it may shift and stretch
+_WIDEST_STEP = 2.0  # pixels: with samples further apart a window would alias, so it is cut from a halved picture
+_MOST_HALVINGS = 5  # A view that is nearer still than its point's others has nothing in common with them.
+
+
+def cut_from_photo(photo: bytes, mask: bytes | None, face: str | None, windows: Windows) -> Bytes:
+    image = decode(photo, grey=True)
+    return cut_windows(image.rgb, visible_pixels(image, mask, face), windows)
+
+
+def cut_windows(grey: Bytes, visible: Bytes | None, windows: Windows) -> Bytes:
+    """(O, SIDE, SIDE) the samples, each window stretched to the range of a byte."""
+    samples = np.zeros((len(windows.middles), SIDE, SIDE), np.uint8)
+    seen = _are_inside(windows, grey.shape)
+    if visible is not None:
+        seen[seen] = _are_visible(np.require(visible, requirements="CW"), windows.middles[seen], windows.axes[seen])
+    halvings = np.ceil(np.log2(np.maximum(windows.steps_px / _WIDEST_STEP, 1.0)))
+    picture = np.require(grey, requirements="CW")
+    for level in range(int(min(halvings[seen].max(initial=0), _MOST_HALVINGS)) + 1):
+        picture = np.asarray(cv2.pyrDown(picture), np.uint8) if level else picture
+        rows = np.flatnonzero(seen & (halvings == level))
+        rows = rows[np.argsort(windows.middles[rows, 1], kind="stable")]  # Neighbours then share the cache.
+        _fill_samples(picture, 0.5**level, rows, windows.middles, windows.axes, samples)
+    return samples
+
+
+def _are_inside(windows: Windows, shape: tuple[int, ...]) -> Flags:
+    reach = np.abs(windows.axes).sum(2) * (SIDE // 2) + 0.5
+    return np.asarray(((windows.middles > reach) & (windows.middles + reach < shape[::-1])).all(1))
+
+
+@subkernel
+def interpolate(picture: Bytes, x: float, y: float) -> float:
+    """Bilinear, where the first pixel's centre is (0, 0). The place must lie before the last column and row."""
+    column, line = np.uint32(x), np.uint32(y)  # Unsigned indices need no test for counting from the end.
+    right, below = np.uint32(column + 1), np.uint32(line + 1)
+    top_left, bottom_left = np.float64(picture[line, column]), np.float64(picture[below, column])
+    top = top_left + (x - column) * (picture[line, right] - top_left)
+    bottom = bottom_left + (x - column) * (picture[below, right] - bottom_left)
+    return float(top + (y - line) * (bottom - top))
+
+
+@kernel
+def _are_visible(visible: Bytes, middles: Floats, axes: Floats) -> Flags:
+    found, reach = np.ones(len(middles), np.bool_), SIDE // 2
+    for index in range(len(middles)):
+        for v in range(-reach, reach + 1):
+            for u in range(-reach, reach + 1):
+                x = middles[index, 0] + axes[index, 0, 0] * u + axes[index, 0, 1] * v
+                y = middles[index, 1] + axes[index, 1, 0] * u + axes[index, 1, 1] * v
+                found[index] &= visible[int(y), int(x)] > 0
+    return found
+
+
+@kernel
+def _fill_samples(picture: Bytes, scale: float, rows: Ints, middles: Floats, axes: Floats, samples: Bytes) -> None:
+    """`picture` is the photo halved until it has this scale. Each halving keeps the first pixel's centre in place."""
+    side = samples.shape[1]
+    values, reach = np.empty((side, side)), side // 2
+    last_x, last_y = picture.shape[1] - 1.001, picture.shape[0] - 1.001
+    for index in rows:
+        x_by_u, x_by_v = scale * axes[index, 0, 0], scale * axes[index, 0, 1]
+        y_by_u, y_by_v = scale * axes[index, 1, 0], scale * axes[index, 1, 1]
+        middle_x, middle_y = scale * (middles[index, 0] - 0.5), scale * (middles[index, 1] - 0.5)
+        low, high = 255.0, 0.0
+        for line in range(side):
+            for column in range(side):
+                x = middle_x + x_by_u * (column - reach) + x_by_v * (line - reach)
+                y = middle_y + y_by_u * (column - reach) + y_by_v * (line - reach)
+                value = values[line, column] = interpolate(picture, min(x, last_x), min(y, last_y))
+                low, high = min(low, value), max(high, value)
+        gain = 255 / max(high - low, 1.0)
+        for line in range(side):
+            for column in range(side):
+                samples[index, line, column] = np.uint8(gain * (values[line, column] - low) + 0.5)

@@ -1,0 +1,44 @@
+"""All steps in one process, for a small model, and for a sample that shows whether a large one is worth the work."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sparkfsm.adjustment.residuals import settled_points
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Points
+from sparkfsm.numerics.arrays import Bytes, ceil_div
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.remeasuring.alignment import Measured, align_windows
+from sparkfsm.remeasuring.cutting import SIDE
+from sparkfsm.remeasuring.windows import Windows, place_windows
+
+Cut = Callable[[int, Windows], Bytes]  # from an image's id and windows to their samples
+_SAMPLED_PLACES = 3  # One view might show only a lawn, or only a wall.
+_VIEWS_AT_A_PLACE = 6  # With fewer, the tracks would be too short to show their errors.
+_POINTS_AT_A_PLACE = 200  # The median of all places' errors is then good to a twentieth.
+
+
+def cut_all(cut: Cut, windows: Windows) -> Bytes:
+    """The samples of windows in any photos, each of which is read once."""
+    samples = np.empty((len(windows.rows), SIDE, SIDE), np.uint8)
+    for image_id, rows in groups(windows.image_ids):
+        samples[rows] = cut(image_id, windows.take(rows))
+    return samples
+
+
+def measure_points(cut: Cut, search_size_px: int, points: Points, scene: Scene) -> Measured:
+    windows = place_windows(points, scene, search_size_px)
+    return align_windows(windows, cut_all(cut, windows))
+
+
+def sample_points(points: Points, scene: Scene, loss_scale_px: float) -> Points:
+    """Some points of a few evenly spread images, as the images that share most with those see them."""
+    image_ids, point_rows = points.observations.image_ids, points.point_rows
+    ordered, kept = np.sort(image_ids), np.zeros(len(image_ids), bool)
+    for image_id in ordered[len(ordered) // (2 * _SAMPLED_PLACES) :: ceil_div(len(ordered), _SAMPLED_PLACES) or 1]:
+        own = point_rows[image_ids == image_id]
+        of_place = np.isin(point_rows, own[:: ceil_div(len(own), _POINTS_AT_A_PLACE)])
+        partners, counts = np.unique(image_ids[of_place], return_counts=True)
+        kept |= of_place & np.isin(image_ids, partners[np.argsort(-counts, kind="stable")[:_VIEWS_AT_A_PLACE]])
+    return settled_points(points.keeping(kept), scene, loss_scale_px)

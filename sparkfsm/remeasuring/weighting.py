@@ -1,0 +1,74 @@
+"""Puts the new measurements in the place of the keypoints, and gives each observation its standard deviation.
+
+A formal σ ranks the matches well, but is several times too small. So it only says how an observation compares with a
+usual one, and the fall of the reprojection errors says how a usual one compares with a keypoint as it was detected.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
+from sparkfsm.adjustment.statistics import histogram, median_of
+from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Points, Precision
+from sparkfsm.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.remeasuring.alignment import Measured
+
+_SHARED_VARIANCE = 0.5  # of a usual observation's: the part that no window shows, as from the lens or the shutter
+_WORST_MATCH = 3.0  # usual σ: a match whose formal σ says more is about as precise as a keypoint
+_UNMATCHED = 4.0  # usual σ: keypoints that fail to match lie on edges of depth or on broad blobs, and are the worst
+
+
+@dataclass(frozen=True)
+class Gain:
+    """What matching did, with the poses and lenses as they were."""
+
+    observations: int
+    matched: int
+    before_px: float  # the median error
+    after_px: float
+    formal_sigma_px: float  # the median
+
+    @staticmethod
+    def of(histograms: Ints) -> "Gain":
+        """From a sum of `gain_histograms`."""
+        before, after, sigmas = histograms
+        return Gain(int(before.sum()), int(sigmas.sum()), median_of(before), median_of(after), median_of(sigmas))
+
+    @property
+    def share_left(self) -> float:
+        return self.after_px / self.before_px if self.matched else 1.0
+
+
+def gain_histograms(loss_scale_px: float, points: Points, measured: Measured, scene: Scene) -> Ints:
+    """(3, bins) the errors before and after, and the formal standard deviations."""
+    sides = points, _with_pixels(points, measured)
+    before, after = (
+        histogram(reprojection_errors(settled_points(each, scene, loss_scale_px), scene)) for each in sides
+    )
+    return np.array([before, after, histogram(measured.sigmas_px)])
+
+
+def measure_gain(points: Blocks[Points], measured: Blocks[Measured], scene: Scene, loss_scale_px: float) -> Gain:
+    counted = points.map(partial(gain_histograms, loss_scale_px), measured, points.scenes(scene))
+    return Gain.of(np.asarray(sum(each for _, each in counted.collect())))
+
+
+def weighted_points(gain: Gain, loss_scale_px: float, points: Points, measured: Measured, scene: Scene) -> Points:
+    """The points with their new pixels and standard deviations, at their best places for this scene."""
+    matched: Flags = np.zeros(len(points.observations), bool)
+    matched[measured.rows] = True
+    sigmas: Floats = np.full(len(matched), max(_UNMATCHED * gain.share_left, 1.0), np.float32)
+    variances = _SHARED_VARIANCE + (1 - _SHARED_VARIANCE) * (measured.sigmas_px / gain.formal_sigma_px) ** 2
+    sigmas[measured.rows] = gain.share_left * np.minimum(np.sqrt(variances), _WORST_MATCH)
+    points = replace(_with_pixels(points, measured), precision=Precision(sigmas, matched))
+    return settled_points(points, scene, loss_scale_px)
+
+
+def _with_pixels(points: Points, measured: Measured) -> Points:
+    pixels = points.observations.pixels.copy()
+    pixels[measured.rows] = measured.pixels
+    return replace(points, observations=replace(points.observations, pixels=pixels))

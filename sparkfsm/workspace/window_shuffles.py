@@ -1,0 +1,82 @@
+"""Measures the observations of all blocks in their photos, in three shuffles.
+
+Blocks send their windows to the tasks that read the photos. Those send the samples to batches of whole points, which
+match them, and send the new pixels back to the blocks. So each photo is read once, and a task holds one photo and
+the samples of a few, or one batch.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from sparkfsm.geometry.blocks import Blocks, BlocksInMemory
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Points
+from sparkfsm.numerics.arrays import Ints, ceil_div
+from sparkfsm.numerics.ragged import groups, joined, starts_of
+from sparkfsm.remeasuring.alignment import Measured, align_windows
+from sparkfsm.remeasuring.in_memory import Cut, cut_all
+from sparkfsm.remeasuring.windows import Windows, place_windows
+from sparkfsm.spark.arrow import Rows
+from sparkfsm.spark.blocks import BlocksOnSpark, block_rows
+from sparkfsm.spark.spread import MESSAGES, Record, Spread, by_key, map_groups, map_items, message, payloads, shared
+from sparkfsm.workspace.scenes import cluster_tasks
+from sparkfsm.workspace.workspace import Workspace
+
+_BATCH = 50_000  # observations: their samples are 26 MB, and take under a second to match
+_MOST_PHOTOS_PER_TASK = 10  # Their samples are about as large as a batch.
+_FEWEST_TASKS = 8  # A small set is still shared evenly among a few cores.
+_NOTHING = Measured(np.empty(0, np.int32), np.empty((0, 2), np.float32), np.empty(0, np.float32))
+
+
+def measure_on_spark(workspace: Workspace, cut: Cut, points: Blocks[Points], scene: Scene) -> Blocks[Measured]:
+    context, search_size_px = workspace.engine.context, workspace.options.features.max_size_px
+    counts = dict(points.map(_count_batches).collect())
+    numbers, first_batches = np.array(list(counts)), starts_of(np.array(list(counts.values())))
+    first_batch_of = dict(zip(counts, first_batches.tolist(), strict=False))
+    views_of, seen = points.views, np.unique(np.concatenate(list(points.views.values())))
+    per_task = min(ceil_div(len(seen), _FEWEST_TASKS), _MOST_PHOTOS_PER_TASK)
+
+    def keys_of(number: int) -> tuple[Ints, int]:
+        return np.searchsorted(seen, views_of[number]) // per_task, first_batch_of[number]
+
+    asked = block_rows(points, partial(_to_photos, search_size_px), MESSAGES, points.scenes(scene), keys_of)
+    if not isinstance(asked, Spread):
+        asked = map_items(context, [asked], pa.table, MESSAGES)
+    cutting = shared(context, partial(_to_batches, cut))
+    samples = map_groups(asked, ceil_div(len(seen), per_task), cutting, MESSAGES)
+    found = map_groups(samples, int(first_batches[-1]), partial(_to_block, numbers, first_batches), MESSAGES)
+    if isinstance(points, BlocksInMemory):
+        return BlocksInMemory({int(numbers[0]): _gather(found.collect())}, points.views)
+    return BlocksOnSpark(by_key(found, cluster_tasks(workspace)).map(_gather), points.views)
+
+
+def _count_batches(points: Points) -> int:
+    return len(points.observations) // _BATCH + 1
+
+
+def _to_photos(search_size_px: int, points: Points, scene: Scene, keys: tuple[Ints, int]) -> Iterator[Record]:
+    """`keys` has the task that reads each of the block's views, and the number of the block's first batch."""
+    (tasks, first_batch), windows = keys, place_windows(points, scene, search_size_px)
+    batches = first_batch + windows.point_rows.astype(np.int64) * _count_batches(points) // max(len(points), 1)
+    for task, rows in groups(tasks[scene.views_of(windows.image_ids)]):
+        yield message(task, (batches[rows], *windows.take(rows)))
+
+
+def _to_batches(cut: Cut, _: int, rows: Rows) -> Iterator[Record]:
+    batches, *arrays = joined(payloads(rows))
+    windows = Windows(*arrays)
+    samples = cut_all(cut, windows)
+    for batch, some in groups(batches):
+        yield message(batch, (samples[some], *windows.take(some)))
+
+
+def _to_block(numbers: Ints, first_batches: Ints, batch: int, rows: Rows) -> Iterator[Record]:
+    samples, *arrays = joined(payloads(rows))
+    yield message(numbers[np.searchsorted(first_batches, batch, "right") - 1], align_windows(Windows(*arrays), samples))
+
+
+def _gather(rows: Rows) -> Measured:
+    return Measured(*joined([_NOTHING, *payloads(rows)]))
