@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks.harness import STRECHA_FLAGS, Bench, print_table
 
-_PAPER_MM = {"fountain-P11": 2.9, "entry-P10": 6.0, "Herz-Jesus-P8": 3.7, "Herz-Jesus-P25": 17.3}
-_PAPER_MM |= {"castle-P19": 23.3, "castle-P30": 35.8}
+PAPER_MM = {"fountain-P11": 2.9, "entry-P10": 6.0, "Herz-Jesus-P8": 3.7, "Herz-Jesus-P25": 17.3}
+PAPER_MM |= {"castle-P19": 23.3, "castle-P30": 35.8}
 _NO_ADJUSTMENT = "--set", "adjust.max_rounds=0"
 BEST_MAPPER = {"aerial1000": "hierarchical", "loop1000": "global"}
 Rows = Iterator[tuple[object, ...]]
@@ -18,7 +18,7 @@ def strecha(bench: Bench) -> None:
 
     def rows() -> Rows:
         flags = *STRECHA_FLAGS, "--set", "clusters.max_size=7"
-        for name, paper_mm in _PAPER_MM.items():
+        for name, paper_mm in PAPER_MM.items():
             before, after = bench.ours(name, *flags, *_NO_ADJUSTMENT), bench.ours(name, *flags, fresh=False)
             ours = (
                 f"{before['images']} of {before['summary']['images']}",
