@@ -276,9 +276,9 @@ def _remeasured(
         scene, priors, decisions = with_richer_lenses(solver, points, scene, goal, noise, options.adjust.hold_unseen)
         if decisions:
             settle = partial(settled_points, loss_scale_px=noise.loss_scale_px)
-            points = points.map(settle, points.scenes(scene)).keep()
+            unsettled, points = points, points.map(settle, points.scenes(scene)).keep()
             goal, noise = replace(goal, priors=priors), measure_noise(points, scene)
-            found.points.release()
+            unsettled.release()
     goal = replace(goal, loss_scale_px=noise.loss_scale_px, small_step=noise.small_step(scene))
     done = _Pass(done.anchored, points, noise, goal, solver.adjust(points, scene, goal))
     state = replace(state, scene=done.outcome.scene, passes=[*state.passes, done.record()])

@@ -17,6 +17,7 @@ from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import make_problem, settle
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.statistics import Noise
+from sparkfsm.adjustment.terms import Term
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS
 from sparkfsm.geometry.decisions import LENS_REVISED, PRINCIPAL_MOVED, Decision
@@ -63,9 +64,9 @@ def with_richer_lenses(
         return _try(solver, fitted, held_out, replace(plain.scene, cameras=freed), replace(goal, priors=priors))
 
     richest, chosen = attempt(*candidates[-1]), None
-    if richest.held_out_cost < (1 - _LEAST_GAIN) * plain.held_out_cost:
+    if _clearly_beats(richest, plain):
         trials = (richest if each == candidates[-1] else attempt(*each) for each in candidates)
-        near = (each for each in trials if (1 - _LEAST_GAIN) * each.held_out_cost <= richest.held_out_cost)
+        near = (each for each in trials if _clearly_beats(each, plain) and not _clearly_beats(richest, each))
         chosen = next((each for each in near if _is_borne_out(each, plain)), None)
     fitted.release()
     held_out.release()
@@ -97,7 +98,7 @@ def _moving_principals(cameras: Cameras, priors: Priors) -> Flags:
 def _freed(
     cameras: Cameras, priors: Priors, open_cameras: Flags, steps: int, moves_principal: bool
 ) -> tuple[Cameras, Priors]:
-    lenses, moving, terms = cameras.lenses.copy(), open_cameras & moves_principal, []
+    lenses, moving, terms = cameras.lenses.copy(), open_cameras & moves_principal, list[Term]()
     for _ in range(steps):
         lenses[open_cameras, CAMERA_MODEL] = _NEXT_ID[lenses[open_cameras, CAMERA_MODEL].astype(int)]
     for term in priors.terms:
@@ -125,6 +126,10 @@ def _cost(loss_scale_px: float, points: Points, scene: Scene) -> float:
     return settle(make_problem(points, scene, loss_scale_px), points.xyz)[1]
 
 
+def _clearly_beats(trial: _Trial, other: _Trial) -> bool:
+    return trial.held_out_cost < (1 - _LEAST_GAIN) * other.held_out_cost
+
+
 def _is_borne_out(trial: _Trial, plain: _Trial) -> bool:
     """Whether the references agree, and the new terms leave the corners sound, where few keypoints hold them."""
     # One σ more is no evidence, however well the references fitted before.
@@ -140,7 +145,7 @@ def _maps_corners(cameras: Cameras) -> Flags:
 def _decisions(plain: _Trial, chosen: _Trial) -> Iterator[Decision]:
     scene, before, after = chosen.scene, plain.scene.cameras, chosen.scene.cameras
     gain = f"the cost of held-out points falls by {1 - chosen.held_out_cost / plain.held_out_cost:.0%}"
-    for row in np.flatnonzero(after.lenses[:, CAMERA_MODEL] != before.lenses[:, CAMERA_MODEL]):
+    for row in np.flatnonzero(after.lenses[:, CAMERA_MODEL] != before.lenses[:, CAMERA_MODEL]).tolist():
         evidence = f"with {after[row].model.name} for {before[row].model.name}, {gain}"
         yield Decision.on(scene.image_ids[scene.camera_rows == row], LENS_REVISED, evidence)
     for row in np.flatnonzero(_moving_principals(after, chosen.priors) & ~_moving_principals(before, plain.priors)):

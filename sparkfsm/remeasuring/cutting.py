@@ -24,9 +24,11 @@ def cut_windows(grey: Bytes, visible: Bytes | None, windows: Windows) -> Bytes:
     samples = np.zeros((len(windows.middles), SIDE, SIDE), np.uint8)
     seen = _are_inside(windows, grey.shape)
     if visible is not None:
-        seen[seen] = _are_visible(np.require(visible, requirements="CW"), windows.middles[seen], windows.axes[seen])
+        seen[seen] = _are_visible(
+            np.require(visible, requirements=["C", "W"]), windows.middles[seen], windows.axes[seen]
+        )
     halvings = np.ceil(np.log2(np.maximum(windows.steps_px / _WIDEST_STEP, 1.0)))
-    picture = np.require(grey, requirements="CW")
+    picture = np.require(grey, requirements=["C", "W"])
     for level in range(int(min(halvings[seen].max(initial=0), _MOST_HALVINGS)) + 1):
         picture = np.asarray(cv2.pyrDown(picture), np.uint8) if level else picture
         rows = np.flatnonzero(seen & (halvings == level))

@@ -28,7 +28,7 @@ class Windows(NamedTuple):
     unlikeness: Floats  # (n,) float32, how far the view is from the middle of its point's, in direction and in scale
 
     def take(self, rows: Ints) -> "Windows":
-        return Windows(*(each[rows] for each in self))
+        return Windows._make(each[rows] for each in self)
 
     @property
     def steps_px(self) -> Floats:

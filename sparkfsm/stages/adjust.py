@@ -33,7 +33,7 @@ from sparkfsm.spark.spread import Record, Spread, one_task_each, shared
 from sparkfsm.workspace import checkpoint, scenes, schemas
 from sparkfsm.workspace.doubts import doubt_rows, model_doubts, survey_doubts
 from sparkfsm.workspace.neighbours import read_neighbours
-from sparkfsm.workspace.refinement import remeasuring_of
+from sparkfsm.workspace.refinement import refinement_warnings, remeasuring_of
 from sparkfsm.workspace.rigs import frame_rows
 from sparkfsm.workspace.workspace import Summary, Workspace
 
@@ -60,7 +60,9 @@ def run(workspace: Workspace) -> Summary:
     doubts = _write_doubts(workspace, model, refined, survey, accuracy)
     for blocks in model.points, refined.points, refined.blocks, tracks:
         blocks.release()
-    return _summary(solver, refined.state, model, survey, doubts) | accuracy | {"refinement": refined.remeasuring}
+    warnings = [*accuracy.get("warnings", []), *refinement_warnings(refined.remeasuring)]
+    refinement = {"refinement": refined.remeasuring, "warnings": warnings}
+    return _summary(solver, refined.state, model, survey, doubts) | accuracy | refinement
 
 
 def _read_start(workspace: Workspace) -> tuple[Scene, Survey]:

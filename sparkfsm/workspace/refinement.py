@@ -30,6 +30,14 @@ def remeasuring_of(workspace: Workspace) -> Remeasuring | None:
     return Remeasuring(partial(_remeasure, workspace), options.local.revise_cameras and cameras_are_assumed(workspace))
 
 
+def refinement_warnings(found: Summary | None) -> list[str]:
+    """From the summary of `Remeasured`. Sound photos match nine observations in ten."""
+    if found is None or 2 * found["matched"] >= found["observations"]:
+        return []
+    share = found["matched"] / found["observations"]
+    return [f"Only {share:.0%} of the observations could be refined. Photos may be gone, changed or blurred."]
+
+
 def _remeasure(workspace: Workspace, points: Blocks[Points], scene: Scene, loss_scale_px: float) -> Remeasured:
     """The poses are still those of the detected keypoints, so new ones that fit them better are truly better."""
     options, cut = workspace.options.features, FullPhotos.of(workspace).cut
