@@ -86,7 +86,7 @@ def test_keypoints_and_descriptors_are_those_of_opencv(demo_photos, features):
 @given(st.integers(1, 40), st.integers(1, 40))
 def test_a_picture_of_any_size_has_its_keypoints_inside(height, width):
     grey = np.random.default_rng(height).integers(0, 256, (height, width), np.uint8)
-    xy, descriptors = sift.detect(grey, None, FeatureOptions())
+    xy, descriptors, _ = sift.detect(grey, None, FeatureOptions())
     assert ((xy > 0) & (xy < [width, height])).all() and np.isfinite(descriptors).all() and len(xy) == len(descriptors)
 
 
