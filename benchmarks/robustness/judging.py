@@ -31,6 +31,7 @@ Centers = dict[str, np.ndarray]  # by the original photo's name
 class Model:
     centers: Centers
     focal_px: float
+    error_px: float = np.nan  # the mean reprojection error
 
 
 @dataclass(frozen=True)
@@ -42,15 +43,18 @@ class Outcome:
     doubts: list[str]
     models: list[Model]  # largest first
     decisions: Sequence[str] = ()
+    earlier_models: Sequence[Model] = ()  # what the trial's workspace held before this run
 
 
 def read_models(sparse: Path, originals: dict[str, str]) -> list[Model]:
     models = []
     for folder in sorted(sparse.glob("[0-9]*"), key=lambda each: int(each.name)):
-        images = list(pycolmap.Reconstruction(folder).images.values())
+        model = pycolmap.Reconstruction(folder)
+        images = list(model.images.values())
         # The faces of a panorama are named PHOTO/FACE, and share its centre.
         centers = {originals[image.name.partition("/")[0]]: image.projection_center() for image in images}
-        models.append(Model(centers, float(np.median([image.camera.mean_focal_length() for image in images]))))
+        focal_px = float(np.median([image.camera.mean_focal_length() for image in images]))
+        models.append(Model(centers, focal_px, model.compute_mean_reprojection_error()))
     return sorted(models, key=lambda model: -len(model.centers))
 
 
@@ -87,10 +91,29 @@ def judge(outcome: Outcome, reference: Centers, others: list[Outcome]) -> tuple[
     return RIGHT if whole else PARTIAL, "; ".join(evidence[:1])
 
 
+def changes_percent(outcome: Outcome, reference: Centers) -> tuple[float, float]:
+    """How the largest model's reprojection error and camera error have changed since the last run; NaN if unknown."""
+    if not outcome.models or not outcome.earlier_models:
+        return np.nan, np.nan
+    now, before = outcome.models[0], outcome.earlier_models[0]
+    names, ratio = sorted(now.centers.keys() & before.centers.keys() & reference.keys()), np.nan
+    if len(names) >= _FEWEST_TO_JUDGE and _is_withheld(outcome.trial):
+        found_now, found_before, true = (
+            np.array([side[name] for name in names]) for side in (now.centers, before.centers, reference)
+        )
+        ratio = center_errors(found_now, true).mean() / center_errors(found_before, true).mean()
+    return 100 * (now.error_px / before.error_px - 1), 100 * (ratio - 1)
+
+
+def _is_withheld(trial: Trial) -> bool:
+    """Whether the run did not have its set's reference."""
+    return not (trial.of.reference == "gps" and trial.change == AS_IS)
+
+
 def _checks(model: Model, outcome: Outcome, reference: Centers, others: list[Outcome]) -> dict[str, float]:
     """What was measured, with its ratio to its limit."""
     trial, checks = outcome.trial, {}
-    if reference and not (trial.of.reference == "gps" and trial.change == AS_IS):
+    if reference and _is_withheld(trial):
         ratio = _misfit(model.centers, reference, _MEAN_SHARE, trial.of.reference_error)
         checks[f"{ratio:.2f} of the limit from the reference"] = ratio
     else:

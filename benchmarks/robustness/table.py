@@ -11,9 +11,20 @@ from fnmatch import fnmatch
 from itertools import groupby
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.accuracy import Rows
 from benchmarks.harness import COMMAND, Bench, print_table
-from benchmarks.robustness.judging import PARTIAL, RIGHT, WRONG, Outcome, judge, read_models, reference_of
+from benchmarks.robustness.judging import (
+    PARTIAL,
+    RIGHT,
+    WRONG,
+    Outcome,
+    changes_percent,
+    judge,
+    read_models,
+    reference_of,
+)
 from benchmarks.robustness.trials import AS_IS, TRIALS, Trial, photos_of
 
 _MOST_FOR_ALL_PAIRS = 50  # COLMAP matches larger sets in sequence
@@ -33,6 +44,7 @@ def robustness_peer(bench: Bench) -> None:
 def _table(title: str, bench: Bench, trials: list[Trial], run: Callable[[Bench, Trial], Outcome]) -> None:
     chosen = [trial for trial in trials if any(fnmatch(trial.name, pattern) for pattern in bench.only)]
     counts: dict[str, Counter[str]] = {"In development": Counter(), "Set aside": Counter()}
+    changes: list[tuple[float, float]] = []
 
     def rows() -> Rows:
         for real_set, own in groupby(chosen, lambda trial: trial.of):
@@ -43,15 +55,25 @@ def _table(title: str, bench: Bench, trials: list[Trial], run: Callable[[Bench, 
                 counts["Set aside" if real_set.set_aside else "In development"].update({verdict: 1, "silent": silent})
                 sizes = f"{'+'.join(str(len(model.centers)) for model in outcome.models)} of {outcome.photos}"
                 names = ", ".join(outcome.doubts), ", ".join(outcome.decisions)
-                yield outcome.trial.name, verdict, outcome.status, sizes, outcome.seconds, *names, evidence
+                changes.append(changes_percent(outcome, reference))
+                changed = ("" if np.isnan(each) else f"{each:+.1f}" for each in changes[-1])
+                yield outcome.trial.name, verdict, outcome.status, sizes, outcome.seconds, *changed, *names, evidence
 
-    print_table(title, "Trial|Verdict|Status|Placed|Seconds|Doubts|Decisions|Evidence", rows())
+    print_table(title, "Trial|Verdict|Status|Placed|Seconds|Reprojection %|Cameras %|Doubts|Decisions|Evidence", rows())
     totals = ([name, *(count[key] for key in (RIGHT, PARTIAL, WRONG, "silent"))] for name, count in counts.items())
     print_table(f"{title}: totals", "Sets|Right|Partial|Wrong|Wrong with status 0", totals)
+    print_table(f"{title}: change since the last run", "Error|Trials|Median %|Least|Most", _change_rows(changes))
+
+
+def _change_rows(changes: list[tuple[float, float]]) -> Rows:
+    for name, values in zip(("Reprojection", "Cameras"), np.reshape(changes, (-1, 2)).T, strict=True):
+        if len(known := values[np.isfinite(values)]):
+            yield name, len(known), np.median(known), known.min(), known.max()
 
 
 def _ours(bench: Bench, trial: Trial) -> Outcome:
     (photos, originals), workspace = photos_of(trial, bench.data), bench.results / "robustness" / trial.name
+    earlier = read_models(workspace / "sparse", originals)
     if not bench.resume:
         shutil.rmtree(workspace, ignore_errors=True)
     options = (f"--set={each}" for each in bench.options)
@@ -61,7 +83,8 @@ def _ours(bench: Bench, trial: Trial) -> Outcome:
         each["decision"] for stage in summary.get("stages", {}).values() for each in stage.get("decisions", [])
     }
     models = read_models(workspace / "sparse", originals)
-    return Outcome(trial, len(originals), status, seconds, summary.get("doubts", []), models, sorted(decisions))
+    doubts = summary.get("doubts", [])
+    return Outcome(trial, len(originals), status, seconds, doubts, models, sorted(decisions), earlier)
 
 
 def _peer(bench: Bench, trial: Trial) -> Outcome:
