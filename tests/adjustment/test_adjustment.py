@@ -20,6 +20,7 @@ from sparkfsm.adjustment.residuals import settled_points
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.cameras import CAMERA_MODELS
+from sparkfsm.geometry.tracks import Precision
 from sparkfsm.geometry.vibration import Vibration
 from sparkfsm.options.declarations import AdjustOptions
 
@@ -63,12 +64,19 @@ def test_the_schur_complement_with_vibration_matches_one_from_finite_differences
     check_schur_complement(Unknowns.of(replace(scene, vibration=vibration)), points)
 
 
+def test_the_schur_complement_with_a_sigma_for_each_observation_matches_one_from_finite_differences():
+    world = scenes.flight(4, 15)
+    sigmas = np.random.default_rng(0).choice(np.float32([0.7, 1, 2]), len(world.points().observations))
+    check_schur_complement(Unknowns.of(world.scene), replace(world.points(), precision=Precision(sigmas, sigmas < 1)))
+
+
 def check_schur_complement(unknowns, points, scale=2.0):
     points, size = settled_points(points, unknowns.scene, scale), unknowns.layout.slots * WIDTH
 
     def residuals(step):
         scene = unknowns.stepped(step[:size].reshape(-1, WIDTH)).scene
-        return plain_residuals(scene, points, points.xyz + step[size:].reshape(-1, 3))
+        sigmas = np.repeat(points.precision.relative_sigmas, 2) if points.precision else 1
+        return plain_residuals(scene, points, points.xyz + step[size:].reshape(-1, 3)) / sigmas
 
     steps = 1e-5 * np.eye(size + points.xyz.size)
     errors = residuals(0 * steps[0])

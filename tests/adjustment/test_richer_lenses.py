@@ -1,0 +1,56 @@
+"""A lens gets the least freedom that its held-out points call for."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks import scenes
+from sparkfsm.adjustment.choice import choose_solver
+from sparkfsm.adjustment.priors import Priors
+from sparkfsm.adjustment.residuals import reprojection_offsets
+from sparkfsm.adjustment.richer_lenses import with_richer_lenses
+from sparkfsm.adjustment.rounds import Goal
+from sparkfsm.adjustment.statistics import Noise
+from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, Camera
+from sparkfsm.geometry.scene import Cameras
+from sparkfsm.options.declarations import AdjustOptions
+
+OFF_CENTRE = "SIMPLE_RADIAL", (3000.0, 2030.0, 1480.0, -0.04)
+TWO_TERMS = "RADIAL", (3000.0, 2000.0, 1500.0, -0.04, 0.02)
+THREE_TERMS = "FULL_OPENCV", (3000.0, 3000.0, 2000.0, 1500.0, -0.04, 0.06, 0, 0, -0.06, 0, 0, 0)
+
+
+def revised(lens, fixed=False, may_move=True):
+    """The flight has 0.1 px of noise, and starts with one radial term and the principal point in the middle."""
+    world = scenes.flight(16, 400, lens=lens)
+    points = world.points()
+    pixels = np.float32(points.observations.pixels + 5 / 6 * reprojection_offsets(points, world.scene))
+    assumed = Cameras.of({1: Camera(CAMERA_MODEL_BY_NAME[scenes.LENS[0]], *scenes.SIZE, scenes.LENS[1], fixed=fixed)})
+    scene = replace(world.scene, cameras=assumed)
+    blocks = scenes.in_blocks(replace(points, observations=replace(points.observations, pixels=pixels)), scene, 2)
+    goal, noise = Goal(Priors(assumed), 1.0, 60, 0.0), Noise(0.1, 1.0, len(pixels))
+    chosen = choose_solver(blocks, scene, AdjustOptions())
+    scene, _, decisions = with_richer_lenses(chosen, blocks, scene, goal, noise, may_move)
+    return scene.cameras[0], [each.decision for each in decisions]
+
+
+@pytest.mark.parametrize(
+    "lens, model, decisions",
+    [
+        (scenes.LENS, "SIMPLE_RADIAL", []),
+        (OFF_CENTRE, "SIMPLE_RADIAL", ["principal_moved"]),
+        (TWO_TERMS, "OPENCV", ["lens_revised"]),
+        (THREE_TERMS, "FULL_OPENCV", ["lens_revised"]),
+    ],
+)
+def test_the_simplest_lens_that_fits_is_taken(lens, model, decisions):
+    camera, made = revised(lens)
+    assert (camera.model.name, made) == (model, decisions)
+    true_principal = lens[1][CAMERA_MODEL_BY_NAME[lens[0]].focals :][:2]
+    assert camera.params[camera.model.focals :][:2] == pytest.approx(true_principal, abs=2)
+
+
+def test_a_fixed_camera_and_a_forbidden_principal_point_stay():
+    assert revised(TWO_TERMS, fixed=True)[1] == []
+    assert "principal_moved" not in revised(OFF_CENTRE, may_move=False)[1]
