@@ -131,7 +131,6 @@ def precision_rendered(bench: Bench) -> None:
         runs = _both(bench, "room")
         yield "room, cameras", *(run["mean_mm"] for run in runs), _kept_percent(runs)
         runs = _both(bench, "flight45", "--gcp", str(bench.data / "flight45/gcp_list.txt"))
-        yield "flight, cameras", *(run["mean_mm"] for run in runs), _kept_percent(runs)
         for way in "horizontal", "vertical":
             errors_mm = (1000 * run["summary"]["check_points"][f"{way}_rms_m"] for run in runs)
             yield f"flight, check points, {way} RMS", *errors_mm, _kept_percent(runs)
