@@ -4,11 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from sparkfsm.geometry.vectors import Vector, dot, row, set_row
 from sparkfsm.numerics.arrays import Bytes, Floats, Ints
 from sparkfsm.numerics.kernels import kernel, subkernel
 from sparkfsm.numerics.ragged import segment_starts
+from sparkfsm.remeasuring.cutting import SIDE
 from sparkfsm.remeasuring.template import IDENTITY, Template, fill_template, match, surest_place
 from sparkfsm.remeasuring.windows import Windows
 
@@ -21,6 +23,7 @@ class Measured(NamedTuple):
     rows: Ints  # (n,) in the block's observations
     pixels: Floats  # (n, 2) float32
     sigmas_px: Floats  # (n,) float32 the formal standard deviations, which ignore relief and the lens's flaws
+    greys: Bytes  # (n,) the photo's brightness at each pixel
 
 
 def align_windows(windows: Windows, samples: Bytes) -> Measured:
@@ -32,7 +35,9 @@ def align_windows(windows: Windows, samples: Bytes) -> Measured:
     pixels = windows.middles + (windows.axes * places[:, None]).sum(2)
     found = np.isfinite(sigmas)
     sigmas_px = (sigmas * windows.steps_px).astype(np.float32)
-    return Measured(windows.rows[found], pixels[found].astype(np.float32), sigmas_px[found])
+    x, y = places[found].T + SIDE // 2
+    greys = ndimage.map_coordinates(samples, [np.flatnonzero(found), y, x], order=1, mode="nearest")
+    return Measured(windows.rows[found], pixels[found].astype(np.float32), sigmas_px[found], greys)
 
 
 @kernel

@@ -20,7 +20,7 @@ def cut_from_photo(photo: bytes, mask: bytes | None, face: str | None, windows: 
 
 
 def cut_windows(grey: Bytes, visible: Bytes | None, windows: Windows) -> Bytes:
-    """(O, SIDE, SIDE) the samples, each window stretched to the range of a byte."""
+    """(O, SIDE, SIDE) the grey samples."""
     samples = np.zeros((len(windows.middles), SIDE, SIDE), np.uint8)
     seen = _are_inside(windows, grey.shape)
     if visible is not None:
@@ -68,21 +68,12 @@ def _are_visible(visible: Bytes, middles: Floats, axes: Floats) -> Flags:
 @kernel
 def _fill_samples(picture: Bytes, scale: float, rows: Ints, middles: Floats, axes: Floats, samples: Bytes) -> None:
     """`picture` is the photo halved until it has this scale. Each halving keeps the first pixel's centre in place."""
-    side = samples.shape[1]
-    values, reach = np.empty((side, side)), side // 2
-    last_x, last_y = picture.shape[1] - 1.001, picture.shape[0] - 1.001
+    last_x, last_y, reach = picture.shape[1] - 1.001, picture.shape[0] - 1.001, SIDE // 2
     for index in rows:
         x_by_u, x_by_v = scale * axes[index, 0, 0], scale * axes[index, 0, 1]
         y_by_u, y_by_v = scale * axes[index, 1, 0], scale * axes[index, 1, 1]
         middle_x, middle_y = scale * (middles[index, 0] - 0.5), scale * (middles[index, 1] - 0.5)
-        low, high = 255.0, 0.0
-        for line in range(side):
-            for column in range(side):
-                x = middle_x + x_by_u * (column - reach) + x_by_v * (line - reach)
-                y = middle_y + y_by_u * (column - reach) + y_by_v * (line - reach)
-                value = values[line, column] = interpolate(picture, min(x, last_x), min(y, last_y))
-                low, high = min(low, value), max(high, value)
-        gain = 255 / max(high - low, 1.0)
-        for line in range(side):
-            for column in range(side):
-                samples[index, line, column] = np.uint8(gain * (values[line, column] - low) + 0.5)
+        for v in range(-reach, reach + 1):
+            for u in range(-reach, reach + 1):
+                x, y = middle_x + x_by_u * u + x_by_v * v, middle_y + y_by_u * u + y_by_v * v
+                samples[index, reach + v, reach + u] = int(interpolate(picture, min(x, last_x), min(y, last_y)) + 0.5)

@@ -18,6 +18,7 @@ from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.remeasuring.alignment import Measured
 
 _SHARED_VARIANCE = 0.5  # of a usual observation's: the part that no window shows, as from the lens or the shutter
+_LUMA = 0.299, 0.587, 0.114  # These shares of red, green and blue make the grey that JPEG and Pillow use.
 _WORST_MATCH = 3.0  # usual σ: a match whose formal σ says more is about as precise as a keypoint
 _UNMATCHED = 4.0  # usual σ: keypoints that fail to match lie on edges of depth or on broad blobs, and are the worst
 
@@ -69,6 +70,9 @@ def weighted_points(gain: Gain, loss_scale_px: float, points: Points, measured: 
 
 
 def _with_pixels(points: Points, measured: Measured) -> Points:
-    pixels = points.observations.pixels.copy()
+    """A keypoint that has moved takes the brightness of its new place. Its hue changes far less over a few pixels."""
+    pixels, colors = points.observations.pixels.copy(), points.observations.colors.copy()
+    brighter = measured.greys - (colors[measured.rows] * _LUMA).sum(1)
     pixels[measured.rows] = measured.pixels
-    return replace(points, observations=replace(points.observations, pixels=pixels))
+    colors[measured.rows] = (colors[measured.rows] + brighter[:, None]).round().clip(0, 255)
+    return replace(points, observations=replace(points.observations, pixels=pixels, colors=colors))

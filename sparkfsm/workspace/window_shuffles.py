@@ -28,7 +28,7 @@ from sparkfsm.workspace.workspace import Workspace
 _BATCH = 50_000  # observations: their samples are 26 MB, and take under a second to match
 _MOST_PHOTOS_PER_TASK = 10  # Their samples are about as large as a batch.
 _FEWEST_TASKS = 8  # A small set is still shared evenly among a few cores.
-_NOTHING = Measured(np.empty(0, np.int32), np.empty((0, 2), np.float32), np.empty(0, np.float32))
+_NOTHING = Measured(np.empty(0, np.int32), np.empty((0, 2), np.float32), np.empty(0, np.float32), np.empty(0, np.uint8))
 
 
 def measure_on_spark(workspace: Workspace, cut: Cut, points: Blocks[Points], scene: Scene) -> Blocks[Measured]:

@@ -17,7 +17,7 @@ from sparkfsm.matching import sift
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.sift import extract_features
 from sparkfsm.options.declarations import FeatureOptions
-from sparkfsm.photos.decoding import decode
+from sparkfsm.photos.decoding import BadPhotoError, decode
 from sparkfsm.remeasuring.alignment import align_windows
 from sparkfsm.remeasuring.cutting import SIDE, cut_windows
 from sparkfsm.remeasuring.template import REACH, STIFFNESS
@@ -98,7 +98,7 @@ def test_samples_are_those_of_the_plain_twin_also_from_a_halved_picture(step):
     x, y = np.moveaxis(windows.middles[0] + GRID @ windows.axes[0].T - 0.5, 2, 0)
     plain = ndimage.map_coordinates(picture.astype(float), [y, x], order=1)
     cut = cut_windows(picture, None, windows)[0]
-    assert np.abs(cut - 255 * (plain - plain.min()) / np.ptp(plain)).mean() < (0.3 if step < 2 else 1.5)
+    assert np.abs(cut - plain).mean() < (0.3 if step < 2 else 0.6)
 
 
 @pytest.mark.parametrize("step", [1.3, 3.0, 5.0])
@@ -162,4 +162,5 @@ def test_a_wall_whose_grain_vanishes_in_the_small_search_is_searched_larger(monk
     mask = cv2.imencode(".png", np.uint8(255 * (np.mgrid[:600, :800][1] >= 400)))[1].tobytes()
     assert 400 <= features(wall[:600, :800], mask).pixels[:, 0].min() < 410
     monkeypatch.setattr(sift, "_ENLARGEMENTS", ())
-    assert right_matches() < 100
+    with pytest.raises(BadPhotoError, match="no keypoints"):
+        features(wall[:600, :800])
