@@ -148,7 +148,8 @@ def _decisions(plain: _Trial, chosen: _Trial) -> Iterator[Decision]:
     for row in np.flatnonzero(after.lenses[:, CAMERA_MODEL] != before.lenses[:, CAMERA_MODEL]).tolist():
         evidence = f"with {after[row].model.name} for {before[row].model.name}, {gain}"
         yield Decision.on(scene.image_ids[scene.camera_rows == row], LENS_REVISED, evidence)
-    for row in np.flatnonzero(_moving_principals(after, chosen.priors) & ~_moving_principals(before, plain.priors)):
+    is_freed = _moving_principals(after, chosen.priors) & ~_moving_principals(before, plain.priors)
+    for row in np.flatnonzero(is_freed).tolist():
         moved_px = np.hypot(*(after.lenses - before.lenses)[row, CX : CY + 1])
         evidence = f"{moved_px:.1f} px from where it was, {gain}"
         yield Decision.on(scene.image_ids[scene.camera_rows == row], PRINCIPAL_MOVED, evidence)
