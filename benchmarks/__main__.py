@@ -13,6 +13,7 @@ from benchmarks import (
     faults,
     georeferencing,
     libraries,
+    precision,
     retrieval,
     scale,
     speed,
@@ -27,6 +28,12 @@ _SPEED = speed.speed, speed.few_photos, ceres.adjustment, speed.cores, libraries
 _SCALE = scale.scaling, scale.long_tracks, scale.large, scale.many_photos
 _GROUPS = {
     "all-accuracy": (*_ACCURACY, accuracy.completeness, doubts.repeated, doubts.coverage, videos.rigs),
+    "all-precision": (
+        precision.precision_rendered,
+        precision.precision_strecha,
+        precision.precision_drones,
+        precision.precision_cost,
+    ),
     "all-robustness": (robustness, robustness_peer),
     "all-maps": (georeferencing.gps, georeferencing.doming, georeferencing.rtk, georeferencing.copr),
     "all-faults": (faults.faults, runs.host_faults, runs.on_yarn),

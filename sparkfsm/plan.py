@@ -31,7 +31,12 @@ STAGES = (
         options=_names("ingest geo.positions"),
         supplies=_names("features matches"),
     ),
-    Stage("features", reads=_names("images"), writes=_names("features"), options=_names("features")),
+    Stage(
+        "features",
+        reads=_names("images"),
+        writes=_names("features"),
+        options=_names("features.max_size_px features.max_count features.contrast"),
+    ),
     Stage(
         "pairs", reads=_names("images cameras features"), writes=_names("pairs"), options=_names("pairs geo.use_gps")
     ),
@@ -72,7 +77,7 @@ STAGES = (
         "adjust",
         reads=_names("images cameras matches clusters local_poses revised_cameras initial_points initial_poses"),
         writes=_names("poses intrinsics points adjustment_rounds control_points doubts frames"),
-        options=_names("adjust geo"),
+        options=_names("adjust geo features.refine"),
     ),
     Stage(
         "export",

@@ -34,6 +34,11 @@ class FeatureOptions:
     max_size_px: int = option(1536, "Photos are shrunk to this longer side before SIFT.", 200, 8192)
     max_count: int = option(8192, "Most keypoints in one photo. A small one gets fewer, down to a quarter.", 100, 65536)
     contrast: float = option(0.02, "SIFT's contrast threshold. A photo with few keypoints gets less.", 0.001, 0.2)
+    refine: str = option(
+        "auto",
+        "Measure the observations again in the full photos; `auto` where that gains.",
+        choices=("auto", "always", "never"),
+    )
     batch_size: int = option(2000, "Photos in one commit: the most that a kill can lose.", 1, affects_result=False)
 
 

@@ -257,6 +257,7 @@ POINTS = _table(
     ("observed_x_px", FLOATS, "(n) the keypoint's x, in pixels."),
     ("observed_y_px", FLOATS, "(n) the keypoint's y, in pixels."),
     ("observed_error_px", FLOATS, "(n) reprojection error, in pixels."),
+    ("observed_sigma_px", FLOATS, "(n) standard deviation along each axis, in pixels; null without refinement."),
 )
 ADJUSTMENT_ROUNDS = _table(
     "adjustment_rounds",

@@ -9,6 +9,7 @@ import pycolmap
 import pytest
 from odd_inputs import encoded, exif, views, write_files
 from PIL import Image
+from scipy import ndimage
 
 import sparkfsm
 from benchmarks.scoring import center_errors
@@ -60,8 +61,8 @@ def color_gap(image, pixels, colors):
     """Small only if the points fall on the pixels that they took their colours from."""
     rgb = np.asarray(Image.open(image)).astype(int)
     inside = ((pixels >= 0) & (pixels < rgb.shape[1::-1])).all(1)
-    column, line = pixels[inside].astype(int).T
-    return np.median(np.abs(rgb[line, column] - colors[inside]))
+    found = [ndimage.map_coordinates(channel, pixels[inside].T - 0.5, order=1) for channel in rgb.T]
+    return np.median(np.abs(np.transpose(found) - colors[inside]))
 
 
 def test_points_land_on_their_keypoints_in_the_undistorted_photos_and_through_nerfstudio(demo_run, tmp_path):
