@@ -185,7 +185,9 @@ def write_shown_inputs(folder):
         tags = exif(FocalLengthIn35mmFilm=demo.FOCAL_35MM, DateTimeOriginal=f"2024:05:01 12:{nth:02}:00")
         write_files(folder / "photos", {f"square_{nth:02}.jpg": encoded(Image.open(io.BytesIO(photo)), exif=tags)})
     write_video(folder / "drive.MP4", ((nth / 2, np.asarray(each)) for nth, each in enumerate(pictures)))
-    for side, some in ("left", pictures[0::2]), ("right", pictures[1::2]):
+    # Only on a level circle do two neighbouring views keep their relative pose, as the cameras of a rig must.
+    level = [Image.open(io.BytesIO(photo)) for photo in demo.render_photos(demo.orbit(24)[:10] * [1, 1, 0] + [0, 0, 8])]
+    for side, some in ("left", level[0::2]), ("right", level[1::2]):
         write_files(folder / "drive" / side, {f"{nth:04}.png": encoded(each, "PNG") for nth, each in enumerate(some)})
     streets.write_panoramas(5, folder / "walk", 1000).rename(folder / "panoramas")
     marks = ["WGS84 UTM 32N"]
