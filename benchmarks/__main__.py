@@ -10,6 +10,7 @@ from benchmarks import (
     ceres,
     doubts,
     driver,
+    extension,
     faults,
     georeferencing,
     libraries,
@@ -35,6 +36,7 @@ _GROUPS = {
         precision.precision_cost,
     ),
     "all-robustness": (robustness, robustness_peer),
+    "all-extension": (extension.halves, extension.locating, extension.growing),
     "all-maps": (georeferencing.gps, georeferencing.doming, georeferencing.rtk, georeferencing.copr),
     "all-faults": (faults.faults, runs.host_faults, runs.on_yarn),
     "all-speed": _SPEED,
@@ -54,7 +56,13 @@ def main() -> None:
         "tables", nargs="+", choices=[*_GROUPS, *_TABLES], metavar="TABLE", help=f"{', '.join(_GROUPS)}, or those below"
     )
     parser.add_argument("--rerun-peer", action="store_true", help="run COLMAP again")
-    parser.add_argument("--only", nargs="+", default=["*"], metavar="PATTERN", help="these trials of robustness")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        default=["*"],
+        metavar="PATTERN",
+        help="these trials of robustness, or sets of all-extension",
+    )
     parser.add_argument("--resume", action="store_true", help="run only the stale stages of robustness's workspaces")
     parser.add_argument("--set", nargs="+", default=[], metavar="NAME=VALUE", help="options for robustness's trials")
     arguments = parser.parse_args()

@@ -18,7 +18,7 @@ if sys.platform == "win32":
 
 import zlib  # noqa: F401  pycolmap exports a zlib of its own, and Python's crashes if it is loaded after that
 
-from sparkfsm.api import Result, open_workspace, run, spark_config
+from sparkfsm.api import Result, merge, open_workspace, run, spark_config
 from sparkfsm.errors import DoubtError, InputError, NoModelError, SparkfsmError
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "NoModelError",
     "Result",
     "SparkfsmError",
+    "merge",
     "open_workspace",
     "run",
     "spark_config",

@@ -1,6 +1,6 @@
 """The Python interface. Heavy imports wait until they are needed, so that `import sparkfsm` is instant."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, Self
 
@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     import pycolmap
     from pyspark.sql import DataFrame, SparkSession
 
+    from sparkfsm.pipeline.settings import Request
     from sparkfsm.workspace.workspace import Workspace
 
 Location = str | PathLike[str]
@@ -40,11 +41,21 @@ class Result:
 
         return read_named(self._workspace, name)
 
-    def sql(self, query: str) -> "DataFrame":
-        """A query over the tables and views."""
+    def sql(self, query: str, others: Mapping[str, Location] | None = None) -> "DataFrame":
+        """A query over the tables and views. With others={"june": path}, that workspace's are june_poses and so on."""
         from sparkfsm.workspace.views import query_workspace
+        from sparkfsm.workspace.workspace import Workspace
 
-        return query_workspace(self._workspace, query)
+        opened = {name: Workspace(fspath(path), self._workspace.engine) for name, path in (others or {}).items()}
+        return query_workspace(self._workspace, query, opened)
+
+    def locate(self, photos: Location) -> "DataFrame":
+        """As `sparkfsm locate`: a row with the pose in this model of one photo, or of each in a folder."""
+        from sparkfsm.pipeline.locating import locate_photos
+        from sparkfsm.spark.arrow import as_data_frame
+
+        rows: DataFrame = as_data_frame(self._workspace.engine.spark, locate_photos(self._workspace, fspath(photos)))
+        return rows
 
     def model(self, index: int = 0) -> "pycolmap.Reconstruction":
         """One whole model in memory; 0 is the largest."""
@@ -84,21 +95,45 @@ def run(
     progress: bool = False,
     unset: Collection[str] = (),
     replace: bool = False,
+    extend: bool = False,
 ) -> Result:
     """Reconstructs a folder of photos or a COLMAP database, doing only what the workspace lacks.
 
     `options` are named as for `--set`: {"clusters.max_size": 50}. The workspace keeps those of earlier runs, but for
-    the names in `unset`. `replace` lets another site take its place. Without `spark`, the running session is used, or
-    a local one is started. Raises InputError for bad input or options, NoModelError if no model can be made, and
-    DoubtError if the model that it wrote is refuted by its own evidence.
+    the names in `unset`. `replace` lets another site take its place. `extend` adds the new photos to the finished
+    model, which stays as it is. Without `spark`, the running session is used, or a local one is started.
+
+    Raises InputError for bad input or options, NoModelError if no model can be made, and DoubtError if the model that
+    it wrote is refuted by its own evidence.
     """
-    from sparkfsm.pipeline.run import check_not_refuted, run_stages
     from sparkfsm.pipeline.settings import Request
 
-    target = _open(workspace, spark, progress)
+    values = {**(options or {}), **({"ingest.extend": True} if extend else {})}
+    request = Request(fspath(input), values, [unset] if isinstance(unset, str) else unset, replace)
+    return _reconstruct(_open(workspace, spark, progress), request, until)
+
+
+def merge(
+    parts: Sequence[Location],
+    workspace: Location,
+    *,
+    options: Mapping[str, object] | None = None,
+    spark: "SparkSession | None" = None,
+    progress: bool = False,
+    replace: bool = False,
+) -> Result:
+    """Makes one workspace of several that see the same place, which are only read. The rest is as for `run`."""
+    from sparkfsm.pipeline.settings import merge_request
+
+    request = merge_request([fspath(part) for part in parts], options or {}, (), replace)
+    return _reconstruct(_open(workspace, spark, progress), request, "export")
+
+
+def _reconstruct(target: "Workspace", request: "Request", until: str) -> Result:
+    from sparkfsm.pipeline.run import check_not_refuted, run_stages
+
     try:
-        names = [unset] if isinstance(unset, str) else unset
-        run_stages(target, Request(fspath(input), options or {}, names, replace), until)
+        run_stages(target, request, until)
         if until == "export":
             check_not_refuted(target)
     except BaseException as error:

@@ -14,6 +14,7 @@ class Stage:
     writes: tuple[str, ...]
     options: tuple[str, ...]  # whole sections, or single options
     supplies: tuple[str, ...] = ()  # tables of later stages that it may write, which spares those stages their work
+    recalls: tuple[str, ...] = ()  # tables of later stages that it may read as an earlier run has left them
     optional: bool = False  # whether it runs only when it is asked for by name
     algorithm: int = 1  # raise it when a change makes the stored results of this stage unfit to keep
 
@@ -27,9 +28,10 @@ STAGES = (
     Stage(
         "ingest",
         reads=(),
-        writes=_names("images cameras"),
+        writes=_names("images cameras known_poses known_cameras known_points"),
         options=_names("ingest geo.positions"),
         supplies=_names("features matches"),
+        recalls=_names("clusters poses intrinsics points doubts"),
     ),
     Stage(
         "features",
@@ -38,14 +40,17 @@ STAGES = (
         options=_names("features.max_size_px features.max_count features.contrast"),
     ),
     Stage(
-        "pairs", reads=_names("images cameras features"), writes=_names("pairs"), options=_names("pairs geo.use_gps")
+        "pairs",
+        reads=_names("images cameras features"),
+        writes=_names("pairs vocabulary signatures"),
+        options=_names("pairs geo.use_gps"),
     ),
     Stage(
         "matches", reads=_names("images cameras features pairs"), writes=_names("matches"), options=_names("matches")
     ),
     Stage(
         "clusters",
-        reads=_names("images matches"),
+        reads=_names("images cameras known_poses known_cameras features matches"),
         writes=_names("clusters cluster_tree"),
         options=_names("clusters matches.min_inliers geo.use_gps"),
     ),
@@ -57,35 +62,41 @@ STAGES = (
     ),
     Stage(
         "local",
-        reads=_names("images cameras matches clusters tracks"),
+        reads=_names("images cameras known_poses known_cameras matches clusters tracks"),
         writes=_names("local_poses revised_cameras"),
         options=_names("local triangulate adjust.split"),
     ),
     Stage(
         "average",
-        reads=_names("images cameras matches local_poses revised_cameras"),
+        reads=_names("images cameras known_poses known_cameras matches local_poses revised_cameras"),
         writes=_names("averaged_poses"),
         options=_names("average"),
     ),
     Stage(
         "triangulate",
-        reads=_names("images cameras matches clusters revised_cameras tracks local_poses averaged_poses"),
+        reads=_names(
+            "images cameras known_poses known_cameras matches clusters revised_cameras tracks local_poses "
+            "averaged_poses"
+        ),
         writes=_names("initial_points initial_poses"),
         options=_names("triangulate"),
     ),
     Stage(
         "adjust",
-        reads=_names("images cameras matches clusters local_poses revised_cameras initial_points initial_poses"),
+        reads=_names(
+            "images cameras known_poses known_cameras known_points matches clusters cluster_tree local_poses "
+            "revised_cameras initial_points initial_poses"
+        ),
         writes=_names("poses intrinsics points adjustment_rounds control_points doubts frames"),
         options=_names("adjust geo features.refine"),
     ),
     Stage(
         "export",
         reads=_names(
-            "images cameras features pairs matches clusters cluster_tree local_poses revised_cameras averaged_poses "
-            "initial_poses poses intrinsics points adjustment_rounds control_points doubts frames"
+            "images cameras known_cameras features pairs matches clusters cluster_tree local_poses revised_cameras "
+            "averaged_poses initial_poses poses intrinsics points adjustment_rounds control_points doubts frames"
         ),
-        writes=_names("left_out decisions"),
+        writes=_names("left_out decisions coordinate_frames"),
         options=(),
     ),
 )

@@ -36,11 +36,14 @@ def test_every_table_and_view_opens_and_the_model_exports(spark, tmp_path, relea
     result = sparkfsm.open_workspace(work, spark=spark)
     summary = result.summary
     assert result.model().num_reg_images() == summary["registered"] == 8
-    for name in TABLES.keys() - {"control_points"} | {path.name for path in (work / "tables").iterdir()}:
+    for name in TABLES.keys() - {"control_points", "coordinate_frames"} | {
+        path.name for path in (work / "tables").iterdir()
+    }:
         stored = work / "tables" / name
         assert len(result.table(name).collect()) == (len(pa.table(DeltaTable(stored).scan())) if stored.exists() else 0)
     counts = [result.table(name).count() for name in ("camera_centers", "image_errors", "points3d", "observations")]
     assert counts == [8, 8, summary["points"], summary["observations"]]
+    assert result.table("map_points").count() == (summary["points"] if summary["frame"]["crs"] else 0)
     result.export(tmp_path / "cloud.ply", "ply")
     assert f"element vertex {summary['points']}\n".encode() in (tmp_path / "cloud.ply").read_bytes()
 

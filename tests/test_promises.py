@@ -175,7 +175,7 @@ def test_a_copy_of_the_dag_and_the_jobs_makes_a_model(spark, tmp_path, number):
 
 def test_each_stage_has_a_module_and_a_job():
     stages, jobs = ({path.stem for path in (ROOT / name).glob("[a-z]*")} for name in ("sparkfsm/stages", "jobs"))
-    assert stages == jobs - {"run"} == set(STAGE_NAMED)
+    assert stages == jobs - {"run", "merge", "locate"} == set(STAGE_NAMED)
 
 
 def write_shown_inputs(folder):

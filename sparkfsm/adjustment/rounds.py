@@ -9,7 +9,6 @@ from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Flags
 from sparkfsm.numerics.linear import Operator
 
 FIRST_DAMPING = 1e-9  # This is below the stiffness of a long loop's drift, so it does not slow the first step.
@@ -37,11 +36,10 @@ class Goal:
     small_step: float
     on_round: Callable[[], None] = lambda: None
     rigs: Rigs | None = None  # Without them, each view is a frame of its own.
-    held_views: Flags | None = None  # (N,) These keep their poses exactly. `Cameras.fixed` holds intrinsics.
 
     def unknowns(self, scene: Scene) -> Unknowns:
         """The frames and sensors that a solver starts from."""
-        return Unknowns.of(scene, self.rigs, self.held_views)
+        return Unknowns.of(scene, self.rigs)
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ class Unknowns:
     mount_rows: Ints  # (N,) of each view
 
     @staticmethod
-    def of(scene: Scene, rigs: Rigs | None = None, held_views: Flags | None = None) -> "Unknowns":
+    def of(scene: Scene, rigs: Rigs | None = None) -> "Unknowns":
         """The frames and mounts that come nearest to the scene's poses.
 
         A mount that `rigs` knows is held. So are the frame and the mount of each held view, which keeps its pose.
@@ -106,7 +106,7 @@ class Unknowns:
         # The first mount is that of every lone photo.
         mount_parts: list[tuple[Rotations, Positions, Flags]] = [(np.eye(3)[None], np.zeros((1, 3)), np.ones(1, bool))]
         frame_count, mount_count = 0, 1
-        for fit in fit_rigs(scene, rigs, held_views) if rigs else ():
+        for fit in fit_rigs(scene, rigs) if rigs else ():
             assert rigs is not None
             own_frames, own_mounts = fit.places(scene, rigs, fit.views)
             frame_rows[fit.views], mount_rows[fit.views] = frame_count + own_frames, mount_count + own_mounts
@@ -119,7 +119,7 @@ class Unknowns:
 
         rotations, centers = joined(frame_parts)
         frames, mounts = Poses(rotations, centers, np.zeros(len(centers), bool)), Poses(*joined(mount_parts))
-        held_views = np.zeros(len(scene), bool) if held_views is None else held_views
+        held_views = ~scene.free
         frames.held[frame_rows[held_views]] = mounts.held[mount_rows[held_views]] = True
         if not mounts.held.all():
             mounts.held[_missing_references(len(frames), mounts, frame_rows, mount_rows)] = True

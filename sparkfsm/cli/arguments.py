@@ -21,10 +21,13 @@ EXPORT_FORMATS = (
 )
 _RUN_EXAMPLES = """examples:
   sparkfsm run photos/ work/
+  sparkfsm run more_photos/ work/ --extend
   sparkfsm run drive.MP4 work/
   sparkfsm run database.db work/ --geo geo.txt --gcp gcp_list.txt
   sparkfsm run photos/ work/ --camera OPENCV --set clusters.max_size=60
 """
+_MERGE_EXAMPLE = "example:\n  sparkfsm merge north/ south/ site/\n"
+_LOCATE_EXAMPLE = "  sparkfsm locate work/ photo.jpg --format csv\n"
 _SQL_EXAMPLE = '  sparkfsm sql work/ "SELECT name, reason FROM left_out"\n'
 _EXPORT_EXAMPLE = "  sparkfsm export work/ splat/ --format undistorted\n"
 _STATUSES = (
@@ -76,6 +79,8 @@ def command_parser() -> argparse.ArgumentParser:
 
     def command(name: str, text: str, epilog: str | None = None, *first: tuple[str, str]) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=text, description=text, epilog=epilog)
+        if name == "merge":
+            added.add_argument("parts", nargs="+", metavar="PART", help="two or more workspaces, which are only read")
         for argument, meaning in *first, ("workspace", "the folder or URI of the tables and results"):
             added.add_argument(argument, metavar=argument.upper(), help=meaning)
         _add_spark_flags(added)
@@ -83,9 +88,10 @@ def command_parser() -> argparse.ArgumentParser:
 
     source = "input", "a folder of photos or videos, a video, or a COLMAP database"
     run = command("run", "reconstruct, or resume", _RUN_EXAMPLES + _STATUSES, source)
-    for each in run, command("demo", "render photos of a small scene, then run on them"):
+    merge = command("merge", "make one model of workspaces that see the same place", _MERGE_EXAMPLE + _STATUSES)
+    for each in run, merge, command("demo", "render photos of a small scene, then run on them"):
         _add_option_flags(each)
-        each.set_defaults(replace=False)
+        each.set_defaults(replace=False, extend=False)
         each.add_argument(
             "--until",
             metavar="STAGE",
@@ -93,11 +99,23 @@ def command_parser() -> argparse.ArgumentParser:
             default=STAGE_NAMES[-1],
             help=f"stop after: {', '.join(STAGE_NAMED)}",
         )
-    _add_replace_flag(run)
+    _add_input_flags(run)
+    _add_replace_flag(merge)
+    locate = command("locate", "find the poses of photos in a finished model", f"example:\n{_LOCATE_EXAMPLE}")
+    locate.add_argument("photos", metavar="PHOTOS", help="a photo, or a folder of them")
     command("status", "show which stages are done, stale or missing")
     sql = command("sql", "query the tables", f"example:\n{_SQL_EXAMPLE}")
     sql.add_argument("query", metavar="QUERY", help='Spark SQL; try "SHOW TABLES" and "DESCRIBE poses"')
-    sql.add_argument("--format", choices=("table", "csv", "json"), default="table")
+    sql.add_argument(
+        "--with",
+        dest="others",
+        action="append",
+        default=[],
+        metavar="NAME=WORKSPACE",
+        help="its tables are NAME_poses, ...",
+    )
+    for each in sql, locate:
+        each.add_argument("--format", choices=("table", "csv", "json"), default="table")
     export = command("export", "write the result for another tool", f"example:\n{_EXPORT_EXAMPLE}")
     export.add_argument("out", metavar="OUT", help="a file for ply, laz, geojson and accuracy; else a folder")
     export.add_argument("--format", choices=EXPORT_FORMATS, required=True)
@@ -122,16 +140,21 @@ def parse_command(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def parse_job(stage: str, argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog=f"jobs/{stage}.py", description=f"The stage {stage}, as one Spark application.")
-    parser.set_defaults(command="job", stage=stage, input=None, version=False, replace=False)
+    parser.set_defaults(command="job", stage=stage, input=None, version=False, replace=False, extend=False)
     if stage == STAGE_NAMES[0]:
         parser.add_argument(
             "input", nargs="?", metavar="INPUT", help="a folder of photos or videos, a video, or a COLMAP database"
         )
-        _add_replace_flag(parser)
+        _add_input_flags(parser)
     parser.add_argument("workspace", metavar="WORKSPACE")
     _add_spark_flags(parser)
     _add_option_flags(parser)
     return parser.parse_intermixed_args(argv)
+
+
+def _add_input_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--extend", action="store_true", help="add the new photos to the model, which stays as it is")
+    _add_replace_flag(parser)
 
 
 def _add_replace_flag(parser: argparse.ArgumentParser) -> None:
@@ -151,6 +174,8 @@ def _add_option_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rig", action="store_true", help="each sub-folder is a camera, each file name a moment")
     parser.add_argument("--rig-config", metavar="FILE.json", help="rigs and their known poses, in COLMAP's format")
     parser.add_argument("--360", dest="panoramas", action="store_true", help="pictures of 2:1 are equirectangular")
+    parser.add_argument("--poses", metavar="PATH", help="known poses to hold: a COLMAP model or a transforms.json")
+    parser.add_argument("--pairs", metavar="FILE", help="the pairs to match: two names on each line")
     parser.add_argument("--geo", metavar="geo.txt", help="camera positions, in OpenDroneMap's format")
     parser.add_argument("--gcp", metavar="gcp_list.txt", help="control points, in OpenDroneMap's format")
     parser.add_argument("--scale-bars", metavar="FILE", help="known distances between marked points or cameras")

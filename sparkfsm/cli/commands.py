@@ -19,7 +19,7 @@ from sparkfsm.inputs.source import readable
 from sparkfsm.options.checking import make_options
 from sparkfsm.pipeline.failures import explain
 from sparkfsm.pipeline.run import check_not_refuted, clean, run_job, run_stages
-from sparkfsm.pipeline.settings import Request
+from sparkfsm.pipeline.settings import Request, merge_request
 from sparkfsm.pipeline.staleness import states
 from sparkfsm.plan import STAGE_NAMES
 from sparkfsm.spark import java
@@ -42,6 +42,9 @@ _FLAGS = {
     "panoramas": "ingest.panoramas",
     "rig": "ingest.rig",
     "rig_config": "ingest.rig_config",
+    "poses": "ingest.poses",
+    "extend": "ingest.extend",
+    "pairs": "pairs.file",
 }
 
 
@@ -144,8 +147,16 @@ def _no_trace_if_refused(workspace: Workspace) -> Iterator[None]:
 
 
 def _run(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
+    _reconstruct(workspace, arguments, Request(arguments.input, values, arguments.unset, arguments.replace))
+
+
+def _merge(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
+    _reconstruct(workspace, arguments, merge_request(arguments.parts, values, arguments.unset, arguments.replace))
+
+
+def _reconstruct(workspace: Workspace, arguments: Namespace, request: Request) -> None:
     try:
-        run_stages(workspace, Request(arguments.input, values, arguments.unset, arguments.replace), arguments.until)
+        run_stages(workspace, request, arguments.until)
     except NoModelError as error:
         raise NoModelError(f"{error}\nEach image's fate is in {workspace.path}/report.html") from None
     if arguments.until == STAGE_NAMES[-1]:
@@ -195,16 +206,29 @@ def _status(workspace: Workspace, *_: object) -> None:
 def _sql(workspace: Workspace, arguments: Namespace, _: object) -> None:
     from sparkfsm.workspace.views import query_workspace
 
-    rows = query_workspace(workspace.require(), arguments.query)
+    others = {}
+    for name, equals, path in (each.partition("=") for each in arguments.others):
+        if not (equals and path):
+            raise InputError(f'--with expects NAME=WORKSPACE, found "{name}".')
+        others[name] = Workspace(path, workspace.engine)
+    rows = query_workspace(workspace.require(), arguments.query, others)
     if re.search(r"\bcount\s*\(.*\bfrom\s+`?points\b", arguments.query, re.IGNORECASE | re.DOTALL):
         workspace.progress.say("Note: a row of points is a block of many. The view points3d has a row for each point.")
     try:
-        printing.print_rows(rows, arguments.format)
+        printing.print_query(rows, arguments.format)
     except Exception as error:
         # SQL's class 22 is the query's own fault, such as a division by zero.
         if fault := re.search(r"(\[[A-Z_.]+\] .*) SQLSTATE: 22", str(error)):
             raise InputError(fault[1]) from None
         raise
+
+
+def _locate(workspace: Workspace, arguments: Namespace, _: object) -> None:
+    from sparkfsm.pipeline.locating import locate_photos
+
+    with workspace.progress.stage("locate"):
+        rows = locate_photos(workspace.require(), arguments.photos)
+    printing.print_rows(rows.schema.names, zip(*rows.to_pydict().values(), strict=True), arguments.format)
 
 
 def _export(workspace: Workspace, arguments: Namespace, _: object) -> None:
@@ -229,6 +253,8 @@ def _clean(workspace: Workspace, *_: object) -> None:
 
 _COMMANDS: dict[str, Callable[..., None]] = {
     "run": _run,
+    "merge": _merge,
+    "locate": _locate,
     "demo": _demo,
     "job": _job,
     "status": _status,

@@ -6,6 +6,7 @@ import json
 import math
 import shlex
 import sys
+from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 from typing import Any
 
@@ -43,17 +44,23 @@ def print_result(summary: dict[str, Any], workspace: str) -> None:
     print(f"Next:   sparkfsm export {shlex.quote(workspace)} cloud.ply --format ply")
 
 
-def print_rows(frame: Any, layout: str) -> None:
+def print_query(frame: Any, layout: str) -> None:
+    rows = frame.limit(_TABLE_ROWS + 1).collect() if layout == "table" else frame.toLocalIterator()
+    print_rows(frame.columns, rows, layout)
+
+
+def print_rows(names: list[str], rows: Iterable[Sequence[Any]], layout: str) -> None:
     """CSV and JSON stream; a table is for reading, and is cut short."""
     if layout == "table":
-        _print_table(frame.columns, frame.limit(_TABLE_ROWS + 1).collect())
+        _print_table(names, list(islice(rows, _TABLE_ROWS + 1)))
     elif layout == "csv":
-        for row in chain([frame.columns], frame.toLocalIterator()):
+        for row in chain([names], rows):
             print(_csv_line(row))
     else:
         print("[", end="")
-        for nth, row in enumerate(frame.toLocalIterator()):
-            print("," * (nth > 0) + "\n" + json.dumps(_plain(row), ensure_ascii=False, default=str), end="")
+        for nth, row in enumerate(rows):
+            named = dict(zip(names, row, strict=True))
+            print("," * (nth > 0) + "\n" + json.dumps(_plain(named), ensure_ascii=False, default=str), end="")
         print("\n]")
 
 

@@ -62,7 +62,7 @@ def split_models(
         if may_retry and short.any():
             return scene.without(short), [Decision.on(scene.image_ids[short], POSES_DROPPED, evidence)]
         scene = take(split if neighbours.ranks is None else _bridged(scene, split, short, neighbours.ranks), evidence)
-    if neighbours.ranks is not None and not has_scale:
+    if neighbours.ranks is not None and not has_scale and scene.free.all():
         parts = rigid_parts(blocks, scene, neighbours.ranks) * len(scene) + scene.models
         split = replace(scene, models=np.where(scene.posed, parts, scene.models)).largest_first()
         scene = take(split, f"under {LEAST_POINTS} points tie their scale to the rest")

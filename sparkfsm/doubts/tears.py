@@ -116,14 +116,22 @@ def split_at(scene: Scene, neighbours: Neighbours, cut: Flags) -> Scene:
     weights = np.r_[np.full(len(cut), others.data.max() + 1), others.data]
     rows = np.flatnonzero(scene.posed[pairs[:, 0]] & (np.diff(scene.models[pairs])[:, 0] == 0))
     tree = rows[strongest_forest(len(scene), pairs[rows, 0], pairs[rows, 1], weights[rows])]
-    parts = components(len(scene), *pairs[np.setdiff1d(tree, np.flatnonzero(cut))].T)
+    parts = components(len(scene), *np.r_[pairs[np.setdiff1d(tree, np.flatnonzero(cut))], _held_together(scene)].T)
     return replace(scene, models=np.where(scene.posed, parts, scene.models)).largest_first()
 
 
+def _held_together(scene: Scene) -> Ints:
+    """(E, 2) a chain through the held views of each model, which nothing may part."""
+    held = np.flatnonzero(~scene.free)
+    held = held[np.argsort(scene.models[held], kind="stable")]
+    return np.c_[held[:-1], held[1:]][np.diff(scene.models[held]) == 0]
+
+
 def split_off(whole: Scene, split: Scene) -> Flags:
-    """(N,) flags the views that are not in the largest part of their earlier model."""
+    """(N,) flags the views that are not in the held part of their earlier model, or else in the largest."""
     largest = np.full(whole.models.max() + 2, len(whole))
     np.minimum.at(largest, whole.models, split.models)
+    largest[whole.models[~whole.free]] = split.models[~whole.free]
     return np.asarray(whole.posed & (split.models != largest[whole.models]))
 
 

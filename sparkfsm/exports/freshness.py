@@ -6,8 +6,9 @@ import pyarrow.compute as pc
 
 from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.plan import STAGE_NAMES, WRITER_OF
-from sparkfsm.spark.files import is_remote
+from sparkfsm.spark.files import LocalFiles, is_remote
 from sparkfsm.workspace.layout import SUMMARY
+from sparkfsm.workspace.pictures import PICTURE_COLUMNS, Pictures
 from sparkfsm.workspace.schemas import IMAGES, POSES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
@@ -31,16 +32,17 @@ def finished_summary(workspace: Workspace) -> Summary:
 
 def check_photos(workspace: Workspace) -> None:
     """Reads those whose size or time has changed. Photos that are gone, or on a remote store, contradict nothing."""
-    if is_remote(workspace.input):
-        return
-    files, images = workspace.engine.files(workspace.input), workspace.collect(IMAGES)
+    pictures, images, files = Pictures.of(workspace), workspace.collect(IMAGES), LocalFiles()
     registered = workspace.collect(POSES, "image_id")["image_id"].combine_chunks()
     photos = images.filter(pc.field("image_id").isin(registered) & pc.field("source").is_null())
-    columns = photos.filter(pc.field("digest").is_valid()).select(["name", "digest", "file_bytes", "modified_ns"])
-    for name, digest, size, modified_ns in zip(*columns.to_pydict().values(), strict=True):
-        entry = files.entry(path := f"{workspace.input}/{name}")
-        changed = entry and not entry.is_folder and (entry.size, entry.modified_ns) != (size, modified_ns)
-        if changed and not has_digest(files.read(path), digest):
+    columns = photos.filter(pc.field("digest").is_valid()).select(
+        [*PICTURE_COLUMNS, "digest", "file_bytes", "modified_ns"]
+    )
+    for image in columns.to_pylist():
+        entry = None if is_remote(path := pictures.path(image)) else files.entry(path)
+        stamp = image["file_bytes"], image["modified_ns"]
+        changed = entry and not entry.is_folder and (entry.size, entry.modified_ns) != stamp
+        if changed and not has_digest(files.read(path), image["digest"]):
             raise changed_photo(path)
 
 

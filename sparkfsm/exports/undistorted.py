@@ -19,6 +19,7 @@ from sparkfsm.exports.colmap import write_models
 from sparkfsm.exports.destination import DOWNSCALES, MASKS, PICTURES
 from sparkfsm.exports.freshness import changed_photo, has_digest
 from sparkfsm.exports.target import Target
+from sparkfsm.formats.poses import OPENGL_FROM_COLMAP
 from sparkfsm.formats.text import as_text_cell
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.numerics.arrays import Bytes, Floats, Ints
@@ -37,16 +38,15 @@ from sparkfsm.photos.undistortion import (
     undistorted_picture,
 )
 from sparkfsm.spark.arrow import Rows, column
-from sparkfsm.spark.files import Files, Folder, is_remote, write_file
+from sparkfsm.spark.files import is_remote, write_file
 from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items, message, shared, stream
-from sparkfsm.workspace.masks import mask_folder, mask_path
+from sparkfsm.workspace.pictures import PICTURE_COLUMNS, Pictures
 from sparkfsm.workspace.scenes import final_model
 from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import Workspace
 
 _MIN_PHOTOS_PER_TASK = 8  # A task works out its camera's warp once, and this many photos pay for that.
 _MAX_PHOTOS_PER_TASK = 16  # The driver holds the files of one task at a time.
-_OPENGL_FROM_COLMAP = np.diag([1.0, -1.0, -1.0])
 _NAMES = "names.csv"
 
 
@@ -75,18 +75,17 @@ class Undistorted:
 
 @dataclass(frozen=True)
 class _Photos:
-    folders: tuple[Folder, Folder]  # of the input, and of the cut frames
-    masks: Folder
+    pictures: Pictures
     images: Rows  # of `images`, one for each view
 
     def read(self, view: int) -> tuple[Bytes, Bytes | None]:
         """The pixels of the very file that the model was made from, and which of them are visible."""
         (image,) = self.images.slice(view, 1).to_pylist()
-        files, folder = self.folders[bool(image["source"])]
-        photo = _read_input(files, f"{folder}/{image['name']}")
+        path, mask_path = self.pictures.path(image), self.pictures.mask_path(image)
+        photo = _read_input(self.pictures, path)
         if not has_digest(photo, image["digest"]):
-            raise changed_photo(f"{folder}/{image['name']}")
-        mask = _read_input(self.masks[0], mask_path(self.masks, image["mask"])) if image["mask"] else None
+            raise changed_photo(path)
+        mask = _read_input(self.pictures, mask_path) if mask_path else None
         try:
             pixels = decode(photo)
             return pixels.rgb, visible_pixels(pixels, mask, image["face"])
@@ -102,9 +101,9 @@ def _factors(target: Target) -> tuple[int, ...]:
     return (1, *DOWNSCALES) if target.downscale else (1,)
 
 
-def _read_input(files: Files, path: str) -> bytes:
+def _read_input(pictures: Pictures, path: str) -> bytes:
     try:
-        return files.read(path)
+        return pictures.read(path)
     except FileNotFoundError:
         raise InputError(
             f"{path} is gone, and this export needs it. If the photos have moved, give their new place "
@@ -138,7 +137,7 @@ def write_nerfstudio(workspace: Workspace, target: Target) -> None:
     scene, frames = done.upright_scene(), []
     for view, row in enumerate(scene.camera_rows):
         world_from_cam = np.eye(4)
-        world_from_cam[:3] = np.c_[scene.rotations[view].T @ _OPENGL_FROM_COLMAP, scene.centers[view]]
+        world_from_cam[:3] = np.c_[scene.rotations[view].T @ OPENGL_FROM_COLMAP, scene.centers[view]]
         frame: dict[str, object] = dict(zip(("fl_x", "fl_y", "cx", "cy"), scene.cameras[row].params, strict=True))
         frame |= dict(zip("wh", scene.cameras.sizes[row].tolist(), strict=True))
         frame |= {"file_path": done.picture_path(view), "colmap_im_id": int(scene.image_ids[view])}
@@ -161,13 +160,13 @@ def _write_photos(workspace: Workspace, target: Target) -> tuple[Undistorted, bo
     if workspace.summary_of("ingest")["database"]:
         raise InputError("This workspace was made from a database, and has no photos. Use colmap image_undistorter.")
     scene, engine = final_model(workspace, target.model), workspace.engine
-    images = workspace.collect(IMAGES, "image_id", "name", "source", "digest", "mask", "face", "frame", "orientation")
+    images = workspace.collect(IMAGES, "image_id", *PICTURE_COLUMNS, "digest", "face", "frame", "orientation")
     images = images.take(pc.index_in(scene.image_ids, images["image_id"].combine_chunks()))
     # A rig's camera has one pose in its rig, so its pictures cannot be turned one by one.
     turns = QUARTER_TURNS[column(images, "orientation")] * np.array(images["frame"].is_null())
     names = images["name"].to_pylist()
     plan = Undistorted(scene, pinholes(scene.cameras), turns, flat_names(names))
-    photos = _Photos(workspace.picture_folders(), mask_folder(workspace), images)
+    photos = _Photos(Pictures.of(workspace), images)
     tasks = chunks(np.argsort(scene.camera_rows, kind="stable").tolist(), _MIN_PHOTOS_PER_TASK, _MAX_PHOTOS_PER_TASK)
     work = workspace.counted(shared(engine.context, partial(_undistort, plan, photos, target)), len(scene), "photos")
     masked = np.zeros(len(scene), bool)

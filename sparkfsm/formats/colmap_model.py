@@ -1,6 +1,7 @@
 """COLMAP's binary model. A file is a count and then records, so pieces made apart can be written in a row."""
 
 import struct
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -18,6 +19,14 @@ MODEL_FILES = (
     *(f"{stem}.{kind}" for stem in ("cameras", "images", "points3D", "rigs", "frames") for kind in ("bin", "txt")),
     "points3D.ply",
 )
+
+
+def read_values(stream: BinaryIO, layout: str) -> tuple[Any, ...]:
+    return struct.unpack(f"<{layout}", stream.read(struct.calcsize(f"<{layout}")))
+
+
+def read_name(stream: BinaryIO) -> str:
+    return b"".join(iter(lambda: stream.read(1).strip(b"\0"), b"")).decode()
 
 
 def count_header(count: int) -> bytes:

@@ -7,7 +7,7 @@ from scipy.linalg import null_space
 
 from sparkfsm.geo.control import Control, Located, locate
 from sparkfsm.geo.control_fit import fit_control, median_offset
-from sparkfsm.geo.frames import LocalFrame
+from sparkfsm.geo.frames import LocalFrame, MapFrame
 from sparkfsm.geo.gps import GpsFit, fit_gps, frozen_fixes, scale_without_hemisphere
 from sparkfsm.geo.instruments import Instruments
 from sparkfsm.geo.lines import Readings, gimbal_readings, settle_turn
@@ -15,7 +15,7 @@ from sparkfsm.geo.scale_bars import ScaleBars
 from sparkfsm.geo.upright import estimate_up, horizons, measured_up, upright
 from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import NO_MODEL, Scene
-from sparkfsm.geometry.similarity import Similarity
+from sparkfsm.geometry.similarity import IDENTITY, Similarity, fit_poses
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
 from sparkfsm.numerics.ragged import groups
@@ -38,6 +38,7 @@ class Survey:
     unsigned_places: Floats | None = None  # (N, 3) fixes whose hemisphere is unknown; NaN for the other views
     altitudes_m: Floats | None = None  # (N,) by a barometer, above the take-off point; NaN where unknown
     scale_bars: ScaleBars | None = None
+    known: "KnownFrames | None" = None
 
     def instruments(self, anchored: "Anchored") -> Instruments:
         views = np.arange(len(anchored.scene))
@@ -49,11 +50,28 @@ class Survey:
 class Site:
     """Where one model is."""
 
-    frame: LocalFrame
+    frame: LocalFrame | MapFrame
     accuracy_m: float  # of the best reference
     heights_from: str | None  # "control", "gps", or None if nothing gives a height
     held: bool  # control points fix all of its frame
     zeros_unknown: bool  # control heights of 0 were taken for none
+
+
+@dataclass(frozen=True)
+class KnownFrames:
+    """Poses that were given, or that an earlier run found. A model that has some keeps their frame."""
+
+    scene: Scene
+    on_map: Flags  # (N,) the views whose known pose is in the frame of `site`
+    site: Site | None
+
+    def move_into(self, scene: Scene, views: Ints) -> Similarity | None:
+        """The move of the model with these views into the known frame, or None if it has none."""
+        if not scene.free[views].all():
+            return IDENTITY
+        if len(views := views[self.scene.posed[views]]) < 2:
+            return None
+        return fit_poses(*((each.rotations[views], each.centers[views]) for each in (scene, self.scene)))
 
 
 @dataclass(frozen=True)
@@ -106,6 +124,7 @@ class _Fit:
 class _OffMap:
     scale: float | None = None  # the metres in the model's unit, if GPS gives them
     turn_is_open: bool = False
+    move: Similarity | None = None  # into the frame of known poses
 
 
 def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
@@ -124,12 +143,17 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
         fixes = np.where(frozen[views, None], np.nan, survey.places[views])
         rows, found, places = _control_of(model, survey, located)
         own = _Views.of(scene, survey, views)
-        fit = _fit_model(own, fixes, found, places, options)
+        if not (survey.known and (move := survey.known.move_into(scene, views))):
+            fit = _fit_model(own, fixes, found, places, options)
+        elif survey.known.site and survey.known.on_map[views].any():
+            fit = _fit_in_place(own, scene.free[views], fixes, places, survey.known.site, options)
+        else:
+            fit = _OffMap(move=move)
         if isinstance(fit, _OffMap):
             scale = (
                 known_scales.get(model) or fit.scale or _unsigned_scale(own, _rows(survey.unsigned_places, views, 3))
             )
-            moves[model] = upright(own.rotations, own.centers, own.up, scale)
+            moves[model] = fit.move or upright(own.rotations, own.centers, own.up, scale)
             open_turns |= {model} if fit.turn_is_open else set()
             continue
         moves[model], sites[model] = fit.move, fit.site
@@ -175,6 +199,14 @@ def _fit_model(own: _Views, fixes: Floats, found: Positions, places: Floats, opt
         heights_from = heights_from or ("gps" if np.isfinite(gps.targets[:, 2]).any() else None)
     is_held = bool(min(horizontal, vertical) >= (1 if gps else 2))
     return _Fit(move, Site(frame, float(accuracy_m), heights_from, is_held, zeros_unknown), gps, known)
+
+
+def _fit_in_place(own: _Views, free: Flags, fixes: Floats, places: Floats, site: Site, options: GeoOptions) -> _Fit:
+    """For a model that is on the map already. New fixes may be metres off as a whole, so they give only the shape."""
+    gps = fit_gps(own.centers, site.frame.from_places(fixes), own.stated_sigmas, np.eye(3)[2], options.gps_sigma_m)
+    if gps:
+        gps = replace(gps, targets=gps.targets + free[:, None] * median_offset((own.centers - gps.targets)[free]))
+    return _Fit(IDENTITY, site, gps, site.frame.from_places(places))
 
 
 def _unsigned_scale(own: _Views, places: Floats) -> float | None:

@@ -76,6 +76,22 @@ def _columns(rows: Floats) -> list[Floats | list[float]]:
 
 
 @dataclass(frozen=True)
+class MapFrame:
+    """A finished model's frame: metres of a projected system, less an origin."""
+
+    crs: str
+    origin: Positions  # (3,)
+
+    def from_places(self, places: Floats) -> Positions:
+        """What is missing stays NaN."""
+        xyz = reproject(places, WGS84, self.crs) - self.origin
+        return np.where(np.isfinite(xyz), xyz, np.nan)
+
+    def to_places(self, xyz: Floats) -> Floats:
+        return reproject(xyz + self.origin, self.crs, WGS84)
+
+
+@dataclass(frozen=True)
 class LocalFrame:
     """East, north and up at one place. It is Cartesian, so neither curvature nor a projection's scale bends it."""
 

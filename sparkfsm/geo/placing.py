@@ -7,13 +7,12 @@ from functools import partial
 import numpy as np
 
 from sparkfsm.geo.anchoring import Anchored, Site, Survey, anchor
-from sparkfsm.geo.frames import WGS84, LocalFrame, check_output_crs, reproject, utm_zone
+from sparkfsm.geo.frames import WGS84, MapFrame, check_output_crs, reproject, utm_zone
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.similarity import Similarity, fit_similarity, nearest_rotation
+from sparkfsm.geometry.similarity import IDENTITY, Similarity, fit_similarity, nearest_rotation
 from sparkfsm.numerics.arrays import Flags, Floats, Positions
 from sparkfsm.options.declarations import GeoOptions
 
-_STAY = Similarity(1.0, np.eye(3), np.zeros(3))
 _RIGID_WITHIN = 0.25  # A projection's distortion below this share of the references' error cannot be measured.
 
 
@@ -52,21 +51,31 @@ def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adj
     if not anchored.sites:
         return Placed(scene, point_moves, places, {}, None, np.zeros(3), set(), gps_used, scales, *unused)
 
-    largest = max(anchored.sites, key=lambda model: np.count_nonzero(scene.models == model))
-    middle = anchored.sites[largest].frame.to_places(scene.centers[scene.models == largest].mean(0, keepdims=True))
-    crs = check_output_crs(options.crs) if options.crs else utm_zone(middle[0])
-    origin = reproject(middle, WGS84, crs)[0].round() * [1, 1, 0]
+    frame = _map_frame(scene, anchored.sites, options)
     for model, site in anchored.sites.items():
-        scene, to_map = _project_model(scene, model, scales * depths, site, partial(_to_map, site.frame, crs, origin))
-        point_moves[model] = partial(_in_turn, moves[model].apply, to_map)
+        if site.frame is not frame:
+            projection = partial(_in_turn, site.frame.to_places, frame.from_places)
+            scene, to_map = _project_model(scene, model, scales * depths, site, projection)
+            point_moves[model] = partial(_in_turn, moves[model].apply, to_map)
     used = set(anchored.control.observations.track_ids.tolist()) if anchored.control else set()
-    return Placed(scene, point_moves, places, anchored.sites, crs, origin, used, gps_used, scales, *unused)
+    return Placed(scene, point_moves, places, anchored.sites, frame.crs, frame.origin, used, gps_used, scales, *unused)
+
+
+def _map_frame(scene: Scene, sites: dict[int, Site], options: GeoOptions) -> MapFrame:
+    """That of a model which is on the map already; or else one with its origin amid the largest model."""
+    for site in sites.values():
+        if isinstance(site.frame, MapFrame):
+            return site.frame
+    largest = max(sites, key=lambda model: np.count_nonzero(scene.models == model))
+    middle = sites[largest].frame.to_places(scene.centers[scene.models == largest].mean(0, keepdims=True))
+    crs = check_output_crs(options.crs) if options.crs else utm_zone(middle[0])
+    return MapFrame(crs, reproject(middle, WGS84, crs)[0].round() * [1, 1, 0])
 
 
 def _last_moves(anchored: Anchored, adjusted: bool) -> dict[int, Similarity]:
     """Adjustment lets a model drift where nothing holds it. Control points do hold it, better than a new fit."""
     held = {model for model, site in anchored.sites.items() if site.held and adjusted}
-    return {model: _STAY if model in held else move for model, move in anchored.moves.items()}
+    return {model: IDENTITY if model in held else move for model, move in anchored.moves.items()}
 
 
 def _project_model(
@@ -86,10 +95,6 @@ def _project_model(
     scales = np.linalg.norm(jacobians @ scene.rotations[views, :2].transpose(0, 2, 1), axis=1).mean(1, keepdims=True)
     centers = to_map(foci) + scales * np.einsum("nij,nj->ni", turns, centers - foci)
     return scene.with_poses(views, model, scene.rotations[views] @ turns.transpose(0, 2, 1), centers), to_map
-
-
-def _to_map(frame: LocalFrame, crs: str, origin: Positions, local: Floats) -> Positions:
-    return np.asarray(reproject(frame.to_places(local), WGS84, crs) - origin)
 
 
 def _in_turn(first: Callable[[Floats], Floats], second: Callable[[Floats], Floats], xyz: Positions) -> Positions:

@@ -71,9 +71,9 @@ class RigFit:
         return self.rotations[cameras] @ self.frame_rotations[frames], self.frame_centers[frames] + arms
 
 
-def fit_rigs(scene: Scene, rigs: Rigs, held_views: Flags | None = None) -> list[RigFit]:
+def fit_rigs(scene: Scene, rigs: Rigs) -> list[RigFit]:
     """A fit for each rig in each model. A frame or a camera that has held views follows those alone."""
-    weights = np.ones(len(scene)) if held_views is None else np.where(held_views, _HELD_WEIGHT, 1.0)
+    weights = np.where(scene.free, 1.0, _HELD_WEIGHT)
     return [_fit(scene, rigs, views, weights[views]) for views in rigs.members(scene)]
 
 

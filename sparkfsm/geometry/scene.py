@@ -17,6 +17,11 @@ MAX_ERROR_PX = 4.0  # This is COLMAP's limit for a reprojection error.
 _SHARP_UP_TO_PX = 3072  # SIFT runs at half this size, so a larger photo's keypoints are no more precise.
 
 
+def pixel_scale(sides_px: Ints | int) -> Floats:
+    """What a limit in pixels is multiplied by, to mean the same in a photo with this longer side."""
+    return np.asarray(np.maximum(sides_px / _SHARP_UP_TO_PX, 1.0))
+
+
 def make_lens(model: CameraModel, params: Sequence[float] | Floats) -> Lenses:
     lens = np.zeros(LENS_SIZE)
     lens[FX], lens[FY], lens[CAMERA_MODEL] = params[0], params[model.focals - 1], model.id
@@ -71,6 +76,7 @@ class Scene:
     centers: Positions  # (N, 3) as the middle row is read out
     velocities: Positions | None = None  # (N, 3) in a millisecond; only for a rolling shutter
     vibration: Vibration | None = None  # only for a rolling shutter that shakes
+    held: Flags | None = None  # (N,) views whose pose is known; `with_poses` and `without` leave them as they are
 
     @staticmethod
     def without_poses(image_ids: Ints, camera_rows: Ints, cameras: Cameras) -> "Scene":
@@ -86,13 +92,29 @@ class Scene:
         return np.asarray(self.models != NO_MODEL)
 
     @property
+    def free(self) -> Flags:
+        """(N,) the views that are not held."""
+        return np.ones(len(self), bool) if self.held is None else ~self.held
+
+    @property
+    def held_models(self) -> Ints:
+        """The models that may not be moved, since they have a held view."""
+        return np.unique(self.models[~self.free])
+
+    def model_weights(self) -> Ints:
+        """By model, and last for NO_MODEL: its views. Of two, the lighter gives way, so a held one outweighs all."""
+        weights = np.r_[np.bincount(self.models[self.posed]), 0]
+        weights[self.held_models] += len(self)
+        return weights
+
+    @property
     def focals_px(self) -> Floats:
         return self.cameras.lenses[self.camera_rows, FX]
 
     @property
     def pixel_scales(self) -> Floats:
-        """(N,) what a limit in pixels is multiplied by, to mean the same in a large photo."""
-        return np.asarray(np.maximum(self.cameras.sizes.max(1) / _SHARP_UP_TO_PX, 1.0)[self.camera_rows])
+        """(N,) the `pixel_scale` of each view."""
+        return pixel_scale(self.cameras.sizes.max(1))[self.camera_rows]
 
     def limits_px(self, given: float = 0.0) -> Floats:
         """(N,) the largest error of a keypoint. A user's value counts the photo's own pixels."""
@@ -107,7 +129,8 @@ class Scene:
         poses = self.models[views], self.rotations[views], self.centers[views]
         velocities = None if self.velocities is None else self.velocities[views]
         vibration = None if self.vibration is None else self.vibration.take(views)
-        return Scene(self.image_ids[views], rows, self.cameras.take(used), *poses, velocities, vibration)
+        held = None if self.held is None else self.held[views]
+        return Scene(self.image_ids[views], rows, self.cameras.take(used), *poses, velocities, vibration, held)
 
     def steady_pixels(self, seen: Observations) -> Floats:
         """(O, 2) the keypoints with any vibration taken out."""
@@ -124,6 +147,9 @@ class Scene:
     def with_poses(self, views: Ints, models: Ints | int, rotations: Rotations, centers: Positions) -> "Scene":
         scene = replace(self, models=self.models.copy(), rotations=self.rotations.copy(), centers=self.centers.copy())
         scene.models[views], scene.rotations[views], scene.centers[views] = models, rotations, centers
+        if (held := self.held) is not None:
+            scene.models[held], scene.rotations[held] = self.models[held], self.rotations[held]
+            scene.centers[held] = self.centers[held]
         return scene
 
     def with_held_cameras(self) -> "Scene":
@@ -133,7 +159,7 @@ class Scene:
         return replace(self, cameras=replace(self.cameras, lenses=lenses))
 
     def without(self, unposed: Flags) -> "Scene":
-        return replace(self, models=np.where(unposed, NO_MODEL, self.models))
+        return replace(self, models=np.where(unposed & self.free, NO_MODEL, self.models))
 
     def moved(self, model: int, new_from_old: Similarity) -> "Scene":
         views = np.flatnonzero(self.models == model)

@@ -26,6 +26,9 @@ class Similarity:
         return Similarity(self.scale * first.scale, self.rotation @ first.rotation, self.apply(first.translation))
 
 
+IDENTITY = Similarity(1.0, np.eye(3), np.zeros(3))
+
+
 def nearest_rotation(matrices: Floats) -> Rotations:
     left, _, right = np.linalg.svd(matrices)
     left[..., 2] *= np.sign(np.linalg.det(left @ right))[..., None]
@@ -39,6 +42,19 @@ def fit_similarity(source: Positions, target: Positions) -> Similarity:
     rotation = nearest_rotation(covariance)
     scale = float((rotation * covariance).sum() / max(((source - source_mean) ** 2).sum(), 1e-300))
     return Similarity(scale, rotation, target_mean - scale * rotation @ source_mean)
+
+
+def fit_poses(source: tuple[Rotations, Positions], target: tuple[Rotations, Positions]) -> Similarity | None:
+    """target_from_source, from two sets of poses of the same cameras. None if those stand in one place.
+
+    The rotations give the turn, so cameras along a line are enough. Medians give the scale and the shift.
+    """
+    rotation = nearest_rotation((target[0].transpose(0, 2, 1) @ source[0]).sum(0))
+    spreads = [np.median(np.linalg.norm(centers - centers.mean(0), axis=1)) for _, centers in (source, target)]
+    if not min(spreads) > 0:
+        return None
+    scale = float(spreads[1] / spreads[0])
+    return Similarity(scale, rotation, np.median(target[1] - scale * source[1] @ rotation.T, axis=0))
 
 
 def fit_similarity_robustly(source: Positions, target: Positions) -> tuple[Similarity, Flags]:

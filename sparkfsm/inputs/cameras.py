@@ -6,7 +6,8 @@ from pathlib import PurePosixPath
 from sparkfsm.errors import InputError
 from sparkfsm.formats.rig_config import IDENTITY, Sensor, read_rig_config
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, FROM_PANORAMA, Camera
-from sparkfsm.inputs.source import read_user_file
+from sparkfsm.inputs.carrying import file_of
+from sparkfsm.inputs.source import find_source, read_user_file
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.grouping import camera_key, factory_camera, make_camera
 from sparkfsm.photos.panoramas import FACES
@@ -20,7 +21,7 @@ def assign_cameras(workspace: Workspace, images: list[Record]) -> tuple[dict[int
     options, usable = workspace.options.ingest, [image for image in images if image["reason"] is None]
     sensors = find_sensors(workspace, [image for image in usable if not image["face"]])
     ids, rig_ids = dict[tuple[object, ...], int](), dict[object, int]()
-    cameras, mounts = {}, {}
+    cameras, mounts, folder = {}, {}, find_source(workspace).folder
     key: tuple[object, ...]
     rig: object
     pose: object
@@ -31,7 +32,7 @@ def assign_cameras(workspace: Workspace, images: list[Record]) -> tuple[dict[int
         if face or sensor:
             key = (face or sensor, *size)
         else:
-            key = *camera_key(image["name"], image["device"], *size, options), *(calibration or ())
+            key = *camera_key(_place(image, folder), image["device"], *size, options), *(calibration or ())
         image["camera_id"] = camera_id = ids.setdefault(key, len(ids) + 1)
         if camera_id in cameras:
             continue
@@ -48,6 +49,12 @@ def assign_cameras(workspace: Workspace, images: list[Record]) -> tuple[dict[int
         if rig:
             mounts[camera_id] = {"rig_id": rig_ids.setdefault(rig, len(rig_ids) + 1), "cam_from_rig": pose}
     return cameras, mounts
+
+
+def _place(image: Record, folder: str) -> str:
+    """The image's name after the folder that it came from, since two inputs may each have a camera without EXIF."""
+    path = image["origin"] or f"{folder}/{file_of(image)}"
+    return f"{path.rpartition('/')[0]}/{image['name']}"
 
 
 def camera_rows(cameras: dict[int, Camera], mounts: Mounts, options: IngestOptions) -> list[Record]:

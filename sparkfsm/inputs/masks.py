@@ -6,7 +6,7 @@ from sparkfsm.photos.exif import read_orientation, stored_size
 from sparkfsm.photos.masks import mask_fits
 from sparkfsm.photos.orientation import shown_size
 from sparkfsm.spark.spread import Record
-from sparkfsm.workspace.masks import ONE_MASK
+from sparkfsm.workspace.pictures import ONE_MASK
 from sparkfsm.workspace.workspace import Workspace
 
 

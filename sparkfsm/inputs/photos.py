@@ -7,8 +7,10 @@ from functools import partial
 from itertools import count
 
 from sparkfsm.errors import InputError
+from sparkfsm.inputs.carrying import divide_rows, file_of
 from sparkfsm.inputs.cutting import Cutter
 from sparkfsm.inputs.masks import fit_one_mask
+from sparkfsm.inputs.positions import apply_positions
 from sparkfsm.inputs.source import Source, readable
 from sparkfsm.inputs.videos import add_positions, cut_videos
 from sparkfsm.options.declarations import IngestOptions
@@ -43,35 +45,38 @@ def last_image_id(workspace: Workspace) -> int:
     return int(max(max(stored), workspace.summary_of("ingest").get("last_image_id", 0))) if stored else 0
 
 
-def ingest_folder(workspace: Workspace, source: Source, last_id: int) -> tuple[list[Record], list[str]]:
+def ingest_folder(workspace: Workspace, listed: Source, last_id: int) -> tuple[list[Record], list[str]]:
     """The rows of `images`, and warnings. A name keeps its id, so that its features and matches can be reused."""
-    before = workspace.collect_latest(IMAGES).to_pylist()
+    divided = divide_rows(workspace, listed, workspace.collect_latest(IMAGES).to_pylist())
+    source, before, carried = divided.source, divided.own, divided.carried
     entries = {readable(entry.name): entry for entry in source.photos + source.videos}
     recipes = _recipes(list(entries), workspace.options.ingest)
-    stale = _stale_files(workspace, before, entries, recipes)
+    stale = _stale_files(workspace, before, entries, recipes) - set(map(file_of, carried))
     workspace.files.delete(workspace.scratch)
     cut_to = workspace.files, f"{workspace.scratch}/{CUT_FRAMES}"
     cutter = Cutter(workspace.engine.files(source.folder), source.folder, *cut_to, workspace.options.ingest)
 
-    images = [row for row in before if _file(row) not in stale]
-    kept = {_file(row) for row in images}
+    images = [row for row in before if file_of(row) not in stale]
+    kept = {file_of(row) for row in images}
     images += _read_photos(workspace, cutter, [photo for photo in source.photos if photo.name not in kept])
     images += cut_videos(workspace, cutter, [video for video in source.videos if video.name not in kept])
     for image in images:
-        entry, mask = entries[_file(image)], source.masks.get(_file(image))
-        image.update(file_bytes=entry.size, modified_ns=entry.modified_ns, recipe=recipes[_file(image)])
+        entry, mask = entries[file_of(image)], source.masks.get(file_of(image))
+        image.update(file_bytes=entry.size, modified_ns=entry.modified_ns, recipe=recipes[file_of(image)])
         image["mask"], image["mask_stamp"] = (mask.name, f"{mask.size}:{mask.modified_ns}") if mask else (None, None)
+        image["origin"] = f"{source.folder}/{file_of(image)}" if divided.is_prefixed else None
     _assign_ids(images, before, last_id)
-    check_images(len(images), workspace.input)
+    check_images(len(images) + len(carried), workspace.input)
 
-    in_use = {row["name"] for row in before if not row["reason"]}
-    _mark_copies([image for image in images if not image["source"]], in_use)
+    in_use = {row["name"] for row in before + carried if not row["reason"]}
+    _mark_copies([image for image in carried + images if not image["source"]], in_use)
     warnings = _check_cuts(workspace, images) + add_positions(workspace, source, images)
     warnings += fit_one_mask(workspace, images) + _note_on_mirrored(images)
+    warnings += listed.warnings + apply_positions(workspace, images)
     stale_cuts = tuple(f"{CUT_FRAMES}/{name}/" for name in stale & {row["source"] for row in before})
     if stale_cuts or workspace.files.entry(cutter.store):
         publish(workspace, workspace.files, workspace.scratch, stale_cuts, [])
-    return images, warnings
+    return sorted(carried + images, key=lambda image: image["image_id"]), warnings
 
 
 def _recipes(names: list[str], options: IngestOptions) -> dict[str, int]:
@@ -86,7 +91,9 @@ def _stale_files(
     workspace: Workspace, before: list[Record], entries: dict[str, Entry], recipes: dict[str, int]
 ) -> set[str]:
     """The files whose earlier rows cannot be kept: they have changed or gone, or their cut frames have gone."""
-    changed = {_file(row) for row in before if not _unchanged(row, entries.get(_file(row)), recipes.get(_file(row)))}
+    changed = {
+        file_of(row) for row in before if not _unchanged(row, entries.get(file_of(row)), recipes.get(file_of(row)))
+    }
     return changed | lost_frames(workspace, workspace.collect_latest(IMAGES)).keys()
 
 
@@ -107,10 +114,6 @@ def _assign_ids(images: list[Record], before: list[Record], last_id: int) -> Non
     for image in sorted(images, key=lambda row: row["name"]):
         image["image_id"] = ids.get(image["name"]) or next(new_ids)
     images.sort(key=lambda image: image["image_id"])
-
-
-def _file(row: Record) -> str:
-    return str(row["source"] or row["name"])
 
 
 def _check_cuts(workspace: Workspace, images: list[Record]) -> list[str]:

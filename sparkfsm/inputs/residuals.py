@@ -60,8 +60,11 @@ def _unused_fixes(workspace: Workspace, placed: Placed, survey: Survey) -> list[
             "but no place on the map. Give the positions with --geo, or a control point with --gcp."
         )
     fixed_models, counts = np.unique(models[placed.scene.posed & np.isfinite(survey.places[:, 0])], return_counts=True)
+    in_known_frame = set(models[survey.known.scene.posed].tolist()) if survey.known else set()
     for model, count in zip(fixed_models.tolist(), counts.tolist(), strict=True):
-        if model in placed.open_turns:
+        if model in in_known_frame and model not in placed.sites:
+            notes.append(f"Model {model} keeps the frame of its known poses, so GPS does not put it on the map.")
+        elif model in placed.open_turns:
             notes.append(
                 f"Model {model} is in metres, but not on the map: its cameras lie on one line, and their GPS does not "
                 "say how it is turned about that line. Add photos from beside the line, or two control points."
@@ -143,6 +146,8 @@ def residual_summary(offsets: Floats) -> Summary | None:
 
 def height_system(workspace: Workspace, placed: Placed) -> tuple[str, list[str]]:
     """The largest placed model's datum ("ellipsoid", "geoid", "unknown" or "none"), and warnings on the heights."""
+    if (earlier := workspace.summary_of("ingest").get("extends")) and earlier["frame"]["crs"]:
+        return earlier["frame"].get("heights", "unknown"), []
     path, source = workspace.options.geo.control_points, placed.sites[min(placed.sites)].heights_from
     datum, warnings = read_height_system(read_user_file(workspace, path), path) if path else (None, [])
     if any(site.zeros_unknown for site in placed.sites.values()):

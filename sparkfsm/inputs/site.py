@@ -21,6 +21,8 @@ class Site(Enum):
 
 
 def compare_site(workspace: Workspace, earlier_input: str) -> Site:
+    if workspace.merged:
+        return Site.SAME if earlier_input in workspace.merged else Site.OTHER
     is_database = find_source(workspace).is_database
     images = workspace.collect_latest(IMAGES, "image_id", "name", "source", "file_bytes")
     before = set(pc.coalesce(images["source"], images["name"]).to_pylist())

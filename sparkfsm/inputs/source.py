@@ -14,11 +14,14 @@ from sparkfsm.photos.listing import PHOTO_SUFFIXES, VIDEO_SUFFIXES, is_hidden, m
 from sparkfsm.spark.files import Entry, is_remote, walk
 from sparkfsm.spark.own_files import ASIDE, LEDGER, Ledger, is_listed, read_ledger
 from sparkfsm.workspace.layout import MANIFEST, RESERVED
-from sparkfsm.workspace.masks import ONE_MASK
+from sparkfsm.workspace.merged import open_merged
+from sparkfsm.workspace.pictures import ONE_MASK
 from sparkfsm.workspace.reuse import digest_of
+from sparkfsm.workspace.schemas import FEATURES, IMAGES, MATCHES
 from sparkfsm.workspace.workspace import Workspace
 
 _MAX_TEXT_BYTES = 400 * 10**6  # This holds a position for each of the most images that a set may have.
+_MERGED = IMAGES, FEATURES, MATCHES
 _COLMAP_DENSE = {"images", "sparse", "stereo"}  # holds undistorted copies of the photos
 
 
@@ -40,6 +43,8 @@ class Source:
 @lru_cache(1)
 def find_source(workspace: Workspace) -> Source:
     path = folder = workspace.input
+    if workspace.merged:
+        return Source(digest_of([[part.output(table) for table in _MERGED] for part in open_merged(workspace)]), path)
     entry = workspace.engine.files(path).entry(path)
     if entry is None:
         raise InputError(f"The input {path} does not exist.")
@@ -94,6 +99,19 @@ def _folder(workspace: Workspace, folder: str, files: list[Entry], warnings: lis
     subtitles = {video: by_name[name] for video, name in tracks.items()}
     digest = digest_of(photos + videos + list(subtitles.values()), masks, warnings)
     return Source(digest, folder, photos, videos, masks, subtitles, warnings)
+
+
+def list_photos(workspace: Workspace, path: str) -> tuple[str, list[str]]:
+    """The folder and the names of photos that are not the workspace's input: one photo, or all below a folder."""
+    if (entry := workspace.engine.files(path).entry(path)) is None:
+        raise InputError(f"{path} does not exist.")
+    folder, _, name = (path, "", "") if entry.is_folder else path.rpartition("/")
+    names = [file.name for file in _list(workspace, path)[0]] if entry.is_folder else [name]
+    images = [name for name in names if suffix(name) in PHOTO_SUFFIXES]
+    no_photos = {*listing.masks_beside(images, images).values(), *listing.depth_and_normal_maps(images)}
+    if not (photos := [name for name in images if name not in no_photos]):
+        raise InputError(f"No photos in {path}{listing.why_no_photos(names)}")
+    return folder or "/", photos
 
 
 def readable(name: str) -> str:

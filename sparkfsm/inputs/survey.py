@@ -19,6 +19,7 @@ from sparkfsm.numerics.arrays import Floats
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.photos.exif import NO_HEMISPHERE
 from sparkfsm.spark.arrow import Rows, column, columns
+from sparkfsm.workspace.known import known_frames
 from sparkfsm.workspace.neighbours import capture_ranks
 from sparkfsm.workspace.rigs import read_rigs
 from sparkfsm.workspace.scenes import gps_places, used_images
@@ -48,7 +49,10 @@ def read_survey(workspace: Workspace, scene: Scene) -> Survey:
         scale_bars=scale_bars_of(workspace, images) if workspace.options.geo.scale_bars else None,
         gravity=np.array([each or [np.nan] * 3 for each in images["gravity"].to_pylist()]),
     )
-    survey = _with_hemispheres(survey, images)
+    survey = _with_hemispheres(replace(survey, known=known_frames(workspace)), images)
+    if control and survey.known and survey.known.site and not survey.known.site.held:
+        # The frame was not set by control points, and may not move to them now.
+        survey = replace(survey, control=replace(control, check_only=np.ones_like(control.check_only)))
     if control:
         _check_site(workspace, control, survey.places)
         _check_height_unit(workspace, control, scene, survey.places[:, 2])

@@ -46,7 +46,7 @@ def _members(points: Floats, centers: Floats) -> sparse.csr_matrix:
     return sparse.csr_matrix((np.ones(len(points), np.float32), places), (len(centers), len(points)))
 
 
-def _largest_products(queries: Floats, others: Floats, count: int) -> tuple[Floats, Ints]:
+def largest_products(queries: Floats, others: Floats, count: int) -> tuple[Floats, Ints]:
     """Each query's largest dot products with `others`, descending, and their rows. Padded with -inf and -1."""
     values, rows = np.full((len(queries), count), -np.inf, np.float32), np.full((len(queries), count), -1)
     found, others = min(count, len(others)), others.astype(np.float32)
@@ -101,12 +101,12 @@ def all_lists(count: int, ids: Ints, _: Floats) -> Ints:
 
 def nearest_lists(centers: Floats, _: Ints, signatures: Floats) -> Ints:
     """The lists (n, probes) that each photo searches. It is filed in the first of them."""
-    return _largest_products(signatures, centers, min(_PROBES, len(centers)))[1]
+    return largest_products(signatures, centers, min(_PROBES, len(centers)))[1]
 
 
 def most_similar(ids: Ints, signatures: Floats, filed: Ints, count: int) -> tuple[Ints, Floats]:
     """Within one list: each photo's best partners (n, count) among the rows `filed`, and their similarities."""
-    similarities, best = _largest_products(signatures, signatures[filed], count + 1)
+    similarities, best = largest_products(signatures, signatures[filed], count + 1)
     partners = np.r_[ids[filed], -1][best]
     return best_partners(partners, np.where(partners == ids[:, None], -np.inf, similarities), count)
 

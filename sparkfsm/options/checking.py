@@ -14,7 +14,10 @@ from sparkfsm.options.declarations import Options
 DECLARED: dict[str, Field[Any]] = {
     f"{section.name}.{key.name}": key for section in fields(Options) for key in fields(getattr(Options, section.name))
 }
-PATH_OPTIONS = {"ingest.masks", "ingest.rig_config", "geo.positions", "geo.control_points", "geo.scale_bars"}
+PATH_OPTIONS = {
+    *("ingest.masks", "ingest.rig_config", "ingest.poses", "pairs.file"),
+    *("geo.positions", "geo.control_points", "geo.scale_bars"),
+}
 _MAX_WHOLE_NUMBER = 2**31 - 1
 _TRUTHS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number with a decimal point", str: "text"}

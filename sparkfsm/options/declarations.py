@@ -27,6 +27,9 @@ class IngestOptions:
     rig: bool = option(False, "Each sub-folder is a camera, and each file name a moment. Same as `--rig`.")
     rig_config: str = option("", "Rigs in COLMAP's JSON format; its poses are held. Same as `--rig-config`.")
     panoramas: bool = option(False, "Take pictures of 2:1 for 360° ones, whatever their metadata. Same as `--360`.")
+    poses: str = option("", "Known poses and cameras: a COLMAP model or a `transforms.json`. Same as `--poses`.")
+    hold_poses: bool = option(True, "Hold the poses and cameras of `--poses`. If false, they are only a start.")
+    extend: bool = option(False, "Add new photos to the finished model. Same as `--extend`, and never remembered.")
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class PairOptions:
     similar: int = option(20, "Most similar photos to match with each photo.", 0, 500)
     nearby: int = option(20, "Nearest photos by GPS to match with each photo.", 0, 500)
     following: int = option(5, "Next photos in name order to match with each photo.", 0, 500)
+    file: str = option("", "Match only the pairs in this file, which has two names on a line. Same as `--pairs`.")
 
 
 @dataclass(frozen=True)

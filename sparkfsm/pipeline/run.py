@@ -1,5 +1,6 @@
 """Runs the stages that are missing or out of date: all in one Spark session, or one as a job."""
 
+import dataclasses
 import importlib
 import time
 from collections.abc import Iterator
@@ -60,7 +61,7 @@ def _run(workspace: Workspace, request: Request, stages: tuple[Stage, ...]) -> N
         if stages[0].reads:
             _check_inputs_made(workspace, stages[0])
         else:
-            _protect_finished_model(workspace, earlier_input, request.replace)
+            _take_input(workspace, earlier_input, request.replace)
         workspace.save_settings()
         for nth, stage in enumerate(stages):
             if own_state(workspace, stage.name)[0] == DONE:
@@ -87,6 +88,28 @@ def _check_inputs_made(workspace: Workspace, stage: Stage) -> None:
         if state != DONE:
             problem = "is missing" if state == MISSING else f"is out of date ({cause})"
             raise InputError(f"{stage.name} needs the table {table}, which {problem}. jobs/{writer}.py makes it.")
+
+
+def _take_input(workspace: Workspace, earlier_input: str, replace: bool) -> None:
+    if not (record := workspace.record("ingest")):
+        _protect_finished_model(workspace, earlier_input, replace)
+        return
+    from sparkfsm.inputs.carrying import note_new_input
+
+    if not workspace.options.ingest.extend:
+        _protect_finished_model(workspace, earlier_input, replace)
+    elif not record["options"].get("ingest.extend"):
+        _spare_empty_extension(workspace)
+    if workspace.input != earlier_input:
+        note_new_input(workspace, earlier_input, record["files"] == dependencies(workspace, "ingest")["files"])
+
+
+def _spare_empty_extension(workspace: Workspace) -> None:
+    """With no new photo there is nothing to extend, so a finished run stays as it is."""
+    asked = workspace.options
+    workspace.options = dataclasses.replace(asked, ingest=dataclasses.replace(asked.ingest, extend=False))
+    if any(state != DONE for name, (state, _) in states(workspace).items() if name in STAGE_NAMES):
+        workspace.options = asked
 
 
 def _protect_finished_model(workspace: Workspace, earlier_input: str, replace: bool) -> None:

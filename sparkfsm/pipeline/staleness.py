@@ -25,10 +25,16 @@ def _inputs(workspace: Workspace, name: str) -> dict[str, TableVersion | None]:
 def _files(workspace: Workspace, name: str) -> str | None:
     geo = workspace.options.geo
     if name == "ingest":
+        from sparkfsm.inputs.given_poses import pose_files
+
         rigs = [read_user_file(workspace, path)] if (path := workspace.options.ingest.rig_config) else []
-        return digest_of(
-            find_source(workspace).digest, geo.positions and read_user_file(workspace, geo.positions), *rigs
-        )
+        # An extension takes its poses from the model, so the file that they once came from may be gone.
+        paths = pose_files(workspace) if workspace.options.ingest.poses and not workspace.options.ingest.extend else []
+        poses = [workspace.engine.files(path).entry(path) for path in paths]
+        positions = geo.positions and read_user_file(workspace, geo.positions)
+        return digest_of(find_source(workspace).digest, positions, *rigs, *poses)
+    if name == "pairs" and (path := workspace.options.pairs.file):
+        return digest_of(read_user_file(workspace, path))
     if name == "adjust" and (paths := [path for path in (geo.control_points, geo.scale_bars) if path]):
         return digest_of(*(read_user_file(workspace, path) for path in paths))
     return None

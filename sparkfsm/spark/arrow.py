@@ -20,6 +20,10 @@ def spark_schema(schema: pa.Schema) -> Any:
     return converted
 
 
+def as_data_frame(spark: Any, rows: pa.Table) -> Any:
+    return spark.createDataFrame(rows, spark_schema(rows.schema))
+
+
 def column(rows: Rows, name: str) -> Column:
     """Null numbers become NaN."""
     return np.asarray(rows[name].to_numpy(zero_copy_only=False))

@@ -25,16 +25,18 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
 from sparkfsm.inputs.residuals import AXES, offsets_m, write_survey
 from sparkfsm.inputs.survey import read_survey
-from sparkfsm.numerics.arrays import Floats
+from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.options.declarations import AdjustOptions, GeoOptions
 from sparkfsm.spark.arrow import Rows, from_columns, from_records
 from sparkfsm.spark.blocks import block_rows
 from sparkfsm.spark.spread import Record, Spread, one_task_each, shared
 from sparkfsm.workspace import checkpoint, scenes, schemas
 from sparkfsm.workspace.doubts import doubt_rows, model_doubts, survey_doubts
+from sparkfsm.workspace.known import inherited_doubts, with_held_cameras, with_held_poses
 from sparkfsm.workspace.neighbours import read_neighbours
 from sparkfsm.workspace.refinement import refinement_warnings, remeasuring_of
 from sparkfsm.workspace.rigs import frame_rows
+from sparkfsm.workspace.splicing import write_spliced
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 
@@ -81,7 +83,7 @@ def _read_start(workspace: Workspace) -> tuple[Scene, Survey]:
 
 def _read_tracks(workspace: Workspace) -> Blocks[Triangulation]:
     """Each executor reads its own blocks, and keeps them."""
-    context, numbers = workspace.engine.context, list(np.arange(scenes.cluster_tasks(workspace))[:, None])
+    context, numbers = workspace.engine.context, list(np.arange(scenes.block_count(workspace))[:, None])
     stored = one_task_each(context, numbers).map(shared(context, workspace.lookup(schemas.INITIAL_POINTS).rows))
     return scenes.keep_blocks(workspace, stored, scenes.triangulation_from)
 
@@ -118,9 +120,15 @@ def _put_on_map(refined: Refined, survey: Survey, options: GeoOptions) -> _Model
 
 def _write_model(workspace: Workspace, model: _Model, refined: Refined, survey: Survey, solver: Solver) -> None:
     scene, uncertainty, passes = model.placed.scene, refined.uncertainty, refined.state.passes
-    workspace.write(schemas.POINTS, _point_rows(model.points, scene, refined.sigma_px))
-    workspace.write(schemas.POSES, _pose_rows(model.points, model.placed, survey, uncertainty))
-    workspace.write(schemas.INTRINSICS, _lens_rows(scene, uncertainty, _knows_speed(survey, workspace.options.adjust)))
+    point_rows = _point_rows(model.points, scene, refined.sigma_px)
+    if workspace.summary_of("clusters").get("keeps_points"):
+        errors = write_spliced(workspace, point_rows, scene)
+    else:
+        workspace.write(schemas.POINTS, point_rows)
+        errors = measure_errors(model.points, scene)
+    workspace.write(schemas.POSES, with_held_poses(workspace, _pose_rows(*errors, model.placed, survey, uncertainty)))
+    lenses = _lens_rows(scene, uncertainty, _knows_speed(survey, workspace.options.adjust))
+    workspace.write(schemas.INTRINSICS, with_held_cameras(workspace, lenses))
     workspace.write(schemas.ADJUSTMENT_ROUNDS, _round_rows(solver.name, passes))
     workspace.write_if_any(schemas.FRAMES, frame_rows(workspace, scene, survey.rigs if passes else None))
 
@@ -128,8 +136,8 @@ def _write_model(workspace: Workspace, model: _Model, refined: Refined, survey: 
 def _write_accuracy(workspace: Workspace, model: _Model, survey: Survey) -> Summary:
     """Writes the errors at the references. Returns their summary, and the size of a pixel on the ground."""
     placed = model.placed
-    on_map = np.isin(model.local_scene.models, list(placed.sites))
-    ground_sample_m = measure_ground_sample(model.points, placed.scene, on_map) if placed.sites else None
+    on_map = np.isin(model.local_scene.models, list(placed.sites)) & (model.depths > 0)
+    ground_sample_m = measure_ground_sample(model.points, placed.scene, on_map) if on_map.any() else None
     return {"ground_sample_m": ground_sample_m, **write_survey(workspace, placed, model.local_scene, survey)}
 
 
@@ -138,7 +146,7 @@ def _write_doubts(
 ) -> list[Doubt]:
     doubts = model_doubts(workspace, refined, model.local_scene, model.depths, model.placed, survey.rigs)
     doubts += survey_doubts(workspace, accuracy, accuracy["ground_sample_m"], model.placed)
-    doubts += _adjustment_doubts(refined, model.placed)
+    doubts += [*_adjustment_doubts(refined, model.placed), *inherited_doubts(workspace, model.local_scene)]
     workspace.write_if_any(schemas.DOUBTS, doubt_rows(workspace, doubts, model.local_scene))
     return doubts
 
@@ -190,9 +198,8 @@ def _round_rows(solver: str, passes: list[Summary]) -> Rows:
     return from_records(schemas.ADJUSTMENT_ROUNDS.schema, rounds)
 
 
-def _pose_rows(points: Blocks[Points], placed: Placed, survey: Survey, uncertainty: Uncertainty) -> Rows:
+def _pose_rows(counts: Ints, errors: Floats, placed: Placed, survey: Survey, uncertainty: Uncertainty) -> Rows:
     scene, views = placed.scene, np.flatnonzero(placed.scene.posed)
-    counts, errors = measure_errors(points, scene)
     gps_errors, has_fix = offsets_m(placed.places, survey.places)[views], np.isfinite(survey.places[views, 0])
     values = scenes.pose_columns(scene, views) | {"observation_count": counts[views], "mean_error_px": errors[views]}
     values |= dict(zip(("longitude_deg", "latitude_deg", "height_m"), placed.places[views].T, strict=True))

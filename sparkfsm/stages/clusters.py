@@ -9,17 +9,21 @@ import pyarrow.compute as pc
 
 from sparkfsm.errors import NoModelError
 from sparkfsm.geo.frames import on_the_ground
+from sparkfsm.inputs.pose_check import check_known_poses
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges, still_parts
 from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree, divide
 from sparkfsm.mapping.clusters.expansion import Memberships, expand
+from sparkfsm.mapping.clusters.extension import around_new_views
 from sparkfsm.matching.stillness import SHAKE
 from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.numerics.graphs import components
 from sparkfsm.numerics.ragged import groups
-from sparkfsm.spark.arrow import Rows, column, from_columns
+from sparkfsm.spark.arrow import Rows, column, columns, from_columns
 from sparkfsm.spark.graph_frames import edges_by_components
+from sparkfsm.workspace.known import has_settled_model
+from sparkfsm.workspace.neighbours import match_counts
 from sparkfsm.workspace.scenes import gps_places, used_images
-from sparkfsm.workspace.schemas import CLUSTER_TREE, CLUSTERS, MATCHES
+from sparkfsm.workspace.schemas import CLUSTER_TREE, CLUSTERS, KNOWN_POSES, MATCHES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 _COLLECT_UP_TO_EDGES = 50_000_000  # these take a few GB on the driver
@@ -33,8 +37,11 @@ def run(workspace: Workspace) -> Summary:
     members: list[pa.Table] = []
     nodes: list[pa.Table] = []
     totals = Counter[str]()
-    on_placed = workspace.progress.counter(len(ids), "images")
-    for whole, still_counts, flows in _graphs(workspace, ids):
+    if not (is_settled := has_settled_model(workspace)):
+        check_known_poses(workspace)
+    needed = _needed_for_extension(workspace, ids) if is_settled else np.ones(len(ids), bool)
+    on_placed = workspace.progress.counter(int(needed.sum()), "images")
+    for whole, still_counts, flows in _graphs(workspace, ids, needed):
         has_still_part, is_false = _false_edges(workspace, whole, still_counts, flows)
         graph = whole.keeping(~is_false)
         tree = divide(graph, components(graph.views, graph.first, graph.second), options, on_placed)
@@ -50,9 +57,37 @@ def run(workspace: Workspace) -> Summary:
         )
     if not members:
         raise NoModelError("no pairs")
-    workspace.write(CLUSTERS, all_members := pa.concat_tables(members))
-    workspace.write(CLUSTER_TREE, all_nodes := pa.concat_tables(nodes))
-    return _summary(totals, all_members, all_nodes, len(ids))
+    all_members, all_nodes = pa.concat_tables(members), pa.concat_tables(nodes)
+    settled_members, settled_nodes = _settled_rows(workspace, column(all_members, "image_id"), len(all_nodes))
+    workspace.write(CLUSTERS, pa.concat_tables([all_members, settled_members]))
+    workspace.write(CLUSTER_TREE, pa.concat_tables([all_nodes, settled_nodes]))
+    return _summary(totals, all_members, all_nodes, len(ids)) | {"keeps_points": is_settled}
+
+
+def _needed_for_extension(workspace: Workspace, ids: Ints) -> Flags:
+    is_known = np.isin(ids, column(workspace.collect(KNOWN_POSES), "image_id"))
+    is_new = column(used_images(workspace), "added_in_run") > workspace.summary_of("ingest")["extends"]["runs"]
+    return around_new_views(match_counts(workspace), is_new, is_known)
+
+
+def _settled_rows(workspace: Workspace, mapped: Ints, first_node: int) -> tuple[pa.Table, pa.Table]:
+    """Clusters for the images with known poses that are in no other, since exports share their work out by cluster."""
+    known = workspace.collect(KNOWN_POSES)
+    known = known.filter(~np.isin(column(known, "image_id"), mapped))
+    earlier = np.array(known["cluster_id"].fill_null(NO_NODE))
+    earlier = np.where(
+        earlier == NO_NODE, NO_NODE - np.arange(len(known)) // workspace.options.clusters.max_size, earlier
+    )
+    _, numbers, sizes = np.unique(earlier, return_inverse=True, return_counts=True)
+    flags = np.ones(len(known), bool)
+    members = {
+        "cluster_id": first_node + numbers,
+        "image_id": known["image_id"],
+        "independent": flags,
+        "settled": flags,
+    }
+    nodes = {"node_id": first_node + np.arange(len(sizes)), "depth": np.zeros_like(sizes), "image_count": sizes}
+    return from_columns(CLUSTERS.schema, members), from_columns(CLUSTER_TREE.schema, nodes)
 
 
 def _false_edges(workspace: Workspace, graph: CameraGraph, still_counts: Floats, flows: Floats) -> tuple[Flags, Flags]:
@@ -74,8 +109,8 @@ def _summary(totals: Counter[str], members: pa.Table, nodes: pa.Table, image_cou
     }
 
 
-def _graphs(workspace: Workspace, ids: Ints) -> Iterator[tuple[CameraGraph, Floats, Floats]]:
-    """All of the graph at once; or, if it is too large to collect, some whole components at a time.
+def _graphs(workspace: Workspace, ids: Ints, needed: Flags) -> Iterator[tuple[CameraGraph, Floats, Floats]]:
+    """The graph of the needed views, all at once; or, if it is too large to collect, some whole components at a time.
 
     Each comes with its edges' `still_count` and `flow`.
     """
@@ -89,6 +124,7 @@ def _graphs(workspace: Workspace, ids: Ints) -> Iterator[tuple[CameraGraph, Floa
         parts = edges_by_components(edges, count, _COLLECT_UP_TO_EDGES, f"{workspace.scratch}/components")
     for rows in parts:
         rows = rows.filter(pc.field("inlier_count") >= least).sort_by([(name, "ascending") for name in names[:2]])
+        rows = rows.filter(needed[ids.searchsorted(columns(rows, *names[:2]))].all(1))
         if len(rows):
             first, second, counts, still_counts, flows = (column(rows, name) for name in names)
             yield CameraGraph(len(ids), ids.searchsorted(first), ids.searchsorted(second), counts), still_counts, flows
@@ -100,7 +136,7 @@ def _member_rows(
     own = tree.leaves[clusters.views] == clusters.clusters
     partners = {view: ids[dropped.second[edges]] for view, edges in groups(dropped.first)}
     look_alikes = [partners.get(view) for view in np.where(own, clusters.views, -1).tolist()]
-    values = clusters.clusters + first_node, ids[clusters.views], own, look_alikes
+    values = clusters.clusters + first_node, ids[clusters.views], own, look_alikes, np.zeros_like(own)
     return from_columns(CLUSTERS.schema, dict(zip(CLUSTERS.schema.names, values, strict=True)))
 
 

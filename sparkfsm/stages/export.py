@@ -2,10 +2,11 @@
 
 from sparkfsm.exports.colmap import write_models
 from sparkfsm.exports.left_out import left_out
+from sparkfsm.workspace.coordinates import coordinate_frames
 from sparkfsm.workspace.decisions import decision_rows
 from sparkfsm.workspace.layout import MODELS
 from sparkfsm.workspace.scenes import final_scene
-from sparkfsm.workspace.schemas import DECISIONS, LEFT_OUT, TABLES
+from sparkfsm.workspace.schemas import COORDINATE_FRAMES, DECISIONS, LEFT_OUT, TABLES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 
@@ -14,5 +15,6 @@ def run(workspace: Workspace) -> Summary:
     workspace.files.delete(workspace.scratch)
     workspace.write(LEFT_OUT, left_out(workspace, set(scene.image_ids.tolist()), set(TABLES)))
     workspace.write_if_any(DECISIONS, decision_rows(workspace))
+    workspace.write(COORDINATE_FRAMES, coordinate_frames(workspace))
     folder = f"{workspace.scratch}/{MODELS}"
     return {"models": write_models(workspace, scene, workspace.files, lambda model: f"{folder}/{model}")}

@@ -13,11 +13,11 @@ from sparkfsm.matching.sift import DETECTOR_VERSION, extract_features
 from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos.decoding import DECODER_VERSION, BadPhotoError
 from sparkfsm.photos.orientation import MIRRORED_AXIS
-from sparkfsm.spark.files import Folder
 from sparkfsm.spark.spread import Record, chunks, map_items
 from sparkfsm.system.cache import cache_folder
 from sparkfsm.system.isolation import Crash, isolated
-from sparkfsm.workspace.masks import mask_folder, mask_reader
+from sparkfsm.workspace.merged import copy_features
+from sparkfsm.workspace.pictures import Pictures
 from sparkfsm.workspace.reuse import drop_stale, method_of, row_digest
 from sparkfsm.workspace.scenes import used_images
 from sparkfsm.workspace.schemas import FEATURES
@@ -26,14 +26,15 @@ from sparkfsm.workspace.workspace import Summary, Workspace
 _MIN_PHOTOS_PER_TASK = 4  # Fewer would not pay for the start of a task.
 _MAX_PHOTOS_PER_TASK = 20  # This is some seconds of work, which is all that a failed task repeats.
 _FROM_FORMAT_1 = "replaces_format_1"  # Each summary of the stage hands this key on to the next run.
-_IMAGE_COLUMNS = "image_id name digest mask mask_stamp source face orientation has_alpha is_deep".split()
+_IMAGE_COLUMNS = "image_id name digest mask mask_stamp source origin face orientation has_alpha is_deep".split()
 
 
 def run(workspace: Workspace) -> Summary:
     """Detects and describes the keypoints of each photo. Rows that an earlier run made the same way are kept."""
     lineage = _lineage(workspace)
     images = _images_with_recipes(workspace, lineage)
-    missing, append = drop_stale(workspace, FEATURES, np.array([image["recipe"] for image in images], np.int64))
+    recipes = np.array([image["recipe"] for image in images], np.int64)
+    missing, append = copy_features(workspace, recipes, *drop_stale(workspace, FEATURES, recipes))
     new_images = list(compress(images, missing))
     if images:
         _extract_in_batches(workspace, new_images, append)
@@ -72,22 +73,17 @@ def _decoding_version(image: Record) -> list[int]:
 
 def _extract_in_batches(workspace: Workspace, images: list[Record], append: bool) -> None:
     options, engine = workspace.options.features, workspace.engine
-    extract_all = partial(_extract_all, workspace.picture_folders(), mask_folder(workspace), options)
+    extract_all = partial(_extract_all, Pictures.of(workspace), options)
     extract = workspace.counted(extract_all, len(images), "photos")
     for start in range(0, len(images), options.batch_size):
         tasks = chunks(images[start : start + options.batch_size], _MIN_PHOTOS_PER_TASK, _MAX_PHOTOS_PER_TASK)
         workspace.write(FEATURES, map_items(engine.context, tasks, extract, FEATURES.schema), append or start > 0)
 
 
-def _extract_all(
-    photos: tuple[Folder, Folder], masks: Folder, options: FeatureOptions, images: list[Record]
-) -> Iterator[Record]:
-    read_mask = mask_reader(masks)
+def _extract_all(pictures: Pictures, options: FeatureOptions, images: list[Record]) -> Iterator[Record]:
     for image in images:
         row = {"image_id": image["image_id"], "recipe": image["recipe"], "keypoint_count": 0}
-        files, folder = photos[bool(image["source"])]
-        photo = files.read(f"{folder}/{image['name']}")
-        mask = read_mask(image["mask"])
+        photo, mask = pictures.read(pictures.path(image)), pictures.read_mask(image)
         try:
             features = isolated(extract_features, photo, mask, options, image["face"])
         except BadPhotoError as error:

@@ -17,14 +17,14 @@ from sparkfsm.workspace.local_models import FOUND, decisions_in, reconstruct_clu
 from sparkfsm.workspace.neighbours import read_neighbours
 from sparkfsm.workspace.revisions import revised_rows, revision_notes
 from sparkfsm.workspace.rigs import rig_cameras
-from sparkfsm.workspace.scenes import bare_scene, cameras_are_assumed, used_images
-from sparkfsm.workspace.schemas import CLUSTERS, LOCAL_POSES, REVISED_CAMERAS
+from sparkfsm.workspace.scenes import cameras_are_assumed, given_scene, mapped_clusters, used_images
+from sparkfsm.workspace.schemas import KNOWN_POSES, LOCAL_POSES, REVISED_CAMERAS
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 
 def run(workspace: Workspace) -> Summary:
     """Reconstruct each cluster, agree on the cameras, and reconstruct again those that had other cameras."""
-    scene, neighbours = bare_scene(workspace), read_neighbours(workspace)
+    scene, neighbours = given_scene(workspace), read_neighbours(workspace)
     clusters = _clusters(workspace, scene, neighbours)
     poses = reconstruct_clusters(workspace, clusters)
     decisions = decisions_in(poses)
@@ -47,9 +47,12 @@ def run(workspace: Workspace) -> Summary:
 
 
 def _clusters(workspace: Workspace, scene: Scene, neighbours: Neighbours) -> dict[int, Cluster]:
-    members, assumed = workspace.collect(CLUSTERS), cameras_are_assumed(workspace)
+    """Those with a view whose pose is not known."""
+    members, assumed = mapped_clusters(workspace), cameras_are_assumed(workspace)
     views, divisible = scene.views_of(column(members, "image_id")), not rig_cameras(used_images(workspace)).any()
     views_of = {number: np.sort(views[rows]) for number, rows in groups(column(members, "cluster_id"))}
+    is_known = np.isin(scene.image_ids, column(workspace.collect(KNOWN_POSES), "image_id"))
+    views_of = {number: own for number, own in views_of.items() if not is_known[own].all()}
     return {n: Cluster(scene.take(own), neighbours.take(own), assumed, divisible) for n, own in views_of.items()}
 
 

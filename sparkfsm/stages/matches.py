@@ -18,6 +18,7 @@ from sparkfsm.options.declarations import MatchOptions
 from sparkfsm.spark.arrow import column, unpack
 from sparkfsm.spark.spread import Record, map_items, shared
 from sparkfsm.system.isolation import Crash, isolated
+from sparkfsm.workspace.merged import copy_matches
 from sparkfsm.workspace.neighbours import candidate_pairs, feature_counts
 from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.reuse import drop_stale, method_of, pair_digests, row_digest
@@ -37,7 +38,7 @@ def run(workspace: Workspace) -> Summary:
         return {"matched": 0}
     scene, pairs, tiers = bare_scene(workspace), candidates[:, :2], candidates[:, 2]
     recipes = _recipes(workspace, pairs, _distorting_lenses(scene))
-    missing, append = drop_stale(workspace, MATCHES, recipes)
+    missing, append = copy_matches(workspace, pairs, recipes, *drop_stale(workspace, MATCHES, recipes))
     match = _matcher(workspace, scene)
     chosen = np.zeros(len(pairs), bool)
     for tier, rows in groups(tiers):

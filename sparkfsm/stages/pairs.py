@@ -4,26 +4,26 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-import pyarrow.compute as pc
 
+from sparkfsm.formats.pair_lists import read_pairs
 from sparkfsm.geo.frames import on_the_ground
+from sparkfsm.inputs.source import read_user_file
 from sparkfsm.matching import pairing, retrieval
 from sparkfsm.matching.economy import ALWAYS, tiers_by_rank
-from sparkfsm.matching.patches import DESCRIPTOR_SIZE
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, ceil_div
 from sparkfsm.numerics.ragged import groups, joined
 from sparkfsm.options.limits import RESERVE
-from sparkfsm.spark.arrow import Rows, column, columns, from_columns, unpack
+from sparkfsm.spark.arrow import Rows, column, columns, from_columns
 from sparkfsm.spark.spread import MESSAGES, Record, Spread, map_batches, map_groups, message, payloads, shared
+from sparkfsm.workspace.merged import merged_pairs
 from sparkfsm.workspace.neighbours import candidate_pairs, chapters_last, feature_counts
 from sparkfsm.workspace.reuse import pair_digests
 from sparkfsm.workspace.rigs import frame_numbers, rig_cameras
 from sparkfsm.workspace.scenes import gps_places, used_images
-from sparkfsm.workspace.schemas import FEATURES, MATCHES, PAIRS
+from sparkfsm.workspace.schemas import IMAGES, MATCHES, PAIRS
+from sparkfsm.workspace.signatures import most_similar_images, of_images, signatures_in, store_signatures
 from sparkfsm.workspace.workspace import Summary, Workspace
 
-_TRAINING_IMAGES = 200  # The vocabulary is trained on this many photos, spread through the set.
-_TRAINING_KEYPOINTS = 200  # With this many from each photo, every visual word has about 300 descriptors.
 _SIGNATURES_PER_LIST = 25  # This many are enough to train the centre of an inverted list.
 _LISTS_PER_TASK = 16  # Their signatures take some tens of MB.
 _IMAGES_PER_TASK = 4096  # The candidates of this many images take some tens of MB.
@@ -52,17 +52,39 @@ def _choose(workspace: Workspace) -> Ints:
     options, images, features = workspace.options.pairs, used_images(workspace), feature_counts(workspace)
     usable = np.isin(column(images, "image_id"), column(features, "image_id")[column(features, "keypoint_count") > 0])
     ids = column(images, "image_id")[usable]
+    if options.file:
+        return _in_first_tier(_listed_pairs(workspace, ids))
     if len(ids) <= max(options.all_pairs_up_to, 1):
         return _in_first_tier(ids[pairing.all_pairs(len(ids))])
     following = ids[_sequential_pairs(workspace, images, usable)]
     nearby = ids[pairing.nearby_pairs(on_the_ground(gps_places(workspace)[usable]), options.nearby)]
-    similar = _similar_pairs(workspace, ids, RESERVE * options.similar) if options.similar else np.empty((0, 2), int)
+    parts = _parts(workspace, images)[usable]
+    similar = _similar_pairs(workspace, ids, parts, RESERVE * options.similar) if options.similar else ()
     pairs = np.r_[
         _in_first_tier(following),
         np.c_[nearby, tiers_by_rank(nearby, options.nearby + 1)],
-        np.c_[similar, tiers_by_rank(similar, options.similar)],
+        *(np.c_[each, tiers_by_rank(each, options.similar)] for each in similar),
     ]
+    if workspace.merged:
+        across = np.diff(parts[np.searchsorted(ids, pairs[:, :2])])[:, 0] != 0
+        return np.r_[_in_first_tier(merged_pairs(workspace)), pairs[across]]
     return _with_earlier_pairs(workspace, pairs, ids)
+
+
+def _parts(workspace: Workspace, images: Rows) -> Ints:
+    """Numbers the images by the workspace that they are merged from; or with 1 those that extend a model."""
+    runs = np.array(images["added_in_run"].fill_null(1))
+    if workspace.merged:
+        return runs
+    earlier = workspace.summary_of("ingest").get("extends")
+    return np.asarray(runs > earlier["runs"] if earlier else np.zeros_like(runs), np.int64)
+
+
+def _listed_pairs(workspace: Workspace, ids: Ints) -> Ints:
+    """The pairs of --pairs, but for those with an image that has no keypoints."""
+    path, images = workspace.options.pairs.file, workspace.collect(IMAGES)
+    pairs = column(images, "image_id")[read_pairs(read_user_file(workspace, path), path, images["name"].to_pylist())]
+    return np.asarray(pairs[np.isin(pairs, ids).all(1)])
 
 
 def _sequential_pairs(workspace: Workspace, images: Rows, usable: Flags) -> Ints:
@@ -99,15 +121,26 @@ def _unchanged_pairs(workspace: Workspace, ids: Ints) -> Ints:
     return np.asarray(pairs[present][(stored == 0) | (stored == _recipes(workspace, pairs[present, :2]))])
 
 
-def _similar_pairs(workspace: Workspace, ids: Ints, count: int) -> Ints:
-    features = workspace.read(FEATURES, "image_id", "keypoint_count", "descriptors").where(
-        pc.field("keypoint_count") > 0
-    )
-    sample = features.where(pc.field("image_id").isin(ids[:: ceil_div(len(ids), _TRAINING_IMAGES)]))
-    drawn = map_batches(sample, _draw_descriptors, MESSAGES).collect()
-    vocabulary = retrieval.Vocabulary.train(np.concatenate(payloads(drawn.sort_by("key"))))
-    signatures = map_batches(features, workspace.counted(partial(_sign, vocabulary), len(ids), "photos"), MESSAGES)
-    return search_signatures(signatures, len(ids), count)
+def _similar_pairs(workspace: Workspace, ids: Ints, parts: Ints, count: int) -> Iterator[Ints]:
+    """Lists of each image's partners, best first: within its part, and among the parts before it.
+
+    A photo looks most like the others of its own flight, so those of an earlier one must be searched by themselves.
+    """
+    is_extension = bool(workspace.summary_of("ingest").get("extends"))
+    signatures = store_signatures(workspace, ids, is_extension)
+    for part, rows in groups(parts):
+        own = of_images(signatures, ids[rows]) if len(rows) < len(ids) else signatures
+        if not workspace.merged and (part > 0 or not is_extension):
+            yield search_signatures(map_batches(own, _as_messages, MESSAGES), len(rows), count)
+        if (parts < part).any():
+            queries = signatures_in(own.collect().sort_by("image_id"))
+            partners = most_similar_images(queries, of_images(signatures, ids[parts < part]), count)
+            yield np.c_[np.repeat(ids[rows], count), partners.ravel()][partners.ravel() >= 0]
+
+
+def _as_messages(rows: Rows) -> list[Record]:
+    signatures = signatures_in(rows).astype(np.float32)
+    return [message(image_id, each) for image_id, each in zip(column(rows, "image_id"), signatures, strict=True)]
 
 
 def search_signatures(signatures: Spread, images: int, count: int) -> Ints:
@@ -132,17 +165,6 @@ def search_signatures(signatures: Spread, images: int, count: int) -> Ints:
 def _sampled(step: int, rows: Rows) -> Rows:
     """One row in `step`, chosen by a hash, because a flight's lines could repeat with exactly that period."""
     return rows.filter((column(rows, "key").astype(np.int64) * 2654435761 >> 16) % step == 0)
-
-
-def _draw_descriptors(rows: Rows) -> list[Record]:
-    descriptors = (unpack(cell, np.uint8, DESCRIPTOR_SIZE) for cell in rows["descriptors"])
-    drawn = (each[:: ceil_div(len(each), _TRAINING_KEYPOINTS)] for each in descriptors)
-    return [message(image_id, some) for image_id, some in zip(column(rows, "image_id"), drawn, strict=True)]
-
-
-def _sign(vocabulary: retrieval.Vocabulary, rows: Rows) -> list[Record]:
-    signatures = (vocabulary.signature(unpack(cell, np.uint8, DESCRIPTOR_SIZE)) for cell in rows["descriptors"])
-    return [message(image_id, each) for image_id, each in zip(column(rows, "image_id"), signatures, strict=True)]
 
 
 def _assign_to_lists(probe: Callable[[Ints, Floats], Ints], tasks: int, rows: Rows) -> Iterator[Record]:

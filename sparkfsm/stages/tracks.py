@@ -14,7 +14,7 @@ from sparkfsm.spark.arrow import Rows, column, columns, unpack, unpack_all
 from sparkfsm.spark.spread import MESSAGES, Record, Spread, map_batches, map_groups, message, payloads, shared, union
 from sparkfsm.workspace.neighbours import listed_pairs
 from sparkfsm.workspace.parquet import Lookup
-from sparkfsm.workspace.scenes import cluster_tasks, read_tree
+from sparkfsm.workspace.scenes import block_count, read_tree
 from sparkfsm.workspace.schemas import CLUSTERS, FEATURES, MATCHES, TRACKS
 from sparkfsm.workspace.workspace import Summary, Workspace
 
@@ -39,7 +39,7 @@ def run(workspace: Workspace) -> Summary:
 
     finished = union(*merged).where(pc.field("level") == _FINISHED)
     lay_out = shared(context, partial(_image_rows, workspace.lookup(FEATURES, "image_id", "pixels", "colors")))
-    workspace.write(TRACKS, map_groups(finished, cluster_tasks(workspace), lay_out, TRACKS.schema))
+    workspace.write(TRACKS, map_groups(finished, block_count(workspace), lay_out, TRACKS.schema))
     union(*waiting, *merged).release()
     return {"reduce_stages": len(router.tasks)}
 
@@ -48,7 +48,8 @@ def _router(workspace: Workspace, is_verified: pc.Expression) -> Router:
     """Decides which task, at which level of the tree, joins the matches of each pair."""
     edges = columns(workspace.collect(MATCHES, *_EDGE_COLUMNS).filter(is_verified), *_EDGE_COLUMNS)
     dropped = listed_pairs(workspace.collect(CLUSTERS), "look_alikes")
-    return Router(*read_tree(workspace), edges[:, :2], edges[:, 2], dropped, workspace.options.tracks.images_per_task)
+    tree, image_ids = read_tree(workspace, with_settled=False)
+    return Router(tree, image_ids, edges[:, :2], edges[:, 2], dropped, workspace.options.tracks.images_per_task)
 
 
 def _route(router: Router, rows: Rows) -> Iterator[Record]:

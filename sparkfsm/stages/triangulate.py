@@ -49,13 +49,15 @@ def _tracks_by_owner(workspace: Workspace) -> Blocks[Triangulation]:
     """Sends each track to the block of its independent cluster."""
     send = shared(workspace.engine.context, partial(_to_owners, moving_tracks(workspace)))
     pieces = map_batches(workspace.read(TRACKS), send, MESSAGES)
-    return scenes.keep_blocks(workspace, by_key(pieces, scenes.cluster_tasks(workspace)), _gather)
+    return scenes.keep_blocks(workspace, by_key(pieces, scenes.block_count(workspace)), _gather)
 
 
 def _unfolded(workspace: Workspace, tracks: Blocks[Triangulation], found: Found) -> tuple[Found, list[Decision]]:
     """If the model tears its trusted pairs apart, the set is mapped along its path, and the better of the two stays."""
     options, neighbours, (blocks, scene, _) = workspace.options.triangulate, read_neighbours(workspace), found
-    if not options.unfold or (astray := _astray(blocks, scene, neighbours, options.min_angle_deg)).sum() < _FEW_VIEWS:
+    # A new map of the whole path could not keep the held poses. The adjustment splits a folded part off instead.
+    may_unfold = options.unfold and scene.free.all()
+    if not may_unfold or (astray := _astray(blocks, scene, neighbours, options.min_angle_deg)).sum() < _FEW_VIEWS:
         return found, []
     path = map_along_path(workspace, scene, neighbours)
     new_blocks, new_scene, _ = again = triangulate_and_register(tracks, path, loose_error_px(path), options)

@@ -18,13 +18,13 @@ _MAX_MISFIT = 0.03  # Two points agree if they are within this share of their di
 
 def join_models(blocks: Blocks[Triangulation], scene: Scene) -> Scene | None:
     """None if no two can be joined. A model is moved at most once in a call, and only into one that stays."""
-    sizes = np.bincount(scene.models[scene.posed])
+    sizes = scene.model_weights()
     if np.count_nonzero(sizes) < 2:
         return None
     parts = [part for _, part in blocks.map(partial(_twin_points, sizes), blocks.scenes(scene)).collect()]
     pairs, xyz, depths = joined(parts)
     moved: set[int] = set()
-    staying: set[int] = set()
+    staying = set(scene.held_models.tolist())
     for pair, rows in sorted(groups(pairs), key=lambda group: -len(group[1])):
         large, small = divmod(pair, len(sizes))
         if large in moved or small in moved | staying:

@@ -65,7 +65,7 @@ def triangulate_and_register(
         agreeing, possible = blocks.sum_by_view(_support, scene)
         if earlier is not tracks:
             earlier.release()
-        weak = scene.posed & (agreeing < np.maximum(options.min_support, _MIN_AGREEMENT * possible))
+        weak = scene.posed & scene.free & (agreeing < np.maximum(options.min_support, _MIN_AGREEMENT * possible))
         if round_number == _MAX_ROUNDS:
             break
         revised = scene.without(weak)
@@ -103,13 +103,8 @@ def _support(block: Triangulation, scene: Scene) -> Ints:
     return np.array([np.bincount(views[kind], minlength=len(scene)) for kind in kinds])
 
 
-def _model_sizes(scene: Scene) -> Ints:
-    """By model; the last is NO_MODEL's."""
-    return np.r_[np.bincount(scene.models[scene.posed]), 0]
-
-
 def _candidates(scene: Scene) -> Flags:
-    sizes = _model_sizes(scene)[scene.models]
+    sizes = scene.model_weights()[scene.models]
     return np.asarray((sizes <= _SMALL_MODEL) & (sizes < sizes.max()))
 
 
@@ -135,7 +130,7 @@ def _register(
     """PnP for each candidate, in the model that has most of its points."""
     if not candidates.any():
         return scene
-    look, views_of = partial(_sightings, _model_sizes(scene)), blocks.views
+    look, views_of = partial(_sightings, scene.model_weights()), blocks.views
     sightings = blocks.map(look, blocks.scenes(scene), lambda number: candidates[views_of[number]])
     parts = [vars(part).values() for _, part in sightings.collect()]
     seen = Sightings(*joined(parts))

@@ -20,24 +20,25 @@ _BOTH_UPRIGHT = 0.003  # A straight drive does not show how they are rolled.
 
 def assemble(scene: Scene, rigs: Rigs) -> Scene:
     """Joins what the frames tie together, takes the scale from known baselines, and poses each frame's views."""
-    for model in np.argsort(np.bincount(scene.models[scene.posed]), kind="stable").tolist():
-        if joined := _larger_model(scene, rigs, model):
+    for model in np.argsort(scene.model_weights()[:-1], kind="stable").tolist():
+        if model in scene.models and model not in scene.held_models and (joined := _larger_model(scene, rigs, model)):
             scene = scene.moved(model, joined[1])
             views = np.flatnonzero(scene.models == model)
             scene = scene.with_poses(views, joined[0], scene.rotations[views], scene.centers[views])
     # What is left apart contradicts its frames. A camera whose place in the rig is known goes by the larger model.
-    sizes = np.r_[np.bincount(scene.models[scene.posed]), 0][scene.models]
+    sizes = scene.model_weights()[scene.models]
     largest = np.zeros(rigs.frames.max() + 2, np.int64)
     np.maximum.at(largest, rigs.frames, sizes)
     scene = scene.without((rigs.frames != NO_FRAME) & rigs.known[scene.camera_rows] & (sizes < largest[rigs.frames]))
     for model, scale in rigs.scales_to_metres(scene).items():
-        scene = scene.moved(model, Similarity(scale, np.eye(3), np.zeros(3)))
+        if model not in scene.held_models:
+            scene = scene.moved(model, Similarity(scale, np.eye(3), np.zeros(3)))
     return completed(scene, rigs)
 
 
 def _larger_model(scene: Scene, rigs: Rigs, model: int) -> tuple[int, Similarity] | None:
     """A larger model that shares frames with this one, and the move into it, by the two cameras that share most."""
-    sizes = np.r_[np.bincount(scene.models[scene.posed], minlength=model + 1), 0]
+    sizes = scene.model_weights()
     own = np.flatnonzero((scene.models == model) & (rigs.frames != NO_FRAME))
     others = np.flatnonzero(
         (sizes[scene.models] >= sizes[model]) & (scene.models != model) & np.isin(rigs.frames, rigs.frames[own])

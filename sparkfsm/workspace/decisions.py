@@ -12,7 +12,7 @@ from sparkfsm.plan import STAGE_NAMES
 from sparkfsm.spark.arrow import Rows, column, from_records
 from sparkfsm.workspace.neighbours import listed_pairs
 from sparkfsm.workspace.scenes import starting_cameras
-from sparkfsm.workspace.schemas import CAMERAS, CLUSTERS, DECISIONS, IMAGES, INTRINSICS, POSES
+from sparkfsm.workspace.schemas import CAMERAS, CLUSTERS, DECISIONS, IMAGES, INTRINSICS, KNOWN_CAMERAS, POSES
 from sparkfsm.workspace.workspace import Workspace
 
 _CONTRADICTED = 0.15  # A focal length that moves by this share was wrong, since EXIF is good to some percent.
@@ -30,12 +30,13 @@ def decision_rows(workspace: Workspace) -> Rows:
 
 def overruled_focals(workspace: Workspace) -> Iterator[Decision]:
     focals = {row["camera_id"]: row["params"][0] for row in workspace.collect(INTRINSICS).to_pylist()}
-    priors = {row["camera_id"]: row["params"][0] for row in workspace.collect(CAMERAS).to_pylist()}
+    given = (row for table in (CAMERAS, KNOWN_CAMERAS) for row in workspace.collect(table).to_pylist())
+    priors = {row["camera_id"]: row["params"][0] for row in given}
     poses = workspace.collect(POSES)
     rows_of = dict(groups(column(poses, "camera_id")))
     for camera in starting_cameras(workspace).to_pylist():
         if (own := camera["camera_id"]) in focals and camera["focal_source"] != FROM_MATCHES:
-            found, prior = focals[own], priors[camera["replaces"] or own]
+            found, prior = focals[own], priors.get(own) or priors[camera["replaces"]]
             if abs(np.log(found / prior)) > _CONTRADICTED:
                 image_ids = column(poses, "image_id")[rows_of[own]]
                 yield Decision.on(image_ids, FOCAL_OVERRULED, f"{found:.0f} px, not {prior:.0f}")

@@ -1,6 +1,7 @@
 """Puts the final model to every check, and gives the rows of `doubts`."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from sparkfsm.geo import scale_bars
 from sparkfsm.geo.placing import Placed
 from sparkfsm.geometry.decisions import LENS_REFUTED
 from sparkfsm.geometry.rigs import Rigs
-from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.spark.arrow import Rows, from_records
 from sparkfsm.workspace.neighbours import listed_pairs, read_neighbours
@@ -38,7 +39,7 @@ def model_doubts(
         *(doubt for doubt in of_points if doubt.name != LENS_MISFIT or doubt.refutes or not is_face[doubt.views].all()),
         *uncertain_focals(scene, refined.uncertainty.focal_sigmas_px, surveyed),
         *weak_links(scene, neighbours.matches, rigs.frames if rigs else None),
-        *domes(scene, depths),
+        *domes(replace(scene, models=np.where(scene.free, scene.models, NO_MODEL)), depths),
         *_refuted_lenses(workspace, scene),
     ]
 

@@ -1,6 +1,7 @@
 """Between table rows and the algorithms' arrays."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from pyspark import RDD
 from scipy.spatial.transform import Rotation
 
 from sparkfsm.geometry.blocks import Blocks, BlocksInMemory
-from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS, Camera
+from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS, FROM_USER, Camera
 from sparkfsm.geometry.projection import CAMERA_MODEL, CX, OPENCV
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations, Triangulation
@@ -24,6 +25,8 @@ from sparkfsm.workspace.schemas import (
     CLUSTERS,
     IMAGES,
     INTRINSICS,
+    KNOWN_CAMERAS,
+    KNOWN_POSES,
     POSES,
     REVISED_CAMERAS,
     Table,
@@ -55,15 +58,31 @@ def cameras_from(rows: Rows) -> Cameras:
     return Cameras.of({camera_id: Camera(**row) for camera_id, row in by_id.items()})
 
 
+def holds_known_poses(workspace: Workspace) -> bool:
+    """Whether known poses and cameras are held, and not only a start."""
+    return bool(workspace.summary_of("ingest").get("holds_poses"))
+
+
+def _given_cameras(workspace: Workspace) -> Rows:
+    """`cameras`, with the known ones in place of those of the same id."""
+    known = workspace.collect(KNOWN_CAMERAS)
+    for name, value in ("focal_source", FROM_USER), ("fixed", holds_known_poses(workspace)), ("principal_free", False):
+        known = known.append_column(name, pa.repeat(value, len(known)))
+    assumed = workspace.collect(CAMERAS)
+    return _replaced(assumed.append_column("principal_free", pa.repeat(False, len(assumed))), known)
+
+
 def starting_cameras(workspace: Workspace) -> Rows:
-    """`cameras`, with the revised ones in place of those of the same id."""
-    assumed, revised = workspace.collect(CAMERAS), workspace.collect(REVISED_CAMERAS).drop_columns("image_ids")
-    inherited = assumed.take(pc.index_in(revised["replaces"], assumed["camera_id"].combine_chunks()))
-    for name in "focal_source", "device", "fixed":
-        revised = revised.append_column(name, inherited[name])
-    kept = assumed.filter(pc.invert(pc.is_in(assumed["camera_id"], revised["camera_id"].combine_chunks())))
-    kept = kept.append_column("principal_free", pa.repeat(False, len(kept)))
-    return pa.concat_tables([kept, revised], promote_options="default")
+    """`cameras`, with the known and the revised ones in place of those of the same id."""
+    return _replaced(_given_cameras(workspace), workspace.collect(REVISED_CAMERAS))
+
+
+def _replaced(cameras: Rows, others: Rows) -> Rows:
+    inherited = cameras.take(pc.index_in(others["replaces"], cameras["camera_id"].combine_chunks()))
+    for name in sorted({"focal_source", "device", "fixed"} - set(others.schema.names)):
+        others = others.append_column(name, inherited[name])
+    kept = cameras.filter(pc.invert(pc.is_in(cameras["camera_id"], others["camera_id"].combine_chunks())))
+    return pa.concat_tables([kept, others.drop_columns("image_ids")], promote_options="default")
 
 
 def _unposed(images: Rows, cameras: Cameras) -> Scene:
@@ -72,29 +91,52 @@ def _unposed(images: Rows, cameras: Cameras) -> Scene:
 
 
 def bare_scene(workspace: Workspace) -> Scene:
-    """Every used image, without a pose."""
+    """Every used image, without a pose, and with the cameras that its header suggests."""
     return _unposed(used_images(workspace), cameras_from(workspace.collect(CAMERAS)))
+
+
+def given_scene(workspace: Workspace) -> Scene:
+    """Every used image, without a pose, and with its known camera if it has one."""
+    return _with_cameras(used_images(workspace), _given_cameras(workspace), workspace.collect(KNOWN_CAMERAS))
 
 
 def calibrated_scene(workspace: Workspace) -> Scene:
     """Every used image, without a pose, and with the cameras that `local` has settled on."""
-    images, revised = used_images(workspace), workspace.collect(REVISED_CAMERAS)
-    camera_ids, members = column(images, "camera_id").copy(), revised["image_ids"]
-    views = np.searchsorted(column(images, "image_id"), np.array(pc.list_flatten(members)))
-    camera_ids[views] = column(revised, "camera_id")[np.array(pc.list_parent_indices(members))]
-    cameras = cameras_from(starting_cameras(workspace))
-    return _unposed(pa.table({"image_id": images["image_id"], "camera_id": camera_ids}), cameras)
+    others = workspace.collect(KNOWN_CAMERAS), workspace.collect(REVISED_CAMERAS)
+    return _with_cameras(used_images(workspace), starting_cameras(workspace), *others)
+
+
+def _with_cameras(images: Rows, cameras: Rows, *replacing: Rows) -> Scene:
+    camera_ids = column(images, "camera_id").copy()
+    for rows in replacing:
+        views = np.searchsorted(column(images, "image_id"), np.array(pc.list_flatten(rows["image_ids"])))
+        camera_ids[views] = column(rows, "camera_id")[np.array(pc.list_parent_indices(rows["image_ids"]))]
+    return _unposed(pa.table({"image_id": images["image_id"], "camera_id": camera_ids}), cameras_from(cameras))
+
+
+def with_known_poses(workspace: Workspace, scene: Scene) -> Scene:
+    """The scene with the poses of `known_poses`, held if they are to be."""
+    if not len(rows := workspace.collect(KNOWN_POSES)):
+        return scene
+    views = scene.views_of(column(rows, "image_id"))
+    return _holding(workspace, scene.with_poses(views, column(rows, "model_id"), *poses_from(rows)))
+
+
+def _holding(workspace: Workspace, scene: Scene) -> Scene:
+    if not holds_known_poses(workspace):
+        return scene
+    return replace(scene, held=np.isin(scene.image_ids, column(workspace.collect(KNOWN_POSES), "image_id")))
 
 
 def cameras_are_assumed(workspace: Workspace) -> bool:
     """Whether the cameras come from the photos' headers, and not from the user or a database."""
     options = workspace.options.ingest
-    return not (options.camera or options.fix_intrinsics or workspace.summary_of("ingest")["database"])
+    return not (options.camera or options.fix_intrinsics or options.poses or workspace.summary_of("ingest")["database"])
 
 
 def expected_cameras(workspace: Workspace) -> Cameras:
     """The priors of the adjustment. A camera that only gained terms keeps the focal length that came with it."""
-    cameras, assumed = calibrated_scene(workspace).cameras, bare_scene(workspace).cameras
+    cameras, assumed = calibrated_scene(workspace).cameras, given_scene(workspace).cameras
     rows = np.flatnonzero(np.isin(cameras.ids, assumed.ids) & cameras.focal_known)
     rows = rows[cameras.lenses[rows, CAMERA_MODEL] <= OPENCV]
     cameras.lenses[rows, :CX] = assumed.lenses[np.searchsorted(assumed.ids, cameras.ids[rows]), :CX]
@@ -120,7 +162,7 @@ def read_scene(workspace: Workspace, table: Table) -> Scene:
     scene, rows = calibrated_scene(workspace), workspace.collect(table)
     views, lenses = scene.views_of(column(rows, "image_id")), scene.cameras.lenses.copy()
     lenses[scene.camera_rows[views]] = lenses_from(rows, scene)
-    return scene.with_lenses(lenses).with_poses(views, column(rows, "model_id"), *poses_from(rows))
+    return _holding(workspace, scene.with_lenses(lenses).with_poses(views, column(rows, "model_id"), *poses_from(rows)))
 
 
 def final_scene(workspace: Workspace) -> Scene:
@@ -147,10 +189,19 @@ def pose_columns(scene: Scene, views: Ints) -> dict[str, Any]:
     }
 
 
-def read_tree(workspace: Workspace) -> tuple[ClusterTree, Ints]:
+def mapped_clusters(workspace: Workspace) -> Rows:
+    """The rows of `clusters` but the settled ones, which are numbered after all others."""
+    rows = workspace.collect(CLUSTERS)
+    return rows.filter(pc.invert(rows["settled"].fill_null(False)))
+
+
+def read_tree(workspace: Workspace, with_settled: bool = True) -> tuple[ClusterTree, Ints]:
     """The tree, and the ascending ids of the images that are its views."""
+    members = workspace.collect(CLUSTERS) if with_settled else mapped_clusters(workspace)
+    own = members.filter(pc.field("independent")).sort_by("image_id")
     nodes = workspace.collect(CLUSTER_TREE).sort_by("node_id")
-    own = workspace.collect(CLUSTERS).filter(pc.field("independent")).sort_by("image_id")
+    if not with_settled:
+        nodes = nodes[: len(nodes) - len(np.setdiff1d(workspace.collect(CLUSTERS)["cluster_id"], own["cluster_id"]))]
     parents = np.array(nodes["parent_id"].fill_null(NO_NODE))
     tree = ClusterTree(parents, column(nodes, "depth"), column(nodes, "image_count"), column(own, "cluster_id"))
     return tree, column(own, "image_id")
@@ -200,3 +251,8 @@ def _size_and_images(block: Triangulation) -> tuple[int, Ints]:
 def cluster_tasks(workspace: Workspace) -> int:
     """How many tasks it takes to have one for each cluster's number."""
     return int(column(workspace.collect(CLUSTERS), "cluster_id").max()) + 1
+
+
+def block_count(workspace: Workspace) -> int:
+    """The same for the clusters that are mapped, and so can own a block."""
+    return int(column(mapped_clusters(workspace), "cluster_id").max()) + 1

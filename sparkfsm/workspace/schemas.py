@@ -96,6 +96,8 @@ IMAGES = _table(
         "From DJI's DewarpData, in this photo's pixels: fx, fy, cx, cy, k1, k2, p1, p2, k3.",
     ),
     ("gravity", DOUBLES, "From a database: the measured direction of gravity in the camera's frame."),
+    ("added_in_run", INT, "1 for the first images; each run that adds some, and each merged workspace, counts on."),
+    ("origin", TEXT, "The full path of its file, if that is not in the input folder under its name."),
 )
 CAMERAS = _table(
     "cameras",
@@ -129,6 +131,19 @@ PAIRS = _table(
     ("tier", INT, "0 or null: it is matched. 1: unless a third image links the two. 2: only to join weak parts."),
     ("recipe", LONG, "Digest of both images' features; the pair is kept while this holds."),
 )
+VOCABULARY = _table(
+    "vocabulary",
+    "One row: the visual words that signatures are made with. Stored only where pairs are chosen by likeness.",
+    ("projection", BYTES, "Packed float32 (128, d): the principal axes of the descriptors."),
+    ("words", BYTES, "Packed float32 (w, d)."),
+)
+SIGNATURES = _table(
+    "signatures",
+    "A row for each image with keypoints. Stored with the vocabulary.",
+    _IMAGE_ID,
+    ("signature", BYTES, "Packed float16 (1024), of length 1: photos that look alike have a large dot product."),
+    _RECIPE,
+)
 MATCHES = _table(
     "matches",
     "A row for each pair that was tried.",
@@ -146,6 +161,7 @@ CLUSTERS = _table(
     _IMAGE_ID,
     ("independent", BOOL, "True in the image's own cluster, false where it is lent."),
     ("look_alikes", INTS, "On the independent row: images of higher id whose pair with this one was dropped."),
+    ("settled", BOOL, "True in a cluster of images with known poses that the run had no need to map."),
 )
 CLUSTER_TREE = _table(
     "cluster_tree",
@@ -259,6 +275,36 @@ POINTS = _table(
     ("observed_error_px", FLOATS, "(n) reprojection error, in pixels."),
     ("observed_sigma_px", FLOATS, "(n) standard deviation along each axis, in pixels; null without refinement."),
 )
+
+
+def _columns_of(table: Table) -> list[Column]:
+    return [(field.name, field.type, field.metadata[b"comment"].decode()) for field in table.schema]
+
+
+KNOWN_POSES = _table(
+    "known_poses",
+    "A row for each image whose pose --poses gives, or that the model had before --extend. Stored only with those.",
+    *_columns_of(POSES),
+    ("cluster_id", INT, "Its independent cluster in the earlier model."),
+    ("recipe", LONG, "Digest of the features that known_points refers to; those points are kept while this holds."),
+    ("doubts", pa.list_(TEXT), "The earlier model's doubts that concern it."),
+)
+KNOWN_CAMERAS = _table(
+    "known_cameras",
+    "A row for each camera of known_poses, which stands in place of one in cameras.",
+    *_columns_of(INTRINSICS),
+    ("replaces", INT, "The camera_id in cameras."),
+    ("image_ids", INTS, "The images that it takes over."),
+)
+KNOWN_POINTS = _table("known_points", "The rows of points before --extend.", *_columns_of(POINTS))
+COORDINATE_FRAMES = _table(
+    "coordinate_frames",
+    "A row for each model: where its coordinates are on the map.",
+    _MODEL_ID,
+    ("crs", TEXT, "The projected system; null for a model that is not on the map, as are the other columns."),
+    *((f"origin_{axis}", DOUBLE, f"Add it to the model's {axis} for metres in that system.") for axis in "xyz"),
+    ("heights", TEXT, "Their datum: 'ellipsoid', 'geoid', 'unknown' or 'none'."),
+)
 ADJUSTMENT_ROUNDS = _table(
     "adjustment_rounds",
     "A row for each round of the adjustment. A model from before this table has none.",
@@ -315,4 +361,10 @@ LEFT_OUT = _table(
 )
 
 # These read as empty where their stage has finished without them.
-MAY_BE_ABSENT = {ADJUSTMENT_ROUNDS.name, REVISED_CAMERAS.name, DOUBTS.name, FRAMES.name, DECISIONS.name}
+MAY_BE_ABSENT = {
+    table.name
+    for table in (
+        *(KNOWN_POSES, KNOWN_CAMERAS, KNOWN_POINTS, VOCABULARY, SIGNATURES, REVISED_CAMERAS),
+        *(ADJUSTMENT_ROUNDS, DOUBTS, FRAMES, DECISIONS),
+    )
+}

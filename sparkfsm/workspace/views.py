@@ -2,13 +2,16 @@
 
 import difflib
 import re
+from collections.abc import Iterator, Mapping
 
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame
 
 from sparkfsm.errors import InputError
+from sparkfsm.spark.arrow import as_data_frame
 from sparkfsm.spark.queries import check_only_reads, delta_table_name
-from sparkfsm.workspace.schemas import TABLES
+from sparkfsm.workspace.coordinates import coordinate_frames
+from sparkfsm.workspace.schemas import COORDINATE_FRAMES, TABLES
 from sparkfsm.workspace.workspace import Workspace
 
 # A view's meaning, its query, and the meaning of the columns that no table explains.
@@ -41,9 +44,17 @@ VIEWS: dict[str, tuple[str, str, dict[str, str]]] = {
             "track_length": "Images that see it.",
         },
     ),
+    "map_points": (
+        "A row for each point of a model that is on the map, in the coordinates of that map.",
+        """SELECT model_id, point_id, crs, x + origin_x AS map_x, y + origin_y AS map_y, z + origin_z AS map_z,
+                  red, green, blue, error_px, track_length
+           FROM points3d JOIN coordinate_frames USING (model_id) WHERE crs IS NOT NULL""",
+        {"map_x": "Metres east, in crs.", "map_y": "Metres north, in crs.", "map_z": "The height, in metres."},
+    ),
     "camera_centers": (
         "A row for each registered image: where it was taken.",
-        """SELECT image_id, name, model_id, center_x, center_y, center_z, p.longitude_deg, p.latitude_deg, height_m
+        """SELECT image_id, name, model_id, center_x, center_y, center_z, p.longitude_deg, p.latitude_deg, height_m,
+                  added_in_run
            FROM poses p JOIN images USING (image_id)""",
         {},
     ),
@@ -81,6 +92,9 @@ def _with_delta_names(workspace: Workspace, query: str) -> str:
 
 
 def read_named(workspace: Workspace, name: str) -> DataFrame:
+    if name == COORDINATE_FRAMES.name and not workspace.output(COORDINATE_FRAMES):
+        # An earlier release stored these rows only in the adjustment's record.
+        return as_data_frame(workspace.engine.spark, coordinate_frames(workspace))
     if name in TABLES:
         return workspace.data_frame(TABLES[name])
     if name not in VIEWS:
@@ -94,8 +108,19 @@ def read_named(workspace: Workspace, name: str) -> DataFrame:
     )
 
 
-def query_workspace(workspace: Workspace, query: str) -> DataFrame:
-    """Opens only the tables that the query may name, since each takes a moment. Statements that write are refused."""
+def _prefixed(others: Mapping[str, Workspace]) -> Iterator[tuple[str, Workspace]]:
+    for label, other in others.items():
+        prefix, names = f"{label.lower()}_", {*TABLES, *VIEWS}
+        if not re.fullmatch(r"[a-z][a-z0-9_]*", prefix) or any(prefix + name in names for name in names):
+            raise InputError(f'"{label}" cannot stand before a table\'s name. Take a word such as before or june.')
+        yield prefix, other.require()
+
+
+def query_workspace(workspace: Workspace, query: str, others: Mapping[str, Workspace] | None = None) -> DataFrame:
+    """Opens only the tables that the query may name, since each takes a moment. Statements that write are refused.
+
+    The tables of another workspace have its name in `others` and an underscore before their own.
+    """
     query = _with_delta_names(workspace, query)
     spark, words, missing = (
         workspace.engine.spark,
@@ -104,12 +129,15 @@ def query_workspace(workspace: Workspace, query: str) -> DataFrame:
     )
     try:
         plan = check_only_reads(spark, query)
-        for name in [*TABLES, *VIEWS]:
-            if name in words or plan.startswith("Show"):
-                try:
-                    read_named(workspace, name).createOrReplaceTempView(name)
-                except InputError as error:
-                    missing[name] = error
+        # A view opens its tables under their plain names, so this workspace's come last.
+        for prefix, each in [*_prefixed(others or {}), ("", workspace)]:
+            for name in [*TABLES, *VIEWS]:
+                if prefix + name in words or plan.startswith("Show"):
+                    try:
+                        read_named(each, name).createOrReplaceTempView(prefix + name)
+                    except InputError as error:
+                        missing[prefix + name] = error
+                        spark.catalog.dropTempView(prefix + name)
         return spark.sql(query)
     except (AnalysisException, ParseException) as error:
         message = str(error).split("\n== SQL")[0].split(";\n")[0].strip()

@@ -17,11 +17,11 @@ from sparkfsm.numerics.arrays import Ints
 from sparkfsm.options.checking import DECLARED, changed_options, flatten, make_options
 from sparkfsm.plan import STAGE_NAMED, WRITER_OF, Stage, upstream
 from sparkfsm.spark.arrow import spark_schema
-from sparkfsm.spark.files import FileSizes, Folder, absolute, write_file
+from sparkfsm.spark.files import FileSizes, absolute, write_file
 from sparkfsm.spark.session import Engine
 from sparkfsm.system.progress import Progress
 from sparkfsm.workspace.delta import DeltaTable
-from sparkfsm.workspace.layout import CUT_FRAMES, MANIFEST, OWN_NAMES, RESERVED
+from sparkfsm.workspace.layout import MANIFEST, OWN_NAMES, RESERVED
 from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.schemas import LEFT_OUT, MAY_BE_ABSENT, TABLES, Table
 
@@ -52,6 +52,7 @@ class Workspace:
             )
         self.exists = manifest is not None
         self.input: str = manifest["input"] if manifest else ""
+        self.merged: list[str] = manifest.get("merged", []) if manifest else []  # the workspaces that are its input
         self.options = make_options(manifest["options"] if manifest else self._recorded_options())
         self.scratch = ""  # a draft for the running stage, which only a run on the same inputs and options finds
         self.check_lock: Callable[[], None] = lambda: None
@@ -86,7 +87,8 @@ class Workspace:
     def save_settings(self) -> None:
         """Only the options that differ from the defaults are stored."""
         self.exists = True
-        self.write_json(MANIFEST, {"format": FORMAT, "input": self.input, "options": changed_options(self.options)})
+        manifest = {"format": FORMAT, "input": self.input, "options": changed_options(self.options)}
+        self.write_json(MANIFEST, manifest | ({"merged": self.merged} if self.merged else {}))
 
     def read_json(self, name: str) -> dict[str, Any] | None:
         try:
@@ -219,7 +221,7 @@ class Workspace:
         supplied = (
             name for earlier in upstream(stage) for name in earlier.supplies if name in self.outputs_of(earlier.name)
         )
-        if table.name not in chain(stage.reads, stage.writes, stage.supplies, supplied):
+        if table.name not in chain(stage.reads, stage.writes, stage.supplies, stage.recalls, supplied):
             raise AssertionError(f"The stage {stage.name} reads {table.name}. Add it to its `reads` in plan.py.")
 
     def _version(self, table: Table) -> int:
@@ -236,6 +238,11 @@ class Workspace:
     def read(self, table: Table, *names: str) -> "Spread":
         """Reads these columns, or all, on the executors."""
         return self.delta(table).read(self._version(table), names)
+
+    def read_latest(self, table: Table) -> "Spread":
+        """As `read`, but with the rows that the running stage has just committed."""
+        self._check_declared(table)
+        return self.delta(table).read(self.delta(table).log.latest_version() or 0)
 
     def lookup(self, table: Table, *names: str) -> Lookup:
         """An index by the first of these columns, for tasks that each need a few rows."""
@@ -302,10 +309,6 @@ class Workspace:
             self.write(table, rows)
         if not len(rows):
             self._committed[table.name] = None
-
-    def picture_folders(self) -> tuple[Folder, Folder]:
-        """The folder of the photos, and that of the frames and faces which were cut from a `source`."""
-        return (self.engine.files(self.input), self.input), (self.files, f"{self.path}/{CUT_FRAMES}")
 
     def counted(
         self, function: Callable[..., Iterable[Any]], total: int | None, unit: str

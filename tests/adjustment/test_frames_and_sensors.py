@@ -31,8 +31,9 @@ def rig_world():
     return scenes.rig_flight(16, 500)
 
 
-def adjusted(world, start, options, **goal):
+def adjusted(world, start, options, held=None, **goal):
     """The outcome, and each view's standard deviation."""
+    start = replace(start, held=held)
     blocks, goal = scenes.in_blocks(world.points(), start, 3), Goal(Priors(start.cameras), 10.0, 80, 0.05, **goal)
     outcome = choose_solver(blocks, start, options).adjust(blocks, start, goal)
     assert outcome.stopped == "converged"
@@ -77,7 +78,7 @@ def test_a_large_rig_is_solved_without_a_factor_of_its_frames(rig_world, options
 def test_held_poses_stay_exactly_and_fix_the_gauge(flight, options, factor_up_to, monkeypatch):
     monkeypatch.setattr(metric, "_FACTOR_UP_TO", factor_up_to)
     true, held = flight.scene, np.arange(len(flight.scene)) < 25
-    outcome, sigmas = adjusted(flight, shaken(true, held), options, held_views=held)
+    outcome, sigmas = adjusted(flight, shaken(true, held), options, held=held)
     assert_unmoved(outcome.scene, true, held)
     errors = np.linalg.norm(outcome.scene.centers - true.centers, axis=1)  # No similarity is fitted.
     assert errors[~held].mean() < 0.04
@@ -88,7 +89,7 @@ def test_held_poses_stay_exactly_and_fix_the_gauge(flight, options, factor_up_to
 def test_a_held_view_holds_its_frame_and_its_mount(rig_world, options):
     true, rigs = as_rig(rig_world.scene, 5)
     held = np.isin(np.arange(len(true)), [0, 1, 40, 75])
-    outcome, _ = adjusted(rig_world, shaken(true, held), options, rigs=rigs, held_views=held)
+    outcome, _ = adjusted(rig_world, shaken(true, held), options, rigs=rigs, held=held)
     centers = outcome.scene.centers
     assert_unmoved(outcome.scene, true, held)
     np.testing.assert_allclose(np.linalg.norm(centers[1::5] - centers[::5], axis=1), 0.2, rtol=0, atol=1e-9)
@@ -101,7 +102,7 @@ def test_with_every_pose_held_only_the_sensor_is_adjusted(flight, options):
     true, held = world.scene, np.ones(len(world.scene), bool)
     velocities = np.outer(np.where(np.round(true.centers[:, 0] / 45) % 2, -1, 1), [0, 0.01, 0])
     cameras = replace(true.cameras, fixed=np.ones(1, bool), readout_free=np.ones(1, bool))
-    outcome, _ = adjusted(world, replace(true, cameras=cameras, velocities=velocities), options, held_views=held)
+    outcome, _ = adjusted(world, replace(true, cameras=cameras, velocities=velocities), options, held=held)
     assert_unmoved(outcome.scene, true, held)
     lens = outcome.scene.cameras.lenses[0]
     assert lens[READOUT] == pytest.approx(30, abs=1) and (lens[:READOUT] == cameras.lenses[0, :READOUT]).all()

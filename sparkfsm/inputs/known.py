@@ -1,0 +1,125 @@
+"""The tables of what is known before mapping: from the model that `--extend` adds to, or from `--poses`."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from itertools import count
+
+import pyarrow.compute as pc
+
+from sparkfsm.errors import InputError
+from sparkfsm.inputs.given_poses import given_rows
+from sparkfsm.spark.arrow import column, from_records
+from sparkfsm.spark.spread import Record
+from sparkfsm.workspace import schemas
+from sparkfsm.workspace.known import keypoint_digests
+from sparkfsm.workspace.workspace import Summary, Workspace
+
+
+@dataclass(frozen=True)
+class EarlierModel:
+    """The workspace's finished model, as it is before the input is read again. It is empty unless it is extended."""
+
+    poses: list[Record] = field(default_factory=list)  # as in `known_poses`, with the image's name and digest
+    cameras: list[Record] = field(default_factory=list)  # as in `intrinsics`
+    summary: Summary = field(default_factory=dict)
+    has_points: bool = False
+
+
+def read_earlier_model(workspace: Workspace) -> EarlierModel:
+    if not workspace.options.ingest.extend or not (adjusted := workspace.record("adjust")):
+        return EarlierModel()
+    if not all(workspace.output(table) for table in (schemas.IMAGES, schemas.POSES, schemas.INTRINSICS)):
+        raise InputError(f"{workspace.path} has lost a table of its model. Run it without --extend to make it again.")
+    poses, images = workspace.collect(schemas.POSES).sort_by("image_id"), workspace.collect(schemas.IMAGES)
+    images = images.take(pc.index_in(poses["image_id"], images["image_id"].combine_chunks()))
+    for name in "name", "digest":
+        poses = poses.append_column(name, images[name])
+    if poses["name"].null_count:
+        raise InputError("A run that did not finish has dropped photos of the model. Finish it without --extend.")
+    # A run that did not finish may have replaced the features that the points refer to.
+    tables = schemas.FEATURES, schemas.MATCHES, schemas.CLUSTERS, schemas.POINTS
+    read = adjusted["inputs"] | (workspace.record("matches") or {}).get("inputs", {}) | adjusted["outputs"]
+    has_points = all((now := workspace.output(table)) and read.get(table.name, now) == now for table in tables)
+    records, doubts = poses.to_pylist(), defaultdict(list)
+    for row in workspace.collect(schemas.DOUBTS, "image_id", "doubt").to_pylist():
+        doubts[row["image_id"]].append(row["doubt"])
+    for row in records:
+        row["doubts"] = doubts.get(row["image_id"])
+    if has_points:
+        own = workspace.collect(schemas.CLUSTERS).filter(pc.field("independent"))
+        clusters = dict(zip(own["image_id"].to_pylist(), own["cluster_id"].to_pylist(), strict=True))
+        for row, digest in zip(records, keypoint_digests(workspace, column(poses, "image_id")), strict=True):
+            row.update(cluster_id=clusters.get(row["image_id"]), recipe=digest)
+    summary = {key: adjusted["summary"][key] for key in ("frame", "gps", "control_points")}
+    summary["refuted"] = adjusted["summary"].get("refuted", [])
+    summary["runs"] = pc.max(images["added_in_run"]).as_py() or 1
+    return EarlierModel(records, workspace.collect(schemas.INTRINSICS).to_pylist(), summary, has_points)
+
+
+def known_rows(
+    workspace: Workspace, earlier: EarlierModel, images: list[Record]
+) -> tuple[list[Record], list[Record], list[str]]:
+    """The rows of `known_poses` and `known_cameras`, and warnings."""
+    used, options = [image for image in images if not image["reason"]], workspace.options.ingest
+    poses, cameras, warnings = _still_there(earlier.poses, images), earlier.cameras, list[str]()
+    if options.poses and not poses:
+        poses, cameras, warnings = given_rows(workspace, used)
+    elif options.poses:
+        warnings = [f"{options.poses} was not read, since an extension takes its poses from the model."]
+    elif options.extend and not poses:
+        warnings = ["There was no finished model to extend, so this one is new."]
+    poses = sorted(poses, key=lambda row: row["image_id"])
+    return poses, _in_place_of_assumed(cameras, poses, used), warnings
+
+
+def write_known(workspace: Workspace, earlier: EarlierModel, poses: list[Record], cameras: list[Record]) -> Summary:
+    workspace.write_if_any(schemas.KNOWN_POSES, from_records(schemas.KNOWN_POSES.schema, poses))
+    workspace.write_if_any(schemas.KNOWN_CAMERAS, from_records(schemas.KNOWN_CAMERAS.schema, cameras))
+    if earlier.has_points:
+        # A copy stays whole when the adjustment replaces `points`, so the extension can be run again at any stage.
+        workspace.write(schemas.KNOWN_POINTS, workspace.read(schemas.POINTS))
+    else:
+        workspace.write_if_any(schemas.KNOWN_POINTS, schemas.KNOWN_POINTS.schema.empty_table())
+    if not poses:
+        return {}
+    holds = bool(earlier.poses) or workspace.options.ingest.hold_poses
+    return {"known_poses": len(poses), "holds_poses": holds, "extends": earlier.summary or None}
+
+
+def _still_there(poses: list[Record], images: list[Record]) -> list[Record]:
+    """The earlier poses under the images' present ids, which a database may have changed."""
+    by_name = {image["name"]: image for image in images}
+    for pose in poses:
+        image = by_name.get(pose["name"])
+        if not image or image["reason"] or image.get("digest") != pose["digest"]:
+            fate = (
+                "is gone" if not image else f"cannot be used: {image['reason']}" if image["reason"] else "has changed"
+            )
+            raise InputError(
+                f"--extend keeps the model's images, but {pose['name']} {fate}. Put it back, and give new photos "
+                "other names or another folder; or run without --extend."
+            )
+    return [pose | {"image_id": by_name[pose["name"]]["image_id"]} for pose in poses]
+
+
+def _in_place_of_assumed(cameras: list[Record], poses: list[Record], images: list[Record]) -> list[Record]:
+    """Says which images each known camera takes over. It keeps its id unless another camera has that.
+
+    Where all known images of an assumed camera have one known camera, its other images have that too.
+    """
+    assumed_of = {image["image_id"]: image["camera_id"] for image in images}
+    known_of, candidates = {pose["image_id"]: pose["camera_id"] for pose in poses}, defaultdict(set)
+    for image_id, camera_id in known_of.items():
+        candidates[assumed_of[image_id]].add(camera_id)
+    members = defaultdict(list)
+    for image_id, assumed in assumed_of.items():
+        if image_id in known_of or len(candidates[assumed]) == 1:
+            members[known_of.get(image_id, min(candidates[assumed]))].append(image_id)
+    taken = set(assumed_of.values())
+    spare_ids, rows = count(max([0, *taken, *members]) + 1), []
+    for camera in (each for each in cameras if each["camera_id"] in members):
+        own, replaces = camera["camera_id"], assumed_of[members[camera["camera_id"]][0]]
+        # A rig knows its cameras by their assumed ids.
+        camera_id = replaces if len(candidates[replaces]) == 1 else next(spare_ids) if own in taken else own
+        rows.append(camera | {"camera_id": camera_id, "replaces": replaces, "image_ids": members[own]})
+    return rows

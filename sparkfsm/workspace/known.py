@@ -1,0 +1,79 @@
+"""What comes with known poses: their frame, their doubts, and the rows that must not change."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkfsm.doubts.names import Doubt
+from sparkfsm.geo.anchoring import KnownFrames, Site
+from sparkfsm.geo.frames import MapFrame
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.numerics.arrays import Ints
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.spark.arrow import Rows, column
+from sparkfsm.workspace.neighbours import feature_counts
+from sparkfsm.workspace.reuse import row_digest
+from sparkfsm.workspace.scenes import given_scene, holds_known_poses, with_known_poses
+from sparkfsm.workspace.schemas import INTRINSICS, KNOWN_CAMERAS, KNOWN_POSES, POSES
+from sparkfsm.workspace.workspace import Workspace
+
+_MEASURED_ANEW = {"model_id", "camera_id", "observation_count", "mean_error_px"}
+
+
+def keypoint_digests(workspace: Workspace, image_ids: Ints) -> list[int]:
+    """They change when an image's keypoints do. A database's rows have no recipe, so their count must tell."""
+    features = feature_counts(workspace)
+    features = features.take(pc.index_in(image_ids, features["image_id"].combine_chunks()))
+    described = features.select(["image_id", "keypoint_count", "recipe"]).to_pydict().values()
+    return [row_digest(*each) for each in zip(*described, strict=True)]
+
+
+def has_settled_model(workspace: Workspace) -> bool:
+    """Whether the known poses come with points that still fit the features, so that only new images need mapping."""
+    known = workspace.collect(KNOWN_POSES)
+    return len(known) > 0 and known["recipe"].to_pylist() == keypoint_digests(workspace, column(known, "image_id"))
+
+
+def known_frames(workspace: Workspace) -> KnownFrames | None:
+    if not len(rows := workspace.collect(KNOWN_POSES)):
+        return None
+    scene, site = with_known_poses(workspace, given_scene(workspace)), None
+    if (earlier := workspace.summary_of("ingest").get("extends")) and (frame := earlier["frame"])["crs"]:
+        has_control, gps = bool(earlier["control_points"]), earlier["gps"] or {}
+        accuracy_m = workspace.options.geo.control_sigma_m if has_control else gps.get("horizontal_rms_m") or 0.0
+        heights_from = None if frame.get("heights") == "none" else "control" if has_control else "gps"
+        site = Site(MapFrame(frame["crs"], np.array(frame["origin"])), accuracy_m, heights_from, has_control, False)
+    on_map = np.isin(scene.image_ids, column(rows.filter(rows["longitude_deg"].is_valid()), "image_id"))
+    return KnownFrames(scene, on_map, site)
+
+
+def with_held_poses(workspace: Workspace, poses: Rows) -> Rows:
+    """Rows of `poses`, in which a held pose has its known values. A matrix would change their last bits."""
+    names = set(POSES.schema.names) - _MEASURED_ANEW
+    return _overwritten(workspace, poses, workspace.collect(KNOWN_POSES), "image_id", names)
+
+
+def with_held_cameras(workspace: Workspace, intrinsics: Rows) -> Rows:
+    """Rows of `intrinsics`, in which a held camera keeps its standard deviation and its read-out time."""
+    names = set(INTRINSICS.schema.names)
+    return _overwritten(workspace, intrinsics, workspace.collect(KNOWN_CAMERAS), "camera_id", names)
+
+
+def _overwritten(workspace: Workspace, rows: Rows, known: Rows, key: str, names: set[str]) -> Rows:
+    if not holds_known_poses(workspace):
+        return rows
+    known = known.take(pc.index_in(rows[key], known[key].combine_chunks()))
+    cells = (pc.coalesce(known[name], rows[name]) if name in names else rows[name] for name in rows.schema.names)
+    return pa.table(list(cells), schema=rows.schema)
+
+
+def inherited_doubts(workspace: Workspace, scene: Scene) -> Iterator[Doubt]:
+    """An extension holds the earlier poses, so it cannot clear them of a doubt."""
+    rows, earlier = workspace.collect(KNOWN_POSES), workspace.summary_of("ingest").get("extends")
+    views = scene.views_of(column(rows, "image_id")[np.array(pc.list_parent_indices(rows["doubts"]))])
+    names, kinds = np.unique(np.array(pc.list_flatten(rows["doubts"]).to_pylist(), str), return_inverse=True)
+    for kind, some in groups(kinds):
+        name = str(names[kind])
+        yield Doubt(name, views[some], "it is of the model that was extended", name in (earlier or {})["refuted"])
