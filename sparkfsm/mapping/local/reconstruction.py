@@ -14,7 +14,7 @@ from sparkfsm.geometry.tracks import Observations
 from sparkfsm.mapping.local.baseline import without_baseline
 from sparkfsm.mapping.local.borders import border_tracks
 from sparkfsm.mapping.local.focal import estimate_focals
-from sparkfsm.mapping.local.mapping import Attempt, map_cluster
+from sparkfsm.mapping.local.mapping import map_cluster
 from sparkfsm.mapping.local.moving import without_moving_things
 from sparkfsm.mapping.local.polishing import LocalModel
 from sparkfsm.mapping.local.revision import has_suspect_cameras, revise_cameras, with_shifted_sheets
@@ -94,10 +94,11 @@ def _with_fitting_cameras(
     rules = options.triangulate
     if has_border and cluster.divisible and (shifted := with_shifted_sheets(model, rules))[1]:
         return *shifted, None
-    if not has_suspect_cameras(model, Attempt(model, cluster.neighbours).is_explained, rules):
+    is_suspect = partial(has_suspect_cameras, neighbours=cluster.neighbours, options=rules)
+    if not is_suspect(model):
         return model, None, None
     solve = partial(map_cluster, model.block.tracks, cluster.neighbours, options, persist=False)
-    model, evidence = revise_cameras(model, cluster.scene.cameras, solve, rules, cluster.divisible)
+    model, evidence = revise_cameras(model, cluster.scene.cameras, solve, is_suspect, rules, cluster.divisible)
     return model, evidence, evidence_of_stretching(model, rules)
 
 

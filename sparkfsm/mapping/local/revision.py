@@ -2,7 +2,8 @@
 
 The assumptions: photos that look alike in their headers share a camera, its principal point is in the middle, and one
 term describes its distortion. A wrong one bends the model until the errors look ordinary, so only the alternative
-exposes it. The alternatives are tried from the likeliest on, and each must beat the best before it.
+exposes it. The alternatives are tried from the likeliest on, and each must beat the best before it. The costly ones,
+which map the cluster again, are tried only if the richest perspective lens leaves it suspect.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,11 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparkfsm.doubts.tears import Neighbours
 from sparkfsm.doubts.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.cameras import FISHEYE_GUESS
 from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, FX, FY, OPENCV, OPENCV_FISHEYE
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.mapping.local.lenses import alike_focals
+from sparkfsm.mapping.local.mapping import Attempt
 from sparkfsm.mapping.local.polishing import LocalModel, adjusted, polish
 from sparkfsm.mapping.local.thinning import confirmed, thin
 from sparkfsm.numerics.arrays import Ints
@@ -48,15 +51,18 @@ class _Alternative:
         return ratio < self.needed or (self.is_zoom and ratio < 1 and unexplained[0] < FOR_EACH_VIEW * unexplained[1])
 
 
-def has_suspect_cameras(model: LocalModel, is_explained: bool, options: TriangulationOptions) -> bool:
-    """Whether other cameras are worth a try. `is_explained` says that the model agrees with its trusted pairs."""
-    return len(model.scene) > FEWEST_VIEWS and not (is_explained and _probe(model, options) < _SUSPECT)
+def has_suspect_cameras(model: LocalModel, neighbours: Neighbours, options: TriangulationOptions) -> bool:
+    """Whether other cameras are worth a try: the model disagrees with its trusted pairs, or has much to gain."""
+    if len(model.scene) <= FEWEST_VIEWS:
+        return False
+    return not Attempt(model, neighbours).is_explained or _probe(model, options) >= _SUSPECT
 
 
 def revise_cameras(
     model: LocalModel,
     assumed: Cameras,
     solve: Solve,
+    is_suspect: Callable[[LocalModel], bool],
     options: TriangulationOptions,
     divisible: bool,
 ) -> tuple[LocalModel, str | None]:
@@ -66,7 +72,7 @@ def revise_cameras(
         return polish(model.block.tracks, scene, scene.cameras, options, ROUNDS)
 
     plain, best = polished(model.scene), None
-    for each in _alternatives(plain, assumed, solve, polished, divisible):
+    for each in _alternatives(plain, assumed, solve, polished, is_suspect, divisible):
         if each.model.largest >= max(FEWEST_VIEWS + 1, plain.largest) and each.beats(best.model if best else plain):
             # A mapper's better luck must not pass for a better lens, so the assumed one is tried on the new poses.
             again = polished(
@@ -105,7 +111,12 @@ def _probe(model: LocalModel, options: TriangulationOptions) -> float:
 
 
 def _alternatives(
-    model: LocalModel, assumed: Cameras, solve: Solve, polished: Callable[[Scene], LocalModel], divisible: bool
+    model: LocalModel,
+    assumed: Cameras,
+    solve: Solve,
+    polished: Callable[[Scene], LocalModel],
+    is_suspect: Callable[[LocalModel], bool],
+    divisible: bool,
 ) -> Iterator[_Alternative]:
     scene, unposed = model.scene, model.scene.without(model.scene.posed)
     if len(assumed) <= _MOST_SHARED_CAMERAS:
@@ -113,7 +124,9 @@ def _alternatives(
         yield _Alternative("a lens with more terms, and pixels that need not be square,", _FOR_ALL_VIEWS, richer)
         for start in scene, richer.scene:
             off_centre = replace(start, cameras=replace(start.cameras, principal_free=~assumed.fixed))
-            yield _Alternative("a principal point off the middle", _FOR_PRINCIPAL, polished(off_centre))
+            yield _Alternative("a principal point off the middle", _FOR_PRINCIPAL, richest := polished(off_centre))
+        if not is_suspect(richest):
+            return
         fisheye = solve(replace(unposed, cameras=_as_fisheyes(assumed)))
         yield _Alternative("a fisheye lens", _FOR_ALL_VIEWS, polished(fisheye.scene))
     if not divisible:
