@@ -25,13 +25,13 @@ from benchmarks.robustness.judging import (
     read_models,
     reference_of,
 )
-from benchmarks.robustness.trials import AS_IS, TRIALS, Trial, photos_of
+from benchmarks.robustness.trials import AS_IS, EXTENDED, TRIALS, Trial, photos_of
 
 _MOST_FOR_ALL_PAIRS = 50  # COLMAP matches larger sets in sequence
 
 
 def robustness(bench: Bench) -> None:
-    """84 trials from 21 real sets: right, partial or wrong. --only takes patterns, such as dino/* or */shrunk."""
+    """92 trials from 21 real sets: right, partial or wrong. --only takes patterns, such as dino/* or */shrunk."""
     _table("Robustness", bench, list(TRIALS), _ours)
 
 
@@ -74,10 +74,13 @@ def _change_rows(changes: list[tuple[float, float]]) -> Rows:
 def _ours(bench: Bench, trial: Trial) -> Outcome:
     (photos, originals), workspace = photos_of(trial, bench.data), bench.results / "robustness" / trial.name
     earlier = read_models(workspace / "sparse", originals)
-    if not bench.resume:
+    if not bench.resume or trial.change == EXTENDED:
         shutil.rmtree(workspace, ignore_errors=True)
-    options = (f"--set={each}" for each in bench.options)
-    status, seconds = _timed([*COMMAND, "run", photos, workspace, "--unset=all", *trial.flags, *options])
+    flags = ["--unset=all", *trial.flags, *(f"--set={each}" for each in bench.options)]
+    if trial.change == EXTENDED:
+        _timed([*COMMAND, "run", photos_of(Trial(trial.of, "halved"), bench.data)[0], workspace, *flags])
+        flags.append("--extend")
+    status, seconds = _timed([*COMMAND, "run", photos, workspace, *flags])
     summary = json.loads(path.read_text()) if (path := workspace / "summary.json").exists() else {}
     decisions = {
         each["decision"] for stage in summary.get("stages", {}).values() for each in stage.get("decisions", [])

@@ -10,8 +10,8 @@ from PIL import Image
 
 from benchmarks.robustness.sets import SETS, RealSet
 
-AS_IS = "as-is"
-CHANGES = "resaved", "shrunk", "reversed", "thinned", "halved", "bare", "shuffled"
+AS_IS, EXTENDED = "as-is", "extended"
+CHANGES = "resaved", "shrunk", "reversed", "thinned", "halved", "bare", "shuffled", EXTENDED
 
 
 @dataclass(frozen=True)

@@ -245,8 +245,10 @@ def _revised(
     has_lost_many: bool,
 ) -> tuple[Scene, list[Decision]]:
     """The first revision that the evidence bears out: vibration, a split, or a read-out time. There may be none."""
-    fits_badly = has_lost_many or has_high_errors(done.noise, state.scene)
-    if options.adjust.detect_shutter and fits_badly and not state.scene.vibration:
+    fits_badly = has_lost_many or has_high_errors(done.noise.median_px, state.scene)
+    # If the views fitted well while the first pass left them free, the fault is in their rig, and they did not shake.
+    blames_rig = survey.rigs is not None and not has_high_errors(state.passes[0]["median_px"], state.scene)
+    if options.adjust.detect_shutter and fits_badly and not blames_rig and not state.scene.vibration:
         scene, decisions = try_vibration(solver, blocks, state.scene, done.goal, options)
         if decisions:
             return scene, decisions

@@ -9,7 +9,7 @@ from sparkfsm.adjustment.choice import Solver
 from sparkfsm.adjustment.prior_terms import VibrationPrior
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
-from sparkfsm.adjustment.statistics import Noise, measure_noise
+from sparkfsm.adjustment.statistics import measure_noise
 from sparkfsm.geo.anchoring import Survey, anchor
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import POSES_DROPPED, VIBRATION_MODELLED, Decision
@@ -25,8 +25,8 @@ _EXPLAINED = 0.5  # of the cost: six more unknowns for each view absorb less tha
 _TRIAL_ROUNDS = 8  # The turns start from zero and can be tens of pixels, which takes a few rounds.
 
 
-def has_high_errors(noise: Noise, scene: Scene) -> bool:
-    return bool(noise.median_px > _HIGH_ERROR * np.median(scene.limits_px()))
+def has_high_errors(median_px: float, scene: Scene) -> bool:
+    return bool(median_px > _HIGH_ERROR * np.median(scene.limits_px()))
 
 
 def try_vibration(

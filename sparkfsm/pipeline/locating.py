@@ -43,7 +43,7 @@ from sparkfsm.spark.spread import (
     union,
 )
 from sparkfsm.system.isolation import Crash, isolated
-from sparkfsm.triangulation.locating import LEAST_INLIERS, locate
+from sparkfsm.triangulation.locating import LEAST_INLIERS, as_detected, locate
 from sparkfsm.workspace.neighbours import feature_counts
 from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.scenes import final_scene
@@ -62,6 +62,7 @@ LOCATIONS = pa.schema(
         ("reason", TEXT),
     ]
 )
+_OBSERVED = "point image_id keypoint x_px y_px".split()
 _SIMILAR = 12  # Each photo is matched with this many images.
 _MIN_PHOTOS_PER_TASK = 4  # Fewer would not pay for the start of a task.
 _MAX_PHOTOS_PER_TASK = 10  # A task holds the descriptors of all their similar images, which take up to 1 MB each.
@@ -103,7 +104,7 @@ def locate_photos(workspace: Workspace, photos: str) -> pa.Table:
         found, queries = zip(*payloads(signed), strict=True)
         similar = most_similar_images(np.array(queries), signatures, _SIMILAR)
         wanted = np.unique(np.c_[np.repeat(column(signed, "key"), _SIMILAR), similar.ravel()], axis=0)
-        points = workspace.read(POINTS, *"xyz", "observed_point", "observed_image_id", "observed_keypoint")
+        points = workspace.read(POINTS, *"xyz", *(f"observed_{name}" for name in _OBSERVED))
         sent = map_batches(points, shared(context, partial(_points_seen, wanted)), MESSAGES)
         solve = shared(context, partial(_locate_all, model, dict(zip(found, similar, strict=True))))
         received = union(read.where(pc.field("level") == _PHOTOS), sent)
@@ -117,7 +118,7 @@ def locate_photos(workspace: Workspace, photos: str) -> pa.Table:
 def _read_model(workspace: Workspace) -> _Model:
     scene, images = final_scene(workspace), workspace.collect(IMAGES, "image_id", "device")
     devices = images["device"].take(pc.index_in(scene.image_ids, images["image_id"].combine_chunks())).to_pylist()
-    return _Model(scene, devices, workspace.lookup(FEATURES, "image_id", "descriptors"), workspace.options)
+    return _Model(scene, devices, workspace.lookup(FEATURES, "image_id", "pixels", "descriptors"), workspace.options)
 
 
 def _describe(
@@ -147,22 +148,25 @@ def _read_photo(name: str, data: bytes, options: Options) -> _Photo:
 def _points_seen(wanted: Ints, rows: Rows) -> Iterator[Record]:
     """`wanted` (n, 2) has tasks and images. Each task gets the points that the keypoints of its images see."""
     for row in range(len(rows)):
-        x, y, z, points, image_ids, keypoints = (listed(rows[name][row]) for name in rows.schema.names)
+        x, y, z, points, image_ids, keypoints, *pixels = (listed(rows[name][row]) for name in rows.schema.names)
         near = wanted[np.isin(wanted[:, 1], np.unique(image_ids))]
         for task, some in groups(near[:, 0]):
             own = np.isin(image_ids, near[some, 1])
-            yield message(task, (image_ids[own], keypoints[own], np.c_[x, y, z][points[own]]))
+            yield message(
+                task, (image_ids[own], keypoints[own], np.c_[x, y, z][points[own]], np.transpose(pixels)[own])
+            )
 
 
 def _locate_all(model: _Model, similar: dict[str, Ints], _: int, rows: Rows) -> Iterator[Record]:
     received = payloads(rows)
-    nothing = np.empty(0, np.int32), np.empty(0, np.int32), np.empty((0, 3))
-    image_ids, keypoints, xyz = joined([nothing, *(each for each in received if isinstance(each, tuple))])
+    nothing = np.empty(0, np.int32), np.empty(0, np.int32), np.empty((0, 3)), np.empty((0, 2))
+    image_ids, keypoints, xyz, pixels = joined([nothing, *(each for each in received if isinstance(each, tuple))])
     stored, rows_of, images = model.features.rows(np.unique(image_ids)), dict(groups(image_ids)), {}
-    for image_id, cell in zip(column(stored, "image_id").tolist(), stored["descriptors"], strict=True):
-        descriptors = unpack(cell, np.uint8, DESCRIPTOR_SIZE)
-        points = np.full((len(descriptors), 3), np.nan)
-        points[keypoints[rows_of[image_id]]] = xyz[rows_of[image_id]]
+    for row, image_id in enumerate(column(stored, "image_id").tolist()):
+        descriptors, own = unpack(stored["descriptors"][row], np.uint8, DESCRIPTOR_SIZE), rows_of[image_id]
+        detected, points = unpack(stored["pixels"][row], np.float32, 2), np.full((len(descriptors), 3), np.nan)
+        view = int(np.searchsorted(model.scene.image_ids, image_id))
+        points[keypoints[own]] = as_detected(xyz[own], detected[keypoints[own]] - pixels[own], model.scene, view)
         images[image_id] = Descriptors.prepare(descriptors), points
     for photo in (each for each in received if isinstance(each, _Photo)):
         partners = {image_id: images[image_id] for image_id in similar[photo.name].tolist() if image_id in images}

@@ -6,6 +6,8 @@ import numpy as np
 import pycolmap
 
 from sparkfsm.geometry.cameras import FROM_MATCHES, Camera
+from sparkfsm.geometry.projection import FX
+from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Floats, Ints, Positions
 
 LEAST_INLIERS = 20  # Chance gives a photo from elsewhere up to about half as many.
@@ -24,6 +26,16 @@ class Location:
     @property
     def is_sure(self) -> bool:
         return self.inliers >= max(LEAST_INLIERS, _LEAST_SHARE * self.candidates)
+
+
+def as_detected(xyz: Positions, shifts_px: Floats, scene: Scene, view: int) -> Positions:
+    """Moves the points sideways, by how far the view's keypoints were detected from their refined places.
+
+    A refined point may lie some pixels from its keypoint, and it is the keypoint that another photo matches.
+    """
+    depths = (xyz - scene.centers[view]) @ scene.rotations[view, 2]
+    focal_px = scene.cameras.lenses[scene.camera_rows[view], FX]
+    return np.asarray(xyz + depths[:, None] / focal_px * shifts_px @ scene.rotations[view, :2])
 
 
 def locate(
@@ -47,7 +59,7 @@ def locate(
         if found is None:
             return None
         pose, agree = found["cam_from_world"], np.asarray(found["inlier_mask"], bool)
-        inliers = min(len(np.unique(keypoints[agree])), len(np.unique(xyz[agree], axis=0)))
+        inliers = len(np.unique(keypoints[agree]))
         quaternion = np.roll(pose.rotation.quat, 1) * np.copysign(1, pose.rotation.quat[3])
         return Location(quaternion, pose.inverse().translation, lens.params[0], inliers, len(np.unique(keypoints)))
 

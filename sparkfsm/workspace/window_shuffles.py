@@ -22,7 +22,7 @@ from sparkfsm.remeasuring.windows import Windows, place_windows
 from sparkfsm.spark.arrow import Rows
 from sparkfsm.spark.blocks import BlocksOnSpark, block_rows
 from sparkfsm.spark.spread import MESSAGES, Record, Spread, by_key, map_groups, map_items, message, payloads, shared
-from sparkfsm.workspace.scenes import cluster_tasks
+from sparkfsm.workspace.scenes import block_count
 from sparkfsm.workspace.workspace import Workspace
 
 _BATCH = 50_000  # observations: their samples are 26 MB, and take under a second to match
@@ -50,7 +50,7 @@ def measure_on_spark(workspace: Workspace, cut: Cut, points: Blocks[Points], sce
     found = map_groups(samples, int(first_batches[-1]), partial(_to_block, numbers, first_batches), MESSAGES)
     if isinstance(points, BlocksInMemory):
         return BlocksInMemory({int(numbers[0]): _gather(found.collect())}, points.views)
-    return BlocksOnSpark(by_key(found, cluster_tasks(workspace)).map(_gather), points.views)
+    return BlocksOnSpark(by_key(found, block_count(workspace)).map(_gather), points.views)
 
 
 def _count_batches(points: Points) -> int:
