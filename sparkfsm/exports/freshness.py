@@ -1,14 +1,15 @@
 """An export is of a finished model that still fits its photos."""
 
-import hashlib
+from collections.abc import Iterable
 
 import pyarrow.compute as pc
 
-from sparkfsm.errors import InputError, NoModelError
-from sparkfsm.plan import STAGE_NAMES, WRITER_OF
+from sparkfsm.errors import NoModelError
+from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMES, WRITER_OF
 from sparkfsm.spark.files import LocalFiles, is_remote
-from sparkfsm.workspace.layout import SUMMARY
 from sparkfsm.workspace.pictures import PICTURE_COLUMNS, Pictures
+from sparkfsm.workspace.layout import SUMMARY
+from sparkfsm.workspace.photos import changed_photo, has_digest
 from sparkfsm.workspace.schemas import IMAGES, POSES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
@@ -16,18 +17,38 @@ from sparkfsm.workspace.workspace import Summary, Workspace
 def finished_summary(workspace: Workspace) -> Summary:
     """It goes by the stages' records, so a table that was deleted to save room does not stand in the way."""
     summary = workspace.read_json(SUMMARY)
-    records = {name: record for name in STAGE_NAMES if (record := workspace.record(name))}
-    if not summary or not summary["models"] or not {"adjust", "export"} <= records.keys():
+    if not summary or not summary["models"] or not all(map(workspace.record, ("adjust", "export"))):
         raise NoModelError(f"{workspace.path} has no finished model. `sparkfsm status` shows what is left to run.")
-    for name, record in records.items():
-        writers = {table: records.get(WRITER_OF[table].name) for table in record["inputs"]}
-        remade = any(each and each["outputs"].get(table) != record["inputs"][table] for table, each in writers.items())
-        if remade or not workspace.options_unchanged(name):
-            raise NoModelError(
-                f"{workspace.path} has no finished model for its present input and options: the stage {name} is "
-                f"stale. Finish it with `sparkfsm run`, or with the jobs from jobs/{name}.py on, then export."
-            )
+    if name := first_stale(workspace, STAGE_NAMES):
+        raise NoModelError(
+            f"{workspace.path} has no finished model for its present input and options: the stage {name} is "
+            f"stale. Finish it with `sparkfsm run`, or with the jobs from jobs/{name}.py on, then export."
+        )
     return summary
+
+
+def check_dense(workspace: Workspace, last: str) -> None:
+    """The dense stages up to `last` must have run on this very model."""
+    names = DENSE_STAGE_NAMES[: DENSE_STAGE_NAMES.index(last) + 1]
+    missing = next((name for name in names if not workspace.record(name)), None)
+    if name := first_stale(workspace, names) or missing:
+        state = "has not run" if name == missing else "is stale: it ran on an earlier model, or with other options"
+        raise NoModelError(
+            f"{workspace.path} has no dense result to export, since the stage {name} {state}. Finish it with "
+            f"`sparkfsm run --dense`, or with the jobs from jobs/{name}.py on, then export."
+        )
+
+
+def first_stale(workspace: Workspace, stages: Iterable[str]) -> str | None:
+    """The first of these stages that ran with other options, or on tables that have since been made again."""
+    records = {name: record for name in (*STAGE_NAMES, *DENSE_STAGE_NAMES) if (record := workspace.record(name))}
+    for name in filter(records.__contains__, stages):
+        inputs = records[name]["inputs"]
+        writers = {table: records.get(WRITER_OF[table].name) for table in inputs}
+        remade = any(each and each["outputs"].get(table) != inputs[table] for table, each in writers.items())
+        if remade or not workspace.options_unchanged(name):
+            return name
+    return None
 
 
 def check_photos(workspace: Workspace) -> None:
@@ -44,14 +65,3 @@ def check_photos(workspace: Workspace) -> None:
         changed = entry and not entry.is_folder and (entry.size, entry.modified_ns) != stamp
         if changed and not has_digest(files.read(path), image["digest"]):
             raise changed_photo(path)
-
-
-def has_digest(photo: bytes, digest: str) -> bool:
-    return hashlib.sha256(photo).hexdigest() == digest
-
-
-def changed_photo(path: str) -> InputError:
-    return InputError(
-        f"{path} has changed since the model was made, so the model is stale. "
-        "Put the original photos back, or run again on these."
-    )

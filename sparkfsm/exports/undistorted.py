@@ -11,21 +11,17 @@ from functools import partial
 from pathlib import PurePosixPath
 
 import numpy as np
-import pyarrow.compute as pc
 
 from sparkfsm.errors import InputError
 from sparkfsm.exports.clouds import write_ply
 from sparkfsm.exports.colmap import write_models
 from sparkfsm.exports.destination import DOWNSCALES, MASKS, PICTURES
-from sparkfsm.exports.freshness import changed_photo, has_digest
 from sparkfsm.exports.target import Target
 from sparkfsm.formats.poses import OPENGL_FROM_COLMAP
 from sparkfsm.formats.text import as_text_cell
 from sparkfsm.geometry.scene import Cameras, Scene
-from sparkfsm.numerics.arrays import Bytes, Floats, Ints
+from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.numerics.ragged import groups
-from sparkfsm.photos.decoding import BadPhotoError, decode
-from sparkfsm.photos.masks import visible_pixels
 from sparkfsm.photos.orientation import QUARTER_TURNS
 from sparkfsm.photos.undistortion import (
     mask_png,
@@ -37,12 +33,11 @@ from sparkfsm.photos.undistortion import (
     turned_scene,
     undistorted_picture,
 )
-from sparkfsm.spark.arrow import Rows, column
+from sparkfsm.spark.arrow import column
 from sparkfsm.spark.files import is_remote, write_file
 from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items, message, shared, stream
-from sparkfsm.workspace.pictures import PICTURE_COLUMNS, Pictures
+from sparkfsm.workspace.photos import Photos
 from sparkfsm.workspace.scenes import final_model
-from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import Workspace
 
 _MIN_PHOTOS_PER_TASK = 8  # A task works out its camera's warp once, and this many photos pay for that.
@@ -73,42 +68,12 @@ class Undistorted:
         return f"{_folder(MASKS, factor)}/{self.flat_names[view]}.png"
 
 
-@dataclass(frozen=True)
-class _Photos:
-    pictures: Pictures
-    images: Rows  # of `images`, one for each view
-
-    def read(self, view: int) -> tuple[Bytes, Bytes | None]:
-        """The pixels of the very file that the model was made from, and which of them are visible."""
-        (image,) = self.images.slice(view, 1).to_pylist()
-        path, mask_path = self.pictures.path(image), self.pictures.mask_path(image)
-        photo = _read_input(self.pictures, path)
-        if not has_digest(photo, image["digest"]):
-            raise changed_photo(path)
-        mask = _read_input(self.pictures, mask_path) if mask_path else None
-        try:
-            pixels = decode(photo)
-            return pixels.rgb, visible_pixels(pixels, mask, image["face"])
-        except BadPhotoError as error:
-            raise InputError(f"{image['name']} cannot be exported: {error}.") from None
-
-
 def _folder(name: str, factor: int) -> str:
     return name if factor == 1 else f"{name}_{factor}"
 
 
 def _factors(target: Target) -> tuple[int, ...]:
     return (1, *DOWNSCALES) if target.downscale else (1,)
-
-
-def _read_input(pictures: Pictures, path: str) -> bytes:
-    try:
-        return pictures.read(path)
-    except FileNotFoundError:
-        raise InputError(
-            f"{path} is gone, and this export needs it. If the photos have moved, give their new place "
-            "to `sparkfsm run`, then export."
-        ) from None
 
 
 def flat_names(names: list[str]) -> list[str]:
@@ -160,13 +125,12 @@ def _write_photos(workspace: Workspace, target: Target) -> tuple[Undistorted, bo
     if workspace.summary_of("ingest")["database"]:
         raise InputError("This workspace was made from a database, and has no photos. Use colmap image_undistorter.")
     scene, engine = final_model(workspace, target.model), workspace.engine
-    images = workspace.collect(IMAGES, "image_id", *PICTURE_COLUMNS, "digest", "face", "frame", "orientation")
-    images = images.take(pc.index_in(scene.image_ids, images["image_id"].combine_chunks()))
+    photos = Photos.of(workspace, scene.image_ids)
+    images = photos.images
     # A rig's camera has one pose in its rig, so its pictures cannot be turned one by one.
     turns = QUARTER_TURNS[column(images, "orientation")] * np.array(images["frame"].is_null())
     names = images["name"].to_pylist()
     plan = Undistorted(scene, pinholes(scene.cameras), turns, flat_names(names))
-    photos = _Photos(Pictures.of(workspace), images)
     tasks = chunks(np.argsort(scene.camera_rows, kind="stable").tolist(), _MIN_PHOTOS_PER_TASK, _MAX_PHOTOS_PER_TASK)
     work = workspace.counted(shared(engine.context, partial(_undistort, plan, photos, target)), len(scene), "photos")
     masked = np.zeros(len(scene), bool)
@@ -181,7 +145,7 @@ def _write_photos(workspace: Workspace, target: Target) -> tuple[Undistorted, bo
     return plan, bool(masked.any())
 
 
-def _undistort(plan: Undistorted, photos: _Photos, target: Target, views: list[int]) -> Iterator[Record]:
+def _undistort(plan: Undistorted, photos: Photos, target: Target, views: list[int]) -> Iterator[Record]:
     """An executor writes to a remote place itself. A local one is the driver's disk, so the files go there."""
     mapped = None
     for view in views:

@@ -4,14 +4,15 @@ from collections.abc import Iterable
 from importlib.metadata import version
 
 from sparkfsm.doubts.names import warning
+from sparkfsm.exports.freshness import first_stale
 from sparkfsm.exports.left_out import left_out
 from sparkfsm.geometry.cameras import FROM_MATCHES
 from sparkfsm.pipeline.staleness import DONE, own_state
-from sparkfsm.plan import STAGE_NAMED, Stage, stages_until
-from sparkfsm.spark.files import write_file
+from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, Stage, stages_until
+from sparkfsm.spark.files import flush_to_disk, write_file
 from sparkfsm.workspace.decisions import overruled_focals
 from sparkfsm.workspace.layout import REPORT, SUMMARY
-from sparkfsm.workspace.results import keep_as_earlier, publish_models
+from sparkfsm.workspace.results import keep_as_earlier, publish_models, publish_summary
 from sparkfsm.workspace.scenes import starting_cameras
 from sparkfsm.workspace.schemas import DOUBTS, INTRINSICS, LEFT_OUT
 from sparkfsm.workspace.workspace import FORMAT, StageRecord, Summary, Workspace, as_json
@@ -53,6 +54,32 @@ def close_without_model(workspace: Workspace, cause: str) -> None:
     workspace.files.delete(f"{workspace.path}/stages/export.json")
     workspace.files.delete(workspace.scratch)
     _write(workspace, _summary(workspace, _records(workspace, done)) | {"failure": cause, "left_out": len(rows)})
+
+
+def update_dense_results(workspace: Workspace) -> None:
+    """Adds finished dense results to the summary and the report, and takes stale ones out.
+
+    It compares those with the stages' records, so it also mends what a kill after the last record has left undone.
+    """
+    summary = workspace.read_json(SUMMARY)
+    if not summary or not summary["models"] or not workspace.record("export") or first_stale(workspace, STAGE_NAMES):
+        return
+    records = _records(workspace, (STAGE_NAMED[name] for name in DENSE_STAGE_NAMES))
+    if first_stale(workspace, DENSE_STAGE_NAMES) or not all(records.values()):
+        records = {}
+    updated = {key: value for key, value in summary.items() if key != "dense"}
+    for key, in_record in ("seconds", "seconds"), ("stages", "summary"):
+        sparse = {name: value for name, value in summary[key].items() if name not in DENSE_STAGE_NAMES}
+        updated[key] = sparse | {name: record[in_record] for name, record in records.items()}
+    if records:
+        depth, fuse, ortho = (record["summary"] for record in records.values())
+        counts = {"maps": depth["maps"], "points": fuse["points"], "rasters": ortho["rasters"]}
+        updated["dense"] = counts | {"warnings": fuse["warnings"] + ortho["warnings"]}
+    if updated != summary:
+        with workspace.files.drafting("summary") as draft:
+            _draft(workspace, updated, draft)
+            flush_to_disk(draft)
+            publish_summary(workspace, draft)
 
 
 def _records(workspace: Workspace, stages: Iterable[Stage]) -> dict[str, StageRecord]:
@@ -102,8 +129,12 @@ def _warnings(workspace: Workspace, summary: Summary) -> list[str]:
 
 
 def _write(workspace: Workspace, summary: Summary) -> None:
+    _draft(workspace, summary, workspace.scratch)
+    publish_models(workspace, workspace.scratch)
+
+
+def _draft(workspace: Workspace, summary: Summary, draft: str) -> None:
     from sparkfsm.exports.report import report_page
 
-    write_file(workspace.files, f"{workspace.scratch}/{REPORT}", report_page(workspace, summary))
-    write_file(workspace.files, f"{workspace.scratch}/{SUMMARY}", as_json(summary))
-    publish_models(workspace, workspace.scratch)
+    write_file(workspace.files, f"{draft}/{REPORT}", report_page(workspace, summary))
+    write_file(workspace.files, f"{draft}/{SUMMARY}", as_json(summary))

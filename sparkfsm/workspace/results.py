@@ -29,6 +29,11 @@ def publish_models(workspace: Workspace, draft: str) -> None:
     publish(workspace, workspace.files, draft, (f"{MODELS}/",), folders)
 
 
+def publish_summary(workspace: Workspace, draft: str) -> None:
+    """The draft has a new summary and report of the same models."""
+    publish(workspace, workspace.files, draft, (), [])
+
+
 def keep_as_earlier(workspace: Workspace) -> None:
     """Copies the models to `sparse.earlier`, before a run that cannot be a new version of them replaces them."""
     files = workspace.files

@@ -1,0 +1,5 @@
+"""spark-submit jobs/depth.py WORKSPACE [options]"""
+
+from sparkfsm.cli import job
+
+job("depth")

@@ -1,0 +1,1 @@
+"""From posed photos to depth maps, a dense cloud, a surface model and an orthophoto. Arrays in, arrays out."""

@@ -1,0 +1,157 @@
+"""Which photos get a depth map, from which others, over what range, and which maps check each other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sparkfsm.dense.cameras import View
+from sparkfsm.dense.samples import Samples, angles_deg, stereo_merit
+from sparkfsm.dense.stereo import Search
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
+from sparkfsm.numerics.ragged import groups
+
+_MIN_SAMPLES = 5  # Fewer points give no range of depths.
+_SOURCES = 4
+_CANDIDATES = 24  # The sources are chosen among so many partners.
+_REPEAT = 0.5  # A sample counts this much less for each source that already shows it from the same side.
+_NEARER, _FURTHER = 1.4, 0.6  # The range of the samples' inverse depths is widened by these factors.
+_COVER = 4  # A photo needs no map if this many other maps show nearly all that it does.
+_NEARLY_ALL = 0.9
+_COVER_ANGLE_DEG = 40  # A map from further aside may show other faces of things, so it replaces none.
+_COVER_COARSER = 1.5  # Nor does one whose pixels are this much larger.
+_NEARBY = 40  # So many of the nearest maps are looked at.
+_NEIGHBOURS = 20  # A map is checked against at most this many.
+_NEIGHBOUR_ANGLE_DEG = 75
+_MAX_MAPS_PER_TASK = 10
+_TASK_PIXELS = 12_000_000
+_MIN_TASKS = 6
+
+
+@dataclass(frozen=True)
+class MapPlan:
+    view: int
+    sources: list[int]  # the views that it is matched with
+    search: Search
+    neighbours: list[int]  # the views whose maps overlap it, most first
+    spacing: float  # what one of its pixels covers, in the model's unit
+
+
+def plan_maps(views: Sequence[View], models: Ints, samples: Samples) -> list[MapPlan]:
+    """Maps that are near each other in the list are near each other in space."""
+    counts = np.isfinite(samples.offsets[..., 0]).sum(1)
+    usable = np.flatnonzero((counts >= _MIN_SAMPLES) & (np.diff(samples.partners.indptr) > 0))
+    plans = []
+    for _, rows in groups(models[usable]):
+        coverage = _Coverage(views, samples, usable[rows])
+        chosen = coverage.needed()
+        for row, nearby in coverage.nearest(chosen):
+            view = int(usable[rows[row]])
+            if sources := _sources(views, samples, view):
+                neighbours = usable[rows[coverage.overlapping(row, nearby)]].tolist()
+                plans.append(_plan(views, view, samples.of(view), sources, neighbours))
+    return plans
+
+
+def spatial_order(places: Floats) -> Ints:
+    """An order in which places that follow each other are mostly near each other: that of a k-d tree's leaves."""
+    return np.asarray(KDTree(places, leafsize=2).indices)
+
+
+def maps_per_task(maps: int, size_px: int) -> int:
+    """Neighbouring maps share pictures, so a longer task reads less, but it takes more memory."""
+    return max(1, min(_MAX_MAPS_PER_TASK, _TASK_PIXELS // size_px**2, maps // _MIN_TASKS))
+
+
+class _Coverage:
+    """Which views of one model show which others' samples. It goes by the frusta, and knows nothing of occlusion."""
+
+    def __init__(self, views: Sequence[View], samples: Samples, members: Ints) -> None:
+        own = [views[view] for view in members]
+        self.samples, self.members = samples, members
+        self.centers = np.array([view.center for view in own])
+        self.rotations = np.array([view.cam_from_world for view in own])
+        self.cameras = np.array([[*view.camera.params, view.camera.width, view.camera.height] for view in own])
+        self.pixel_angles = np.array([view.camera.pixel_angle for view in own])
+        distances = np.array([np.median(np.linalg.norm(samples.of(view), axis=1)) for view in members])
+        # Views are near each other if both their cameras and what they look at are.
+        self.places = np.c_[self.centers, self.centers + distances[:, None] * self.rotations[:, 2]]
+        self.distances = distances
+
+    def nearest(self, chosen: Ints) -> list[tuple[int, Ints]]:
+        """Each of the chosen, in a spatial order, with the others that are nearest to it."""
+        tree = KDTree(self.places[chosen])
+        found = tree.query(self.places[chosen], list(range(1, min(_NEARBY + 1, len(chosen)) + 1)))[1]
+        return [(int(chosen[nth]), chosen[found[nth][found[nth] != nth]]) for nth in spatial_order(tree.data)]
+
+    def needed(self) -> Ints:
+        """Drops the most crowded views first. A round spares the nearest to each that it drops, to thin evenly."""
+        kept, settled = np.ones(len(self.members), bool), np.zeros(len(self.members), bool)
+        while kept.sum() > _COVER and (kept & ~settled).any():
+            spared = settled.copy()
+            for row, nearby in sorted(self.nearest(np.flatnonzero(kept)), key=self._gap):
+                if spared[row]:
+                    continue
+                others = nearby[kept[nearby]]
+                if self._is_covered(row, others):
+                    kept[row], spared[others[0]] = False, True
+                else:
+                    settled[row] = 2 * len(others) > len(nearby)  # else it is tried again, with new neighbours
+        return np.flatnonzero(kept)
+
+    def overlapping(self, row: int, others: Ints) -> Ints:
+        shown, _ = self._shown(row, others, _NEIGHBOUR_ANGLE_DEG)
+        order = np.argsort(-shown.sum(1), kind="stable")[:_NEIGHBOURS]
+        return others[order[shown[order].any(1)]]
+
+    def _gap(self, entry: tuple[int, Ints]) -> float:
+        row, nearby = entry
+        return float(np.linalg.norm(self.places[row] - self.places[nearby[0]]) / self.distances[row])
+
+    def _is_covered(self, row: int, others: Ints) -> bool:
+        shown, coarser = self._shown(row, others, _COVER_ANGLE_DEG)
+        return bool(np.mean((shown & (coarser <= _COVER_COARSER)).sum(0) >= _COVER) >= _NEARLY_ALL)
+
+    def _shown(self, row: int, others: Ints, max_angle_deg: float) -> tuple[Flags, Floats]:
+        """(others, samples) whether each shows the sample, and how much larger its pixels are there."""
+        own = self.samples.of(self.members[row])
+        rays = own + (self.centers[row] - self.centers[others])[:, None]
+        x, y, z = np.moveaxis(rays @ self.rotations[others].transpose(0, 2, 1), 2, 0)
+        focal, center_x, center_y, xi, width, height = self.cameras[others].T[..., None]
+        distances = np.sqrt(x * x + y * y + z * z)
+        scale = focal / np.maximum(z + xi * distances, 1e-12)
+        inside = (np.abs(x * scale + center_x - width / 2) < width / 2) & (z > 0)
+        inside &= np.abs(y * scale + center_y - height / 2) < height / 2
+        coarser = distances * self.pixel_angles[others, None] / (np.linalg.norm(own, axis=1) * self.pixel_angles[row])
+        return inside & (angles_deg(own, rays) <= max_angle_deg), coarser
+
+
+def _sources(views: Sequence[View], samples: Samples, view: int) -> list[int]:
+    """Greedily, so that all samples are seen, and from several sides: what is hidden from one, another sees."""
+    partners, own = samples.partners[[view]], samples.of(view)
+    candidates = partners.indices[np.lexsort((partners.indices, -partners.data))[:_CANDIDATES]].tolist()
+    baselines = np.array([views[other].center for other in candidates]) - views[view].center
+    inside = [views[other].camera.contains(views[other].in_cam(own + views[view].center)) for other in candidates]
+    merits, chosen = stereo_merit(own, own - baselines[:, None]) * inside, list[int]()
+    shown = merits > 0
+    while len(chosen) < _SOURCES and merits.any():
+        best = int(merits.sum(1).argmax())
+        chosen.append(candidates[best])
+        alike = 1 - angles_deg(baselines, baselines[best]) / 270
+        merits *= 1 - (1 - _REPEAT) * 1.5 * alike[:, None] * shown[best]
+        merits[best] = 0
+    return chosen
+
+
+def _plan(views: Sequence[View], view: int, offsets: Positions, sources: list[int], neighbours: list[int]) -> MapPlan:
+    reference = views[view]
+    inverse = 1 / reference.camera.depths(offsets @ reference.cam_from_world.T)
+    low, high = np.quantile(inverse, [0.01, 0.99])
+    # A small change of a point's inverse depth turns a source's ray by that change times this rate.
+    rays = offsets - np.array([views[source].center - reference.center for source in sources])[:, None]
+    rates = np.linalg.norm(np.cross(offsets, rays), axis=2) / (rays**2).sum(2) / inverse
+    step = reference.camera.pixel_angle / np.median(rates, axis=1).mean()
+    spacing = np.median(np.linalg.norm(offsets, axis=1)) * reference.camera.pixel_angle
+    search = Search(float(_FURTHER * low), float(_NEARER * high), float(step))
+    return MapPlan(view, sources, search, neighbours, float(spacing))

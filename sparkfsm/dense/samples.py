@@ -1,0 +1,87 @@
+"""What the sparse model says of each view, in a bounded size: some of its points, and the views that share them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.numerics.arrays import Floats, Ints, Positions
+from sparkfsm.numerics.ragged import ranges, rank_in_group, starts_of
+
+_GRID = 12  # A photo keeps one point in each cell of such a grid, so that its samples go by area and not by texture.
+_PARTNERS = 32  # A block names at most this many for each view.
+_MAX_TRACK = 200  # Of a longer track, so many observations are looked at.
+_MIN_ANGLE_DEG = 0.5  # Rays at a smaller angle say nothing of depth.
+_BEST_ANGLES_DEG = 10, 20  # Less gives little parallax, and more changes a window too much.
+_FALLOFF_DEG = 25
+_VOTES = 1000  # Merits are summed as whole numbers of this fraction, so that the order of the blocks does not matter.
+
+
+@dataclass(frozen=True)
+class BlockSamples:
+    views: Ints  # (S,)
+    cells: Ints  # (S,)
+    ranks: Ints  # (S,) the highest of a cell is kept
+    offsets: Positions  # (S, 3) the point less the view's centre
+    partners: Ints  # (E, 3) a view, another, and the merit of that pair
+
+
+@dataclass(frozen=True)
+class Samples:
+    offsets: Positions  # (N, cells, 3) float32: points less the view's centre; NaN for an empty cell
+    partners: sparse.csr_array  # (N, N) the merit of each other view as a source
+
+    def of(self, view: int) -> Positions:
+        offsets = self.offsets[view]
+        return np.asarray(offsets[np.isfinite(offsets[:, 0])], float)
+
+
+def angles_deg(first: Positions, second: Positions) -> Floats:
+    cosines = (first * second).sum(-1) / np.sqrt((first * first).sum(-1) * (second * second).sum(-1))
+    return np.asarray(np.degrees(np.arccos(cosines.clip(-1, 1))))
+
+
+def stereo_merit(from_reference: Positions, from_source: Positions) -> Floats:
+    """From 0 to 1, how well a point's depth can be measured along these two rays from the cameras."""
+    angles, (low, high) = angles_deg(from_reference, from_source), _BEST_ANGLES_DEG
+    by_angle = np.minimum(angles / low, 1) ** 1.5 * np.exp(-((np.maximum(angles - high, 0) / _FALLOFF_DEG) ** 2))
+    ratios = (from_reference**2).sum(-1) / (from_source**2).sum(-1)
+    return np.asarray(by_angle * (angles >= _MIN_ANGLE_DEG) * np.minimum(ratios, 1 / ratios))
+
+
+def sample_block(scene: Scene, ids: Ints, xyz: Positions, lengths: Ints, views: Ints, pixels: Floats) -> BlockSamples:
+    """Of points (P,) with their observations (O,), which come point after point."""
+    points = np.repeat(np.arange(len(xyz)), lengths)
+    places = (_GRID * pixels / scene.cameras.sizes[scene.camera_rows[views]]).astype(int).clip(0, _GRID - 1)
+    cells = places[:, 1] * _GRID + places[:, 0]
+    # A point that three views see is seldom wrong. Among those, a hash of the id decides.
+    ranks = ((lengths > 2).astype(np.int64) << 32 | ids.astype(np.int64) * 2_654_435_761 % 2**32)[points]
+    order = np.argsort(-ranks, kind="stable")
+    kept = order[rank_in_group((views * _GRID**2 + cells)[order]) == 0]
+    offsets = xyz[points[kept]] - scene.centers[views[kept]]
+
+    counts = np.minimum(lengths[points[kept]], _MAX_TRACK)
+    samples = np.repeat(np.arange(len(kept)), counts)
+    tracks = points[kept][samples]
+    others = views[starts_of(lengths)[tracks] + ranges(0 * counts, counts) * lengths[tracks] // counts[samples]]
+    votes = (_VOTES * stereo_merit(offsets[samples], xyz[tracks] - scene.centers[others])).astype(np.int64)
+    merits = sparse.coo_array((votes, (views[kept][samples], others)), (len(scene),) * 2)
+    merits.sum_duplicates()
+    pairs = np.c_[merits.row, merits.col, merits.data][np.argsort(-merits.data, kind="stable")]
+    pairs = pairs[(rank_in_group(pairs[:, 0]) < _PARTNERS) & (pairs[:, 2] > 0)]
+    return BlockSamples(views[kept], cells[kept], ranks[kept], offsets.astype(np.float32), pairs)
+
+
+def merge_samples(view_count: int, blocks: Iterable[BlockSamples]) -> Samples:
+    """The blocks may come in any order."""
+    offsets = np.full((view_count, _GRID**2, 3), np.nan, np.float32)
+    ranks, pairs = np.full((view_count, _GRID**2), -1), [np.empty((0, 3), np.int64)]
+    for block in blocks:
+        better = block.ranks > ranks[block.views, block.cells]
+        places = block.views[better], block.cells[better]
+        ranks[places], offsets[places] = block.ranks[better], block.offsets[better]
+        pairs.append(block.partners)
+    views, others, merits = np.concatenate(pairs).T
+    return Samples(offsets, sparse.csr_array((merits, (views, others)), (view_count,) * 2))

@@ -1,0 +1,139 @@
+"""Which photos see a cell of the surface model, and how well."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from sparkfsm.dense.cameras import View
+from sparkfsm.dense.pictures import Picture
+from sparkfsm.dense.tiles import Surface
+from sparkfsm.numerics.arrays import Bytes, Floats, Ints, Positions
+from sparkfsm.numerics.kernels import kernel, subkernel
+
+THUMBNAIL_SHRINK = 4
+# A cost is the angle from the vertical in radians, with these added.
+HIDDEN = 20.0  # The surface hides the cell. All else adds up to less than half of this.
+_GRAZING = 0.5  # The ray passes close by an edge, whose place is known only to a cell or two.
+_AT_BORDER = 0.3  # The cell lies at the border of the photo or of its mask. This fades within `_FADE` of the side.
+_PER_LOG_PIXEL = 0.3  # This is multiplied by the logarithm of the size of the photo's pixel there, in cells.
+_FADE = 0.05
+_EDGE_ERROR = np.ones((5, 5), np.uint8)
+_HEIGHT_ERROR_CELLS = 3.0  # A ray that is less far below the surface is not hidden.
+_NO_HEIGHT = -1e30
+
+
+@dataclass(frozen=True)
+class Thumbnail:
+    """A small copy of a photo's picture, which is enough to choose among photos and to compare their exposure."""
+
+    number: int  # the photo's view in the scene
+    view: View  # whose camera is as small
+    rgb: Bytes
+    clearance: Floats  # (height, width) from 0 at the border or a mask to 1 well away from them
+
+    @staticmethod
+    def of(number: int, view: View, picture: Picture) -> "Thumbnail":
+        """The picture is smaller than the view's camera by `THUMBNAIL_SHRINK`."""
+        distances = cv2.distanceTransform(np.pad(picture.visible, 1), cv2.DIST_L2, 3)[1:-1, 1:-1]
+        clearance = (distances / np.float32(_FADE * max(distances.shape))).clip(max=1)
+        return Thumbnail(number, view.halved().halved(), picture.rgb, clearance)
+
+
+def may_see(view: View, surface: Surface, low: float, high: float) -> bool:
+    """Whether the view shows a part of the tile or its margin, at some height between these."""
+    along = np.linspace(-0.5, 0.5, 17) * len(surface.heights) * surface.cell_m
+    lattice = np.meshgrid(surface.middle[0] + along, surface.middle[1] + along, np.linspace(low, high, 3))
+    return bool(view.camera.contains(view.in_cam(np.stack(lattice, axis=3))).any())
+
+
+def overlap(points: Positions, views: Sequence[View]) -> Bytes:
+    """How many of the photos have each point in their frame, hidden or not."""
+    counts = np.zeros(points.shape[:-1], int)
+    for view in views:
+        counts += view.lens.pixels(view.in_cam(points), (view.lens.width, view.lens.height))[..., 0] > -1
+    return np.asarray(counts.clip(max=255), np.uint8)
+
+
+def sight_costs(
+    surface: Surface, window: slice, photos: Sequence[Thumbnail], least: Floats, slack: float
+) -> Iterator[tuple[Thumbnail, Floats]]:
+    """Each photo with the cost of colouring the window's cells from it; infinite where it does not show them.
+
+    `least` follows the lowest cost so far. Rays take time, so a cost is also left infinite where it would exceed that
+    by `slack`.
+    """
+    heights = np.nan_to_num(surface.heights, nan=_NO_HEIGHT)
+    widened, cells = cv2.dilate(heights, _EDGE_ERROR), np.arange(len(heights))[window]
+    corner = np.array([surface.west + surface.cell_m / 2, surface.north - surface.cell_m / 2, 0])
+    world_from_cell = np.array([surface.cell_m, -surface.cell_m, 1])
+    for photo in sorted(photos, key=lambda each: float(np.linalg.norm(each.view.center[:2] - surface.middle))):
+        view, costs = photo.view, np.full(least.shape, np.inf, np.float32)
+        eye, cam_from_cell = (view.center - corner) / world_from_cell, view.cam_from_world * world_from_cell
+        scale = view.camera.pixel_angle / THUMBNAIL_SHRINK / surface.cell_m
+        limits = least + np.float32(slack)
+        _view_costs(heights, cells, eye, cam_from_cell, view.camera.params, scale, photo.clearance, limits, costs)
+        _add_occlusions(heights, widened, float(heights.max()), cells, eye, surface.cell_m, costs)
+        np.minimum(least, costs, out=least)
+        yield photo, costs
+
+
+@kernel
+def _view_costs(
+    heights: Floats,
+    cells: Ints,
+    eye: Positions,
+    turn: Floats,
+    camera: Floats,
+    scale: float,
+    clearance: Floats,
+    limits: Floats,
+    costs: Floats,
+) -> None:
+    """`eye` is the camera's column, row and height, and `turn` takes a difference of those to its frame."""
+    for i, row in enumerate(cells):
+        for j, column in enumerate(cells):
+            across, down, up = column - eye[0], row - eye[1], heights[row, column] - eye[2]
+            if not _NO_HEIGHT / 2 < up < 0:
+                continue
+            x = turn[0, 0] * across + turn[0, 1] * down + turn[0, 2] * up
+            y = turn[1, 0] * across + turn[1, 1] * down + turn[1, 2] * up
+            z = turn[2, 0] * across + turn[2, 1] * down + turn[2, 2] * up
+            distance = np.sqrt(x * x + y * y + z * z)
+            u = camera[0] * x / (z + camera[3] * distance) + camera[1] + 0.5
+            v = camera[0] * y / (z + camera[3] * distance) + camera[2] + 0.5
+            if z > 0 and 0 <= u < clearance.shape[1] and 0 <= v < clearance.shape[0] and clearance[int(v), int(u)] > 0:
+                cost = np.arccos(min(-up / distance, 1.0)) + _AT_BORDER * (1 - clearance[int(v), int(u)])
+                cost += _PER_LOG_PIXEL * np.log(distance * scale)
+                if cost < limits[i, j]:
+                    costs[i, j] = cost
+
+
+@subkernel
+def _occlusion(
+    heights: Floats, widened: Floats, ceiling: float, row: int, column: int, eye: Positions, cell_m: float
+) -> float:
+    """Follows the ray from a cell to the camera, until it is above everything or has left the surface."""
+    steps = max(abs(eye[0] - column), abs(eye[1] - row), 1.0)
+    across, down, up = (eye[0] - column) / steps, (eye[1] - row) / steps, (eye[2] - heights[row, column]) / steps
+    start, cost = heights[row, column] + _HEIGHT_ERROR_CELLS * cell_m, 0.0
+    for step in range(1, int(min(steps, (ceiling - start) / up)) + 1):
+        x, y = column + step * across + 0.5, row + step * down + 0.5
+        if not (0 <= x < heights.shape[1] and 0 <= y < heights.shape[0]):
+            break
+        if widened[int(y), int(x)] > start + step * up:
+            cost = _GRAZING
+            if heights[int(y), int(x)] > start + step * up:
+                return HIDDEN
+    return cost
+
+
+@kernel
+def _add_occlusions(
+    heights: Floats, widened: Floats, ceiling: float, cells: Ints, eye: Positions, cell_m: float, costs: Floats
+) -> None:
+    for i, row in enumerate(cells):
+        for j, column in enumerate(cells):
+            if np.isfinite(costs[i, j]):
+                costs[i, j] += _occlusion(heights, widened, ceiling, row, column, eye, cell_m)

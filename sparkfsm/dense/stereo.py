@@ -1,0 +1,118 @@
+"""One depth map, from coarse to fine.
+
+The coarsest level sweeps through the whole range of depths. Each finer one tries five surfaces near the last result.
+Nothing is rectified, so the cameras may move in any direction. All depths here are inverse, as parallax is.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cv2
+import numpy as np
+
+from sparkfsm.dense.costs import MISMATCH, WINDOW, matching_costs
+from sparkfsm.dense.pictures import MID_GREY, Level
+from sparkfsm.dense.semiglobal import aggregated, at_labels, best_labels
+from sparkfsm.numerics.arrays import Flags, Floats, Ints
+
+_MIN_PLANES = 8
+_MAX_PLANES = 96  # A deeper range is swept in longer steps, which bounds the time and the memory.
+_SWEEP_PENALTIES = 300, 2000  # These are for a change of one label between neighbours, and for a larger one.
+_REFINE_PENALTIES = 300, 1200
+_COST_OF_MOVING = 20  # Each step from the coarser level's surface costs this, so a pixel without texture stays on it.
+_DAMPING = 60.0
+_EDGE_REACH = 7, 7  # Within this window a pixel can change to the other side of an edge.
+_MAX_COST = 0.8 * MISMATCH  # A pixel whose best source costs more has no depth.
+_MIN_TEXTURE = 1.0
+_SPECKLE_PX = 100  # A smaller patch of depths that joins no other is dropped.
+_SIXTEENTHS = 4
+
+
+@dataclass(frozen=True)
+class Search:
+    """The range of inverse depths to search, and the change that moves a pixel of the full map by one in a source."""
+
+    low: float
+    high: float
+    step: float
+
+
+def inverse_depths(reference: list[Level], sources: list[list[Level]], search: Search) -> Floats:
+    """(height, width) float32, and 0 where there is no depth. Each picture is a pyramid."""
+    coarsest = len(reference) - 1
+    inverse = np.empty(0, np.float32)
+    for level in range(coarsest, -1, -1):
+        here = reference[level]
+        others = [_level_like(here, source) for source in sources]
+        step = search.step * 2**level
+        if level == coarsest:
+            inverse = _swept(here, others, search, step)
+        else:
+            inverse = _doubled(inverse, step)
+        inverse, least = _refined(here, others, inverse, step)
+    inverse[~_is_reliable(reference, least) | (inverse < search.low / 2) | (inverse > search.high * 2)] = 0
+    return _without_speckles(inverse, search.step)
+
+
+def _level_like(reference: Level, source: list[Level]) -> Level:
+    """The level whose pixels are most like the reference's in size. The two may be of different cameras."""
+    angle = reference.view.camera.pixel_angle
+    return min(source, key=lambda level: abs(np.log(level.view.camera.pixel_angle / angle)))
+
+
+def _swept(reference: Level, sources: list[Level], search: Search, step: float) -> Floats:
+    count = int(np.clip(np.ceil((search.high - search.low) / step) + 1, _MIN_PLANES, _MAX_PLANES))
+    planes, spacing = np.linspace(search.low, search.high, count, retstep=True, dtype=np.float32)
+    surfaces = np.broadcast_to(planes[:, None, None], (count, *reference.contrast.shape)).copy()
+    costs, _ = matching_costs(reference, sources, surfaces)
+    labels, fractions = best_labels(aggregated(costs, *_SWEEP_PENALTIES), costs, _DAMPING)
+    return _smoothed(planes[labels] + fractions * np.float32(spacing), step)
+
+
+def _refined(reference: Level, sources: list[Level], inverse: Floats, step: float) -> tuple[Floats, Ints]:
+    """The better depths, and their cost in the best source.
+
+    The surfaces lie -2 to 2 steps from the given one. Near an edge the outer two are the background and the foreground.
+    """
+    surfaces = inverse + (np.arange(-2, 3) * step).astype(np.float32)[:, None, None]
+    reach = np.ones(_EDGE_REACH, np.uint8)
+    np.minimum(surfaces[0], cv2.erode(inverse, reach), out=surfaces[0])
+    np.maximum(surfaces[-1], cv2.dilate(inverse, reach), out=surfaces[-1])
+    costs, least = matching_costs(reference, sources, surfaces)
+    costs += (_COST_OF_MOVING * np.abs(np.arange(-2, 3))).astype(np.uint16)[:, None, None]
+    labels, fractions = best_labels(aggregated(costs, *_REFINE_PENALTIES), costs, _DAMPING)
+    better: Any = at_labels(surfaces, labels) + fractions * np.float32(step)
+    return _smoothed(better, step), np.asarray(at_labels(least, labels))
+
+
+def _smoothed(inverse: Floats, step: float) -> Floats:
+    """A window cannot measure detail that is smaller than itself, so that is noise. Edges stay sharp."""
+    median = cv2.medianBlur(inverse, 5)
+    box = np.full(5, 0.2, np.float32)
+    return _unless_at_edge(cv2.sepFilter2D(median, -1, box, box), median, step / 2)
+
+
+def _doubled(inverse: Floats, step: float) -> Floats:
+    linear, nearest = (
+        cv2.resize(inverse, None, fx=2, fy=2, interpolation=how) for how in (cv2.INTER_LINEAR, cv2.INTER_NEAREST)
+    )
+    return _unless_at_edge(linear, nearest, step)
+
+
+def _unless_at_edge(smooth: Any, sharp: Any, limit: float) -> Floats:
+    cv2.copyTo(sharp, (cv2.absdiff(smooth, sharp) > limit).view(np.uint8), smooth)
+    return np.asarray(smooth)
+
+
+def _is_reliable(reference: list[Level], least: Ints) -> Flags:
+    """A pixel needs a source that matches it, and some texture: a blank sky matches at any depth."""
+    contrast = reference[0].contrast
+    texture = cv2.blur(cv2.absdiff(contrast, np.full_like(contrast, MID_GREY)), WINDOW)
+    return np.asarray((contrast > 0) & (least <= _MAX_COST) & (texture >= _MIN_TEXTURE))
+
+
+def _without_speckles(inverse: Floats, step: float) -> Floats:
+    unit = max(step / 4, float(inverse.max()) / np.iinfo(np.int16).max)
+    whole = np.ceil(inverse / np.float32(unit * 1.001)).astype(np.int16)
+    cv2.filterSpeckles(whole, 0, _SPECKLE_PX, int(np.ceil(step / unit)))
+    return np.asarray(inverse * (whole > 0))
