@@ -8,9 +8,9 @@ from datetime import timedelta
 from pathlib import Path
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
-from airflow.sdk import DAG, Param
+from airflow.sdk import DAG, Param, task
 
-from sparkfsm.plan import STAGE_NAMED, STAGE_NAMES, upstream
+from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, upstream
 
 JOBS = os.environ.get("SPARKFSM_JOBS", str(Path(__file__).resolve().parents[1] / "jobs"))
 CONNECTION = os.environ.get("SPARKFSM_SPARK_CONNECTION", "spark_default")
@@ -28,6 +28,7 @@ with DAG(
         "input": Param("hdfs:///photos", type="string", description="A folder of photos, or a COLMAP database"),
         "workspace": Param("hdfs:///sparkfsm", type="string"),
         "options": Param([], type="array", items={"type": "string"}, description='Flags, such as ["--geo", "..."]'),
+        "dense": Param(False, type="boolean", description="Go on to a dense cloud, heights and an orthophoto"),
         "spark_conf": Param({}, type="object", description="Spark settings for every job"),
     },
 ) as dag:
@@ -45,7 +46,17 @@ with DAG(
             # A retry submits anew, and the job resumes. To rejoin the old application needs YARN's REST API.
             durable=False,
         )
-        for stage in STAGE_NAMES
+        for stage in (*STAGE_NAMES, *DENSE_STAGE_NAMES)
     }
-    for stage, task in tasks.items():
-        task.set_upstream([tasks[earlier.name] for earlier in upstream(STAGE_NAMED[stage])])
+    for stage, job in tasks.items():
+        job.set_upstream([tasks[earlier.name] for earlier in upstream(STAGE_NAMED[stage])])
+
+    @task.short_circuit
+    def dense_wanted(params: dict[str, object] | None = None) -> bool:
+        """Skips the dense stages unless they are asked for."""
+        return bool(params and params["dense"])
+
+    # They follow the export, which fails for a refuted model, and whose report the last of them completes.
+    dense_wanted_task = dense_wanted()
+    dense_wanted_task.set_upstream(tasks[STAGE_NAMES[-1]])
+    dense_wanted_task.set_downstream(tasks[DENSE_STAGE_NAMES[0]])

@@ -13,7 +13,7 @@ RUN python3 -m venv /opt/sparkfsm && pip install -q --no-cache-dir /opt/sparkfsm
 
 # Pods download nothing and compile little: the jars join Spark's own, and the demo leaves its kernels.
 RUN SPARKFSM_JARS=$SPARK_HOME/jars sparkfsm jars --s3 \
-    && SPARKFSM_CACHE=/opt/sparkfsm/share/sparkfsm sparkfsm demo /tmp/demo \
+    && SPARKFSM_CACHE=/opt/sparkfsm/share/sparkfsm sparkfsm demo /tmp/demo --dense \
     && chmod -R a+rX /opt/sparkfsm/share \
     && rm -rf /tmp/demo
 

@@ -27,7 +27,7 @@ done
 # The demo checks the environment, and leaves the compiled kernels in it.
 demo=$(mktemp -d)
 trap 'rm -rf "$demo"' EXIT
-SPARKFSM_CACHE=$environment/share/sparkfsm "$environment/bin/sparkfsm" demo "$demo/work" >/dev/null
+SPARKFSM_CACHE=$environment/share/sparkfsm "$environment/bin/sparkfsm" demo "$demo/work" --dense >/dev/null
 chmod -R a+rX "$environment/share/sparkfsm"
 
 tar -cf "$out/jars.tar" -C "$spark_jars" .

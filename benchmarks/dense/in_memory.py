@@ -11,8 +11,8 @@ from sparkfsm.dense.cameras import View
 from sparkfsm.dense.fusion import Cloud, DepthMap, fuse
 from sparkfsm.dense.pictures import Picture, pyramid, resampled, shrunk
 from sparkfsm.dense.planning import MapPlan, plan_maps
-from sparkfsm.dense.samples import BlockSamples, merge_samples, sample_block
-from sparkfsm.dense.stereo import inverse_depths
+from sparkfsm.dense.samples import BlockSamples, Samples, merge_samples, sample_block
+from sparkfsm.dense.stereo import depth_map
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.numerics.arrays import Bytes
 from sparkfsm.numerics.ragged import joined
@@ -22,6 +22,7 @@ from sparkfsm.options.declarations import DenseOptions
 @dataclass(frozen=True)
 class Capture:
     views: list[View]
+    samples: Samples
     plans: list[MapPlan]
     picture: Callable[[int], Picture]
 
@@ -29,16 +30,17 @@ class Capture:
     def of(scene: Scene, samples: BlockSamples, photo: Callable[[int], Picture]) -> "Capture":
         size_px = DenseOptions().max_size_px
         views = [View.of(scene, view, size_px) for view in range(len(scene))]
-        plans = plan_maps(views, scene.models, merge_samples(len(scene), [samples]))
-        return Capture(views, plans, lru_cache(None)(lambda view: resampled(shrunk(photo(view), size_px), views[view])))
+        merged = merge_samples(len(scene), [samples])
+        plans = plan_maps(views, scene.models, merged)
+        return Capture(
+            views, merged, plans, lru_cache(None)(lambda view: resampled(shrunk(photo(view), size_px), views[view]))
+        )
 
     def depth_maps(self) -> dict[int, DepthMap]:
         levels = lru_cache(32)(lambda view: pyramid(self.picture(view), self.views[view]))
-        maps = {}
-        for plan in self.plans:
-            inverse = inverse_depths(levels(plan.view), [levels(source) for source in plan.sources], plan.search)
-            maps[plan.view] = DepthMap.of(self.views[plan.view], inverse, plan.search.step)
-        return maps
+        return {
+            plan.view: depth_map(levels(plan.view), list(map(levels, plan.sources)), plan.search) for plan in self.plans
+        }
 
     def fused(self, maps: dict[int, DepthMap]) -> Cloud:
         clouds = (

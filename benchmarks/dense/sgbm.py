@@ -8,22 +8,40 @@ from sparkfsm.dense.cameras import View, pixel_rays
 from sparkfsm.dense.fusion import DepthMap
 from sparkfsm.dense.pictures import remapped
 from sparkfsm.dense.planning import MapPlan
+from sparkfsm.dense.samples import angles_deg
 from sparkfsm.numerics.arrays import Floats
 
 MODES = {"StereoSGBM": cv2.STEREO_SGBM_MODE_SGBM, "StereoSGBM, 3-way": cv2.STEREO_SGBM_MODE_SGBM_3WAY}
 _BLOCK = 5
+_ANGLE_DEG = 8
+_NEARBY = 40
 _MAX_AREA = 3  # A pair is not used if rectification would enlarge the picture more, as in forward motion.
 _MAX_DISPARITIES = 256
 
 
 def depth_maps(capture: Capture, mode: int) -> dict[int, DepthMap]:
-    """Each from the best of the plan's sources that can be rectified, and over the plan's range of depths."""
+    """Each from the best partner that can be rectified, and over the plan's range of depths."""
     maps = {}
     for plan in capture.plans:
-        tries = (_inverse_depths(capture, plan, source, mode) for source in plan.sources)
+        tries = (_inverse_depths(capture, plan, source, mode) for source in _partners(capture, plan))
         if (inverse := next((each for each in tries if each is not None), None)) is not None:
             maps[plan.view] = DepthMap.of(capture.views[plan.view], inverse, plan.search.step)
     return maps
+
+
+def _partners(capture: Capture, plan: MapPlan) -> list[int]:
+    """First those that show most of the picture, from the side, and at an angle that suits two-view matching."""
+    view, offsets = capture.views[plan.view], capture.samples.of(plan.view)
+
+    def merit(number: int) -> float:
+        other = capture.views[number]
+        baseline, angles = other.center - view.center, angles_deg(offsets, offsets + view.center - other.center)
+        sideways = np.linalg.norm(view.cam_from_world[:2] @ baseline) / (np.linalg.norm(baseline) + 1e-12)
+        inside = other.camera.contains(other.in_cam(offsets + view.center))
+        return float(sideways**2 * (inside * np.minimum(angles / _ANGLE_DEG, _ANGLE_DEG / (angles + 1e-9))).sum())
+
+    distances = [np.linalg.norm(other.center - view.center) for other in capture.views]
+    return sorted(np.argsort(distances)[1 : _NEARBY + 1].tolist(), key=merit, reverse=True)[:4]
 
 
 def _calibration(view: View) -> Floats:

@@ -15,7 +15,7 @@ from sparkfsm.numerics.arrays import Bytes, Floats, Ints
 from sparkfsm.numerics.kernels import kernel, subkernel
 
 WINDOW = 5, 5
-UNSEEN = 60  # This is the cost of a pixel that the source does not show: about that of a correlation of a half.
+UNSEEN = 90  # This is the cost of a pixel that the source does not show: a little less than that of unrelated ones.
 MISMATCH = UNSEEN * WINDOW[0] * WINDOW[1]  # No window costs more, so a source in which it is hidden has no say.
 COST_PER_SQUARE = 1 / 24  # A squared difference of contrast is scaled by this, and cut off at 255.
 _F = np.float32  # numba would take a plain number for a double, and halve the width of the vectors.

@@ -20,7 +20,9 @@ from sparkfsm.numerics.linear import conjugate_gradients
 
 STRIDE = 8  # Every eighth cell is sampled, which is about every second pixel of a thumbnail.
 _PER_VIEW = 3  # The unknowns are a gain and two slopes for each view, and then one for each camera.
-_PRIORS = 0.003, 0.02, 0.02  # These pull a view's unknowns to 0, each as a share of the weight of its samples.
+# These pull a view's unknowns to 0, each as a share of the weight of its samples. The photos cannot tell a slope in each
+# of them from a trend in their gains. The slope is far more common, so it is pulled less.
+_PRIORS = 0.005, 0.0003, 0.0003
 _VIGNETTING_PRIOR = 0.001
 _USABLE = 8, 250  # Outside these values a channel is noise, or clipped.
 _MAX_LOCAL = 0.25  # A larger difference between logarithms is another thing, such as a car or a glint.

@@ -16,10 +16,11 @@ from sparkfsm.numerics.arrays import Bytes, Flags, Floats, Ints, Positions
 from sparkfsm.numerics.kernels import kernel, subkernel
 
 _LEVELS = 65535  # Inverse depths are stored in 16 bits.
-_TOLERANCE_PX = 0.7  # Two depths agree if they differ by less parallax than this,
+_TOLERANCE_PX = 1.5  # Two depths agree if they differ by less parallax than this,
 _MAX_TOLERANCE = 0.01  # and by less than this share.
 _CONFLICT = 3  # A map contradicts a point if it sees past it by this many tolerances.
 _MAX_COSINE = np.cos(np.radians(1.0))  # A map from nearly the same direction would repeat a wrong depth.
+_PATCH_PX = 500  # This is a little over a window of the coarsest level, which is as far as a chance match reaches.
 _NORMAL_REACH = 3  # A normal is that of the points this many pixels to each side.
 _AGREE, _CONFIRM, _CONTRADICT = range(3)
 
@@ -51,7 +52,7 @@ def fuse(own: DepthMap, rgb: Bytes, neighbours: Iterable[DepthMap]) -> Cloud:
     depths = np.divide(np.float32(1 / own.unit), own.levels, where=owned, out=np.zeros(owned.shape, np.float32))
     points: Any = cv2.merge(list(pixel_rays(view.camera) * depths))
     tolerances = np.minimum(depths * np.float32(_TOLERANCE_PX * own.step), np.float32(_MAX_TOLERANCE))
-    shifts, votes = np.zeros_like(points), np.zeros((*owned.shape, 3), np.uint8)
+    shifts, votes = np.zeros_like(points), np.zeros((3, *owned.shape), np.uint8)
     for other in neighbours:
         camera, motion = other.view.camera, other.view.from_other(view)
         # Where two maps have pixels of one size, the order of their centres decides.
@@ -60,11 +61,19 @@ def fuse(own: DepthMap, rgb: Bytes, neighbours: Iterable[DepthMap]) -> Cloud:
         place = view.in_cam(other.view.center).astype(np.float32)
         theirs = other.levels, other.unit, camera.params, motion, place, coarser
         _compare(points, tolerances, *theirs, owned, shifts, votes)
-    rows, columns = np.nonzero(owned & (votes[..., _CONFIRM] > votes[..., _CONTRADICT]))
-    maps = votes[rows, columns, _AGREE] + np.uint8(1)
-    in_cam = points[rows, columns] + shifts[rows, columns] / maps[:, None]
-    normals = _normals(points, rows, columns) @ view.cam_from_world.astype(np.float32)
-    return Cloud(in_cam @ view.cam_from_world + view.center, normals, rgb[rows, columns], maps)
+    # Two maps that were matched with each other can share a chance match, so a small patch needs a third.
+    kept = np.flatnonzero(owned & (votes[_CONFIRM] > np.maximum(votes[_CONTRADICT], _in_small_patch(own, votes))))
+    at, shifts, rgb = (each.reshape(-1, 3).take(kept, axis=0) for each in (points, shifts, rgb))
+    maps = votes[_AGREE].take(kept) + np.uint8(1)
+    normals = _normals(points, *np.divmod(kept, owned.shape[1])) @ view.cam_from_world.astype(np.float32)
+    return Cloud((at + shifts / maps[:, None]) @ view.cam_from_world + view.center, normals, rgb, maps)
+
+
+def _in_small_patch(own: DepthMap, votes: Bytes) -> Flags:
+    """A patch is pixels on which another map agrees, and whose depths join without a step."""
+    halves = ((own.levels >> 1) * (votes[_AGREE] > 0)).view(np.int16)
+    cv2.filterSpeckles(halves, 0, _PATCH_PX, int(np.clip(own.step / own.unit / 2, 1, _LEVELS // 2)))
+    return np.asarray(halves == 0)
 
 
 @subkernel
@@ -106,21 +115,20 @@ def _compare(
                 continue
             x, y, z = points[row, column, 0], points[row, column, 1], points[row, column, 2]
             u, v, w = _moved(motion, 0, x, y, z), _moved(motion, 1, x, y, z), _moved(motion, 2, x, y, z)
-            distance = np.sqrt(u * u + v * v + w * w)
-            depth = w + camera[3] * distance
+            depth = w + camera[3] * np.sqrt(u * u + v * v + w * w) if camera[3] else w
             scale = camera[0] / depth
             level = _interpolated(levels, u * scale + camera[1], v * scale + camera[2]) if w > 0 else 0.0
             if level == 0:
                 continue
             beyond = 1 / (level * unit * depth) - 1
             if abs(beyond) > tolerances[row, column]:
-                votes[row, column, _CONTRADICT] += beyond > _CONFLICT * tolerances[row, column]
+                votes[_CONTRADICT, row, column] += beyond > _CONFLICT * tolerances[row, column]
                 continue
-            own_distance = np.sqrt(x * x + y * y + z * z)
+            distance, own_distance = np.sqrt(u * u + v * v + w * w), np.sqrt(x * x + y * y + z * z)
             owned[row, column] = distance * coarser > own_distance
             along = x * (x - place[0]) + y * (y - place[1]) + z * (z - place[2])
-            votes[row, column, _AGREE] += 1
-            votes[row, column, _CONFIRM] += along < _MAX_COSINE * distance * own_distance
+            votes[_AGREE, row, column] += 1
+            votes[_CONFIRM, row, column] += along < _MAX_COSINE * distance * own_distance
             for axis in range(3):
                 shifts[row, column, axis] += beyond * (points[row, column, axis] - place[axis])
 

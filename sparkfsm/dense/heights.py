@@ -7,16 +7,18 @@ from typing import Any
 import cv2
 import numpy as np
 
-from sparkfsm.dense.sight import HIDDEN, Thumbnail, sight_costs
+from sparkfsm.dense.sight import HIDDEN, SPECK_CELLS, Thumbnail, sight_costs, unseen
 from sparkfsm.dense.tiles import Surface
 from sparkfsm.numerics.arrays import Flags, Floats, Positions
 from sparkfsm.numerics.kernels import kernel
 
 _TOP_CELLS = 2  # The points within this many cells' width of the highest are averaged.
-_CROWD = 9, 9  # A height is dropped as a stray if too few cells of such a window have one.
-_MIN_CROWD = 0.1
+_MIN_ISLAND = 250  # Heights that lie apart from all others are taken for strays if they cover fewer cells.
+_NEXT = np.ones((3, 3), np.uint8)
 _RIM = np.ones((5, 5), np.uint8)
-_SPECK = np.ones((7, 7), np.uint8)  # A hidden patch that is narrower lies within the error of the surface.
+_STEP_REACH = 16  # A rim has a step if within so many cells it rises more than such a slope would.
+_STEP_SLOPE = 1.0
+_COARSE = 8  # Wide gaps are bridged on a grid whose cells are this much larger.
 
 
 def fill_margin(side: int) -> int:
@@ -27,22 +29,41 @@ def fill_margin(side: int) -> int:
 def surface_of(blank: Surface, xyz: Positions, photos: Sequence[Thumbnail]) -> Surface:
     """The points may lie anywhere. A gap stays open where none of the photos sees what would close it."""
     measured = _tops(blank, xyz)
-    measured[cv2.blur(np.isfinite(measured).astype(np.float32), _CROWD) < _MIN_CROWD] = np.nan
+    _, islands, sizes, _ = cv2.connectedComponentsWithStats(cv2.dilate(np.isfinite(measured).view(np.uint8), _NEXT))
+    measured[(sizes[:, cv2.CC_STAT_AREA] < _MIN_ISLAND)[islands]] = np.nan
     wanted = _closed(np.isfinite(measured), blank.margin // 2)
     heights = _medians(_medians(measured))
     gaps = wanted & np.isnan(heights)
     if gaps.any():
-        # A gap at a step is most often the low side, which the high side hid from some of the photos.
-        rims = cv2.erode(np.nan_to_num(heights, nan=np.finfo(np.float32).max), _RIM)
-        heights[gaps] = _spread(np.where(np.isnan(heights), np.nan, rims))[gaps]
+        heights[gaps] = _spread(_lowered_at_steps(heights, _STEP_REACH, blank.cell_m))[gaps]
     heights[~wanted] = np.nan
-    surface, window = replace(blank, heights=heights), blank.window(len(_SPECK))
+    surface, window = replace(blank, heights=heights), blank.window(SPECK_CELLS)
     costs = np.where(np.isnan(measured[window, window]), np.float32(np.inf), np.float32(0))
     for _ in sight_costs(surface, window, photos, costs, -HIDDEN / 2):
         pass
-    hidden = cv2.morphologyEx((costs > HIDDEN / 2).view(np.uint8), cv2.MORPH_OPEN, _SPECK) > 0
-    heights[window, window][hidden | np.isinf(costs)] = np.nan
+    heights[window, window][unseen(costs)] = np.nan
     return surface
+
+
+def bridged(surface: Surface) -> Surface:
+    """With a smooth surface across the gaps that are no wider than its margin, such as water or a wood in the wind.
+
+    That is too rough to be given out as heights, but it is enough to lay photos on.
+    """
+    coarse = _halved(_halved(_halved(surface.heights)))
+    wanted = _closed(np.isfinite(coarse), surface.margin // 2 // _COARSE)
+    size = surface.heights.shape
+    # The coarse cells at the outline reach beyond the heights, so the outermost are left out.
+    inner = cv2.resize(cv2.erode(wanted.astype(np.float32), _RIM), size, interpolation=cv2.INTER_LINEAR) > 0.5
+    gaps = inner & np.isnan(surface.heights)
+    if not gaps.any() or np.isfinite(coarse).all():
+        return surface
+    smooth = cv2.resize(
+        _spread(_lowered_at_steps(coarse, _STEP_REACH // 2, _COARSE * surface.cell_m)),
+        size,
+        interpolation=cv2.INTER_LINEAR,
+    )
+    return replace(surface, heights=np.where(gaps, smooth, surface.heights))
 
 
 def _tops(blank: Surface, xyz: Positions) -> Floats:
@@ -84,13 +105,27 @@ def _medians(heights: Floats) -> Floats:
     return medians
 
 
+def _lowered_at_steps(heights: Floats, reach: int, cell_m: float) -> Floats:
+    """A gap at a step is most often ground that the high side hides, so it is closed from the low side of its rim."""
+    is_rim = np.isfinite(heights) & (cv2.dilate(np.isnan(heights).view(np.uint8), _RIM) > 0)
+    window = np.ones((2 * reach + 1,) * 2, np.uint8)
+    lowest = cv2.erode(np.where(is_rim, heights, np.finfo(np.float32).max), window)
+    return np.where(is_rim, np.where(heights - lowest > _STEP_SLOPE * reach * cell_m, lowest, heights), np.nan)
+
+
 def _spread(heights: Floats) -> Floats:
     """Each missing height is taken from a pyramid of means, at the finest level that has one (push-pull)."""
     known = np.isfinite(heights)
     if known.all() or len(heights) % 2:
         return np.where(known, heights, np.nanmean(heights))
-    half = (len(heights) // 2,) * 2
-    sums: Any = cv2.resize(np.nan_to_num(heights), half, interpolation=cv2.INTER_AREA)
+    return np.where(
+        known, heights, cv2.resize(_spread(_halved(heights)), heights.shape, interpolation=cv2.INTER_LINEAR)
+    )
+
+
+def _halved(heights: Floats) -> Floats:
+    """The mean of the known heights in each square of four."""
+    known, half = np.isfinite(heights), (len(heights) // 2,) * 2
+    sums: Any = cv2.resize(np.where(known, heights, 0), half, interpolation=cv2.INTER_AREA)
     shares: Any = cv2.resize(known.astype(np.float32), half, interpolation=cv2.INTER_AREA)
-    coarse = _spread(np.where(shares > 0, sums / shares.clip(1e-6), np.nan))
-    return np.where(known, heights, cv2.resize(coarse, heights.shape, interpolation=cv2.INTER_LINEAR))
+    return np.where(shares > 0, sums / shares.clip(1e-6), np.nan)

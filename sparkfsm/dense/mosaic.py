@@ -11,39 +11,41 @@ import cv2
 import numpy as np
 
 from sparkfsm.dense.exposure import STRIDE, gains_of, read_photos
+from sparkfsm.dense.heights import bridged, fill_margin
 from sparkfsm.dense.pictures import remapped
-from sparkfsm.dense.sight import Thumbnail, sight_costs
+from sparkfsm.dense.sight import SPECK_CELLS, Thumbnail, sight_costs, unseen
 from sparkfsm.dense.tiles import Surface
 from sparkfsm.numerics.arrays import Bytes, Floats, Ints
 
 _FEATHER = 0.03  # Photos whose costs differ by less are blended, which is over about 2% of the flying height.
-_BORDER = 1  # The interpolation of a tile's outer pixels needs this many cells beyond it.
-
-
-def sight_margin(side: int) -> int:
-    """The margin that a tile needs, in cells. What stands further away is taken to hide nothing."""
-    return side // 2
+_BORDER = SPECK_CELLS  # What a tile's outer cells become depends on this many cells beyond it.
 
 
 def paint(
-    surface: Surface,
+    stored: Surface,
     step: int,
     photos: Sequence[Thumbnail],
     camera_rows: Ints,
     exposure: Floats,
     read_photo: Callable[[int], Bytes],
 ) -> Bytes:
-    """(side * step, side * step, 4) red, green, blue, and an alpha that is 0 where no photo sees the cell."""
-    window, margin = surface.window(_BORDER), surface.side // 4
+    """(side * step, side * step, 4) red, green, blue, and an alpha that is 0 where no photo sees the cell.
+
+    The surface has a margin of a whole tile. What stands more than half a tile away is taken to hide nothing.
+    """
+    surface = bridged(stored).with_margin(stored.side // 2)
+    window, margin = surface.window(_BORDER), fill_margin(surface.side)
     least = np.full((surface.side + 2 * _BORDER,) * 2, np.inf, np.float32)
     costs = [each for each in sight_costs(surface, window, photos, least, _FEATHER) if np.isfinite(each[1]).any()]
-    seen, sums = np.isfinite(least), np.zeros((len(least) * step,) * 2 + (4,), np.float32)
+    # A cell with a height of its own was seen, even if the errors of the surface now hide it.
+    seen = np.isfinite(least) & (np.isfinite(stored.with_margin(_BORDER).heights) | ~unseen(least))
+    sums = np.zeros((len(least) * step,) * 2 + (4,), np.float32)
     readings = read_photos(surface, margin, photos, camera_rows)
     gains = gains_of(readings, exposure, max(margin // STRIDE - 2, 1)) if costs else {}
     points = _with_wider_rim(surface).points(window, window)
     lattice = (np.arange(len(least), dtype=np.float32) - _BORDER + margin - STRIDE // 2) / STRIDE
     for photo, cost in costs:
-        weights = (1 - (cost - np.where(seen, least, 0)) / np.float32(_FEATHER)).clip(0)
+        weights = (1 - (cost - np.nan_to_num(least, posinf=0)) / np.float32(_FEATHER)).clip(0)
         if weights.any():
             rows, columns = _extent(weights > 0)
             gain = remapped(gains[photo.number], np.dstack(np.meshgrid(lattice[columns], lattice[rows])))
@@ -65,9 +67,10 @@ def _with_wider_rim(surface: Surface) -> Surface:
 
 def _extent(used: Any) -> tuple[slice, slice]:
     left, top, width, height = cv2.boundingRect(used.view(np.uint8))
-    return slice(max(top - 1, 0), min(top + height + 1, len(used))), slice(
-        max(left - 1, 0), min(left + width + 1, len(used))
+    rows, columns = (
+        slice(max(first - 1, 0), min(first + count + 1, len(used))) for first, count in ((top, height), (left, width))
     )
+    return rows, columns
 
 
 def _in_pixels(cells: slice, step: int) -> slice:

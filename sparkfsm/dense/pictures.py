@@ -13,7 +13,7 @@ from sparkfsm.numerics.arrays import Bytes, Floats
 MID_GREY = 128  # A pixel as bright as its surroundings has this value in a contrast image.
 _LEVELS_PER_SIGMA = 48  # So 2.6 standard deviations fit into a byte on each side.
 _SURROUNDINGS = 5, 5  # The mean and the variance are those of a window of this size.
-_NOISE = 1.5  # Contrast below this many grey levels is not amplified. Each halving of the picture halves it.
+_NOISE = 1.0  # Contrast below this many grey levels is not amplified. Each halving of the picture halves it.
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,8 @@ def resampled(photo: Picture, view: View) -> Picture:
 
 def remapped(image: Any, pixels: Floats, interpolation: int = cv2.INTER_LINEAR) -> Any:
     """The image's values at pixels (height, width, 2)."""
-    return cv2.remap(image, pixels, np.empty(0, np.float32), interpolation, borderMode=cv2.BORDER_REPLICATE)
+    no_second_map: Any = None  # OpenCV's linear interpolation would read an empty array as one.
+    return cv2.remap(image, pixels, no_second_map, interpolation, borderMode=cv2.BORDER_REPLICATE)
 
 
 @lru_cache(2)

@@ -16,7 +16,9 @@ _MIN_SAMPLES = 5  # Fewer points give no range of depths.
 _SOURCES = 4
 _CANDIDATES = 24  # The sources are chosen among so many partners.
 _REPEAT = 0.5  # A sample counts this much less for each source that already shows it from the same side.
-_NEARER, _FURTHER = 1.4, 0.6  # The range of the samples' inverse depths is widened by these factors.
+# The range of the samples' inverse depths is widened by these factors, since trees and poles have few sparse points.
+_NEARER = 2.0
+_FURTHER = 0.6
 _COVER = 4  # A photo needs no map if this many other maps show nearly all that it does.
 _NEARLY_ALL = 0.9
 _COVER_ANGLE_DEG = 40  # A map from further aside may show other faces of things, so it replaces none.
@@ -152,6 +154,6 @@ def _plan(views: Sequence[View], view: int, offsets: Positions, sources: list[in
     rays = offsets - np.array([views[source].center - reference.center for source in sources])[:, None]
     rates = np.linalg.norm(np.cross(offsets, rays), axis=2) / (rays**2).sum(2) / inverse
     step = reference.camera.pixel_angle / np.median(rates, axis=1).mean()
-    spacing = np.median(np.linalg.norm(offsets, axis=1)) * reference.camera.pixel_angle
+    spacing = np.median(1 / inverse) / reference.camera.focal_px
     search = Search(float(_FURTHER * low), float(_NEARER * high), float(step))
     return MapPlan(view, sources, search, neighbours, float(spacing))

@@ -9,7 +9,7 @@ import numpy as np
 from sparkfsm.dense.cameras import View
 from sparkfsm.dense.pictures import Picture
 from sparkfsm.dense.tiles import Surface
-from sparkfsm.numerics.arrays import Bytes, Floats, Ints, Positions
+from sparkfsm.numerics.arrays import Bytes, Flags, Floats, Ints, Positions
 from sparkfsm.numerics.kernels import kernel, subkernel
 
 THUMBNAIL_SHRINK = 4
@@ -21,6 +21,7 @@ _PER_LOG_PIXEL = 0.3  # This is multiplied by the logarithm of the size of the p
 _FADE = 0.05
 _EDGE_ERROR = np.ones((5, 5), np.uint8)
 _HEIGHT_ERROR_CELLS = 3.0  # A ray that is less far below the surface is not hidden.
+SPECK_CELLS = 7  # A hidden patch that is narrower lies within the error of the surface.
 _NO_HEIGHT = -1e30
 
 
@@ -77,6 +78,14 @@ def sight_costs(
         _add_occlusions(heights, widened, float(heights.max()), cells, eye, surface.cell_m, costs)
         np.minimum(least, costs, out=least)
         yield photo, costs
+
+
+def unseen(least: Floats) -> Flags:
+    """The cells that lie outside all photos, or in a patch that is hidden from all."""
+    hidden = cv2.morphologyEx(
+        (least > HIDDEN / 2).view(np.uint8), cv2.MORPH_OPEN, np.ones((SPECK_CELLS,) * 2, np.uint8)
+    )
+    return np.asarray((hidden > 0) | np.isinf(least))
 
 
 @kernel

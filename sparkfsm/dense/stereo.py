@@ -11,21 +11,19 @@ import cv2
 import numpy as np
 
 from sparkfsm.dense.costs import MISMATCH, WINDOW, matching_costs
+from sparkfsm.dense.fusion import DepthMap
 from sparkfsm.dense.pictures import MID_GREY, Level
 from sparkfsm.dense.semiglobal import aggregated, at_labels, best_labels
-from sparkfsm.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.numerics.arrays import Bytes, Flags, Floats, Ints
 
 _MIN_PLANES = 8
-_MAX_PLANES = 96  # A deeper range is swept in longer steps, which bounds the time and the memory.
+_MAX_PLANES = 72  # A deeper range is swept in longer steps, which bounds the time and the memory.
 _SWEEP_PENALTIES = 300, 2000  # These are for a change of one label between neighbours, and for a larger one.
 _REFINE_PENALTIES = 300, 1200
 _COST_OF_MOVING = 20  # Each step from the coarser level's surface costs this, so a pixel without texture stays on it.
 _DAMPING = 60.0
 _EDGE_REACH = 7, 7  # Within this window a pixel can change to the other side of an edge.
-_MAX_COST = 0.8 * MISMATCH  # A pixel whose best source costs more has no depth.
-_MIN_TEXTURE = 1.0
-_SPECKLE_PX = 100  # A smaller patch of depths that joins no other is dropped.
-_SIXTEENTHS = 4
+_MIN_TEXTURE = 1  # This is the least mean contrast of a window, in the levels of a contrast image.
 
 
 @dataclass(frozen=True)
@@ -37,21 +35,18 @@ class Search:
     step: float
 
 
-def inverse_depths(reference: list[Level], sources: list[list[Level]], search: Search) -> Floats:
-    """(height, width) float32, and 0 where there is no depth. Each picture is a pyramid."""
+def depth_map(reference: list[Level], sources: list[list[Level]], search: Search) -> DepthMap:
+    """Each picture is a pyramid."""
     coarsest = len(reference) - 1
     inverse = np.empty(0, np.float32)
     for level in range(coarsest, -1, -1):
         here = reference[level]
         others = [_level_like(here, source) for source in sources]
         step = search.step * 2**level
-        if level == coarsest:
-            inverse = _swept(here, others, search, step)
-        else:
-            inverse = _doubled(inverse, step)
+        inverse = _swept(here, others, search, step) if level == coarsest else _doubled(inverse, step)
         inverse, least = _refined(here, others, inverse, step)
-    inverse[~_is_reliable(reference, least) | (inverse < search.low / 2) | (inverse > search.high * 2)] = 0
-    return _without_speckles(inverse, search.step)
+    inverse[~_is_matched(reference[0].contrast, least) | (inverse < search.low / 2) | (inverse > search.high * 2)] = 0
+    return DepthMap.of(reference[0].view, inverse, search.step)
 
 
 def _level_like(reference: Level, source: list[Level]) -> Level:
@@ -104,15 +99,7 @@ def _unless_at_edge(smooth: Any, sharp: Any, limit: float) -> Floats:
     return np.asarray(smooth)
 
 
-def _is_reliable(reference: list[Level], least: Ints) -> Flags:
-    """A pixel needs a source that matches it, and some texture: a blank sky matches at any depth."""
-    contrast = reference[0].contrast
-    texture = cv2.blur(cv2.absdiff(contrast, np.full_like(contrast, MID_GREY)), WINDOW)
-    return np.asarray((contrast > 0) & (least <= _MAX_COST) & (texture >= _MIN_TEXTURE))
-
-
-def _without_speckles(inverse: Floats, step: float) -> Floats:
-    unit = max(step / 4, float(inverse.max()) / np.iinfo(np.int16).max)
-    whole = np.ceil(inverse / np.float32(unit * 1.001)).astype(np.int16)
-    cv2.filterSpeckles(whole, 0, _SPECKLE_PX, int(np.ceil(step / unit)))
-    return np.asarray(inverse * (whole > 0))
+def _is_matched(contrast: Bytes, least: Ints) -> Flags:
+    """A pixel needs a source that matches it, and some texture: a blank sky fits any depth."""
+    texture = cv2.blur(cv2.absdiff(contrast, np.full_like(contrast, MID_GREY)) * (contrast > 0), WINDOW)
+    return np.asarray((contrast > 0) & (least < MISMATCH) & (texture >= _MIN_TEXTURE))

@@ -104,6 +104,11 @@ class Surface:
         """The rows, and the columns, of the tile with a smaller margin: the middle one of each `stride`."""
         return slice(self.margin - margin + stride // 2, self.margin + self.side + margin, stride)
 
+    def with_margin(self, margin: int) -> "Surface":
+        """With a smaller one."""
+        window, cut_m = self.window(margin), (self.margin - margin) * self.cell_m
+        return Surface(self.heights[window, window].copy(), self.west + cut_m, self.north - cut_m, self.cell_m, margin)
+
     def points(self, rows: slice, columns: slice) -> Positions:
         """(rows, columns, 3) the middles of these cells."""
         along = (np.arange(len(self.heights)) + 0.5) * self.cell_m

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from sparkfsm.errors import InputError
-from sparkfsm.exports import accuracy, clouds, cluster_models, geojson, undistorted
+from sparkfsm.exports import accuracy, clouds, cluster_models, geojson, rasters, undistorted
 from sparkfsm.exports.destination import Layout, check_destination, drafted
 from sparkfsm.exports.freshness import check_photos, finished_summary
 from sparkfsm.exports.target import Target
@@ -35,6 +35,10 @@ _FORMATS: dict[str, tuple[Callable[[Workspace, Target], None], Layout]] = {
     "laz": (clouds.write_laz, _ONE_FILE),
     "geojson": (geojson.write, _ONE_FILE),
     "accuracy": (accuracy.write, _ONE_FILE),
+    "dense-ply": (clouds.write_dense_ply, _ONE_FILE),
+    "dense-laz": (clouds.write_dense_laz, _ONE_FILE),
+    "dsm": (rasters.write_dsm, _ONE_FILE),
+    "orthophoto": (rasters.write_orthophoto, _ONE_FILE),
 }
 
 

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from sparkfsm.exports.accuracy import rmse_rows
 from sparkfsm.exports.colmap import image_names
 from sparkfsm.exports.points import cloud_rows, stored_points
+from sparkfsm.exports.site import site_maps
 from sparkfsm.numerics.arrays import ceil_div
 from sparkfsm.numerics.ragged import joined, rank_in_group
 from sparkfsm.options.checking import PATH_OPTIONS, flatten
@@ -82,12 +83,14 @@ def _model(workspace: Workspace, summary: Summary) -> content.Model:
     listed = doubts.take(
         np.argsort(rank_in_group(column(doubts, "doubt").astype(str)), kind="stable")[: content.MAX_ROWS]
     )
-    tables: tuple[list[Record], ...] = (
+    tables = (
         rmse_rows(workspace),
         listed.sort_by([("doubt", "ascending"), ("name", "ascending")]).to_pylist(),
+        decision_rows(workspace).slice(0, content.MAX_ROWS).to_pylist(),
     )
-    tables += (decision_rows(workspace).slice(0, content.MAX_ROWS).to_pylist(),)
-    return content.Model(views, cloud, cameras, control[: content.MAX_ROWS], rounds, *tables)
+    return content.Model(
+        views, cloud, cameras, control[: content.MAX_ROWS], rounds, *tables, site=site_maps(workspace, summary)
+    )
 
 
 def _sample(step: int, rows: Rows) -> Iterator[Record]:

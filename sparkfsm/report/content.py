@@ -11,6 +11,7 @@ MAX_VIEWS = 2_000
 MAX_FRUSTA = 500
 MAX_EDGES = 5_000
 MAX_ROWS = 5_000
+MAX_MAP_PX = 2_560
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,20 @@ class Cloud:
 
 
 @dataclass(frozen=True)
+class SiteMaps:
+    """Pictures of the site from above, all on one grid."""
+
+    raster: dict[str, Any]  # its entry in the summary
+    corner: Floats  # (2,) the x and y of the north-west one
+    pixel_m: float
+    rgba: Bytes  # (height, width, 4)
+    heights: Floats  # (height, width) NaN for no data
+    overlap: Bytes  # (height, width) photos
+    cameras: Floats  # (N, 2)
+    control: list[tuple[str, str, Floats]]  # the name, the role, and x and y
+
+
+@dataclass(frozen=True)
 class Model:
     views: Views
     cloud: Cloud
@@ -47,3 +62,4 @@ class Model:
     accuracy: list[dict[str, Any]]
     doubts: list[dict[str, Any]]  # of all models
     decisions: list[dict[str, Any]]
+    site: SiteMaps | None  # only with an orthophoto

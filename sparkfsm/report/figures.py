@@ -18,6 +18,9 @@ _AMBER = "#f6ad00"
 _BARS = {"marker": {"color": _BLUE}}
 _FRUSTUM = np.array([[0, 0, 0], [-4, -3, 7], [4, -3, 7], [4, 3, 7], [-4, 3, 7], [np.nan] * 3]) / 7
 _FRUSTUM_PATH = [0, 1, 2, 0, 3, 4, 0, 5, 2, 3, 5, 4, 1, 5]
+_TO_EYE = np.array([0.48, -0.64, 0.6])
+_HALF_VIEW = 0.95 * np.tan(np.pi / 8)  # Plotly's camera sees 45° from top to bottom, of which a little stays free.
+_MIN_ASPECT = 1.2  # The 3D view is taken to be at least this much wider than high.
 
 
 def _floats(values: Floats | Ints) -> dict[str, str]:
@@ -103,15 +106,28 @@ def scene_view(views: Views, cloud: Cloud) -> Figure:
     buttons = [
         {"label": name, "method": "restyle", "args": [{"marker": both}, [0, 1]]} for name, both in markers.items()
     ]
-    space: Figure = {f"{axis}axis": {"visible": False} for axis in "xyz"}
-    span = (high - low) / (high - low).max()
-    eye = np.array([0.6, -0.75, 0.55]) / span.prod() ** (1 / 3)
-    space |= {"aspectmode": "data", "camera": {"eye": dict(zip("xyz", eye.tolist(), strict=True))}}
+    space = _framing(np.r_[cloud.xyz[near], frusta.reshape(-1, 3), views.centers[shown]])
     menu = {"type": "buttons", "direction": "right", "x": 0, "xanchor": "left", "y": 1, "buttons": buttons}
     return {
         "data": traces,
         "layout": {"scene": space, "updatemenus": [menu], "showlegend": False, "margin": dict.fromkeys("lrtb", 0)},
     }
+
+
+def _framing(xyz: Floats) -> Figure:
+    """Hidden axes of equal scale, and a camera that is just far enough to have all points in its picture."""
+    low, high = np.nanmin(xyz, axis=0), np.nanmax(xyz, axis=0)
+    middle, longest = (low + high) / 2, (high - low).max()
+    spans = np.maximum(high - low, longest / 100) * 1.02
+    right = np.cross([0, 0, 1], _TO_EYE) / np.linalg.norm(_TO_EYE[:2])
+    across, up, nearer = np.array([right, np.cross(_TO_EYE, right), _TO_EYE]) @ ((xyz - middle) / longest).T
+    distance = np.nanmax(nearer + np.maximum(np.abs(up), np.abs(across) / _MIN_ASPECT) / _HALF_VIEW)
+    space: Figure = {
+        f"{axis}axis": {"visible": False, "range": [float(center - span / 2), float(center + span / 2)]}
+        for axis, center, span in zip("xyz", middle, spans, strict=True)
+    }
+    ratios, eye = (dict(zip("xyz", each.tolist(), strict=True)) for each in (spans / longest, distance * _TO_EYE))
+    return space | {"aspectmode": "manual", "aspectratio": ratios, "camera": {"eye": eye}}
 
 
 def plan_view(views: Views, unit: str) -> Figure:

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparkfsm.report import figures
 from sparkfsm.report.content import Model
+from sparkfsm.report.maps import site_sections
 
 _CELL_LETTERS = 200
 _HEIGHTS = {
@@ -31,14 +32,32 @@ main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(440px, 
 section { min-width: 0 } .wide { grid-column: 1 / -1 } .plot { height: 320px } .wide .plot { height: 600px }
 .rows { max-height: 420px; overflow: auto } table { border-collapse: collapse; width: 100% }
 th, td { text-align: left; padding: .25em .8em .25em 0; border-bottom: 1px solid #e2e8f0 }
+.map { display: block; width: 100%; max-height: 900px; overflow: hidden } .paper { display: none; width: 100% }
+.halo { paint-order: stroke; stroke: white; stroke-width: 3px }
+.legend { margin: .2em 0; font-size: .85em } .legend span { margin-right: .8em; display: inline-block }
+.legend i { display: inline-block; width: .9em; height: .9em; margin-right: .2em; vertical-align: -.1em }
+@page { margin: 15mm }
+@media print {
+  body { font-size: 9.5pt; margin: 0; padding: 0; print-color-adjust: exact }
+  main { grid-template-columns: 1fr 1fr } section:not(:has(.rows)), tr { break-inside: avoid } h2 { break-after: avoid }
+  .rows { max-height: none; overflow: visible } td { overflow-wrap: break-word } .map { max-height: 165mm }
+  .paper { display: block } .paper + .plot { display: none }
+}
 </style>"""
-# One figure at a time, so that the verdict shows at once.
+# One figure at a time, so that the verdict shows at once. Plotly does not redraw for paper, so each gets a picture.
 _DRAW = """async function draw() {
   for (const [id, figure] of Object.entries(JSON.parse(document.getElementById("figures").textContent))) {
     await new Promise(resume => setTimeout(resume));
     const tools = figure.layout.scene ? ["tableRotation", "pan3d", "resetCameraDefault3d"] : ["pan2d", "resetScale2d"];
     const config = {displaylogo: false, responsive: true, modeBarButtons: [["toImage", ...tools]]};
     await Plotly.newPlot(id, figure.data, figure.layout, config);
+  }
+  for (const plot of document.querySelectorAll(".plot")) {
+    const size = plot.parentNode.matches(".wide") ? {width: 900, height: 470} : {width: 450, height: 290};
+    const still = {data: plot.data, layout: {...plot.layout, updatemenus: []}};
+    const format = plot.layout.scene ? {format: "jpeg", scale: 2} : {format: "svg"};
+    const picture = Object.assign(new Image(), {className: "paper", src: await Plotly.toImage(still, {...size, ...format})});
+    plot.before(picture);
   }
   document.body.dataset.drawn = Math.round(performance.now());
 }
@@ -77,6 +96,9 @@ def _verdict(summary: dict[str, Any]) -> str:
         scale = "in metres by its scale bars" if any(bar["measured_m"] for bar in bars) else scale
         heights = _HEIGHTS[summary["frame"]["heights"]]
         facts += f"Metres in {crs}, from ({origin}). {heights}" if crs else f"Upright and centred, {scale}."
+        if dense := summary.get("dense"):
+            facts += f" The dense cloud has {dense['points']:,} points, from {dense['maps']:,} depth maps."
+            notes += dense["warnings"]
         notes += [f"Images left out: {summary['left_out']:,}. The last table says why."] * bool(summary["left_out"])
         kind = "failed" if summary["refuted"] else "warned" * bool(notes)
         title += ", but the evidence refutes the model" * bool(summary["refuted"])
@@ -87,11 +109,27 @@ def _verdict(summary: dict[str, Any]) -> str:
 
 def _sections(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Model | None) -> Iterator[Section]:
     if model:
+        yield from _survey_sections(summary, model)
         yield from _model_sections(summary, model)
     yield "Time for each stage", figures.stage_times(summary["seconds"]), False
     if left_out:
         more = f": the first {len(left_out):,}; the table left_out has all" * (len(left_out) < summary["left_out"])
         yield f"Images left out{more}", _table(("Image", "Stage", "Reason"), (row.values() for row in left_out)), True
+
+
+def _survey_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
+    """What a client asks for comes first."""
+    if model.site:
+        yield from site_sections(model.site, summary["frame"]["origin"])
+    if model.accuracy:
+        sample_m = summary["ground_sample_m"]
+        title = "Accuracy: RMSE" + (f", at a ground sample distance of {100 * sample_m:.2f} cm" if sample_m else "")
+        rows = (list(row.values()) for row in model.accuracy)
+        yield title, _table(("Of", "Count", "East (m)", "North (m)", "Up (m)"), rows), True
+    if model.control_points:
+        keys = "name", "role", "marks", "marks_used", "error_east_m", "error_north_m", "error_up_m", "note"
+        heads = "Point", "Role", "Marks", "Used", "East (m)", "North (m)", "Up (m)", "Note"
+        yield "Control points", _table(heads, ([row[key] for key in keys] for row in model.control_points)), True
 
 
 def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
@@ -112,11 +150,6 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
         yield "Decisions", _table(("Stage", "Decision", "First image", "Images", "Evidence"), rows), True
     if np.isfinite(views.sigmas).any():
         yield f"Standard deviation of each camera's position{unit}", figures.position_sigmas(views, unit), False
-    if model.accuracy:
-        sample_m = summary["ground_sample_m"]
-        title = "Accuracy: RMSE" + (f", at a ground sample distance of {100 * sample_m:.2f} cm" if sample_m else "")
-        rows = (list(row.values()) for row in model.accuracy)
-        yield title, _table(("Of", "Count", "East (m)", "North (m)", "Up (m)"), rows), False
     error_bins = np.linspace(0, max(float(np.quantile(cloud.errors_px, 0.995)), 0.01), 41)
     yield "Reprojection errors", figures.histogram(cloud.errors_px, error_bins, "mean error of a point (px)"), False
     length_bins = np.arange(1.5, np.quantile(cloud.lengths, 0.99) + 2)
@@ -126,10 +159,6 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
         yield f"Adjustment by {model.rounds[-1]['solver']}: {stopped}", figures.convergence(model.rounds), False
     if np.isfinite(views.gps_errors_m).any():
         yield "Cameras less their GPS fixes", figures.gps_residuals(views), False
-    if model.control_points:
-        keys = "name", "role", "marks", "marks_used", "error_east_m", "error_north_m", "error_up_m", "note"
-        heads = "Point", "Role", "Marks", "Used", "East (m)", "North (m)", "Up (m)", "Note"
-        yield "Control points", _table(heads, ([row[key] for key in keys] for row in model.control_points)), True
     # A camera's `device` is left out, since it holds the serial number.
     keys = "camera_id", "model", "width", "height", "focal_source", "start_focal_px", "params", "focal_sigma_px"
     heads = "Camera", "Model", "Width", "Height", "Focal length from", "Start (px)", "Parameters", "σ of f"
@@ -149,4 +178,4 @@ def _cell(value: Any) -> str:
 
 def _table(heads: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     body = "".join("<tr>" + "".join(f"<td>{_cell(value)}" for value in row) for row in rows)
-    return f'<div class="rows"><table><tr>{"".join(f"<th>{head}" for head in heads)}{body}</table></div>'
+    return f'<div class="rows"><table><thead><tr>{"".join(f"<th>{head}" for head in heads)}<tbody>{body}</table></div>'

@@ -6,11 +6,10 @@ from functools import lru_cache, partial
 import numpy as np
 
 from sparkfsm.dense.cameras import View
-from sparkfsm.dense.fusion import DepthMap
 from sparkfsm.dense.pictures import Level, Picture, pyramid, resampled, shrunk
 from sparkfsm.dense.planning import MapPlan, maps_per_task, plan_maps
 from sparkfsm.dense.samples import merge_samples, sample_block
-from sparkfsm.dense.stereo import inverse_depths
+from sparkfsm.dense.stereo import depth_map
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.plan import STAGE_NAMED
 from sparkfsm.spark.arrow import Rows, listed
@@ -84,7 +83,5 @@ def _depth_maps(scene: Scene, photos: Photos, size_px: int, plans: list[MapPlan]
 
     for plan in plans:
         picture, levels = prepared(plan.view)
-        inverse = inverse_depths(levels, [prepared(source)[1] for source in plan.sources], plan.search)
-        yield [
-            _plan_columns(scene, plan) | depth_record(DepthMap.of(levels[0].view, inverse, plan.search.step), picture)
-        ]
+        depths = depth_map(levels, [prepared(source)[1] for source in plan.sources], plan.search)
+        yield [_plan_columns(scene, plan) | depth_record(depths, picture)]

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from sparkfsm.dense.exposure import STRIDE, equations_of, read_photos, solve_exposure
 from sparkfsm.dense.heights import fill_margin, surface_of
-from sparkfsm.dense.mosaic import paint, sight_margin
+from sparkfsm.dense.mosaic import paint
 from sparkfsm.dense.sight import overlap
 from sparkfsm.dense.tiles import Grid, round_cell_m, tile_id
 from sparkfsm.errors import InputError
@@ -127,7 +127,7 @@ def _exposure(workspace: Workspace, site: Site, heights: Lookup, tiles: list[Til
 
 def _exposure_equations(site: Site, heights: Lookup, tiles: list[Tile]) -> Iterator[Record]:
     for _, x, y in tiles:
-        surface = site.stored_surface(heights, x, y, fill_margin(site.grid.side))
+        surface = site.stored_surface(heights, x, y).with_margin(fill_margin(site.grid.side))
         if readings := read_photos(surface, 0, site.thumbnails(surface, surface.heights), site.scene.camera_rows):
             yield message(0, equations_of(list(readings.values())))
 
@@ -137,8 +137,9 @@ def _color_rows(
 ) -> Iterator[list[Record]]:
     for model, x, y in tiles:
         site, grid = sites[model], sites[model].grid
-        surface = site.stored_surface(heights, x, y, sight_margin(grid.side))
-        photos = site.thumbnails(surface, surface.heights)
+        surface = site.stored_surface(heights, x, y)
+        near = surface.with_margin(fill_margin(grid.side))
+        photos = site.thumbnails(near, near.heights)
         rgba = paint(surface, grid.step, photos, site.scene.camera_rows, exposures[model], site.photo)
         place = {"west": x * grid.tile_m, "north": (y + 1) * grid.tile_m, "cell_m": grid.pixel_m, "side": len(rgba)}
         yield [_tile_columns((model, x, y)) | place | {"png": dense.as_png(rgba)}]

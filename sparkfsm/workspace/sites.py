@@ -56,13 +56,12 @@ class Site:
         wanted = _MIN_DETAIL * map_px * self.spacings[np.searchsorted(self.mapped, number)] / self.grid.pixel_m
         return self.photos.pixels(number, quick_size_px(longer, max(wanted, map_px / 2))).rgb
 
-    def stored_surface(self, heights: Lookup, x: int, y: int, margin: int) -> Surface:
-        """A tile of the table `dsm_tiles`, with its margin from the eight around it."""
+    def stored_surface(self, heights: Lookup, x: int, y: int) -> Surface:
+        """A tile of the table `dsm_tiles`, with the eight around it as its margin."""
         side = self.grid.side
         places = {tile_id(self.model, x + i - 1, y + 1 - j): (j * side, i * side) for i in range(3) for j in range(3)}
         block = np.full((3 * side,) * 2, np.nan, np.float32)
         for row in each_row(heights.rows(np.array(list(places)))):
             top, left = places[row["tile_id"][0].as_py()]
             block[top : top + side, left : left + side] = heights_from(row)
-        window = slice(side - margin, 2 * side + margin)
-        return replace(self.grid.blank(x, y, margin), heights=block[window, window].copy())
+        return replace(self.grid.blank(x, y, side), heights=block)

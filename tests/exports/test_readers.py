@@ -1,10 +1,10 @@
 """Programs that users open the result with."""
 
-import os
 import re
 import subprocess
 
 import pytest
+from browser import in_chromium
 
 pytestmark = pytest.mark.services
 
@@ -19,11 +19,7 @@ def test_colmaps_own_program_opens_the_model(demo_run):
 
 def test_the_report_draws_every_figure_offline_with_no_console_error(demo_run, tmp_path):
     report = demo_run[1] / "report.html"
-    flags = "headless enable-unsafe-swiftshader use-angle=swiftshader disable-quic no-first-run disable-sync"
-    flags += " disable-background-networking disable-component-update enable-logging=stderr virtual-time-budget=20000"
-    flags += " no-sandbox" * (os.geteuid() == 0)
-    command = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}", "--dump-dom"]
-    answer = subprocess.run([*command, report.as_uri()], capture_output=True, text=True, check=True, timeout=300)
+    answer = in_chromium(report, tmp_path, "--dump-dom")
     page = answer.stdout[: answer.stdout.index('<script type="application/json"')]
     assert "data-drawn=" in page and "16 of 16 images registered" in page and "WebGL is not supported" not in page
     assert page.count('js-plotly-plot" id=') == page.count('id="figure') >= 6

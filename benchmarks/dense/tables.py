@@ -1,0 +1,114 @@
+"""The tables of docs/dense.md."""
+
+import json
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+import pycolmap
+from plyfile import PlyData
+
+from benchmarks.dense import scoring, sensors, sgbm, worlds
+from benchmarks.dense.in_memory import Capture
+from benchmarks.harness import COMMAND, Bench, print_table, watch
+from sparkfsm.plan import DENSE_STAGE_NAMES
+
+
+def _cpu_seconds(function: Callable[..., Any], *arguments: object) -> tuple[Any, float]:
+    started = time.process_time()
+    return function(*arguments), time.process_time() - started
+
+
+def _export(workspace: Path, kind: str, name: str) -> Path:
+    watch([*COMMAND, "export", str(workspace), str(workspace.parent / name), "--format", kind, "--overwrite"], False)
+    return workspace.parent / name
+
+
+def _rendered(bench: Bench, name: str, world: worlds.World) -> dict[str, Any]:
+    return bench.ours(name, *world.write(bench.data / name), "--dense", label="dense", fresh=not bench.resume)
+
+
+def dense_room(bench: Bench) -> None:
+    """A rendered room: how many dense points, and how near to its surfaces."""
+    world = worlds.room()
+    run = _rendered(bench, "room", world)
+    vertices = PlyData.read(_export(run["workspace"], "dense-ply", "dense.ply"))["vertex"]
+    shift = run["summary"]["frame"]["origin"] - worlds.ORIGIN
+    distances = world.distances(np.column_stack([vertices[axis] for axis in "xyz"]) + shift)
+    row = run["summary"]["dense"]["maps"], len(distances), f"{np.mean(distances < 0.02):.2%}"
+    print_table("A rendered room", "Maps|Points|Within 2 cm|Median mm", [(*row, 1000 * np.median(distances))])
+
+
+def dense_flight(bench: Bench) -> None:
+    """A rendered flight over houses: errors of the surface model and of targets in the orthophoto."""
+    world = worlds.town()
+    workspace = _rendered(bench, "town", world)["workspace"]
+    errors, covered = scoring.height_errors_px(world, _export(workspace, "dsm", "dsm.tif"))
+    targets = scoring.target_errors_px(world, _export(workspace, "orthophoto", "orthophoto.tif"))
+    row = f"{covered:.2%}", f"{np.mean(errors <= 3):.2%}", float(np.median(errors)), len(targets), targets.max()
+    print_table("A rendered flight", "Covered|Cells within 3 px|Median px|Targets|Worst target px", [row])
+
+
+def dense_sensors(bench: Bench) -> None:
+    """kitchen5 and hololens against their depth sensors, beside OpenCV's StereoSGBM."""
+    heads = "|".join(
+        f"{name} {limit:.0%}".replace("%", " cm") for limit in sensors.LIMITS_M for name in ("Acc.", "Compl.", "F")
+    )
+    cv2.setNumThreads(0)
+    rows = (row for name in ("kitchen5", "hololens") for row in _sensor_rows(bench, name))
+    print_table("Against depth sensors", f"Set|Matcher|Maps|Matching s|Fusion s|{heads}", rows)
+
+
+def _sensor_rows(bench: Bench, name: str) -> Iterator[tuple[object, ...]]:
+    model = pycolmap.Reconstruction(bench.ours(name, fresh=not bench.resume)["workspace"] / "sparse/0")
+    truth = sensors.Truth.of(sensors.sensor_cloud(bench.data / name / "sensor"), model, bench.data / name / "truth.txt")
+    capture = sensors.read_capture(model, bench.input(name))
+    for view in range(len(capture.views)):
+        capture.picture(view)
+    # The kernels are compiled or loaded before any is timed.
+    few = Capture(capture.views, capture.samples, capture.plans[:3], capture.picture)
+    few.fused(few.depth_maps())
+    matchers = {"sparkfsm": Capture.depth_maps} | {
+        key: partial(sgbm.depth_maps, mode=mode) for key, mode in sgbm.MODES.items()
+    }
+    for matcher, depth_maps in matchers.items():
+        maps, matching_s = _cpu_seconds(depth_maps, capture)
+        cloud, fusion_s = _cpu_seconds(capture.fused, maps)
+        yield name, matcher, len(maps), matching_s, fusion_s, *truth.scores(cloud.xyz)
+
+
+def dense_seneca(bench: Bench) -> None:
+    """seneca from its photos to an orthophoto: time and memory."""
+    run = bench.ours("seneca", "--dense", label="dense")
+    started, summary = time.time(), run["summary"]
+    _export(run["workspace"], "orthophoto", "orthophoto.tif")
+    seconds = run["seconds"], *(summary["seconds"][name] for name in DENSE_STAGE_NAMES), time.time() - started
+    sizes = summary["dense"]["points"], summary["dense"]["rasters"][0]["orthophoto_cell_m"]
+    row = *seconds, max(sample.all_mb for sample in run["memory"]), *sizes
+    print_table("seneca", "Run s|depth|fuse|ortho|Export s|Peak MB|Points|Pixel m", [row])
+
+
+def dense_scale(bench: Bench) -> None:
+    """The dense stages alone, on a rendered flight and on one of ten times the area."""
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        for lines, per_line in (4, 8), (16, 29):
+            name = f"town{lines * per_line}"
+            flags = worlds.town(lines, per_line, width=480).write(bench.data / name)
+            workspace = bench.ours(name, *flags, label="dense", fresh=not bench.resume)["workspace"]
+            for table in "depth_maps", "dense_tiles", "dsm_tiles", "ortho_tiles":
+                shutil.rmtree(workspace / "tables" / table, ignore_errors=True)
+            seconds, memory = watch([*COMMAND, "run", str(bench.input(name)), str(workspace), "--dense"])
+            dense = json.loads((workspace / "summary.json").read_text())["dense"]
+            sizes = dense["maps"], dense["points"], dense["rasters"][0]["area_m2"] / 1e4
+            yield lines * per_line, *sizes, seconds, max(sample.all_mb for sample in memory)
+
+    print_table("Ten times the area", "Photos|Maps|Points|Hectares|Seconds|Peak MB", rows())
+
+
+TABLES = dense_room, dense_flight, dense_sensors, dense_seneca, dense_scale

@@ -1,0 +1,70 @@
+"""The surface model and the orthophoto as GeoTIFFs. The driver reads one tile at a time."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pyarrow.compute as pc
+
+from sparkfsm.errors import InputError, NoModelError
+from sparkfsm.exports.freshness import check_dense
+from sparkfsm.exports.target import Target
+from sparkfsm.numerics.arrays import Column, Floats
+from sparkfsm.spark.arrow import Rows, column, columns
+from sparkfsm.spark.files import LocalFiles, copy_file
+from sparkfsm.system.cache import delete_private_folder, private_folder
+from sparkfsm.workspace.dense import heights_from, rgba_from
+from sparkfsm.workspace.layout import SUMMARY
+from sparkfsm.workspace.schemas import DSM_TILES, ORTHO_TILES, Table
+from sparkfsm.workspace.workspace import Workspace
+
+_BOUNDS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
+
+
+def write_dsm(workspace: Workspace, target: Target) -> None:
+    _write(workspace, target, DSM_TILES, "heights", heights_from)
+
+
+def write_orthophoto(workspace: Workspace, target: Target) -> None:
+    _write(workspace, target, ORTHO_TILES, "png", rgba_from)
+
+
+def raster_bounds(workspace: Workspace, model: int) -> Floats | None:
+    """(2, 3) the least and the greatest x, y and z of a model's surface, if it has one."""
+    tiles = workspace.collect(DSM_TILES, "model_id", *_BOUNDS).filter(pc.field("model_id") == model)
+    bounds = columns(tiles, *_BOUNDS)
+    return np.array([bounds[:, :3].min(0), bounds[:, 3:].max(0)]) if len(tiles) else None
+
+
+def _write(workspace: Workspace, target: Target, table: Table, name: str, cells: Callable[[Rows], Column]) -> None:
+    from sparkfsm.formats.geotiff import Extent, write_cog  # GDAL takes a moment to load, and no other export needs it.
+
+    if target.crs is None:
+        raise InputError(
+            f"Model {target.model} is not on the map. A surface model and an orthophoto need GPS in the photos, --geo "
+            "or --gcp. dense-ply and dense-laz need neither."
+        )
+    check_dense(workspace, "ortho")
+    if (bounds := raster_bounds(workspace, target.model)) is None:
+        raise NoModelError(f"Model {target.model} has no surface: its photos show no ground that depth maps agree on.")
+    places = workspace.collect(table, "tile_id", "model_id", "west", "north", "cell_m")
+    places = places.filter(pc.field("model_id") == target.model)
+    places, lookup = (
+        places.sort_by([("north", "descending"), ("west", "ascending")]),
+        workspace.lookup(table, "tile_id", "side", name),
+    )
+    (west, south, _), (east, north, _), cell_m = bounds[0], bounds[1], float(column(places, "cell_m")[0])
+
+    def tiles() -> Iterator[tuple[int, int, Column]]:
+        for place in places.to_pylist():
+            row = lookup.rows(np.array([place["tile_id"]]))
+            yield round((north - place["north"]) / cell_m), round((place["west"] - west) / cell_m), cells(row)
+
+    size = round((east - west) / cell_m), round((north - south) / cell_m)
+    extent = Extent(target.crs, west + target.origin[0], north + target.origin[1], cell_m, *size)
+    datum = (workspace.read_json(SUMMARY) or {})["frame"].get("heights", "unknown")
+    folder = private_folder()
+    try:
+        write_cog(folder / "raster.tif", extent, tiles(), table is DSM_TILES, {"HEIGHTS": datum})
+        copy_file(LocalFiles(), str(folder / "raster.tif"), target.files, target.path)
+    finally:
+        delete_private_folder(folder)
