@@ -98,7 +98,7 @@ def _photo_pixels(lens: Lenses, size: Floats, scale: Floats, max_slope: float, i
                 pixels[index, 0], pixels[index, 1] = x * scale[0] - 0.5, y * scale[1] - 0.5
 
 
-@lru_cache(64)
+@lru_cache(1024)
 def _optics(params: tuple[float, ...], width: int, height: int, max_size_px: int) -> tuple[Lens, MapCamera]:
     lens, along = np.array(params), np.linspace(0, 1, _PROBES)
     planar = undistorted(np.stack(np.meshgrid(along * width, along * height), axis=2).reshape(-1, 2), lens)

@@ -1,7 +1,8 @@
 """Even exposure: one least-squares fit over all photos, then what it leaves is smoothed out locally.
 
-In each channel, the logarithm of a photo's value is the ground's, plus the photo's gain, a slope across the photo, and
-its camera's vignetting. Without the slope, light that is stronger on one side of every photo would add up over a site.
+In each channel, the logarithm of a photo's value is the ground's, plus the photo's own gain and slope, plus two things
+that a camera's photos share: vignetting, and a slope along the compass, since ground is brighter with the sun behind
+the camera. Without the last, the gains would add up to a trend across the site.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,18 +13,18 @@ import cv2
 import numpy as np
 from scipy import sparse
 
+from sparkfsm.dense.cameras import View
 from sparkfsm.dense.pictures import remapped
 from sparkfsm.dense.sight import HIDDEN, Thumbnail, sight_costs
 from sparkfsm.dense.tiles import Surface
-from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.arrays import Floats, Ints, Positions
 from sparkfsm.numerics.linear import conjugate_gradients
 
 STRIDE = 8  # Every eighth cell is sampled, which is about every second pixel of a thumbnail.
-_PER_VIEW = 3  # The unknowns are a gain and two slopes for each view, and then one for each camera.
-# These pull a view's unknowns to 0, each as a share of the weight of its samples. The photos cannot tell a slope in each
-# of them from a trend in their gains. The slope is far more common, so it is pulled less.
-_PRIORS = 0.005, 0.0003, 0.0003
-_VIGNETTING_PRIOR = 0.001
+_EACH = 3  # Each view has this many unknowns, and after all those, each camera.
+# These pull the unknowns to 0, each as a share of the weight of its samples.
+_VIEW_PRIORS = 0.003, 0.02, 0.02
+_CAMERA_PRIORS = 0.0003, 0.0001, 0.0001
 _USABLE = 8, 250  # Outside these values a channel is noise, or clipped.
 _MAX_LOCAL = 0.25  # A larger difference between logarithms is another thing, such as a car or a glint.
 
@@ -32,8 +33,8 @@ _MAX_LOCAL = 0.25  # A larger difference between logarithms is another thing, su
 class Readings:
     """What one photo shows of a lattice of cells (n, n)."""
 
-    unknowns: Ints  # (4,)
-    terms: Floats  # (n, n, 4) what each unknown is multiplied by
+    unknowns: Ints  # (6,)
+    terms: Floats  # (n, n, 6) what each unknown is multiplied by
     logs: Floats  # (n, n, 3)
     weights: Floats  # (n, n) 0 where the cell is not seen, and less near the border
 
@@ -52,25 +53,29 @@ def read_photos(surface: Surface, margin: int, photos: Sequence[Thumbnail], came
     window, readings = surface.window(margin, STRIDE), {}
     points = surface.points(window, window)
     for photo, costs in sight_costs(surface, window, photos, np.full(points.shape[:2], np.inf, np.float32), np.inf):
-        camera = photo.view.camera
-        pixels = np.nan_to_num(camera.pixels(photo.view.in_cam(points))).astype(np.float32)
-        size = np.array([camera.width, camera.height])
-        offsets = ((2 * pixels - size) / np.linalg.norm(size)).clip(-1, 1)
-        # The mean of the squared radius is a third, so the correction keeps a photo's mean brightness.
-        terms = np.dstack([np.ones(costs.shape), offsets, (offsets**2).sum(2) - 1 / 3])
+        pixels = np.nan_to_num(photo.view.camera.pixels(photo.view.in_cam(points))).astype(np.float32)
         rgb = remapped(photo.rgb, pixels).astype(np.float32)
         usable = (costs < HIDDEN / 2) & (rgb.min(2) >= _USABLE[0]) & (rgb.max(2) <= _USABLE[1])
-        unknowns = np.r_[
-            _PER_VIEW * photo.number + np.arange(3), _PER_VIEW * len(camera_rows) + camera_rows[photo.number]
-        ]
-        weights = usable * remapped(photo.clearance, pixels) ** 2
-        readings[photo.number] = Readings(unknowns, terms, np.log(rgb.clip(1)), weights)
+        firsts = _EACH * np.array([photo.number, len(camera_rows) + camera_rows[photo.number]])
+        unknowns, weights = (
+            (firsts[:, None] + np.arange(_EACH)).ravel(),
+            usable * remapped(photo.clearance, pixels) ** 2,
+        )
+        readings[photo.number] = Readings(unknowns, _terms(photo.view, points, pixels), np.log(rgb.clip(1)), weights)
     return readings
+
+
+def _terms(view: View, points: Positions, pixels: Floats) -> Floats:
+    size, rays = np.array([view.camera.width, view.camera.height]), points - view.center
+    offsets = ((2 * pixels - size) / np.linalg.norm(size)).clip(-1, 1)
+    compass = np.nan_to_num(rays[..., :2] / np.linalg.norm(rays, axis=2, keepdims=True))
+    # The mean of the squared radius is a third, so the correction keeps a photo's mean brightness.
+    return np.dstack([np.ones(points.shape[:2]), offsets, (offsets**2).sum(2) - 1 / 3, compass])
 
 
 def equations_of(readings: Sequence[Readings]) -> Equations:
     weights = np.array([each.weights.ravel() for each in readings], float)
-    terms = np.array([each.terms.reshape(-1, 4) for each in readings])
+    terms = np.array([each.terms.reshape(-1, 2 * _EACH) for each in readings])
     logs = np.array([each.logs.reshape(-1, 3) for each in readings])
     totals, weighted = weights.sum(0).clip(1e-9), (weights[..., None] * terms).transpose(0, 2, 1)
     residuals = logs - (weights[..., None] * logs).sum(0) / totals[:, None]
@@ -83,17 +88,17 @@ def equations_of(readings: Sequence[Readings]) -> Equations:
 
 def solve_exposure(camera_rows: Ints, tiles: Iterable[Equations]) -> Floats:
     """(unknowns, 3) for views with these cameras."""
-    cameras, first_camera = int(camera_rows.max()) + 1, _PER_VIEW * len(camera_rows)
-    right, entries = np.zeros((first_camera + cameras, 3)), [(np.zeros(1), np.zeros(1, int), np.zeros(1, int))]
+    first_camera, entries = _EACH * len(camera_rows), [(np.zeros(1), np.zeros(1, int), np.zeros(1, int))]
+    right = np.zeros((first_camera + _EACH * (camera_rows.max() + 1), 3))
     for tile in tiles:
         np.add.at(right, tile.unknowns, tile.right)
         rows, columns = np.nonzero(tile.matrix)
         entries.append((tile.matrix[rows, columns], tile.unknowns[rows], tile.unknowns[columns]))
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     matrix = sparse.csr_array((values, (rows, columns)), (len(right),) * 2)
-    samples = matrix.diagonal()[:first_camera:_PER_VIEW] + 1
-    of_cameras = _VIGNETTING_PRIOR * (np.bincount(camera_rows, samples, cameras) + 1)
-    matrix += sparse.diags_array(np.r_[np.outer(samples, _PRIORS).ravel(), of_cameras])
+    of_views = matrix.diagonal()[:first_camera:_EACH] + 1
+    of_cameras = np.bincount(camera_rows, of_views) + 1
+    matrix += sparse.diags_array(np.r_[np.outer(of_views, _VIEW_PRIORS), np.outer(of_cameras, _CAMERA_PRIORS)].ravel())
     diagonal = matrix.diagonal()[:, None]
     if not right.any():
         return right

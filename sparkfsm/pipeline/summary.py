@@ -65,7 +65,8 @@ def update_dense_results(workspace: Workspace) -> None:
     if not summary or not summary["models"] or not workspace.record("export") or first_stale(workspace, STAGE_NAMES):
         return
     records = _records(workspace, (STAGE_NAMED[name] for name in DENSE_STAGE_NAMES))
-    if first_stale(workspace, DENSE_STAGE_NAMES) or not all(records.values()):
+    is_whole = all(records.values()) and own_state(workspace, DENSE_STAGE_NAMES[-1])[0] == DONE
+    if not is_whole or first_stale(workspace, DENSE_STAGE_NAMES):
         records = {}
     updated = {key: value for key, value in summary.items() if key != "dense"}
     for key, in_record in ("seconds", "seconds"), ("stages", "summary"):

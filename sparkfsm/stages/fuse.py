@@ -24,8 +24,7 @@ from sparkfsm.workspace.workspace import Summary, Workspace
 
 _KEPT_PER_MAP = 4  # A task keeps this many depth maps for each of its own, since these share neighbours.
 _NO_POINTS = (
-    "No two depth maps agree, so there is no dense cloud. It takes textured surfaces, each seen from three places or "
-    "more."
+    "No two depth maps agree, so there is no dense cloud. It takes textured surfaces, each seen from several places."
 )
 
 

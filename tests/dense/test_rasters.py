@@ -64,10 +64,8 @@ def test_the_exposure_is_even_although_the_photos_differ(town):
     found = painted(world, photos, surface)[..., 1]
     rows, columns = np.nonzero(ground.mean((1, 3)) > 0.5)
     sums = [(each.reshape(8, 16, 8, 16) * ground).sum((1, 3))[rows, columns] for each in (found, true)]
-    errors, plane = np.log(sums[0] / sums[1]), np.c_[rows, columns, np.ones(len(rows))]
     assert np.std(np.log([photo.mean() for photo in photos])) > 0.08
-    # No photo can reveal an even trend across the whole site, so a little of one may stay.
-    assert errors.std() < 0.03 and np.std(errors - plane @ np.linalg.lstsq(plane, errors)[0]) < 0.01
+    assert np.std(np.log(sums[0] / sums[1])) < 0.02
 
 
 def test_tiles_meet_without_a_seam(town):
