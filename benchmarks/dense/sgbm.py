@@ -11,7 +11,7 @@ from sparkfsm.dense.planning import MapPlan
 from sparkfsm.dense.samples import angles_deg
 from sparkfsm.numerics.arrays import Floats
 
-MODES = {"StereoSGBM": cv2.STEREO_SGBM_MODE_SGBM, "StereoSGBM, 3-way": cv2.STEREO_SGBM_MODE_SGBM_3WAY}
+MODES = cv2.STEREO_SGBM_MODE_SGBM, cv2.STEREO_SGBM_MODE_SGBM_3WAY  # These are its default and its quickest.
 _BLOCK = 5
 _ANGLE_DEG = 8
 _NEARBY = 40

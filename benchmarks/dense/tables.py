@@ -4,6 +4,7 @@ import json
 import shutil
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from plyfile import PlyData
 from benchmarks.dense import scoring, sensors, sgbm, worlds
 from benchmarks.dense.in_memory import Capture
 from benchmarks.harness import COMMAND, Bench, print_table, watch
+from sparkfsm.dense.planning import plan_maps
 from sparkfsm.plan import DENSE_STAGE_NAMES
 
 
@@ -71,14 +73,20 @@ def _sensor_rows(bench: Bench, name: str) -> Iterator[tuple[object, ...]]:
     for view in range(len(capture.views)):
         capture.picture(view)
     # The kernels are compiled or loaded before any is timed.
-    few = Capture(capture.views, capture.samples, capture.plans[:3], capture.picture)
+    few = replace(capture, plans=capture.plans[:3])
     few.fused(few.depth_maps())
-    matchers = {"sparkfsm": Capture.depth_maps} | {
-        key: partial(sgbm.depth_maps, mode=mode) for key, mode in sgbm.MODES.items()
-    }
-    for matcher, depth_maps in matchers.items():
-        maps, matching_s = _cpu_seconds(depth_maps, capture)
-        cloud, fusion_s = _cpu_seconds(capture.fused, maps)
+    more = replace(
+        capture, plans=plan_maps(capture.views, np.zeros(len(capture.views), int), capture.samples, cover=10)
+    )
+    default, quick = (partial(sgbm.depth_maps, mode=mode) for mode in sgbm.MODES)
+    trials = ("sparkfsm", capture, Capture.depth_maps), ("StereoSGBM", capture, default)
+    for matcher, chosen, depth_maps in (
+        *trials,
+        ("Its 3-way mode", capture, quick),
+        ("The same, more maps", more, quick),
+    ):
+        maps, matching_s = _cpu_seconds(depth_maps, chosen)
+        cloud, fusion_s = _cpu_seconds(chosen.fused, maps)
         yield name, matcher, len(maps), matching_s, fusion_s, *truth.scores(cloud.xyz)
 
 
@@ -97,7 +105,7 @@ def dense_scale(bench: Bench) -> None:
     """The dense stages alone, on a rendered flight and on one of ten times the area."""
 
     def rows() -> Iterator[tuple[object, ...]]:
-        for lines, per_line in (4, 8), (16, 29):
+        for lines, per_line in (3, 6), (13, 24):
             name = f"town{lines * per_line}"
             flags = worlds.town(lines, per_line, width=480).write(bench.data / name)
             workspace = bench.ours(name, *flags, label="dense", fresh=not bench.resume)["workspace"]

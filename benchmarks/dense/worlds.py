@@ -16,7 +16,7 @@ from sparkfsm.numerics.arrays import Bytes, Floats, Ints, Positions, Rotations
 
 CRS, ORIGIN = "EPSG:32632", np.array([500_000.0, 5_200_000.0, 400.0])
 ALTITUDE_M = 50
-TARGET_RGB = 255, 0, 0
+_TARGET_RGB = 255, 0, 0
 _TARGET_PX = 5  # This is a target's radius.
 
 
@@ -64,7 +64,8 @@ class World:
         rgb = cv2.remap(texture, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)[..., None] * tints[faces // 3]
         for target in self.targets:
             if xyz[0].min() < target[0] < xyz[0].max() and xyz[1].min() < target[1] < xyz[1].max():
-                rgb[((xyz.T - target) ** 2).sum(2).T < (_TARGET_PX * self.ground_pixel_m) ** 2] = TARGET_RGB
+                distances = np.linalg.norm(xyz - target[:, None, None], axis=0)
+                rgb[distances < _TARGET_PX * self.ground_pixel_m] = _TARGET_RGB
         return np.asarray(rgb)
 
     @property

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from sparkfsm.dense.cameras import View
-from sparkfsm.dense.pictures import remapped
+from sparkfsm.dense.pictures import MID_GREY, remapped
 from sparkfsm.dense.sight import HIDDEN, Thumbnail, sight_costs
 from sparkfsm.dense.tiles import Surface
 from sparkfsm.numerics.arrays import Floats, Ints, Positions
@@ -23,8 +23,9 @@ from sparkfsm.numerics.linear import conjugate_gradients
 STRIDE = 8  # Every eighth cell is sampled, which is about every second pixel of a thumbnail.
 _EACH = 3  # Each view has this many unknowns, and after all those, each camera.
 # These pull the unknowns to 0, each as a share of the weight of its samples.
-_VIEW_PRIORS = 0.003, 0.02, 0.02
+_VIEW_PRIORS = 0.01, 0.02, 0.02
 _CAMERA_PRIORS = 0.0003, 0.0001, 0.0001
+_MAX_TANGENT = 1.5  # The slope along the compass goes by the tangent of the angle from the vertical, up to this.
 _USABLE = 8, 250  # Outside these values a channel is noise, or clipped.
 _MAX_LOCAL = 0.25  # A larger difference between logarithms is another thing, such as a car or a glint.
 
@@ -68,7 +69,7 @@ def read_photos(surface: Surface, margin: int, photos: Sequence[Thumbnail], came
 def _terms(view: View, points: Positions, pixels: Floats) -> Floats:
     size, rays = np.array([view.camera.width, view.camera.height]), points - view.center
     offsets = ((2 * pixels - size) / np.linalg.norm(size)).clip(-1, 1)
-    compass = np.nan_to_num(rays[..., :2] / np.linalg.norm(rays, axis=2, keepdims=True))
+    compass = np.nan_to_num(rays[..., :2] / np.abs(rays[..., 2:]).clip(1e-9)).clip(-_MAX_TANGENT, _MAX_TANGENT)
     # The mean of the squared radius is a third, so the correction keeps a photo's mean brightness.
     return np.dstack([np.ones(points.shape[:2]), offsets, (offsets**2).sum(2) - 1 / 3, compass])
 
@@ -77,6 +78,8 @@ def equations_of(readings: Sequence[Readings]) -> Equations:
     weights = np.array([each.weights.ravel() for each in readings], float)
     terms = np.array([each.terms.reshape(-1, 2 * _EACH) for each in readings])
     logs = np.array([each.logs.reshape(-1, 3) for each in readings])
+    # An error counts in grey levels. Otherwise trees and shadows, which change most with the direction, would lead.
+    weights *= (np.exp((weights * logs.mean(2)).sum(0) / weights.sum(0).clip(1e-9)) / MID_GREY) ** 2
     totals, weighted = weights.sum(0).clip(1e-9), (weights[..., None] * terms).transpose(0, 2, 1)
     residuals = logs - (weights[..., None] * logs).sum(0) / totals[:, None]
     flat = weighted.reshape(-1, len(totals))
@@ -88,7 +91,8 @@ def equations_of(readings: Sequence[Readings]) -> Equations:
 
 def solve_exposure(camera_rows: Ints, tiles: Iterable[Equations]) -> Floats:
     """(unknowns, 3) for views with these cameras."""
-    first_camera, entries = _EACH * len(camera_rows), [(np.zeros(1), np.zeros(1, int), np.zeros(1, int))]
+    first_camera = _EACH * len(camera_rows)
+    entries: list[tuple[Floats, Ints, Ints]] = [(np.zeros(1), np.zeros(1, int), np.zeros(1, int))]
     right = np.zeros((first_camera + _EACH * (camera_rows.max() + 1), 3))
     for tile in tiles:
         np.add.at(right, tile.unknowns, tile.right)

@@ -13,7 +13,7 @@ from sparkfsm.numerics.arrays import Flags, Floats, Positions
 from sparkfsm.numerics.kernels import kernel
 
 _TOP_CELLS = 2  # The points within this many cells' width of the highest are averaged.
-_MIN_ISLAND = 250  # Heights that lie apart from all others are taken for strays if they cover fewer cells.
+MIN_ISLAND = 250  # Heights that lie apart from all others are taken for strays if they cover fewer cells.
 _NEXT = np.ones((3, 3), np.uint8)
 _RIM = np.ones((5, 5), np.uint8)
 _STEP_REACH = 16  # A rim has a step if within so many cells it rises more than such a slope would.
@@ -30,7 +30,9 @@ def surface_of(blank: Surface, xyz: Positions, photos: Sequence[Thumbnail]) -> S
     """The points may lie anywhere. A gap stays open where none of the photos sees what would close it."""
     measured = _tops(blank, xyz)
     _, islands, sizes, _ = cv2.connectedComponentsWithStats(cv2.dilate(np.isfinite(measured).view(np.uint8), _NEXT))
-    measured[(sizes[:, cv2.CC_STAT_AREA] < _MIN_ISLAND)[islands]] = np.nan
+    measured[(sizes[:, cv2.CC_STAT_AREA] < MIN_ISLAND)[np.asarray(islands, int)]] = np.nan
+    if np.isnan(measured[blank.window(), blank.window()]).all():
+        return blank
     wanted = _closed(np.isfinite(measured), blank.margin // 2)
     heights = _medians(_medians(measured))
     gaps = wanted & np.isnan(heights)

@@ -87,7 +87,7 @@ def _contrast(grey: Floats, weights: Floats, noise: float) -> Bytes:
     box = np.full(_SURROUNDINGS[0], 1 / _SURROUNDINGS[0], np.float32)
     narrow = np.array([0.15, 0.7, 0.15], np.float32)  # It takes out the detail that interpolation cannot follow.
     share = cv2.sepFilter2D(weights, -1, box, box) + np.float32(1e-6)
-    detail = (grey - cv2.sepFilter2D(grey, -1, box, box) / share) * weights
+    detail: Any = (grey - cv2.sepFilter2D(grey, -1, box, box) / share) * weights
     detail = cv2.sepFilter2D(detail, -1, narrow, narrow)
     deviation = np.sqrt(cv2.sepFilter2D(detail * detail, -1, box, box) / share + np.float32(noise**2))
     levels = (detail / deviation * np.float32(_LEVELS_PER_SIGMA) + np.float32(MID_GREY + 0.5)).clip(1, 255)

@@ -40,14 +40,14 @@ class MapPlan:
     spacing: float  # what one of its pixels covers, in the model's unit
 
 
-def plan_maps(views: Sequence[View], models: Ints, samples: Samples) -> list[MapPlan]:
+def plan_maps(views: Sequence[View], models: Ints, samples: Samples, cover: int = _COVER) -> list[MapPlan]:
     """Maps that are near each other in the list are near each other in space."""
     counts = np.isfinite(samples.offsets[..., 0]).sum(1)
     usable = np.flatnonzero((counts >= _MIN_SAMPLES) & (np.diff(samples.partners.indptr) > 0))
     plans = []
     for _, rows in groups(models[usable]):
         coverage = _Coverage(views, samples, usable[rows])
-        chosen = coverage.needed()
+        chosen = coverage.needed(cover)
         for row, nearby in coverage.nearest(chosen):
             view = int(usable[rows[row]])
             if sources := _sources(views, samples, view):
@@ -87,16 +87,16 @@ class _Coverage:
         found = tree.query(self.places[chosen], list(range(1, min(_NEARBY + 1, len(chosen)) + 1)))[1]
         return [(int(chosen[nth]), chosen[found[nth][found[nth] != nth]]) for nth in spatial_order(tree.data)]
 
-    def needed(self) -> Ints:
+    def needed(self, cover: int) -> Ints:
         """Drops the most crowded views first. A round spares the nearest to each that it drops, to thin evenly."""
         kept, settled = np.ones(len(self.members), bool), np.zeros(len(self.members), bool)
-        while kept.sum() > _COVER and (kept & ~settled).any():
+        while kept.sum() > cover and (kept & ~settled).any():
             spared = settled.copy()
             for row, nearby in sorted(self.nearest(np.flatnonzero(kept)), key=self._gap):
                 if spared[row]:
                     continue
                 others = nearby[kept[nearby]]
-                if self._is_covered(row, others):
+                if self._is_covered(row, others, cover):
                     kept[row], spared[others[0]] = False, True
                 else:
                     settled[row] = 2 * len(others) > len(nearby)  # else it is tried again, with new neighbours
@@ -111,9 +111,9 @@ class _Coverage:
         row, nearby = entry
         return float(np.linalg.norm(self.places[row] - self.places[nearby[0]]) / self.distances[row])
 
-    def _is_covered(self, row: int, others: Ints) -> bool:
+    def _is_covered(self, row: int, others: Ints, cover: int) -> bool:
         shown, coarser = self._shown(row, others, _COVER_ANGLE_DEG)
-        return bool(np.mean((shown & (coarser <= _COVER_COARSER)).sum(0) >= _COVER) >= _NEARLY_ALL)
+        return bool(np.mean((shown & (coarser <= _COVER_COARSER)).sum(0) >= cover) >= _NEARLY_ALL)
 
     def _shown(self, row: int, others: Ints, max_angle_deg: float) -> tuple[Flags, Floats]:
         """(others, samples) whether each shows the sample, and how much larger its pixels are there."""

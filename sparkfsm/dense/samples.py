@@ -77,7 +77,8 @@ def sample_block(scene: Scene, ids: Ints, xyz: Positions, lengths: Ints, views: 
 def merge_samples(view_count: int, blocks: Iterable[BlockSamples]) -> Samples:
     """The blocks may come in any order."""
     offsets = np.full((view_count, _GRID**2, 3), np.nan, np.float32)
-    ranks, pairs = np.full((view_count, _GRID**2), -1), [np.empty((0, 3), np.int64)]
+    ranks = np.full((view_count, _GRID**2), -1)
+    pairs: list[Ints] = [np.empty((0, 3), np.int64)]
     for block in blocks:
         better = block.ranks > ranks[block.views, block.cells]
         places = block.views[better], block.cells[better]

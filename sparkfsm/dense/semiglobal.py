@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.arrays import Column, Floats, Ints
 from sparkfsm.numerics.kernels import kernel, subkernel
 
 _U = np.uint16  # numba widens each sum to 64 bits, and with these casts the compiler narrows it again.
@@ -89,7 +89,7 @@ def _choose(sums: Ints, costs: Ints, damping: float, labels: Ints, fractions: Fl
 
 
 @kernel
-def at_labels(volume: Floats | Ints, labels: Ints) -> Floats | Ints:
+def at_labels(volume: Column, labels: Ints) -> Column:
     """(height, width) the value that a volume (K, height, width) has at each pixel's label."""
     values = np.empty(labels.shape, volume.dtype)
     for row in range(labels.shape[0]):

@@ -66,7 +66,7 @@ def sight_costs(
     by `slack`.
     """
     heights = np.nan_to_num(surface.heights, nan=_NO_HEIGHT)
-    widened, cells = cv2.dilate(heights, _EDGE_ERROR), np.arange(len(heights))[window]
+    widened, cells = np.asarray(cv2.dilate(heights, _EDGE_ERROR), np.float32), np.arange(len(heights))[window]
     corner = np.array([surface.west + surface.cell_m / 2, surface.north - surface.cell_m / 2, 0])
     world_from_cell = np.array([surface.cell_m, -surface.cell_m, 1])
     for photo in sorted(photos, key=lambda each: float(np.linalg.norm(each.view.center[:2] - surface.middle))):

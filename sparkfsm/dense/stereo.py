@@ -76,8 +76,8 @@ def _refined(reference: Level, sources: list[Level], inverse: Floats, step: floa
     costs, least = matching_costs(reference, sources, surfaces)
     costs += (_COST_OF_MOVING * np.abs(np.arange(-2, 3))).astype(np.uint16)[:, None, None]
     labels, fractions = best_labels(aggregated(costs, *_REFINE_PENALTIES), costs, _DAMPING)
-    better: Any = at_labels(surfaces, labels) + fractions * np.float32(step)
-    return _smoothed(better, step), np.asarray(at_labels(least, labels))
+    better = at_labels(surfaces, labels) + fractions * np.float32(step)
+    return _smoothed(better, step), at_labels(least, labels)
 
 
 def _smoothed(inverse: Floats, step: float) -> Floats:

@@ -79,9 +79,8 @@ def _map(site: SiteMaps, rgb: Any, zoom: float, has_marks: bool) -> str:
     per_m = _UNITS / (max(rgb.shape) * site.pixel_m)
     height, width = np.array(rgb.shape[:2]) * site.pixel_m * per_m
     jpeg = cv2.imencode(".jpg", rgb[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
-    parts = [
-        f'<image width="{width:.1f}" height="{height:.1f}" href="data:image/jpeg;base64,{base64.b64encode(jpeg).decode()}"/>'
-    ]
+    source = f"data:image/jpeg;base64,{base64.b64encode(jpeg).decode()}"
+    parts = [f'<image width="{width:.1f}" height="{height:.1f}" href="{source}"/>']
     parts += _marks(site, per_m, zoom) if has_marks else []
     box = f"{-_BORDER} {-_BORDER} {max(width, _UNITS / 2) + 2 * _BORDER:.0f} {height + _BORDER + 50 * zoom:.0f}"
     parts.append(_scale_bar(per_m, height + 30 * zoom, zoom))
@@ -103,5 +102,6 @@ def _marks(site: SiteMaps, per_m: float, zoom: float) -> Iterable[str]:
 def _scale_bar(per_m: float, y: float, zoom: float) -> str:
     lengths = np.array([1, 2, 5]) * 10 ** np.floor(np.log10(_UNITS / 5 / per_m))
     metres = lengths[lengths * per_m <= _UNITS / 5][-1]
-    bar = f'<path d="M0 {y - 6 * zoom:.0f}V{y:.0f}h{metres * per_m:.1f}v{-6 * zoom}" fill="none" stroke="black" stroke-width="{zoom}"/>'
+    outline = f"M0 {y - 6 * zoom:.0f}V{y:.0f}h{metres * per_m:.1f}v{-6 * zoom}"
+    bar = f'<path d="{outline}" fill="none" stroke="black" stroke-width="{zoom}"/>'
     return f'{bar}<text x="{metres * per_m + 8:.0f}" y="{y:.0f}">{metres:g} m &#8195; ↑ grid north</text>'

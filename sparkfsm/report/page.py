@@ -56,8 +56,8 @@ _DRAW = """async function draw() {
     const size = plot.parentNode.matches(".wide") ? {width: 900, height: 470} : {width: 450, height: 290};
     const still = {data: plot.data, layout: {...plot.layout, updatemenus: []}};
     const format = plot.layout.scene ? {format: "jpeg", scale: 2} : {format: "svg"};
-    const picture = Object.assign(new Image(), {className: "paper", src: await Plotly.toImage(still, {...size, ...format})});
-    plot.before(picture);
+    const src = await Plotly.toImage(still, {...size, ...format});
+    plot.before(Object.assign(new Image(), {className: "paper", src}));
   }
   document.body.dataset.drawn = Math.round(performance.now());
 }

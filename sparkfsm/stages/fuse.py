@@ -31,8 +31,8 @@ _NO_POINTS = (
 def run(workspace: Workspace) -> Summary:
     scene, size_px = final_scene(workspace), workspace.options.dense.max_size_px
     items = _items(workspace, scene)
-    lookups = (workspace.lookup(DEPTH_MAPS, *names) for names in (DEPTH_COLUMNS, PICTURE_COLUMNS))
-    make, recipes = partial(_fuse_all, scene, size_px, *lookups), [item["recipe"] for item in items]
+    depths, pictures = (workspace.lookup(DEPTH_MAPS, *names) for names in (DEPTH_COLUMNS, PICTURE_COLUMNS))
+    make, recipes = partial(_fuse_all, scene, size_px, depths, pictures), [item["recipe"] for item in items]
     made = write_missing(workspace, DENSE_TILES, items, recipes, make, maps_per_task(len(items), size_px), "maps")
     rows = workspace.collect_latest(DENSE_TILES, "tile_id", "point_count")
     points, tiles = int(column(rows, "point_count").sum()), len(rows["tile_id"].unique())

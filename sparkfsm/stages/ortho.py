@@ -1,6 +1,6 @@
 """For each model on the map: the surface model, the photos' exposure, and then the orthophoto, all tile by tile."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import partial
 
@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from scipy.spatial import KDTree
 
 from sparkfsm.dense.exposure import STRIDE, equations_of, read_photos, solve_exposure
-from sparkfsm.dense.heights import fill_margin, surface_of
+from sparkfsm.dense.heights import MIN_ISLAND, fill_margin, surface_of
 from sparkfsm.dense.mosaic import paint
 from sparkfsm.dense.sight import overlap
 from sparkfsm.dense.tiles import Grid, round_cell_m, tile_id
@@ -38,7 +38,7 @@ _OFF_THE_MAP = "There is no surface model and no orthophoto, since no model is o
 
 
 def run(workspace: Workspace) -> Summary:
-    clouds = workspace.collect(DENSE_TILES, "tile_id", "model_id", "recipe", *_BOUNDS)
+    clouds = workspace.collect(DENSE_TILES, "tile_id", "model_id", "point_count", "recipe", *_BOUNDS)
     on_map = set(column(workspace.collect(POSES).filter(pc.field("longitude_deg").is_valid()), "model_id").tolist())
     sites = {model: _site(workspace, model) for model in sorted(on_map & set(clouds["model_id"].to_pylist()))}
     recipe = partial(row_digest, _digest(sites, clouds))
@@ -88,17 +88,16 @@ def _digest(sites: Sites, clouds: Rows) -> str:
 
 
 def _cloud_tiles(sites: Sites, clouds: Rows) -> dict[Tile, list[int]]:
-    """Each tile that may have points, with the ids of the cloud's tiles that reach it or its margin."""
-    wanted, parts = set[Tile](), defaultdict[Tile, set[int]](set)
-    for (part, model), bounds in zip(
-        columns(clouds, "tile_id", "model_id").tolist(), columns(clouds, *_BOUNDS), strict=True
-    ):
+    """Each tile that may have a surface, with the ids of the cloud's tiles that reach it or its margin."""
+    counts, parts = Counter[Tile](), defaultdict[Tile, set[int]](set)
+    rows = columns(clouds, "tile_id", "model_id", "point_count").tolist()
+    for (part, model, count), (low, high) in zip(rows, columns(clouds, *_BOUNDS).reshape(-1, 2, 2), strict=True):
         if model in sites:
             grid = sites[model].grid
-            wanted.update((model, x, y) for x, y in grid.tiles_touching(bounds[:2], bounds[2:]))
-            for x, y in grid.tiles_touching(bounds[:2], bounds[2:], fill_margin(grid.side)):
+            counts.update({(model, x, y): count for x, y in grid.tiles_touching(low, high)})
+            for x, y in grid.tiles_touching(low, high, fill_margin(grid.side)):
                 parts[model, x, y].add(part)
-    return {tile: sorted(parts[tile]) for tile in sorted(wanted)}
+    return {tile: sorted(parts[tile]) for tile in sorted(counts) if counts[tile] >= MIN_ISLAND}
 
 
 def _tile_columns(tile: Tile) -> Record:

@@ -1,4 +1,4 @@
-"""What a task of `ortho` knows of a model on the map: its grid, and how to find the photos and the heights of a tile."""
+"""What a task of `ortho` knows of a model on the map: its grid, and where to find a tile's photos and heights."""
 
 from dataclasses import dataclass, replace
 
@@ -37,7 +37,7 @@ class Site:
         """Those that may see the surface somewhere among these heights, the nearest first."""
         tree = self.mapped_cameras if only_mapped else self.all_cameras
         rows = tree.query(surface.middle, list(range(1, min(_NEARBY, tree.n) + 1)))[1]
-        low, high = np.nanmin(heights), np.nanmax(heights)
+        low, high = float(np.nanmin(heights)), float(np.nanmax(heights))
         views = {
             int(each): View.of(self.scene, each, self.size_px) for each in (self.mapped[rows] if only_mapped else rows)
         }

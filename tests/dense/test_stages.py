@@ -135,7 +135,7 @@ def test_one_worker_and_a_kill_change_nothing(flown, spark, work):
 
 
 @pytest.mark.slow
-def test_masked_pixels_reach_neither_the_cloud_nor_the_orthophoto(flown, spark, work, tmp_path):
+def test_masked_pixels_reach_neither_the_cloud_nor_the_orthophoto(flown, spark, tmp_path):
     photos, mask = shutil.copytree(flown.photos, tmp_path / "photos"), np.full((300, 400), 255, np.uint8)
     mask[110:190, 150:250] = 0
     cv2.imwrite(str(tmp_path / "mask.png"), mask)
@@ -143,7 +143,10 @@ def test_masked_pixels_reach_neither_the_cloud_nor_the_orthophoto(flown, spark, 
         picture = cv2.imread(str(path))
         picture[112:176, 160:240] = 255, 0, 0
         cv2.imwrite(str(path), picture)
-    result = sparkfsm.run(photos, work, spark=spark, options={"ingest.masks": tmp_path / "mask.png"}, dense=True)
+    options = json.loads((flown.work / "sparkfsm.json").read_text())["options"] | {
+        "ingest.masks": tmp_path / "mask.png"
+    }
+    result = sparkfsm.run(photos, tmp_path / "work", spark=spark, options=options, dense=True)
     result.export(tmp_path / "photo.tif", "orthophoto")
     with rasterio.open(tmp_path / "photo.tif") as photo:
         _, green, blue, alpha = photo.read().astype(int)
