@@ -102,12 +102,14 @@ def dense_seneca(bench: Bench) -> None:
 
 
 def dense_scale(bench: Bench) -> None:
-    """The dense stages alone, on a rendered flight and on one of ten times the area."""
+    """The dense stages alone, on a rendered flight and on one of about ten times the area."""
 
     def rows() -> Iterator[tuple[object, ...]]:
         for lines, per_line in (3, 6), (13, 24):
             name = f"town{lines * per_line}"
             flags = worlds.town(lines, per_line, width=480).write(bench.data / name)
+            # The ground's texture repeats after 213 m, so photos are paired by their positions alone.
+            flags += ["--set", "pairs.similar=0", "--set", "pairs.following=0"]
             workspace = bench.ours(name, *flags, label="dense", fresh=not bench.resume)["workspace"]
             for table in "depth_maps", "dense_tiles", "dsm_tiles", "ortho_tiles":
                 shutil.rmtree(workspace / "tables" / table, ignore_errors=True)
