@@ -102,7 +102,7 @@ def dense_seneca(bench: Bench) -> None:
 
 
 def dense_scale(bench: Bench) -> None:
-    """The dense stages alone, on a rendered flight and on one of about ten times the area."""
+    """The dense stages alone, on a rendered flight and on one of about nine times the area."""
 
     def rows() -> Iterator[tuple[object, ...]]:
         for lines, per_line in (3, 6), (13, 24):
@@ -118,7 +118,7 @@ def dense_scale(bench: Bench) -> None:
             sizes = dense["maps"], dense["points"], dense["rasters"][0]["area_m2"] / 1e4
             yield lines * per_line, *sizes, seconds, max(sample.all_mb for sample in memory)
 
-    print_table("Ten times the area", "Photos|Maps|Points|Hectares|Seconds|Peak MB", rows())
+    print_table("A larger area", "Photos|Maps|Points|Hectares|Seconds|Peak MB", rows())
 
 
 TABLES = dense_room, dense_flight, dense_sensors, dense_seneca, dense_scale

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from html import escape
 from typing import Any
 
@@ -19,12 +20,12 @@ _CAMERA_COLOR = "#2b6cb0"
 _ROLE_COLORS = {"control": "#e53e3e", "check": "#f6ad00", "unused": "#a0aec0"}
 # These are for 1 photo, 2, and so on; the last is for that many or more.
 _OVERLAP_COLORS = "#a50026 #e34a33 #fdae61 #fee08b #d9ef8b #a6d96a #66bd63 #1a9850 #006837".split()
-_LIGHT = np.array([-0.5, -0.5, 0.707])  # The relief is lit from the upper left, as on printed maps.
+_LIGHT = np.array([-0.5, -0.5, 0.707], np.float32)  # The relief is lit from the upper left, as on printed maps.
 
 
 def site_sections(site: SiteMaps, origin: list[float]) -> Iterator[tuple[str, str, bool]]:
     """The title, the HTML, and whether it takes the full width."""
-    raster, known = site.raster, np.isfinite(site.heights)
+    raster = site.raster
     model = f" of model {raster['model_id']}" * bool(raster["model_id"])
     marks = [(_CAMERA_COLOR, "● camera")]
     marks += [
@@ -38,8 +39,11 @@ def site_sections(site: SiteMaps, origin: list[float]) -> Iterator[tuple[str, st
     legend = "".join(f'<span style="color:{color}">{text}</span>' for color, text in marks)
     yield title, _map(site, on_white, 1, True) + f'<p class="legend">{legend}<span>{corner}</span>', True
 
+    # The other two maps are shown half as wide.
+    site = replace(site, heights=site.heights[::2, ::2], overlap=site.overlap[::2, ::2], pixel_m=2 * site.pixel_m)
+    known = np.isfinite(site.heights)
     low, high = np.quantile(site.heights[known], [0.005, 0.995]) if known.any() else (0.0, 1.0)
-    relief = np.where(known[..., None], _relief(site, low, high), np.uint8(255))
+    relief = np.where(known[..., None], _relief(site, float(low), float(high)), np.uint8(255))
     stops = ",".join(f"rgb({red},{green},{blue})" for red, green, blue in _height_colors(np.linspace(0, 1, 9)[None])[0])
     ramp = f'{low:,.1f} m <i style="width:12em;background:linear-gradient(90deg,{stops})"></i> {high:,.1f} m'
     yield (
