@@ -21,6 +21,7 @@ from benchmarks import (
     videos,
 )
 from benchmarks.cluster import runs
+from benchmarks.dense import tables as dense
 from benchmarks.harness import Bench
 from benchmarks.robustness.table import robustness, robustness_peer
 
@@ -38,6 +39,7 @@ _GROUPS = {
     "all-robustness": (robustness, robustness_peer),
     "all-extension": (extension.halves, extension.locating, extension.growing),
     "all-maps": (georeferencing.gps, georeferencing.doming, georeferencing.rtk, georeferencing.copr),
+    "all-dense": dense.TABLES,
     "all-faults": (faults.faults, runs.host_faults, runs.on_yarn),
     "all-speed": _SPEED,
     "all-scale": (*_SCALE, retrieval.retrieval, driver.driver, driver.city),

@@ -96,12 +96,14 @@ def run(
     unset: Collection[str] = (),
     replace: bool = False,
     extend: bool = False,
+    dense: bool = False,
 ) -> Result:
     """Reconstructs a folder of photos or a COLMAP database, doing only what the workspace lacks.
 
     `options` are named as for `--set`: {"clusters.max_size": 50}. The workspace keeps those of earlier runs, but for
     the names in `unset`. `replace` lets another site take its place. `extend` adds the new photos to the finished
-    model, which stays as it is. Without `spark`, the running session is used, or a local one is started.
+    model, which stays as it is. `dense` is `--dense`. Without `spark`, the running session is used, or a local one is
+    started.
 
     Raises InputError for bad input or options, NoModelError if no model can be made, and DoubtError if the model that
     it wrote is refuted by its own evidence.
@@ -110,7 +112,7 @@ def run(
 
     values = {**(options or {}), **({"ingest.extend": True} if extend else {})}
     request = Request(fspath(input), values, [unset] if isinstance(unset, str) else unset, replace)
-    return _reconstruct(_open(workspace, spark, progress), request, until)
+    return _reconstruct(_open(workspace, spark, progress), request, until, dense)
 
 
 def merge(
@@ -121,19 +123,20 @@ def merge(
     spark: "SparkSession | None" = None,
     progress: bool = False,
     replace: bool = False,
+    dense: bool = False,
 ) -> Result:
     """Makes one workspace of several that see the same place, which are only read. The rest is as for `run`."""
     from sparkfsm.pipeline.settings import merge_request
 
     request = merge_request([fspath(part) for part in parts], options or {}, (), replace)
-    return _reconstruct(_open(workspace, spark, progress), request, "export")
+    return _reconstruct(_open(workspace, spark, progress), request, "export", dense)
 
 
-def _reconstruct(target: "Workspace", request: "Request", until: str) -> Result:
+def _reconstruct(target: "Workspace", request: "Request", until: str, dense: bool) -> Result:
     from sparkfsm.pipeline.run import check_not_refuted, run_stages
 
     try:
-        run_stages(target, request, until)
+        run_stages(target, request, until, dense)
         if until == "export":
             check_not_refuted(target)
     except BaseException as error:

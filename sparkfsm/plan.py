@@ -99,11 +99,21 @@ STAGES = (
         writes=_names("left_out decisions coordinate_frames"),
         options=(),
     ),
+    Stage("depth", _names("images poses intrinsics points"), _names("depth_maps"), _names("dense"), optional=True),
+    Stage("fuse", _names("poses intrinsics depth_maps"), _names("dense_tiles"), _names("dense"), optional=True),
+    Stage(
+        "ortho",
+        reads=_names("images poses intrinsics depth_maps dense_tiles"),
+        writes=_names("dsm_tiles ortho_tiles"),
+        options=_names("dense ortho"),
+        optional=True,
+    ),
 )
 STAGE_NAMED = {stage.name: stage for stage in STAGES}
 WRITER_OF = {table: stage for stage in STAGES for table in stage.writes}
 # The stages that make a model. Scripts run the jobs in this order, so it holds no optional stage.
 STAGE_NAMES = tuple(stage.name for stage in STAGES if not stage.optional)
+DENSE_STAGE_NAMES = "depth", "fuse", "ortho"  # --dense runs these after those.
 
 
 def upstream(stage: Stage) -> tuple[Stage, ...]:
@@ -111,9 +121,9 @@ def upstream(stage: Stage) -> tuple[Stage, ...]:
     return _in_order(WRITER_OF[table] for table in stage.reads)
 
 
-def stages_until(last: Stage) -> tuple[Stage, ...]:
-    """This stage and all that it depends on, directly or not."""
-    needed = {last}
+def stages_until(*last: Stage) -> tuple[Stage, ...]:
+    """These stages and all that they depend on, directly or not."""
+    needed = set(last)
     for stage in reversed(STAGES):
         if stage in needed:
             needed.update(upstream(stage))

@@ -8,10 +8,12 @@ from deltalake import DeltaTable
 
 import sparkfsm
 from sparkfsm.cli import main
+from sparkfsm.plan import WRITER_OF
 from sparkfsm.workspace.schemas import MAY_BE_ABSENT, TABLES
 from sparkfsm.workspace.views import VIEWS
 
 ROOT = Path(__file__).parents[1]
+OPTIONAL_TABLES = {table for table, stage in WRITER_OF.items() if stage.optional}
 QUERIES, HISTORY, PLAIN_SPARK = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/sql.md").read_text(), re.DOTALL)
 
 
@@ -43,7 +45,7 @@ def test_delta_spark_and_delta_rs_read_every_table_as_we_do(spark, demo_run):
     result, workspace = demo_run
     assert spark.sql(PLAIN_SPARK.replace("WORKSPACE", str(workspace))).first()[0] == 16
     folders = list((workspace / "tables").iterdir())
-    assert {each.name for each in folders} >= TABLES.keys() - MAY_BE_ABSENT - {"control_points"}
+    assert {each.name for each in folders} >= TABLES.keys() - MAY_BE_ABSENT - {"control_points"} - OPTIONAL_TABLES
     for folder in folders:
         ours, stored = result._workspace.collect(TABLES[folder.name]), DeltaTable(folder)
         by_spark = spark.read.format("delta").load(str(folder)).coalesce(1).toArrow()
@@ -54,7 +56,9 @@ def test_delta_spark_and_delta_rs_read_every_table_as_we_do(spark, demo_run):
 
 def test_views_agree_with_the_model_and_explain_their_columns(demo_run):
     result, model = demo_run[0], demo_run[0].model()
-    assert all(field.metadata["comment"] for view in VIEWS for field in result.table(view).schema)
+    assert all(
+        field.metadata["comment"] for view in VIEWS.keys() - {"dense_points"} for field in result.table(view).schema
+    )
     rows = result.sql("SELECT * FROM observations JOIN points3d USING (point_id)").collect()
     assert len(rows) == model.compute_num_observations()
     for row in rows[::500]:

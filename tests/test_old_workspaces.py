@@ -13,7 +13,7 @@ import sparkfsm
 from sparkfsm.cli import main
 from sparkfsm.pipeline.run import run_job
 from sparkfsm.pipeline.settings import Request
-from sparkfsm.plan import STAGE_NAMES
+from sparkfsm.plan import STAGE_NAMES, WRITER_OF
 from sparkfsm.workspace.schemas import TABLES
 
 HERE = Path(__file__).parent
@@ -36,9 +36,8 @@ def test_every_table_and_view_opens_and_the_model_exports(spark, tmp_path, relea
     result = sparkfsm.open_workspace(work, spark=spark)
     summary = result.summary
     assert result.model().num_reg_images() == summary["registered"] == 8
-    for name in TABLES.keys() - {"control_points", "coordinate_frames"} | {
-        path.name for path in (work / "tables").iterdir()
-    }:
+    usual = {name for name in TABLES if not WRITER_OF[name].optional}
+    for name in usual - {"control_points", "coordinate_frames"} | {path.name for path in (work / "tables").iterdir()}:
         stored = work / "tables" / name
         assert len(result.table(name).collect()) == (len(pa.table(DeltaTable(stored).scan())) if stored.exists() else 0)
     counts = [result.table(name).count() for name in ("camera_centers", "image_errors", "points3d", "observations")]

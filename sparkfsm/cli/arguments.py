@@ -18,6 +18,10 @@ EXPORT_FORMATS = (
     "laz",
     "geojson",
     "accuracy",
+    "dense-ply",
+    "dense-laz",
+    "dsm",
+    "orthophoto",
 )
 _RUN_EXAMPLES = """examples:
   sparkfsm run photos/ work/
@@ -92,6 +96,7 @@ def command_parser() -> argparse.ArgumentParser:
     for each in run, merge, command("demo", "render photos of a small scene, then run on them"):
         _add_option_flags(each)
         each.set_defaults(replace=False, extend=False)
+        each.add_argument("--dense", action="store_true", help="go on to a dense cloud, heights and an orthophoto")
         each.add_argument(
             "--until",
             metavar="STAGE",
@@ -117,7 +122,7 @@ def command_parser() -> argparse.ArgumentParser:
     for each in sql, locate:
         each.add_argument("--format", choices=("table", "csv", "json"), default="table")
     export = command("export", "write the result for another tool", f"example:\n{_EXPORT_EXAMPLE}")
-    export.add_argument("out", metavar="OUT", help="a file for ply, laz, geojson and accuracy; else a folder")
+    export.add_argument("out", metavar="OUT", help="a folder for a model or pictures; else a file")
     export.add_argument("--format", choices=EXPORT_FORMATS, required=True)
     export.add_argument("--model", type=int, default=0, metavar="N", help="which model; 0 is the largest")
     export.add_argument(

@@ -156,7 +156,7 @@ def _merge(workspace: Workspace, arguments: Namespace, values: dict[str, object]
 
 def _reconstruct(workspace: Workspace, arguments: Namespace, request: Request) -> None:
     try:
-        run_stages(workspace, request, arguments.until)
+        run_stages(workspace, request, arguments.until, arguments.dense)
     except NoModelError as error:
         raise NoModelError(f"{error}\nEach image's fate is in {workspace.path}/report.html") from None
     if arguments.until == STAGE_NAMES[-1]:

@@ -36,12 +36,19 @@ def print_result(summary: dict[str, Any], workspace: str) -> None:
             offsets = (fit[f"horizontal_{kind}_m"], "off horizontally"), (fit[f"vertical_{kind}_m"], "in height")
             known = ", ".join(f"{metres:.3f} m {way}" for metres, way in offsets if metres is not None)
             print(f"{fit['count']} {label}: {known} ({kind}).")
-    for warning in summary["warnings"]:
+    dense = summary.get("dense")
+    if dense:
+        cells = "".join(f" An orthophoto of {100 * each['orthophoto_cell_m']:g} cm." for each in dense["rasters"][:1])
+        print(f"Dense: {dense['points']:,} points from {dense['maps']:,} depth maps.{cells}")
+    for warning in summary["warnings"] + (dense["warnings"] if dense else []):
         print(f"{'Warning' if warning.startswith('Doubt ') else 'Note'}: {warning}")
     if summary["left_out"]:
         print(f'{summary["left_out"]:,} left out. Why: sparkfsm sql {shlex.quote(workspace)} "{_WHY}"')
     print(f"Model:  {workspace}/sparse/0\nReport: {workspace}/report.html")
-    print(f"Next:   sparkfsm export {shlex.quote(workspace)} cloud.ply --format ply")
+    export = "cloud.ply --format dense-ply" if dense and dense["points"] else "cloud.ply --format ply"
+    if dense and any(each["model_id"] == 0 for each in dense["rasters"]):
+        export = "orthophoto.tif --format orthophoto"
+    print(f"Next:   sparkfsm export {shlex.quote(workspace)} {export}")
 
 
 def print_query(frame: Any, layout: str) -> None:

@@ -7,9 +7,9 @@ import pyarrow.compute as pc
 from sparkfsm.errors import NoModelError
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMES, WRITER_OF
 from sparkfsm.spark.files import LocalFiles, is_remote
-from sparkfsm.workspace.pictures import PICTURE_COLUMNS, Pictures
 from sparkfsm.workspace.layout import SUMMARY
 from sparkfsm.workspace.photos import changed_photo, has_digest
+from sparkfsm.workspace.pictures import PICTURE_COLUMNS, Pictures
 from sparkfsm.workspace.schemas import IMAGES, POSES
 from sparkfsm.workspace.workspace import Summary, Workspace
 

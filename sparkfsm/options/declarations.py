@@ -132,6 +132,19 @@ class GeoOptions:
 
 
 @dataclass(frozen=True)
+class DenseOptions:
+    max_size_px: int = option(1024, "A depth map's longer side. Twice as much takes four times as long.", 128, 8192)
+    batch_size: int = option(
+        500, "Maps or tiles in one commit: the most that a kill can lose.", 1, affects_result=False
+    )
+
+
+@dataclass(frozen=True)
+class OrthoOptions:
+    cell_m: float = option(0.0, "The orthophoto's pixel. 0 takes half a depth map's, or at least a photo's.", 0.0)
+
+
+@dataclass(frozen=True)
 class Options:
     ingest: IngestOptions = IngestOptions()
     features: FeatureOptions = FeatureOptions()
@@ -144,3 +157,5 @@ class Options:
     triangulate: TriangulationOptions = TriangulationOptions()
     adjust: AdjustOptions = AdjustOptions()
     geo: GeoOptions = GeoOptions()
+    dense: DenseOptions = DenseOptions()
+    ortho: OrthoOptions = OrthoOptions()

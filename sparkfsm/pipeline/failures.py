@@ -90,6 +90,7 @@ def _smaller_work(stage: str, options: Options) -> list[str]:
         "matches": ("features.max_count", options.features.max_count, 100),
         "tracks": ("tracks.images_per_task", options.tracks.images_per_task, 1),
         **dict.fromkeys(("local", "triangulate", "adjust"), ("clusters.max_size", options.clusters.max_size, 4)),
+        **dict.fromkeys(("depth", "fuse"), ("dense.max_size_px", options.dense.max_size_px, 128)),
     }
     name, value, least = sizes.get(stage, ("", 0, 0))
     return [f"make the tasks smaller with --set {name}={max(value // 2, least)}"] if value > least else []

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from sparkfsm.errors import DoubtError, InputError, NoModelError, SparkfsmError
 from sparkfsm.pipeline.failures import error_text, out_of_memory
-from sparkfsm.pipeline.settings import Request, check_user_files, configure
+from sparkfsm.pipeline.settings import Request, check_has_photos, check_user_files, configure
 from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, own_state, states
-from sparkfsm.plan import STAGE_NAMED, STAGE_NAMES, WRITER_OF, Stage, stages_until
+from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, WRITER_OF, Stage, stages_until
 from sparkfsm.spark.files import flush_to_disk, is_remote, write_file
 from sparkfsm.system.libraries import load_libraries
 from sparkfsm.system.progress import bar
@@ -25,11 +25,14 @@ from sparkfsm.workspace.workspace import Summary, Workspace
 _STAGE_DRAFT = "stage-"
 
 
-def run_stages(workspace: Workspace, request: Request, until: str = STAGE_NAMES[-1]) -> None:
-    """Runs the stage `until`, and before it all that it depends on."""
+def run_stages(workspace: Workspace, request: Request, until: str = STAGE_NAMES[-1], dense: bool = False) -> None:
+    """Runs the stage `until`, and before it all that it depends on. `dense` goes on from the export."""
     if until not in STAGE_NAMED:
         raise InputError(f"--until is {until!r}, but must be one of {', '.join(STAGE_NAMED)}.")
-    _run(workspace, request, stages_until(STAGE_NAMED[until]))
+    last = [until]
+    if dense and until in (STAGE_NAMES[-1], *DENSE_STAGE_NAMES):
+        last = [STAGE_NAMES[-1], until if until in DENSE_STAGE_NAMES else DENSE_STAGE_NAMES[-1]]
+    _run(workspace, request, stages_until(*(STAGE_NAMED[name] for name in last)))
 
 
 def run_job(workspace: Workspace, name: str, request: Request) -> None:
@@ -57,6 +60,8 @@ def _run(workspace: Workspace, request: Request, stages: tuple[Stage, ...]) -> N
         workspace.progress.note(note)
     if not stages[0].reads:
         check_user_files(workspace)
+    if stages[-1].name in DENSE_STAGE_NAMES:
+        check_has_photos(workspace, is_ingested=bool(stages[0].reads))
     with _writing(workspace):
         if stages[0].reads:
             _check_inputs_made(workspace, stages[0])
@@ -69,6 +74,10 @@ def _run(workspace: Workspace, request: Request, stages: tuple[Stage, ...]) -> N
             else:
                 _start_spark(workspace, stages[nth:])
                 _run_stage(workspace, stage)
+        if workspace.record(DENSE_STAGE_NAMES[-1]):
+            from sparkfsm.pipeline.summary import update_dense_results
+
+            update_dense_results(workspace)
 
 
 def check_not_refuted(workspace: Workspace) -> None:

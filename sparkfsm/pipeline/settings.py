@@ -121,6 +121,14 @@ def _check_sources_of_poses(workspace: Workspace) -> None:
         raise InputError("--extend cannot mix photos and a database. Give the kind of input that the model came from.")
 
 
+def check_has_photos(workspace: Workspace, is_ingested: bool) -> None:
+    if workspace.summary_of("ingest").get("database") if is_ingested else find_source(workspace).is_database:
+        raise InputError(
+            f"The dense stages need the photos, and the input {workspace.input} is a database. "
+            "Run on the folder of photos, or leave out --dense."
+        )
+
+
 def _check_not_our_output(workspace: Workspace) -> None:
     root = workspace.files.resolved(workspace.path)
     for path in filter(None, (workspace.input, workspace.options.ingest.poses, *workspace.merged)):

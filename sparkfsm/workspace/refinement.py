@@ -5,14 +5,18 @@ from functools import partial
 import numpy as np
 
 from sparkfsm.adjustment.passes import Remeasured, Remeasuring
+from sparkfsm.errors import InputError
 from sparkfsm.geometry.blocks import Blocks, BlocksInMemory
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Ints, ceil_div
+from sparkfsm.numerics.arrays import Bytes, Ints, ceil_div
+from sparkfsm.photos.decoding import BadPhotoError
 from sparkfsm.remeasuring.alignment import Measured
+from sparkfsm.remeasuring.cutting import SIDE, cut_from_photo
 from sparkfsm.remeasuring.in_memory import Cut, measure_points, sample_points
 from sparkfsm.remeasuring.weighting import Gain, gain_histograms, measure_gain, weighted_points
-from sparkfsm.workspace.full_photos import FullPhotos
+from sparkfsm.remeasuring.windows import Windows
+from sparkfsm.workspace.photos import Photos
 from sparkfsm.workspace.scenes import cameras_are_assumed
 from sparkfsm.workspace.window_shuffles import measure_on_spark
 from sparkfsm.workspace.workspace import Summary, Workspace
@@ -40,7 +44,7 @@ def refinement_warnings(found: Summary | None) -> list[str]:
 
 def _remeasure(workspace: Workspace, points: Blocks[Points], scene: Scene, loss_scale_px: float) -> Remeasured:
     """The poses are still those of the detected keypoints, so new ones that fit them better are truly better."""
-    options, cut = workspace.options.features, FullPhotos.of(workspace).cut
+    options, cut = workspace.options.features, partial(_cut, Photos.of(workspace, scene.image_ids), scene.image_ids)
     sizes = scene.cameras.sizes[scene.camera_rows[scene.posed]]
     if options.refine == "auto" and (sizes <= options.max_size_px).all():
         gain = _gain_of_sample(cut, options.max_size_px, points, scene, loss_scale_px)
@@ -57,6 +61,15 @@ def _remeasure(workspace: Workspace, points: Blocks[Points], scene: Scene, loss_
         list(weighted.map(bool).collect())  # Executors keep the blocks only once they are used.
     measured.release()
     return Remeasured(weighted, _summary(gain, "rejected" if weighted is None else "refined"))
+
+
+def _cut(photos: Photos, image_ids: Ints, image_id: int, windows: Windows) -> Bytes:
+    """The windows' samples. They are blank if the photo or its mask is gone, or the photo has changed."""
+    view = int(np.searchsorted(image_ids, image_id))
+    try:
+        return cut_from_photo(photos.file(view), photos.mask_file(view), photos.row(view)["face"], windows)
+    except (OSError, InputError, BadPhotoError):
+        return np.zeros((len(windows.rows), SIDE, SIDE), np.uint8)
 
 
 def _gain_of_sample(cut: Cut, search_size_px: int, points: Blocks[Points], scene: Scene, loss_scale_px: float) -> Gain:

@@ -359,6 +359,76 @@ LEFT_OUT = _table(
     ("stage", TEXT, "The stage that left it out."),
     ("reason", TEXT, "Why."),
 )
+_TILE = (
+    ("tile_id", LONG, "model_id << 48 | (tile_x + 2^23) << 24 | (tile_y + 2^23)."),
+    _MODEL_ID,
+    *((f"tile_{axis}", INT, f"The model's {axis} over the tile's size, rounded down.") for axis in "xy"),
+)
+_BOUNDS = tuple(
+    (f"{end}_{axis}", DOUBLE, f"The {word} {axis} that has data, in the model's frame.")
+    for end, word in (("min", "least"), ("max", "greatest"))
+    for axis in "xyz"
+)
+_RASTER = (
+    ("west", DOUBLE, "The x of the tile's western edge, in metres from frame.origin."),
+    ("north", DOUBLE, "The y of its northern edge."),
+    ("cell_m", DOUBLE, "The size of a cell."),
+    ("side", INT, "n, the cells along a side."),
+)
+DEPTH_MAPS = _table(
+    "depth_maps",
+    "A row for each image that has a depth map. Only with --dense.",
+    _IMAGE_ID,
+    _MODEL_ID,
+    ("source_ids", INTS, "The images that it was matched with."),
+    ("neighbour_ids", INTS, "The images whose maps check it."),
+    ("spacing", DOUBLE, "What a pixel of the map covers at the usual distance, in the model's unit."),
+    ("width", INT, "Pixels of the map."),
+    ("height", INT, "Pixels of the map."),
+    ("focal_px", DOUBLE, "A point p of the camera's frame lands on focal_px * (x, y) / depth + the centre."),
+    *((f"center_{axis}_px", DOUBLE, f"The centre's {axis}; the first pixel's centre is (0, 0).") for axis in "xy"),
+    ("xi", DOUBLE, "The depth is z + xi * |p|: xi is 0, or 1 for a fisheye."),
+    ("depth_count", INT, "Pixels that have a depth."),
+    ("inverse_depths", BYTES, "Packed uint16 (height, width): 1 / (depth * unit); 0 where there is no depth."),
+    ("unit", DOUBLE, "Of inverse_depths."),
+    ("step", DOUBLE, "The change of 1 / depth that makes a pixel of parallax in the sources."),
+    ("picture", BYTES, "A JPEG file: the photo in the map's pixels."),
+    ("visible", BYTES, "A PNG file: black where the picture is masked, or outside the photo."),
+    _RECIPE,
+)
+DENSE_TILES = _table(
+    "dense_tiles",
+    "A row for each square tile and each depth map that gives it points: p of them. Only with --dense.",
+    *_TILE,
+    ("tile_size", DOUBLE, "In the model's unit."),
+    _IMAGE_ID,
+    ("point_count", INT, "p."),
+    *_BOUNDS,
+    *((f"d{axis}", FLOATS, f"(p) {axis} less min_{axis}.") for axis in "xyz"),
+    ("rgb", INTS, "(p) red << 16 | green << 8 | blue."),
+    ("normal", INTS, "(p) x << 16 | y << 8 | z, each as 128 + 127 * the component."),
+    ("maps", INTS, "(p) the depth maps that agree on the point."),
+    _RECIPE,
+)
+DSM_TILES = _table(
+    "dsm_tiles",
+    "A row for each tile of the surface model. Only with --dense, and for models on the map.",
+    *_TILE,
+    *_RASTER,
+    ("cell_count", INT, "Cells that have a height."),
+    *_BOUNDS,
+    ("heights", BYTES, "Packed float32 (n, n), from the north-west: metres; NaN for no data."),
+    ("overlap", BYTES, "A PNG file (n / 8, n / 8): how many photos have the place in their frame."),
+    _RECIPE,
+)
+ORTHO_TILES = _table(
+    "ortho_tiles",
+    "A row for each tile of the orthophoto. Only with --dense, and for models on the map.",
+    *_TILE,
+    *_RASTER,
+    ("png", BYTES, "A PNG file (n, n), transparent for no data."),
+    _RECIPE,
+)
 
 # These read as empty where their stage has finished without them.
 MAY_BE_ABSENT = {

@@ -51,6 +51,20 @@ VIEWS: dict[str, tuple[str, str, dict[str, str]]] = {
            FROM points3d JOIN coordinate_frames USING (model_id) WHERE crs IS NOT NULL""",
         {"map_x": "Metres east, in crs.", "map_y": "Metres north, in crs.", "map_z": "The height, in metres."},
     ),
+    "dense_points": (
+        "A row for each point of the dense cloud. Only with --dense.",
+        """SELECT model_id, tile_x, tile_y, image_id, min_x + dx[n] AS x, min_y + dy[n] AS y, min_z + dz[n] AS z,
+                  shiftright(packed, 16) AS red, shiftright(packed, 8) & 255 AS green, packed & 255 AS blue,
+                  (shiftright(normal[n], 16) - 128) / 127 AS nx, ((shiftright(normal[n], 8) & 255) - 128) / 127 AS ny,
+                  ((normal[n] & 255) - 128) / 127 AS nz, maps[n] AS maps
+           FROM dense_tiles LATERAL VIEW posexplode(rgb) AS n, packed""",
+        {
+            **dict.fromkeys("xyz", "In the model's frame; on the map, metres from frame.origin."),
+            **dict.fromkeys(("red", "green", "blue"), "0 to 255."),
+            **dict.fromkeys(("nx", "ny", "nz"), "The normal, towards the camera."),
+            "maps": "The depth maps that agree on the point.",
+        },
+    ),
     "camera_centers": (
         "A row for each registered image: where it was taken.",
         """SELECT image_id, name, model_id, center_x, center_y, center_z, p.longitude_deg, p.latitude_deg, height_m,

@@ -82,7 +82,7 @@ def test_the_dag_follows_the_graph():
     modules = {"airflow.sdk": mock.MagicMock(), "airflow.providers.apache.spark.operators.spark_submit": provider}
     with mock.patch.dict(sys.modules, modules):
         runpy.run_path(str(Path(__file__).parents[2] / "airflow_dags/sparkfsm_dag.py"))
-    assert tuple(tasks) == plan.STAGE_NAMES
+    assert tuple(tasks) == plan.STAGE_NAMES + plan.DENSE_STAGE_NAMES
     assert [each.task_id for each in tasks["clusters"].set_upstream.call_args.args[0]] == ["ingest", "matches"]
 
 
