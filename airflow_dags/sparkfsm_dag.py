@@ -15,25 +15,31 @@ from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, upstream
 JOBS = os.environ.get("SPARKFSM_JOBS", str(Path(__file__).resolve().parents[1] / "jobs"))
 CONNECTION = os.environ.get("SPARKFSM_SPARK_CONNECTION", "spark_default")
 PRESET = os.environ.get("SPARKFSM_SPARK_PROPERTIES")
+# A scheduled run has no one to give it parameters, so it takes their defaults.
+SCHEDULE = os.environ.get("SPARKFSM_SCHEDULE")
+INPUT = os.environ.get("SPARKFSM_INPUT", "hdfs:///photos")
+WORKSPACE = os.environ.get("SPARKFSM_WORKSPACE", "hdfs:///sparkfsm")
 
 with DAG(
     "sparkfsm",
     description="Photos to camera poses and a point cloud",
-    schedule=None,
+    schedule=SCHEDULE,
+    catchup=False,
     max_active_runs=1,
     max_active_tasks=1,  # a workspace admits one writer at a time
     render_template_as_native_obj=True,
     default_args={"retries": 2, "retry_delay": timedelta(minutes=2)},
     params={
-        "input": Param("hdfs:///photos", type="string", description="A folder of photos, or a COLMAP database"),
-        "workspace": Param("hdfs:///sparkfsm", type="string"),
+        "input": Param(INPUT, type="string", description="A folder of photos, or a COLMAP database"),
+        "workspace": Param(WORKSPACE, type="string"),
         "options": Param([], type="array", items={"type": "string"}, description='Flags, such as ["--geo", "..."]'),
+        "extend": Param(bool(SCHEDULE), type="boolean", description="Add the new photos to the finished model"),
         "dense": Param(False, type="boolean", description="Go on to a dense cloud, heights and an orthophoto"),
         "spark_conf": Param({}, type="object", description="Spark settings for every job"),
     },
 ) as dag:
     # The first job stores the options in the workspace, and the others read them there.
-    first = "{{ [params.input, params.workspace] + params.options }}"
+    first = "{{ [params.input, params.workspace] + params.options + (['--extend'] if params.extend else []) }}"
     tasks = {
         stage: SparkSubmitOperator(
             task_id=stage,

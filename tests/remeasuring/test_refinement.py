@@ -13,7 +13,7 @@ from sparkfsm.cli.demo import orbit
 from sparkfsm.pipeline.run import run_job
 from sparkfsm.pipeline.settings import Request
 from sparkfsm.spark.session import Engine
-from sparkfsm.workspace import full_photos, refinement, schemas, window_shuffles
+from sparkfsm.workspace import refinement, schemas, window_shuffles
 from sparkfsm.workspace.workspace import Workspace
 
 
@@ -90,17 +90,14 @@ def test_without_any_photo_the_model_is_that_of_never(adjusted, tmp_path, refine
 
 @pytest.mark.slow
 def test_the_shuffles_read_each_photo_once_and_give_the_same_model_however_they_split(adjusted, tmp_path, monkeypatch):
-    first, cut, log = adjusted("always")[1], full_photos.FullPhotos.cut, tmp_path / "read.txt"
+    first, cut, log = adjusted("always")[1], refinement._cut, tmp_path / "read.txt"
 
-    def logging(photos):
-        def logged(image_id, windows):
-            with open(log, "a") as file:
-                print(image_id, file=file)
-            return cut(photos, image_id, windows)
+    def logged(photos, image_ids, image_id, windows):
+        with open(log, "a") as file:
+            print(image_id, file=file)
+        return cut(photos, image_ids, image_id, windows)
 
-        return logged
-
-    monkeypatch.setattr(full_photos.FullPhotos, "cut", property(logging))
+    monkeypatch.setattr(refinement, "_cut", logged)
     monkeypatch.setattr(window_shuffles, "_MOST_PHOTOS_PER_TASK", 1)
     second = adjusted("always")[1]
     assert sorted(map(int, log.read_text().split())) == list(range(1, 17))
