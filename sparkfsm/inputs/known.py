@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from itertools import count
 
 import pyarrow.compute as pc
 
 from sparkfsm.errors import InputError
 from sparkfsm.inputs.given_poses import given_rows
+from sparkfsm.inputs.known_cameras import known_camera_rows
+from sparkfsm.inputs.source import find_source
 from sparkfsm.spark.arrow import column, from_records
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace import schemas
@@ -69,7 +70,14 @@ def known_rows(
     elif options.extend and not poses:
         warnings = ["There was no finished model to extend, so this one is new."]
     poses = sorted(poses, key=lambda row: row["image_id"])
-    return poses, _in_place_of_assumed(cameras, poses, used), warnings
+    cameras = [camera | {"fixed": _holds(workspace, earlier)} for camera in cameras]
+    is_given = options.camera or options.fix_intrinsics or options.poses or find_source(workspace).is_database
+    known_of = {pose["image_id"]: pose["camera_id"] for pose in poses}
+    return poses, known_camera_rows(cameras, known_of, used, not is_given), warnings
+
+
+def _holds(workspace: Workspace, earlier: EarlierModel) -> bool:
+    return bool(earlier.poses) or workspace.options.ingest.hold_poses
 
 
 def write_known(workspace: Workspace, earlier: EarlierModel, poses: list[Record], cameras: list[Record]) -> Summary:
@@ -82,8 +90,7 @@ def write_known(workspace: Workspace, earlier: EarlierModel, poses: list[Record]
         workspace.write_if_any(schemas.KNOWN_POINTS, schemas.KNOWN_POINTS.schema.empty_table())
     if not poses:
         return {}
-    holds = bool(earlier.poses) or workspace.options.ingest.hold_poses
-    return {"known_poses": len(poses), "holds_poses": holds, "extends": earlier.summary or None}
+    return {"known_poses": len(poses), "holds_poses": _holds(workspace, earlier), "extends": earlier.summary or None}
 
 
 def _still_there(poses: list[Record], images: list[Record]) -> list[Record]:
@@ -100,26 +107,3 @@ def _still_there(poses: list[Record], images: list[Record]) -> list[Record]:
                 "other names or another folder; or run without --extend."
             )
     return [pose | {"image_id": by_name[pose["name"]]["image_id"]} for pose in poses]
-
-
-def _in_place_of_assumed(cameras: list[Record], poses: list[Record], images: list[Record]) -> list[Record]:
-    """Says which images each known camera takes over. It keeps its id unless another camera has that.
-
-    Where all known images of an assumed camera have one known camera, its other images have that too.
-    """
-    assumed_of = {image["image_id"]: image["camera_id"] for image in images}
-    known_of, candidates = {pose["image_id"]: pose["camera_id"] for pose in poses}, defaultdict(set)
-    for image_id, camera_id in known_of.items():
-        candidates[assumed_of[image_id]].add(camera_id)
-    members = defaultdict(list)
-    for image_id, assumed in assumed_of.items():
-        if image_id in known_of or len(candidates[assumed]) == 1:
-            members[known_of.get(image_id, min(candidates[assumed]))].append(image_id)
-    taken = set(assumed_of.values())
-    spare_ids, rows = count(max([0, *taken, *members]) + 1), []
-    for camera in (each for each in cameras if each["camera_id"] in members):
-        own, replaces = camera["camera_id"], assumed_of[members[camera["camera_id"]][0]]
-        # A rig knows its cameras by their assumed ids.
-        camera_id = replaces if len(candidates[replaces]) == 1 else next(spare_ids) if own in taken else own
-        rows.append(camera | {"camera_id": camera_id, "replaces": replaces, "image_ids": members[own]})
-    return rows

@@ -57,8 +57,8 @@ def with_held_poses(workspace: Workspace, poses: Rows) -> Rows:
 
 def with_held_cameras(workspace: Workspace, intrinsics: Rows) -> Rows:
     """Rows of `intrinsics`, in which a held camera keeps its standard deviation and its read-out time."""
-    names = set(INTRINSICS.schema.names)
-    return _overwritten(workspace, intrinsics, workspace.collect(KNOWN_CAMERAS), "camera_id", names)
+    held = workspace.collect(KNOWN_CAMERAS).filter(pc.field("fixed"))
+    return _overwritten(workspace, intrinsics, held, "camera_id", set(INTRINSICS.schema.names))
 
 
 def _overwritten(workspace: Workspace, rows: Rows, known: Rows, key: str, names: set[str]) -> Rows:

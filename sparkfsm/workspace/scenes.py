@@ -59,14 +59,14 @@ def cameras_from(rows: Rows) -> Cameras:
 
 
 def holds_known_poses(workspace: Workspace) -> bool:
-    """Whether known poses and cameras are held, and not only a start."""
+    """Whether known poses are held, and not only a start."""
     return bool(workspace.summary_of("ingest").get("holds_poses"))
 
 
 def _given_cameras(workspace: Workspace) -> Rows:
     """`cameras`, with the known ones in place of those of the same id."""
     known = workspace.collect(KNOWN_CAMERAS)
-    for name, value in ("focal_source", FROM_USER), ("fixed", holds_known_poses(workspace)), ("principal_free", False):
+    for name, value in ("focal_source", FROM_USER), ("principal_free", False):
         known = known.append_column(name, pa.repeat(value, len(known)))
     assumed = workspace.collect(CAMERAS)
     return _replaced(assumed.append_column("principal_free", pa.repeat(False, len(assumed))), known)

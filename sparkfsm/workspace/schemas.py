@@ -293,6 +293,7 @@ KNOWN_CAMERAS = _table(
     "known_cameras",
     "A row for each camera of known_poses, which stands in place of one in cameras.",
     *_columns_of(INTRINSICS),
+    ("fixed", BOOL, "Whether it is held. If not, it is only a start."),
     ("replaces", INT, "The camera_id in cameras."),
     ("image_ids", INTS, "The images that it takes over."),
 )

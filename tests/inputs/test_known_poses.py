@@ -18,6 +18,7 @@ from sparkfsm.doubts.conventions import refutation
 from sparkfsm.formats.pair_lists import read_pairs
 from sparkfsm.formats.poses import read_binary_model, read_text_model, read_transforms
 from sparkfsm.geometry.similarity import Similarity, fit_poses
+from sparkfsm.inputs.known_cameras import known_camera_rows
 
 CENTERS = demo.orbit(24)[:7]
 OPENGL = np.diag([1.0, -1.0, -1.0])
@@ -138,3 +139,24 @@ def test_a_list_of_pairs_takes_names_with_spaces_and_names_a_wrong_line():
     assert read_pairs(text.encode("utf-8-sig"), "pairs.txt", names) == [(0, 1), (1, 2), (2, 0)]
     with pytest.raises(sparkfsm.InputError, match="pairs.txt line 2: .* e.jpg"):
         read_pairs(b"d.jpg a.jpg\nd.jpg e.jpg", "pairs.txt", names)
+
+
+@given(st.lists(st.tuples(st.integers(1, 3), st.integers(0, 4), st.integers(1, 9)), min_size=1), st.booleans())
+def test_each_known_image_keeps_its_lens_and_no_two_cameras_get_one_id(kinds, recalibrate):
+    """A kind is an assumed camera, a known one or 0, and a count of images. A known camera is of one assumed camera."""
+    kinds = [(assumed, known and 3 * (known - 1) + assumed) for assumed, known, count in kinds for _ in range(count)]
+    images = [{"image_id": n, "camera_id": each[0], "added_in_run": 1 + (not each[1])} for n, each in enumerate(kinds)]
+    known_of = {nth: known for nth, (_, known) in enumerate(kinds) if known}
+    cameras = [{"camera_id": each, "params": [each], "fixed": True} for each in set(known_of.values())]
+    rows = known_camera_rows(cameras, known_of, images, recalibrate)
+    row_of = {image_id: row for row in rows for image_id in row["image_ids"]}
+    assert all((row_of[nth]["params"], row_of[nth]["fixed"]) == ([known], True) for nth, known in known_of.items())
+    ids = [row["camera_id"] for row in rows] + list({i["camera_id"] for i in images if i["image_id"] not in row_of})
+    assert len(set(ids)) == len(ids) and (recalibrate or all(row["fixed"] for row in rows))
+
+
+@pytest.mark.parametrize("new, cameras", [(7, [(1, True)]), (8, [(1, True), (2, False)])])
+def test_enough_new_photos_get_a_calibration_of_their_own(new, cameras):
+    images = [{"image_id": nth, "camera_id": 1, "added_in_run": 1 + (nth > 1)} for nth in range(2 + new)]
+    rows = known_camera_rows([{"camera_id": 1, "fixed": True}], {0: 1, 1: 1}, images, True)
+    assert [(row["camera_id"], row["fixed"]) for row in rows] == cameras
