@@ -30,13 +30,6 @@ def file_of(row: Record) -> str:
     return str(row["source"] or row["name"])
 
 
-def note_new_input(workspace: Workspace, earlier_input: str, has_same_files: bool) -> None:
-    """Until the images are listed again, their record must say which input they are in."""
-    if record := workspace.record("ingest"):
-        listed = workspace.input if has_same_files else record.get("input", earlier_input)
-        workspace.write_json("stages/ingest.json", record | {"input": listed})
-
-
 def with_origins(workspace: Workspace, rows: list[Record]) -> list[Record]:
     """The rows of `images`, with the full paths of their files and masks."""
     record = workspace.record("ingest") or {}

@@ -7,30 +7,13 @@ from sparkfsm.errors import InputError
 from sparkfsm.formats.poses import GivenModel, read_binary_model, read_text_model, read_transforms
 from sparkfsm.formats.positions import NameFinder
 from sparkfsm.geometry.cameras import Camera
-from sparkfsm.inputs.source import read_user_file
+from sparkfsm.inputs.source import pose_files, read_user_file
 from sparkfsm.photos.listing import PHOTO_SUFFIXES, suffix
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace.workspace import Workspace
 
-_MODELS = ("cameras.bin", "images.bin"), ("cameras.txt", "images.txt"), ("transforms.json",)
 _SAME_SHAPE = 0.01  # A picture that was resized keeps the ratio of its sides to this share.
 _POSE = "qw qx qy qz center_x center_y center_z".split()
-
-
-def pose_files(workspace: Workspace) -> list[str]:
-    """The option may name a file, the model's folder, or a folder above it as COLMAP lays them out."""
-    path = workspace.options.ingest.poses
-    files = workspace.engine.files(path)
-    if (entry := files.entry(path)) is None:
-        raise InputError(f"--poses is {path}, which does not exist.")
-    if not entry.is_folder and suffix(path) not in (".bin", ".txt"):
-        return [path]
-    root = path if entry.is_folder else path.rpartition("/")[0]
-    for folder in root, f"{root}/0", f"{root}/sparse/0":
-        for names in _MODELS:
-            if all(files.entry(f"{folder}/{name}") for name in names):
-                return [f"{folder}/{name}" for name in names]
-    raise InputError(f"--poses is {path}, but must be a COLMAP model with cameras and images, or a transforms.json.")
 
 
 def read_given_model(workspace: Workspace) -> GivenModel:

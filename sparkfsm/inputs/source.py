@@ -14,7 +14,6 @@ from sparkfsm.photos.listing import PHOTO_SUFFIXES, VIDEO_SUFFIXES, is_hidden, m
 from sparkfsm.spark.files import Entry, is_remote, walk
 from sparkfsm.spark.own_files import ASIDE, LEDGER, Ledger, is_listed, read_ledger
 from sparkfsm.workspace.layout import MANIFEST, RESERVED
-from sparkfsm.workspace.merged import open_merged
 from sparkfsm.workspace.pictures import ONE_MASK
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.schemas import FEATURES, IMAGES, MATCHES
@@ -22,6 +21,7 @@ from sparkfsm.workspace.workspace import Workspace
 
 _MAX_TEXT_BYTES = 400 * 10**6  # This holds a position for each of the most images that a set may have.
 _MERGED = IMAGES, FEATURES, MATCHES
+_POSE_FILES = ("cameras.bin", "images.bin"), ("cameras.txt", "images.txt"), ("transforms.json",)
 _COLMAP_DENSE = {"images", "sparse", "stereo"}  # holds undistorted copies of the photos
 
 
@@ -44,6 +44,8 @@ class Source:
 def find_source(workspace: Workspace) -> Source:
     path = folder = workspace.input
     if workspace.merged:
+        from sparkfsm.workspace.merged import open_merged
+
         return Source(digest_of([[part.output(table) for table in _MERGED] for part in open_merged(workspace)]), path)
     entry = workspace.engine.files(path).entry(path)
     if entry is None:
@@ -112,6 +114,22 @@ def list_photos(workspace: Workspace, path: str) -> tuple[str, list[str]]:
     if not (photos := [name for name in images if name not in no_photos]):
         raise InputError(f"No photos in {path}{listing.why_no_photos(names)}")
     return folder or "/", photos
+
+
+def pose_files(workspace: Workspace) -> list[str]:
+    """--poses may name a file, the model's folder, or a folder above it as COLMAP lays them out."""
+    path = workspace.options.ingest.poses
+    files = workspace.engine.files(path)
+    if (entry := files.entry(path)) is None:
+        raise InputError(f"--poses is {path}, which does not exist.")
+    if not entry.is_folder and suffix(path) not in (".bin", ".txt"):
+        return [path]
+    root = path if entry.is_folder else path.rpartition("/")[0]
+    for folder in root, f"{root}/0", f"{root}/sparse/0":
+        for names in _POSE_FILES:
+            if all(files.entry(f"{folder}/{name}") for name in names):
+                return [f"{folder}/{name}" for name in names]
+    raise InputError(f"--poses is {path}, but must be a COLMAP model with cameras and images, or a transforms.json.")
 
 
 def readable(name: str) -> str:

@@ -103,14 +103,15 @@ def _take_input(workspace: Workspace, earlier_input: str, replace: bool) -> None
     if not (record := workspace.record("ingest")):
         _protect_finished_model(workspace, earlier_input, replace)
         return
-    from sparkfsm.inputs.carrying import note_new_input
-
     if not workspace.options.ingest.extend:
         _protect_finished_model(workspace, earlier_input, replace)
     elif not record["options"].get("ingest.extend"):
         _spare_empty_extension(workspace)
     if workspace.input != earlier_input:
-        note_new_input(workspace, earlier_input, record["files"] == dependencies(workspace, "ingest")["files"])
+        # Until the images are listed again, their record must say which input they are in.
+        has_moved = record["files"] == dependencies(workspace, "ingest")["files"]
+        listed = workspace.input if has_moved else record.get("input", earlier_input)
+        workspace.write_json("stages/ingest.json", record | {"input": listed})
 
 
 def _spare_empty_extension(workspace: Workspace) -> None:

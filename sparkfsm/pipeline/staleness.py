@@ -1,7 +1,7 @@
 """Whether a stage is done, stale or missing: its record against what it would read now."""
 
 from sparkfsm.errors import DamagedTableError, InputError
-from sparkfsm.inputs.source import find_source, read_user_file
+from sparkfsm.inputs.source import find_source, pose_files, read_user_file
 from sparkfsm.plan import STAGE_NAMED, STAGES, upstream
 from sparkfsm.workspace.layout import CUT_FRAMES
 from sparkfsm.workspace.reuse import digest_of
@@ -25,8 +25,6 @@ def _inputs(workspace: Workspace, name: str) -> dict[str, TableVersion | None]:
 def _files(workspace: Workspace, name: str) -> str | None:
     geo = workspace.options.geo
     if name == "ingest":
-        from sparkfsm.inputs.given_poses import pose_files
-
         rigs = [read_user_file(workspace, path)] if (path := workspace.options.ingest.rig_config) else []
         # An extension takes its poses from the model, so the file that they once came from may be gone.
         paths = pose_files(workspace) if workspace.options.ingest.poses and not workspace.options.ingest.extend else []

@@ -1,9 +1,9 @@
 """From a row of `images` to the files of its picture and its mask."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from sparkfsm.spark.files import Files, is_remote, store_of
-from sparkfsm.spark.spread import Record
 from sparkfsm.workspace.layout import CUT_FRAMES
 from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import Workspace
@@ -35,17 +35,17 @@ class Pictures:
         stores = {store: workspace.engine.files(path) for store, path in paths.items()}
         return Pictures(stores, workspace.input, f"{workspace.path}/{CUT_FRAMES}", masks)
 
-    def path(self, image: Record) -> str:
+    def path(self, image: dict[str, Any]) -> str:
         """Of the photo, or of the frame or face that was cut from a `source`."""
         if image["source"]:
             return f"{self.cut_frames}/{image['name']}"
         return str(image["origin"] or f"{self.input}/{image['name']}")
 
-    def mask_path(self, image: Record) -> str | None:
+    def mask_path(self, image: dict[str, Any]) -> str | None:
         return mask_path(self.masks, image["mask"]) if image["mask"] else None
 
     def read(self, path: str) -> bytes:
         return self.stores[store_of(path)].read(path)
 
-    def read_mask(self, image: Record) -> bytes | None:
+    def read_mask(self, image: dict[str, Any]) -> bytes | None:
         return self.read(path) if (path := self.mask_path(image)) else None

@@ -50,7 +50,7 @@ def test_the_schur_complement_matches_one_from_finite_differences_of_colmaps_pro
 def test_the_schur_complement_of_frames_and_mounts_matches_one_from_finite_differences(held_view):
     world = scenes.rig_flight(3, 8)
     scene, rigs = as_rig(world.scene, 5)
-    unknowns = Unknowns.of(scene, rigs, np.arange(len(scene)) == held_view)
+    unknowns = Unknowns.of(replace(scene, held=np.arange(len(scene)) == held_view), rigs)
     assert unknowns.layout.slots == 3 + (4 if held_view is None else 3) + 5, "frames, free mounts and lenses"
     check_schur_complement(unknowns, world.points())
 

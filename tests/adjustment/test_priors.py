@@ -38,7 +38,7 @@ def measured(kind, scene):
 def unknowns(request):
     scene, rigs = as_rig(scenes.rig_flight(3, 5).scene, 5)
     held = np.arange(len(scene)) == 7 if "held" in request.param else None
-    return Unknowns.of(scene, None if request.param == "lone" else rigs, held)
+    return Unknowns.of(replace(scene, held=held), None if request.param == "lone" else rigs)
 
 
 def finite_differences(function, unknowns):
