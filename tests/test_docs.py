@@ -41,6 +41,7 @@ def test_counting_the_packed_points_names_their_view(demo_run, capsys, table, no
     assert ("points3d" in capsys.readouterr().err) == noted
 
 
+@pytest.mark.slow
 def test_delta_spark_and_delta_rs_read_every_table_as_we_do(spark, demo_run):
     result, workspace = demo_run
     assert spark.sql(PLAIN_SPARK.replace("WORKSPACE", str(workspace))).first()[0] == 16

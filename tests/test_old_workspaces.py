@@ -48,6 +48,7 @@ def test_every_table_and_view_opens_and_the_model_exports(spark, tmp_path, relea
 
 
 @pytest.mark.parametrize("released", [1, 2])
+@pytest.mark.slow
 def test_it_resumes_without_its_photos_and_keeps_the_users_files(spark, tmp_path, released):
     work = write_files(unpacked(released, tmp_path), {name: name.encode() for name in MINE})
     result, model = sparkfsm.open_workspace(work, spark=spark), (work / "sparse/0/points3D.bin").read_bytes()

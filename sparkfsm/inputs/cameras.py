@@ -7,7 +7,7 @@ from sparkfsm.errors import InputError
 from sparkfsm.formats.rig_config import IDENTITY, Sensor, read_rig_config
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, FROM_PANORAMA, Camera
 from sparkfsm.inputs.carrying import file_of
-from sparkfsm.inputs.source import find_source, read_user_file
+from sparkfsm.inputs.source import read_user_file
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.grouping import camera_key, factory_camera, make_camera
 from sparkfsm.photos.panoramas import FACES
@@ -17,11 +17,12 @@ from sparkfsm.workspace.workspace import Workspace
 Mounts = dict[int, Record]  # by camera id: rig_id and cam_from_rig
 
 
-def assign_cameras(workspace: Workspace, images: list[Record]) -> tuple[dict[int, Camera], Mounts]:
+def assign_cameras(workspace: Workspace, images: list[Record], folder: str) -> tuple[dict[int, Camera], Mounts]:
+    """`folder` is where the names of the present input start."""
     options, usable = workspace.options.ingest, [image for image in images if image["reason"] is None]
     sensors = find_sensors(workspace, [image for image in usable if not image["face"]])
     ids, rig_ids = dict[tuple[object, ...], int](), dict[object, int]()
-    cameras, mounts, folder = {}, {}, find_source(workspace).folder
+    cameras, mounts = {}, {}
     key: tuple[object, ...]
     rig: object
     pose: object

@@ -43,7 +43,7 @@ def _read_input(workspace: Workspace, source: Source, last_id: int) -> tuple[lis
         warnings = apply_positions(workspace, images)
     else:
         images, warnings = ingest_folder(workspace, source, last_id)
-        cameras, mounts = assign_cameras(workspace, images)
+        cameras, mounts = assign_cameras(workspace, images, source.folder)
     check_cameras(list(cameras.values()), workspace.options.ingest)
     return images, camera_rows(cameras, mounts, workspace.options.ingest), warnings
 

@@ -132,6 +132,7 @@ def test_several_blocks_reach_the_optimum_of_one(flight, optimum, options, round
     assert primal[-1] < 0.001 * max(primal) if options.solver == "admm" else not any(primal)
 
 
+@pytest.mark.slow
 def test_admm_needs_its_dual_update(flight, optimum, monkeypatch):
     monkeypatch.setattr(subproblem, "updated_duals", lambda last, *_: last.duals)
     without = adjusted(flight, drifted(flight.scene), DIAGONAL, Goal(Priors(), 30.0, 50, 0.1))

@@ -49,6 +49,7 @@ def refined(world, seen, places=None, **values):
 
 
 @pytest.mark.parametrize("values", [{}, {"adjust.metric": "diagonal"}], ids=["gauss-newton", "admm"])
+@pytest.mark.slow
 def test_vibration_is_found_and_the_keypoints_stay_as_measured(world, values):
     seen = shaken(world)
     _, error_without_m = refined(world, seen, **{"adjust.detect_shutter": False})

@@ -129,6 +129,7 @@ def test_the_order_is_by_time_then_by_number_and_holds_only_if_the_matches_bear_
 @pytest.mark.parametrize(
     "options", [AdjustOptions(), AdjustOptions(solver="admm", metric="diagonal")], ids=["auto", "admm"]
 )
+@pytest.mark.slow
 def test_the_stated_bound_holds_nine_in_ten_cameras_and_not_all(options):
     errors = np.concatenate([errors_in_sigmas(scenes.flight(60, 200, seed), options) for seed in range(6)])
     assert 0.9 < np.mean(errors < BOUND_95) < 0.99

@@ -40,6 +40,7 @@ def test_a_fold_that_no_cluster_can_see_is_undone_along_the_path(spark, tmp_path
         sparkfsm.run(photos, tmp_path / "work", options={"adjust.split": False}, spark=spark)
 
 
+@pytest.mark.slow
 def test_a_rough_survey_refutes_the_model_until_its_accuracy_is_given(spark, tmp_path, capsys):
     world, gcp, work = scenes.flight(30, 400), tmp_path / "gcp.txt", tmp_path / "work"
     rough = replace(world, xyz=world.xyz + np.random.default_rng(0).normal(0, 2, world.xyz.shape))
@@ -52,6 +53,7 @@ def test_a_rough_survey_refutes_the_model_until_its_accuracy_is_given(spark, tmp
 
 
 @pytest.mark.parametrize("readout_ms", [0, 30])
+@pytest.mark.slow
 def test_a_rolling_shutter_is_modelled_where_rtk_shows_it(spark, tmp_path, readout_ms):
     world = scenes.with_rolling_shutter(scenes.flight(60, 500), 10, readout_ms)
     database = scenes.write_scene(world, tmp_path)

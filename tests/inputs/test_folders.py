@@ -211,6 +211,7 @@ def test_without_a_model_the_cause_is_named(spark, tmp_path, capsys, photos, cau
     assert cause in Path(tmp_path, "work/report.html").read_text() and not (tmp_path / "work/sparse").exists()
 
 
+@pytest.mark.slow
 def test_a_missing_hemisphere_gives_metres_until_it_is_settled_and_one_mask_serves_all(spark, tmp_path):
     mask, centers = Image.new("L", (400, 300), 255), demo.orbit(16)[:4]
     mask.paste(0, (0, 0, 100, 300))

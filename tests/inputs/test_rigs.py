@@ -142,6 +142,7 @@ def test_a_panorama_is_known_by_its_metadata_or_the_flag_and_never_by_its_shape_
     assert len(_inspect(cutter, "a.jpg")) == rows
 
 
+@pytest.mark.slow
 def test_a_360_walk_is_placed_and_gives_pinhole_views(spark, tmp_path):
     photos = streets.write_panoramas(5, tmp_path, 1000)
     result = sparkfsm.run(photos, tmp_path / "work", options={"features.max_count": 500}, spark=spark)

@@ -93,9 +93,9 @@ def test_the_factory_calibration_is_the_camera_unless_it_has_been_applied():
     values |= {"CalibratedFocalLength": 3600, "CalibratedOpticalCenterX": 2400, "CalibratedOpticalCenterY": 1800}
 
     def cameras(**options):
-        row = {"name": "a.jpg", "reason": None, "face": None}
+        row = {"name": "a.jpg", "reason": None, "face": None, "source": None, "origin": None}
         images = [row | vars(header(packet(values | {"DewarpFlag": flag}))) for flag in (0, 0, 1)]
-        found = assign_cameras(SimpleNamespace(options=make_options(options)), images)[0].values()
+        found = assign_cameras(SimpleNamespace(options=make_options(options)), images, "photos")[0].values()
         return [(camera.model.name, camera.params, camera.focal_source) for camera in found]
 
     assert cameras() == [

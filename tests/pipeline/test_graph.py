@@ -83,7 +83,11 @@ def test_the_dag_follows_the_graph():
     with mock.patch.dict(sys.modules, modules):
         runpy.run_path(str(Path(__file__).parents[2] / "airflow_dags/sparkfsm_dag.py"))
     assert tuple(tasks) == plan.STAGE_NAMES + plan.DENSE_STAGE_NAMES
-    assert [each.task_id for each in tasks["clusters"].set_upstream.call_args.args[0]] == ["ingest", "matches"]
+    assert [each.task_id for each in tasks["clusters"].set_upstream.call_args.args[0]] == [
+        "ingest",
+        "features",
+        "matches",
+    ]
 
 
 def test_tables_that_a_database_supplies_spare_their_stages_and_come_back_from_it(run, state, work):

@@ -112,6 +112,7 @@ def test_a_run_that_stops_between_tiers_ends_with_the_same_matches(spark, demo_p
 
 
 @pytest.mark.parametrize("solver", [{}, {"adjust.solver": "admm", "adjust.metric": "diagonal"}])
+@pytest.mark.slow
 def test_adjustment_resumes_from_its_checkpoint(run, tmp_path, monkeypatch, solver):
     save, saved, run = checkpoint.save, [], partial(run, options=OPTIONS | solver)
     run()

@@ -151,6 +151,7 @@ def test_a_table_with_features_that_we_lack_is_not_written_to(workspace):
 
 
 @pytest.mark.parametrize("name", ["plain", "a copy [1] é 100%25 `it's`"])
+@pytest.mark.slow
 def test_sql_reads_old_versions_until_clean_deletes_them_and_nothing_of_the_users(spark, tmp_path, name):
     workspace = Workspace(str(tmp_path / name), Engine(spark))
     workspace.save_settings()

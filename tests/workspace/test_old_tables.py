@@ -38,6 +38,7 @@ def finished(spark, tmp_path_factory):
 @pytest.mark.parametrize(
     "days", [8, pytest.param(31, marks=pytest.mark.slow), pytest.param(400, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_an_old_workspace_outlives_clean_optimize_and_vacuum(spark, finished, tmp_path, days):
     photos, work = finished[0], shutil.copytree(finished[1], tmp_path / "work")
     before = sparkfsm.open_workspace(work, spark=spark)

@@ -24,6 +24,7 @@ EXCEPTED = {
     "system/cache.py": "private folders, and a cache folder that does not exist yet",
     "spark/jars.py": "Ivy's settings, in a temporary folder",
     "formats/colmap_database.py": "a copy of the database, in a temporary folder",
+    "formats/geotiff.py": "a raster that is then published, in a temporary folder",
 }
 
 
