@@ -126,16 +126,19 @@ def _located(workspace: Path, photos: Path) -> tuple[Centers, float]:
 
 
 def growing(bench: Bench) -> None:
-    """Synthetic: the last 100 images of `aerial10000` as an extension, and `aerial1000` in ten extensions of 50."""
+    """Synthetic: `aerial1000` in ten extensions of 50 images, and the last 100 of `aerial10000` as one."""
 
-    def row(name: str, counts: range) -> list[object]:
-        whole, work = bench.ours(name), _fresh(bench, name, "growing")
-        for count in counts:
-            seconds = _run("run", first_images(bench.input(name), count, work / "part.db"), work / "model", "--extend")
-        grown = score(work / "model/sparse/0", bench.data / name / "truth.txt")
-        how = f"{len(counts) - 1} of {counts.step}"
-        return [name, how, grown["images"], seconds, whole["seconds"], grown["mean_mm"], whole["mean_mm"]]
+    def grown(name: str, counts: range) -> tuple[list[float], dict[str, float]]:
+        work = _fresh(bench, name, "growing")
+        parts = (first_images(bench.input(name), count, work / "part.db") for count in counts)
+        seconds = [_run("run", part, work / "model", "--extend") for part in parts]
+        return seconds, score(work / "model/sparse/0", bench.data / name / "truth.txt")
 
-    heads = "Set|Extensions|Images|The last, s|One run, s|Mean mm|One run's"
-    counts = {"aerial1000": range(500, 1001, 50), "aerial10000": range(9900, 10001, 100)}
-    print_table("Growing", heads, (row(name, counts[name]) for name in _chosen(bench, *counts)))
+    for name in _chosen(bench, "aerial1000"):
+        scores, whole = grown(name, range(500, 1001, 50))[1], bench.ours(name)
+        row = [scores["images"], scores["mean_mm"], whole["mean_mm"]]
+        print_table("Ten extensions", "Images|Mean mm|One run's", [row])
+    for name in _chosen(bench, "aerial10000"):
+        seconds, scores = grown(name, range(9900, 10001, 100))
+        row = [scores["images"], *seconds, scores["mean_mm"]]
+        print_table("A small extension", "Images|The first 9,900, s|The last 100, s|Mean mm", [row])
