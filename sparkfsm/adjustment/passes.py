@@ -25,7 +25,7 @@ from sparkfsm.adjustment.residuals import settled_points
 from sparkfsm.adjustment.richer_lenses import with_richer_lenses
 from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.adjustment.shutter import may_show_shutter, try_shutter, with_shutter
-from sparkfsm.adjustment.statistics import Noise, measure_noise
+from sparkfsm.adjustment.statistics import Noise, measure_depths, measure_noise
 from sparkfsm.adjustment.terms import Term
 from sparkfsm.adjustment.uncertainty import Uncertainty, measure_uncertainty
 from sparkfsm.adjustment.vibration import (
@@ -44,7 +44,7 @@ from sparkfsm.geometry.rigs import Rigs, completed
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Points, Triangulation
-from sparkfsm.numerics.arrays import Flags
+from sparkfsm.numerics.arrays import Flags, Floats
 from sparkfsm.options.declarations import Options
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
 from sparkfsm.triangulation.rig_joining import assemble
@@ -90,6 +90,7 @@ class Remeasuring:
 
     measure: Callable[[Blocks[Points], Scene, float], Remeasured]  # from the points, their scene and the loss's scale
     may_revise_lenses: bool
+    count_domes: Callable[[Scene, Floats], int]  # from a scene and the depths of its views
 
 
 @dataclass(frozen=True)
@@ -266,25 +267,34 @@ def _remeasured(
     state: State, done: _Pass, remeasuring: Remeasuring, solver: Solver, options: Options
 ) -> tuple[State, _Pass, dict[str, Any]]:
     """The last pass again, on the same points as the full photos show them, and with the lenses that those support."""
-    scene, goal, decisions = state.scene, done.goal, list[Decision]()
-    found = remeasuring.measure(done.points, scene, goal.loss_scale_px)
+    scene = state.scene
+    found = remeasuring.measure(done.points, scene, done.goal.loss_scale_px)
     if (points := found.points) is None:
         return state, done, found.summary
     done.points.release()
     done.outcome.curvature = None  # It is the driver's largest array.
-    noise = measure_noise(points, scene)
+    noise, last, decisions = measure_noise(points, scene), None, list[Decision]()
     if remeasuring.may_revise_lenses:
-        goal = replace(goal, loss_scale_px=noise.loss_scale_px)
-        scene, priors, decisions = with_richer_lenses(solver, points, scene, goal, noise, options.adjust.hold_unseen)
-        if decisions:
-            settle = partial(settled_points, loss_scale_px=noise.loss_scale_px)
-            unsettled, points = points, points.map(settle, points.scenes(scene)).keep()
-            goal, noise = replace(goal, priors=priors), measure_noise(points, scene)
-            unsettled.release()
-    goal = replace(goal, loss_scale_px=noise.loss_scale_px, small_step=noise.small_step(scene))
-    done = _Pass(done.anchored, points, noise, goal, solver.adjust(points, scene, goal))
-    state = replace(state, scene=done.outcome.scene, passes=[*state.passes, done.record()])
-    return replace(state, decisions=(*state.decisions, *decisions)), done, found.summary
+        goal = replace(done.goal, loss_scale_px=noise.loss_scale_px)
+        richer, priors, decisions = with_richer_lenses(solver, points, scene, goal, noise, options.adjust.hold_unseen)
+    if decisions:
+        settled = points.map(partial(settled_points, loss_scale_px=noise.loss_scale_px), points.scenes(richer)).keep()
+        last = _last_pass(done, settled, richer, measure_noise(settled, richer), priors, solver)
+        # Over flat ground, more terms of distortion can buy a lower error with a dome, which is no gain.
+        depths = measure_depths(points, scene)
+        if remeasuring.count_domes(last.outcome.scene, depths) > remeasuring.count_domes(scene, depths):
+            last, decisions = None, []
+        (points if last else settled).release()
+    last = last or _last_pass(done, points, scene, noise, done.goal.priors, solver)
+    state = replace(state, scene=last.outcome.scene, passes=[*state.passes, last.record()])
+    return replace(state, decisions=(*state.decisions, *decisions)), last, found.summary
+
+
+def _last_pass(
+    done: _Pass, points: Blocks[Points], scene: Scene, noise: Noise, priors: Priors, solver: Solver
+) -> _Pass:
+    goal = replace(done.goal, priors=priors, loss_scale_px=noise.loss_scale_px, small_step=noise.small_step(scene))
+    return _Pass(done.anchored, points, noise, goal, solver.adjust(points, scene, goal))
 
 
 def _finished(blocks: Blocks[Triangulation], state: State, done: _Pass, survey: Survey, options: Options) -> Refined:

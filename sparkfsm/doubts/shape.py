@@ -76,3 +76,7 @@ def domes(scene: Scene, depths: Floats) -> Iterator[Doubt]:
         clear = (np.abs(along) > 4 * noise).all() and turns_deg.prod() > 0 and np.abs(turns_deg).max() > _DOME_DEG
         if clear and widths.min() > np.median(depths[views]):
             yield Doubt(BENT, views, f"the cameras fan out by {np.abs(turns_deg).max():.1f}° from edge to edge")
+
+
+def count_domes(scene: Scene, depths: Floats) -> int:
+    return len(list(domes(scene, depths)))

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from sparkfsm.adjustment.passes import Remeasured, Remeasuring
+from sparkfsm.doubts.shape import count_domes
 from sparkfsm.errors import InputError
 from sparkfsm.geometry.blocks import Blocks, BlocksInMemory
 from sparkfsm.geometry.scene import Scene
@@ -31,7 +32,9 @@ def remeasuring_of(workspace: Workspace) -> Remeasuring | None:
     options = workspace.options
     if options.features.refine == "never" or workspace.summary_of("ingest")["database"]:
         return None
-    return Remeasuring(partial(_remeasure, workspace), options.local.revise_cameras and cameras_are_assumed(workspace))
+    return Remeasuring(
+        partial(_remeasure, workspace), options.local.revise_cameras and cameras_are_assumed(workspace), count_domes
+    )
 
 
 def refinement_warnings(found: Summary | None) -> list[str]:

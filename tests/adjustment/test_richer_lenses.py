@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import scenes
+from sparkfsm.adjustment import passes
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import reprojection_offsets
@@ -14,14 +15,14 @@ from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.statistics import Noise
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, Camera
 from sparkfsm.geometry.scene import Cameras
-from sparkfsm.options.declarations import AdjustOptions
+from sparkfsm.options.declarations import AdjustOptions, Options
 
 OFF_CENTRE = "SIMPLE_RADIAL", (3000.0, 2030.0, 1480.0, -0.04)
 TWO_TERMS = "RADIAL", (3000.0, 2000.0, 1500.0, -0.04, 0.02)
 THREE_TERMS = "FULL_OPENCV", (3000.0, 3000.0, 2000.0, 1500.0, -0.04, 0.06, 0, 0, -0.06, 0, 0, 0)
 
 
-def revised(lens, fixed=False, may_move=True):
+def problem(lens, fixed=False):
     """The flight has 0.1 px of noise, and starts with one radial term and the principal point in the middle."""
     world = scenes.flight(16, 400, lens=lens)
     points = world.points()
@@ -30,8 +31,11 @@ def revised(lens, fixed=False, may_move=True):
     scene = replace(world.scene, cameras=assumed)
     blocks = scenes.in_blocks(replace(points, observations=replace(points.observations, pixels=pixels)), scene, 2)
     goal, noise = Goal(Priors(assumed), 1.0, 60, 0.0), Noise(0.1, 1.0, len(pixels))
-    chosen = choose_solver(blocks, scene, AdjustOptions())
-    scene, _, decisions = with_richer_lenses(chosen, blocks, scene, goal, noise, may_move)
+    return choose_solver(blocks, scene, AdjustOptions()), blocks, scene, goal, noise
+
+
+def revised(lens, fixed=False, may_move=True):
+    scene, _, decisions = with_richer_lenses(*problem(lens, fixed), may_move)
     return scene.cameras[0], [each.decision for each in decisions]
 
 
@@ -54,3 +58,17 @@ def test_the_simplest_lens_that_fits_is_taken(lens, model, decisions):
 def test_a_fixed_camera_and_a_forbidden_principal_point_stay():
     assert revised(TWO_TERMS, fixed=True)[1] == []
     assert "principal_moved" not in revised(OFF_CENTRE, may_move=False)[1]
+
+
+@pytest.mark.parametrize("bends, model", [(False, "OPENCV"), (True, "SIMPLE_RADIAL")])
+def test_a_richer_lens_is_given_up_if_it_domes_the_model(bends, model):
+    solver, blocks, scene, goal, noise = problem(TWO_TERMS)
+    done = passes._Pass(None, blocks, noise, goal, solver.adjust(blocks, scene, goal))
+
+    def count_domes(each, _):
+        return bends and each.cameras[0].model.name != "SIMPLE_RADIAL"
+
+    remeasuring = passes.Remeasuring(lambda points, *_: passes.Remeasured(points, {}), True, count_domes)
+    start = passes.State(done.outcome.scene, [], np.zeros(len(scene), bool))
+    state = passes._remeasured(start, done, remeasuring, solver, Options())[0]
+    assert state.scene.cameras[0].model.name == model and bool(state.decisions) != bends
