@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import compress
 
 import cv2
@@ -81,9 +81,11 @@ def _extract_in_batches(workspace: Workspace, images: list[Record], append: bool
 
 
 def _extract_all(pictures: Pictures, options: FeatureOptions, images: list[Record]) -> Iterator[Record]:
+    read_mask = lru_cache(1)(pictures.read)  # A mask that many images share is read once.
     for image in images:
         row = {"image_id": image["image_id"], "recipe": image["recipe"], "keypoint_count": 0}
-        photo, mask = pictures.read(pictures.path(image)), pictures.read_mask(image)
+        photo = pictures.read(pictures.path(image))
+        mask = read_mask(path) if (path := pictures.mask_path(image)) else None
         try:
             features = isolated(extract_features, photo, mask, options, image["face"])
         except BadPhotoError as error:

@@ -19,7 +19,7 @@ from sparkfsm.plan import STAGE_NAMED
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items, message, shared, stream
 from sparkfsm.workspace import dense
-from sparkfsm.workspace.batches import lookup_latest, write_missing
+from sparkfsm.workspace.batches import write_missing
 from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.photos import Photos
 from sparkfsm.workspace.reuse import digest_of, row_digest
@@ -51,7 +51,7 @@ def run(workspace: Workspace) -> Summary:
         "tile_id"
     )
     tiles: list[Tile] = [(model, x, y) for model, x, y in columns(stored, "model_id", "tile_x", "tile_y").tolist()]
-    heights = lookup_latest(workspace, DSM_TILES, "tile_id", "side", "heights")
+    heights = workspace.lookup_latest(DSM_TILES, "tile_id", "side", "heights")
     exposures = {model: _exposure(workspace, site, heights, tiles) for model, site in sites.items()}
     make_colors = partial(_color_rows, sites, heights, exposures)
     made = write_missing(workspace, ORTHO_TILES, tiles, list(map(recipe, tiles)), make_colors, 1, "tiles of colours")

@@ -9,7 +9,6 @@ import numpy as np
 
 from sparkfsm.errors import InputError
 from sparkfsm.spark.spread import Record, map_items, shared
-from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.reuse import drop_stale
 from sparkfsm.workspace.schemas import Table
 from sparkfsm.workspace.workspace import Workspace
@@ -51,9 +50,3 @@ def write_missing(
                 raise InputError(cause[1]) from None
             raise
     return len(wanted)
-
-
-def lookup_latest(workspace: Workspace, table: Table, *names: str) -> Lookup:
-    """As `Workspace.lookup`, for a table that the running stage has just written."""
-    delta = workspace.delta(table)
-    return delta.lookup(delta.log.latest_version() or 0, names)

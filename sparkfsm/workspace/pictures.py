@@ -46,6 +46,3 @@ class Pictures:
 
     def read(self, path: str) -> bytes:
         return self.stores[store_of(path)].read(path)
-
-    def read_mask(self, image: dict[str, Any]) -> bytes | None:
-        return self.read(path) if (path := self.mask_path(image)) else None

@@ -241,8 +241,15 @@ class Workspace:
 
     def read_latest(self, table: Table) -> "Spread":
         """As `read`, but with the rows that the running stage has just committed."""
+        return self.delta(table).read(self._written_version(table))
+
+    def lookup_latest(self, table: Table, *names: str) -> Lookup:
+        """The same for `lookup`."""
+        return self.delta(table).lookup(self._written_version(table), names)
+
+    def _written_version(self, table: Table) -> int:
         self._check_declared(table)
-        return self.delta(table).read(self.delta(table).log.latest_version() or 0)
+        return self.delta(table).log.latest_version() or 0
 
     def lookup(self, table: Table, *names: str) -> Lookup:
         """An index by the first of these columns, for tasks that each need a few rows."""
