@@ -20,6 +20,11 @@ _WALKS = {
     "plain hall": streets.round_a_hall(28, False),
     "there and back": streets.row([1, 2, 3, 4], 24, 2, True),
 }
+_SOLVERS = {
+    "ADMM, no options": AdjustOptions(),
+    "ADMM, diagonal": AdjustOptions(metric="diagonal"),
+    "Gauss-Newton": AdjustOptions(solver="gauss-newton"),
+}
 
 
 def repeated(bench: Bench) -> None:
@@ -48,9 +53,9 @@ def coverage(_: Bench) -> None:
             ("loop", scenes.circuit, 200),
             ("tower", scenes.tower, 100),
         ):
-            for solver in AdjustOptions(solver="gauss-newton"), AdjustOptions(solver="admm", metric="diagonal"):
+            for name, solver in _SOLVERS.items():
                 shares = [np.mean(errors_in_sigmas(make(images, 300, seed), solver) < BOUND_95) for seed in range(8)]
-                yield label, solver.solver, 100 * np.mean(shares), 100 * min(shares), 100 * max(shares)
+                yield label, name, 100 * np.mean(shares), 100 * min(shares), 100 * max(shares)
 
     print_table("Cameras within the 95% bound", "Scene|Solver|Mean %|Least|Most", rows())
 

@@ -45,7 +45,7 @@ _STALE = 0.8  # Once the cost is below this share of that at which the metric wa
 _MAX_MISSES = 3  # ADMM overshoots and comes back, so this many rounds in a row may end above the first cost.
 _ROUNDS = 20  # A metric serves this many rounds, which also bounds the lineage of a lost block.
 _EXACT_ROUNDS = 4  # An exact metric gains most from being renewed, so it serves fewer.
-_SMALL_RESIDUAL = 0.05  # of a small step, because the slowest drift loses only a fifth of itself in a round
+_SMALL_RESIDUAL = 0.05  # of a small step: with groups, the slowest drift loses only a fifth of itself in a round
 _PATIENCE = 15  # Heavy-tailed errors gain a little for ever, so this many rounds must beat the cost's noise.
 
 
@@ -78,7 +78,8 @@ def _with_one_metric(
 
     The first sets y_k = −g_k, which is exact at the optimum. That makes x_k = E_k z, so the blocks need no solve.
     """
-    unknowns, softening = outcome.unknowns, 1.0 if copies.grouping.is_single else _SOFTENING
+    unknowns, is_exact = outcome.unknowns, copies.grouping.is_single
+    softening, small_residual = (1.0, goal.small_step) if is_exact else (_SOFTENING, _SMALL_RESIDUAL * goal.small_step)
     space, outcome.curvature = CoarseSpace.of(unknowns, copies.grouping), None
     prior = goal.priors.quadratic(unknowns, space)
     total = copies.total(quadratics, prior, space)
@@ -90,12 +91,16 @@ def _with_one_metric(
         solve = metric.inverse(coarse_solver(metric, unknowns))
     except np.linalg.LinAlgError:
         return
-    outcome.curvature = Curvature(unknowns, lambda: lambda gradient: softening * solve(gradient))
+    outcome.curvature = Curvature(unknowns, lambda: lambda gradient: softening * solve(gradient), is_exact)
     step = solve(-total.gradient)
     update, dual_squared = Update(step, softening * step), -softening * float(np.vdot(step, total.gradient))
     best_cost = first_cost = total.cost
+    if is_exact and dual_squared < small_residual:  # So small a step needs no round to check it.
+        outcome.unknowns, outcome.stopped = unknowns.stepped(step), Stop.CONVERGED
     outcome.add_round(goal, best_cost, dual_squared, dual_squared)
     del total
+    if outcome.stopped:
+        return
 
     shares, traces = partial(copies.share, unknowns), subproblem.slot_traces(of_pictures)
     own_metric = partial(subproblem.own_metric, softening, damping)
@@ -103,7 +108,7 @@ def _with_one_metric(
     states = quadratics.map(subproblem.first_state, shares).keep()
     solve_block = partial(subproblem.next_state, goal.loss_scale_px)
     misses = _MAX_MISSES - 1  # The first move must lower the cost.
-    for _ in range(_EXACT_ROUNDS if copies.grouping.is_single else _ROUNDS):
+    for _ in range(_EXACT_ROUNDS if is_exact else _ROUNDS):
         if outcome.stopped:
             break
         unknowns, earlier = unknowns.stepped(update.move), states
@@ -113,7 +118,7 @@ def _with_one_metric(
         if cost < best_cost * (1 + COST_NOISE):
             best_cost, outcome.unknowns = min(best_cost, cost), unknowns
             stalled = len(outcome.rounds) >= _PATIENCE and outcome.costs[-_PATIENCE] < best_cost * (1 + COST_NOISE)
-            if stalled or primal_squared + dual_squared < _SMALL_RESIDUAL * goal.small_step:
+            if stalled or primal_squared + dual_squared < small_residual:
                 outcome.unknowns, outcome.stopped = unknowns.stepped(update.move), Stop.CONVERGED
         outcome.add_round(goal, best_cost, primal_squared, dual_squared)
         misses = 0 if cost < first_cost * (1 + COST_NOISE) else misses + 1

@@ -1,4 +1,8 @@
-"""Which solver, and for ADMM which coarse space. Both follow from the fill: the pairs of views that see one point."""
+"""Which solver, and for ADMM which coarse space.
+
+A lone block has no other to agree with, so Gauss-Newton solves it. The coarse space follows from the fill: the pairs of
+views that see one point.
+"""
 
 from dataclasses import dataclass
 
@@ -50,7 +54,7 @@ def choose_solver(blocks: Blocks[Points], scene: Scene, options: AdjustOptions) 
     dense = [number for number, fill in fills.items() if fill > _MAX_FILL * len(blocks.views[number])]
     small = not dense and sum(fills.values()) * _DRIVER_BYTES_PER_PAIR <= options.driver_gb * 1e9
     metric = options.metric if options.metric != "auto" else CURVATURE if small else DIAGONAL
-    if options.solver == GAUSS_NEWTON or (options.solver == "auto" and small and metric == CURVATURE):
+    if options.solver == GAUSS_NEWTON or (options.solver == "auto" and len(fills) == 1 and metric == CURVATURE):
         return Solver(GAUSS_NEWTON, CURVATURE, np.arange(len(scene)), np.ones(len(scene.cameras), bool))
 
     sizes = np.where(scene.posed, float(_LEAST_GROUP[metric]), 1.0)

@@ -13,7 +13,7 @@ from sparkfsm.adjustment.coarse import CoarseSpace, nearby_groups, similarity_mo
 from sparkfsm.adjustment.unknowns import NO_SLOT, Unknowns
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.numerics.block_matrix import BlockMatrix, multiply, scaled_diagonals
-from sparkfsm.numerics.linear import Operator, conjugate_gradients, factorize
+from sparkfsm.numerics.linear import Operator, conjugate_gradients
 from sparkfsm.numerics.sums import group_means, group_sums
 
 _FACTOR_UP_TO = 400  # groups: a larger factor fills in, and conjugate gradients are quicker
@@ -52,11 +52,6 @@ def definite(diagonal: Floats) -> Floats:
     return np.asarray(diagonal + scaled_diagonals(diagonal, 1e-7))
 
 
-def factored(matrix: BlockMatrix) -> Operator:
-    solve = factorize(matrix.to_scipy())
-    return lambda b: solve(b.reshape(-1, *b.shape[2:])).reshape(b.shape)
-
-
 def coarse_solver(metric: Metric, unknowns: Unknowns) -> Operator:
     """A function that multiplies by the whole scene's C⁻¹.
 
@@ -64,10 +59,10 @@ def coarse_solver(metric: Metric, unknowns: Unknowns) -> Operator:
     """
     matrix = metric.coarse
     if matrix.size <= _FACTOR_UP_TO:
-        return factored(matrix)
+        return matrix.factored()
     patches = _patches(metric.space, unknowns)
     projected = matrix.projected(patches.groups, patches.basis)
-    solve_patches = factored(projected.plus(BlockMatrix.of_diagonal(scaled_diagonals(projected.diagonal(), 1e-11))))
+    solve_patches = projected.plus(BlockMatrix.of_diagonal(scaled_diagonals(projected.diagonal(), 1e-11))).factored()
     inverses = np.linalg.inv(matrix.diagonal())
 
     def precondition(residual: Floats) -> Floats:

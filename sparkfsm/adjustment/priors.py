@@ -7,7 +7,7 @@ import numpy as np
 
 from sparkfsm.adjustment.coarse import CoarseSpace
 from sparkfsm.adjustment.prior_terms import LensPrior, VibrationPrior
-from sparkfsm.adjustment.quadratic import Quadratic
+from sparkfsm.adjustment.quadratic import Part, Quadratic
 from sparkfsm.adjustment.terms import Term
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.scene import Cameras
@@ -33,8 +33,7 @@ class Priors(Term):
 
     def quadratic(self, unknowns: Unknowns, space: CoarseSpace) -> Quadratic:
         first, *others = [term.quadratic(unknowns, space) for term in self.terms] or [Quadratic.zero(space)]
-        slots, groups = np.arange(unknowns.layout.slots), np.arange(space.size)
-        return first.plus((slots, groups, other) for other in others) if others else first
+        return first.plus(Part(np.arange(unknowns.layout.slots), other) for other in others) if others else first
 
     def random_gradients(self, unknowns: Unknowns, samples: int, rng: np.random.Generator) -> Floats:
         zero = np.zeros((unknowns.layout.slots, WIDTH, samples))

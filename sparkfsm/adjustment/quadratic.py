@@ -1,8 +1,9 @@
 """The local model of a cost, cost + 2 gᵀx + xᵀ S x, with as much of S as a metric needs; and its sum over blocks."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +13,12 @@ from sparkfsm.adjustment.schur import projected_schur
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.blocks import Blocks, Send
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
 from sparkfsm.numerics.block_matrix import BlockMatrix
 from sparkfsm.numerics.ragged import ranges, starts_of
+
+_FEW_BLOCKS = 32  # The driver adds up so many sooner than a shuffle starts.
+_GROUPS_PER_BAND = 200  # One task adds up so many rows of the matrix, which are some 10 MB.
 
 
 @dataclass(frozen=True)
@@ -36,20 +40,48 @@ class Quadratic:
         diagonal = np.zeros((len(space.groups), WIDTH, WIDTH))
         return Quadratic(0.0, np.zeros(diagonal.shape[:2]), diagonal, BlockMatrix.of_diagonal(space.project(diagonal)))
 
-    def plus(self, terms: Iterable[tuple[Ints, Ints, "Quadratic"]]) -> "Quadratic":
-        """The sum with other quadratics, each given with the slots and the groups of this one that it covers."""
+    def plus(self, parts: Iterable["Part"]) -> "Quadratic":
         costs, gradient, diagonal = [self.cost], self.gradient.copy(), self.diagonal.copy()
 
         def matrices() -> Iterator[BlockMatrix]:
             yield self.coarse
-            for slots, groups, term in terms:
+            for slots, term in parts:
                 costs.append(term.cost)
                 gradient[slots] += term.gradient
                 diagonal[slots] += term.diagonal
-                yield term.coarse.within(self.coarse.size, groups)
+                yield term.coarse
 
         coarse = BlockMatrix.sum(matrices())
         return Quadratic(sum(costs), gradient, diagonal, coarse)
+
+
+class Part(NamedTuple):
+    """A term of the whole scene's quadratic. Its vectors have only some slots, and its matrix is numbered in full."""
+
+    slots: Ints
+    term: Quadratic
+
+    @staticmethod
+    def of(size: int, slots: Ints, groups: Ints, own: Quadratic) -> "Part":
+        """From a block's own quadratic, its slots, and their groups among the `size` of the whole scene."""
+        return Part(slots, replace(own, coarse=own.coarse.within(size, np.unique(groups))))
+
+    def in_bands(self, groups: Ints) -> Iterator[tuple[int, "Part"]]:
+        """Splits it by bands of the matrix's rows. `groups` are those of its slots. The first band gets the cost."""
+        (slots, term), matrix = self, self.term.coarse
+        for nth, band in enumerate(np.unique(groups // _GROUPS_PER_BAND).tolist()):
+            own, rows = groups // _GROUPS_PER_BAND == band, matrix.rows // _GROUPS_PER_BAND == band
+            coarse = BlockMatrix(matrix.size, matrix.rows[rows], matrix.columns[rows], matrix.blocks[rows])
+            cost = 0.0 if nth else term.cost
+            yield band, Part(slots[own], Quadratic(cost, term.gradient[own], term.diagonal[own], coarse))
+
+
+def _sum_parts(parts: list[Part]) -> Part:
+    slots = np.unique(np.concatenate([part.slots for part in parts]))
+    first = parts[0].term.coarse
+    no_entries = BlockMatrix(first.size, first.rows[:0], first.columns[:0], first.blocks[:0])
+    zero = Quadratic(0.0, np.zeros((len(slots), WIDTH)), np.zeros((len(slots), WIDTH, WIDTH)), no_entries)
+    return Part(slots, zero.plus(Part(np.searchsorted(slots, own), term) for own, term in parts))
 
 
 class Copies:
@@ -76,8 +108,16 @@ class Copies:
         return blocks.map(partial(_quadratic, loss_scale_px), partial(self.share, unknowns))
 
     def total(self, quadratics: Blocks[Quadratic], prior: Quadratic, space: CoarseSpace) -> Quadratic:
-        terms = ((self.slots[number], term) for number, term in quadratics.collect())
-        return prior.plus((slots, np.unique(space.groups[slots]), term) for slots, term in terms)
+        """The sum of all blocks' and the prior. Neighbouring blocks share most entries, so executors add those up."""
+        slots, groups, size = self.slots, space.groups, space.size
+        if len(slots) <= _FEW_BLOCKS:
+            return prior.plus(Part.of(size, slots[n], groups[slots[n]], own) for n, own in quadratics.collect())
+        bands = quadratics.map(partial(_bands, size), lambda number: (slots[number], groups[slots[number]]))
+        return prior.plus(bands.reduce(_sum_parts, ceil_div(size, _GROUPS_PER_BAND)))
+
+
+def _bands(size: int, own: Quadratic, places: tuple[Ints, Ints]) -> list[tuple[int, Part]]:
+    return list(Part.of(size, *places, own).in_bands(places[1]))
 
 
 def _quadratic(loss_scale_px: float, points: Points, share: tuple[Unknowns, Grouping]) -> Quadratic:

@@ -56,6 +56,7 @@ class Curvature:
 
     unknowns: Unknowns  # where it was measured
     solver: Callable[[], Operator]  # makes a function that multiplies (slots, 6, k) by the inverse of S
+    is_exact: bool = True  # False where that function only stands in for the inverse, as a metric with groups does
 
 
 @dataclass

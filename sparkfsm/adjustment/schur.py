@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkfsm.adjustment.coarse import MOST_MOTIONS, CoarseSpace
+from sparkfsm.adjustment.coarse import CoarseSpace
 from sparkfsm.adjustment.jacobians import Jacobians
+from sparkfsm.adjustment.unknowns import WIDTH
 from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.numerics.block_matrix import BlockMatrix
 from sparkfsm.numerics.kernels import kernel, subkernel
+from sparkfsm.numerics.lanes import LANES, add_scaled, aligned_zeros
 
 
 class Groups(NamedTuple):
@@ -36,10 +38,12 @@ def projected_schur(jacobians: Jacobians, space: CoarseSpace) -> BlockMatrix:
     rows, columns = np.nonzero(groups.entry_of)
     groups.entry_of[rows, columns] = np.arange(len(rows))
     groups.last_point[:] = -1
-    # The kernel is compiled for one width, which fills the processor's vectors.
-    blocks, width = np.zeros((len(rows), MOST_MOTIONS, MOST_MOTIONS)), space.basis.shape[2]
-    _sum_points(jacobians, np.pad(space.basis, [(0, 0), (0, 0), (0, MOST_MOTIONS - width)]), groups, blocks)
-    return BlockMatrix(space.size, used[rows], used[columns], np.ascontiguousarray(blocks[:, :width, :width]))
+    width = space.basis.shape[2]
+    basis = np.pad(space.basis, [(0, 0), (0, 0), (0, LANES - width)])
+    by_group, mixed = aligned_zeros((jacobians.slots.shape[1], 2, LANES)), aligned_zeros((count, 3, LANES))
+    blocks = aligned_zeros((len(rows), width, LANES))
+    _sum_points(jacobians, basis, groups, by_group, mixed, blocks)
+    return BlockMatrix(space.size, used[rows], used[columns], np.ascontiguousarray(blocks[:, :, :width]))
 
 
 @subkernel
@@ -69,26 +73,27 @@ def _mark_pairs(jacobians: Jacobians, groups: Groups) -> None:
 
 
 @subkernel
-def _eight(values: Floats) -> tuple[float, ...]:
-    """Eight values as a tuple, which the compiler keeps in registers because no store can change it."""
-    return values[0], values[1], values[2], values[3], values[4], values[5], values[6], values[7]
-
-
-@subkernel
-def _add_two(out: Floats, a: tuple[float, ...], a_factor: float, b: tuple[float, ...], b_factor: float) -> None:
-    for i in range(MOST_MOTIONS):
-        out[i] += a_factor * a[i] + b_factor * b[i]
-
-
-@subkernel
 def _fill_product(by_slot: Floats, basis: Floats, by_group: Floats) -> None:
     """Sets `by_group` (2, 8) to the product of `by_slot` (2, 6) and `basis` (6, 8)."""
-    for axis in range(2):
-        for j in range(MOST_MOTIONS):
-            total = 0.0
-            for i in range(6):
-                total += by_slot[axis, i] * basis[i, j]
-            by_group[axis, j] = total
+    _clear(by_group)
+    for i in range(WIDTH):
+        for axis in range(2):
+            add_scaled(by_group[axis], basis[i], by_slot[axis, i])
+
+
+@subkernel
+def _clear(rows: Floats) -> None:
+    for i in range(len(rows)):
+        for j in range(LANES):
+            rows[i, j] = 0.0
+
+
+@subkernel
+def _add_product(out: Floats, left: Floats, right: Floats, count: int, sign: float) -> None:
+    """Adds ± leftᵀ right to `out` (m, 8). Both have `count` rows, which is a constant so that the loop unrolls."""
+    for i in range(len(out)):
+        for k in range(count):
+            add_scaled(out[i], right[k], sign * left[k, i])
 
 
 @subkernel
@@ -102,46 +107,35 @@ def _add_observation(
     blocks: Floats,
 ) -> None:
     """Adds its (A P)ᵀ (A P) to `blocks`, and its Bᵀ A P to `mixed`."""
-    view, by_point = jacobians.views[observation], jacobians.by_point[observation]
+    view = jacobians.views[observation]
     for nth in range(len(by_group)):
         group = groups.of_view[view, nth]
         if group < 0:
             continue
         _fill_product(jacobians.by_slot[observation, nth], basis[jacobians.slots[view, nth]], by_group[nth])
-        x, y = _eight(by_group[nth, 0]), _eight(by_group[nth, 1])
-        for axis in range(3):
-            _add_two(mixed[group, axis], x, by_point[0, axis], y, by_point[1, axis])
+        _add_product(mixed[group], jacobians.by_point[observation], by_group[nth], 2, 1.0)
         for earlier in range(nth + 1):
-            if groups.of_view[view, earlier] < 0:
-                continue
-            block = blocks[groups.entry_of[groups.of_view[view, earlier], group]]
-            for i in range(MOST_MOTIONS):
-                _add_two(block[i], x, by_group[earlier, 0, i], y, by_group[earlier, 1, i])
+            other = groups.of_view[view, earlier]
+            if other >= 0:
+                _add_product(blocks[groups.entry_of[other, group]], by_group[earlier], by_group[nth], 2, 1.0)
 
 
 @subkernel
 def _subtract_point(touched: Ints, groups: Groups, mixed: Floats, blocks: Floats) -> None:
-    for second in range(len(touched)):
-        group = touched[second]
-        x, y, z = _eight(mixed[group, 0]), _eight(mixed[group, 1]), _eight(mixed[group, 2])
-        for other in touched[: second + 1]:
-            left, block = mixed[other], blocks[groups.entry_of[other, group]]
-            for i in range(MOST_MOTIONS):
-                left_x, left_y, left_z = left[0, i], left[1, i], left[2, i]
-                for j in range(MOST_MOTIONS):
-                    block[i, j] -= left_x * x[j] + left_y * y[j] + left_z * z[j]
+    for first in range(len(touched)):
+        group = touched[first]
+        for other in touched[first:]:
+            _add_product(blocks[groups.entry_of[group, other]], mixed[group], mixed[other], 3, -1.0)
 
 
 @kernel
-def _sum_points(jacobians: Jacobians, basis: Floats, groups: Groups, blocks: Floats) -> None:
-    by_group = np.zeros((jacobians.slots.shape[1], 2, MOST_MOTIONS))
-    mixed = np.zeros((len(groups.touched), 3, MOST_MOTIONS))
+def _sum_points(
+    jacobians: Jacobians, basis: Floats, groups: Groups, by_group: Floats, mixed: Floats, blocks: Floats
+) -> None:
     for index in range(len(jacobians.starts) - 1):
         touched = groups.touched[: _list_groups(jacobians, index, groups)]
         for observation in range(jacobians.starts[index], jacobians.starts[index + 1]):
             _add_observation(jacobians, observation, basis, groups, by_group, mixed, blocks)
         _subtract_point(touched, groups, mixed, blocks)
         for group in touched:
-            for axis in range(3):
-                for i in range(MOST_MOTIONS):
-                    mixed[group, axis, i] = 0.0
+            _clear(mixed[group])

@@ -13,7 +13,7 @@ import numpy as np
 
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.jacobians import linearize, schur_times
-from sparkfsm.adjustment.metric import Metric, factored
+from sparkfsm.adjustment.metric import Metric
 from sparkfsm.adjustment.quadratic import Quadratic
 from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.geometry.tracks import Points
@@ -73,7 +73,7 @@ def next_state(
         return schur_times(jacobians, vector) + metric.times(vector) + damping * vector
 
     damped = Metric(metric.space, metric.weights, metric.coarse, _DAMPING)
-    precondition = damped.inverse(factored(damped.coarse))
+    precondition = damped.inverse(damped.coarse.factored())
     offset = conjugate_gradients(times, -(gradient + duals), precondition, _TOLERANCE, _MAX_STEPS)
     weighted_offset = metric.times(offset)
     return BlockState(unknowns, cost, duals, weighted_offset, float(np.vdot(offset, weighted_offset)))

@@ -46,7 +46,9 @@ def _middles(block: Triangulation, scene: Scene, places: Ints) -> Ints:
     points = block.points()
     views = scene.views_of(points.observations.image_ids)
     keys = points.point_rows * (int(places.max()) + 2) + places[views]
-    return np.bincount(views[np.isin(keys - 1, keys) & np.isin(keys + 1, keys)], minlength=len(scene))
+    order = np.argsort(keys, kind="stable")
+    follows = np.diff(keys[order]) == 1
+    return np.bincount(views[order[1:-1][follows[:-1] & follows[1:]]], minlength=len(scene))
 
 
 def _merged(blocks: Blocks[Triangulation], scene: Scene, parts: Ints) -> Ints:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
@@ -26,6 +26,17 @@ class Blocks(ABC, Generic[Item]):
     @abstractmethod
     def collect(self) -> Iterator[tuple[int, Item]]:
         """Brings the items to the driver a few at a time, in the blocks' order, so that sums repeat exactly."""
+
+    def reduce(self, add: Callable[[list[Any]], Result], keys: int) -> Iterator[Result]:
+        """Each item lists pieces as (key, piece), with keys below `keys`. Brings the sum of each key's to the driver.
+
+        `add` gets the pieces in the blocks' order, and the sums come in the order of their keys.
+        """
+        pieces: list[list[Any]] = [[] for _ in range(keys)]
+        for _, item in self.collect():
+            for key, piece in cast(Any, item):
+                pieces[key].append(piece)
+        return (add(some) for some in pieces if some)
 
     def spread(self, function: Callable[[Any], Result], items: list[Any]) -> list[Result]:
         """A pure function of each of the driver's own items, on the cores that the blocks have."""

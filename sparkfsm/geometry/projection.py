@@ -64,14 +64,25 @@ def _distort_fisheye(model: int, k: Floats, u: float, v: float) -> Pair:
 
 
 @subkernel
+def _is_rational(lens: Lenses) -> bool:
+    return bool(lens[CAMERA_MODEL] == OPENCV or lens[CAMERA_MODEL] == FULL_OPENCV)
+
+
+@subkernel
+def _rational(k: Floats, r2: float) -> Pair:
+    """The radial factor of OpenCV's model, which is a quotient; and the inverse of its denominator."""
+    inverse = 1 / (1 + r2 * (k[5] + r2 * (k[6] + r2 * k[7])))
+    return (1 + r2 * (k[0] + r2 * (k[1] + r2 * k[4]))) * inverse, inverse
+
+
+@subkernel
 def distort(lens: Lenses, u: float, v: float) -> Pair:
     model, k = int(lens[CAMERA_MODEL]), lens[DISTORTION:]
     r2 = u * u + v * v
     if model <= RADIAL:
         factor = 1 + r2 * (k[0] + r2 * k[1])
-    elif model == OPENCV or model == FULL_OPENCV:
-        radial = (1 + r2 * (k[0] + r2 * (k[1] + r2 * k[4]))) / (1 + r2 * (k[5] + r2 * (k[6] + r2 * k[7])))
-        return _decentered(u, v, radial, k[2], k[3])
+    elif _is_rational(lens):
+        return _decentered(u, v, _rational(k, r2)[0], k[2], k[3])
     elif model == FOV:
         radius, omega = max(math.sqrt(r2), 1e-9), max(abs(k[0]), 1e-9)
         factor = math.atan(2 * radius * math.tan(omega / 2)) / (radius * omega)
@@ -86,15 +97,35 @@ def distort(lens: Lenses, u: float, v: float) -> Pair:
 
 @subkernel
 def distortion_by_plane(lens: Lenses, u: float, v: float) -> tuple[float, float, float, float]:
-    """∂distort/∂(u, v), by rows: exact for the radial models, by central differences for the rarer ones."""
+    """∂distort/∂(u, v), by rows: exact for the radial models and OpenCV's, and else by central differences."""
     if lens[CAMERA_MODEL] <= RADIAL:
         k1, k2, r2 = lens[DISTORTION], lens[DISTORTION + 1], u * u + v * v
         factor, slope = 1 + r2 * (k1 + r2 * k2), 2 * k1 + 4 * k2 * r2
         return factor + slope * u * u, slope * u * v, slope * u * v, factor + slope * v * v
+    if _is_rational(lens):
+        k, r2 = lens[DISTORTION:], u * u + v * v
+        factor, inverse = _rational(k, r2)
+        above, below = k[0] + r2 * (2 * k[1] + 3 * r2 * k[4]), k[5] + r2 * (2 * k[6] + 3 * r2 * k[7])
+        slope = 2 * (above - factor * below) * inverse
+        across = slope * u * v + 2 * k[2] * u + 2 * k[3] * v
+        along_u = factor + slope * u * u + 2 * k[2] * v + 6 * k[3] * u
+        return along_u, across, across, factor + slope * v * v + 2 * k[3] * u + 6 * k[2] * v
     right, left = distort(lens, u + _STEP, v), distort(lens, u - _STEP, v)
     down, up = distort(lens, u, v + _STEP), distort(lens, u, v - _STEP)
     per = 0.5 / _STEP
     return (right[0] - left[0]) * per, (down[0] - up[0]) * per, (right[1] - left[1]) * per, (down[1] - up[1]) * per
+
+
+@subkernel
+def _rational_by_parameter(k: Floats, index: int, u: float, v: float) -> Pair:
+    """The parameters are k1, k2, p1, p2 and k3 of the numerator, and then the three of the denominator."""
+    if index == 2 or index == 3:
+        return _decentered(u, v, 0.0, 1.0 * (index == 2), 1.0 * (index == 3))
+    r2 = u * u + v * v
+    factor, inverse = _rational(k, r2)
+    power = r2 if index == 0 or index == 5 else r2 * r2 if index == 1 or index == 6 else r2 * r2 * r2
+    change = power * inverse * (1.0 if index <= 4 else -factor)
+    return u * change, v * change
 
 
 @subkernel
@@ -104,6 +135,8 @@ def distortion_by_parameter(lens: Lenses, index: int, u: float, v: float) -> Pai
         r2 = u * u + v * v
         power = r2 if index == 0 else r2 * r2
         return u * power, v * power
+    if _is_rational(lens):
+        return _rational_by_parameter(lens[DISTORTION:], index, u, v)
     value = lens[DISTORTION + index]
     lens[DISTORTION + index] = value + _STEP
     more = distort(lens, u, v)

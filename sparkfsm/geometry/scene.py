@@ -11,6 +11,7 @@ from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.geometry.vibration import Vibration
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
+from sparkfsm.numerics.ragged import places_in
 
 NO_MODEL = -1
 MAX_ERROR_PX = 4.0  # This is COLMAP's limit for a reprojection error.
@@ -121,7 +122,7 @@ class Scene:
         return np.full(len(self), given) if given else MAX_ERROR_PX * self.pixel_scales
 
     def views_of(self, image_ids: Ints) -> Ints:
-        return np.searchsorted(self.image_ids, image_ids)
+        return places_in(self.image_ids, image_ids)
 
     def take(self, views: Ints) -> "Scene":
         """These views alone, with just the cameras that they use."""

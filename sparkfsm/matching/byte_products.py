@@ -13,6 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from sparkfsm.numerics.arrays import Ints
+from sparkfsm.numerics.lanes import aligned_zeros
 from sparkfsm.numerics.numba_internals import alloca_once, cpu_features, for_range, get_or_insert_function
 
 _CPU = cpu_features()
@@ -121,5 +122,4 @@ def rank_tile(_: Any, queries: Any, candidates: Any, offsets: Any, first: Any, r
 
 def aligned(lines: int) -> Ints:
     """(lines, QUERIES) int32 that starts on a cache line."""
-    memory = np.zeros(lines * QUERIES + 16, np.int32)
-    return memory[-memory.ctypes.data % 64 // 4 :][: lines * QUERIES].reshape(lines, QUERIES)
+    return aligned_zeros((lines, QUERIES), np.int32)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.ragged import distinct
 
 _RADIUS = 1 / 800  # Such matchers work at about 800 px, and one pixel there is this share of the longer side.
 _NEIGHBOURS = 32  # A point is seldom matched in more pairs than this.
@@ -19,7 +20,7 @@ def is_pairwise(pairs: Ints, matches: list[Ints]) -> bool:
     ends = np.repeat(pairs, [len(each) for each in matches], axis=0)
     ids, pair_counts = np.unique(pairs, return_counts=True)
     keys = (ends.astype(np.int64) << 32 | np.concatenate(matches))[np.isin(ends, ids[pair_counts > 1])]
-    return len(keys) >= _MIN_MATCHES and len(np.unique(keys)) > (1 - _SHARED) * len(keys)
+    return len(keys) >= _MIN_MATCHES and len(distinct(keys)) > (1 - _SHARED) * len(keys)
 
 
 def representatives(pixels: Floats, side_px: float) -> Ints:

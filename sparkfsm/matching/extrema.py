@@ -1,6 +1,6 @@
 """SIFT's detector (Lowe 2004): extrema of the difference of Gaussians, in place and in scale."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import cv2
 import numpy as np
@@ -38,14 +38,15 @@ def _room_for(height: int, width: int) -> list[Floats]:
     return [np.empty((LAYERS + 3, *size), np.float32) for size in sizes if size.min() > 2 * _BORDER + 2]
 
 
-def _taps(sigma: float) -> Floats:
-    """Half of a Gaussian: the middle, and then fours."""
+@cache
+def _taps(sigma: float) -> tuple[float, ...]:
+    """Half of a Gaussian: the middle, and then fours. The compiler knows a tuple's length, and unrolls its loops."""
     taps = np.exp(-0.5 * (np.arange(1 + 4 * np.ceil(3.1 * sigma / 4)) / sigma) ** 2)
-    return np.asarray(taps / (2 * taps.sum() - 1), np.float32)
+    return tuple((taps / (2 * taps.sum() - 1)).astype(np.float32))
 
 
 @kernel
-def _blur(image: Floats, taps: Floats, out: Floats) -> None:
+def _blur(image: Floats, taps: tuple[float, ...], out: Floats) -> None:
     """Down and then across, a row at a time. The edge repeats. OpenCV's filter takes over twice as long."""
     (height, width), reach = image.shape, len(taps) - 1
     padded = np.empty(width + 2 * reach, np.float32)
@@ -61,13 +62,19 @@ def _blur(image: Floats, taps: Floats, out: Floats) -> None:
                 image[min(y + n + 2, last)],
                 image[min(y + n + 3, last)],
             )
-            _add_fours(up, down, taps[n:], line)
+            _add_fours(up, down, (taps[n], taps[n + 1], taps[n + 2], taps[n + 3]), line)
         padded[:reach], padded[-reach:] = line[0], line[-1]
-        _scale(line, taps[0], out[y])
-        for n in range(1, reach, 4):
-            left = padded[reach - n :], padded[reach - n - 1 :], padded[reach - n - 2 :], padded[reach - n - 3 :]
-            right = padded[reach + n :], padded[reach + n + 1 :], padded[reach + n + 2 :], padded[reach + n + 3 :]
-            _add_fours(left, right, taps[n:], out[y])
+        _blur_across(padded, taps, out[y])
+
+
+@subkernel
+def _blur_across(padded: Floats, taps: tuple[float, ...], out: Floats) -> None:
+    reach = len(taps) - 1
+    for x in range(len(out)):
+        total = taps[0] * padded[x + reach]
+        for n in range(1, len(taps)):
+            total += taps[n] * (padded[np.uint64(x + reach - n)] + padded[np.uint64(x + reach + n)])
+        out[x] = total
 
 
 @subkernel
@@ -77,8 +84,8 @@ def _scale(row: Floats, factor: float, out: Floats) -> None:
 
 
 @subkernel
-def _add_fours(before: tuple[Floats, ...], after: tuple[Floats, ...], taps: Floats, out: Floats) -> None:
-    (a, b, c, d), (e, f, g, h), p, q, r, s = before, after, taps[0], taps[1], taps[2], taps[3]
+def _add_fours(before: tuple[Floats, ...], after: tuple[Floats, ...], taps: tuple[float, ...], out: Floats) -> None:
+    (a, b, c, d), (e, f, g, h), (p, q, r, s) = before, after, taps
     for x in range(len(out)):
         out[x] += p * (a[x] + e[x]) + q * (b[x] + f[x]) + r * (c[x] + g[x]) + s * (d[x] + h[x])
 

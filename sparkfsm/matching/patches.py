@@ -20,6 +20,7 @@ _PER_CELL = 4  # Each cell has this many samples along each side.
 _CELL_SIGMAS = 3.0  # A cell's side is this many times the keypoint's scale.
 _SIDE = (_CELLS + 1) * _PER_CELL + 2  # of the grid, with a rim for the differences
 _STEPS = (np.arange(_SIDE) - (_SIDE - 1) / 2) / _PER_CELL  # in cells from the middle
+_DOWN, _ACROSS = np.repeat(_STEPS, _SIDE), np.tile(_STEPS, _SIDE)  # the same for each sample, row by row
 _WINDOW = np.exp(-(_STEPS[:, None] ** 2 + _STEPS**2) / (_CELLS**2 / 2)).astype(np.float32).ravel()
 _F = np.float32
 
@@ -93,28 +94,34 @@ def describe(octave: Floats, extrema: Floats, angles: Floats) -> Floats:
     found, work = np.zeros((len(extrema), _CELLS, _CELLS, _BINS), np.float32), np.zeros((3, _SIDE**2), np.float32)
     line = np.empty((_CELLS + 2, _BINS + 2), np.float32)
     for row in range(len(extrema)):
-        _sample(octave[int(extrema[row, LAYER])], extrema[row], angles[row], work[0])
+        _place_samples(extrema[row], angles[row], work[1], work[2])
+        _sample(octave[int(extrema[row, LAYER])], work[1], work[2], work[0])
         _gradients(work[0], work[1], work[2])
         _pool(work[1], work[2], line, found[row])
     return found.reshape(len(extrema), DESCRIPTOR_SIZE)
 
 
 @subkernel
-def _sample(image: Floats, extremum: Floats, angle: float, patch: Floats) -> None:
+def _place_samples(extremum: Floats, angle: float, xs: Floats, ys: Floats) -> None:
+    cell_px, x, y = _CELL_SIGMAS * extremum[SCALE], extremum[X], extremum[Y]
+    cos, sin = cell_px * np.cos(angle), cell_px * np.sin(angle)
+    for at in range(len(xs)):
+        xs[at], ys[at] = x + _DOWN[at] * sin + _ACROSS[at] * cos, y + _DOWN[at] * cos - _ACROSS[at] * sin
+
+
+@subkernel
+def _sample(image: Floats, xs: Floats, ys: Floats, patch: Floats) -> None:
     """Bilinear; NaN outside the image."""
-    cos, sin = _CELL_SIGMAS * extremum[SCALE] * np.cos(angle), _CELL_SIGMAS * extremum[SCALE] * np.sin(angle)
-    for row in range(_SIDE):
-        for column in range(_SIDE):
-            x = _F(extremum[X] + _STEPS[row] * sin + _STEPS[column] * cos)
-            y = _F(extremum[Y] + _STEPS[row] * cos - _STEPS[column] * sin)
-            value = _F(np.nan)
-            if 0 <= x < image.shape[1] - 1 and 0 <= y < image.shape[0] - 1:
-                left, top = np.uint32(x), np.uint32(y)
-                right, bottom, share = np.uint32(left + 1), np.uint32(top + 1), x - _F(left)
-                upper = image[top, left] + share * (image[top, right] - image[top, left])
-                lower = image[bottom, left] + share * (image[bottom, right] - image[bottom, left])
-                value = upper + (y - _F(top)) * (lower - upper)
-            patch[row * _SIDE + column] = value
+    last_x, last_y = _F(image.shape[1] - 1), _F(image.shape[0] - 1)
+    for at in range(len(xs)):
+        x, y, value = xs[at], ys[at], _F(np.nan)
+        if (x >= _F(0)) & (x < last_x) & (y >= _F(0)) & (y < last_y):
+            left, top = np.uint32(x), np.uint32(y)
+            right, bottom, share = np.uint32(left + 1), np.uint32(top + 1), x - np.floor(x)
+            upper = image[top, left] + share * (image[top, right] - image[top, left])
+            lower = image[bottom, left] + share * (image[bottom, right] - image[bottom, left])
+            value = upper + (y - np.floor(y)) * (lower - upper)
+        patch[at] = value
 
 
 @subkernel

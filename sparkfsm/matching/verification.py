@@ -1,6 +1,7 @@
 """Two-view verification: the matches that one epipolar geometry explains."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pycolmap
@@ -27,6 +28,13 @@ class Keypoints:
     pixels: Floats  # (K, 2)
     side_px: float  # the photo's longer side
     pixel_scale: float = 1.0  # as `Scene.pixel_scales`
+
+    @cached_property
+    def box(self) -> tuple[Floats, Floats]:
+        """The bounding box's corner and size. NumPy reduces rows of two far slower than two long rows."""
+        axes = self.pixels.T.copy()
+        low = np.nanmin(axes, 1)
+        return low, np.nanmax(axes, 1) - low
 
 
 @dataclass(frozen=True)
@@ -67,7 +75,7 @@ def _inliers(a: Floats, b: Floats, first: Keypoints, second: Keypoints, options:
 
 
 def _is_printed(a: Floats, b: Floats, first: Keypoints, second: Keypoints) -> bool:
-    return _is_stamp(a, b, first) or _is_caption(_in_box(a, first.pixels), _in_box(b, second.pixels))
+    return _is_stamp(a, b, first) or _is_caption(_in_box(a, first), _in_box(b, second))
 
 
 def _epipolar_inliers(a: Floats, b: Floats, max_error_px: float, min_share: float) -> Flags:
@@ -85,17 +93,10 @@ def _epipolar_inliers(a: Floats, b: Floats, max_error_px: float, min_share: floa
     return np.asarray(misfit**2 <= max_error_px**2 * (np.square(in_a[:, :2]) + np.square(in_b[:, :2])).sum(1))
 
 
-def _in_box(pixels: Floats, keypoints: Floats) -> Floats:
+def _in_box(pixels: Floats, keypoints: Keypoints) -> Floats:
     """The pixels as shares from 0 to 1 of the box around the keypoints."""
-    low, size = _box(keypoints)
+    low, size = keypoints.box
     return np.asarray((pixels - low) / np.maximum(size, 1))
-
-
-def _box(keypoints: Floats) -> tuple[Floats, Floats]:
-    """The bounding box's corner and size. NumPy reduces rows of two far slower than two long rows."""
-    axes = keypoints.T.copy()
-    low = np.nanmin(axes, 1)
-    return low, np.nanmax(axes, 1) - low
 
 
 def _is_caption(a: Floats, b: Floats) -> bool:
@@ -117,7 +118,7 @@ def _is_stamp(a: Floats, b: Floats, first: Keypoints) -> bool:
     exact = np.abs(shifts - np.median(shifts, axis=0)).max(1) < 0.5 * _STILL_PX * first.pixel_scale
     if exact.mean() < 0.7:
         return False
-    return bool(np.ptp(a[exact], axis=0).prod() < _STAMP_AREA * _box(first.pixels)[1].prod())
+    return bool(np.ptp(a[exact], axis=0).prod() < _STAMP_AREA * first.box[1].prod())
 
 
 def turned_in_place(a: Floats, b: Floats, max_error_px: float) -> bool:

@@ -8,8 +8,9 @@ from scipy import sparse
 
 from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.numerics.kernels import kernel
-from sparkfsm.numerics.linear import Sparse
-from sparkfsm.numerics.ragged import is_among, starts_of
+from sparkfsm.numerics.lanes import LANES, add_scaled, aligned_zeros
+from sparkfsm.numerics.linear import Operator, Sparse, factorize, factorize_dense, is_dense
+from sparkfsm.numerics.ragged import distinct, is_among, starts_of
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class BlockMatrix:
         blocks = np.empty(0)
         for some in _batches(terms):
             size, own_keys = some[0].size, [term.rows * term.size + term.columns for term in some]
-            new = np.unique(np.concatenate(own_keys))
+            new = distinct(np.concatenate(own_keys))
             new = new[~is_among(new, keys)]
             places = np.searchsorted(keys, new)
             keys, entries = np.insert(keys, places, new), np.insert(entries, places, len(keys) + np.arange(len(new)))
@@ -52,9 +53,16 @@ class BlockMatrix:
 
     def times(self, vector: Floats) -> Floats:
         """The product with a vector (size, w), or with k vectors (size, w, k) in one reading of the matrix."""
-        product, add = np.zeros_like(vector), _multiply if vector.ndim == 2 else _multiply_many
-        add(self.rows, self.columns, self.blocks, vector, product, tuple(range(vector.shape[1])))
-        return product
+        axis = tuple(range(vector.shape[1]))
+        if vector.ndim == 2:
+            _multiply(self.rows, self.columns, self.blocks, vector, product := np.zeros_like(vector), axis)
+            return product
+        size, width, count = vector.shape
+        padded = np.pad(vector, [(0, 0), (0, 0), (0, -count % LANES)]).reshape(size, width, -1, LANES).swapaxes(1, 2)
+        vectors, products = aligned_zeros(padded.shape), aligned_zeros(padded.shape)
+        vectors[:] = padded
+        _multiply_many(self.rows, self.columns, self.blocks, vectors, products, axis)
+        return np.ascontiguousarray(products.swapaxes(1, 2).reshape(size, width, -1)[:, :, :count])
 
     def projected(self, groups: Ints, basis: Floats) -> "BlockMatrix":
         """Pᵀ A P, where row i of P has the one block `basis[i]`, in column `groups[i]`."""
@@ -69,6 +77,17 @@ class BlockMatrix:
 
     def scaled(self, factor: float) -> "BlockMatrix":
         return replace(self, blocks=factor * self.blocks)
+
+    def factored(self) -> Operator:
+        """A function that multiplies (size, w) or (size, w, k) by the inverse. The matrix must be definite."""
+        width = self.blocks.shape[1]
+        if is_dense(self.size * width, 2 * self.blocks.size):
+            upper = np.zeros((self.size, width, self.size, width))
+            upper[self.rows, :, self.columns] = self.blocks
+            solve = factorize_dense(upper.reshape(self.size * width, -1))
+        else:
+            solve = factorize(self.to_scipy())
+        return lambda b: solve(b.reshape(-1, *b.shape[2:])).reshape(b.shape)
 
     def to_scipy(self) -> Sparse:
         upper = np.flatnonzero(self.rows != self.columns)
@@ -130,19 +149,16 @@ def _multiply(
 def _multiply_many(
     rows: Ints, columns: Ints, blocks: Floats, vectors: Floats, products: Floats, axis: tuple[int, ...]
 ) -> None:
+    """The vectors and the products are (size, n, w, 8): eight vectors share each instruction."""
     for entry in range(len(rows)):
         row, column = rows[entry], columns[entry]
-        for i in range(len(axis)):
-            for nth in range(vectors.shape[2]):
-                total = 0.0
-                for j in range(len(axis)):
-                    total += blocks[entry, i, j] * vectors[column, j, nth]
-                products[row, i, nth] += total
-            for nth in range(vectors.shape[2] * (row != column)):  # the block's mirror image
-                total = 0.0
-                for j in range(len(axis)):
-                    total += blocks[entry, j, i] * vectors[row, j, nth]
-                products[column, i, nth] += total
+        for nth in range(vectors.shape[1]):
+            for j in range(len(axis)):
+                for i in range(len(axis)):
+                    add_scaled(products[row, nth, i], vectors[column, nth, j], blocks[entry, i, j])
+            for j in range(len(axis) * (row != column)):  # the block's mirror image
+                for i in range(len(axis)):
+                    add_scaled(products[column, nth, i], vectors[row, nth, j], blocks[entry, j, i])
 
 
 @kernel

@@ -17,6 +17,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 # Other files compile the subkernels of these into their own kernels, and numba notices a change only in those.
 _INLINED_FILES = (
+    "numerics/kernels.py",
+    "numerics/lanes.py",
     "geometry/projection.py",
     "geometry/vectors.py",
     "adjustment/residuals.py",
@@ -48,5 +50,8 @@ def kernel(function: Function) -> Function:
 
 
 def subkernel(function: Function) -> Function:
-    """A piece of a kernel. It allocates nothing, so it is compiled without the cost of counting references."""
-    return cast(Function, numba.njit(**_ARITHMETIC, **WITHOUT_RUNTIME)(function))
+    """A piece of a kernel. It allocates nothing, so it is compiled without the cost of counting references.
+
+    It is always inlined: a call copies the description of each array that it is given, which costs more than the work.
+    """
+    return cast(Function, numba.njit(forceinline=True, **_ARITHMETIC, **WITHOUT_RUNTIME)(function))

@@ -22,12 +22,21 @@ Sparse = Any
 Operator = Callable[[Floats], Floats]
 
 
+def is_dense(size: int, non_zeros: int) -> bool:
+    """Whether a dense factor of a matrix with so many rows is the quicker one."""
+    return size <= _ALWAYS_DENSE or (size <= _NEVER_DENSE and non_zeros > _DENSE_SHARE * size * size)
+
+
+def factorize_dense(upper: Floats) -> Operator:
+    """As `factorize`. Only the upper half of the array is read, and the array is overwritten."""
+    factor = linalg.cho_factor(upper.T, lower=True, overwrite_a=True, check_finite=False)
+    return lambda b: np.asarray(linalg.cho_solve(factor, b, check_finite=False))
+
+
 def factorize(matrix: Sparse) -> Operator:
     """A function that solves `matrix @ x = b`. Raises LinAlgError if the matrix is found not to be definite."""
-    size = matrix.shape[0]
-    if size <= _ALWAYS_DENSE or (size <= _NEVER_DENSE and matrix.nnz > _DENSE_SHARE * size * size):
-        factor = linalg.cho_factor(matrix.toarray().T, overwrite_a=True, check_finite=False)
-        return lambda b: np.asarray(linalg.cho_solve(factor, b, check_finite=False))
+    if is_dense(matrix.shape[0], matrix.nnz):
+        return factorize_dense(matrix.toarray())
     matrix = sparse.csc_matrix(matrix)
     solve: Operator
     try:

@@ -28,6 +28,20 @@ def segment_starts(keys: Ints) -> Ints:
     return np.r_[np.flatnonzero(np.r_[len(keys) > 0, keys[1:] != keys[:-1]]), len(keys)].astype(np.int64)
 
 
+def distinct(values: Ints) -> Ints:
+    """As `np.unique`, whose hash table is ten times slower than a sort when most values differ."""
+    ordered = np.sort(values)
+    return ordered[segment_starts(ordered)[:-1]]
+
+
+def places_in(ascending: Ints, keys: Ints) -> Ints:
+    """As `np.searchsorted`. Where the keys outnumber the values that they can take, each value is searched once."""
+    if not len(ascending) or np.size(keys) <= int(ascending[-1]) - int(ascending[0]) + 1:
+        return np.searchsorted(ascending, keys)
+    of_values = np.searchsorted(ascending, np.arange(int(ascending[0]), int(ascending[-1]) + 2))
+    return np.asarray(of_values.take(keys - ascending[0], mode="clip"))
+
+
 def is_among(keys: Ints, ascending: Ints) -> Flags:
     """As `np.isin`, which would go through all of `ascending` for a few keys."""
     return np.asarray(np.searchsorted(ascending, keys, "right") > np.searchsorted(ascending, keys))

@@ -103,10 +103,12 @@ class AdjustOptions:
     max_rounds: int = option(60, "Most consensus rounds in each pass; 0 skips adjustment.", 0)
     max_passes: int = option(4, "Most passes; tracks are triangulated anew between them.", 2)
     solver: str = option(
-        "auto", "`auto` takes Gauss-Newton where its system is small.", choices=("auto", "admm", "gauss-newton")
+        "auto",
+        "`auto` takes ADMM, and Gauss-Newton for a scene of one block.",
+        choices=("auto", "admm", "gauss-newton"),
     )
     metric: str = option("auto", "ADMM's; `diagonal` needs least memory.", choices=("auto", "curvature", "diagonal"))
-    driver_gb: float = option(8.0, "`auto` takes ADMM with `diagonal` where the driver would need more.", 0.0)
+    driver_gb: float = option(8.0, "`auto` takes the metric `diagonal` where the driver would need more.", 0.0)
     max_error_px: float = _pixel_limit("Largest reprojection error of an observation in the result.")
     hold_unseen: bool = option(True, "Adjust a focal length or principal point only where the views can see it.")
     split: bool = option(True, "Split a model where it tears a trusted pair apart, or a joint carries no scale.")

@@ -8,6 +8,8 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from sparkfsm.errors import DoubtError, InputError, NoModelError, SparkfsmError
 from sparkfsm.pipeline.failures import error_text, out_of_memory
 from sparkfsm.pipeline.settings import Request, check_has_photos, check_user_files, configure
@@ -189,7 +191,10 @@ def _run_stage(workspace: Workspace, stage: Stage) -> None:
 def _compute(workspace: Workspace, stage: Stage) -> Summary:
     if workspace.supplied(stage).keys() >= set(stage.writes):
         return {"supplied": True}
-    summary: Summary = importlib.import_module(f"sparkfsm.stages.{stage.name}").run(workspace)
+    module = importlib.import_module(f"sparkfsm.stages.{stage.name}")
+    # After each product, BLAS's threads spin for a while on the cores that the tasks need.
+    with threadpool_limits(1, "blas"):
+        summary: Summary = module.run(workspace)
     return summary
 
 

@@ -15,7 +15,7 @@ from sparkfsm.geometry.blocks import Blocks, Send
 from sparkfsm.numerics.arrays import Ints, ceil_div
 from sparkfsm.spark.arrow import from_records
 from sparkfsm.spark.internals import unbatched
-from sparkfsm.spark.spread import KEPT, Record, Spread, in_turns, shared
+from sparkfsm.spark.spread import KEPT, MESSAGES, Record, Spread, by_key, in_turns, message, payloads, shared
 from sparkfsm.system.isolation import one_quiet_thread
 
 Item = TypeVar("Item")
@@ -41,6 +41,12 @@ class BlocksOnSpark(Blocks[Item]):
     def collect(self) -> Iterator[tuple[int, Item]]:
         return ((number, item) for number, item in enumerate(in_turns(self._items, _AT_A_TIME)) if item is not None)
 
+    def reduce(self, add: Callable[[list[Any]], Result], keys: int) -> Iterator[Result]:
+        sent = block_rows(self, _as_messages, MESSAGES, int)
+        assert isinstance(sent, Spread)
+        sums = by_key(sent, keys).filter(bool).map(partial(_added, add))
+        return in_turns(sums, _AT_A_TIME)
+
     def spread(self, function: Callable[[Any], Result], items: list[Any]) -> list[Result]:
         if len(items) <= _ITEMS_PER_TASK:
             return super().spread(function, items)
@@ -63,6 +69,15 @@ def block_rows(
     if isinstance(made := blocks.map(function, *beside), BlocksOnSpark):
         return Spread.of(made._items, lambda records: records or (), schema)
     return from_records(schema, (record for _, records in made.collect() for record in records))
+
+
+def _as_messages(pieces: Iterable[tuple[int, Any]], number: int) -> list[Record]:
+    return [message(key, (number, piece)) for key, piece in pieces]
+
+
+def _added(add: Callable[[list[Any]], Result], rows: pa.Table) -> Result:
+    one_quiet_thread()
+    return add([piece for _, piece in sorted(payloads(rows), key=lambda each: each[0])])
 
 
 def _call(

@@ -87,9 +87,12 @@ def payloads(rows: Rows) -> list[Any]:
 
 
 def chunks(items: list[Item], at_least: int, at_most: int) -> list[list[Item]]:
-    """Splits the items evenly into tasks. The split ignores the number of cores, so that results do not vary."""
+    """Splits the items evenly into tasks. The split ignores the number of cores, so that results do not vary.
+
+    Neighbours stay together, so whoever reads a few neighbouring images opens few files.
+    """
     count = max(ceil_div(len(items), at_most), min(ceil_div(len(items), at_least), _WIDE))
-    return [items[start::count] for start in range(count)]
+    return [items[len(items) * nth // count : len(items) * (nth + 1) // count] for nth in range(count)]
 
 
 def union(*spreads: Spread) -> Spread:

@@ -13,9 +13,10 @@ from sparkfsm.matching.sift import DETECTOR_VERSION, extract_features
 from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos.decoding import DECODER_VERSION, BadPhotoError
 from sparkfsm.photos.orientation import MIRRORED_AXIS
-from sparkfsm.spark.spread import Record, chunks, map_items
+from sparkfsm.spark.spread import Record, chunks
 from sparkfsm.system.cache import cache_folder
 from sparkfsm.system.isolation import Crash, isolated
+from sparkfsm.workspace.batches import write_in_batches
 from sparkfsm.workspace.merged import copy_features
 from sparkfsm.workspace.pictures import Pictures
 from sparkfsm.workspace.reuse import drop_stale, method_of, row_digest
@@ -24,7 +25,7 @@ from sparkfsm.workspace.schemas import FEATURES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 _MIN_PHOTOS_PER_TASK = 4  # Fewer would not pay for the start of a task.
-_MAX_PHOTOS_PER_TASK = 20  # This is some seconds of work, which is all that a failed task repeats.
+_MAX_PHOTOS_PER_TASK = 50  # Their file has some 50 MB, and a task that fails repeats a quarter of a minute.
 _FROM_FORMAT_1 = "replaces_format_1"  # Each summary of the stage hands this key on to the next run.
 _IMAGE_COLUMNS = "image_id name digest mask mask_stamp source origin face orientation has_alpha is_deep".split()
 
@@ -72,12 +73,11 @@ def _decoding_version(image: Record) -> list[int]:
 
 
 def _extract_in_batches(workspace: Workspace, images: list[Record], append: bool) -> None:
-    options, engine = workspace.options.features, workspace.engine
+    options = workspace.options.features
     extract_all = partial(_extract_all, Pictures.of(workspace), options)
     extract = workspace.counted(extract_all, len(images), "photos")
-    for start in range(0, len(images), options.batch_size):
-        tasks = chunks(images[start : start + options.batch_size], _MIN_PHOTOS_PER_TASK, _MAX_PHOTOS_PER_TASK)
-        workspace.write(FEATURES, map_items(engine.context, tasks, extract, FEATURES.schema), append or start > 0)
+    tasks = chunks(images, _MIN_PHOTOS_PER_TASK, min(_MAX_PHOTOS_PER_TASK, options.batch_size))
+    write_in_batches(workspace, FEATURES, tasks, extract, options.batch_size, append)
 
 
 def _extract_all(pictures: Pictures, options: FeatureOptions, images: list[Record]) -> Iterator[Record]:

@@ -16,8 +16,9 @@ from sparkfsm.numerics.arrays import Flags, Ints, Lenses, ceil_div
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.options.declarations import MatchOptions
 from sparkfsm.spark.arrow import column, unpack
-from sparkfsm.spark.spread import Record, map_items, shared
-from sparkfsm.system.isolation import Crash, isolated
+from sparkfsm.spark.spread import Record, shared
+from sparkfsm.system.isolation import Crash, isolated_each
+from sparkfsm.workspace.batches import write_in_batches
 from sparkfsm.workspace.merged import copy_matches
 from sparkfsm.workspace.neighbours import candidate_pairs, feature_counts
 from sparkfsm.workspace.parquet import Lookup
@@ -27,6 +28,7 @@ from sparkfsm.workspace.schemas import FEATURES, MATCHES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 _PAIRS_PER_TASK = 600  # This is some seconds of work.
+_PAIRS_PER_CALL = 100  # So many are verified in one call of the helper process, which costs as much as a pair.
 _MIN_TASKS = 4  # With more, a small set's photos would be prepared more often than they are matched.
 
 
@@ -71,11 +73,7 @@ def _match_in_batches(
 ) -> None:
     size, counted = workspace.options.matches.batch_size, workspace.counted(match, len(todo), "pairs")
     tasks = group_into_tasks(todo[:, :2], min(_PAIRS_PER_TASK, size, ceil_div(len(todo), _MIN_TASKS)))
-    for batch, rows in groups(((np.cumsum(np.bincount(tasks)) - 1) // size)[tasks]):
-        work = sorted((todo[rows[some]] for _, some in groups(tasks[rows])), key=len, reverse=True)
-        workspace.write(
-            MATCHES, map_items(workspace.engine.context, work, counted, MATCHES.schema), append or batch > 0
-        )
+    write_in_batches(workspace, MATCHES, [todo[rows] for _, rows in groups(tasks)], counted, size, append)
 
 
 def _distorting_lenses(scene: Scene) -> dict[int, Lenses]:
@@ -107,9 +105,12 @@ def _match_task(options: MatchOptions, whole: Scene, features: Lookup, pairs: In
         pixels = straightened(seen, lenses[image_id]) if image_id in lenses else seen.astype(float)
         keypoints[image_id] = Keypoints(pixels, sides_px[view], scene.pixel_scales[view])
         descriptors[image_id] = Descriptors.prepare(unpack(values, np.uint8, DESCRIPTOR_SIZE))
-    for first, second, recipe in pairs.tolist():
-        candidates = match_descriptors(descriptors[first], descriptors[second], options.ratio)
-        verified = isolated(verify, keypoints[first], keypoints[second], candidates, options)
-        found = Verified(candidates[:0]) if isinstance(verified, Crash) else verified
-        pair = {"image_id1": first, "image_id2": second, "recipe": recipe}
-        yield pair | {"inlier_count": len(found.matches), "keypoints": found.matches, **vars(found)}
+    for some in np.array_split(pairs, ceil_div(len(pairs), _PAIRS_PER_CALL)):
+        calls = [
+            (keypoints[a], keypoints[b], match_descriptors(descriptors[a], descriptors[b], options.ratio), options)
+            for a, b in some[:, :2].tolist()
+        ]
+        for (first, second, recipe), verified in zip(some.tolist(), isolated_each(verify, calls), strict=True):
+            found = Verified(np.empty((0, 2), np.int32)) if isinstance(verified, Crash) else verified
+            pair = {"image_id1": first, "image_id2": second, "recipe": recipe}
+            yield pair | {"inlier_count": len(found.matches), "keypoints": found.matches, **vars(found)}

@@ -65,6 +65,16 @@ def isolated(function: Callable[..., Result], *arguments: Any, limit_s: float = 
     return Crash(signal.Signals(-status).name if status < 0 else f"exit status {status}")
 
 
+def isolated_each(function: Callable[..., Result], calls: list[tuple[Any, ...]]) -> list[Result | Crash]:
+    """As `isolated` for each tuple of arguments. They go to the helper together, and one by one only after a crash."""
+    results = isolated(_call_each, function, calls)
+    return [isolated(function, *each) for each in calls] if isinstance(results, Crash) else list(results)
+
+
+def _call_each(function: Callable[..., Result], calls: list[tuple[Any, ...]]) -> list[Result]:
+    return [function(*each) for each in calls]
+
+
 def _start_helper() -> tuple[int, Connection]:
     ours, theirs = Pipe()
     process_id = os.fork()

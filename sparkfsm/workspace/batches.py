@@ -3,17 +3,46 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sparkfsm.errors import InputError
-from sparkfsm.spark.spread import Record, map_items, shared
+from sparkfsm.numerics.ragged import groups
+from sparkfsm.spark.files import FileSizes
+from sparkfsm.spark.overlap import overlapped
+from sparkfsm.spark.spread import Made, Record, map_items, shared
 from sparkfsm.workspace.reuse import drop_stale
 from sparkfsm.workspace.schemas import Table
 from sparkfsm.workspace.workspace import Workspace
 
 Item = TypeVar("Item")
+
+
+def write_in_batches(
+    workspace: Workspace, table: Table, tasks: list[Any], make: Callable[[Any], Made], batch_size: int, append: bool
+) -> None:
+    """Commits the rows of about `batch_size` items at a time. Each task is a sequence of items, and writes one file.
+
+    A batch's tasks start as soon as those before them leave a core idle, so no core waits for a commit.
+    """
+    context, delta = workspace.engine.context, workspace.delta(table)
+    numbers = (np.cumsum([len(task) for task in tasks], dtype=np.int64) - 1) // batch_size
+    batches = [sorted((tasks[nth] for nth in some), key=len, reverse=True) for _, some in groups(numbers)]
+
+    def store(batch: list[Any]) -> FileSizes:
+        return delta.store(map_items(context, batch, make, table.schema))
+
+    workspace.check_lock()
+    try:
+        with overlapped(context, store, batches) as stored:
+            for nth, files in enumerate(stored):
+                workspace.add_files(table, files, append or nth > 0)
+    except Exception as error:
+        # Spark wraps what a task raises, and would bury a cause that the user can mend.
+        if cause := re.search(r"^sparkfsm\.errors\.InputError: (.*)", str(error), re.MULTILINE):
+            raise InputError(cause[1]) from None
+        raise
 
 
 def write_missing(
@@ -39,14 +68,8 @@ def write_missing(
 
     if not items:
         workspace.write(table, table.schema.empty_table())
-    for start in range(0, len(wanted), size := workspace.options.dense.batch_size):
-        batch = wanted[start : start + size]
-        tasks = [batch[first : first + per_task] for first in range(0, len(batch), per_task)]
-        try:
-            workspace.write(table, map_items(context, tasks, rows_of, table.schema), append or start > 0)
-        except Exception as error:
-            # Spark wraps what a task raises, and would bury a cause that the user can mend.
-            if cause := re.search(r"^sparkfsm\.errors\.InputError: (.*)", str(error), re.MULTILINE):
-                raise InputError(cause[1]) from None
-            raise
+    batch_size = workspace.options.dense.batch_size
+    step = min(per_task, batch_size)
+    tasks = [wanted[first : first + step] for first in range(0, len(wanted), step)]
+    write_in_batches(workspace, table, tasks, rows_of, batch_size, append)
     return len(wanted)

@@ -287,12 +287,15 @@ class Workspace:
     def write(self, table: Table, rows: "Spread | pa.Table | Iterable[pa.Table]", append: bool = False) -> None:
         """Replaces the table's rows, or adds to them."""
         self.check_lock()
-        delta = self.delta(table)
-        added, based_on = delta.store(rows), delta.log.latest_version()
-        removed = {} if append or based_on is None else delta.log.data_files(based_on)
-        version = self._commit(table, added, removed, based_on)
+        version = self.add_files(table, self.delta(table).store(rows), append)
         if isinstance(rows, pa.Table) and not append:
             self._collected[table.name, version, ()] = rows
+
+    def add_files(self, table: Table, added: FileSizes, append: bool) -> int:
+        """As `write`, for rows that are already stored. Returns the new version."""
+        log = self.delta(table).log
+        based_on = log.latest_version()
+        return self._commit(table, added, {} if append or based_on is None else log.data_files(based_on), based_on)
 
     def delete(self, table: Table, name: str, values: Ints) -> None:
         """Deletes the rows that have one of the values in that column."""

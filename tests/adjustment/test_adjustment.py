@@ -12,7 +12,7 @@ from sparkfsm.adjustment import choice, metric, subproblem
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.jacobians import linearize, schur_times
-from sparkfsm.adjustment.metric import Metric, coarse_solver, definite, factored
+from sparkfsm.adjustment.metric import Metric, coarse_solver, definite
 from sparkfsm.adjustment.prior_terms import ControlPrior, PositionPrior
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.quadratic import Copies, Quadratic
@@ -186,7 +186,7 @@ def test_the_metric_is_exact_on_the_coarse_space_and_has_its_inverse(flight):
     exact = schur_times(linearize(flight.points(), unknowns, 100.0)[2], smooth)
     assert found.space.size < len(flight.scene) / 3
     assert np.vdot(smooth, found.times(smooth)) == pytest.approx(np.vdot(smooth, exact), rel=1e-5)
-    back = found.times(found.inverse(factored(found.coarse))(total.gradient))
+    back = found.times(found.inverse(found.coarse.factored())(total.gradient))
     np.testing.assert_allclose(back, total.gradient, atol=1e-6 * np.abs(total.gradient).max())
 
 
@@ -223,7 +223,7 @@ def test_admm_adjusts_long_tracks():
 @pytest.mark.parametrize(
     "options, fill, expected",
     [
-        ({}, 100, "gauss-newton curvature"),
+        ({}, 100, "admm curvature"),
         ({}, 5, "admm diagonal"),
         ({"driver_gb": 1e-5}, 100, "admm diagonal"),
         ({"metric": "diagonal"}, 100, "admm diagonal"),
@@ -232,7 +232,7 @@ def test_admm_adjusts_long_tracks():
         ({"solver": "gauss-newton"}, 5, "gauss-newton curvature"),
     ],
 )
-def test_auto_takes_gauss_newton_only_where_its_system_is_small(flight, monkeypatch, options, fill, expected):
+def test_auto_takes_admm_for_several_blocks_with_a_metric_that_fits(flight, monkeypatch, options, fill, expected):
     monkeypatch.setattr(choice, "_MAX_FILL", fill)
     solver = choose_solver(scenes.in_blocks(flight.points(), flight.scene, 3), flight.scene, AdjustOptions(**options))
     assert f"{solver.name} {solver.metric}" == expected

@@ -15,6 +15,7 @@ import pytest
 import sparkfsm
 from benchmarks.faults import NAMES, OPTIONS, shift, write_photos
 from sparkfsm.cli.demo import orbit, render_photos
+from sparkfsm.matching.verification import Keypoints
 from sparkfsm.pipeline.run import clean, run_job
 from sparkfsm.pipeline.settings import Request
 from sparkfsm.spark.session import Engine
@@ -215,7 +216,19 @@ def test_a_photo_that_crashes_native_code_is_left_out(run, tmp_path):
 
 def test_a_pair_that_crashes_native_code_has_no_matches(run):
     victim = bytes(run().table("features").where("image_id = 1").first()["pixels"])
-    with crashing(matches, "_match_task", lambda first, *_: first.pixels.astype("f4").tobytes() == victim, os.abort):
+
+    def on_executor(*arguments):
+        def prepared(pixels, *more):
+            return CrashesWhenRead() if pixels.astype("f4").tobytes() == victim else Keypoints(pixels, *more)
+
+        class CrashesWhenRead:
+            def __reduce__(self):
+                return os.abort, ()
+
+        with mock.patch("sparkfsm.stages.matches.Keypoints", prepared):
+            yield from sys.modules["sparkfsm.stages.matches"]._match_task(*arguments)
+
+    with mock.patch.object(matches, "_match_task", on_executor):
         result = run("matches", OPTIONS | {"matches.ratio": 0.79})
     pairs = result.table("matches").where("image_id2 = image_id1 + 1").orderBy("image_id1").collect()
     assert [row["inlier_count"] > 0 for row in pairs] == [False] + [True] * 6

@@ -8,7 +8,7 @@ import numpy as np
 from sparkfsm.mapping.tracks.matches import NEVER, Fragments, Matches
 from sparkfsm.numerics.arrays import Flags, Ints
 from sparkfsm.numerics.kernels import kernel, subkernel
-from sparkfsm.numerics.ragged import starts_of
+from sparkfsm.numerics.ragged import distinct, starts_of
 
 
 def merge(below: Fragments, matches: Matches, level: int) -> tuple[Fragments, Fragments, Ints]:
@@ -27,7 +27,7 @@ def merge(below: Fragments, matches: Matches, level: int) -> tuple[Fragments, Fr
     _unite(roots, keys >> 32, np.concatenate([ends[confirmed], ends[~confirmed]]))
 
     later = (below.awaited > level) & (below.awaited != NEVER)
-    waiting, levels = np.divmod(np.unique(roots[listed[later]] * NEVER + below.awaited[later]), NEVER)
+    waiting, levels = np.divmod(distinct(roots[listed[later]] * NEVER + below.awaited[later]), NEVER)
     next_levels = np.full(len(keys), NEVER)
     np.minimum.at(next_levels, waiting, levels)
     tracks, goes_up = Fragments(keys, keys[roots], np.full(len(keys), NEVER, np.int16)), next_levels[roots] != NEVER
