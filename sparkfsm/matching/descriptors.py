@@ -12,6 +12,7 @@ import numpy as np
 from sparkfsm.matching.probing import MAX_CELLS, probe
 from sparkfsm.matching.ranking import Cells, file_in_cells, offsets_of, rank
 from sparkfsm.numerics.arrays import Bytes, Flags, Ints, ceil_div
+from sparkfsm.numerics.sums import group_sums
 
 _MAX_DISTANCE = 0.7 * 256  # COLMAP's limit on the distance of a match, for descriptors of length 256.
 _CELL_SIZE = 80  # A k-means cell has about this many descriptors.
@@ -58,5 +59,5 @@ def _nearest(queries: Bytes, offsets: Ints, candidates: Descriptors, ratio: floa
 
 
 def _means(values: Bytes, cell_of: Ints, count: int) -> Bytes:
-    members = (cell_of == np.arange(count)[:, None]).astype(np.float32)
-    return np.asarray(members @ values.astype(np.float32) / members.sum(1, keepdims=True).clip(1), np.uint8)
+    sizes = np.bincount(cell_of, minlength=count).clip(1)
+    return np.asarray(group_sums(cell_of, values, count) / sizes[:, None], np.uint8)

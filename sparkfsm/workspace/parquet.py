@@ -133,4 +133,6 @@ class Lookup:
 
         with ThreadPoolExecutor(_REMOTE_READERS) as pool:
             parts = list((pool.map if is_remote(self.folder.path) else map)(read, groups(places[:, 0])))
-        return pa.concat_tables([self.folder.schema.empty_table(), *parts]).sort_by(key)
+        parts = sorted(filter(len, parts), key=lambda part: part[key][0].as_py())
+        rows = pa.concat_tables([self.folder.schema.empty_table(), *parts])
+        return rows if (np.diff(column(rows, key)) >= 0).all() else rows.sort_by(key)  # Sorting copies every cell.

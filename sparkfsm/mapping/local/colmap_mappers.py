@@ -75,9 +75,13 @@ def _lens_limits(cameras: Cameras) -> dict[str, float]:
 
 
 def map_globally(tracks: Observations, scene: Scene, pairs: Flags | bool = True) -> Scene:
-    """It needs no good first pair, and so succeeds where the incremental mapper cannot start."""
+    """It needs no good first pair, and so succeeds where the incremental mapper cannot start.
+
+    It too adjusts sparingly.
+    """
     free = not scene.cameras.fixed.all()
-    adjustment = {"refine_focal_length": free and not scene.cameras.focal_known.all(), "refine_extra_params": free}
+    adjustment: dict[str, Any] = {"refine_focal_length": free and not scene.cameras.focal_known.all(), "refine_extra_params": free}
+    adjustment |= {"ceres": {"solver_options": {"max_num_iterations": 15, "function_tolerance": 1e-3}}}
     mapper = {"bundle_adjustment": adjustment, "ba_num_iterations": 2, "skip_retriangulation": True}
     options = pycolmap.GlobalPipelineOptions({"num_threads": 1, "random_seed": 0, "mapper": mapper})
     return _run(pycolmap.GlobalPipeline, options, tracks, scene, pairs, verify=True)
