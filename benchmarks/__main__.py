@@ -63,7 +63,7 @@ def main() -> None:
         nargs="+",
         default=["*"],
         metavar="PATTERN",
-        help="these trials of robustness, or sets of all-extension",
+        help="these trials of robustness, or sets of speed and all-extension",
     )
     parser.add_argument("--resume", action="store_true", help="run only the stale stages of robustness's workspaces")
     parser.add_argument("--set", nargs="+", default=[], metavar="NAME=VALUE", help="options for robustness's trials")

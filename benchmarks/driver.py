@@ -1,6 +1,7 @@
 """The steps that run on the driver alone, on a synthetic camera graph of any size."""
 
 import time
+from collections.abc import Iterable
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -24,21 +25,22 @@ from sparkfsm.options.declarations import Options
 
 
 def driver(_: Bench) -> None:
-    """Clustering and averaging for 100,000 cameras."""
-    _report(100_000)
+    """Clustering and averaging for up to 100,000 cameras, with CHOLMOD and without."""
+    _report((count, uses_cholmod) for count in (1000, 10_000, 100_000) for uses_cholmod in (True, False))
 
 
 def city(_: Bench) -> None:
     """The same for 1.21 million, the paper's largest set."""
-    _report(1_210_000)
+    _report([(1_210_000, True)])
 
 
-def _report(count: int) -> None:
+def _report(runs: Iterable[tuple[int, bool]]) -> None:
     heads = "Cameras|Edges|Motions|Solver|Clustering s|Averaging s|Peak MB|Cameras in one model|Mean error m"
-    print_table("The driver alone", heads, [alone(_measure, count)])
+    print_table("The driver alone", heads, (alone(_measure, *run) for run in runs))
 
 
-def _measure(count: int) -> tuple[object, ...]:
+def _measure(count: int, uses_cholmod: bool) -> tuple[object, ...]:
+    linear.cholmod = linear.cholmod if uses_cholmod else None
     rng, options = np.random.default_rng(0), Options()
     centers = np.c_[30.0 * np.column_stack(np.divmod(np.arange(count), int(count**0.5))), np.zeros(count)]
     centers += rng.normal(0, 3, centers.shape)

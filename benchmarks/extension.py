@@ -8,7 +8,6 @@ import subprocess
 import time
 from collections.abc import Iterable
 from contextlib import closing
-from fnmatch import fnmatch
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +39,7 @@ def centers_of(workspace: Path) -> Centers:
 
 
 def _chosen(bench: Bench, *names: str) -> list[str]:
-    return [name for name in names if any(fnmatch(name, pattern) for pattern in bench.only)]
+    return list(filter(bench.wants, names))
 
 
 def _folder(photos: Iterable[Path], folder: Path) -> Path:

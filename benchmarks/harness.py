@@ -11,18 +11,19 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import psutil
 
-from benchmarks import scenes
+from benchmarks import scenes, streets
 from benchmarks.scoring import score
 
 STRECHA_CAMERA = "2759.48,2764.16,1520.69,1006.81"
 STRECHA_FLAGS = "--camera", f"PINHOLE:{STRECHA_CAMERA}", "--fix-intrinsics"
 COMMAND = sys.executable, "-m", "sparkfsm"
-_PEER_PAIRS = {"seneca": "spatial"} | dict.fromkeys(("bonsai", "kitchen5", "drive"), "sequential")
+_PEER_PAIRS = {"seneca": "spatial"} | dict.fromkeys(("bonsai", "kitchen5", "drive", "drive150"), "sequential")
 _REFUTED = 3  # With this status the model is written, and its doubts are in the summary.
 Measured = dict[str, Any]
 Result = TypeVar("Result")
@@ -43,8 +44,11 @@ class Bench:
     resume: bool = False  # whether a trial goes on from its last workspace
     options: Sequence[str] = ()  # for each trial, as NAME=VALUE
 
+    def wants(self, name: str) -> bool:
+        return any(fnmatch(name, pattern) for pattern in self.only)
+
     def input(self, name: str) -> Path:
-        """`aerialN[-SEED]`, `loopN[-SEED]`, `towerN`, `hard-aerial-SEED` and `hard-loop-SEED` are made if absent."""
+        """`aerialN[-SEED]`, `loopN[-SEED]`, `towerN`, `hard-{aerial,loop}-SEED` and `drive150` are made if absent."""
         folder = self.data / name
         if not folder.exists() and (asked := re.fullmatch(r"(hard-)?(aerial|loop|tower)(\d*)(?:-(\d+))?", name)):
             images, seed, faults = int(asked[3] or 200), int(asked[4] or 0), (0.02, 0.03) if asked[1] else (0.005, 0.01)
@@ -52,6 +56,8 @@ class Bench:
                 images, seed=seed
             )
             scenes.write_scene(world, folder, *faults, verify=images <= 1000, seed=seed)
+        if not folder.exists() and name == "drive150":
+            streets.write_photos(streets.drive(150), folder)
         if not folder.exists():
             raise SystemExit(f"{folder} is missing. docs/benchmarks.md says where the photos come from.")
         return folder / "images" if (folder / "images").exists() else folder / "database.db"

@@ -12,14 +12,15 @@ from benchmarks.accuracy import BEST_MAPPER, Rows
 from benchmarks.harness import Bench, alone, print_table
 
 _REAL = "fountain10", "lund", "drive", "kitchen5", "bonsai", "seneca"
+_RENDERED = ("drive150",)
 
 
 def speed(bench: Bench) -> None:
-    """Six real sets and two synthetic ones beside COLMAP, with no options; and the seconds of each stage."""
+    """Six real sets and three synthetic ones beside COLMAP, with no options; and the seconds of each stage."""
     runs = {}
 
     def rows() -> Rows:
-        for name in *_REAL, *BEST_MAPPER:
+        for name in filter(bench.wants, (*_REAL, *_RENDERED, *BEST_MAPPER)):
             peer = bench.peer(name, BEST_MAPPER.get(name, "global"))
             ours = runs[name] = bench.ours(name)
             both = (side.get(key, "") for key in ("images", "observations", "mean_mm") for side in (ours, peer))

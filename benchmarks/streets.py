@@ -47,6 +47,22 @@ def row(styles: list[int], photos: int, seed: int = 0, back_again: bool = False)
     return Walk(houses, centers, np.c_[along + rng.normal(0, 1, photos), np.zeros(photos), np.full(photos, 3.5)])
 
 
+def drive(frames: int, seed: int = 0) -> Walk:
+    """A frame every 0.7 m down a winding street with houses on both sides, looking ahead."""
+    rng, along = np.random.default_rng(seed), 0.7 * np.arange(frames + 12)
+    path = np.c_[along, 2 * np.sin(along / 9), np.full(len(along), 1.7)]
+    centers = path[:frames] + rng.normal(0, 0.01, (frames, 3))
+    return Walk([_GROUND, *_both_sides(along[-1] + 30, rng)], centers, path[12:] + rng.normal(0, 0.05, (frames, 3)))
+
+
+def _both_sides(length_m: float, rng: np.random.Generator) -> list[House]:
+    plots = [(x, side, rng.uniform([4, 5], [7, 12])) for x in np.arange(-14, length_m + 14, 7) for side in (-1, 1)]
+    return [
+        House((x, min(side * far, side * 12), 0), (x + 6, max(side * far, side * 12), height), style)
+        for style, (x, side, (far, height)) in enumerate(plots, 100)
+    ]
+
+
 def round_a_hall(photos: int, symmetric: bool, seed: int = 0) -> Walk:
     """One lap of a hall, with a few different sheds beside it."""
     rng, angles = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, photos, endpoint=False)
@@ -77,11 +93,7 @@ def write_photos(walk: Walk, folder: Path, shuffled: bool = False, seed: int = 0
 def write_panoramas(count: int, folder: Path, width: int = 1600, tagged: bool = True, seed: int = 0) -> Path:
     """A walk down a street, a 360° photo every 0.8 m, each turned its own way. As `write_photos`."""
     rng, along, lines = np.random.default_rng(seed), 0.8 * np.arange(count), []
-    plots = [(x, side, rng.uniform([4, 5], [7, 12])) for x in np.arange(-14, along[-1] + 14, 7) for side in (-1, 1)]
-    houses = [
-        House((x, min(side * far, side * 12), 0), (x + 6, max(side * far, side * 12), height), style)
-        for style, (x, side, (far, height)) in enumerate(plots, 100)
-    ]
+    houses = _both_sides(along[-1], rng)
     texture, turns = make_texture(rng), (np.arange(width) + 0.5) * 2 * np.pi / width
     east, down = np.meshgrid(turns - np.pi, turns[: width // 2] - np.pi / 2)
     in_rig = np.array([np.sin(east) * np.cos(down), np.sin(down), np.cos(east) * np.cos(down)], np.float32)

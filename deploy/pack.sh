@@ -13,9 +13,11 @@ shift
 conda=$(command -v micromamba mamba conda | head -1) || true
 if [ ! -d "$environment" ]; then
     "${conda:?micromamba, mamba or conda is needed}" create -q -y -p "$environment" \
-        --override-channels -c conda-forge python=3.11 pip
+        --override-channels -c conda-forge python=3.11 pip 'scikit-sparse>=0.4.16,<0.5'
 fi
 "$environment/bin/python" -m pip install -q --root-user-action ignore "$project"
+"$environment/bin/python" -c 'import sksparse.cholmod' ||
+    { echo "$environment has no CHOLMOD. Delete that folder, and pack again." >&2; exit 1; }
 
 unset SPARK_HOME PYTHONPATH PYSPARK_PYTHON
 spark_jars=$(echo "$environment"/lib/python3.11/site-packages/pyspark/jars)

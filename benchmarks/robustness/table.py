@@ -7,7 +7,6 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable
-from fnmatch import fnmatch
 from itertools import groupby
 from pathlib import Path
 
@@ -42,7 +41,7 @@ def robustness_peer(bench: Bench) -> None:
 
 
 def _table(title: str, bench: Bench, trials: list[Trial], run: Callable[[Bench, Trial], Outcome]) -> None:
-    chosen = [trial for trial in trials if any(fnmatch(trial.name, pattern) for pattern in bench.only)]
+    chosen = [trial for trial in trials if bench.wants(trial.name)]
     counts: dict[str, Counter[str]] = {"In development": Counter(), "Set aside": Counter()}
     changes: list[tuple[float, float]] = []
 

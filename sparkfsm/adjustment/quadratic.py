@@ -66,11 +66,11 @@ class Part(NamedTuple):
         """From a block's own quadratic, its slots, and their groups among the `size` of the whole scene."""
         return Part(slots, replace(own, coarse=own.coarse.within(size, np.unique(groups))))
 
-    def in_bands(self, groups: Ints) -> Iterator[tuple[int, "Part"]]:
+    def in_bands(self, groups: Ints, band_size: int) -> Iterator[tuple[int, "Part"]]:
         """Splits it by bands of the matrix's rows. `groups` are those of its slots. The first band gets the cost."""
         (slots, term), matrix = self, self.term.coarse
-        for nth, band in enumerate(np.unique(groups // _GROUPS_PER_BAND).tolist()):
-            own, rows = groups // _GROUPS_PER_BAND == band, matrix.rows // _GROUPS_PER_BAND == band
+        for nth, band in enumerate(np.unique(groups // band_size).tolist()):
+            own, rows = groups // band_size == band, matrix.rows // band_size == band
             coarse = BlockMatrix(matrix.size, matrix.rows[rows], matrix.columns[rows], matrix.blocks[rows])
             cost = 0.0 if nth else term.cost
             yield band, Part(slots[own], Quadratic(cost, term.gradient[own], term.diagonal[own], coarse))
@@ -112,12 +112,13 @@ class Copies:
         slots, groups, size = self.slots, space.groups, space.size
         if len(slots) <= _FEW_BLOCKS:
             return prior.plus(Part.of(size, slots[n], groups[slots[n]], own) for n, own in quadratics.collect())
-        bands = quadratics.map(partial(_bands, size), lambda number: (slots[number], groups[slots[number]]))
+        split = partial(_bands, size, _GROUPS_PER_BAND)
+        bands = quadratics.map(split, lambda number: (slots[number], groups[slots[number]]))
         return prior.plus(bands.reduce(_sum_parts, ceil_div(size, _GROUPS_PER_BAND)))
 
 
-def _bands(size: int, own: Quadratic, places: tuple[Ints, Ints]) -> list[tuple[int, Part]]:
-    return list(Part.of(size, *places, own).in_bands(places[1]))
+def _bands(size: int, band_size: int, own: Quadratic, places: tuple[Ints, Ints]) -> list[tuple[int, Part]]:
+    return list(Part.of(size, *places, own).in_bands(places[1], band_size))
 
 
 def _quadratic(loss_scale_px: float, points: Points, share: tuple[Unknowns, Grouping]) -> Quadratic:

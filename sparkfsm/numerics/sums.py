@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.arrays import Column, Floats, Ints
 from sparkfsm.numerics.kernels import kernel
 
 
-def group_sums(groups: Ints, values: Floats, count: int | None = None) -> Floats:
+def group_sums(groups: Ints, values: Column, count: int | None = None) -> Floats:
     """The sums (count, ...) of the values (n, ...). A row of a negative group is left out."""
     count = int(groups.max()) + 1 if count is None else count
     rows = np.ascontiguousarray(values).reshape(len(values), math.prod(values.shape[1:]))

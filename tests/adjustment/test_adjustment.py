@@ -236,3 +236,8 @@ def test_auto_takes_admm_for_several_blocks_with_a_metric_that_fits(flight, monk
     monkeypatch.setattr(choice, "_MAX_FILL", fill)
     solver = choose_solver(scenes.in_blocks(flight.points(), flight.scene, 3), flight.scene, AdjustOptions(**options))
     assert f"{solver.name} {solver.metric}" == expected
+
+
+def test_auto_takes_gauss_newton_for_a_lone_block(flight):
+    solver = choose_solver(scenes.in_blocks(flight.points(), flight.scene, 1), flight.scene, AdjustOptions())
+    assert solver.name == "gauss-newton"

@@ -48,7 +48,7 @@ def refined(world, seen, places=None, **values):
     return found, center_errors(found.state.scene.centers, scene.centers).mean()
 
 
-@pytest.mark.parametrize("values", [{}, {"adjust.metric": "diagonal"}], ids=["gauss-newton", "admm"])
+@pytest.mark.parametrize("values", [{}, {"adjust.metric": "diagonal"}], ids=["curvature", "diagonal"])
 @pytest.mark.slow
 def test_vibration_is_found_and_the_keypoints_stay_as_measured(world, values):
     seen = shaken(world)

@@ -127,12 +127,18 @@ def test_the_order_is_by_time_then_by_number_and_holds_only_if_the_matches_bear_
 
 
 @pytest.mark.parametrize(
-    "options", [AdjustOptions(), AdjustOptions(solver="admm", metric="diagonal")], ids=["auto", "admm"]
+    "options", [AdjustOptions(), AdjustOptions(solver="admm", metric="diagonal")], ids=["curvature", "diagonal"]
 )
 @pytest.mark.slow
 def test_the_stated_bound_holds_nine_in_ten_cameras_and_not_all(options):
     errors = np.concatenate([errors_in_sigmas(scenes.flight(60, 200, seed), options) for seed in range(6)])
     assert 0.9 < np.mean(errors < BOUND_95) < 0.99
+
+
+def test_a_metric_with_groups_states_the_drift_of_a_loop_as_the_true_curvature_does():
+    world = scenes.circuit(120, 150)
+    exact, grouped = (errors_in_sigmas(world, AdjustOptions(metric=name)) for name in ("curvature", "diagonal"))
+    assert np.median(grouped / exact) == pytest.approx(1, abs=0.15)
 
 
 def test_resampled_errors_pull_the_scene_as_a_whole_nowhere():

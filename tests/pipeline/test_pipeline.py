@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from unittest.mock import Mock
 
 import laspy
 import numpy as np
@@ -19,6 +20,7 @@ from sparkfsm.numerics.graphs import components
 from sparkfsm.spark.arrow import columns
 from sparkfsm.spark.graph_frames import edges_by_components
 from sparkfsm.spark.spread import MESSAGES, map_items, message
+from sparkfsm.stages import clusters
 from sparkfsm.stages.pairs import search_signatures
 
 
@@ -107,6 +109,21 @@ def test_graphframes_finds_the_components_that_scipy_finds_and_keeps_its_checkpo
     found = np.concatenate([columns(part, "image_id1", "component") for part in parts])
     assert len(parts) > 1 and len(found) == len(first)
     np.testing.assert_array_equal(found[:, 1], components(60, first, second)[found[:, 0]])
+
+
+@pytest.mark.slow
+def test_a_graph_too_large_to_collect_gives_the_same_clusters_through_graphframes(spark, tmp_path, monkeypatch):
+    def members(name):
+        result = sparkfsm.run(
+            database, tmp_path / name, options={"clusters.max_size": 12}, spark=spark, until="clusters"
+        )
+        return sorted(map(tuple, result.table("clusters").select("cluster_id", "image_id", "independent").collect()))
+
+    database = scenes.write_scene(scenes.flight(30, 200), tmp_path)
+    expected = members("scipy")
+    monkeypatch.setattr(clusters, "_COLLECT_UP_TO_EDGES", 10)
+    monkeypatch.setattr(clusters, "edges_by_components", spy := Mock(wraps=edges_by_components))
+    assert members("graphframes") == expected and spy.call_count == 1 and expected[-1][0] > 0
 
 
 def test_an_exact_search_finds_the_same_partners_in_one_list_or_several(spark, monkeypatch):

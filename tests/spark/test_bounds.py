@@ -9,6 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyspark import TaskContext, cloudpickle
 
+from benchmarks import scenes
+from sparkfsm.adjustment import quadratic
+from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
+from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.spark import blocks, internals, spread
 from sparkfsm.spark.arrow import from_records
 from sparkfsm.spark.files import LocalFiles
@@ -102,3 +106,22 @@ def test_a_drivers_items_are_worked_on_by_executors_and_keep_their_order(spark, 
     on_spark = blocks.BlocksOnSpark(spark.sparkContext.parallelize([0], 1), {})
     found = on_spark.spread(lambda n: (n * n, TaskContext.get().partitionId()), list(range(6)))
     assert found == [(n * n, n // 2) for n in range(6)]
+
+
+@pytest.mark.parametrize("group_size", [1, 4])
+def test_executors_add_up_the_cameras_system_to_the_same_as_the_driver(spark, flight, monkeypatch, group_size):
+    in_memory, unknowns = scenes.in_blocks(flight.points(), flight.scene, 5), Unknowns.of(flight.scene)
+    on_spark = blocks.BlocksOnSpark(spark.sparkContext.parallelize(in_memory.items.values(), 5), in_memory.views)
+    grouping = Grouping.of_views(unknowns, np.arange(len(flight.scene)) // group_size, np.ones(1, bool))
+    space, copies = CoarseSpace.of(unknowns, grouping), quadratic.Copies(in_memory, unknowns, grouping)
+
+    def total(points):
+        found = copies.total(copies.quadratics(points, unknowns, 3.0), quadratic.Quadratic.zero(space), space)
+        return found.cost, found.gradient, found.diagonal, found.coarse.to_scipy().toarray()
+
+    expected = total(in_memory)
+    monkeypatch.setattr(quadratic, "_FEW_BLOCKS", 2)
+    monkeypatch.setattr(quadratic, "_GROUPS_PER_BAND", 7)
+    for plain, reduced, twin in zip(expected, total(on_spark), total(in_memory), strict=True):
+        np.testing.assert_allclose(reduced, plain, atol=1e-9 * np.abs(plain).max())
+        np.testing.assert_array_equal(reduced, twin)

@@ -14,7 +14,7 @@ from sparkfsm.numerics.linear import Operator, Sparse, conjugate_gradients, fact
 from sparkfsm.numerics.multigrid import two_level
 from sparkfsm.numerics.threads import product_with
 
-_FACTOR_UP_TO = 20_000  # With more nodes, a factorisation for each step costs more than conjugate gradients.
+_FACTOR_UP_TO = 4000  # With more nodes, a factorisation for each step costs more than conjugate gradients.
 _START_TOLERANCE = 1e-5  # The first solution is exact, since the first weights come from it.
 _STEP_TOLERANCE = 0.02  # A later one may be rough, since the next step of reweighting corrects it.
 _MAX_ITERATIONS = 100  # Conjugate gradients stop after so many.

@@ -80,7 +80,10 @@ def map_globally(tracks: Observations, scene: Scene, pairs: Flags | bool = True)
     It too adjusts sparingly.
     """
     free = not scene.cameras.fixed.all()
-    adjustment: dict[str, Any] = {"refine_focal_length": free and not scene.cameras.focal_known.all(), "refine_extra_params": free}
+    adjustment: dict[str, Any] = {
+        "refine_focal_length": free and not scene.cameras.focal_known.all(),
+        "refine_extra_params": free,
+    }
     adjustment |= {"ceres": {"solver_options": {"max_num_iterations": 15, "function_tolerance": 1e-3}}}
     mapper = {"bundle_adjustment": adjustment, "ba_num_iterations": 2, "skip_retriangulation": True}
     options = pycolmap.GlobalPipelineOptions({"num_threads": 1, "random_seed": 0, "mapper": mapper})

@@ -1,0 +1,26 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sparkfsm.numerics.kernels import kernel
+from sparkfsm.numerics.lanes import LANES, add_scaled, aligned_zeros
+
+
+@kernel
+def add_to_middle(rows, row, factor):
+    add_scaled(rows[1], row, factor)
+
+
+@given(st.integers(0, 99), st.integers(0, LANES))
+def test_a_scaled_row_is_added_wherever_it_starts_and_touches_nothing_else(seed, offset):
+    rng = np.random.default_rng(seed)
+    rows, row = rng.normal(size=4 * LANES)[offset:][: 3 * LANES].reshape(3, LANES), rng.normal(size=LANES)
+    expected = rows + np.outer([0, -2.5, 0], row)
+    add_to_middle(rows, row, -2.5)
+    np.testing.assert_allclose(rows, expected, atol=1e-14)
+
+
+@given(st.integers(0, 50))
+def test_aligned_zeros_start_on_a_cache_line(count):
+    array = aligned_zeros((count, 3), np.int32)
+    assert array.shape == (count, 3) and not array.any() and (not count or array.ctypes.data % 64 == 0)
