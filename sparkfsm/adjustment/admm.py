@@ -86,7 +86,8 @@ def _with_one_metric(
     of_pictures = total.diagonal - prior.diagonal
     # The priors enter by their gradient alone, so their part of the metric must not be softened.
     weights = definite(softening * (1 + damping) * of_pictures + prior.diagonal)
-    metric = Metric(space, weights, total.coarse.scaled(softening).plus(prior.coarse.scaled(1 - softening)), damping)
+    coarse = total.coarse if is_exact else total.coarse.scaled(softening).plus(prior.coarse.scaled(1 - softening))
+    metric = Metric(space, weights, coarse, damping)
     try:
         solve = metric.inverse(coarse_solver(metric, unknowns))
     except np.linalg.LinAlgError:
@@ -98,7 +99,7 @@ def _with_one_metric(
     if is_exact and dual_squared < small_residual:  # So small a step needs no round to check it.
         outcome.unknowns, outcome.stopped = unknowns.stepped(step), Stop.CONVERGED
     outcome.add_round(goal, best_cost, dual_squared, dual_squared)
-    del total
+    del total, coarse
     if outcome.stopped:
         return
 

@@ -60,8 +60,9 @@ def choose_solver(blocks: Blocks[Points], scene: Scene, options: AdjustOptions) 
     sizes = np.where(scene.posed, float(_LEAST_GROUP[metric]), 1.0)
     for views in map(blocks.views.__getitem__, dense):
         sizes[views] = np.maximum(sizes[views], len(views) / _MAX_GROUPS[metric])
-    # Views belong together if they stand together and look at the same place.
-    targets = scene.centers + measure_depths(blocks, scene)[:, None] * scene.rotations[:, 2]
+    # Views belong together if they stand together and look at the same place. Groups of one are only numbered so.
+    depths = measure_depths(blocks, scene) if sizes.max() > 1 else np.zeros(len(scene))
+    targets = scene.centers + depths[:, None] * scene.rotations[:, 2]
     groups = nearby_groups(np.c_[scene.centers, targets], scene.models, sizes)
     # Intrinsics are in the coarse space if they serve a whole group's worth of views, which bounds their number.
     users = np.bincount(scene.camera_rows, 1 / np.bincount(groups)[groups], len(scene.cameras))

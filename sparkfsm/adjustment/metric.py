@@ -27,7 +27,7 @@ class Metric:
         """`weights` (slots, 6, 6) are definite."""
         masses = space.project(weights)
         self.space, self.weights = space, weights
-        self.coarse = coarse.plus(BlockMatrix.of_diagonal(scaled_diagonals(masses, damping)))
+        self.coarse = coarse.plus_diagonal(scaled_diagonals(masses, damping))
         self._inverse_masses = np.linalg.inv(masses + scaled_diagonals(masses, 1e-14))  # (Pᵀ W P)⁻¹
 
     def times(self, vector: Floats) -> Floats:
@@ -62,7 +62,7 @@ def coarse_solver(metric: Metric, unknowns: Unknowns) -> Operator:
         return matrix.factored()
     patches = _patches(metric.space, unknowns)
     projected = matrix.projected(patches.groups, patches.basis)
-    solve_patches = projected.plus(BlockMatrix.of_diagonal(scaled_diagonals(projected.diagonal(), 1e-11))).factored()
+    solve_patches = projected.plus_diagonal(scaled_diagonals(projected.diagonal(), 1e-11)).factored()
     inverses = np.linalg.inv(matrix.diagonal())
 
     def precondition(residual: Floats) -> Floats:

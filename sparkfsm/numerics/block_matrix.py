@@ -58,6 +58,8 @@ class BlockMatrix:
             _multiply(self.rows, self.columns, self.blocks, vector, product := np.zeros_like(vector), axis)
             return product
         size, width, count = vector.shape
+        if count == 1:
+            return self.times(np.ascontiguousarray(vector[:, :, 0]))[:, :, None]
         padded = np.pad(vector, [(0, 0), (0, 0), (0, -count % LANES)]).reshape(size, width, -1, LANES).swapaxes(1, 2)
         vectors, products = aligned_zeros(padded.shape), aligned_zeros(padded.shape)
         vectors[:] = padded
@@ -74,6 +76,15 @@ class BlockMatrix:
 
     def plus(self, other: "BlockMatrix") -> "BlockMatrix":
         return BlockMatrix.sum([self, other])
+
+    def plus_diagonal(self, blocks: Floats) -> "BlockMatrix":
+        """As `plus`, which would sort all entries again."""
+        on_it = np.flatnonzero(self.rows == self.columns)
+        if len(on_it) < self.size:
+            return self.plus(BlockMatrix.of_diagonal(blocks))
+        sums = self.blocks.copy()
+        sums[on_it] += blocks[self.rows[on_it]]
+        return replace(self, blocks=sums)
 
     def scaled(self, factor: float) -> "BlockMatrix":
         return replace(self, blocks=factor * self.blocks)

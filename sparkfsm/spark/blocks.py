@@ -20,7 +20,8 @@ from sparkfsm.system.isolation import one_quiet_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_AT_A_TIME = 32  # items that the driver holds
+_AT_A_TIME = 256  # The driver holds so many blocks' results. Each has at most some numbers for each of its views.
+_SUMS_AT_A_TIME = 32  # A sum can have some megabytes.
 _ITEMS_PER_TASK = 32  # an item takes some milliseconds, which is less than a task takes to start
 
 
@@ -45,7 +46,7 @@ class BlocksOnSpark(Blocks[Item]):
         sent = block_rows(self, _as_messages, MESSAGES, int)
         assert isinstance(sent, Spread)
         sums = by_key(sent, keys).filter(bool).map(partial(_added, add))
-        return in_turns(sums, _AT_A_TIME)
+        return in_turns(sums, _SUMS_AT_A_TIME)
 
     def spread(self, function: Callable[[Any], Result], items: list[Any]) -> list[Result]:
         if len(items) <= _ITEMS_PER_TASK:

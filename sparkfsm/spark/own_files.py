@@ -18,7 +18,7 @@ from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 
 from sparkfsm.errors import InputError
-from sparkfsm.spark.files import Entry, Files, Store, walk, write_file
+from sparkfsm.spark.files import Entry, Files, Store, is_remote, walk, write_file
 from sparkfsm.system.signals import stops_deferred
 
 LEDGER = ".sparkfsm-files.json"
@@ -165,7 +165,9 @@ class OwnFiles:
                 self.store.delete_if_empty(f"{self.root}/{folder}")
             self._move_in(draft, self.root)
             kept = {name: each for name, each in ledger.items() if name not in in_the_way and name not in superseded}
-            self._write_ledger(kept | {name: [self._fingerprint(name) or ""] for name in new})
+            if is_remote(self.root):  # There a move can change a fingerprint.
+                new = {name: self._fingerprint(name) or "" for name in new}
+            self._write_ledger(kept | {name: [now] for name, now in new.items()})
         return note
 
     def _in_draft(self, path: str) -> bool:

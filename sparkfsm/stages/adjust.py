@@ -54,7 +54,7 @@ def run(workspace: Workspace) -> Summary:
     """Adjusts all frames, sensors and points together, puts the model on the map, and checks it."""
     scene, survey = _read_start(workspace)
     tracks = _read_tracks(workspace)
-    solver = _choose_solver(tracks, scene, workspace.options.adjust)
+    solver = choose_solver(tracks.map(Triangulation.points), scene, workspace.options.adjust)
     refined = _adjust_in_passes(workspace, tracks, scene, survey, solver)
     model = _put_on_map(refined, survey, workspace.options.geo)
     _write_model(workspace, model, refined, survey, solver)
@@ -86,13 +86,6 @@ def _read_tracks(workspace: Workspace) -> Blocks[Triangulation]:
     context, numbers = workspace.engine.context, list(np.arange(scenes.block_count(workspace))[:, None])
     stored = one_task_each(context, numbers).map(shared(context, workspace.lookup(schemas.INITIAL_POINTS).rows))
     return scenes.keep_blocks(workspace, stored, scenes.triangulation_from)
-
-
-def _choose_solver(tracks: Blocks[Triangulation], scene: Scene, options: AdjustOptions) -> Solver:
-    points = tracks.map(Triangulation.points).keep()
-    solver = choose_solver(points, scene, options)
-    points.release()
-    return solver
 
 
 def _adjust_in_passes(

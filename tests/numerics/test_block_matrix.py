@@ -37,3 +37,12 @@ def test_a_sum_of_many_terms_is_held_once():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.5 * total.blocks.nbytes
+
+
+@given(st.integers(0, 99), st.sampled_from([5, 300]))
+def test_a_matrix_with_a_large_diagonal_added_is_solved_as_the_dense_one_is(seed, pairs):
+    rng = np.random.default_rng(seed)
+    matrix, diagonal, right = random_matrix(rng, 9, pairs), np.tile(99 * np.eye(6), (9, 1, 1)), rng.normal(size=(9, 6))
+    matrix.blocks[:] += matrix.blocks.swapaxes(1, 2)
+    expected = np.linalg.solve(matrix.to_scipy().toarray() + 99 * np.eye(54), right.ravel())
+    assert np.allclose(matrix.plus_diagonal(diagonal).factored()(right).ravel(), expected)
