@@ -42,7 +42,7 @@ class FeatureOptions:
         "Measure the observations again in the full photos; `auto` where that gains.",
         choices=("auto", "always", "never"),
     )
-    batch_size: int = option(2000, "Photos in one commit: the most that a kill can lose.", 1, affects_result=False)
+    batch_size: int = option(2000, "Photos in one commit: about what a kill can lose.", 1, affects_result=False)
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class MatchOptions:
     max_error_px: float = _pixel_limit("Largest distance of a match from its epipolar line.")
     min_inliers: int = option(15, "Fewest verified matches that link two photos.", 8)
     drop_still_parts: bool = option(True, "Drop the matches that stay in place, such as the room behind a turntable.")
-    batch_size: int = option(50000, "Pairs in one commit: the most that a kill can lose.", 1, affects_result=False)
+    batch_size: int = option(50000, "Pairs in one commit: about what a kill can lose.", 1, affects_result=False)
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class GeoOptions:
 class DenseOptions:
     max_size_px: int = option(1024, "A depth map's longer side. Twice as much takes four times as long.", 128, 8192)
     batch_size: int = option(
-        500, "Maps or tiles in one commit: the most that a kill can lose.", 1, affects_result=False
+        500, "Maps or tiles in one commit: about what a kill can lose.", 1, affects_result=False
     )
 
 
