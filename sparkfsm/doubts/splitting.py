@@ -28,7 +28,7 @@ from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.numerics.graphs import components
 from sparkfsm.options.declarations import Options
 from sparkfsm.triangulation.rays import triangulate
-from sparkfsm.triangulation.registration import loose_error_px
+from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
 
 _SHORT = 16  # Up to so many views are a stretch that was put in the wrong place, and not a part of the scene.
 _LONGEST_STEP = 3.0  # A path goes on across such a stretch if it moves at most this many times its usual speed.
@@ -44,7 +44,8 @@ def split_models(
 ) -> tuple[Scene, list[Decision]]:
     """At torn pairs; and at joints that carry no scale, unless GPS, a rig or other clusters give one (`has_scale`).
 
-    With `may_retry`, short stretches that are torn off only lose their poses, to be registered again.
+    With `may_retry`, short stretches that are torn off only lose their poses, to be registered again; and longer
+    parts are joined anew if that closes the tears.
     """
     pairs, decisions = neighbours.backbone, list[Decision]()
 
@@ -61,12 +62,36 @@ def split_models(
         short = split_off(scene, split) & (np.bincount(split.models + 1)[split.models + 1] <= _SHORT)
         if may_retry and short.any():
             return scene.without(short), [Decision.on(scene.image_ids[short], POSES_DROPPED, evidence)]
+        beside = _beside(pairs, torn, len(scene))
+        if may_retry and (joined := _joined_anew(blocks, scene, split.without(beside), pairs, options)):
+            evidence += ", and its parts were joined anew by their points"
+            return joined, [Decision.on(scene.image_ids[beside], POSES_DROPPED, evidence)]
         scene = take(split if neighbours.ranks is None else _bridged(scene, split, short, neighbours.ranks), evidence)
     if neighbours.ranks is not None and not has_scale and scene.free.all():
         parts = rigid_parts(blocks, scene, neighbours.ranks) * len(scene) + scene.models
         split = replace(scene, models=np.where(scene.posed, parts, scene.models)).largest_first()
         scene = take(split, f"under {LEAST_POINTS} points tie their scale to the rest")
     return scene, decisions
+
+
+def _beside(pairs: Ints, torn: Flags, views: int) -> Flags:
+    """(N,) flags the few views on both sides of each torn pair. They bent before it tore, and so are wrong too."""
+    flags = np.zeros(views, bool)
+    for _ in range(FEWEST_VIEWS + 1):
+        flags[pairs[torn | flags[pairs].any(1)]] = True
+    return flags
+
+
+def _joined_anew(
+    blocks: Blocks[Triangulation], whole: Scene, parts: Scene, pairs: Ints, options: Options
+) -> Scene | None:
+    """Registers the views that `parts` lacks, and joins its models. None unless that gives the whole with no tear."""
+    points, scene, _ = triangulate_and_register(blocks, parts, loose_error_px(parts), options.triangulate)
+    scene = scene.largest_first()
+    is_whole = scene.posed[whole.posed].all() and not split_off(whole, scene).any()
+    is_mended = is_whole and not torn_pairs(sum_agreement(points, scene, pairs), scene, pairs).any()
+    points.release()
+    return scene if is_mended else None
 
 
 def _bridged(whole: Scene, split: Scene, short: Flags, ranks: Ints) -> Scene:

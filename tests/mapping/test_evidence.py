@@ -132,8 +132,14 @@ def test_a_wrong_joint_is_split_and_a_right_one_stays(flight, turn_deg, sizes):
     turn = Similarity(1.0, Rotation.from_euler("z", turn_deg, degrees=True).as_matrix(), np.zeros(3))
     scene = replace(flight.scene, models=np.arange(60) // 40).moved(1, turn)
     scene = replace(scene, models=np.zeros(60, int))
-    split, decisions = split_models(steps, make_options({}), True, in_one_block(flight.seen, scene), scene, True)
+    blocks = in_one_block(flight.seen, scene)
+    split, decisions = split_models(steps, make_options({}), True, blocks, scene, may_retry=False)
     assert np.bincount(split.models).tolist() == sizes and [each.images for each in decisions] == sizes[1:]
+
+    # Where the parts share points, a first try joins them anew, with the views beside the tear in their right places.
+    mended, decisions = split_models(steps, make_options({}), True, blocks, scene, may_retry=True)
+    assert (mended.models == 0).all() and center_errors(mended.centers, flight.scene.centers).max() < 0.3
+    assert [(each.decision, each.images) for each in decisions] == [("poses_dropped", 8)] * bool(turn_deg)
 
 
 @pytest.mark.parametrize("hinged, sizes", [(False, [12]), (True, [7, 5])])
