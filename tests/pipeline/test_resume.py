@@ -71,16 +71,16 @@ def test_only_new_and_changed_photos_are_extracted_and_matched(run, tmp_path):
 
 
 def test_committed_batches_outlive_a_failure(run, spark, finished, tmp_path, monkeypatch):
-    write = Workspace.write
+    add_files = Workspace.add_files
 
-    def die_at_the_second_batch(workspace, table, rows, append=False):
+    def die_at_the_second_batch(workspace, table, files, append):
         if append and table.name not in failed:
             failed.append(table.name)
             raise Killed
-        write(workspace, table, rows, append)
+        return add_files(workspace, table, files, append)
 
     failed = []
-    monkeypatch.setattr(Workspace, "write", die_at_the_second_batch)
+    monkeypatch.setattr(Workspace, "add_files", die_at_the_second_batch)
     for stage in "features", "matches":
         shutil.rmtree(tmp_path / "work/tables" / stage)
     for stage in "features", "matches":
