@@ -48,6 +48,7 @@ from sparkfsm.numerics.arrays import Flags, Floats
 from sparkfsm.options.declarations import Options
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
 from sparkfsm.triangulation.rig_joining import assemble
+from sparkfsm.triangulation.strays import resect_strays
 
 Split = Callable[[Blocks[Triangulation], Scene, bool], tuple[Scene, list[Decision]]]  # as `split_models`
 _SETTLED = 0.9  # A pass that keeps this share of its cost moved too little for new points to change much.
@@ -161,11 +162,19 @@ def _triangulated_anew(
     may_grow = not state.has(MODEL_SPLIT)
     tracks = initial.map(steadied, initial.scenes(scene)) if scene.vibration else initial
     blocks, scene, lost = triangulate_and_register(tracks, scene, limit_px, options.triangulate, may_grow)
+    decisions = list[Decision]()
+    if may_grow and options.adjust.resect_strays:
+        mended, decisions = resect_strays(blocks, scene, limit_px, options.triangulate)
+    if decisions:
+        earlier, changed = blocks, (mended.centers != scene.centers).any(1)
+        blocks, scene, _ = triangulate_and_register(earlier, mended, limit_px, options.triangulate, changed=changed)
+        earlier.release()
     if scene.vibration:
         steady, blocks = blocks, blocks.map(with_measured_pixels, initial).keep()
         list(blocks.map(bool).collect())  # Executors keep the blocks only once they are used.
         steady.release()
-    return blocks, replace(state, scene=scene, dropped=(state.dropped | lost) & ~scene.posed)
+    dropped = (state.dropped | lost) & ~scene.posed
+    return blocks, replace(state, scene=scene, dropped=dropped, decisions=(*state.decisions, *decisions))
 
 
 def _adjust(

@@ -16,6 +16,7 @@ PAIRS_DROPPED = "pairs_dropped"
 NO_BASELINE = "no_baseline"
 UNFOLDED = "unfolded"
 POSES_DROPPED = "poses_dropped"
+POSES_RESECTED = "poses_resected"
 MODEL_SPLIT = "model_split"
 
 

@@ -47,14 +47,16 @@ def triangulate_and_register(
     max_error_px: Floats | float,
     options: TriangulationOptions,
     grow: bool = True,
+    changed: Flags | bool = True,
 ) -> tuple[Blocks[Triangulation], Scene, Flags]:
     """Returns the points, the scene that they belong to, and flags on the views that lost their pose for good.
 
-    Without `grow`, no models are joined and no view is registered.
+    Without `grow`, no models are joined and no view is registered. If `tracks` has points already, `changed` flags the
+    views that have other poses than those were made with.
     """
     doubted, limits_px = np.zeros(len(scene), bool), np.full(len(scene), max_error_px)
 
-    blocks, views_of, changed = tracks, tracks.views, np.ones(len(scene), bool)
+    blocks, views_of, changed = tracks, tracks.views, np.full(len(scene), changed)
 
     def news(number: int) -> tuple[Scene, Floats] | None:
         views = views_of[number]
@@ -62,7 +64,7 @@ def triangulate_and_register(
 
     for round_number in range(_MAX_ROUNDS + 1):
         earlier, blocks = blocks, blocks.map(partial(_triangulate, options.min_angle_deg), news).keep()
-        agreeing, possible = blocks.sum_by_view(_support, scene)
+        agreeing, possible = blocks.sum_by_view(count_support, scene)
         if earlier is not tracks:
             earlier.release()
         weak = scene.posed & scene.free & (agreeing < np.maximum(options.min_support, _MIN_AGREEMENT * possible))
@@ -96,7 +98,7 @@ def best_points(block: Triangulation) -> Ints:
     return np.repeat(first.view(np.int32), np.diff(starts))
 
 
-def _support(block: Triangulation, scene: Scene) -> Ints:
+def count_support(block: Triangulation, scene: Scene) -> Ints:
     """For each view: its observations that are part of a point, and those whose track has a point."""
     views = scene.views_of(block.tracks.image_ids)
     kinds = block.point_rows != NO_POINT, best_points(block) != NO_POINT
