@@ -63,7 +63,7 @@ def split_models(
         if may_retry and short.any():
             return scene.without(short), [Decision.on(scene.image_ids[short], POSES_DROPPED, evidence)]
         beside = _beside(pairs, torn, len(scene))
-        if may_retry and (joined := _joined_anew(blocks, scene, split.without(beside), pairs, options)):
+        if may_retry and (joined := _joined_anew(blocks, scene, split, beside, pairs, options)):
             evidence += ", and its parts were joined anew by their points"
             return joined, [Decision.on(scene.image_ids[beside], POSES_DROPPED, evidence)]
         scene = take(split if neighbours.ranks is None else _bridged(scene, split, short, neighbours.ranks), evidence)
@@ -83,15 +83,26 @@ def _beside(pairs: Ints, torn: Flags, views: int) -> Flags:
 
 
 def _joined_anew(
-    blocks: Blocks[Triangulation], whole: Scene, parts: Scene, pairs: Ints, options: Options
+    blocks: Blocks[Triangulation], whole: Scene, split: Scene, beside: Flags, pairs: Ints, options: Options
 ) -> Scene | None:
-    """Registers the views that `parts` lacks, and joins its models. None unless that gives the whole with no tear."""
-    points, scene, _ = triangulate_and_register(blocks, parts, loose_error_px(parts), options.triangulate)
+    """Registers the views `beside` a tear again, and joins the parts. None unless that gives the whole with no tear."""
+    parts, views_of = split.without(beside), blocks.views
+    tracks = blocks.map(_without_other_ties, blocks.scenes(split), lambda number: beside[views_of[number]])
+    points, scene, _ = triangulate_and_register(tracks, parts, loose_error_px(parts), options.triangulate)
     scene = scene.largest_first()
     is_whole = scene.posed[whole.posed].all() and not split_off(whole, scene).any()
     is_mended = is_whole and not torn_pairs(sum_agreement(points, scene, pairs), scene, pairs).any()
     points.release()
     return scene if is_mended else None
+
+
+def _without_other_ties(block: Triangulation, split: Scene, beside: Flags) -> Triangulation:
+    """Of the tracks that tie two parts, only those beside the tear stay. The others may be what has torn it."""
+    views, starts = split.views_of(block.tracks.image_ids), block.tracks.track_starts()
+    models = np.where(split.posed, split.models, np.nan)[views]
+    ties = np.fmin.reduceat(models, starts[:-1]) < np.fmax.reduceat(models, starts[:-1])
+    stays = ~ties | np.logical_or.reduceat(beside[views], starts[:-1])
+    return Triangulation.without_points(block.tracks.take(np.repeat(stays, np.diff(starts))))
 
 
 def _bridged(whole: Scene, split: Scene, short: Flags, ranks: Ints) -> Scene:
