@@ -63,11 +63,13 @@ def adjust_by_admm(blocks: Blocks[Points], unknowns: Unknowns, goal: Goal, group
     while not outcome.stopped:
         start = outcome.unknowns
         quadratics = copies.quadratics(blocks, start, goal.loss_scale_px).keep()
-        _with_one_metric(blocks, copies, quadratics, outcome, goal, damping)
+        while not outcome.stopped and outcome.unknowns is start:
+            _with_one_metric(blocks, copies, quadratics, outcome, goal, damping)
+            is_undone = outcome.unknowns is start
+            damping = raised_damping(damping) if is_undone else max(damping / DAMPING_FACTOR, FIRST_DAMPING)
+            if damping >= MOST_DAMPING:
+                outcome.stopped = Stop.NO_DESCENT
         quadratics.release()
-        damping = raised_damping(damping) if outcome.unknowns is start else max(damping / DAMPING_FACTOR, FIRST_DAMPING)
-        if damping >= MOST_DAMPING:
-            outcome.stopped = Stop.NO_DESCENT
     return outcome
 
 
@@ -117,9 +119,12 @@ def _with_one_metric(
         cost, update, primal_squared, dual_squared = _consensus(states, copies, goal.priors.gradient(unknowns), solve)
         earlier.release()
         if cost < best_cost * (1 + COST_NOISE):
+            left = primal_squared + dual_squared
+            # With an exact metric, the residuals are what is left to gain. If the cost cannot show that, it is noise.
+            is_noise = is_exact and cost >= best_cost and left < COST_NOISE * best_cost
             best_cost, outcome.unknowns = min(best_cost, cost), unknowns
             stalled = len(outcome.rounds) >= _PATIENCE and outcome.costs[-_PATIENCE] < best_cost * (1 + COST_NOISE)
-            if stalled or primal_squared + dual_squared < small_residual:
+            if is_noise or stalled or left < small_residual:
                 outcome.unknowns, outcome.stopped = unknowns.stepped(update.move), Stop.CONVERGED
         outcome.add_round(goal, best_cost, primal_squared, dual_squared)
         misses = 0 if cost < first_cost * (1 + COST_NOISE) else misses + 1

@@ -14,6 +14,7 @@ from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import NO_POINT, Observations, Triangulation
 from sparkfsm.mapping.local.polishing import LocalModel, adjusted
+from sparkfsm.mapping.local.thinning import shared_counts
 from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.options.declarations import TriangulationOptions
 from sparkfsm.triangulation.rays import triangulate
@@ -41,10 +42,10 @@ def without_moving_things(model: LocalModel, tracks: Observations, options: Tria
     errors_px = _mean_errors_px(model.block, scene)
     if not np.isfinite(errors_px).any():
         return None
-    low_px, middle_px, high_px = np.nanquantile(errors_px, [0.25, 0.5, 0.9])
+    low_px, high_px = np.nanquantile(errors_px, [0.25, 0.9])
     if high_px < _MARKEDLY * low_px:
         return None
-    suspect, tight_px = errors_px > middle_px, np.full(len(scene), _TIGHT * low_px)
+    suspect, tight_px = _worse_half(sample, scene, errors_px), np.full(len(scene), _TIGHT * low_px)
     if not len(known := _known_tracks(sample, scene, suspect)):
         return None
     again = _adjusted(sample, scene.without(suspect), scene.limits_px(), options)
@@ -84,6 +85,14 @@ def _mean_errors_px(block: Triangulation, scene: Scene) -> Floats:
     known = np.isfinite(errors_px) & scene.posed[views]
     counts, sums = (np.bincount(views[known], each, len(scene)) for each in (None, errors_px[known]))
     return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+
+
+def _worse_half(tracks: Observations, scene: Scene, errors_px: Floats) -> Flags:
+    """(N,) flags the views whose partners fit worst. A view that the thing fills fits well itself, by following it."""
+    is_known = np.isfinite(errors_px)
+    shared = shared_counts(scene.views_of(tracks.image_ids), tracks.track_starts(), len(scene))[:, is_known]
+    around_px = shared @ errors_px[is_known] / shared.sum(1).clip(1)
+    return np.asarray(is_known & (around_px > np.median(around_px[is_known])))
 
 
 def _adjusted(tracks: Observations, scene: Scene, limits_px: Floats, options: TriangulationOptions) -> Scene:
