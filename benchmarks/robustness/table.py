@@ -1,12 +1,15 @@
 """Runs the trials, and prints their verdicts."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 
@@ -36,7 +39,7 @@ def robustness(bench: Bench) -> None:
 
 def robustness_peer(bench: Bench) -> None:
     """COLMAP's global mapper on the same sets as they are, judged in the same way."""
-    trials = [trial for trial in TRIALS if trial.change == AS_IS and trial.of.reference]
+    trials = [trial for trial in TRIALS if trial.change == AS_IS and (trial.of.reference or trial.of.is_path)]
     _table("Robustness of COLMAP", bench, trials, _peer)
 
 
@@ -46,8 +49,8 @@ def _table(title: str, bench: Bench, trials: list[Trial], run: Callable[[Bench, 
     changes: list[tuple[float, float]] = []
 
     def rows() -> Rows:
-        for real_set, own in groupby(chosen, lambda trial: trial.of):
-            outcomes, reference = [run(bench, trial) for trial in own], reference_of(real_set, bench.data)
+        for real_set, own in groupby(_outcomes(bench, chosen, run), lambda outcome: outcome.trial.of):
+            outcomes, reference = list(own), reference_of(real_set, bench.data)
             for outcome in outcomes:
                 verdict, evidence = judge(outcome, reference, [each for each in outcomes if each is not outcome])
                 silent = verdict == WRONG and outcome.status == 0
@@ -58,10 +61,21 @@ def _table(title: str, bench: Bench, trials: list[Trial], run: Callable[[Bench, 
                 changed = ("" if np.isnan(each) else f"{each:+.1f}" for each in changes[-1])
                 yield outcome.trial.name, verdict, outcome.status, sizes, outcome.seconds, *changed, *names, evidence
 
-    print_table(title, "Trial|Verdict|Status|Placed|Seconds|Reprojection %|Cameras %|Doubts|Decisions|Evidence", rows())
+    print_table(
+        title,
+        "Trial|Verdict|Status|Placed|Seconds on a core|Reprojection %|Cameras %|Doubts|Decisions|Evidence",
+        rows(),
+    )
     totals = ([name, *(count[key] for key in (RIGHT, PARTIAL, WRONG, "silent"))] for name, count in counts.items())
     print_table(f"{title}: totals", "Sets|Right|Partial|Wrong|Wrong with status 0", totals)
     print_table(f"{title}: change since the last run", "Error|Trials|Median %|Least|Most", _change_rows(changes))
+
+
+def _outcomes(bench: Bench, trials: list[Trial], run: Callable[[Bench, Trial], Outcome]) -> Iterator[Outcome]:
+    """A trial runs on each core. A small run cannot fill several, and its result does not depend on their number."""
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        # This thread makes the photos, since two trials may share them.
+        yield from pool.map(partial(run, bench), (trial for trial in trials if photos_of(trial, bench.data)))
 
 
 def _change_rows(changes: list[tuple[float, float]]) -> Rows:
@@ -75,7 +89,7 @@ def _ours(bench: Bench, trial: Trial) -> Outcome:
     earlier = read_models(workspace / "sparse", originals)
     if not bench.resume or trial.change == EXTENDED:
         shutil.rmtree(workspace, ignore_errors=True)
-    flags = ["--unset=all", *trial.flags, *(f"--set={each}" for each in bench.options)]
+    flags = ["--unset=all", "--master=local[1]", *trial.flags, *(f"--set={each}" for each in bench.options)]
     if trial.change == EXTENDED:
         _timed([*COMMAND, "run", photos_of(Trial(trial.of, "halved"), bench.data)[0], workspace, *flags])
         flags.append("--extend")

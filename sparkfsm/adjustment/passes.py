@@ -166,8 +166,8 @@ def _triangulated_anew(
     if may_grow and options.adjust.resect_strays:
         mended, decisions = resect_strays(blocks, scene, limit_px, options.triangulate)
     if decisions:
-        earlier, changed = blocks, (mended.centers != scene.centers).any(1)
-        blocks, scene, _ = triangulate_and_register(earlier, mended, limit_px, options.triangulate, changed=changed)
+        earlier, moved = blocks, (mended.centers != scene.centers).any(1)
+        blocks, scene, _ = triangulate_and_register(earlier, mended, limit_px, options.triangulate, moved=moved)
         earlier.release()
     if scene.vibration:
         steady, blocks = blocks, blocks.map(with_measured_pixels, initial).keep()

@@ -1,6 +1,5 @@
 """Two right models are better than one wrong one, so an adjusted model is split where it does not hold together."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -8,16 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from sparkfsm.doubts.joints import LEAST_POINTS, rigid_parts
-from sparkfsm.doubts.names import REPEATED_STRUCTURE, UNEXPLAINED_MATCHES, Doubt
 from sparkfsm.doubts.tears import (
-    AGREED,
     Neighbours,
-    agreeing_shares,
     split_at,
     split_off,
     sum_agreement,
     torn_pairs,
-    usual_agreement,
 )
 from sparkfsm.doubts.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import Blocks
@@ -117,52 +112,20 @@ def _bridged(whole: Scene, split: Scene, short: Flags, ranks: Ints) -> Scene:
     return replace(split, models=np.where(split.posed, models, split.models)).largest_first()
 
 
-def backbone_doubts(
-    neighbours: Neighbours, options: Options, blocks: Blocks[Triangulation], scene: Scene
-) -> Iterator[Doubt]:
-    """What the trusted pairs still have against a final model."""
-    pairs, min_angle_deg = neighbours.backbone, options.triangulate.min_angle_deg
-    if options.adjust.max_error_px or not options.adjust.max_rounds:  # the blocks were made with another limit
-        limits_px = scene.limits_px() if options.adjust.max_rounds else loose_error_px(scene)
-        blocks = _within(limits_px, min_angle_deg, blocks, scene)
-    counts = sum_agreement(blocks, scene, pairs)
-    if (usual := usual_agreement(counts)) < AGREED:
-        views = np.unique(pairs[agreeing_shares(counts, scene, pairs) < AGREED])
-        yield Doubt(UNEXPLAINED_MATCHES, views, f"the model explains {usual:.0%} of the trusted matches", refutes=True)
-    elif (
-        torn_pairs(counts, scene, pairs).any()
-        and (torn := torn_beyond(loose_error_px(scene), blocks, scene, pairs, min_angle_deg)).any()
-    ):
-        evidence = "it matches an image well that the model puts elsewhere"
-        yield Doubt(REPEATED_STRUCTURE, np.unique(pairs[torn]), evidence, refutes=True)
-    elif neighbours.ranks is None:
-        yield from _contested(neighbours, options, blocks, scene)
-
-
-def _contested(
-    neighbours: Neighbours, options: Options, blocks: Blocks[Triangulation], scene: Scene
-) -> Iterator[Doubt]:
-    """With no order of capture, only their strength chose the trusted pairs, so others as strong must agree."""
-    pairs = neighbours.strong_pairs()
-    torn = torn_beyond(loose_error_px(scene), blocks, scene, pairs, options.triangulate.min_angle_deg)
-    if len(views := np.unique(pairs[torn])) >= FEWEST_VIEWS:
-        evidence = "it matches an image well that the model puts elsewhere, and no order of capture says which is right"
-        yield Doubt(REPEATED_STRUCTURE, views, evidence, refutes=True)
-
-
 def torn_beyond(
     limits_px: Floats, blocks: Blocks[Triangulation], scene: Scene, pairs: Ints, min_angle_deg: float
 ) -> Flags:
     """(E,) flags the pairs that are torn both in the blocks' points and in points made within these wider limits."""
     torn = torn_pairs(sum_agreement(blocks, scene, pairs), scene, pairs)
     if torn.any():
-        torn &= torn_pairs(sum_agreement(_within(limits_px, min_angle_deg, blocks, scene), scene, pairs), scene, pairs)
+        torn &= torn_pairs(sum_agreement(within(limits_px, min_angle_deg, blocks, scene), scene, pairs), scene, pairs)
     return torn
 
 
-def _within(
+def within(
     limits_px: Floats, min_angle_deg: float, blocks: Blocks[Triangulation], scene: Scene
 ) -> Blocks[Triangulation]:
+    """The blocks, triangulated anew within these limits."""
     views_of = blocks.views
     return blocks.map(partial(_triangulated, min_angle_deg), blocks.scenes(scene), lambda n: limits_px[views_of[n]])
 

@@ -111,7 +111,9 @@ class AdjustOptions:
     driver_gb: float = option(8.0, "`auto` takes the metric `diagonal` where the driver would need more.", 0.0)
     max_error_px: float = _pixel_limit("Largest reprojection error of an observation in the result.")
     hold_unseen: bool = option(True, "Adjust a focal length or principal point only where the views can see it.")
-    resect_strays: bool = option(True, "Pose again, by points and matches, an image that fits badly or that PnP left out.")
+    resect_strays: bool = option(
+        True, "Pose again, by points and matches, an image that fits badly or that PnP left out."
+    )
     split: bool = option(True, "Split a model where it tears a trusted pair apart, or a joint carries no scale.")
     detect_shutter: bool = option(True, "Model a rolling shutter where precise references show one, and vibration too.")
     rolling_shutter: bool = option(False, "Always correct for the camera's travel while its rows are read out.")

@@ -47,16 +47,16 @@ def triangulate_and_register(
     max_error_px: Floats | float,
     options: TriangulationOptions,
     grow: bool = True,
-    changed: Flags | bool = True,
+    moved: Flags | bool = True,
 ) -> tuple[Blocks[Triangulation], Scene, Flags]:
     """Returns the points, the scene that they belong to, and flags on the views that lost their pose for good.
 
-    Without `grow`, no models are joined and no view is registered. If `tracks` has points already, `changed` flags the
+    Without `grow`, no models are joined and no view is registered. If `tracks` has points already, `moved` flags the
     views that have other poses than those were made with.
     """
     doubted, limits_px = np.zeros(len(scene), bool), np.full(len(scene), max_error_px)
 
-    blocks, views_of, changed = tracks, tracks.views, np.full(len(scene), changed)
+    blocks, views_of, changed = tracks, tracks.views, np.full(len(scene), moved)
 
     def news(number: int) -> tuple[Scene, Floats] | None:
         views = views_of[number]

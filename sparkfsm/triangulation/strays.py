@@ -35,7 +35,9 @@ def resect_strays(
     if not strays.any():
         return scene, []
     look, views_of = partial(_evidence, options.min_angle_deg), blocks.views
-    parts = blocks.map(look, blocks.scenes(scene.without(strays)), lambda n: (strays[views_of[n]], limits_px[views_of[n]]))
+    parts = blocks.map(
+        look, blocks.scenes(scene.without(strays)), lambda n: (strays[views_of[n]], limits_px[views_of[n]])
+    )
     image_ids, models, *rays = joined(part for _, part in parts.collect())
     tried, problems = [], []
     for view, rows in groups(scene.views_of(image_ids)):

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from sparkfsm.adjustment.passes import Refined
+from sparkfsm.doubts.backbone import backbone_doubts
 from sparkfsm.doubts.names import LENS_MISFIT, REFERENCES_DISAGREE, Doubt
 from sparkfsm.doubts.points import point_doubts
 from sparkfsm.doubts.shape import domes, uncertain_focals, weak_links
-from sparkfsm.doubts.splitting import backbone_doubts
 from sparkfsm.geo import scale_bars
 from sparkfsm.geo.placing import Placed
 from sparkfsm.geometry.decisions import LENS_REFUTED
@@ -34,7 +34,7 @@ def model_doubts(
     surveyed = {model for model, site in placed.sites.items() if site.held and placed.gps_used.any()}
     of_points = point_doubts(refined.points, scene, scene.views_of(suspects))
     return [
-        *backbone_doubts(neighbours, workspace.options, refined.blocks, scene),
+        *backbone_doubts(neighbours, workspace.options, refined.blocks, scene, rigs is not None),
         # The seams of a stitched panorama leave a pattern that no lens could take up.
         *(doubt for doubt in of_points if doubt.name != LENS_MISFIT or doubt.refutes or not is_face[doubt.views].all()),
         *uncertain_focals(scene, refined.uncertainty.focal_sigmas_px, surveyed),

@@ -16,9 +16,9 @@ from benchmarks.scoring import score
 from sparkfsm.adjustment.uncertainty import BOUND_95, random_gradients
 from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.cli import main
+from sparkfsm.doubts.backbone import backbone_doubts
 from sparkfsm.doubts.points import point_doubts
 from sparkfsm.doubts.shape import domes, uncertain_focals, weak_links
-from sparkfsm.doubts.splitting import backbone_doubts
 from sparkfsm.doubts.tears import Neighbours
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.tracks import Triangulation

@@ -13,13 +13,15 @@ from benchmarks.scoring import center_errors
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.holding import with_free_principals
 from sparkfsm.adjustment.passes import State, refine
+from sparkfsm.doubts.backbone import backbone_doubts
 from sparkfsm.doubts.splitting import split_models
 from sparkfsm.doubts.tears import Neighbours
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.similarity import Similarity
+from sparkfsm.geometry.similarity import Similarity, fit_similarity
 from sparkfsm.geometry.tracks import Observations, Triangulation
+from sparkfsm.mapping.local.thinning import shared_counts
 from sparkfsm.options.checking import make_options
 from sparkfsm.triangulation.rays import triangulate
 
@@ -140,6 +142,45 @@ def test_a_wrong_joint_is_split_and_a_right_one_stays(flight, turn_deg, sizes):
     mended, decisions = split_models(steps, make_options({}), True, blocks, scene, may_retry=True)
     assert (mended.models == 0).all() and center_errors(mended.centers, flight.scene.centers).max() < 0.3
     assert [(each.decision, each.images) for each in decisions] == [("poses_dropped", 8)] * bool(turn_deg)
+
+
+def folded_walk():
+    """Returns the tracks, the true scene, and one in which the second half of the path lies on the first.
+
+    The fold has more tracks in its favour than the true path has across its middle.
+    """
+    world = scenes.circuit(160, 300)
+    true, seen = world.scene.take(np.arange(120)), world.seen.take(world.seen.image_ids <= 120)
+    shift = fit_similarity(true.centers[80:], true.centers[:40])
+    folded = replace(true, models=np.arange(120) // 60).moved(1, shift)
+    folded = replace(folded, models=np.zeros(120, int))
+    twins = seen.take((seen.image_ids <= 35) & (seen.image_ids > 5))
+    twins = replace(twins, track_ids=twins.track_ids + 10**6, keypoints=twins.keypoints + 10**4)
+    views, xyz = twins.image_ids + 79, world.xyz[twins.track_ids - 10**6]
+    in_cam = np.einsum("nij,nj->ni", folded.rotations[views], xyz - folded.centers[views])
+    pixels = true.cameras[0].to_colmap().img_from_cam(in_cam).astype("f4")
+    others = replace(twins, image_ids=twins.image_ids + 80, pixels=pixels).take(
+        (np.abs(pixels - MIDDLE) < MIDDLE).all(1)
+    )
+    return Observations.by_track([seen, twins, others]), true, folded
+
+
+def test_a_torn_path_is_joined_by_its_own_tracks_and_not_by_the_look_alikes():
+    seen, true, folded = folded_walk()
+    steps = Neighbours.of(sparse.diags([400, 400], [-1, 1], (120, 120), "csr", int), np.arange(120))
+    mended, _ = split_models(steps, make_options({}), True, in_one_block(seen, folded), folded, may_retry=True)
+    assert (mended.models == 0).all() and center_errors(mended.centers, true.centers).max() < 0.5
+
+
+@pytest.mark.parametrize("shift_m, doubts", [(0, []), (30, ["repeated_structure"])])
+def test_the_stretches_of_a_broken_path_must_agree_with_the_pairs_between_them(flight, shift_m, doubts):
+    true, seen = flight.scene, flight.seen
+    shared = shared_counts(true.views_of(seen.image_ids), seen.track_starts(), 60)
+    shared[32, 33] = shared[33, 32] = 0
+    neighbours = Neighbours.of(sparse.csr_matrix(shared), np.arange(60))
+    scene = replace(true, centers=true.centers + np.outer(np.arange(60) > 32, [shift_m, shift_m, 0]))
+    found = backbone_doubts(neighbours, make_options({}), in_one_block(seen, scene), scene)
+    assert neighbours.ranks is not None and [each.name for each in found] == doubts
 
 
 @pytest.mark.parametrize("hinged, sizes", [(False, [12]), (True, [7, 5])])

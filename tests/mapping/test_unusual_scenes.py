@@ -8,6 +8,7 @@ from test_evidence import MIDDLE, walk_in_a_room, with_pixels
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.geometry.tracks import Observations
+from sparkfsm.mapping.local.moving import _worse_half
 
 FIRST_OF_VAN = 10_000
 
@@ -36,6 +37,14 @@ def test_the_still_scene_decides_where_a_van_fills_most_of_the_picture():
     assert center_errors(result.scene.centers, centers).max() < 0.001  # The van bobs by 0.012.
     assert np.mean(result.moving_tracks >= FIRST_OF_VAN) > 0.9
     assert not reconstructed(room, scene).decisions
+
+
+def test_a_view_that_follows_the_van_closely_is_not_trusted():
+    turns_deg, views = 6 * np.sin(np.arange(18)), np.arange(6, 12)
+    room, scene, centers = walk_in_a_room(np.linspace(-1.5, 1.5, 18), turns_deg)
+    seen = with_a_van(room, centers, turns_deg, views)
+    errors_px = np.array([0.4] * 6 + [1.5, 1.0, 0.2, 0.2, 1.0, 1.5] + [0.4] * 6)
+    assert _worse_half(seen, scene, errors_px)[views].all()
 
 
 def test_an_action_cameras_stretched_sides_refute_the_lens():
