@@ -18,12 +18,13 @@ from sparkfsm.doubts.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import MODEL_SPLIT, POSES_DROPPED, Decision
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.geometry.tracks import Triangulation
+from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.numerics.graphs import components
 from sparkfsm.options.declarations import Options
 from sparkfsm.triangulation.rays import triangulate
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
+from sparkfsm.triangulation.strays import resect_strays
 
 _SHORT = 16  # Up to so many views are a stretch that was put in the wrong place, and not a part of the scene.
 _LONGEST_STEP = 3.0  # A path goes on across such a stretch if it moves at most this many times its usual speed.
@@ -36,11 +37,13 @@ def split_models(
     blocks: Blocks[Triangulation],
     scene: Scene,
     may_retry: bool,
+    is_cluster: bool = False,
 ) -> tuple[Scene, list[Decision]]:
     """At torn pairs; and at joints that carry no scale, unless GPS, a rig or other clusters give one (`has_scale`).
 
     With `may_retry`, short stretches that are torn off only lose their poses, to be registered again; and longer
-    parts are joined anew if that closes the tears.
+    parts are joined anew if they can be. The next adjustment shows whether that has closed the tears.
+    The views beside a tear that stays are resected, except in a cluster, whose motions the averaging outvotes.
     """
     pairs, decisions = neighbours.backbone, list[Decision]()
 
@@ -58,10 +61,12 @@ def split_models(
         if may_retry and short.any():
             return scene.without(short), [Decision.on(scene.image_ids[short], POSES_DROPPED, evidence)]
         beside = _beside(pairs, torn, len(scene))
-        if may_retry and (joined := _joined_anew(blocks, scene, split, beside, pairs, options)):
+        if may_retry and (joined := _joined_anew(blocks, scene, split, beside, options)):
             evidence += ", and its parts were joined anew by their points"
             return joined, [Decision.on(scene.image_ids[beside], POSES_DROPPED, evidence)]
         scene = take(split if neighbours.ranks is None else _bridged(scene, split, short, neighbours.ranks), evidence)
+        if options.adjust.resect_strays and decisions and not is_cluster:
+            scene = _resected(blocks, scene, beside & ~short, options)
     if neighbours.ranks is not None and not has_scale and scene.free.all():
         parts = rigid_parts(blocks, scene, neighbours.ranks) * len(scene) + scene.models
         split = replace(scene, models=np.where(scene.posed, parts, scene.models)).largest_first()
@@ -78,17 +83,31 @@ def _beside(pairs: Ints, torn: Flags, views: int) -> Flags:
 
 
 def _joined_anew(
-    blocks: Blocks[Triangulation], whole: Scene, split: Scene, beside: Flags, pairs: Ints, options: Options
+    blocks: Blocks[Triangulation], whole: Scene, split: Scene, beside: Flags, options: Options
 ) -> Scene | None:
-    """Registers the views `beside` a tear again, and joins the parts. None unless that gives the whole with no tear."""
+    """Registers the views `beside` a tear again, and joins the parts. None unless that gives the whole."""
     parts, views_of = split.without(beside), blocks.views
     tracks = blocks.map(_without_other_ties, blocks.scenes(split), lambda number: beside[views_of[number]])
     points, scene, _ = triangulate_and_register(tracks, parts, loose_error_px(parts), options.triangulate)
-    scene = scene.largest_first()
-    is_whole = scene.posed[whole.posed].all() and not split_off(whole, scene).any()
-    is_mended = is_whole and not torn_pairs(sum_agreement(points, scene, pairs), scene, pairs).any()
     points.release()
-    return scene if is_mended else None
+    scene = scene.largest_first()
+    return scene if scene.posed[whole.posed].all() and not split_off(whole, scene).any() else None
+
+
+def _resected(blocks: Blocks[Triangulation], split: Scene, beside: Flags, options: Options) -> Scene:
+    """The views `beside` a tear get new poses from the rest of their own part, or are left out."""
+    parts, limits_px = split.without(beside), split.limits_px()
+    tracks = blocks.map(_cut_between_models, blocks.scenes(split))
+    points = within(limits_px, options.triangulate.min_angle_deg, tracks, parts)
+    return resect_strays(points, parts, limits_px, options.triangulate)[0].largest_first()
+
+
+def _cut_between_models(block: Triangulation, scene: Scene) -> Triangulation:
+    """Each track in one piece for each model that sees it."""
+    tracks = block.tracks
+    keys = np.c_[tracks.track_ids, scene.models[scene.views_of(tracks.image_ids)]]
+    pieces = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    return Triangulation.without_points(Observations.by_track([replace(tracks, track_ids=pieces)]))
 
 
 def _without_other_ties(block: Triangulation, split: Scene, beside: Flags) -> Triangulation:

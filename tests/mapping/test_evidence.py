@@ -144,6 +144,15 @@ def test_a_wrong_joint_is_split_and_a_right_one_stays(flight, turn_deg, sizes):
     assert [(each.decision, each.images) for each in decisions] == [("poses_dropped", 8)] * bool(turn_deg)
 
 
+def test_the_views_that_bent_beside_a_tear_are_right_after_the_split(flight):
+    steps = Neighbours.of(sparse.diags([400, 400], [-1, 1], (60, 60), "csr", int), np.arange(60))
+    true, shifts = flight.scene, np.r_[np.zeros(37), 0.4, 0.8, 1.2, np.full(20, 60)]
+    scene = replace(true, centers=true.centers + shifts[:, None])
+    split, _ = split_models(steps, make_options({}), True, in_one_block(flight.seen, scene), scene, may_retry=False)
+    assert np.bincount(split.models).tolist() == [40, 20]
+    assert np.linalg.norm(split.centers - true.centers, axis=1)[:40].max() < 0.2
+
+
 def folded_walk():
     """Returns the tracks, the true scene, and one in which the second half of the path lies on the first.
 

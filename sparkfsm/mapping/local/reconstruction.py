@@ -107,7 +107,7 @@ def _checked(
 ) -> tuple[Scene, Flags, list[Decision]]:
     """Splits the model where it is torn, and flags the views that have no pose because they only turned."""
     in_one_block = BlocksInMemory.whole(model.block, model.scene)
-    scene, splits = split_models(neighbours, options, True, in_one_block, model.scene, False)
+    scene, splits = split_models(neighbours, options, True, in_one_block, model.scene, may_retry=False, is_cluster=True)
     decisions = [replace(each, evidence=f"within a cluster, {each.evidence}") for each in splits]
     only_turned = np.zeros(len(scene), bool)
     if options.local.check_baselines and scene.posed.any() and not scene.posed.all():
