@@ -38,7 +38,14 @@ from sparkfsm.adjustment.vibration import (
 from sparkfsm.geo.anchoring import Anchored, Survey, anchor
 from sparkfsm.geo.instruments import Instruments
 from sparkfsm.geometry.blocks import Blocks
-from sparkfsm.geometry.decisions import MODEL_SPLIT, POSES_DROPPED, PRINCIPAL_MOVED, SHUTTER_MODELLED, Decision
+from sparkfsm.geometry.decisions import (
+    FOCAL_HELD,
+    MODEL_SPLIT,
+    POSES_DROPPED,
+    PRINCIPAL_MOVED,
+    SHUTTER_MODELLED,
+    Decision,
+)
 from sparkfsm.geometry.projection import CX
 from sparkfsm.geometry.rigs import Rigs, completed
 from sparkfsm.geometry.scene import Cameras, Scene
@@ -130,7 +137,7 @@ def refine(
         blocks, start = _triangulated_anew(initial, state, rigs, options) if state.passes else (initial, state)
         done = _adjust(blocks, start, rigs, expected, survey, solver, options, on_round)
         state = _state_after(start, done, expected, options)
-        if _is_settled(state, rigs, options):
+        if len(state.passes) > len(start.passes) and _is_settled(state, rigs, options):
             # A split is meant to cost the observations of the look-alikes that it parts.
             is_split = state.has(MODEL_SPLIT)
             loss = None if is_split else excessive_loss(initial, blocks, state.scene, state.passes, options)
@@ -141,7 +148,7 @@ def refine(
                     state, done, summary = _remeasured(state, done, remeasuring, solver, options)
                 finished = _finished(blocks, state, done, survey, options)
                 return replace(finished, excessive_loss=loss, remeasuring=summary)
-            state = replace(state, scene=scene, decisions=(*state.decisions, *decisions))
+            state = _with_revision(state, scene, decisions)
         done.points.release()
         del done  # Its curvature is the driver's largest array.
         if blocks is not initial:
@@ -221,7 +228,7 @@ def _instrument_terms(instruments: Instruments) -> Iterator[Term]:
 
 
 def _state_after(start: State, done: _Pass, expected: Cameras, options: Options) -> State:
-    """Records the pass. The first one also decides which intrinsics the pictures cannot tell."""
+    """Records the pass. Unless that is decided, it also decides which intrinsics the pictures cannot tell."""
     state = replace(start, scene=done.outcome.scene, passes=[*start.passes, done.record()])
     # Control points tell the focal length where the pictures do not.
     if state.held is not None or not options.adjust.hold_unseen or done.anchored.control:
@@ -230,7 +237,7 @@ def _state_after(start: State, done: _Pass, expected: Cameras, options: Options)
     state = replace(state, held=held, decisions=(*state.decisions, *decisions))
     if held[:, CX].any() and not state.has(PRINCIPAL_MOVED):
         # The principal points were free in vain, and have bent the poses. The pass is made again without them.
-        return replace(state, scene=start.scene, passes=[])
+        return replace(state, scene=start.scene, passes=start.passes)
     return state
 
 
@@ -270,6 +277,14 @@ def _revised(
         rolling = with_shutter(survey, set(done.anchored.sites), options.adjust, state.scene)
         return try_shutter(solver, done.points, done.outcome, done.goal, rolling)
     return state.scene, []
+
+
+def _with_revision(state: State, scene: Scene, decisions: list[Decision]) -> State:
+    """A torn model's cost hid what the pictures tell of the intrinsics, so the pass after its mending judges anew."""
+    if any(each.decision == POSES_DROPPED for each in decisions):
+        others = tuple(each for each in state.decisions if each.decision not in (FOCAL_HELD, PRINCIPAL_MOVED))
+        state = replace(state, held=None, decisions=others)
+    return replace(state, scene=scene, decisions=(*state.decisions, *decisions))
 
 
 def _remeasured(

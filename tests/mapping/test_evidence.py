@@ -18,6 +18,7 @@ from sparkfsm.doubts.splitting import split_models
 from sparkfsm.doubts.tears import Neighbours
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geometry.blocks import BlocksInMemory
+from sparkfsm.geometry.decisions import Decision
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import Similarity, fit_similarity
 from sparkfsm.geometry.tracks import Observations, Triangulation
@@ -38,12 +39,12 @@ def in_one_block(seen, scene):
     return BlocksInMemory({0: triangulate(seen, scene, 24.0, 1.5)}, {0: np.arange(len(scene))})
 
 
-def adjusted(seen, scene, expected, **values):
+def adjusted(seen, scene, expected, split=lambda _, same, __: (same, []), held=None, **values):
     options, blocks, count = make_options(values), in_one_block(seen, scene), len(scene)
     survey = Survey(np.full((count, 3), np.nan), np.ones(count, int), np.arange(count))
     solver = choose_solver(blocks.map(Triangulation.points), scene, options.adjust)
-    start = State(scene, [], np.zeros(count, bool))
-    return refine(blocks, start, expected, survey, solver, lambda _, same, __: (same, []), options, int, id).state
+    start = State(scene, [], np.zeros(count, bool), held)
+    return refine(blocks, start, expected, survey, solver, split, options, int, id).state
 
 
 @pytest.mark.parametrize("solver", ["gauss-newton", "admm"])
@@ -64,6 +65,20 @@ def test_a_principal_point_moves_only_where_the_views_show_it(shift, decided):
         with_pixels(world, lambda xy, _: xy + shift), with_free_principals(world.scene), world.scene.cameras
     )
     assert [each.decision for each in state.decisions] == decided
+    assert state.scene.cameras.lenses[0, 2:4] == pytest.approx(MIDDLE + shift, abs=3 if decided else 0.01)
+
+
+@pytest.mark.parametrize("shift, decided", [((0, 0), []), ((40, -60), ["principal_moved"])])
+def test_the_intrinsics_are_judged_anew_once_a_tear_is_mended(shift, decided):
+    def mend(_, scene, may_retry):
+        return scene, [Decision("poses_dropped", 1, 1, "")] * may_retry
+
+    world = scenes.tower(16, 700)
+    held = np.zeros(world.scene.cameras.lenses.shape, bool)
+    held[:, 2:4] = True
+    seen, start = with_pixels(world, lambda xy, _: xy + shift), with_free_principals(world.scene)
+    state = adjusted(seen, start, world.scene.cameras, mend, held)
+    assert [each.decision for each in state.decisions] == ["poses_dropped", *decided]
     assert state.scene.cameras.lenses[0, 2:4] == pytest.approx(MIDDLE + shift, abs=3 if decided else 0.01)
 
 
