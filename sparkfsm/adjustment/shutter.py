@@ -16,7 +16,7 @@ from sparkfsm.geometry.decisions import SHUTTER_MODELLED, Decision
 from sparkfsm.geometry.projection import READOUT
 from sparkfsm.geometry.scene import NO_MODEL, Cameras, Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Floats, Positions
+from sparkfsm.numerics.arrays import Floats, Positions, unit_vectors
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.options.declarations import AdjustOptions
 
@@ -75,14 +75,10 @@ def _headings(centers: Positions) -> Floats:
     steps = np.diff(centers, axis=0)
     bends = np.pad(np.linalg.norm(np.diff(steps, axis=0), axis=1), 2, constant_values=np.inf)
     firsts = np.arange(len(centers)) - 2 + np.lib.stride_tricks.sliding_window_view(bends, 3).argmin(1)
-    chords = _unit(centers[firsts + 2] - centers[firsts])
+    chords = unit_vectors(centers[firsts + 2] - centers[firsts])
     # Noise in a heading makes an estimated read-out too short, so it is averaged along the straight stretch around it.
     around = np.lib.stride_tricks.sliding_window_view(np.pad(chords, [(_WINDOW // 2,) * 2, (0, 0)]), _WINDOW, axis=0)
-    return _unit(np.einsum("nik,nk->ni", around, np.einsum("nik,ni->nk", around, chords) > _STRAIGHT))
-
-
-def _unit(vectors: Floats) -> Floats:
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-300))
+    return unit_vectors(np.einsum("nik,nk->ni", around, np.einsum("nik,ni->nk", around, chords) > _STRAIGHT))
 
 
 def _speeds(centers: Positions, times_s: Floats | None) -> Floats:

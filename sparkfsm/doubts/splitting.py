@@ -7,13 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from sparkfsm.doubts.joints import LEAST_POINTS, rigid_parts
-from sparkfsm.doubts.tears import (
-    Neighbours,
-    split_at,
-    split_off,
-    sum_agreement,
-    torn_pairs,
-)
+from sparkfsm.doubts.tears import Neighbours, split_at, split_off, sum_agreement, torn_pairs
 from sparkfsm.doubts.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import MODEL_SPLIT, POSES_DROPPED, Decision

@@ -17,3 +17,8 @@ Column = NDArray[Any]  # of a table, whose schema says what it holds
 
 def ceil_div(dividend: Any, divisor: Any) -> Any:
     return -(-dividend // divisor)
+
+
+def unit_vectors(vectors: Floats) -> Floats:
+    """Each row scaled to length 1. A row of zeros stays zero."""
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-300))

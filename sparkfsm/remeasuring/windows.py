@@ -13,7 +13,7 @@ from sparkfsm.adjustment.statistics import point_means
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.geometry.vectors import rotate_back, row, set_row
-from sparkfsm.numerics.arrays import Floats, Ints, Positions
+from sparkfsm.numerics.arrays import Floats, Ints, Positions, unit_vectors
 from sparkfsm.numerics.kernels import kernel
 
 
@@ -40,10 +40,10 @@ def place_windows(points: Points, scene: Scene, search_size_px: int) -> Windows:
     """A window for each observation."""
     problem, point_rows = make_problem(points, scene, 1.0), points.point_rows
     xyz = settle(problem, points.xyz)[0]
-    rays = _unit(xyz[point_rows] - scene.centers[problem.views])
-    normals = _unit(np.add.reduceat(rays, points.starts[:-1]))
+    rays = unit_vectors(xyz[point_rows] - scene.centers[problem.views])
+    normals = unit_vectors(np.add.reduceat(rays, points.starts[:-1]))
     # Any direction in the plane would do. This one follows the first view's rows, which memory holds in order.
-    across = _unit(np.cross(scene.rotations[problem.views[points.starts[:-1]], 1], normals))
+    across = unit_vectors(np.cross(scene.rotations[problem.views[points.starts[:-1]], 1], normals))
     offsets, by_point = np.empty((len(rays), 2)), np.empty((len(rays), 2, 3))
     _fill_projections(problem, xyz, offsets, by_point)
     axes = by_point @ np.stack([across, np.cross(normals, across)], axis=2)[point_rows]
@@ -71,10 +71,6 @@ def _wanted_steps_px(scene: Scene, search_size_px: int) -> Floats:
 
 def _steps_px(axes: Floats) -> Floats:
     return np.asarray(np.sqrt(np.abs(axes[:, 0, 0] * axes[:, 1, 1] - axes[:, 0, 1] * axes[:, 1, 0])))
-
-
-def _unit(vectors: Floats) -> Floats:
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-300))
 
 
 @kernel

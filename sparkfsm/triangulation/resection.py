@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from sparkfsm.numerics.arrays import Flags, Floats, Positions, Rotations
+from sparkfsm.numerics.arrays import Flags, Floats, Positions, Rotations, unit_vectors
 
 Pose = tuple[Rotations, Positions]  # cam_from_world, and the centre
 LEAST_POINTS = 4  # Three points give a pose, and the fourth confirms it.
@@ -38,8 +38,8 @@ class Resection:
 
     def residuals(self, pose: Pose) -> Floats:
         """(n, 3) in units of the limit: the angle to a point, or to the epipolar plane of a match."""
-        rays, toward = self.bearings @ pose[0], _unit(self.places - pose[1])
-        normals = _unit(np.cross(toward, self.directions))
+        rays, toward = self.bearings @ pose[0], unit_vectors(self.places - pose[1])
+        normals = unit_vectors(np.cross(toward, self.directions))
         off_plane = normals * (normals * rays).sum(1, keepdims=True)
         return np.where(self.is_point[:, None], rays - toward, off_plane) / self.limit_rad
 
@@ -92,7 +92,3 @@ def _refined(problem: Resection, start: Pose) -> tuple[Pose, float]:
         step = found.x
     _, strengths, axes = np.linalg.svd(found.jac, full_matrices=False)
     return pose_at(step), float(np.linalg.norm(axes[:, 3:] / strengths[:, None].clip(1e-12)))
-
-
-def _unit(vectors: Floats) -> Floats:
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-300))
