@@ -4,12 +4,14 @@ Kernel opens whatever Hadoop opens and needs no Spark SQL, which takes seconds t
 that tasks have already written.
 """
 
+import fcntl
 import hashlib
 import json
+import os
 import re
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -20,7 +22,7 @@ from py4j.protocol import Py4JJavaError
 
 from sparkfsm.errors import RESUME, DamagedTableError, InputError, SparkfsmError
 from sparkfsm.spark.arrow import spark_schema
-from sparkfsm.spark.files import Entry, Files, FileSizes, LocalFiles, for_spark
+from sparkfsm.spark.files import Entry, Files, FileSizes, LocalFiles, for_spark, is_remote
 from sparkfsm.spark.internals import ConvertedJavaError, Java
 from sparkfsm.system.cache import delete_private_folder, private_folder
 
@@ -141,7 +143,7 @@ class DeltaLog:
             {"add": {"path": quote(name), "size": size, "modificationTime": now_ms, **common}}
             for name, size in added.items()
         )
-        with self._explained():
+        with self._explained(), nullcontext() if is_remote(self.path) else _in_turn(self.path):
             struct = self.kernel["internal.types.DataTypeJsonSerDe"].deserializeStructType(columns)
             if based_on is None:
                 builder = self.kernel["TableManager"].buildCreateTableTransaction(for_spark(self.path), struct, _WRITER)
@@ -225,3 +227,20 @@ class DeltaLog:
             if _DAMAGE.search(text):
                 raise DamagedTableError(f"The log of {self.path} is damaged. `sparkfsm run` makes it anew.") from error
             raise
+
+
+@contextmanager
+def _in_turn(folder: str) -> Iterator[None]:
+    """Lets one commit at a time into a local table.
+
+    On a local disk Hadoop first looks for the new commit's name and then renames to it, so of two writers that come
+    together, one could replace the other's commit.
+    """
+    os.makedirs(folder, exist_ok=True)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        fcntl.flock(descriptor, fcntl.LOCK_UN)  # A child that was forked meanwhile would keep the lock alive.
+        os.close(descriptor)
