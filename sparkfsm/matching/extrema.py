@@ -7,6 +7,7 @@ import numpy as np
 
 from sparkfsm.numerics.arrays import Bytes, Column, Floats
 from sparkfsm.numerics.kernels import kernel, subkernel
+from sparkfsm.numerics.lanes import aligned_zeros
 
 LAYERS = 3  # Lowe's number of scales in an octave.
 SIGMA = 1.6  # Lowe's blur of an octave's first layer, in its own pixels.
@@ -14,6 +15,7 @@ X, Y, LAYER, SCALE, CONTRAST = range(5)  # an extremum's columns
 _BORDER = 5  # Within this many pixels of the edge, the blur has made up too much of the picture.
 _EDGE_RATIO = 10.0  # Lowe's limit on the ratio of the principal curvatures, above which a peak is an edge.
 _MAX_MOVES = 5  # An extremum that has not settled after this many moves is unstable.
+_MARGIN = 16  # values beside a row: more than any blur reaches, and a multiple of a vector's length
 _SIGMAS = SIGMA * 2 ** (np.arange(LAYERS + 3) / LAYERS)
 
 
@@ -35,7 +37,7 @@ def scale_space(grey: Bytes) -> list[Floats]:
 def _room_for(height: int, width: int) -> list[Floats]:
     """Kept, since fresh memory costs as much as the blurring."""
     sizes = (-(-2 * np.array([height, width]) // 2**nth) for nth in range(16))
-    return [np.empty((LAYERS + 3, *size), np.float32) for size in sizes if size.min() > 2 * _BORDER + 2]
+    return [aligned_zeros((LAYERS + 3, *size), np.float32) for size in sizes if size.min() > 2 * _BORDER + 2]
 
 
 @cache
@@ -49,7 +51,8 @@ def _taps(sigma: float) -> tuple[float, ...]:
 def _blur(image: Floats, taps: tuple[float, ...], out: Floats) -> None:
     """Down and then across, a row at a time. The edge repeats. OpenCV's filter takes over twice as long."""
     (height, width), reach = image.shape, len(taps) - 1
-    padded = np.empty(width + 2 * reach, np.float32)
+    room = np.empty(width + 2 * _MARGIN, np.float32)
+    padded = room[_MARGIN - reach : _MARGIN + width + reach]
     line = padded[reach:-reach]
     for y in range(height):
         _scale(image[y], taps[0], line)

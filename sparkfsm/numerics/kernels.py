@@ -24,6 +24,7 @@ _INLINED_FILES = (
     "adjustment/residuals.py",
     "matching/byte_products.py",
     "remeasuring/cutting.py",
+    "remeasuring/grids.py",
     "remeasuring/template.py",
 )
 
@@ -55,3 +56,9 @@ def subkernel(function: Function) -> Function:
     It is always inlined: a call copies the description of each array that it is given, which costs more than the work.
     """
     return cast(Function, numba.njit(forceinline=True, **_ARITHMETIC, **WITHOUT_RUNTIME)(function))
+
+
+def summing_subkernel(function: Function) -> Function:
+    """A subkernel whose sums may be taken in any order, without which the compiler cannot vectorise them."""
+    arithmetic = _ARITHMETIC | {"fastmath": {"contract", "reassoc"}}
+    return cast(Function, numba.njit(forceinline=True, **arithmetic, **WITHOUT_RUNTIME)(function))

@@ -31,7 +31,8 @@ def align_windows(windows: Windows, samples: Bytes) -> Measured:
     order = np.lexsort((windows.rows, windows.unlikeness, windows.point_rows))
     places, sigmas = np.zeros((len(order), 2)), np.full(len(order), np.nan)
     if len(order):
-        _align_points(samples, segment_starts(windows.point_rows[order]), order, Template.empty(), places, sigmas)
+        starts = segment_starts(windows.point_rows[order])
+        _align_points(samples.reshape(len(order), -1), starts, order, Template.empty(), places, sigmas)
     pixels = windows.middles + (windows.axes * places[:, None]).sum(2)
     found = np.isfinite(sigmas)
     sigmas_px = (sigmas * windows.steps_px).astype(np.float32)

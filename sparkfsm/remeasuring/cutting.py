@@ -4,9 +4,10 @@ import cv2
 import numpy as np
 
 from sparkfsm.numerics.arrays import Bytes, Flags, Floats, Ints
-from sparkfsm.numerics.kernels import kernel, subkernel
+from sparkfsm.numerics.kernels import kernel
 from sparkfsm.photos.decoding import decode
 from sparkfsm.photos.masks import visible_pixels
+from sparkfsm.remeasuring.grids import Grid, resample
 from sparkfsm.remeasuring.windows import Windows
 
 SIDE = 23  # samples: the part that is matched, and a margin in which it may shift and stretch
@@ -28,29 +29,18 @@ def cut_windows(grey: Bytes, visible: Bytes | None, windows: Windows) -> Bytes:
             np.require(visible, requirements=["C", "W"]), windows.middles[seen], windows.axes[seen]
         )
     halvings = np.ceil(np.log2(np.maximum(windows.steps_px / _WIDEST_STEP, 1.0)))
-    picture = np.require(grey, requirements=["C", "W"])
+    picture, grid = np.require(grey, requirements=["C", "W"]), Grid.of(SIDE // 2)
     for level in range(int(min(halvings[seen].max(initial=0), _MOST_HALVINGS)) + 1):
         picture = np.asarray(cv2.pyrDown(picture), np.uint8) if level else picture
         rows = np.flatnonzero(seen & (halvings == level))
         rows = rows[np.argsort(windows.middles[rows, 1], kind="stable")]  # Neighbours then share the cache.
-        _fill_samples(picture, 0.5**level, rows, windows.middles, windows.axes, samples)
+        _fill_samples(picture, 0.5**level, rows, windows.middles, windows.axes, grid, samples)
     return samples
 
 
 def _are_inside(windows: Windows, shape: tuple[int, ...]) -> Flags:
     reach = np.abs(windows.axes).sum(2) * (SIDE // 2) + 0.5
     return np.asarray(((windows.middles > reach) & (windows.middles + reach < shape[::-1])).all(1))
-
-
-@subkernel
-def interpolate(picture: Bytes, x: float, y: float) -> float:
-    """Bilinear, where the first pixel's centre is (0, 0). The place must lie before the last column and row."""
-    column, line = np.uint32(x), np.uint32(y)  # Unsigned indices need no test for counting from the end.
-    right, below = np.uint32(column + 1), np.uint32(line + 1)
-    top_left, bottom_left = np.float64(picture[line, column]), np.float64(picture[below, column])
-    top = top_left + (x - column) * (picture[line, right] - top_left)
-    bottom = bottom_left + (x - column) * (picture[below, right] - bottom_left)
-    return float(top + (y - line) * (bottom - top))
 
 
 @kernel
@@ -66,14 +56,15 @@ def _are_visible(visible: Bytes, middles: Floats, axes: Floats) -> Flags:
 
 
 @kernel
-def _fill_samples(picture: Bytes, scale: float, rows: Ints, middles: Floats, axes: Floats, samples: Bytes) -> None:
+def _fill_samples(
+    picture: Bytes, scale: float, rows: Ints, middles: Floats, axes: Floats, grid: Grid, samples: Bytes
+) -> None:
     """`picture` is the photo halved until it has this scale. Each halving keeps the first pixel's centre in place."""
-    last_x, last_y, reach = picture.shape[1] - 1.001, picture.shape[0] - 1.001, SIDE // 2
+    pixels, values = picture.ravel(), grid.values
     for index in rows:
-        x_by_u, x_by_v = scale * axes[index, 0, 0], scale * axes[index, 0, 1]
-        y_by_u, y_by_v = scale * axes[index, 1, 0], scale * axes[index, 1, 1]
-        middle_x, middle_y = scale * (middles[index, 0] - 0.5), scale * (middles[index, 1] - 0.5)
-        for v in range(-reach, reach + 1):
-            for u in range(-reach, reach + 1):
-                x, y = middle_x + x_by_u * u + x_by_v * v, middle_y + y_by_u * u + y_by_v * v
-                samples[index, reach + v, reach + u] = int(interpolate(picture, min(x, last_x), min(y, last_y)) + 0.5)
+        x_row = scale * axes[index, 0, 0], scale * axes[index, 0, 1], scale * (middles[index, 0] - 0.5)
+        y_row = scale * axes[index, 1, 0], scale * axes[index, 1, 1], scale * (middles[index, 1] - 0.5)
+        resample(pixels, picture.shape[1], (x_row, y_row), grid)
+        window = samples[index].ravel()
+        for nth in range(len(window)):
+            window[nth] = np.int32(values[nth] + np.float32(0.5))

@@ -4,7 +4,7 @@ It finds the affine warp W for which the window I(W(u, v)) is most like the temp
 offset. The steps are inverse compositional (Baker and Matthews 2004), so the normal equations are made once for each
 template. Gain and offset are projected out of its derivatives, and need no unknowns.
 
-A warp is two rows: x = row · (u, v, 1), and likewise y. Both sides count samples from their window's middle.
+Both sides of a warp count samples from their window's middle. A window is its SIDE² samples, row by row.
 """
 
 import math
@@ -12,17 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkfsm.geometry.vectors import ZERO, Vector, add, dot, row, set_row
+from sparkfsm.geometry.vectors import ZERO, Vector, add, dot, row
 from sparkfsm.numerics.arrays import Bytes, Floats
-from sparkfsm.numerics.kernels import subkernel
-from sparkfsm.remeasuring.cutting import SIDE, interpolate
+from sparkfsm.numerics.kernels import subkernel, summing_subkernel
+from sparkfsm.remeasuring.cutting import SIDE
+from sparkfsm.remeasuring.grids import Grid, Warp, resample
 
-Warp = tuple[Vector, Vector]
 IDENTITY: Warp = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)
 REACH = 8  # samples from the middle to a template's edge: a larger one spans relief, and a smaller one is noisy
 SAMPLES = (2 * REACH + 1) ** 2
 STIFFNESS = 0.1  # The weight of a prior on the stretch, which a usual template's own curvature exceeds fifty times.
 _MIDDLE = SIDE // 2
+_F = np.float32
+_LEAST_CURVATURE = 1e-6  # A straight edge would leave the shift singular. This is above the rounding of float32.
 _LEAST_CORRELATION = 0.7  # Below this, a match is no more precise than the keypoint.
 _FURTHEST_SHIFT = 4.0  # samples: beyond this, the template has left the window
 _SETTLED_STEP = 0.01  # samples: what is left after such a step is far below the noise
@@ -30,64 +32,87 @@ _MAX_STEPS = 20  # Most matches need five. One that needs more is sliding along 
 
 
 class Template(NamedTuple):
-    values: Floats  # (SAMPLES,) T row by row, with a mean of 0 and a variance of 1
-    by_warp: Floats  # (2, SAMPLES, 3) the derivatives of T by each row of the warp
+    values: Floats  # (SAMPLES,) float32: T row by row, with a mean of 0 and a variance of 1
+    by_warp: Floats  # (6, SAMPLES) float32: the derivatives of T by the warp's first row, and then by its second
     inverse: Floats  # (6, 6) of the normal matrix, which is a mean over the samples
+    grid: Grid  # where a window is sampled
 
     @staticmethod
     def empty() -> "Template":
-        return Template(np.empty(SAMPLES), np.empty((2, SAMPLES, 3)), np.empty((6, 6)))
+        return Template(np.empty(SAMPLES, _F), np.empty((6, SAMPLES), _F), np.empty((6, 6)), Grid.of(REACH))
 
 
 @subkernel
 def fill_template(window: Bytes, template: Template) -> bool:
     """Makes the template from the middle of a window. Returns whether that shows anything."""
-    values, by_warp = template.values, template.by_warp
-    total, squares, nth = 0.0, 0.0, 0
-    for v in range(-REACH, REACH + 1):
-        for u in range(-REACH, REACH + 1):
-            x, y = _MIDDLE + u, _MIDDLE + v
-            value = values[nth] = float(window[y, x])
-            total, squares = total + value, squares + value * value
-            set_row(by_warp[0], nth, add(ZERO, (u, v, 1), np.float64(window[y, x + 1]) - window[y, x - 1]))
-            set_row(by_warp[1], nth, add(ZERO, (u, v, 1), np.float64(window[y + 1, x]) - window[y - 1, x]))
+    values, by_warp, nth = template.values, template.by_warp, 0
+    for y in range(_MIDDLE - REACH, _MIDDLE + REACH + 1):
+        for at in range(y * SIDE + _MIDDLE - REACH, y * SIDE + _MIDDLE + REACH + 1):
+            values[nth] = window[at]
+            by_warp[2, nth] = _F(window[at + 1]) - _F(window[at - 1])
+            by_warp[5, nth] = _F(window[at + SIDE]) - _F(window[at - SIDE])
             nth += 1
-    mean = total / SAMPLES
-    variance = squares / SAMPLES - mean * mean
+    _centre(values)
+    variance = _mean_product(values, values)
     if variance < 1:
         return False
     gain = 1 / math.sqrt(variance)
-    for nth in range(SAMPLES):
-        values[nth] = gain * (values[nth] - mean)
-    _project_out(values, by_warp[0], gain / 2)
-    _project_out(values, by_warp[1], gain / 2)
+    _scale(values, gain)
+    for by_shift in 2, 5:
+        _scale(by_warp[by_shift], gain / 2)
+        _multiply(by_warp[by_shift], template.grid.us, by_warp[by_shift - 2])
+        _multiply(by_warp[by_shift], template.grid.vs, by_warp[by_shift - 1])
+    for i in range(6):
+        _project_out(values, by_warp[i])
     _fill_normal_matrix(by_warp, template.inverse)
     _invert(template.inverse)
     return True
 
 
+@summing_subkernel
+def _centre(values: Floats) -> None:
+    total = _F(0)
+    for nth in range(len(values)):
+        total += values[nth]
+    for nth in range(len(values)):
+        values[nth] -= total / _F(SAMPLES)
+
+
+@summing_subkernel
+def _mean_product(first: Floats, second: Floats) -> float:
+    total = _F(0)
+    for nth in range(len(first)):
+        total += first[nth] * second[nth]
+    return float(total / SAMPLES)
+
+
 @subkernel
-def _project_out(values: Floats, by_row: Floats, factor: float) -> None:
-    """Scales the derivatives (SAMPLES, 3), and takes out of them what a gain and an offset could do as well."""
-    like_offset, like_gain = ZERO, ZERO
-    for nth in range(SAMPLES):
-        like_offset = add(like_offset, row(by_row, nth), 1 / SAMPLES)
-        like_gain = add(like_gain, row(by_row, nth), values[nth] / SAMPLES)
-    for nth in range(SAMPLES):
-        rest = add(add(row(by_row, nth), like_offset, -1.0), like_gain, -values[nth])
-        set_row(by_row, nth, add(ZERO, rest, factor))
+def _scale(values: Floats, factor: float) -> None:
+    for nth in range(len(values)):
+        values[nth] *= _F(factor)
+
+
+@subkernel
+def _multiply(first: Floats, second: Floats, out: Floats) -> None:
+    for nth in range(len(out)):
+        out[nth] = first[nth] * second[nth]
+
+
+@subkernel
+def _project_out(values: Floats, derivatives: Floats) -> None:
+    """Takes out of the derivatives what an offset and a gain could do as well."""
+    _centre(derivatives)
+    like_gain = _F(_mean_product(derivatives, values))
+    for nth in range(len(values)):
+        derivatives[nth] -= like_gain * values[nth]
 
 
 @subkernel
 def _fill_normal_matrix(by_warp: Floats, matrix: Floats) -> None:
     for i in range(6):
-        with_x, with_y = ZERO, ZERO
-        for nth in range(SAMPLES):
-            factor = by_warp[i // 3, nth, i % 3]
-            with_x, with_y = add(with_x, row(by_warp[0], nth), factor), add(with_y, row(by_warp[1], nth), factor)
-        for j in range(3):
-            matrix[i, j], matrix[i, 3 + j] = with_x[j] / SAMPLES, with_y[j] / SAMPLES
-        matrix[i, i] += 1e-9 if i % 3 == 2 else STIFFNESS  # A straight edge would leave the shift singular.
+        for j in range(i + 1):
+            matrix[i, j] = matrix[j, i] = _mean_product(by_warp[i], by_warp[j])
+        matrix[i, i] += _LEAST_CURVATURE if i % 3 == 2 else STIFFNESS
 
 
 @subkernel
@@ -126,18 +151,14 @@ def match(window: Bytes, template: Template) -> tuple[Warp, float]:
 @subkernel
 def _compare(window: Bytes, template: Template, warp: Warp) -> tuple[float, Vector, Vector]:
     """The correlation of the warped window with the template, and the cost's gradient by each row of the warp."""
-    by_x, by_y, total, squares, products = ZERO, ZERO, 0.0, 0.0, 0.0
-    last, nth = SIDE - 1.001, 0
-    for v in range(-REACH, REACH + 1):
-        for u in range(-REACH, REACH + 1):
-            x, y = _MIDDLE + dot(warp[0], (u, v, 1)), _MIDDLE + dot(warp[1], (u, v, 1))
-            value = interpolate(window, min(max(x, 0.0), last), min(max(y, 0.0), last))
-            total, squares, products = total + value, squares + value * value, products + value * template.values[nth]
-            by_x = add(by_x, row(template.by_warp[0], nth), value)
-            by_y = add(by_y, row(template.by_warp[1], nth), value)
-            nth += 1
-    factor = 1 / math.sqrt(SAMPLES * squares - total * total)
-    return factor * products, add(ZERO, by_x, factor), add(ZERO, by_y, factor)
+    x_row, y_row = add(warp[0], (0.0, 0.0, 1.0), _MIDDLE), add(warp[1], (0.0, 0.0, 1.0), _MIDDLE)
+    resample(window, SIDE, (x_row, y_row), template.grid)
+    seen, by_warp = template.grid.values, template.by_warp
+    _centre(seen)
+    factor = 1 / math.sqrt(_mean_product(seen, seen))
+    by_x = _mean_product(seen, by_warp[0]), _mean_product(seen, by_warp[1]), _mean_product(seen, by_warp[2])
+    by_y = _mean_product(seen, by_warp[3]), _mean_product(seen, by_warp[4]), _mean_product(seen, by_warp[5])
+    return factor * _mean_product(seen, template.values), add(ZERO, by_x, factor), add(ZERO, by_y, factor)
 
 
 @subkernel
