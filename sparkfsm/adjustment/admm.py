@@ -45,7 +45,7 @@ _STALE = 0.8  # Once the cost is below this share of that at which the metric wa
 _MAX_MISSES = 3  # ADMM overshoots and comes back, so this many rounds in a row may end above the first cost.
 _ROUNDS = 20  # A metric serves this many rounds, which also bounds the lineage of a lost block.
 _EXACT_ROUNDS = 4  # An exact metric gains most from being renewed, so it serves fewer.
-_SMALL_RESIDUAL = 0.05  # of a small step: with groups, the slowest drift loses only a fifth of itself in a round
+_SMALL_RESIDUAL = 0.01  # of a small step: with groups, the slowest drift loses only a fifth of itself in a round
 _PATIENCE = 15  # Heavy-tailed errors gain a little for ever, so this many rounds must beat the cost's noise.
 
 

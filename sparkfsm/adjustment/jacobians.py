@@ -152,7 +152,7 @@ def _add_remainder(jacobians: Jacobians, observation: int, x: float, y: float, u
 def _differentiate(problem: Problem, xyz: Positions, sensors: Sensors, jacobians: Jacobians, gradient: Floats) -> None:
     for index in range(len(xyz)):
         point = row(xyz, index)
-        _, matrix, point_gradient = point_system(problem, index, point)
+        _, matrix, point_gradient = point_system(problem, index, point, False)
         factor = cholesky(matrix)
         undone = solve_lower(factor, point_gradient)
         for observation in range(problem.starts[index], problem.starts[index + 1]):

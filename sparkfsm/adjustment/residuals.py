@@ -34,7 +34,8 @@ from sparkfsm.numerics.kernels import kernel, subkernel
 BEHIND_PX = 1e3  # A point behind its camera has this error, which no limit accepts.
 LEAST_DEPTH = 1e-12  # A nearer point counts as behind the camera, so that nothing is divided by zero.
 _MAX_POINT_STEPS = 12  # Most points need two; one between two minima would take hundreds.
-_SETTLED_GAIN = 1e-5  # of a point's cost: what a smaller step would gain is subtracted, and the step is not taken
+_LEAST_CURVATURE = 0.1  # of an error's weight: beyond the loss's scale the true curvature is negative
+_SETTLED_GAIN = 1e-4  # of a point's cost: what a smaller step would gain is subtracted, and the step is not taken
 
 
 class Problem(NamedTuple):
@@ -112,8 +113,17 @@ def robust_weight(problem: Problem, observation: int, error_x: float, error_y: f
 
 
 @subkernel
-def point_system(problem: Problem, index: int, point: Vector) -> tuple[float, Symmetric, Vector]:
-    """A point's cost, and the normal equations JᵀWJ and JᵀWe of its position."""
+def _flattening(problem: Problem, weight: float, squared_error: float) -> float:
+    """The c for which Cauchy's loss has the curvature weight I − c e eᵀ (Triggs et al. 2000), kept definite."""
+    return weight * min(2 * weight / problem.loss_scale_px**2, (1 - _LEAST_CURVATURE) / (squared_error + 1e-100))
+
+
+@subkernel
+def point_system(problem: Problem, index: int, point: Vector, is_newton: bool) -> tuple[float, Symmetric, Vector]:
+    """A point's cost, and the normal equations JᵀWJ and JᵀWe of its position.
+
+    With `is_newton`, the matrix has the loss's own curvature too. Steps without it fall short, so more are needed.
+    """
     cost, matrix, gradient = 0.0, ZERO_MATRIX, ZERO
     scale2, excess = problem.loss_scale_px**2, 0.0  # Π (1 + w e²/s²) − 1: one logarithm then serves many errors
     for observation in range(problem.starts[index], problem.starts[index + 1]):
@@ -121,11 +131,15 @@ def point_system(problem: Problem, index: int, point: Vector) -> tuple[float, Sy
         rotation = problem.rotations[problem.views[observation]]
         x_by_point, y_by_point = rotate_back(rotation, x_by_cam), rotate_back(rotation, y_by_cam)
         weight = robust_weight(problem, observation, error_x, error_y)
-        excess += (1 + excess) * problem.weights[observation] * (error_x * error_x + error_y * error_y) / scale2
+        squared_error = error_x * error_x + error_y * error_y
+        excess += (1 + excess) * problem.weights[observation] * squared_error / scale2
         if excess > 1e100:
             cost, excess = cost + math.log1p(excess), 0.0
         matrix = add_outer(add_outer(matrix, x_by_point, weight), y_by_point, weight)
-        gradient = add(add(gradient, x_by_point, weight * error_x), y_by_point, weight * error_y)
+        along_error = add(add(ZERO, x_by_point, error_x), y_by_point, error_y)
+        gradient = add(gradient, along_error, weight)
+        if is_newton:
+            matrix = add_outer(matrix, along_error, -_flattening(problem, weight, squared_error))
     cost = scale2 * (cost + math.log1p(excess))
     if len(problem.surveyed):
         offset = add(point, row(problem.surveyed, index), -1.0)
@@ -142,7 +156,7 @@ def _settle_points(problem: Problem, xyz: Positions) -> float:
     total = 0.0
     for index in range(len(xyz)):
         point, length = row(xyz, index), 1.0
-        cost, matrix, gradient = point_system(problem, index, point)
+        cost, matrix, gradient = point_system(problem, index, point, True)
         for _ in range(_MAX_POINT_STEPS):
             step = solve(matrix, gradient)
             gain = dot(step, gradient)
@@ -151,7 +165,7 @@ def _settle_points(problem: Problem, xyz: Positions) -> float:
                 cost -= gain
                 break
             moved = add(point, step, -length)
-            trial = point_system(problem, index, moved)
+            trial = point_system(problem, index, moved, True)
             if trial[0] < cost:
                 point, (cost, matrix, gradient), length = moved, trial, min(1.0, 2 * length)
             else:

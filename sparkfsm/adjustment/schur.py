@@ -17,6 +17,11 @@ from sparkfsm.numerics.block_matrix import BlockMatrix
 from sparkfsm.numerics.kernels import kernel, subkernel
 from sparkfsm.numerics.lanes import LANES, add_scaled, aligned_zeros
 
+# The compiler knows the length of a tuple, and unrolls a sum over it.
+_ERRORS = 0, 1  # of an observation
+_AXES = 0, 1, 2  # of a point
+_VARIABLES = tuple(range(WIDTH))  # of a slot
+
 
 class Groups(NamedTuple):
     """The groups that the block touches, in a numbering of their own."""
@@ -76,9 +81,8 @@ def _mark_pairs(jacobians: Jacobians, groups: Groups) -> None:
 def _fill_product(by_slot: Floats, basis: Floats, by_group: Floats) -> None:
     """Sets `by_group` (2, 8) to the product of `by_slot` (2, 6) and `basis` (6, 8)."""
     _clear(by_group)
-    for i in range(WIDTH):
-        for axis in range(2):
-            add_scaled(by_group[axis], basis[i], by_slot[axis, i])
+    for axis in range(2):
+        add_scaled(by_group[axis], basis, by_slot[axis], _VARIABLES, 1.0)
 
 
 @subkernel
@@ -89,11 +93,10 @@ def _clear(rows: Floats) -> None:
 
 
 @subkernel
-def _add_product(out: Floats, left: Floats, right: Floats, count: int, sign: float) -> None:
-    """Adds ± leftᵀ right to `out` (m, 8). Both have `count` rows, which is a constant so that the loop unrolls."""
+def _add_product(out: Floats, left: Floats, right: Floats, rows: tuple[int, ...], sign: float) -> None:
+    """Adds ± leftᵀ right to `out` (m, 8). Both have these `rows`."""
     for i in range(len(out)):
-        for k in range(count):
-            add_scaled(out[i], right[k], sign * left[k, i])
+        add_scaled(out[i], right, left[:, i], rows, sign)
 
 
 @subkernel
@@ -113,11 +116,11 @@ def _add_observation(
         if group < 0:
             continue
         _fill_product(jacobians.by_slot[observation, nth], basis[jacobians.slots[view, nth]], by_group[nth])
-        _add_product(mixed[group], jacobians.by_point[observation], by_group[nth], 2, 1.0)
+        _add_product(mixed[group], jacobians.by_point[observation], by_group[nth], _ERRORS, 1.0)
         for earlier in range(nth + 1):
             other = groups.of_view[view, earlier]
             if other >= 0:
-                _add_product(blocks[groups.entry_of[other, group]], by_group[earlier], by_group[nth], 2, 1.0)
+                _add_product(blocks[groups.entry_of[other, group]], by_group[earlier], by_group[nth], _ERRORS, 1.0)
 
 
 @subkernel
@@ -125,7 +128,7 @@ def _subtract_point(touched: Ints, groups: Groups, mixed: Floats, blocks: Floats
     for first in range(len(touched)):
         group = touched[first]
         for other in touched[first:]:
-            _add_product(blocks[groups.entry_of[group, other]], mixed[group], mixed[other], 3, -1.0)
+            _add_product(blocks[groups.entry_of[group, other]], mixed[group], mixed[other], _AXES, -1.0)
 
 
 @kernel

@@ -14,7 +14,8 @@ from sparkfsm.numerics.arrays import Flags, Floats, Ints
 
 _BINS_PX = np.r_[0, np.geomspace(0.01, 1e4, 600)]  # Each bin is 2% wide, so blocks can send histograms of errors.
 _LOSS_SCALES = np.geomspace(2, 20, 25)  # times the median error: from a long tail's loss to almost least squares
-_SMALL_STEP_PER_VIEW = 0.02  # of a keypoint's variance: each pose then moves by a seventh of its σ
+# of a keypoint's variance: each pose then moves by a third of its σ, and the next step would be under half as long
+_SMALL_STEP_PER_VIEW = 0.1
 _MEDIAN_IN_SIGMAS = 1.1774  # This is the median length of an error that is Gaussian along two axes.
 _HARMLESS_SHIFT = 0.02  # of a keypoint's variance: each keypoint then moves by a seventh of its noise
 

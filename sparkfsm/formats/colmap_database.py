@@ -21,7 +21,8 @@ from sparkfsm.options import limits
 MAX_KEYPOINTS = 1_000_000  # in one image
 _MAX_CELL_BYTES = 64 * MAX_KEYPOINTS
 _PAIR_BASE = 2**31 - 1  # A pair's id is its first image's id times this, plus its second's.
-_BATCH_BYTES = 8 * 2**20  # The driver holds this much of a table at a time.
+_BATCH_BYTES = 8 * 2**20  # A reader holds this much of a table at a time.
+_ALL_IDS = range(_PAIR_BASE)
 _UNUSABLE_PAIRS = "1, 7"  # degenerate, watermark
 _EQUIRECTANGULAR = 17  # COLMAP's number of this camera model.
 _WGS84 = 0  # COLMAP's number of this coordinate system.
@@ -154,9 +155,9 @@ class Database:
         row = self._query("SELECT rows, cols, data FROM keypoints WHERE image_id = ?", (image_id,)).fetchone()
         return self._pixels(image_id, *row)
 
-    def keypoints(self) -> Iterator[dict[int, Floats]]:
+    def keypoints(self, image_ids: range = _ALL_IDS) -> Iterator[dict[int, Floats]]:
         """Pixels (K, 2) float32 by image id, a batch at a time."""
-        for batch in _batches(self._keypoint_rows("data")):
+        for batch in _batches(self._keypoint_rows("data", image_ids)):
             yield {row[0]: self._pixels(*row) for row in batch}
 
     def _pixels(self, image_id: int, rows: Any, columns: Any, blob: Any) -> Floats:
@@ -165,13 +166,17 @@ class Database:
             raise self._damaged(f"the keypoints of image {image_id} are not positions")
         return np.asarray(pixels)
 
-    def matches(self, keypoint_counts: dict[int, int]) -> Iterator[tuple[Ints, list[bytes]]]:
-        """Batches of pairs (E, 2) and their verified matches, packed int32 (M, 2). Deleted images are passed over."""
-        ids, counts = np.array(sorted(keypoint_counts.items()), np.int64).reshape(-1, 2).T
+    def matches(self, keypoints: dict[int, int], first_ids: range = _ALL_IDS) -> Iterator[tuple[Ints, list[bytes]]]:
+        """Batches of pairs (E, 2) and their verified matches, packed int32 (M, 2). Deleted images are passed over.
+
+        `keypoints` is the result of `keypoint_counts`. A pair's first image is the one with the lower id.
+        """
+        ids, counts = np.fromiter(keypoints, np.int64), np.fromiter(keypoints.values(), np.int64)
         usable = f"rows > 0 AND config NOT IN ({_UNUSABLE_PAIRS}) AND typeof(pair_id) = 'integer'"
         whole = "typeof(data) = 'blob' AND typeof(rows) = 'integer' AND length(data) = 8 * rows"
-        query = f"SELECT pair_id, CASE WHEN {whole} THEN data END FROM {self._verified} WHERE {usable} ORDER BY pair_id"
-        for batch in _batches(self._query(query)):
+        query = f"SELECT pair_id, CASE WHEN {whole} THEN data END FROM {self._verified} WHERE {usable}"
+        bounds = first_ids.start * _PAIR_BASE, first_ids.stop * _PAIR_BASE
+        for batch in _batches(self._query(f"{query} AND pair_id >= ? AND pair_id < ? ORDER BY pair_id", bounds)):
             pair_ids, blobs = zip(*batch, strict=True)
             pairs = np.column_stack(np.divmod(pair_ids, _PAIR_BASE))
             known = (pairs[:, 0] < pairs[:, 1]) & is_among(pairs, ids).all(1)
@@ -192,9 +197,9 @@ class Database:
             raise self._damaged(f"images {first} and {second} have matches of keypoints that do not exist")
 
     def keypoint_counts(self) -> dict[int, int]:
-        """By image id. SQLite knows a blob's length without reading it, so this is quick."""
+        """By ascending image id. SQLite knows a blob's length without reading it, so this is quick."""
         counts = {}
-        for image_id, rows, columns, size in self._keypoint_rows("length(data)"):
+        for image_id, rows, columns, size in self._keypoint_rows("length(data)", _ALL_IDS):
             if isinstance(rows, int) and rows > MAX_KEYPOINTS:
                 raise InputError(
                     f"{self._name}: image {image_id} has {rows:,} keypoints, over the limit of {MAX_KEYPOINTS:,}. "
@@ -205,10 +210,11 @@ class Database:
             counts[image_id] = rows
         return counts
 
-    def _keypoint_rows(self, last_column: str) -> sqlite3.Cursor:
+    def _keypoint_rows(self, last_column: str, image_ids: range) -> sqlite3.Cursor:
         return self._query(
-            f"SELECT image_id, rows, cols, {last_column} FROM keypoints "
-            "WHERE rows > 0 AND image_id IN (SELECT image_id FROM images) ORDER BY image_id"
+            f"SELECT image_id, rows, cols, {last_column} FROM keypoints WHERE rows > 0 "
+            "AND image_id IN (SELECT image_id FROM images WHERE image_id >= ? AND image_id < ?) ORDER BY image_id",
+            (image_ids.start, image_ids.stop),
         )
 
     def _count(self, table: str) -> int:

@@ -1,9 +1,6 @@
-"""Ingest from a COLMAP database, which also gives the features and matches. The driver streams it, piece by piece."""
+"""Ingest from a COLMAP database: its images, cameras and priors. It also gives the features and matches."""
 
-from bisect import bisect_left
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,71 +8,23 @@ import numpy as np
 from sparkfsm.formats.colmap_database import Database, open_database
 from sparkfsm.geometry.cameras import FROM_DATABASE, Camera
 from sparkfsm.inputs.cameras import Mounts, find_sensors
-from sparkfsm.matching import coincident
-from sparkfsm.numerics.arrays import Ints
+from sparkfsm.inputs.database_matches import copy_features_and_matches
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.grouping import make_camera
 from sparkfsm.photos.orientation import orientation_of_down
-from sparkfsm.spark.arrow import Rows, from_columns, from_records
 from sparkfsm.spark.spread import Record
-from sparkfsm.system.progress import Progress
-from sparkfsm.workspace.schemas import FEATURES, MATCHES
 from sparkfsm.workspace.workspace import Workspace
 
 Ingested = tuple[list[Record], dict[int, Camera], Mounts]
-_JOINED_IMAGES = 256  # Pairs come by their first image, so this many cover the partners that come again soon.
 
 
 def ingest_database(workspace: Workspace) -> Ingested:
     files = workspace.engine.files(workspace.input)
     with files.local_copy(workspace.input) as path, open_database(path, workspace.input) as database:
         database.check()
-        counts: dict[int, int] = {}
-        workspace.write(FEATURES, _features(database, counts))
-        workspace.write(MATCHES, _matches(database, counts, workspace.progress))
+        counts = database.keypoint_counts()
+        copy_features_and_matches(workspace, path, database, counts)
         return _images(workspace, database, counts)
-
-
-def _features(database: Database, counts: dict[int, int]) -> Iterator[Rows]:
-    for batch in database.keypoints():
-        counts |= {image_id: len(pixels) for image_id, pixels in batch.items()}
-        records = ({"image_id": i, "keypoint_count": len(xy), "pixels": xy, "recipe": 0} for i, xy in batch.items())
-        yield from_records(FEATURES.schema, records)
-
-
-def _matches(database: Database, counts: dict[int, int], progress: Progress) -> Iterator[Rows]:
-    ids, first = list(counts), 0
-    progress.count(lambda: bisect_left(ids, first + 1), len(ids), "images")  # pairs come by their first image
-    for pairs, packed in _with_shared_keypoints(database, counts):
-        values = {"image_id1": pairs[:, 0], "image_id2": pairs[:, 1], "keypoints": packed, "recipe": [0] * len(pairs)}
-        yield from_columns(MATCHES.schema, values | {"inlier_count": [len(each) // 8 for each in packed]})
-        first = pairs[-1, 0]
-    first = ids[-1]
-
-
-def _with_shared_keypoints(database: Database, counts: dict[int, int]) -> Iterator[tuple[Ints, list[bytes]]]:
-    """The batches of matches. If the first shows that each pair has its own keypoints, coinciding ones are joined."""
-    cameras = database.cameras()
-    sides_px = {i: max(cameras[camera_id].width, cameras[camera_id].height) for i, _, camera_id in database.images()}
-
-    @lru_cache(_JOINED_IMAGES)
-    def representatives(image_id: int) -> Ints:
-        return coincident.representatives(database.keypoints_of(image_id), sides_px[image_id])
-
-    is_pairwise = None
-    for pairs, packed in database.matches(counts):
-        if is_pairwise is None:
-            is_pairwise = coincident.is_pairwise(pairs, list(map(_unpacked, packed)))
-        if is_pairwise:
-            packed = [
-                coincident.joined(_unpacked(matches), representatives(first), representatives(second)).tobytes()
-                for (first, second), matches in zip(pairs.tolist(), packed, strict=True)
-            ]
-        yield pairs, packed
-
-
-def _unpacked(matches: bytes) -> Ints:
-    return np.frombuffer(matches, "<i4").reshape(-1, 2)
 
 
 def _add_priors(database: Database, images: list[Record]) -> None:

@@ -93,9 +93,11 @@ def describe(octave: Floats, extrema: Floats, angles: Floats) -> Floats:
     """(n, 128) float32: the histograms, not yet scaled."""
     found, work = np.zeros((len(extrema), _CELLS, _CELLS, _BINS), np.float32), np.zeros((3, _SIDE**2), np.float32)
     line = np.empty((_CELLS + 2, _BINS + 2), np.float32)
+    places, around = np.empty(_SIDE**2, np.int32), np.empty((4, _SIDE**2), np.float32)
+    layers, width = octave.reshape(len(octave), -1), octave.shape[2]
     for row in range(len(extrema)):
         _place_samples(extrema[row], angles[row], work[1], work[2])
-        _sample(octave[int(extrema[row, LAYER])], work[1], work[2], work[0])
+        _sample(layers[int(extrema[row, LAYER])], width, work[1], work[2], places, around, work[0])
         _gradients(work[0], work[1], work[2])
         _pool(work[1], work[2], line, found[row])
     return found.reshape(len(extrema), DESCRIPTOR_SIZE)
@@ -110,18 +112,26 @@ def _place_samples(extremum: Floats, angle: float, xs: Floats, ys: Floats) -> No
 
 
 @subkernel
-def _sample(image: Floats, xs: Floats, ys: Floats, patch: Floats) -> None:
-    """Bilinear; NaN outside the image."""
-    last_x, last_y = _F(image.shape[1] - 1), _F(image.shape[0] - 1)
+def _sample(image: Floats, width: int, xs: Floats, ys: Floats, places: Ints, around: Floats, patch: Floats) -> None:
+    """Bilinear, from a flat image; NaN outside it. Only the loop of scattered reads is not vectorised."""
+    last_x, last_y = _F(width - 1), _F(len(image) // width - 1)
     for at in range(len(xs)):
-        x, y, value = xs[at], ys[at], _F(np.nan)
-        if (x >= _F(0)) & (x < last_x) & (y >= _F(0)) & (y < last_y):
-            left, top = np.uint32(x), np.uint32(y)
-            right, bottom, share = np.uint32(left + 1), np.uint32(top + 1), x - np.floor(x)
-            upper = image[top, left] + share * (image[top, right] - image[top, left])
-            lower = image[bottom, left] + share * (image[bottom, right] - image[bottom, left])
-            value = upper + (y - np.floor(y)) * (lower - upper)
-        patch[at] = value
+        is_inside = (xs[at] >= _F(0)) & (xs[at] < last_x) & (ys[at] >= _F(0)) & (ys[at] < last_y)
+        places[at] = np.int32(ys[at]) * np.int32(width) + np.int32(xs[at]) if is_inside else 0
+        xs[at] = xs[at] - np.floor(xs[at]) if is_inside else _F(np.nan)
+    rights, belows, far = image[1:], image[width:], image[width + 1 :]
+    for at in range(len(xs)):
+        place = np.uint32(places[at])
+        around[0, at], around[1, at], around[2, at], around[3, at] = (
+            image[place],
+            rights[place],
+            belows[place],
+            far[place],
+        )
+    for at in range(len(xs)):
+        upper = around[0, at] + xs[at] * (around[1, at] - around[0, at])
+        lower = around[2, at] + xs[at] * (around[3, at] - around[2, at])
+        patch[at] = upper + (ys[at] - np.floor(ys[at])) * (lower - upper)
 
 
 @subkernel

@@ -1,6 +1,6 @@
 """Sparse symmetric matrices of small square blocks. SciPy's would store both halves."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from sparkfsm.numerics.kernels import kernel
 from sparkfsm.numerics.lanes import LANES, add_scaled, aligned_zeros
 from sparkfsm.numerics.linear import Operator, Sparse, factorize, factorize_dense, is_dense
 from sparkfsm.numerics.ragged import distinct, is_among, starts_of
+from sparkfsm.numerics.threads import summed
 
 
 @dataclass(frozen=True)
@@ -53,18 +54,26 @@ class BlockMatrix:
 
     def times(self, vector: Floats) -> Floats:
         """The product with a vector (size, w), or with k vectors (size, w, k) in one reading of the matrix."""
-        axis = tuple(range(vector.shape[1]))
         if vector.ndim == 2:
-            _multiply(self.rows, self.columns, self.blocks, vector, product := np.zeros_like(vector), axis)
-            return product
+            return self._product(_multiply, vector)
         size, width, count = vector.shape
         if count == 1:
             return self.times(np.ascontiguousarray(vector[:, :, 0]))[:, :, None]
         padded = np.pad(vector, [(0, 0), (0, 0), (0, -count % LANES)]).reshape(size, width, -1, LANES).swapaxes(1, 2)
-        vectors, products = aligned_zeros(padded.shape), aligned_zeros(padded.shape)
+        vectors = aligned_zeros(padded.shape)
         vectors[:] = padded
-        _multiply_many(self.rows, self.columns, self.blocks, vectors, products, axis)
+        products = self._product(_multiply_many, vectors)
         return np.ascontiguousarray(products.swapaxes(1, 2).reshape(size, width, -1)[:, :, :count])
+
+    def _product(self, multiply_entries: Callable[..., None], vector: Floats) -> Floats:
+        axis = tuple(range(self.blocks.shape[1]))
+
+        def of_entries(some: slice) -> Floats:
+            product = aligned_zeros(vector.shape)
+            multiply_entries(self.rows[some], self.columns[some], self.blocks[some], vector, product, axis)
+            return product
+
+        return summed(of_entries, len(self.rows))
 
     def projected(self, groups: Ints, basis: Floats) -> "BlockMatrix":
         """Pᵀ A P, where row i of P has the one block `basis[i]`, in column `groups[i]`."""
@@ -164,12 +173,10 @@ def _multiply_many(
     for entry in range(len(rows)):
         row, column = rows[entry], columns[entry]
         for nth in range(vectors.shape[1]):
-            for j in range(len(axis)):
-                for i in range(len(axis)):
-                    add_scaled(products[row, nth, i], vectors[column, nth, j], blocks[entry, i, j])
-            for j in range(len(axis) * (row != column)):  # the block's mirror image
-                for i in range(len(axis)):
-                    add_scaled(products[column, nth, i], vectors[row, nth, j], blocks[entry, j, i])
+            for i in range(len(axis)):
+                add_scaled(products[row, nth, i], vectors[column, nth], blocks[entry, i], axis, 1.0)
+            for i in range(len(axis) * (row != column)):  # the block's mirror image
+                add_scaled(products[column, nth, i], vectors[row, nth], blocks[entry, :, i], axis, 1.0)
 
 
 @kernel

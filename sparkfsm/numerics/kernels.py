@@ -47,7 +47,7 @@ def prepare_kernels() -> None:
 
 def kernel(function: Function) -> Function:
     """Compiles on first use and caches on disk, away from the install, which may be read-only."""
-    return cast(Function, jit_with_cache(function, ByContent, **_ARITHMETIC))
+    return cast(Function, jit_with_cache(function, ByContent, nogil=True, **_ARITHMETIC))
 
 
 def subkernel(function: Function) -> Function:
@@ -60,5 +60,5 @@ def subkernel(function: Function) -> Function:
 
 def summing_subkernel(function: Function) -> Function:
     """A subkernel whose sums may be taken in any order, without which the compiler cannot vectorise them."""
-    arithmetic = _ARITHMETIC | {"fastmath": {"contract", "reassoc"}}
+    arithmetic: dict[str, Any] = _ARITHMETIC | {"fastmath": {"contract", "reassoc"}}
     return cast(Function, numba.njit(forceinline=True, **arithmetic, **WITHOUT_RUNTIME)(function))

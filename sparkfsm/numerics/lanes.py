@@ -4,6 +4,7 @@ numba vectorises only long loops. It unrolls a loop of eight into scalar instruc
 """
 
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from sparkfsm.numerics.kernels import subkernel
 
 LANES = 8  # LLVM splits the row where a processor's vectors are shorter.
 _CACHE_LINE_BYTES = 64
-_ROW = ir.VectorType(ir.DoubleType(), LANES)
+_INT, _ROW = ir.IntType(32), ir.VectorType(ir.DoubleType(), LANES)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Column:
@@ -27,22 +28,31 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Column:
 
 
 @subkernel
-def add_scaled(out: Column, row: Column, factor: float) -> None:
-    """out += factor row, for two contiguous rows of eight float64."""
-    _add_scaled(out, row, factor)  # type: ignore[call-arg]
+def add_scaled(out: Column, rows: Column, factors: Column, terms: tuple[int, ...], sign: float) -> None:
+    """out ± Σ factors[k] rows[k], in place, for contiguous rows of eight float64. The sum stays in a register.
+
+    `terms` is a tuple as long as the sum, which makes that length known to the compiler.
+    """
+    _add_scaled(out, rows, factors, terms, sign)  # type: ignore[call-arg]
 
 
 @intrinsic
-def _add_scaled(_: Any, out: Any, row: Any, factor: Any) -> Any:
+def _add_scaled(_: Any, out: Any, rows: Any, factors: Any, terms: Any, sign: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         target, source = (
             builder.bitcast(context.make_array(kind)(context, builder, value).data, _ROW.as_pointer())
             for kind, value in zip(signature.args[:2], values, strict=False)
         )
-        first_lane = builder.insert_element(_ROW(ir.Undefined), values[2], ir.IntType(32)(0))
-        factors = builder.shuffle_vector(first_lane, first_lane, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
-        product = builder.fmul(factors, builder.load(source, align=8), flags=["contract"])
-        builder.store(builder.fadd(builder.load(target, align=8), product, flags=["contract"]), target, align=8)
+        total = builder.load(target, align=8)
+        for k in range(len(terms)):
+            place = context.get_constant(types.intp, k)
+            factor = context.get_function(operator.getitem, types.float64(factors, types.intp))(
+                builder, [values[2], place]
+            )
+            first_lane = builder.insert_element(_ROW(ir.Undefined), builder.fmul(values[4], factor), _INT(0))
+            in_lanes = builder.shuffle_vector(first_lane, first_lane, ir.VectorType(_INT, LANES)([0] * LANES))
+            row = builder.load(builder.gep(source, [place]), align=8)
+            total = builder.fadd(total, builder.fmul(in_lanes, row, flags=["contract"]), flags=["contract"])
+        builder.store(total, target, align=8)
 
-    contiguous = types.float64[::1]
-    return types.void(contiguous, contiguous, types.float64), generate
+    return types.void(types.float64[::1], types.float64[:, ::1], factors, terms, types.float64), generate

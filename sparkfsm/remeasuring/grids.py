@@ -1,7 +1,7 @@
 """A square grid of samples from a picture, under an affine warp.
 
-A warp is two rows: x = row · (u, v, 1), and likewise y. A grid counts u and v in samples from its middle. Each step is a
-loop of its own over all samples, so that the compiler can vectorise the arithmetic around the scattered reads.
+A warp is two rows: x = row · (u, v, 1), and likewise y. A grid counts u and v in samples from its middle. Each step is
+a loop of its own over all samples, so that the compiler can vectorise the arithmetic around the scattered reads.
 """
 
 import math

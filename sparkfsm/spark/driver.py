@@ -11,6 +11,8 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +60,7 @@ class Driver:
         self._archive: ClassArchive | None = None
         self._stores: dict[tuple[str, str], Store] = {}
         self._kernels: dict[str, Kernel] = {}  # by the scheme of the store
-        self._warming: threading.Thread | None = None
+        self._warming: list[threading.Thread] = []
 
     def start(self, callers: SparkSession | None, meanwhile: Callable[[], object]) -> SparkContext:
         session = callers or _running_session()
@@ -108,12 +110,26 @@ class Driver:
     def warm_kernel(self) -> None:
         """Loads Delta Kernel in the background, while the first stage waits for its workers."""
         if self.owned is not None and not any(kernel.is_warm for kernel in self._kernels.values()):
-            self._warming = threading.Thread(target=self.kernel("/").warm_up, daemon=True)
-            self._warming.start()
+            self._in_background(self.kernel("/").warm_up)
+
+    def warm_workers(self) -> None:
+        """Lets the workers of this machine load their libraries while the driver lists the input."""
+
+        def run_a_task(context: SparkContext) -> None:
+            with suppress(Exception):  # The first real task meets the same failure, and reports it.
+                context.parallelize([0], 1).map(int).collect()
+
+        # On a cluster, the task could wait for an executor that the run does not otherwise need.
+        if self.owned is not None and str(self.owned.master).startswith("local["):
+            self._in_background(partial(run_a_task, self.owned))
+
+    def _in_background(self, work: Callable[[], None]) -> None:
+        self._warming.append(threading.Thread(target=work, daemon=True))
+        self._warming[-1].start()
 
     def stop(self) -> None:
-        if self._warming is not None:
-            self._warming.join()
+        for thread in self._warming:
+            thread.join()
         if self.owned is not None:
             internals.stop_accumulators_in_background(self.owned)
             with warnings.catch_warnings():

@@ -111,6 +111,9 @@ class Engine:
     def warm_kernel(self) -> None:
         self._driver.warm_kernel()
 
+    def warm_workers(self) -> None:
+        self._driver.warm_workers()
+
     def cancel(self) -> None:
         """Ends the running jobs from another thread, since a signal may have interrupted a call to the JVM."""
 

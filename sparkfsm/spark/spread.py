@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self, TypeVar
 
+import numpy as np
 import pyarrow as pa
 from pyspark import RDD, Broadcast, SparkContext, StorageLevel
 
@@ -25,7 +26,8 @@ Made = Iterable[Record] | Rows
 MESSAGES = pa.schema([("key", pa.int32()), ("level", pa.int32()), ("payload", pa.binary())])
 KEPT = StorageLevel.DISK_ONLY  # the page cache is as quick as the heap, and needs no garbage collection
 _WIDE = 512  # enough tasks to keep a large cluster busy
-_COLLECT_UP_TO = 4  # tasks, whose results the driver may hold together
+_FEW_TASKS = 4  # The driver may hold the results of so many together, whatever their size.
+_TURN_BYTES = 32 * 2**20  # Of more tasks, it fetches about this much at a time.
 
 
 def _to_bytes(rows: pa.Table) -> bytes:
@@ -165,9 +167,21 @@ def in_turns(items: "RDD[Item]", at_a_time: int) -> Iterator[Item]:
 
 
 def stream(messages: Spread) -> Iterator[tuple[int, Any]]:
-    """Yields the key and the item of each message on the driver."""
-    for rows in in_turns(messages.tables, _COLLECT_UP_TO):
-        yield from zip(rows["key"].to_pylist(), payloads(rows), strict=True)
+    """Yields the key and the item of each message on the driver. Each turn is a Spark job, so small tasks share one."""
+    tables = messages.tables
+    turns, was_kept = np.zeros(tables.getNumPartitions(), np.int64), tables.is_cached
+    if len(turns) > _FEW_TASKS:
+        sizes = np.array(tables.persist(KEPT).mapPartitions(_size_in_bytes).collect())
+        turns = (np.cumsum(sizes) - sizes) // _TURN_BYTES
+    for _, numbers in groups(turns):
+        for rows in internals.collect_partitions(tables, numbers.tolist()):
+            yield from zip(rows["key"].to_pylist(), payloads(rows), strict=True)
+    if tables.is_cached and not was_kept:
+        tables.unpersist()
+
+
+def _size_in_bytes(tables: Iterable[pa.Table]) -> list[int]:
+    return [sum(rows.nbytes for rows in tables)]
 
 
 def _run(function: Callable[[Item], Made], schema: pa.Schema, items: Iterable[Item]) -> Iterator[pa.Table]:

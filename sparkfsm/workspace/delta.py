@@ -1,7 +1,7 @@
 """The rows of one Delta table. Tasks read and write its files, and the driver commits them."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
@@ -51,7 +51,7 @@ class DeltaTable:
 
         return DeltaLog(self.engine.kernel(self.path), self.files, self.path)
 
-    def _folder(self, names: Sequence[str] = ()) -> ParquetFolder:
+    def folder(self, names: Sequence[str] = ()) -> ParquetFolder:
         schema = pa.schema(map(self.table.schema.field, names or self.table.schema.names))
         return ParquetFolder(self.files, self.path, schema)
 
@@ -64,18 +64,18 @@ class DeltaTable:
         )
 
     def collect(self, version: int, names: Sequence[str] = ()) -> pa.Table:
-        folder = self._folder(names)
+        folder = self.folder(names)
         parts = self._each_file(folder.read, list(self.log.data_files(version)))
         return pa.concat_tables([folder.schema.empty_table(), *parts])
 
     def lookup(self, version: int, names: Sequence[str] = ()) -> Lookup:
-        folder, files = self._folder(names), list(self.log.data_files(version))
+        folder, files = self.folder(names), list(self.log.data_files(version))
         return Lookup.of(folder, files, self._each_file(folder.keys, files))
 
     def read(self, version: int, names: Sequence[str] = ()) -> "Spread":
         from sparkfsm.spark.spread import Spread, one_task_each
 
-        folder, files = self._folder(names), self.log.data_files(version)
+        folder, files = self.folder(names), self.log.data_files(version)
         sizes, listed = np.array(list(files.values()), np.int64), list(files)
         tasks = (np.cumsum(sizes) - sizes) // np.clip(sizes.sum() // _TASKS, _LEAST_TASK_BYTES, _MOST_TASK_BYTES)
         shares = one_task_each(self.engine.context, [[listed[nth] for nth in some] for _, some in groups(tasks)])
@@ -93,23 +93,22 @@ class DeltaTable:
         return rows.withColumns({f.name: sql.lit(None).cast(f.dataType) for f in schema if f.name not in rows.columns})
 
     def row_count(self, version: int) -> int:
-        return sum(self._each_file(self._folder().row_count, list(self.log.data_files(version))))
+        return sum(self._each_file(self.folder().row_count, list(self.log.data_files(version))))
 
-    def store(self, rows: "Spread | pa.Table | Iterable[pa.Table]") -> FileSizes:
-        """Writes the files for a commit: one for each task, or for each of the driver's tables."""
-        folder = self._folder()
+    def store(self, rows: "Spread | pa.Table") -> FileSizes:
+        """Writes the files for a commit: one for each task, or as many as bound the size of the driver's table."""
+        folder = self.folder()
         if isinstance(rows, pa.Table):
             step = max(1, len(rows) * _MOST_TASK_BYTES // max(rows.nbytes, 1))
-            rows = [rows.slice(start, step) for start in range(0, len(rows), step)]
-        if isinstance(rows, Iterable):
-            return dict(file for number, some in enumerate(rows) for file in folder.write(number, [some]))
+            parts = (rows.slice(start, step) for start in range(0, len(rows), step))
+            return dict(file for number, some in enumerate(parts) for file in folder.write(number, [some]))
         return dict(rows.tables.mapPartitionsWithIndex(folder.write).collect())
 
     def store_without(self, version: int, name: str, values: Ints) -> tuple[FileSizes, FileSizes]:
         """The files to add and to remove, so that no row is left with one of the values in that column."""
         lookup, sizes = self.lookup(version, [name]), self.log.data_files(version)
         removed = [lookup.names[file] for file in np.unique(lookup.places_of(values)[:, 0])]
-        added = self._each_file(partial(_copy_without, self._folder(), name, values), list(enumerate(removed)))
+        added = self._each_file(partial(_copy_without, self.folder(), name, values), list(enumerate(removed)))
         return dict(file for some in added for file in some), {file: sizes[file] for file in removed}
 
     def holding(self, version: int, stamp: str, written_since: bool) -> int | None:

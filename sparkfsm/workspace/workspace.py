@@ -284,7 +284,7 @@ class Workspace:
         empty = table.schema.empty_table().select(names or table.schema.names)
         return empty if version is None else self.collect(table, *names, version=version)
 
-    def write(self, table: Table, rows: "Spread | pa.Table | Iterable[pa.Table]", append: bool = False) -> None:
+    def write(self, table: Table, rows: "Spread | pa.Table", append: bool = False) -> None:
         """Replaces the table's rows, or adds to them."""
         self.check_lock()
         version = self.add_files(table, self.delta(table).store(rows), append)

@@ -18,8 +18,13 @@ from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.errors import InputError
 from sparkfsm.formats.colmap_database import open_database
-from sparkfsm.inputs.database import _add_priors, _with_shared_keypoints
+from sparkfsm.inputs import database_matches
+from sparkfsm.inputs.database import _add_priors
 from sparkfsm.numerics.ragged import groups
+from sparkfsm.spark.files import LocalFiles
+from sparkfsm.spark.session import Engine
+from sparkfsm.workspace.schemas import FEATURES, MATCHES
+from sparkfsm.workspace.workspace import Workspace
 
 PIXELS = {3: [[1, 2], [3, 4], [5, 6]], 70: [[7, 8], [9, 10]]}
 LENSES = [model for model in pycolmap.CameraModelId.__members__.values() if 0 <= model.value <= 16]
@@ -107,15 +112,64 @@ def test_gravity_and_the_positions_covariance_are_read(tmp_path):
     ]
 
 
+def copied(spark, path, named=None):
+    """The tables `features` and `matches`. `named` is the file that the executors find at the database's path."""
+    workspace = Workspace(tempfile.mkdtemp(dir=path.parent), Engine(spark))
+    with open_database(path, "the.db") as database:
+        database_matches.copy_features_and_matches(workspace, named or path, database, database.keypoint_counts())
+    return [workspace.collect_latest(table) for table in (FEATURES, MATCHES)]
+
+
+@pytest.fixture
+def in_many_shares(tmp_path, monkeypatch):
+    """A database with gaps in its ids, its images, its pairs, and the shares that the driver has read."""
+    rng, ids = np.random.default_rng(0), [0, *range(5, 100, 5), PAIR_BASE - 1]
+    pixels = {image_id: rng.uniform(0, 600, (30, 2)).astype("f4") for image_id in ids}
+    pairs = {(a, b): rng.integers(0, 30, (20, 2), "i4") for nth, a in enumerate(ids) for b in ids[nth + 1 :: 4]}
+    on_driver, store = [], database_matches._store
+    monkeypatch.setattr(database_matches, "_SHARE_BYTES", 4000)
+    monkeypatch.setattr(database_matches, "_store", lambda *given: on_driver.append(given[2]) or store(*given))
+    return write_old_database(tmp_path / "a.db", pixels, pairs), pixels, pairs, on_driver
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_executors_read_a_large_database_and_the_driver_only_what_they_cannot(spark, in_many_shares, is_shared):
+    path, pixels, pairs, on_driver = in_many_shares
+    (unreadable := path.with_name("b.db")).write_bytes(bytes(path.stat().st_size))
+    features, matches = copied(spark, path, path if is_shared else unreadable)
+    assert [(row["image_id"], row["pixels"]) for row in features.to_pylist()] == [
+        (image_id, xy.tobytes()) for image_id, xy in pixels.items()
+    ]
+    assert [((row["image_id1"], row["image_id2"]), row["keypoints"]) for row in matches.to_pylist()] == [
+        (pair, each.tobytes()) for pair, each in pairs.items()
+    ]
+    assert not on_driver if is_shared else len(on_driver) > database_matches._FEW_SHARES
+
+
+def test_a_task_leaves_its_share_if_its_host_has_another_file_or_none(in_many_shares):
+    path = in_many_shares[0]
+    drivers_file = LocalFiles().entry(str(path))
+    change(path, "DELETE FROM inlier_matches")
+    for each in path, path.parent / "elsewhere/a.db":
+        assert database_matches._store_in_task(each, drivers_file, None, (0, range(100))) is None
+
+
+def test_damage_that_an_executor_meets_is_named(spark, in_many_shares, monkeypatch):
+    monkeypatch.setattr("sparkfsm.formats.colmap_database._BATCH_BYTES", 1000)
+    path = change(in_many_shares[0], f"UPDATE inlier_matches SET rows = 7 WHERE pair_id = {90 * PAIR_BASE + 95}")
+    with pytest.raises(InputError, match="the.db is damaged: the matches of images 90 and 95"):
+        copied(spark, path)
+    assert 90 in in_many_shares[3][0][1], "the driver reads only the damaged share"
+
+
 @pytest.mark.parametrize("pairwise", [True, False])
-def test_coinciding_keypoints_are_joined_only_where_each_pair_has_its_own(tmp_path, pairwise):
+def test_coinciding_keypoints_are_joined_only_where_each_pair_has_its_own(spark, tmp_path, pairwise):
     rng, points = np.random.default_rng(0), np.mgrid[20:780:40, 20:580:40].reshape(2, -1).T
     own = np.arange(len(points))
     pixels = {image_id: np.r_[points, points] + rng.normal(0, 0.1, (2 * len(own), 2)) for image_id in (1, 2, 3)}
     again = own + len(own)
     pairs = {(1, 2): np.c_[own, own], (1, 3): np.c_[again, own], (2, 3): np.c_[again if pairwise else own, again]}
-    with open_database(write_old_database(tmp_path / "a.db", pixels, pairs), "a.db") as database:
-        ((_, packed),) = _with_shared_keypoints(database, database.keypoint_counts())
+    packed = copied(spark, write_old_database(tmp_path / "a.db", pixels, pairs))[1]["keypoints"].to_pylist()
     expected = [np.c_[own, own]] * 3 if pairwise else list(pairs.values())
     np.testing.assert_array_equal([np.frombuffer(each, "<i4").reshape(-1, 2) for each in packed], expected)
 

@@ -7,16 +7,17 @@ from sparkfsm.numerics.lanes import LANES, add_scaled, aligned_zeros
 
 
 @kernel
-def add_to_middle(rows, row, factor):
-    add_scaled(rows[1], row, factor)
+def add_to_middle(rows, others, factors):
+    add_scaled(rows[1], others, factors, (0, 1, 2), -1.0)
 
 
 @given(st.integers(0, 99), st.integers(0, LANES))
-def test_a_scaled_row_is_added_wherever_it_starts_and_touches_nothing_else(seed, offset):
+def test_scaled_rows_are_added_wherever_they_start_and_touch_nothing_else(seed, offset):
     rng = np.random.default_rng(seed)
-    rows, row = rng.normal(size=4 * LANES)[offset:][: 3 * LANES].reshape(3, LANES), rng.normal(size=LANES)
-    expected = rows + np.outer([0, -2.5, 0], row)
-    add_to_middle(rows, row, -2.5)
+    rows, others = rng.normal(size=4 * LANES)[offset:][: 3 * LANES].reshape(3, LANES), rng.normal(size=(4, LANES))
+    factors = rng.normal(size=(4, 2))[:, 1]
+    expected = rows - np.outer([0, 1, 0], factors[:3] @ others[:3])
+    add_to_middle(rows, others, factors)
     np.testing.assert_allclose(rows, expected, atol=1e-14)
 
 

@@ -50,8 +50,9 @@ def test_a_lookup_reads_only_the_row_groups_of_its_keys(spark, tmp_path, monkeyp
         np.random.default_rng(0).permutation(images).reshape(3, -1),
     )
     files = ([{"image_id": i, "pixels": bytes([i]) * 1000} for i in some.tolist()] for some in ids)
-    workspace.write(FEATURES, (from_records(FEATURES.schema, records) for records in files))
-    lookup, counts, read = workspace.delta(FEATURES).lookup(0, ["image_id", "pixels"]), [], parquet.ParquetFolder.read
+    for records in files:
+        workspace.write(FEATURES, from_records(FEATURES.schema, records), append=True)
+    lookup, counts, read = workspace.delta(FEATURES).lookup(2, ["image_id", "pixels"]), [], parquet.ParquetFolder.read
     monkeypatch.setattr(parquet.ParquetFolder, "read", lambda *given: counts.append(len(rows := read(*given))) or rows)
     assert lookup.rows(np.array([41, 7, 999])).to_pylist() == [
         {"image_id": i, "pixels": bytes([i]) * 1000} for i in (7, 41)
@@ -72,13 +73,14 @@ def test_a_file_is_read_whether_its_footer_is_longer_or_shorter_than_the_guess(t
             folder.read(name)
 
 
-def test_a_stream_of_many_tasks_is_never_collected_whole(spark, monkeypatch):
-    frame = spread.map_items(spark.sparkContext, list(range(5)), lambda n: [spread.message(n, n * n)], spread.MESSAGES)
+def test_a_stream_of_many_tasks_is_collected_in_turns_of_a_bounded_size(spark, monkeypatch):
+    sizes = [3000, 3000, 10, 10, 10, 10, 9000, 10]
+    frame = spread.map_items(spark.sparkContext, sizes, lambda n: [spread.message(n, bytes(n))], spread.MESSAGES)
     turns, load = [], internals.collect_partitions
-    monkeypatch.setattr(spread, "_COLLECT_UP_TO", 2)
+    monkeypatch.setattr(spread, "_TURN_BYTES", 5000)
     monkeypatch.setattr(internals, "collect_partitions", lambda *given: turns.append(load(*given)) or turns[-1])
-    assert list(spread.stream(frame)) == [(n, n * n) for n in range(5)]
-    assert list(map(len, turns)) == [2, 2, 1]
+    assert list(spread.stream(frame)) == [(n, bytes(n)) for n in sizes]
+    assert list(map(len, turns)) == [2, 5, 1] and not frame.tables.is_cached
 
 
 def test_blocks_get_their_own_messages_and_come_back_in_order_a_few_at_a_time(spark, monkeypatch):
