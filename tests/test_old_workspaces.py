@@ -30,7 +30,7 @@ def records(work):
     return {path.stem: json.loads(path.read_text()) for path in (work / "stages").iterdir()}
 
 
-@pytest.mark.parametrize("released", [1, 2])
+@pytest.mark.parametrize("released", [1, 2, 3])
 def test_every_table_and_view_opens_and_the_model_exports(spark, tmp_path, released):
     work = unpacked(released, tmp_path)
     result = sparkfsm.open_workspace(work, spark=spark)
@@ -47,7 +47,7 @@ def test_every_table_and_view_opens_and_the_model_exports(spark, tmp_path, relea
     assert f"element vertex {summary['points']}\n".encode() in (tmp_path / "cloud.ply").read_bytes()
 
 
-@pytest.mark.parametrize("released", [1, 2])
+@pytest.mark.parametrize("released", [1, 2, 3])
 @pytest.mark.slow
 def test_it_resumes_without_its_photos_and_keeps_the_users_files(spark, tmp_path, released):
     work = write_files(unpacked(released, tmp_path), {name: name.encode() for name in MINE})
@@ -60,13 +60,17 @@ def test_it_resumes_without_its_photos_and_keeps_the_users_files(spark, tmp_path
     assert main(["clean", str(work)]) == 0
     assert result.model().num_reg_images() == result.table("poses").count() == 8
     assert all((work / name).read_bytes() == name.encode() for name in MINE)
-    # Nothing says whether the user has edited a model of those releases, so it is kept too.
-    assert (work / "moved-aside-1/sparse/0/points3D.bin").read_bytes() == model
+    # Before format 3, nothing says whether the user has edited a model, so it is kept too.
+    aside = [path.read_bytes() for path in work.glob("moved-aside-1/sparse/0/points3D.bin")]
+    assert aside == [model] * (released < 3)
 
 
-def test_format_2_runs_on_its_moved_photos_and_extracts_nothing_again(spark, tmp_path):
-    summary = sparkfsm.run(tmp_path / "photos", unpacked(2, tmp_path), spark=spark).summary
-    assert summary["registered"] == 8 and summary["stages"]["features"]["extracted"] == 0
+@pytest.mark.parametrize("released", [2, 3])
+def test_it_runs_on_its_moved_photos_and_extracts_nothing_again(spark, tmp_path, released):
+    work = unpacked(released, tmp_path)
+    stored = sorted(work.glob("tables/features/*.parquet"))
+    assert sparkfsm.run(tmp_path / "photos", work, spark=spark).summary["registered"] == 8
+    assert sorted(work.glob("tables/features/*.parquet")) == stored
 
 
 def test_a_newer_format_is_refused_and_left_alone(tmp_path):

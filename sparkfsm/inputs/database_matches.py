@@ -50,6 +50,8 @@ def copy_features_and_matches(workspace: Workspace, path: Path, database: Databa
     if len(shares) > _FEW_SHARES and not journal_of(path):
         context, in_task = workspace.engine.context, partial(_store_in_task, path, LocalFiles().entry(str(path)), copy)
         by_tasks = one_task_each(context, shares).map(shared(context, in_task)).collect()
+    else:
+        workspace.engine.warm_workers()
     stored: list[Stored] = []
     workspace.progress.count(lambda: len(stored), len(shares), "parts")
     for share, files in zip(shares, by_tasks, strict=True):

@@ -164,8 +164,6 @@ def _start_spark(workspace: Workspace, coming: tuple[Stage, ...]) -> None:
     if not workspace.engine.started:
         with _timed(workspace, "start Spark"):
             workspace.engine.start(meanwhile=partial(load_libraries, *(stage.name for stage in coming)))
-            if len(coming) > 1:
-                workspace.engine.warm_workers()
             workspace.engine.warm_kernel()
 
 

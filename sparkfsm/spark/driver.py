@@ -113,7 +113,7 @@ class Driver:
             self._in_background(self.kernel("/").warm_up)
 
     def warm_workers(self) -> None:
-        """Lets the workers of this machine load their libraries while the driver lists the input."""
+        """Lets the workers of this machine load their libraries while the driver works alone."""
 
         def run_a_task(context: SparkContext) -> None:
             with suppress(Exception):  # The first real task meets the same failure, and reports it.

@@ -1,9 +1,11 @@
 import tracemalloc
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sparkfsm.numerics import threads
 from sparkfsm.numerics.block_matrix import BlockMatrix
 
 
@@ -27,6 +29,18 @@ def test_a_product_with_one_vector_or_many_is_the_dense_one(seed, many):
     matrix, vectors = random_matrix(rng, 9, 30), rng.normal(size=(9, 6, *many))
     expected = matrix.to_scipy().toarray() @ vectors.reshape(54, *many)
     assert np.allclose(matrix.times(vectors), expected.reshape(vectors.shape))
+
+
+@pytest.mark.parametrize("many", [(), (11,)])
+def test_a_large_product_is_shared_among_threads_with_the_same_result_on_any_cores(monkeypatch, many):
+    rng = np.random.default_rng(0)
+    matrix, vectors = random_matrix(rng, 9, 30), rng.normal(size=(9, 6, *many))
+    alone, shared = matrix.times(vectors), []
+    monkeypatch.setattr(threads, "_ROWS", 2)
+    for cores in 1, 3:
+        monkeypatch.setattr(threads, "allowed_cores", lambda cores=cores: cores)
+        shared.append(matrix.times(vectors))
+    assert np.allclose(shared[0], alone) and np.array_equal(*shared)
 
 
 def test_a_sum_of_many_terms_is_held_once():

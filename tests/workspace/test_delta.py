@@ -2,7 +2,7 @@
 
 import json
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from threading import Barrier
 
@@ -17,6 +17,7 @@ from pyarrow import parquet
 from sparkfsm.errors import InputError, SparkfsmError
 from sparkfsm.pipeline.run import clean
 from sparkfsm.plan import WRITER_OF
+from sparkfsm.spark import delta_kernel
 from sparkfsm.spark.delta_kernel import DeltaLog
 from sparkfsm.spark.session import Engine
 from sparkfsm.workspace.schemas import PAIRS
@@ -73,6 +74,16 @@ def test_two_writers_that_append_at_the_same_moment_lose_nothing(spark, workspac
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(append, [range(10), range(10, 20)]))
     assert sorted(ours(workspace)) == by_delta_rs(workspace) == list(range(20))
+
+
+def test_a_commit_waits_while_another_is_being_made_in_the_same_local_table(workspace):
+    workspace.write(PAIRS, pairs(1))
+    with ThreadPoolExecutor(1) as pool:
+        with delta_kernel._in_turn(workspace.delta(PAIRS).path):
+            appended = pool.submit(workspace.write, PAIRS, pairs(2), append=True)
+            assert not wait([appended], 0.5).done and by_delta_rs(workspace) == [1]
+        appended.result()
+    assert by_delta_rs(workspace) == [1, 2]
 
 
 @pytest.mark.parametrize("exists, append", [(True, True), (True, False), (False, False)])

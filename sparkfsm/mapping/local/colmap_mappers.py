@@ -1,5 +1,7 @@
 """COLMAP's mappers on one cluster's tracks, in memory, on one thread and with fixed seeds, so that they repeat."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ from sparkfsm.numerics.arrays import Flags
 from sparkfsm.numerics.ragged import groups, rank_in_group
 
 _PARTNERS = 10  # A mapper gets so many pairs of each view. Tracks link it to the others anyway.
+_START_ANGLE_DEG = 8.0  # A model is started from a pair whose rays meet at this angle, if there is one.
+_START_PROBES = 24  # So many pairs are enough to show what angles a cluster has.
 
 
 def map_incrementally(tracks: Observations, scene: Scene, keypoints: int, pairs: Flags | bool = True) -> Scene:
@@ -42,7 +46,7 @@ def map_incrementally(tracks: Observations, scene: Scene, keypoints: int, pairs:
             "ba_local_function_tolerance": 1e-3,
             "mapper": {
                 "init_min_num_inliers": min(100, keypoints // 3),
-                "init_min_tri_angle": 8.0,
+                "init_min_tri_angle": _START_ANGLE_DEG,
                 "init_max_forward_motion": 1.0,
                 "abs_pose_min_num_inliers": 20,
                 "abs_pose_refine_focal_length": free,
@@ -59,7 +63,41 @@ def map_incrementally(tracks: Observations, scene: Scene, keypoints: int, pairs:
             },
         }
     )
-    return _run(pycolmap.IncrementalPipeline, options, tracks, scene, pairs, verify=False)
+    with _database(tracks, scene, pairs, verify=False) as database:
+        _relax_start(options.mapper, database, scene)
+        return _run(pycolmap.IncrementalPipeline, options, database, scene)
+
+
+def _relax_start(mapper: Any, database: Any, scene: Scene) -> None:
+    """Asks of the first pair no wider an angle than a sample of pairs has.
+
+    A camera that moves forward has only narrow ones. COLMAP would come to the same limits by halving them, but would
+    first estimate every pair's geometry four times in vain.
+    """
+    least_matches, widest_deg = mapper.init_min_num_inliers // 2, 0.0
+    pair_ids, counts = map(np.array, database.read_two_view_geometry_num_inliers())
+    # The pairs that share least are the widest.
+    candidates = pair_ids[np.argsort(counts, kind="stable")][np.sort(counts) >= least_matches]
+    for pair_id in candidates[:: len(candidates) // _START_PROBES + 1].tolist():
+        widest_deg = max(widest_deg, _angle_deg(database, scene, *pycolmap.pair_id_to_image_pair(pair_id)))
+        if widest_deg >= _START_ANGLE_DEG:
+            return
+    if reached := [angle for angle in (_START_ANGLE_DEG / 2, _START_ANGLE_DEG / 4) if angle <= widest_deg]:
+        mapper.init_min_tri_angle, mapper.init_min_num_inliers = reached[0], least_matches
+
+
+def _angle_deg(database: Any, scene: Scene, first_id: int, second_id: int) -> float:
+    """The median angle at which the rays of two images meet."""
+    first, second = (
+        (database.read_camera(scene.camera_rows[image_id - 1] + 1), database.read_keypoints(image_id)[:, :2])
+        for image_id in (first_id, second_id)
+    )
+    matches = database.read_two_view_geometry(first_id, second_id).inlier_matches
+    options = _verification(scene.limits_px()[first_id - 1])
+    options.compute_relative_pose = True
+    return float(
+        np.degrees(pycolmap.estimate_calibrated_two_view_geometry(*first, *second, matches, options).tri_angle)
+    )
 
 
 def _lens_limits(cameras: Cameras) -> dict[str, float]:
@@ -87,15 +125,21 @@ def map_globally(tracks: Observations, scene: Scene, pairs: Flags | bool = True)
     adjustment |= {"ceres": {"solver_options": {"max_num_iterations": 15, "function_tolerance": 1e-3}}}
     mapper = {"bundle_adjustment": adjustment, "ba_num_iterations": 2, "skip_retriangulation": True}
     options = pycolmap.GlobalPipelineOptions({"num_threads": 1, "random_seed": 0, "mapper": mapper})
-    return _run(pycolmap.GlobalPipeline, options, tracks, scene, pairs, verify=True)
+    with _database(tracks, scene, pairs, verify=True) as database:
+        return _run(pycolmap.GlobalPipeline, options, database, scene)
 
 
-def _run(pipeline: Any, options: Any, tracks: Observations, scene: Scene, pairs: Flags | bool, verify: bool) -> Scene:
-    pycolmap.set_random_seed(0)
-    found = pycolmap.ReconstructionManager()
+@contextmanager
+def _database(tracks: Observations, scene: Scene, pairs: Flags | bool, verify: bool) -> Iterator[Any]:
     with pycolmap.Database.open(":memory:") as database:
         _fill(database, tracks, scene, pairs, verify)
-        pipeline(options, database, found).run()
+        yield database
+
+
+def _run(pipeline: Any, options: Any, database: Any, scene: Scene) -> Scene:
+    pycolmap.set_random_seed(0)
+    found = pycolmap.ReconstructionManager()
+    pipeline(options, database, found).run()
     # Smallest first, so that the largest model has the last word on a view or a camera.
     models = sorted((found.get(index) for index in range(found.size())), key=lambda model: model.num_reg_images())
     lenses = scene.cameras.lenses.copy()
