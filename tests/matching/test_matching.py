@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -56,12 +57,12 @@ def test_few_descriptors_are_searched_exactly_and_equal_ones_match_nothing(first
 @pytest.mark.skipif(not byte_products.AVAILABLE, reason="needs AVX2")
 def test_byte_products_on_a_processor_with_avx2_alone():
     environment = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+avx,+fma"}
-    code = "import conftest; import sparkfsm, conftest, test_matching as t; assert t.byte_products.LANES == 8"
+    code = "import sparkfsm, conftest, test_matching as t; assert t.byte_products.LANES == 8"
     code += "; t.test_byte_products_rank_exactly_as_blas_does()"
     code += "; t.test_byte_products_probe_the_nearest_cells_exactly_as_blas_does()"
-    subprocess.run(
-        [sys.executable, "-c", code], env=environment | {"PYTHONPATH": os.pathsep.join(sys.path)}, check=True
-    )
+    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
+    # Other folders have a conftest too, and the one in the current folder comes first.
+    subprocess.run([sys.executable, "-c", code], env=environment, cwd=Path(__file__).parents[1], check=True)
 
 
 @pytest.fixture(scope="module")
