@@ -19,7 +19,7 @@ from sparkfsm.spark.arrow import column
 from sparkfsm.spark.files import WritableFiles, is_remote
 
 _GROUP_BYTES = 2**19  # a row group is the least that can be read, so it is about one image's features
-_FEW_ROWS = 32  # so few rows get a group each, however small, since their footer stays short
+_FEW_ROWS = 64  # So few rows get a group each, however small. All photos of one task of `features` are among them.
 _FOOTER_BYTES = 12 * 2**10  # a first guess, which is enough for a file of a few rows
 _BATCH_BYTES = 16 * 2**20  # it bounds what a worker holds while it reads
 _REMOTE_READERS = 8  # threads, which hide a store's latency

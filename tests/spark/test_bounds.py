@@ -17,6 +17,7 @@ from sparkfsm.spark import blocks, internals, spread
 from sparkfsm.spark.arrow import from_records
 from sparkfsm.spark.files import LocalFiles
 from sparkfsm.spark.session import Engine
+from sparkfsm.stages import features
 from sparkfsm.workspace import delta, parquet
 from sparkfsm.workspace.schemas import FEATURES, PAIRS
 from sparkfsm.workspace.workspace import Workspace
@@ -42,8 +43,11 @@ def test_a_drivers_table_is_written_in_several_files_and_read_by_tasks_if_they_a
         np.testing.assert_array_equal(rows["image_id1"], ids)
 
 
-@pytest.mark.parametrize("images, group_bytes, most_read", [(150, 2500, 4), (60, 10**6, 2)])
+@pytest.mark.parametrize(
+    "images, group_bytes, most_read", [(240, 2500, 4), (3 * features._MAX_PHOTOS_PER_TASK, 10**6, 2)]
+)
 def test_a_lookup_reads_only_the_row_groups_of_its_keys(spark, tmp_path, monkeypatch, images, group_bytes, most_read):
+    """In the second case each file is that of a full task of small photos, and each photo is read by itself."""
     monkeypatch.setattr(parquet, "_GROUP_BYTES", group_bytes)
     workspace, ids = (
         Workspace(str(tmp_path), Engine(spark)),
