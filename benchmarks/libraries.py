@@ -8,8 +8,6 @@ from typing import Any
 import cv2
 import faiss
 import numpy as np
-import pyarrow as pa
-from deltalake import DeltaTable
 
 from benchmarks.accuracy import Rows
 from benchmarks.harness import Bench, print_table
@@ -17,17 +15,13 @@ from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.sift import detect, extract_features
 from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos.decoding import decode
-from sparkfsm.spark.session import Engine
 from sparkfsm.system.isolation import one_quiet_thread
-from sparkfsm.workspace.schemas import POSES
-from sparkfsm.workspace.workspace import Workspace
 
 _RATIO = 0.8
 
 
 def libraries(bench: Bench) -> None:
-    """SIFT and the matcher on five photos of fountain-P11, and opening a table of bonsai."""
-    path = bench.ours("bonsai", fresh=False)["workspace"]
+    """SIFT and the matcher on five photos of fountain-P11."""
     one_quiet_thread()
     photos = sorted(bench.input("fountain-P11").iterdir())[:5]
     images = [extract_features(photo.read_bytes(), None, FeatureOptions()).descriptors for photo in photos]
@@ -53,11 +47,6 @@ def libraries(bench: Bench) -> None:
             yield name, prepare_ms, match_ms, sum(map(len, found))
 
     print_table("The matcher", "Matcher|ms to index a photo|ms a pair|Matches", rows())
-    readers = {
-        "ours": lambda: Workspace(str(path), Engine()).collect(POSES),
-        "delta-rs": lambda: pa.table(DeltaTable(path / "tables/poses").scan()),
-    }
-    print_table("Reading a table", "Reader|ms", ((name, _timed(read, [()] * 20)[0]) for name, read in readers.items()))
 
 
 def _timed(function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> tuple[float, list[Any]]:
