@@ -162,6 +162,10 @@ class Scene:
     def without(self, unposed: Flags) -> "Scene":
         return replace(self, models=np.where(unposed & self.free, NO_MODEL, self.models))
 
+    def unposed(self) -> "Scene":
+        """The same views with no pose at all, not even a held one."""
+        return Scene.without_poses(self.image_ids, self.camera_rows, self.cameras)
+
     def moved(self, model: int, new_from_old: Similarity) -> "Scene":
         views = np.flatnonzero(self.models == model)
         rotations = self.rotations[views] @ new_from_old.rotation.T

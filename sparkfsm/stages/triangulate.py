@@ -55,15 +55,11 @@ def _tracks_by_owner(workspace: Workspace) -> Blocks[Triangulation]:
 def _unfolded(workspace: Workspace, tracks: Blocks[Triangulation], found: Found) -> tuple[Found, list[Decision]]:
     """If the model tears its trusted pairs apart, the set is mapped along its path, and the better of the two stays."""
     options, neighbours, (blocks, scene, _) = workspace.options.triangulate, read_neighbours(workspace), found
-    # A new map of the whole path could not keep the held poses. The adjustment splits a folded part off instead.
-    may_unfold = options.unfold and scene.free.all()
-    if not may_unfold or (astray := _astray(blocks, scene, neighbours, options.min_angle_deg)).sum() < _FEW_VIEWS:
+    if not options.unfold or (astray := _astray(blocks, scene, neighbours, options.min_angle_deg)).sum() < _FEW_VIEWS:
         return found, []
     path = map_along_path(workspace, scene, neighbours)
     new_blocks, new_scene, _ = again = triangulate_and_register(tracks, path, loose_error_px(path), options)
-    lost = _astray(new_blocks, new_scene, neighbours, options.min_angle_deg) | (new_scene.models != 0) & (
-        scene.models == 0
-    )
+    lost = _astray(new_blocks, new_scene, neighbours, options.min_angle_deg) | _left_the_bulk(scene, new_scene)
     if lost.sum() >= astray.sum():
         new_blocks.release()
         return found, []
@@ -77,6 +73,12 @@ def _astray(blocks: Blocks[Triangulation], scene: Scene, neighbours: Neighbours,
     pairs = neighbours.backbone
     torn = torn_beyond(_WIDE * loose_error_px(scene), blocks, scene, pairs, min_angle_deg)
     return split_off(scene, split_at(scene, neighbours, torn)) if torn.any() else np.zeros(len(scene), bool)
+
+
+def _left_the_bulk(before: Scene, after: Scene) -> Flags:
+    """(N,) flags the views that were in the held model, or else in the largest, and no longer are."""
+    was_in, is_in = (scene.models == scene.model_weights().argmax() for scene in (before, after))
+    return np.asarray(was_in & ~is_in)
 
 
 def _to_owners(moving: Ints, rows: Rows) -> Iterator[Record]:

@@ -20,8 +20,9 @@ from sparkfsm.mapping.clusters.expansion import expand
 from sparkfsm.mapping.local.reconstruction import Cluster
 from sparkfsm.numerics.graphs import adjacency, components, strongest_forest
 from sparkfsm.numerics.ragged import groups, rank_in_group
+from sparkfsm.spark.arrow import column
 from sparkfsm.workspace.local_models import local_poses_from, reconstruct_clusters
-from sparkfsm.workspace.scenes import cluster_tasks
+from sparkfsm.workspace.scenes import cluster_tasks, mapped_clusters
 from sparkfsm.workspace.schemas import LOCAL_POSES
 from sparkfsm.workspace.workspace import Workspace
 
@@ -29,24 +30,28 @@ _SAFE_PARTNERS = 4  # With no order, each view trusts so many of its best pairs.
 
 
 def map_along_path(workspace: Workspace, folded: Scene, neighbours: Neighbours) -> Scene:
-    """New poses for all views. The lenses of `folded` are held: a fold does not spoil those."""
-    options, graph, unposed = workspace.options, _safe_pairs(neighbours), folded.without(folded.posed)
+    """New poses for all views but the held ones. The lenses of `folded` are held too: a fold does not spoil those."""
+    options, known, graph = workspace.options, folded.without(folded.free), _safe_pairs(neighbours)
+    # An extension has tracks only around its new views.
+    has_tracks = np.isin(folded.image_ids, column(mapped_clusters(workspace), "image_id"))
+    graph = graph.keeping(has_tracks[graph.first] & has_tracks[graph.second])
     tree = divide(graph, components(graph.views, graph.first, graph.second), options.clusters)
     members = expand(graph, tree, options.clusters)
     safe = replace(neighbours, matches=adjacency(graph.views, graph.first, graph.second, graph.matches))
-    held = unposed.with_held_cameras()
-    views_of = {number: np.sort(members.views[rows]) for number, rows in groups(members.clusters)}
-    first_id = cluster_tasks(workspace)
-    clusters = {first_id + n: Cluster(held.take(v), safe.take(v), only_matched=True) for n, v in views_of.items()}
+    unposed, first_id = folded.unposed().with_held_cameras(), cluster_tasks(workspace)
+    views_of = {n: np.sort(members.views[rows]) for n, rows in groups(members.clusters)}
+    clusters = {
+        first_id + n: Cluster(unposed.take(views), safe.take(views), only_matched=True)
+        for n, views in views_of.items()
+        if folded.free[views].any()
+    }
     rows = reconstruct_clusters(workspace, clusters).select(LOCAL_POSES.schema.names)
     if not rows["shared_points"].combine_chunks().flatten():
         return folded
     if neighbours.ranks is None:
-        return average_motions(local_poses_from(rows, unposed), unposed, options.average).scene
+        return average_motions(local_poses_from(rows, known), known, options.average).scene
     with_closures = pa.concat_tables([workspace.collect(LOCAL_POSES).cast(rows.schema), rows])
-    return average_along_path(
-        local_poses_from(with_closures, unposed), unposed, options.average, neighbours.ranks
-    ).scene
+    return average_along_path(local_poses_from(with_closures, known), known, options.average, neighbours.ranks).scene
 
 
 def _safe_pairs(neighbours: Neighbours) -> CameraGraph:

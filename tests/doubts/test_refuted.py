@@ -11,6 +11,7 @@ from PIL import Image
 
 import sparkfsm
 from benchmarks import scenes, streets
+from benchmarks.extension import centers_of
 from benchmarks.georeferencing import write_control_points, write_rtk_fixes
 from benchmarks.scoring import score
 from sparkfsm.cli import main
@@ -38,6 +39,20 @@ def test_a_fold_that_no_cluster_can_see_is_undone_along_the_path(spark, tmp_path
     assert score(tmp_path / "work/sparse/0", tmp_path / "truth.txt")["max_mm"] < 200
     with pytest.raises(sparkfsm.DoubtError, match="repeated_structure"):
         sparkfsm.run(photos, tmp_path / "work", options={"adjust.split": False}, spark=spark)
+
+
+@pytest.mark.slow
+def test_a_fold_in_an_extension_is_undone_and_the_old_poses_stay(spark, tmp_path):
+    photos = sorted(streets.write_photos(streets.round_a_hall(48, True), tmp_path).iterdir())
+    options = {"features.max_count": 700, "clusters.max_size": 16}
+    folder, work = write_files(tmp_path / "some", {p.name: p.read_bytes() for p in photos[:18]}), tmp_path / "work"
+    sparkfsm.run(folder, work, options=options, spark=spark)
+    before = centers_of(work)
+    write_files(folder, {p.name: p.read_bytes() for p in photos[18:]})
+    result = sparkfsm.run(folder, work, extend=True, spark=spark)
+    scores, after = score(work / "sparse/0", tmp_path / "truth.txt"), centers_of(work)
+    assert scores["images"] == 48 and scores["max_mm"] < 100 and ("triangulate", "unfolded") in decided(result)
+    assert len(before) == 18 and all((after[name] == before[name]).all() for name in before)
 
 
 @pytest.mark.slow

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -28,7 +30,7 @@ def test_averaging_outvotes_wild_local_poses(flight, solver, monkeypatch):
     bare = Scene.without_poses(np.arange(1500), np.zeros(1500), flight.scene.cameras)
     averaged = average_motions(local, bare, AveragingOptions())
     inside = averaged.scene.models == 0
-    assert inside.sum() >= 1495 and 5 < len(local.pairs) - averaged.motions < 0.01 * averaged.motions
+    assert inside.sum() >= 1495 and 5 < averaged.dropped_motions < 0.01 * averaged.motions
     assert np.quantile(center_errors(averaged.scene.centers[inside], centers[inside]), 0.99) < 0.4
     turns = rotations[inside].inv() * Rotation.from_matrix(averaged.scene.rotations[inside])
     assert np.degrees(np.quantile((turns * turns[0].inv()).magnitude(), 0.99)) < 0.2
@@ -65,3 +67,12 @@ def test_the_order_of_capture_judges_a_closure_between_clusters(flight, closed):
     ordered = average_along_path(local, bare, AveragingOptions(), np.arange(200))
     assert center_errors(ordered.scene.centers, centers).max() < 0.01
     assert ordered.motions == len(pairs) if closed else center_errors(blind.scene.centers, centers).max() > 10
+
+    # With the first part held, the rest comes out in its frame, so no alignment is needed.
+    moved, held = 3 * centers + [5, 6, 7], np.arange(200) < 80
+    known = replace(bare.with_poses(np.arange(80), 0, bare.rotations[held], moved[held]), held=held)
+    extended = average_along_path(local, known, AveragingOptions(), np.arange(200)).scene
+    np.testing.assert_array_equal(extended.centers[held], moved[held])
+    np.testing.assert_array_equal(extended.held, held)
+    np.testing.assert_allclose(extended.centers, moved, atol=0.03)
+    assert (extended.models == 0).all()

@@ -49,4 +49,5 @@ def in_known_frames(averaged: Scene, known: Scene) -> Scene:
             averaged, models[views] = averaged.moved(model, move), target
     views = np.flatnonzero(known.posed)
     scene = replace(averaged, models=models)
-    return scene.with_poses(views, known.models[views], known.rotations[views], known.centers[views])
+    scene = scene.with_poses(views, known.models[views], known.rotations[views], known.centers[views])
+    return replace(scene, held=known.held)

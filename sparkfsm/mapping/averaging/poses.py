@@ -7,6 +7,7 @@ import numpy as np
 
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.averaging.closures import along_path, true_closures
+from sparkfsm.mapping.averaging.known import in_known_frames, with_known_motions
 from sparkfsm.mapping.averaging.motions import LocalPoses, relative_motions
 from sparkfsm.mapping.averaging.rotations import ROTATION_STEPS, average_rotations
 from sparkfsm.mapping.averaging.scales import average_scales
@@ -23,19 +24,32 @@ MAX_STEPS = ROTATION_STEPS + TRANSLATION_STEPS
 class Averaged:
     scene: Scene
     motions: int  # that it rests on
-    scales: Floats  # (L,) of each local pose's model
+    dropped_motions: int
+    scales: Floats  # (L,) of each local pose's model, before any move into a known frame
 
 
 def average_along_path(local: LocalPoses, scene: Scene, options: AveragingOptions, ranks: Ints) -> Averaged:
     """The motions near in the order of capture make a path. Only the closures that agree with it are added."""
-    path = average_motions(_split_at(local, ~along_path(local, ranks)), scene, options)
+    path = _in_own_frames(_split_at(local, ~along_path(local, ranks)), scene, options)
     return average_motions(_split_at(local, ~true_closures(local, path.scales, path.scene, ranks)), scene, options)
 
 
 def average_motions(
     local: LocalPoses, scene: Scene, options: AveragingOptions, on_step: Callable[[], object] = int
 ) -> Averaged:
-    """Local models that nothing ties together end as separate models."""
+    """The poses that `scene` has are known. They count as one more local model, and give the frame.
+
+    Local models that nothing ties together end as separate models.
+    """
+    averaged = _in_own_frames(local, scene, options, on_step)
+    return replace(averaged, scene=in_known_frames(averaged.scene, scene))
+
+
+def _in_own_frames(
+    local: LocalPoses, known: Scene, options: AveragingOptions, on_step: Callable[[], object] = int
+) -> Averaged:
+    local, scene = with_known_motions(local, known), known.unposed()
+    measured = len(local.pairs)
     everything = relative_motions(local, np.ones(len(local.views), bool))
     rotations, agreeing = average_rotations(len(scene), everything, options.max_rotation_error_deg, on_step)
     del everything
@@ -48,7 +62,7 @@ def average_motions(
     models = components(len(scene), motions.first, motions.second)
     scene = scene.with_poses(views, models[views], rotations[views], centers[views])
     scene = scene.with_lenses(agreed_lenses(local.views, local.lenses, scene))
-    return Averaged(scene.largest_first(), len(motions), scales[local.models])
+    return Averaged(scene.largest_first(), len(motions), measured - len(motions), scales[local.models])
 
 
 def _split_at(local: LocalPoses, outvoted: Flags) -> LocalPoses:
