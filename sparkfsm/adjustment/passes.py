@@ -233,7 +233,7 @@ def _state_after(start: State, done: _Pass, expected: Cameras, options: Options)
     # Control points tell the focal length where the pictures do not.
     if state.held is not None or not options.adjust.hold_unseen or done.anchored.control:
         return state
-    held, decisions = unseen_intrinsics(done.outcome, done.goal.priors, expected)
+    held, decisions = unseen_intrinsics(done.points, done.outcome, done.goal, expected)
     state = replace(state, held=held, decisions=(*state.decisions, *decisions))
     if held[:, CX].any() and not state.has(PRINCIPAL_MOVED):
         # The principal points were free in vain, and have bent the poses. The pass is made again without them.

@@ -9,9 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from sparkfsm.adjustment.coarse import CoarseSpace, Grouping, similarity_motions
-from sparkfsm.adjustment.jacobians import Jacobians, linearize, schur_times
+from sparkfsm.adjustment.coarse import similarity_motions
+from sparkfsm.adjustment.jacobians import Jacobians, linearize
 from sparkfsm.adjustment.rounds import Goal, Outcome
+from sparkfsm.adjustment.sensitivity import inverse_curvature
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.projection import FX
@@ -19,13 +20,11 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.numerics.kernels import kernel
-from sparkfsm.numerics.linear import conjugate_gradients
 from sparkfsm.numerics.sums import group_sums
 
 BOUND_95 = 2.0  # An error along a line, which drift mostly is, stays within this many σ 95 times in 100.
 _SAMPLES = 16  # With this many, a σ is good to a sixth at worst.
-# Groups cannot bend, so their metric understates drift. So many products with the true curvature correct that.
-_CORRECTIONS = 4
+_CORRECTIONS = 4  # With so many, a metric with groups no longer understates drift.
 
 
 @dataclass(frozen=True)
@@ -40,41 +39,15 @@ class Uncertainty:
 
 
 def measure_uncertainty(blocks: Blocks[Points], outcome: Outcome, goal: Goal) -> Uncertainty:
-    if outcome.curvature is None:
+    if outcome.curvature is None or not (solve := inverse_curvature(blocks, outcome, goal, _CORRECTIONS)):
         return Uncertainty.unknown(outcome.scene)
     unknowns, views = outcome.curvature.unknowns, blocks.views
-    try:
-        solve = outcome.curvature.solver()
-    except np.linalg.LinAlgError:
-        return Uncertainty.unknown(outcome.scene)
     gradients = goal.priors.random_gradients(unknowns, _SAMPLES, np.random.default_rng(0))
     of_blocks = blocks.map(partial(random_gradients, goal.loss_scale_px), lambda number: unknowns.take(views[number]))
     for number, own in of_blocks.collect():
         gradients[unknowns.slots_of(views[number])] += own
-    if outcome.curvature.is_exact:
-        steps = solve(gradients)
-    else:
-        times = partial(_curvature_times, blocks, unknowns, goal)
-        steps = conjugate_gradients(times, gradients, solve, 0.0, _CORRECTIONS)
+    steps = solve(gradients)
     return Uncertainty(_position_sigmas(steps, unknowns), _focal_sigmas_px(steps, unknowns))
-
-
-def _curvature_times(blocks: Blocks[Points], unknowns: Unknowns, goal: Goal, steps: Floats) -> Floats:
-    """The whole cost's S times steps (slots, 6, samples)."""
-    views, space = blocks.views, CoarseSpace.of(unknowns, Grouping.singly(unknowns))  # This space only turns the axes.
-    product = space.prolong(goal.priors.quadratic(unknowns, space).coarse.times(space.restrict(steps)))
-
-    def share(number: int) -> tuple[Unknowns, Floats]:
-        return unknowns.take(views[number]), steps[unknowns.slots_of(views[number])]
-
-    for number, own in blocks.map(partial(_block_times, goal.loss_scale_px), share).collect():
-        product[unknowns.slots_of(views[number])] += own
-    return product
-
-
-def _block_times(loss_scale_px: float, points: Points, share: tuple[Unknowns, Floats]) -> Floats:
-    jacobians, steps = linearize(points, share[0], loss_scale_px)[2], np.moveaxis(share[1], 2, 0).copy()
-    return np.stack([schur_times(jacobians, step) for step in steps], axis=2)
 
 
 def _focal_sigmas_px(steps: Floats, unknowns: Unknowns) -> Floats:

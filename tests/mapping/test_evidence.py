@@ -11,19 +11,23 @@ from small_worlds import reconstructed, unposed
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.adjustment.choice import choose_solver
-from sparkfsm.adjustment.holding import with_free_principals
+from sparkfsm.adjustment.holding import _relative_curvatures, with_free_principals
 from sparkfsm.adjustment.passes import State, refine
+from sparkfsm.adjustment.priors import Priors
+from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.doubts.backbone import backbone_doubts
 from sparkfsm.doubts.splitting import split_models
 from sparkfsm.doubts.tears import Neighbours
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.decisions import Decision
+from sparkfsm.geometry.projection import CX, CY, FX
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import Similarity, fit_similarity
 from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.mapping.local.thinning import shared_counts
 from sparkfsm.options.checking import make_options
+from sparkfsm.options.declarations import AdjustOptions
 from sparkfsm.triangulation.rays import triangulate
 
 MIDDLE = np.array([2000, 1500])
@@ -47,15 +51,29 @@ def adjusted(seen, scene, expected, split=lambda _, same, __: (same, []), held=N
     return refine(blocks, start, expected, survey, solver, split, options, int, id).state
 
 
-@pytest.mark.parametrize("solver", ["gauss-newton", "admm"])
-def test_a_flaw_of_the_lens_does_not_drag_a_focal_length_that_flat_ground_hides(solver):
+@pytest.mark.parametrize("solver, metric", [("gauss-newton", "auto"), ("admm", "curvature"), ("admm", "diagonal")])
+def test_a_flaw_of_the_lens_does_not_drag_a_focal_length_that_flat_ground_hides(solver, metric):
     world = scenes.flight(24, 700, flat=True)
     flawed = with_pixels(world, lambda xy, _: xy * (1 + 0.004 * (np.square(xy / 2500).sum(1, keepdims=True)) ** 2))
-    scene, values = world.scene, {"adjust.solver": solver}
+    scene, values = world.scene, {"adjust.solver": solver, "adjust.metric": metric}
     free = adjusted(flawed, scene, scene.cameras, **values, **{"adjust.hold_unseen": False})
     held = adjusted(flawed, scene, scene.cameras, **values)
-    assert abs(free.scene.focals_px[0] - 3000) > 30 and held.scene.focals_px[0] == pytest.approx(3000, abs=1)
+    assert abs(free.scene.focals_px[0] - 3000) > (3 if metric == "diagonal" else 30), "groups stop sooner"
+    assert held.scene.focals_px[0] == pytest.approx(3000, abs=0.1)
     assert [each.decision for each in held.decisions] == ["focal_held"]
+
+
+def test_a_metric_with_groups_finds_the_intrinsics_as_well_seen_as_the_true_curvature_does():
+    world = scenes.circuit(100, 400)
+    scene, points = with_free_principals(world.scene), scenes.in_blocks(world.points(), world.scene, 3)
+    judged, goal = np.zeros(scene.cameras.lenses.shape, bool), Goal(Priors(), 3.0, 30, 1.0)
+    judged[:, [FX, CX, CY]] = True
+
+    def curvatures(**values):
+        outcome = choose_solver(points, scene, AdjustOptions(**values)).adjust(points, scene, goal)
+        return _relative_curvatures(points, outcome, goal, judged)[judged]
+
+    np.testing.assert_allclose(curvatures(metric="diagonal"), curvatures(solver="gauss-newton"), rtol=0.05)
 
 
 @pytest.mark.parametrize("shift, decided", [((0, 0), []), ((40, -60), ["principal_moved"])])

@@ -1,0 +1,49 @@
+"""How far the result of a pass would move under another gradient: products with the inverse of its curvature."""
+
+from functools import partial
+
+import numpy as np
+
+from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
+from sparkfsm.adjustment.jacobians import linearize, schur_times
+from sparkfsm.adjustment.rounds import Goal, Outcome
+from sparkfsm.adjustment.unknowns import Unknowns
+from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.tracks import Points
+from sparkfsm.numerics.arrays import Floats
+from sparkfsm.numerics.linear import Operator, conjugate_gradients
+
+
+def inverse_curvature(blocks: Blocks[Points], outcome: Outcome, goal: Goal, corrections: int) -> Operator | None:
+    """A function from gradients (slots, 6, k) to their steps. None if the pass left no curvature that has an inverse.
+
+    Groups cannot bend, so their metric is too stiff. So many products with the true curvature then correct its steps.
+    """
+    if outcome.curvature is None:
+        return None
+    try:
+        solve = outcome.curvature.solver()
+    except np.linalg.LinAlgError:
+        return None
+    if outcome.curvature.is_exact:
+        return solve
+    times = partial(_curvature_times, blocks, outcome.curvature.unknowns, goal)
+    return lambda gradients: conjugate_gradients(times, gradients, solve, 0.0, corrections)
+
+
+def _curvature_times(blocks: Blocks[Points], unknowns: Unknowns, goal: Goal, steps: Floats) -> Floats:
+    """The whole cost's S times steps (slots, 6, samples)."""
+    views, space = blocks.views, CoarseSpace.of(unknowns, Grouping.singly(unknowns))  # This space only turns the axes.
+    product = space.prolong(goal.priors.quadratic(unknowns, space).coarse.times(space.restrict(steps)))
+
+    def share(number: int) -> tuple[Unknowns, Floats]:
+        return unknowns.take(views[number]), steps[unknowns.slots_of(views[number])]
+
+    for number, own in blocks.map(partial(_block_times, goal.loss_scale_px), share).collect():
+        product[unknowns.slots_of(views[number])] += own
+    return product
+
+
+def _block_times(loss_scale_px: float, points: Points, share: tuple[Unknowns, Floats]) -> Floats:
+    jacobians, steps = linearize(points, share[0], loss_scale_px)[2], np.moveaxis(share[1], 2, 0).copy()
+    return np.stack([schur_times(jacobians, step) for step in steps], axis=2)
