@@ -27,21 +27,25 @@ def inverse_curvature(blocks: Blocks[Points], outcome: Outcome, goal: Goal, corr
         return None
     if outcome.curvature.is_exact:
         return solve
-    times = partial(_curvature_times, blocks, outcome.curvature.unknowns, goal)
+    times = _true_curvature(blocks, outcome.curvature.unknowns, goal)
     return lambda gradients: conjugate_gradients(times, gradients, solve, 0.0, corrections)
 
 
-def _curvature_times(blocks: Blocks[Points], unknowns: Unknowns, goal: Goal, steps: Floats) -> Floats:
-    """The whole cost's S times steps (slots, 6, samples)."""
+def _true_curvature(blocks: Blocks[Points], unknowns: Unknowns, goal: Goal) -> Operator:
+    """A function that multiplies steps (slots, 6, samples) by the whole cost's S."""
     views, space = blocks.views, CoarseSpace.of(unknowns, Grouping.singly(unknowns))  # This space only turns the axes.
-    product = space.prolong(goal.priors.quadratic(unknowns, space).coarse.times(space.restrict(steps)))
+    of_priors = goal.priors.quadratic(unknowns, space).coarse
 
-    def share(number: int) -> tuple[Unknowns, Floats]:
+    def share(steps: Floats, number: int) -> tuple[Unknowns, Floats]:
         return unknowns.take(views[number]), steps[unknowns.slots_of(views[number])]
 
-    for number, own in blocks.map(partial(_block_times, goal.loss_scale_px), share).collect():
-        product[unknowns.slots_of(views[number])] += own
-    return product
+    def times(steps: Floats) -> Floats:
+        product = space.prolong(of_priors.times(space.restrict(steps)))
+        for number, own in blocks.map(partial(_block_times, goal.loss_scale_px), partial(share, steps)).collect():
+            product[unknowns.slots_of(views[number])] += own
+        return product
+
+    return times
 
 
 def _block_times(loss_scale_px: float, points: Points, share: tuple[Unknowns, Floats]) -> Floats:
