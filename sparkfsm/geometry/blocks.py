@@ -1,4 +1,4 @@
-"""How an algorithm reaches data that is held elsewhere, without knowing where."""
+"""The interface through which an algorithm works on blocks of tracks, whether they are in memory or on executors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -11,7 +11,8 @@ from sparkfsm.numerics.arrays import Floats, Ints
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Send = Callable[[int], Any]  # from a block's number to its share of what the driver holds; it runs beside the block
+# A function from a block's number to that block's share of the driver's data. It runs where the block is.
+Send = Callable[[int], Any]
 
 
 class Blocks(ABC, Generic[Item]):
@@ -21,16 +22,19 @@ class Blocks(ABC, Generic[Item]):
 
     @abstractmethod
     def map(self, function: Callable[..., Result], *beside: "Blocks[Any] | Send") -> "Blocks[Result]":
-        """A pure function of each block's item, and of its items in `beside`. The results stay where the items are."""
+        """Calls a pure `function(item, *others)` for each block, with one further argument for each of `beside`.
+
+        The results stay where the items are.
+        """
 
     @abstractmethod
     def collect(self) -> Iterator[tuple[int, Item]]:
         """Brings the items to the driver a few at a time, in the blocks' order, so that sums repeat exactly."""
 
     def reduce(self, add: Callable[[list[Any]], Result], keys: int) -> Iterator[Result]:
-        """Each item lists pieces as (key, piece), with keys below `keys`. Brings the sum of each key's to the driver.
+        """Sums by key across the blocks, and brings the sums to the driver in the order of their keys.
 
-        `add` gets the pieces in the blocks' order, and the sums come in the order of their keys.
+        Each item is a list of (key, piece), with keys below `keys`. `add` gets one key's pieces in the blocks' order.
         """
         pieces: list[list[Any]] = [[] for _ in range(keys)]
         for _, item in self.collect():
@@ -39,7 +43,7 @@ class Blocks(ABC, Generic[Item]):
         return (add(some) for some in pieces if some)
 
     def spread(self, function: Callable[[Any], Result], items: list[Any]) -> list[Result]:
-        """A pure function of each of the driver's own items, on the cores that the blocks have."""
+        """Maps a pure function over a list of the driver's, on the cores that hold the blocks."""
         return list(map(function, items))
 
     def keep(self) -> Self:
@@ -47,10 +51,10 @@ class Blocks(ABC, Generic[Item]):
         return self
 
     def release(self) -> None:
-        """Says that they will not be needed again."""
+        """Says that these items will not be needed again."""
 
     def scenes(self, scene: Scene) -> Send:
-        """For each block, the part of the scene that it sees."""
+        """An argument for `map` that gives each block the part of the scene that it sees."""
         views = self.views
         return lambda number: scene.take(views[number])
 
@@ -64,7 +68,8 @@ class Blocks(ABC, Generic[Item]):
 
 class BlocksInMemory(Blocks[Item]):
     def __init__(self, items: Mapping[int, Item], views: Mapping[int, Ints]) -> None:
-        self.items, self.views = items, dict(sorted(views.items()))
+        self.items = items
+        self.views = dict(sorted(views.items()))
 
     @staticmethod
     def whole(item: Result, scene: Scene) -> "BlocksInMemory[Result]":

@@ -13,24 +13,26 @@ FROM_DATABASE = "database"
 FROM_MATCHES = "matches"
 FROM_PANORAMA = "panorama"
 
-GUESS = 1.0  # A focal length of the longer side is a normal lens, between a phone's and a portrait lens.
-FISHEYE_GUESS = 0.45  # of the longer side: an equidistant lens then sees about 130°, as action cameras do
+GUESS = 1.0  # An unknown focal length starts at this multiple of the longer side, which is a normal lens.
+FISHEYE_GUESS = 0.45  # With this multiple, an equidistant lens sees about 130°, as action cameras do.
 
 
 @dataclass(frozen=True)
 class CameraModel:
-    """Parameters come in the order: focal lengths, principal point, distortion."""
+    """One of COLMAP's camera models. Its parameters are the focal lengths, the principal point, then the distortion."""
 
     id: int
     name: str
-    focals: int
-    distortions: int
+    focals: int  # the number of focal lengths
+    distortions: int  # the number of distortion parameters
 
     @property
     def size(self) -> int:
+        """The number of parameters."""
         return self.focals + 2 + self.distortions
 
     def default_params(self, focal_px: float, width: int, height: int) -> list[float]:
+        """The parameters of a centred lens without distortion, as COLMAP starts them."""
         distortion = {"FOV": [0.01], "EUCM": [0.0, 1.0]}.get(self.name, [0.0] * self.distortions)
         return [focal_px] * self.focals + [width / 2, height / 2, *distortion]
 
@@ -79,6 +81,7 @@ class Camera:
         return vars(self) | {"camera_id": camera_id, "model": self.model.name}
 
     def to_colmap(self) -> Any:
+        """The `pycolmap.Camera`."""
         import pycolmap
 
         described = {"model": self.model.name, "width": self.width, "height": self.height, "params": self.params}

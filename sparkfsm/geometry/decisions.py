@@ -22,11 +22,12 @@ MODEL_SPLIT = "model_split"
 
 @dataclass(frozen=True)
 class Decision:
-    decision: str
-    image_id: int  # the first that it concerns
-    images: int
-    evidence: str
+    decision: str  # one of the names above
+    image_id: int  # the lowest id of the images that it concerns
+    images: int  # how many it concerns
+    evidence: str  # the reason, in words for the user
 
     @staticmethod
     def on(image_ids: Ints, decision: str, evidence: str) -> "Decision":
+        """A decision that concerns these images."""
         return Decision(decision, int(image_ids.min()), len(image_ids), evidence)

@@ -22,6 +22,8 @@ _FIT_ROUNDS = 3  # The fit only starts the adjustment, so a few rounds of reweig
 
 @dataclass(frozen=True)
 class Rigs:
+    """Which views form a frame, which cameras form a rig, and any given poses of the cameras in their rigs."""
+
     frames: Ints  # (N,) numbered from 0, or NO_FRAME for a lone image
     rig_ids: Ints  # (C,)
     rotations: Rotations  # (C, 3, 3) cam_from_rig, where it is known; else NaN
@@ -29,30 +31,33 @@ class Rigs:
 
     @property
     def known(self) -> Flags:
+        """(C,) flags the cameras whose pose in their rig is given."""
         return np.asarray(np.isfinite(self.offsets[:, 0]))
 
     def members(self, scene: Scene) -> Iterator[Ints]:
         """The posed views of each rig in each model."""
         keys = scene.models.astype(np.int64) << 32 | self.rig_ids[scene.camera_rows]
-        return (views for key, views in groups(np.where(scene.posed & (self.frames != NO_FRAME), keys, -1)) if key >= 0)
+        keys = np.where(scene.posed & (self.frames != NO_FRAME), keys, -1)
+        return (views for key, views in groups(keys) if key >= 0)
 
     def scales_to_metres(self, scene: Scene) -> dict[int, float]:
         """The factor that takes a model to metres, for each in which a frame has two cameras at a known distance."""
         views = np.flatnonzero(scene.posed & (self.frames != NO_FRAME) & self.known[scene.camera_rows])
         views = views[np.lexsort((self.frames[views], scene.models[views]))]
-        pairs = np.c_[views[:-1], views[1:]][(np.diff(self.frames[views]) == 0) & (np.diff(scene.models[views]) == 0)]
-        true, found = (
-            np.linalg.norm(np.diff(each, axis=1)[:, 0], axis=1)
-            for each in (self.offsets[scene.camera_rows[pairs]], scene.centers[pairs])
-        )
-        apart = (true > 0) & (found > 0)
-        ratios = true[apart] / found[apart]
+        in_one_frame = (np.diff(self.frames[views]) == 0) & (np.diff(scene.models[views]) == 0)
+        pairs = np.c_[views[:-1], views[1:]][in_one_frame]
+        first, second = pairs.T
+        offsets = self.offsets[scene.camera_rows]
+        in_metres = np.linalg.norm(offsets[second] - offsets[first], axis=1)
+        in_model = np.linalg.norm(scene.centers[second] - scene.centers[first], axis=1)
+        apart = (in_metres > 0) & (in_model > 0)
+        ratios = in_metres[apart] / in_model[apart]
         return {model: float(np.median(ratios[rows])) for model, rows in groups(scene.models[pairs[apart, 0]])}
 
 
 @dataclass(frozen=True)
 class RigFit:
-    """One rig in one model."""
+    """The poses of the frames and of the cameras that best explain the views of one rig in one model."""
 
     views: Ints  # (n,)
     frames: Ints  # (F,) ascending
@@ -67,6 +72,7 @@ class RigFit:
         return np.searchsorted(self.frames, rigs.frames[views]), np.searchsorted(self.cameras, scene.camera_rows[views])
 
     def poses(self, frames: Ints, cameras: Ints) -> tuple[Rotations, Positions]:
+        """cam_from_world and the centre of each view, given by its rows in `self.frames` and in `self.cameras`."""
         arms = np.einsum("nji,nj->ni", self.frame_rotations[frames], self.offsets[cameras])
         return self.rotations[cameras] @ self.frame_rotations[frames], self.frame_centers[frames] + arms
 
@@ -82,45 +88,60 @@ def completed(scene: Scene, rigs: Rigs) -> Scene:
     for fit in sorted(fit_rigs(scene, rigs), key=lambda each: -len(each.views)):
         placed = np.isin(rigs.frames, fit.frames) & np.isin(scene.camera_rows, fit.cameras)
         views = np.union1d(fit.views, np.flatnonzero(placed & (scene.models == NO_MODEL)))
-        scene = scene.with_poses(views, scene.models[fit.views[0]], *fit.poses(*fit.places(scene, rigs, views)))
+        frames, cameras = fit.places(scene, rigs, views)
+        rotations, centers = fit.poses(frames, cameras)
+        scene = scene.with_poses(views, scene.models[fit.views[0]], rotations, centers)
     return scene
 
 
 def _fit(scene: Scene, rigs: Rigs, views: Ints, given_weights: Floats) -> RigFit:
     """Places the frames from the cameras, and the cameras from the frames, in turn. Known cameras come first."""
     frames, frame_of = np.unique(rigs.frames[views], return_inverse=True)
-    cameras = np.flatnonzero(
-        np.bincount(scene.camera_rows[views], minlength=len(rigs.known))
-        | (rigs.known & (rigs.rig_ids == rigs.rig_ids[scene.camera_rows[views[0]]]))
-    )
+    has_view = np.bincount(scene.camera_rows[views], minlength=len(rigs.known))
+    is_of_this_rig = rigs.rig_ids == rigs.rig_ids[scene.camera_rows[views[0]]]
+    cameras = np.flatnonzero(has_view | (rigs.known & is_of_this_rig))
     camera_of = np.searchsorted(cameras, scene.camera_rows[views])
-    rotations, centers = scene.rotations[views], scene.centers[views]
+    rotations = scene.rotations[views]
+    centers = scene.centers[views]
     unknown = np.full((len(frames), 3, 3), np.nan), np.full((len(frames), 3), np.nan)
     fit = RigFit(views, frames, cameras, *unknown, rigs.rotations[cameras], rigs.offsets[cameras])
 
     def place_frames(weights: Floats) -> None:
+        """Sets each frame's pose to the mean of what its placed cameras say."""
         rows = np.flatnonzero(np.isfinite(fit.offsets[camera_of, 0]))
-        turns = fit.rotations[camera_of[rows]].transpose(0, 2, 1) @ rotations[rows]
-        middles = centers[rows] - np.einsum("nji,nj->ni", turns, fit.offsets[camera_of[rows]])
-        _set_means(fit.frame_rotations, fit.frame_centers, frame_of[rows], turns, middles, weights[rows])
+        rig_from_world = fit.rotations[camera_of[rows]].transpose(0, 2, 1) @ rotations[rows]
+        rig_centers = centers[rows] - np.einsum("nji,nj->ni", rig_from_world, fit.offsets[camera_of[rows]])
+        _set_means(fit.frame_rotations, fit.frame_centers, frame_of[rows], rig_from_world, rig_centers, weights[rows])
 
     def place_cameras(weights: Floats) -> None:
+        """Sets each unknown camera's pose in the rig to the mean of what its placed frames say."""
         rows = np.flatnonzero(np.isfinite(fit.frame_centers[frame_of, 0]) & ~rigs.known[cameras[camera_of]])
-        turns, arms = fit.frame_rotations[frame_of[rows]], centers[rows] - fit.frame_centers[frame_of[rows]]
-        found = rotations[rows] @ turns.transpose(0, 2, 1), np.einsum("nij,nj->ni", turns, arms)
-        _set_means(fit.rotations, fit.offsets, camera_of[rows], *found, weights[rows])
+        rig_from_world = fit.frame_rotations[frame_of[rows]]
+        arms = centers[rows] - fit.frame_centers[frame_of[rows]]
+        cam_from_rig = rotations[rows] @ rig_from_world.transpose(0, 2, 1)
+        offsets = np.einsum("nij,nj->ni", rig_from_world, arms)
+        _set_means(fit.rotations, fit.offsets, camera_of[rows], cam_from_rig, offsets, weights[rows])
 
-    weights, unplaced_before = given_weights, len(views) + 1
-    while len(unplaced := camera_of[np.isnan(fit.frame_centers[frame_of, 0] + fit.offsets[camera_of, 0])]):
-        if len(unplaced) == unplaced_before:  # No frame ties these to a camera that is placed.
-            fit.rotations[unplaced[0]], fit.offsets[unplaced[0]] = np.eye(3), 0
+    def unplaced_cameras() -> Ints:
+        """The camera of each view whose frame or camera has no pose yet."""
+        return camera_of[np.isnan(fit.frame_centers[frame_of, 0] + fit.offsets[camera_of, 0])]
+
+    weights = given_weights
+    unplaced_before = len(views) + 1
+    while len(unplaced := unplaced_cameras()):
+        if len(unplaced) == unplaced_before:  # No frame ties these to a placed camera, so one becomes the origin.
+            fit.rotations[unplaced[0]] = np.eye(3)
+            fit.offsets[unplaced[0]] = 0
         unplaced_before = len(unplaced)
         place_frames(weights)
         place_cameras(weights)
     for _ in range(_FIT_ROUNDS):
-        turned, moved = fit.poses(frame_of, camera_of)
-        deviations = np.c_[np.linalg.norm(turned - rotations, axis=(1, 2)), np.linalg.norm(moved - centers, axis=1)]
-        weights = given_weights / (1 + ((deviations / (_OUTLIER * np.median(deviations, axis=0) + 1e-9)) ** 2).sum(1))
+        fitted_rotations, fitted_centers = fit.poses(frame_of, camera_of)
+        rotation_errors = np.linalg.norm(fitted_rotations - rotations, axis=(1, 2))
+        center_errors = np.linalg.norm(fitted_centers - centers, axis=1)
+        deviations = np.c_[rotation_errors, center_errors]
+        loss_scales = _OUTLIER * np.median(deviations, axis=0) + 1e-9
+        weights = given_weights / (1 + ((deviations / loss_scales) ** 2).sum(1))
         place_cameras(weights)
         place_frames(weights)
     return fit

@@ -24,8 +24,11 @@ def pixel_scale(sides_px: Ints | int) -> Floats:
 
 
 def make_lens(model: CameraModel, params: Sequence[float] | Floats) -> Lenses:
+    """The row that kernels read, from a camera's parameters in COLMAP's order."""
     lens = np.zeros(LENS_SIZE)
-    lens[FX], lens[FY], lens[CAMERA_MODEL] = params[0], params[model.focals - 1], model.id
+    lens[FX] = params[0]
+    lens[FY] = params[model.focals - 1]
+    lens[CAMERA_MODEL] = model.id
     lens[CX : DISTORTION + model.distortions] = params[model.focals :]
     return lens
 
@@ -44,18 +47,25 @@ class Cameras:
 
     @staticmethod
     def of(by_id: Mapping[int, Camera]) -> "Cameras":
-        rows = []
-        for camera_id, camera in sorted(by_id.items()):
-            flags = camera.focal_source != FROM_MATCHES, camera.fixed, camera.principal_free, False
-            rows.append((camera_id, (camera.width, camera.height), make_lens(camera.model, camera.params), *flags))
-        return Cameras(*map(np.array, zip(*rows, strict=True)))
+        ids = sorted(by_id)
+        cameras = [by_id[camera_id] for camera_id in ids]
+        return Cameras(
+            ids=np.array(ids),
+            sizes=np.array([(camera.width, camera.height) for camera in cameras]),
+            lenses=np.array([make_lens(camera.model, camera.params) for camera in cameras]),
+            focal_known=np.array([camera.focal_source != FROM_MATCHES for camera in cameras]),
+            fixed=np.array([camera.fixed for camera in cameras]),
+            principal_free=np.array([camera.principal_free for camera in cameras]),
+            readout_free=np.zeros(len(cameras), bool),
+        )
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __getitem__(self, row: int) -> Camera:
         """One camera. Of its focal length's source, it keeps only whether that was a guess."""
-        lens, (width, height) = self.lenses[row], self.sizes[row].tolist()
+        lens = self.lenses[row]
+        width, height = self.sizes[row].tolist()
         model = CAMERA_MODELS[int(lens[CAMERA_MODEL])]
         params = [*lens[: model.focals].tolist(), *lens[CX : DISTORTION + model.distortions].tolist()]
         source = FROM_USER if self.focal_known[row] else FROM_MATCHES
@@ -75,14 +85,15 @@ class Scene:
     models: Ints  # (N,) NO_MODEL for an image without a pose
     rotations: Rotations  # (N, 3, 3) cam_from_world
     centers: Positions  # (N, 3) as the middle row is read out
-    velocities: Positions | None = None  # (N, 3) in a millisecond; only for a rolling shutter
+    velocities: Positions | None = None  # (N, 3) the centre's travel in a millisecond; only for a rolling shutter
     vibration: Vibration | None = None  # only for a rolling shutter that shakes
     held: Flags | None = None  # (N,) views whose pose is known; `with_poses` and `without` leave them as they are
 
     @staticmethod
     def without_poses(image_ids: Ints, camera_rows: Ints, cameras: Cameras) -> "Scene":
         count = len(image_ids)
-        models, rotations = np.full(count, NO_MODEL), np.tile(np.eye(3), (count, 1, 1))
+        models = np.full(count, NO_MODEL)
+        rotations = np.tile(np.eye(3), (count, 1, 1))
         return Scene(image_ids, camera_rows.astype(np.int64), cameras, models, rotations, np.zeros((count, 3)))
 
     def __len__(self) -> int:
@@ -103,7 +114,10 @@ class Scene:
         return np.unique(self.models[~self.free])
 
     def model_weights(self) -> Ints:
-        """By model, and last for NO_MODEL: its views. Of two, the lighter gives way, so a held one outweighs all."""
+        """The number of views of each model, and a last 0 that NO_MODEL indexes.
+
+        When two models are joined, the lighter is moved. So a model with a held view weighs more than any other.
+        """
         weights = np.r_[np.bincount(self.models[self.posed]), 0]
         weights[self.held_models] += len(self)
         return weights
@@ -118,10 +132,11 @@ class Scene:
         return pixel_scale(self.cameras.sizes.max(1))[self.camera_rows]
 
     def limits_px(self, given: float = 0.0) -> Floats:
-        """(N,) the largest error of a keypoint. A user's value counts the photo's own pixels."""
+        """(N,) the largest reprojection error to accept. `given` is a user's limit, which is not scaled, or 0."""
         return np.full(len(self), given) if given else MAX_ERROR_PX * self.pixel_scales
 
     def views_of(self, image_ids: Ints) -> Ints:
+        """The view of each image id. Every id must be in the scene."""
         return places_in(self.image_ids, image_ids)
 
     def take(self, views: Ints) -> "Scene":
@@ -146,20 +161,26 @@ class Scene:
         return np.asarray(self.velocities / self.cameras.sizes[self.camera_rows, 1:])
 
     def with_poses(self, views: Ints, models: Ints | int, rotations: Rotations, centers: Positions) -> "Scene":
+        """A copy in which these views have these models and poses. Held views keep theirs."""
         scene = replace(self, models=self.models.copy(), rotations=self.rotations.copy(), centers=self.centers.copy())
-        scene.models[views], scene.rotations[views], scene.centers[views] = models, rotations, centers
+        scene.models[views] = models
+        scene.rotations[views] = rotations
+        scene.centers[views] = centers
         if (held := self.held) is not None:
-            scene.models[held], scene.rotations[held] = self.models[held], self.rotations[held]
+            scene.models[held] = self.models[held]
+            scene.rotations[held] = self.rotations[held]
             scene.centers[held] = self.centers[held]
         return scene
 
     def with_held_cameras(self) -> "Scene":
+        """A copy in which the intrinsics of all cameras are fixed."""
         return replace(self, cameras=replace(self.cameras, fixed=np.ones(len(self.cameras), bool)))
 
     def with_lenses(self, lenses: Lenses) -> "Scene":
         return replace(self, cameras=replace(self.cameras, lenses=lenses))
 
     def without(self, unposed: Flags) -> "Scene":
+        """A copy in which the flagged views belong to no model, unless they are held."""
         return replace(self, models=np.where(unposed & self.free, NO_MODEL, self.models))
 
     def unposed(self) -> "Scene":
@@ -167,6 +188,7 @@ class Scene:
         return Scene.without_poses(self.image_ids, self.camera_rows, self.cameras)
 
     def moved(self, model: int, new_from_old: Similarity) -> "Scene":
+        """A copy in which a similarity has moved the views of one model."""
         views = np.flatnonzero(self.models == model)
         rotations = self.rotations[views] @ new_from_old.rotation.T
         scene = self.with_poses(views, model, rotations, new_from_old.apply(self.centers[views]))

@@ -13,7 +13,7 @@ _INLIER_MEDIANS = 5  # Gaussian errors stay within this many times their median.
 
 @dataclass(frozen=True)
 class Similarity:
-    """x ↦ scale · rotation · x + translation"""
+    """The transform x ↦ scale · rotation · x + translation."""
 
     scale: float
     rotation: Rotations
@@ -23,6 +23,7 @@ class Similarity:
         return np.asarray(self.scale * points @ self.rotation.T + self.translation)
 
     def after(self, first: "Similarity") -> "Similarity":
+        """The transform that applies `first`, and then this one."""
         return Similarity(self.scale * first.scale, self.rotation @ first.rotation, self.apply(first.translation))
 
 
@@ -30,6 +31,7 @@ IDENTITY = Similarity(1.0, np.eye(3), np.zeros(3))
 
 
 def nearest_rotation(matrices: Floats) -> Rotations:
+    """The rotation that is nearest to each matrix (..., 3, 3) in the Frobenius norm."""
     left, _, right = np.linalg.svd(matrices)
     left[..., 2] *= np.sign(np.linalg.det(left @ right))[..., None]
     return np.asarray(left @ right)
@@ -37,7 +39,8 @@ def nearest_rotation(matrices: Floats) -> Rotations:
 
 def fit_similarity(source: Positions, target: Positions) -> Similarity:
     """target_from_source by least squares (Umeyama 1991)."""
-    source_mean, target_mean = source.mean(0), target.mean(0)
+    source_mean = source.mean(0)
+    target_mean = target.mean(0)
     covariance = (target - target_mean).T @ (source - source_mean)
     rotation = nearest_rotation(covariance)
     scale = float((rotation * covariance).sum() / max(((source - source_mean) ** 2).sum(), 1e-300))
@@ -58,7 +61,10 @@ def fit_poses(source: tuple[Rotations, Positions], target: tuple[Rotations, Posi
 
 
 def fit_similarity_robustly(source: Positions, target: Positions) -> tuple[Similarity, Flags]:
-    """Least median of squares, then least squares on the inliers, which it returns too. Half must be right."""
+    """target_from_source and its inliers, by least median of squares and then least squares on those inliers.
+
+    At least half of the pairs must be right.
+    """
     if len(source) <= 4:
         return fit_similarity(source, target), np.ones(len(source), bool)
     rng = np.random.default_rng(0)
@@ -73,6 +79,7 @@ def fit_similarity_robustly(source: Positions, target: Positions) -> tuple[Simil
     fits = [fit_similarity(source[sample], target[sample]) for sample in samples]
     best = min(fits, key=lambda fit: np.sort(errors(fit, scored))[rank])
     for _ in range(3):
-        inliers = errors(best, slice(None)) <= _INLIER_MEDIANS * np.sort(errors(best, scored))[rank] + 1e-9
+        median = np.sort(errors(best, scored))[rank]
+        inliers = errors(best, slice(None)) <= _INLIER_MEDIANS * median + 1e-9
         best = fit_similarity(source[inliers], target[inliers])
     return best, inliers

@@ -25,6 +25,7 @@ class Observations:
         return len(self.track_ids)
 
     def take(self, rows: Column) -> "Observations":
+        """The observations that `rows` selects, which holds indices or flags."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         return Observations(*(getattr(self, field.name).take(rows, axis=0) for field in fields(self)))
 
@@ -66,6 +67,7 @@ class Points:
 
     @property
     def lengths(self) -> Ints:
+        """(P,) the number of observations of each point."""
         return np.diff(self.starts)
 
     @property
@@ -102,6 +104,7 @@ class Triangulation:
         return Triangulation(tracks, np.full(len(tracks), NO_POINT, np.int32), np.empty((0, 3)))
 
     def points(self) -> Points:
+        """The points with their own observations. Those that belong to no point are left out."""
         used = np.flatnonzero(self.point_rows != NO_POINT)
         used = used[np.argsort(self.point_rows[used], kind="stable")]
         return Points(self.xyz, segment_starts(self.point_rows[used]), self.tracks.take(used))

@@ -42,6 +42,7 @@ def rotate(rotation: Rotations, a: Vector) -> Vector:
 
 @subkernel
 def rotate_back(rotation: Rotations, a: Vector) -> Vector:
+    """rotationᵀ a"""
     return add(add(add(ZERO, row(rotation, 0), a[0]), row(rotation, 1), a[1]), row(rotation, 2), a[2])
 
 
@@ -61,7 +62,8 @@ def add_diagonal(m: Symmetric, value: float) -> Symmetric:
 def cholesky(m: Symmetric) -> Symmetric:
     """L of m = L Lᵀ, by columns, with its diagonal inverted. m must be positive definite."""
     xx = 1 / m[0] ** 0.5
-    yx, zx = m[1] * xx, m[2] * xx
+    yx = m[1] * xx
+    zx = m[2] * xx
     yy = 1 / (m[3] - yx * yx) ** 0.5
     zy = (m[4] - zx * yx) * yy
     return xx, yx, zx, yy, zy, 1 / (m[5] - zx * zx - zy * zy) ** 0.5
@@ -69,6 +71,7 @@ def cholesky(m: Symmetric) -> Symmetric:
 
 @subkernel
 def solve_lower(factor: Symmetric, b: Vector) -> Vector:
+    """The x with L x = b, where `factor` is L as `cholesky` gives it."""
     x = b[0] * factor[0]
     y = (b[1] - factor[1] * x) * factor[3]
     return x, y, (b[2] - factor[2] * x - factor[4] * y) * factor[5]
@@ -76,6 +79,7 @@ def solve_lower(factor: Symmetric, b: Vector) -> Vector:
 
 @subkernel
 def solve(m: Symmetric, b: Vector) -> Vector:
+    """The x with m x = b. m must be positive definite."""
     factor = cholesky(m)
     half = solve_lower(factor, b)
     z = half[2] * factor[5]

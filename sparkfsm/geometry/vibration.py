@@ -23,7 +23,8 @@ class Vibration:
 
     def shifts_by_turns(self, views: Ints, pixels: Floats) -> Floats:
         """(O, 2, 6) the derivatives of each keypoint's shift by its view's turns, to first order and for a pinhole."""
-        focals_px, middles = self.focals_px[views, None], self.sizes[views] / 2
+        focals_px = self.focals_px[views, None]
+        middles = self.sizes[views] / 2
         u, v = ((pixels - middles) / focals_px).T
         by_turn = np.array([[-u * v, 1 + u * u, -v], [-1 - v * v, u * v, u]]).transpose(2, 0, 1) * focals_px[:, None]
         t = (pixels[:, 1] / middles[:, 1] - 1)[:, None, None]

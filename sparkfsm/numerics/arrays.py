@@ -1,4 +1,7 @@
-"""What an array holds. Its shape stands in a comment: N views, C cameras, P points, O observations, E edges."""
+"""Array types, named by what they hold.
+
+A comment gives each array's shape, with N views, C cameras, P points, O observations and E edges.
+"""
 
 from typing import Any
 

@@ -16,10 +16,10 @@ from sparkfsm.numerics.threads import summed
 
 @dataclass(frozen=True)
 class BlockMatrix:
-    """The blocks of the upper half, each of which is listed once."""
+    """A symmetric matrix of w x w blocks. Only the blocks on and above the diagonal are stored, each once."""
 
     size: int  # in blocks
-    rows: Ints  # (E,) at most `columns`
+    rows: Ints  # (E,) each block's row, which is at most its column
     columns: Ints  # (E,)
     blocks: Floats  # (E, w, w)
 
@@ -30,26 +30,32 @@ class BlockMatrix:
     @staticmethod
     def sum(terms: Iterable["BlockMatrix"]) -> "BlockMatrix":
         """The sum of matrices of one size. It grows in place as the terms come, so it is in memory only once."""
-        keys, entries = np.empty((2, 0), np.int64)  # of the pairs so far, ascending; and where each one's block is
+        keys = np.empty(0, np.int64)  # row * size + column of each block so far, ascending
+        entries = np.empty(0, np.int64)  # for each key, its index in `blocks`
         blocks = np.empty(0)
-        for some in _batches(terms):
-            size, own_keys = some[0].size, [term.rows * term.size + term.columns for term in some]
-            new = distinct(np.concatenate(own_keys))
-            new = new[~is_among(new, keys)]
-            places = np.searchsorted(keys, new)
-            keys, entries = np.insert(keys, places, new), np.insert(entries, places, len(keys) + np.arange(len(new)))
-            blocks.resize((len(keys), *some[0].blocks.shape[1:]), refcheck=False)
-            for term, own in zip(some, own_keys, strict=True):
-                _add_at(blocks, entries[np.searchsorted(keys, own)], term.blocks)
-        return BlockMatrix(size, *np.divmod(keys[np.argsort(entries)], size), blocks)
+        for batch in _batches(terms):
+            size = batch[0].size
+            keys_of_terms = [term.rows * term.size + term.columns for term in batch]
+            new_keys = distinct(np.concatenate(keys_of_terms))
+            new_keys = new_keys[~is_among(new_keys, keys)]
+            places = np.searchsorted(keys, new_keys)
+            entries = np.insert(entries, places, len(keys) + np.arange(len(new_keys)))
+            keys = np.insert(keys, places, new_keys)
+            blocks.resize((len(keys), *batch[0].blocks.shape[1:]), refcheck=False)
+            for term, term_keys in zip(batch, keys_of_terms, strict=True):
+                _add_at(blocks, entries[np.searchsorted(keys, term_keys)], term.blocks)
+        rows, columns = np.divmod(keys[np.argsort(entries)], size)
+        return BlockMatrix(size, rows, columns, blocks)
 
     def within(self, size: int, places: Ints) -> "BlockMatrix":
         """This matrix as part of a larger one, in which it has the ascending rows and columns `places`."""
         return BlockMatrix(size, places[self.rows], places[self.columns], self.blocks)
 
     def diagonal(self) -> Floats:
-        blocks, on_it = np.zeros((self.size, *self.blocks.shape[1:])), self.rows == self.columns
-        blocks[self.rows[on_it]] = self.blocks[on_it]
+        """The blocks (size, w, w) on the diagonal, with zeros where none is stored."""
+        blocks = np.zeros((self.size, *self.blocks.shape[1:]))
+        on_diagonal = self.rows == self.columns
+        blocks[self.rows[on_diagonal]] = self.blocks[on_diagonal]
         return blocks
 
     def times(self, vector: Floats) -> Floats:
@@ -59,13 +65,15 @@ class BlockMatrix:
         size, width, count = vector.shape
         if count == 1:
             return self.times(np.ascontiguousarray(vector[:, :, 0]))[:, :, None]
-        padded = np.pad(vector, [(0, 0), (0, 0), (0, -count % LANES)]).reshape(size, width, -1, LANES).swapaxes(1, 2)
+        padded = np.pad(vector, [(0, 0), (0, 0), (0, -count % LANES)])
+        padded = padded.reshape(size, width, -1, LANES).swapaxes(1, 2)
         vectors = aligned_zeros(padded.shape)
         vectors[:] = padded
         products = self._product(_multiply_many, vectors)
         return np.ascontiguousarray(products.swapaxes(1, 2).reshape(size, width, -1)[:, :, :count])
 
     def _product(self, multiply_entries: Callable[..., None], vector: Floats) -> Floats:
+        """The product by one of the two kernels below. A large matrix is shared among threads."""
         axis = tuple(range(self.blocks.shape[1]))
 
         def of_entries(some: slice) -> Floats:
@@ -77,7 +85,9 @@ class BlockMatrix:
 
     def projected(self, groups: Ints, basis: Floats) -> "BlockMatrix":
         """Pᵀ A P, where row i of P has the one block `basis[i]`, in column `groups[i]`."""
-        size, first, second = int(groups.max()) + 1, groups[self.rows], groups[self.columns]
+        size = int(groups.max()) + 1
+        first = groups[self.rows]
+        second = groups[self.columns]
         keys, entries = np.unique(np.minimum(first, second) * size + np.maximum(first, second), return_inverse=True)
         blocks = np.zeros((len(keys), basis.shape[2], basis.shape[2]))
         _project(self.rows, self.columns, self.blocks, groups, basis, entries, blocks)
@@ -87,12 +97,12 @@ class BlockMatrix:
         return BlockMatrix.sum([self, other])
 
     def plus_diagonal(self, blocks: Floats) -> "BlockMatrix":
-        """As `plus`, which would sort all entries again."""
-        on_it = np.flatnonzero(self.rows == self.columns)
-        if len(on_it) < self.size:
+        """The sum with a block diagonal (size, w, w). It is quicker than `plus`, which sorts all entries."""
+        on_diagonal = np.flatnonzero(self.rows == self.columns)
+        if len(on_diagonal) < self.size:
             return self.plus(BlockMatrix.of_diagonal(blocks))
         sums = self.blocks.copy()
-        sums[on_it] += blocks[self.rows[on_it]]
+        sums[on_diagonal] += blocks[self.rows[on_diagonal]]
         return replace(self, blocks=sums)
 
     def scaled(self, factor: float) -> "BlockMatrix":
@@ -110,8 +120,10 @@ class BlockMatrix:
         return lambda b: solve(b.reshape(-1, *b.shape[2:])).reshape(b.shape)
 
     def to_scipy(self) -> Sparse:
+        """The whole matrix, with both halves, in SciPy's block format."""
         upper = np.flatnonzero(self.rows != self.columns)
-        rows, columns = np.r_[self.rows, self.columns[upper]], np.r_[self.columns, self.rows[upper]]
+        rows = np.r_[self.rows, self.columns[upper]]
+        columns = np.r_[self.columns, self.rows[upper]]
         order = np.lexsort((columns, rows))
         blocks = np.concatenate([self.blocks, self.blocks[upper].transpose(0, 2, 1)])[order]
         starts = starts_of(np.bincount(rows, minlength=self.size))
@@ -130,14 +142,17 @@ def scaled_diagonals(blocks: Floats, factor: float) -> Floats:
 
 
 def _batches(terms: Iterable[BlockMatrix]) -> Iterator[list[BlockMatrix]]:
-    """Batches of a tenth of all the terms before them, so that there are few, and none is large beside the sum."""
-    batch, before, entries = [], 0, 0
+    """Groups the terms, each batch with a tenth as many blocks as all before it: few batches, and none large."""
+    batch = []
+    before = 0
+    entries = 0
     for term in terms:
         batch.append(term)
         entries += len(term.rows)
         if entries > 1.1 * before:
             yield batch
-            batch, before = [], entries
+            batch = []
+            before = entries
     if batch:
         yield batch
 
@@ -156,9 +171,11 @@ def _multiply(
 ) -> None:
     """`axis` is a tuple as long as a block is wide, which makes that width known to the compiler."""
     for entry in range(len(rows)):
-        row, column = rows[entry], columns[entry]
+        row = rows[entry]
+        column = columns[entry]
         for i in range(len(axis)):
-            total, mirrored = 0.0, vector[row, i] if row != column else 0.0
+            total = 0.0
+            mirrored = vector[row, i] if row != column else 0.0
             for j in range(len(axis)):
                 total += blocks[entry, i, j] * vector[column, j]
                 product[column, j] += blocks[entry, i, j] * mirrored
@@ -169,24 +186,29 @@ def _multiply(
 def _multiply_many(
     rows: Ints, columns: Ints, blocks: Floats, vectors: Floats, products: Floats, axis: tuple[int, ...]
 ) -> None:
-    """The vectors and the products are (size, n, w, 8): eight vectors share each instruction."""
+    """`_multiply` for vectors and products (size, n, w, 8), so that eight vectors share each instruction."""
     for entry in range(len(rows)):
-        row, column = rows[entry], columns[entry]
+        row = rows[entry]
+        column = columns[entry]
         for nth in range(vectors.shape[1]):
             for i in range(len(axis)):
                 add_scaled(products[row, nth, i], vectors[column, nth], blocks[entry, i], axis, 1.0)
-            for i in range(len(axis) * (row != column)):  # the block's mirror image
-                add_scaled(products[column, nth, i], vectors[row, nth], blocks[entry, :, i], axis, 1.0)
+            if row != column:  # The block stands for its transpose below the diagonal too.
+                for i in range(len(axis)):
+                    add_scaled(products[column, nth, i], vectors[row, nth], blocks[entry, :, i], axis, 1.0)
 
 
 @kernel
 def _project(
     rows: Ints, columns: Ints, blocks: Floats, groups: Ints, basis: Floats, entries: Ints, sums: Floats
 ) -> None:
+    """Adds basis[row]ᵀ · block · basis[column] of each block to the coarse block that `entries` names."""
     _, fine, coarse = basis.shape
     right = np.empty((fine, coarse))
     for entry in range(len(rows)):
-        row, column, total = rows[entry], columns[entry], sums[entries[entry]]
+        row = rows[entry]
+        column = columns[entry]
+        total = sums[entries[entry]]
         right[:] = 0.0
         for i in range(fine):
             for k in range(fine):
@@ -199,5 +221,5 @@ def _project(
                     value += basis[row, k, i] * right[k, j]
                 if groups[row] <= groups[column]:
                     total[i, j] += value
-                if groups[row] >= groups[column] and row != column:  # the block's mirror image
+                if groups[row] >= groups[column] and row != column:  # its transpose, from the lower half
                     total[j, i] += value

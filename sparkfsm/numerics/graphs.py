@@ -34,16 +34,20 @@ def components(nodes: int, first: Ints, second: Ints) -> Ints:
 def strongest_forest(nodes: int, first: Ints, second: Ints, weights: Column) -> Ints:
     """The edges of a maximum spanning forest. Ties go to the earlier edge."""
     by_strength = np.argsort(-weights, kind="stable")
-    low, high = np.minimum(first, second)[by_strength], np.maximum(first, second)[by_strength]
+    low = np.minimum(first, second)[by_strength]
+    high = np.maximum(first, second)[by_strength]
+    # Of parallel edges the strongest is kept. With ranks as weights, SciPy's minimum tree is the strongest one, and its
+    # weights name the edges.
     ranks = np.unique(low.astype(np.int64) * nodes + high, return_index=True)[1]
     graph = sparse.csr_matrix((ranks + 1.0, (low[ranks], high[ranks])), shape=(nodes, nodes))
     return np.asarray(by_strength[csgraph.minimum_spanning_tree(graph).data.astype(np.int64) - 1])
 
 
 def cut(graph: Sparse, parts: int, shares: list[float] | None = None) -> Ints:
-    """METIS's balanced cut of an adjacency matrix: each node's part."""
+    """Each node's part in METIS's balanced cut of an adjacency matrix. `shares` are the parts' relative sizes."""
     if parts == 1:
         return np.zeros(graph.shape[0], np.int64)
+    # METIS takes only whole numbers as weights.
     weights = np.ceil(graph.data * (1000 / max(graph.data.max(initial=0), 1e-300))).astype(np.int64).clip(1)
     links = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
     found = pymetis.part_graph(
@@ -53,4 +57,5 @@ def cut(graph: Sparse, parts: int, shares: list[float] | None = None) -> Ints:
 
 
 def partition(nodes: int, first: Ints, second: Ints, weights: Column, parts: int) -> Ints:
+    """`cut`, for a graph that is given by its edges."""
     return cut(adjacency(nodes, first, second, weights), parts)

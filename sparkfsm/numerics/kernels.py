@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 from sparkfsm.numerics.numba_internals import WITHOUT_RUNTIME, CacheLocator, jit_with_cache, load_compiler_tables
 from sparkfsm.system.cache import seeded_folder
@@ -15,10 +16,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A division by zero gives infinity, as in NumPy, and a product and a sum may be fused into one instruction.
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-# Other files compile the subkernels of these into their own kernels, and numba notices a change only in those.
+# Kernels in other files inline subkernels from these. numba checks only a kernel's own file for changes, so the content
+# of these files is part of every cache key.
 _INLINED_FILES = (
     "numerics/kernels.py",
     "numerics/lanes.py",
+    "dense/cameras.py",
     "geometry/projection.py",
     "geometry/vectors.py",
     "adjustment/residuals.py",
@@ -30,7 +33,7 @@ _INLINED_FILES = (
 
 
 class ByContent(CacheLocator):
-    """Names a folder by the code and not by its path, which is new each time that a cluster unpacks an environment."""
+    """Names a cache folder by the code's content. Its path is new each time a cluster unpacks an environment."""
 
     @staticmethod
     @cache
@@ -41,7 +44,7 @@ class ByContent(CacheLocator):
 
 
 def prepare_kernels() -> None:
-    """The first kernel of a process waits a third of a second for numba's tables. This fills them ahead of it."""
+    """Loads numba's tables now, so that the process's first kernel need not wait a third of a second for them."""
     load_compiler_tables()
 
 
@@ -62,3 +65,8 @@ def summing_subkernel(function: Function) -> Function:
     """A subkernel whose sums may be taken in any order, without which the compiler cannot vectorise them."""
     arithmetic: dict[str, Any] = _ARITHMETIC | {"fastmath": {"contract", "reassoc"}}
     return cast(Function, numba.njit(forceinline=True, **arithmetic, **WITHOUT_RUNTIME)(function))
+
+
+def formula(function: Function) -> Function:
+    """A subkernel that Python can call too. There it stays uncompiled, and so takes whole NumPy arrays."""
+    return cast(Function, register_jitable(forceinline=True, **_ARITHMETIC)(function))

@@ -17,14 +17,16 @@ from sparkfsm.numerics.kernels import subkernel
 
 LANES = 8  # LLVM splits the row where a processor's vectors are shorter.
 _CACHE_LINE_BYTES = 64
-_INT, _ROW = ir.IntType(32), ir.VectorType(ir.DoubleType(), LANES)
+_INT = ir.IntType(32)
+_ROW = ir.VectorType(ir.DoubleType(), LANES)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Column:
     """An array that starts on a cache line. A vector that straddles two lines takes twice as long to load."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + _CACHE_LINE_BYTES, np.uint8)
-    return memory[-memory.ctypes.data % _CACHE_LINE_BYTES :][:size].view(dtype).reshape(shape)
+    start = -memory.ctypes.data % _CACHE_LINE_BYTES
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 @subkernel
@@ -38,6 +40,8 @@ def add_scaled(out: Column, rows: Column, factors: Column, terms: tuple[int, ...
 
 @intrinsic
 def _add_scaled(_: Any, out: Any, rows: Any, factors: Any, terms: Any, sign: Any) -> Any:
+    """The body of `add_scaled`, as LLVM IR."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         target, source = (
             builder.bitcast(context.make_array(kind)(context, builder, value).data, _ROW.as_pointer())
@@ -46,9 +50,8 @@ def _add_scaled(_: Any, out: Any, rows: Any, factors: Any, terms: Any, sign: Any
         total = builder.load(target, align=8)
         for k in range(len(terms)):
             place = context.get_constant(types.intp, k)
-            factor = context.get_function(operator.getitem, types.float64(factors, types.intp))(
-                builder, [values[2], place]
-            )
+            read_factor = context.get_function(operator.getitem, types.float64(factors, types.intp))
+            factor = read_factor(builder, [values[2], place])
             first_lane = builder.insert_element(_ROW(ir.Undefined), builder.fmul(values[4], factor), _INT(0))
             in_lanes = builder.shuffle_vector(first_lane, first_lane, ir.VectorType(_INT, LANES)([0] * LANES))
             row = builder.load(builder.gep(source, [place]), align=8)

@@ -15,8 +15,8 @@ except ImportError:
     cholmod = None
 
 _NOT_DEFINITE = (RuntimeError, cholmod.CholmodNotPositiveDefiniteError) if cholmod else (RuntimeError,)
-_ALWAYS_DENSE = 300  # rows: up to here, a dense factor is done before a sparse one is set up
-_NEVER_DENSE = 4000  # rows: a larger dense matrix would take over 128 MB
+_ALWAYS_DENSE = 300  # Up to this many rows, a dense factor is finished before a sparse one is set up.
+_NEVER_DENSE = 4000  # A dense matrix with more rows would take over 128 MB.
 _DENSE_SHARE = 0.05  # The sparse factor of a matrix with more non-zeros than this is nearly full.
 Sparse = Any
 Operator = Callable[[Floats], Floats]
@@ -50,11 +50,13 @@ def factorize(matrix: Sparse) -> Operator:
 
 
 def conjugate_gradients(times: Operator, b: Floats, precondition: Operator, tolerance: float, max_steps: int) -> Floats:
-    """Solves all columns of `b` at once, and stops on the preconditioned residual, which sees smooth errors.
+    """Solves `times(x) = b` by preconditioned conjugate gradients.
 
-    SciPy's does neither.
+    Unlike SciPy's, it solves all columns of `b` at once, and stops on the preconditioned residual, which shows smooth
+    errors that the plain residual hides.
     """
-    x, residual = np.zeros_like(b), b.copy()
+    x = np.zeros_like(b)
+    residual = b.copy()
     direction = precondition(residual)
     energy = first_energy = np.vdot(residual, direction)
     for _ in range(max_steps):
@@ -65,6 +67,7 @@ def conjugate_gradients(times: Operator, b: Floats, precondition: Operator, tole
         x += length * direction
         residual -= length * product
         preconditioned = precondition(residual)
-        previous, energy = energy, np.vdot(residual, preconditioned)
+        previous = energy
+        energy = np.vdot(residual, preconditioned)
         direction = preconditioned + energy / previous * direction
     return x

@@ -10,17 +10,20 @@ from sparkfsm.numerics.arrays import Floats
 from sparkfsm.numerics.graphs import components
 from sparkfsm.numerics.linear import Operator, Sparse, factorize
 
-_JOINS = 2  # Each makes the groups about four times larger.
+_JOINS = 2  # The nodes are grouped this many times. Each time makes the groups about four times larger.
 _JACOBI_DAMPING = 0.7  # Undamped steps would keep the finest error of a bipartite graph.
 
 
 def two_level(laplacian: Sparse, times: Operator) -> Operator:
-    """`times` is the product with `laplacian`, which is CSR and definite."""
-    coarse, members = laplacian, sparse.identity(laplacian.shape[0], format="csr")
+    """The preconditioner for `laplacian`, a positive definite CSR matrix. `times` multiplies by that matrix."""
+    coarse = laplacian
+    members = sparse.identity(laplacian.shape[0], format="csr")
     for _ in range(_JOINS):
         joined = _join_strongest(coarse)
-        coarse, members = joined.T.tocsr() @ coarse @ joined, members @ joined
-    solve_coarse, jacobi = factorize(coarse), _JACOBI_DAMPING / laplacian.diagonal()[:, None]
+        coarse = joined.T.tocsr() @ coarse @ joined
+        members = members @ joined
+    solve_coarse = factorize(coarse)
+    jacobi = _JACOBI_DAMPING / laplacian.diagonal()[:, None]
 
     def precondition(b: Floats) -> Floats:
         x = jacobi * b
@@ -31,8 +34,13 @@ def two_level(laplacian: Sparse, times: Operator) -> Operator:
 
 
 def _join_strongest(laplacian: Sparse) -> Sparse:
-    """(nodes, groups): each node joins its strongest neighbour, so no group spans a link that the weights have cut."""
-    nodes, starts = np.arange(laplacian.shape[0]), laplacian.indptr
+    """The membership matrix (nodes, groups) after each node has joined its strongest neighbour.
+
+    So no group spans an edge that robust weights have all but removed.
+    """
+    nodes = np.arange(laplacian.shape[0])
+    starts = laplacian.indptr
+    # A row's most negative entry is its strongest edge.
     lowest = np.repeat(np.minimum.reduceat(laplacian.data, starts[:-1]), np.diff(starts))
     found = np.flatnonzero(laplacian.data == lowest)
     strongest = laplacian.indices[found[np.searchsorted(found, starts[:-1])]]

@@ -8,7 +8,7 @@ from sparkfsm.numerics.arrays import Column, Flags, Ints
 
 
 def joined(pieces: Iterable[Iterable[Column]]) -> list[Column]:
-    """From pieces that each have the same arrays, each of those arrays joined end to end."""
+    """Concatenates pieces field by field: [(a1, b1), (a2, b2)] gives [a1 + a2, b1 + b2], each joined end to end."""
     return [np.concatenate(arrays) for arrays in zip(*pieces, strict=True)]
 
 
@@ -18,14 +18,15 @@ def starts_of(lengths: Ints) -> Ints:
 
 
 def ranges(starts: Ints, ends: Ints) -> Ints:
-    """The numbers from each start up to its end, end to end."""
+    """The concatenation of `arange(start, end)` for each start and end."""
     lengths = ends - starts
     return np.repeat(starts - starts_of(lengths)[:-1], lengths) + np.arange(lengths.sum())
 
 
 def segment_starts(keys: Ints) -> Ints:
-    """Offsets of the segments of equal keys."""
-    return np.r_[np.flatnonzero(np.r_[len(keys) > 0, keys[1:] != keys[:-1]]), len(keys)].astype(np.int64)
+    """The offset of each run of equal keys, and then the number of keys."""
+    is_first = np.r_[len(keys) > 0, keys[1:] != keys[:-1]]
+    return np.r_[np.flatnonzero(is_first), len(keys)].astype(np.int64)
 
 
 def distinct(values: Ints) -> Ints:

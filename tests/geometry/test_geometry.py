@@ -7,7 +7,8 @@ from scipy.spatial.transform import Rotation
 from small_worlds import distorted_params
 
 from sparkfsm.geometry.cameras import CAMERA_MODELS
-from sparkfsm.geometry.projection import undistorted
+from sparkfsm.geometry.image_grid import grid_cells
+from sparkfsm.geometry.projection import distorted, undistorted
 from sparkfsm.geometry.scene import make_lens
 from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
 from sparkfsm.geometry.tracks import Observations
@@ -21,8 +22,10 @@ def test_each_camera_model_agrees_with_colmap(model):
     camera = pycolmap.Camera(model=model.name, width=1000, height=800, params=params)
     plane = np.random.default_rng(0).uniform(-0.6, 0.6, (200, 2))
     assert int(camera.model) == model.id
-    found = undistorted(camera.img_from_cam(np.c_[plane, np.ones(200)]), make_lens(model, params))
-    np.testing.assert_allclose(found, plane, atol=1e-6)
+    lens = make_lens(model, params)
+    pixels = camera.img_from_cam(np.c_[plane, np.ones(200)])
+    np.testing.assert_allclose(distorted(plane, lens), pixels, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(undistorted(pixels, lens), plane, atol=1e-6)
 
 
 @given(st.lists(st.integers(-3, 3), max_size=30))
@@ -63,3 +66,9 @@ def test_triangulation_drops_outliers_and_splits_joined_tracks(flight):
     assert len(original) > 0.995 * (~wrong).sum()
     errors_m = np.linalg.norm(points.xyz[points.point_rows] - true.xyz[true.point_rows[original]], axis=1)
     assert np.quantile(errors_m, 0.99) < 0.25
+
+
+def test_grid_cells_go_row_by_row_in_each_photos_own_size_and_take_in_what_lies_outside():
+    pixels = np.array([[0, 0], [99, 0], [0, 49], [99, 49], [100, 50], [-30, 20]], np.float32)
+    sizes = np.array([[100, 50]] * 3 + [[400, 100]] + [[100, 50]] * 2)
+    assert grid_cells(pixels, sizes, 4).tolist() == [0, 3, 12, 4, 15, 4]

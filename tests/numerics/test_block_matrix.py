@@ -1,4 +1,5 @@
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -34,13 +35,17 @@ def test_a_product_with_one_vector_or_many_is_the_dense_one(seed, many):
 @pytest.mark.parametrize("many", [(), (11,)])
 def test_a_large_product_is_shared_among_threads_with_the_same_result_on_any_cores(monkeypatch, many):
     rng = np.random.default_rng(0)
-    matrix, vectors = random_matrix(rng, 9, 30), rng.normal(size=(9, 6, *many))
-    alone, shared = matrix.times(vectors), []
-    monkeypatch.setattr(threads, "_ROWS", 2)
+    rows, columns = np.triu_indices(800)
+    matrix = BlockMatrix(800, rows, columns, rng.normal(size=(len(rows), 2, 2)))
+    vectors = rng.normal(size=(800, 2, *many))
+    shared = []
     for cores in 1, 3:
-        monkeypatch.setattr(threads, "allowed_cores", lambda cores=cores: cores)
+        allowed_cores = mock.Mock(return_value=cores)
+        monkeypatch.setattr(threads, "allowed_cores", allowed_cores)
         shared.append(matrix.times(vectors))
-    assert np.allclose(shared[0], alone) and np.array_equal(*shared)
+        assert allowed_cores.called
+    expected = matrix.to_scipy() @ vectors.reshape(1600, *many)
+    assert np.allclose(shared[0], expected.reshape(vectors.shape)) and np.array_equal(*shared)
 
 
 def test_a_sum_of_many_terms_is_held_once():
