@@ -51,7 +51,7 @@ class Pixels:
 
 
 def open_photo(data: bytes) -> Image.Image:
-    """Reads the header alone."""
+    """Opens a photo file and reads its header alone. Raises `BadPhotoError` if it cannot be used."""
     if not data:
         raise BadPhotoError("the file is empty")
     try:
@@ -65,20 +65,25 @@ def open_photo(data: bytes) -> Image.Image:
     if image.width * image.height > MAX_PIXELS:
         raise BadPhotoError(f"{image.width} x {image.height} pixels is over the limit of {MAX_PIXELS // 10**6} MP")
     if image.format == "PNG" and b"eXIf" not in data and b"profile type exif" not in data:
-        image.info["exif"] = b""  # or Pillow would decode all pixels, to look for it behind them
+        image.info["exif"] = b""  # Otherwise Pillow would decode all pixels, to look for EXIF behind them.
     if image.format == "TIFF":
-        image.info.pop("xmp", None)  # or Pillow would turn the pixels by it, which OpenCV does not
+        image.info.pop("xmp", None)  # Otherwise Pillow would turn the pixels by its orientation, which OpenCV does not.
     return image
 
 
 def same_shape(size: tuple[int, int], other: tuple[int, int]) -> bool:
+    """Whether two sizes have the same aspect ratio, to within 2%."""
     return abs(size[0] * other[1] / (size[1] * other[0]) - 1) <= 0.02
 
 
 def decode(data: bytes, max_size_px: int | None = None, grey: bool = False) -> Pixels:
-    """The photo, shrunk to this longer side if it is larger. That comes first, so that no step copies a large photo."""
+    """The photo's pixels, shrunk to this longer side if it is larger. Shrinking comes first, so a large one is never
+    copied.
+    """
     image = open_photo(data)
-    full_size, orientation, turned_by = stored_size(image), read_orientation(image), tiff_orientation(image)
+    full_size = stored_size(image)
+    orientation = read_orientation(image)
+    turned_by = tiff_orientation(image)
     shrink = min(1.0, (max_size_px or max(full_size)) / max(full_size))
     size = max(1, round(image.width * shrink)), max(1, round(image.height * shrink))
     try:
@@ -107,11 +112,13 @@ def is_deep(image: Image.Image, data: bytes) -> bool:
         return bool(np.max(getattr(image, "tag_v2", {}).get(Base.BitsPerSample, 8)) > 8)
     if isinstance(image, PpmImageFile) and image.tile[0].codec_name == "ppm":  # Its largest value is not 255.
         return True
-    return data[24] == 16 if image.format == "PNG" else image.mode.startswith(("I", "F"))
+    if image.format == "PNG":
+        return data[24] == 16  # This byte of the header is the bit depth.
+    return image.mode.startswith(("I", "F"))
 
 
 def _from_8_bits(image: Image.Image, size: tuple[int, int], grey: bool) -> tuple[Image.Image, Image.Image | None]:
-    """The colours, and the alpha if there is one."""
+    """The colours at this size, and the alpha if there is one."""
     # JPEG can decode at a fraction of its size. The box is the part of that which the photo covers.
     drafted = image.draft("L" if grey else "RGB", size) if image.format in ("JPEG", "MPO") else None
     image.load()
@@ -130,22 +137,23 @@ def _from_8_bits(image: Image.Image, size: tuple[int, int], grey: bool) -> tuple
 def _from_deep(
     data: bytes, size: tuple[int, int], has_alpha: bool, grey: bool
 ) -> tuple[Image.Image, Image.Image | None]:
-    """The same for more than 8 bits. Pillow would keep the top 8, of which a 12-bit sensor fills only 4."""
+    """As `_from_8_bits`, for more bits. Pillow would keep the top 8, of which a 12-bit sensor fills only 4."""
     deep: Any = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
     if deep is None:
         raise ValueError("its pixels cannot be decoded")
     full_alpha = np.iinfo(deep.dtype).max if deep.dtype.kind in "iu" else 1.0
     if deep.dtype != np.uint16:
         deep = np.nan_to_num(deep.astype(np.float32, copy=False), copy=False, posinf=0, neginf=0)
-    channels: Any = np.atleast_3d(
-        deep if deep.shape[1::-1] == size else cv2.resize(deep, size, interpolation=cv2.INTER_AREA)
-    )
+    if deep.shape[1::-1] != size:
+        deep = cv2.resize(deep, size, interpolation=cv2.INTER_AREA)
+    channels: Any = np.atleast_3d(deep)
     alpha = None
     if has_alpha and channels.shape[2] in (2, 4):
         alpha = Image.fromarray(channels[..., -1] >= _OPAQUE_FROM * full_alpha)
     if grey and channels.shape[2] >= 3:  # This comes before the tone mapping, which needs four bytes for each sample.
         channels = np.atleast_3d(cv2.cvtColor(channels, cv2.COLOR_BGR2GRAY))
-    return Image.fromarray(_tone_mapped(channels[..., 2::-1] if channels.shape[2] >= 3 else channels[..., 0])), alpha
+    rgb_or_grey = channels[..., 2::-1] if channels.shape[2] >= 3 else channels[..., 0]
+    return Image.fromarray(_tone_mapped(rgb_or_grey)), alpha
 
 
 def _tone_mapped(deep: Floats) -> Bytes:
@@ -153,7 +161,8 @@ def _tone_mapped(deep: Floats) -> Bytes:
     low, median, high = np.quantile(deep[::4, ::4], [0.0001, 0.5, 0.9999])
     if low == high:  # A white mask must stay white.
         low = min(low, 0)
-    scaled, span = deep - np.float32(low), max(high - low, 1e-12)
+    scaled = deep - np.float32(low)
+    span = max(high - low, 1e-12)
     scaled *= np.float32(255 / span)
     scaled.clip(0, 255, out=scaled)
     if median - low < _DIM_BELOW * span:

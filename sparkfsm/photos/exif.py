@@ -14,8 +14,8 @@ from sparkfsm.photos.orientation import MIRRORED_AXIS
 from sparkfsm.photos.xmp import Xmp
 
 _FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
-_MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
-_PLAUSIBLE = 0.15, 60.0  # From a circular fisheye to a telescope, as focal length over the longer side.
+_MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}  # The keys are EXIF's codes of FocalPlaneResolutionUnit.
+_PLAUSIBLE = 0.15, 60.0  # A focal length over the longer side lies between a circular fisheye's and a telescope's.
 FROM_XMP = "calibrated"
 FROM_35MM = "35mm equivalent"
 FROM_FOCAL_PLANE = "focal plane resolution"
@@ -46,24 +46,33 @@ class Header:
 
 
 def read_header(image: Image) -> Header:
-    tags, gps = _tags(image, None) | _tags(image, IFD.Exif), _tags(image, IFD.GPSInfo)
-    words = [_text(tags.get(tag)) for tag in (Base.Make, Base.Model, Base.BodySerialNumber, Base.LensModel)]
-    settings = (Base.FocalLength, "mm"), (Base.FocalLengthIn35mmFilm, "mm equivalent")
-    words += [f"{value:.4g} {unit}" for tag, unit in settings if (value := _number(tags.get(tag))) > 0]
-    if (zoom := _number(tags.get(Base.DigitalZoomRatio))) > 1:
-        words.append(f"{zoom:.3g}x digital zoom")
-    device, size = " ".join(filter(None, words)), stored_size(image)
-    xmp, place = Xmp(image), _place(gps)
-    calibration = _factory_calibration(tags, xmp, *size)
-    focal = (calibration[0], FROM_XMP) if calibration else _focal(tags, xmp, *size)
-    camera = *size, _orientation(tags), device, *focal
+    tags = _tags(image, None) | _tags(image, IFD.Exif)
+    gps = _tags(image, IFD.GPSInfo)
+    xmp = Xmp(image)
+    width, height = stored_size(image)
+    calibration = _factory_calibration(tags, xmp, width, height)
+    focal_px, focal_source = (calibration[0], FROM_XMP) if calibration else _focal(tags, xmp, width, height)
+    longitude_deg, latitude_deg, altitude_m = _place(gps)
+    sigma_horizontal_m, sigma_vertical_m = _sigmas_m(gps, xmp)
+    yaw_deg, pitch_deg, roll_deg = xmp.gimbal_deg()
     return Header(
-        *camera,
-        *place,
-        _gps_source(gps, *place[:2]),
-        *_accuracy(gps, xmp),
-        _taken_s(tags),
-        *xmp.gimbal_deg(),
+        width=width,
+        height=height,
+        orientation=_orientation(tags),
+        device=_device(tags),
+        focal_px=focal_px,
+        focal_source=focal_source,
+        longitude_deg=longitude_deg,
+        latitude_deg=latitude_deg,
+        altitude_m=altitude_m,
+        gps_source=_gps_source(gps, longitude_deg, latitude_deg),
+        gps_sigma_horizontal_m=sigma_horizontal_m,
+        gps_sigma_vertical_m=sigma_vertical_m,
+        height_datum=_height_datum(gps, xmp),
+        taken_s=_taken_s(tags),
+        gimbal_yaw_deg=yaw_deg,
+        gimbal_pitch_deg=pitch_deg,
+        gimbal_roll_deg=roll_deg,
         relative_altitude_m=xmp.relative_altitude_m(),
         factory_calibration=calibration,
     )
@@ -74,12 +83,24 @@ def read_orientation(image: Image) -> int:
 
 
 def tiff_orientation(image: Image) -> int:
-    """TIFF's decoders turn the pixels by the tag, unlike the others. 1 for any other format."""
+    """The orientation that the decoder applies by itself: a TIFF's tag, and 1 for any other format."""
     return read_orientation(image) if image.format == "TIFF" else 1
 
 
 def stored_size(image: Image) -> tuple[int, int]:
+    """The width and height of the pixels as the file stores them."""
     return (image.height, image.width) if tiff_orientation(image) > 4 else image.size
+
+
+def _device(tags: dict[int, Any]) -> str:
+    """A text that names the body, the lens and the zoom setting. Photos that differ in it get different cameras."""
+    words = [_text(tags.get(tag)) for tag in (Base.Make, Base.Model, Base.BodySerialNumber, Base.LensModel)]
+    for tag, unit in (Base.FocalLength, "mm"), (Base.FocalLengthIn35mmFilm, "mm equivalent"):
+        if (value := _number(tags.get(tag))) > 0:
+            words.append(f"{value:.4g} {unit}")
+    if (zoom := _number(tags.get(Base.DigitalZoomRatio))) > 1:
+        words.append(f"{zoom:.3g}x digital zoom")
+    return " ".join(filter(None, words))
 
 
 def _orientation(tags: dict[int, Any]) -> int:
@@ -88,10 +109,11 @@ def _orientation(tags: dict[int, Any]) -> int:
 
 
 def _tags(image: Image, group: int | None) -> dict[int, Any]:
+    """The tags of one EXIF directory, or of the main one for None. A damaged directory has none."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return dict(image.getexif().get_ifd(group) if group else image.getexif())
-    except Exception:  # the photo is still good
+    except Exception:  # The pixels may still be good.
         return {}
 
 
@@ -109,12 +131,14 @@ def _number(value: Any) -> float:
 
 
 def _focal(tags: dict[int, Any], xmp: Xmp, width: int, height: int) -> tuple[float | None, str]:
+    """The first plausible focal length in pixels that the tags give, and where it is from."""
     longer = max(width, height)
-    # Both values are of the photo as it was taken, whose size a resized or cropped copy keeps in its tags.
+    # The focal tags describe the photo as it was taken, whose size a resized or cropped copy keeps in its tags.
     taken = _number(tags.get(Base.ExifImageWidth)), _number(tags.get(Base.ExifImageHeight))
     whole = _uncropped(width, height, *taken)
     # A photo of 16:9 is cut from a sensor of 4:3, and its equivalent focal length is still the sensor's.
-    sensor = (max(whole), 0.75 * max(whole)) if math.isclose(max(whole) / min(whole), 16 / 9, rel_tol=0.02) else whole
+    is_16_to_9 = math.isclose(max(whole) / min(whole), 16 / 9, rel_tol=0.02)
+    sensor = (max(whole), 0.75 * max(whole)) if is_16_to_9 else whole
     equivalent = _number(tags.get(Base.FocalLengthIn35mmFilm)) * math.hypot(*sensor) / _FULL_FRAME_DIAGONAL_MM
     mm_per_unit = _MM_PER_UNIT.get(tags.get(Base.FocalPlaneResolutionUnit, 2), math.nan)
     on_sensor = _number(tags.get(Base.FocalLength)) * _number(tags.get(Base.FocalPlaneXResolution)) / mm_per_unit
@@ -131,7 +155,7 @@ def _focal(tags: dict[int, Any], xmp: Xmp, width: int, height: int) -> tuple[flo
 
 
 def _factory_calibration(tags: dict[int, Any], xmp: Xmp, width: int, height: int) -> list[float] | None:
-    """None where the pixels no longer lie as they did on the sensor: turned, mirrored or zoomed."""
+    """The lens as its maker measured it. None if there is none, or if the photo was turned, mirrored or zoomed."""
     if width < height or _orientation(tags) in MIRRORED_AXIS or _number(tags.get(Base.DigitalZoomRatio)) > 1:
         return None
     taken = _number(tags.get(Base.ExifImageWidth)), _number(tags.get(Base.ExifImageHeight))
@@ -144,7 +168,8 @@ def _uncropped(width: int, height: int, taken_width: float, taken_height: float)
     """The whole frame, in the photo's present pixels. A new shape is taken for the largest crop of that shape."""
     if not (taken_width > 0 and taken_height > 0):
         return width, height
-    longer, shorter = max(taken_width, taken_height), min(taken_width, taken_height)
+    longer = max(taken_width, taken_height)
+    shorter = min(taken_width, taken_height)
     scales = max(width, height) / longer, min(width, height) / shorter
     if math.isclose(*scales, rel_tol=0.01):
         return width, height
@@ -154,6 +179,7 @@ def _uncropped(width: int, height: int, taken_width: float, taken_height: float)
 
 
 def _degrees(parts: Any, side: Any, negative: str) -> float:
+    """Signed degrees from EXIF's degrees, minutes and seconds. They are negative if `side` is the letter `negative`."""
     parts = parts if isinstance(parts, tuple) and parts else (parts,)
     value = sum(_number(part) / 60**nth for nth, part in enumerate(parts[:3]))
     return -abs(value) if _letter(side) == negative else value
@@ -164,6 +190,7 @@ def _letter(value: Any) -> str:
 
 
 def _gps_source(gps: dict[int, Any], longitude: float | None, latitude: float | None) -> str:
+    """Says whether there is a position, and whether its tags name the hemispheres."""
     if longitude is None or latitude is None:
         return "none"
     north_told = latitude < 0 or _letter(gps.get(GPS.GPSLatitudeRef)) == "N"
@@ -171,14 +198,22 @@ def _gps_source(gps: dict[int, Any], longitude: float | None, latitude: float | 
     return "exif" if (north_told or not latitude) and (east_told or not longitude) else NO_HEMISPHERE
 
 
-def _accuracy(gps: dict[int, Any], xmp: Xmp) -> tuple[float | None, float | None, str | None]:
-    """Both σ, and the height's datum. Cameras write any datum under EXIF's codes 0 and 1; 2 and 3 mean the sea."""
-    (horizontal, vertical), stated = xmp.sigmas_m(), _number(gps.get(GPS.GPSHPositioningError))
-    datum = "ellipsoid" if xmp.is_ellipsoidal() else "geoid" if _number(gps.get(GPS.GPSAltitudeRef)) in (2, 3) else None
-    return horizontal or (stated if stated > 0 else None), vertical, datum
+def _sigmas_m(gps: dict[int, Any], xmp: Xmp) -> tuple[float | None, float | None]:
+    """The stated standard deviations of the position, horizontal and vertical."""
+    horizontal, vertical = xmp.sigmas_m()
+    in_exif = _number(gps.get(GPS.GPSHPositioningError))
+    return horizontal or (in_exif if in_exif > 0 else None), vertical
+
+
+def _height_datum(gps: dict[int, Any], xmp: Xmp) -> str | None:
+    """What the altitude is above, if that is sure. Cameras use EXIF's codes 0 and 1 for any datum."""
+    if xmp.is_ellipsoidal():
+        return "ellipsoid"
+    return "geoid" if _number(gps.get(GPS.GPSAltitudeRef)) in (2, 3) else None  # These mean the sea.
 
 
 def _taken_s(tags: dict[int, Any]) -> float | None:
+    """The time of capture in seconds since 1970, with the camera's clock read as UTC."""
     try:
         taken = datetime.strptime(_text(tags.get(Base.DateTimeOriginal)), "%Y:%m:%d %H:%M:%S").replace(tzinfo=UTC)
     except ValueError:
@@ -188,11 +223,12 @@ def _taken_s(tags: dict[int, Any]) -> float | None:
 
 
 def _place(gps: dict[int, Any]) -> tuple[float | None, float | None, float | None]:
+    """The longitude, the latitude and the altitude. A position of exactly 0, 0 is a camera's way to say none."""
     longitude = _degrees(gps.get(GPS.GPSLongitude), gps.get(GPS.GPSLongitudeRef), "W")
     latitude = _degrees(gps.get(GPS.GPSLatitude), gps.get(GPS.GPSLatitudeRef), "S")
     if not (abs(longitude) <= 180 and abs(latitude) <= 90) or longitude == latitude == 0:
         return None, None, None
     altitude = _number(gps.get(GPS.GPSAltitude))
-    if _number(gps.get(GPS.GPSAltitudeRef)) in (1, 3):  # Exif 3.0 has one for the ellipsoid and one for the sea
+    if _number(gps.get(GPS.GPSAltitudeRef)) in (1, 3):  # Both codes mean below the datum.
         altitude = -abs(altitude)
     return longitude, latitude, None if math.isnan(altitude) else altitude

@@ -24,21 +24,24 @@ def camera_key(name: str, device: str, width: int, height: int, options: IngestO
 
 
 def make_camera(width: int, height: int, focal_px: float | None, source: str, device: str, given: str) -> Camera:
-    """`given` is the value of --camera, or empty."""
+    """The camera that a photo's calibration starts from. `given` is the value of --camera, or empty."""
     model, params = parse_camera(given) if given else (CAMERA_MODEL_BY_NAME["SIMPLE_RADIAL"], None)
     if params is not None:
         return Camera(model, width, height, params, FROM_USER, device)
     if focal_px is None:
-        focal_px, source = (FISHEYE_GUESS if "FISHEYE" in model.name else GUESS) * max(width, height), FROM_MATCHES
+        guess = FISHEYE_GUESS if "FISHEYE" in model.name else GUESS
+        focal_px = guess * max(width, height)
+        source = FROM_MATCHES
     return Camera(model, width, height, model.default_params(focal_px, width, height), source, device)
 
 
 def factory_camera(width: int, height: int, calibration: list[float], device: str) -> Camera:
-    """FULL_OPENCV is COLMAP's only model with a third radial term. Its three further terms start at 0."""
+    """The camera with a maker's calibration. Only FULL_OPENCV has a third radial term; its further terms are 0."""
     return Camera(CAMERA_MODEL_BY_NAME["FULL_OPENCV"], width, height, [*calibration, 0.0, 0.0, 0.0], FROM_XMP, device)
 
 
 def check_cameras(cameras: list[Camera], options: IngestOptions) -> None:
+    """Raises an `InputError` if --camera or --fix-intrinsics cannot hold for these cameras."""
     sizes = sorted({f"{camera.width} x {camera.height}" for camera in cameras if camera.focal_source == FROM_USER})
     if len(sizes) > 1 and not options.rig_config:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Which frames of a video are worth keeping. Each function takes and gives frames after their times."""
+"""Which frames of a video are worth keeping. Each function takes and gives pairs of a time in seconds and a frame."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -28,28 +28,40 @@ def at_rate(frames: Frames, fps: float, first_slot: int) -> Iterator[tuple[float
 
 def by_motion(frames: Frames, step: float, start_s: float) -> Iterator[tuple[float, Any]]:
     """The sharpest recent frame, each time the view has moved by about `step` of its longer side."""
-    motion, best, latest, progress = None, None, None, 0.0
+    motion = None
+    latest = None
+    sharpest = None  # of the frames that have moved far enough to be kept
+    best_sharpness = -math.inf
+    progress = 0.0
     for latest in frames:
-        grey = _small(latest[1])
+        time_s, frame = latest
+        grey = _small_grey(frame)
         if motion is None:
             motion = _Motion(grey)
-            if latest[0] >= start_s:  # else the stretch before has seen it
+            if time_s >= start_s:  # An earlier frame belongs to the stretch before this one.
                 yield latest
             continue
         progress = motion.follow(grey, step)
         if progress >= _ALIKE_FROM:
             sharpness = float(cv2.Laplacian(grey, cv2.CV_32F).var())
-            best = (sharpness, latest) if best is None or sharpness > best[0] else best
-        if best and progress >= 1:
-            yield best[1]
-            if progress >= 2 and latest is not best[1]:  # a jump has left that one behind
+            if sharpness > best_sharpness:
+                sharpest = latest
+                best_sharpness = sharpness
+        if sharpest and progress >= 1:
+            yield sharpest
+            if progress >= 2 and latest is not sharpest:  # A jump has left the sharpest frame a whole step behind.
                 yield latest
-            motion, best, progress = _Motion(grey), None, 0.0
-    if latest and (best or progress >= _MOVED_AT_ALL):
-        yield best[1] if best else latest
+            motion = _Motion(grey)
+            sharpest = None
+            best_sharpness = -math.inf
+            progress = 0.0
+    if sharpest:
+        yield sharpest
+    elif latest and progress >= _MOVED_AT_ALL:
+        yield latest
 
 
-def _small(frame: Any) -> Bytes:
+def _small_grey(frame: Any) -> Bytes:
     shrink = min(1.0, _SIDE_PX / max(frame.width, frame.height))
     size = {"width": max(round(frame.width * shrink), 1), "height": max(round(frame.height * shrink), 1)}
     return np.ascontiguousarray(frame.to_ndarray(format="gray", interpolation="AREA", threads=1, **size))
@@ -59,21 +71,30 @@ class _Motion:
     """Corners of one frame, followed through the next ones."""
 
     def __init__(self, grey: Bytes) -> None:
-        self._grey, self._first = grey, _corners(grey)
-        self._now, self._count = self._first, len(self._first)
+        self._grey = grey
+        self._first = _corners(grey)
+        self._now = self._first
+        self._count = len(self._first)
 
     def follow(self, grey: Bytes, step: float) -> float:
-        """How many steps the view has moved. An orbit leaves the middle in place, so the median would miss it."""
+        """Tracks the corners into the next frame, and returns how many steps the view has moved since the first.
+
+        It goes by the upper quartile of the shifts: an orbit leaves the middle in place, so the median would miss it.
+        """
         if self._count < _LEAST_CORNERS or grey.shape != self._grey.shape:
+            # Nothing can be tracked, so the first frame that has corners counts as a whole step.
             return float(len(_corners(grey)) >= _LEAST_CORNERS)
         flow: Any = cv2.calcOpticalFlowPyrLK
         ahead, found, errors = flow(self._grey, grey, self._now, None, winSize=(15, 15))
         kept = (found[:, 0] > 0) & (errors[:, 0] < 25)
-        self._grey, self._first, self._now = grey, self._first[kept], ahead[kept]
+        self._grey = grey
+        self._first = self._first[kept]
+        self._now = ahead[kept]
         lost = (1 - len(self._now) / self._count) / _LOST
         if lost >= 1:
             return lost
-        return float(np.quantile(np.linalg.norm(self._now - self._first, axis=1), 0.75)) / (step * max(grey.shape))
+        shift_px = float(np.quantile(np.linalg.norm(self._now - self._first, axis=1), 0.75))
+        return shift_px / (step * max(grey.shape))
 
 
 def _corners(grey: Bytes) -> Floats:

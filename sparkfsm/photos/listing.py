@@ -66,7 +66,7 @@ def _stem(name: str) -> str:
 
 
 def how_to_convert(names: Iterable[str]) -> str | None:
-    """The commonest format that holds pictures but is not read, and its cure. None if there is none."""
+    """A message that names the commonest format that holds pictures but is not read, and says what to do; or None."""
     counts = Counter(map(suffix, names)).most_common()
     for kind, count in sorted(counts, key=lambda each: each[0] in _ARCHIVE_SUFFIXES):
         if kind in _RAW_SUFFIXES:
@@ -81,7 +81,7 @@ def how_to_convert(names: Iterable[str]) -> str | None:
 
 
 def why_no_photos(names: list[str]) -> str:
-    """Completes "No photos in FOLDER"."""
+    """The rest of the message that begins with "No photos in FOLDER"."""
     if database := next((name for name in names if name.lower().endswith("database.db")), None):
         return f". To map its COLMAP database, give the file {database} itself."
     cure = how_to_convert(names)
@@ -95,9 +95,9 @@ def subtitles_of(videos: list[str], names: list[str]) -> dict[str, str]:
 
 
 def without_photo(names: list[str]) -> list[str]:
-    """The files that are no other form of a photo.
+    """The files that are not just another form of some photo among them, as a RAW file or a live photo's clip is.
 
-    A RAW file may be filed apart from its JPEG, but the clip of a live photo lies in the photo's own folder.
+    A RAW file may be filed apart from its JPEG, but the clip lies in the photo's own folder.
     """
     paths = {_stem(name).lower() for name in names if suffix(name) in PHOTO_SUFFIXES}
     stems = {path.rpartition("/")[2] for path in paths}

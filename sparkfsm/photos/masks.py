@@ -32,7 +32,10 @@ def mask_fits(mask_size: tuple[int, int], photo_size: tuple[int, int], face: str
 
 @lru_cache(1)
 def _shown_mask(data: bytes) -> Bytes:
-    """The last mask is kept, because one mask may serve all photos. Black and transparent pixels both hide."""
+    """A mask file as a viewer shows it: 0 where it is black or transparent, and 1 elsewhere.
+
+    The last one is cached, because one mask may serve all photos.
+    """
     try:
         mask = decode(data)
     except BadPhotoError as error:
@@ -43,7 +46,9 @@ def _shown_mask(data: bytes) -> Bytes:
 
 
 def _laid_over(mask: Bytes, photo: Pixels, face: str | None) -> Bytes:
-    size, (height, width) = (mask.shape[1], mask.shape[0]), photo.rgb.shape[:2]
+    """The shown mask, resized and turned to lie over `photo.rgb`."""
+    size = (mask.shape[1], mask.shape[0])
+    height, width = photo.rgb.shape[:2]
     if not mask_fits(size, photo.full_size, face, photo.orientation):
         expected = "a panorama is 2 x 1" if face else "the photo is {} x {}".format(*photo.full_size)
         raise BadPhotoError(f"its mask is {size[0]} x {size[1]}, but {expected}")

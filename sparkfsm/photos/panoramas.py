@@ -20,7 +20,7 @@ FACES = {
         ("down", "x", 90),
     )
 }
-MAX_WIDTH_PX = 32_000  # OpenCV's remap takes no more
+MAX_WIDTH_PX = 32_000  # OpenCV's remap takes no wider picture.
 
 
 def is_two_to_one(width: int, height: int) -> bool:
@@ -35,19 +35,18 @@ def is_360_camera(device: str) -> bool:
 def cut_face(panorama: Bytes, face: str) -> Bytes:
     """One square face, with a focal length of half its side. Its middle is as sharp as the panorama."""
     sources = _sources(*panorama.shape[:2], face)
-    return np.asarray(
-        cv2.remap(panorama, sources, np.empty(0, np.float32), cv2.INTER_CUBIC, None, cv2.BORDER_WRAP), np.uint8
-    )
+    picture = cv2.remap(panorama, sources, np.empty(0, np.float32), cv2.INTER_CUBIC, None, cv2.BORDER_WRAP)
+    return np.asarray(picture, np.uint8)
 
 
 @lru_cache(len(FACES))
 def _sources(height: int, width: int, face: str) -> Floats:
+    """(side, side, 2) where each pixel of a face lies in a panorama of this size."""
     side = round(width / np.pi)
     along = ((np.arange(side) + 0.5) * 2 / side - 1).astype(np.float32)
     in_cam = np.stack(np.broadcast_arrays(along, along[:, None], np.float32(1)))
     x, y, z = np.tensordot(FACES[face].as_matrix().T.astype(np.float32), in_cam, 1)
-    columns, rows = (
-        (np.arctan2(x, z) / (2 * np.pi) + 0.5) * width,
-        (np.arctan2(y, np.hypot(x, z)) / np.pi + 0.5) * height,
-    )
+    columns = (np.arctan2(x, z) / (2 * np.pi) + 0.5) * width
+    rows = (np.arctan2(y, np.hypot(x, z)) / np.pi + 0.5) * height
+    # The rows stay inside, since the interpolation would wrap from one pole to the other.
     return np.stack([columns - 0.5, (rows - 0.5).clip(1, height - 3)], axis=2).astype(np.float32)

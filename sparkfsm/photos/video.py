@@ -28,17 +28,20 @@ UNREAD_GPS = "unread"  # The video holds positions in a form that is not read.
 
 
 class Video:
+    """The first stream of moving pictures in an open file."""
+
     def __init__(self, container: Any) -> None:
         streams = [
             each for each in container.streams.video if not each.disposition & av.stream.Disposition.attached_pic
         ]
         if not streams or streams[0].codec_context is None:
             raise BadPhotoError("the file has no picture that can be decoded")
-        self._container, self._stream = container, streams[0]
+        self._container = container
+        self._stream = streams[0]
         self._stream.codec_context.thread_count = 1  # Spark runs a task on each core.
         self._first_s = float((self._stream.start_time or 0) * self._stream.time_base)
         self.duration_s = self._duration_s()
-        self.reached_s = -math.inf
+        self.reached_s = -math.inf  # when the last frame that was decoded ends
         self.has_gopro_telemetry = any(
             "GoPro MET" in each.metadata.get("handler_name", "") for each in container.streams
         )
@@ -50,11 +53,15 @@ class Video:
         tags = (value for key, value in self._stream.metadata.items() if key.upper().startswith("DURATION"))
         whole_s = float((self._container.duration or 0) / av.time_base)
         if end := re.fullmatch(r"(\d+):(\d\d):(\d\d(?:\.\d*)?)", next(tags, "")):  # Matroska has it as a tag.
-            return min(3600 * int(end[1]) + 60 * int(end[2]) + float(end[3]) - self._first_s, whole_s or math.inf)
+            hours, minutes, seconds = end.groups()
+            end_s = 3600 * int(hours) + 60 * int(minutes) + float(seconds)
+            return min(end_s - self._first_s, whole_s or math.inf)
         return whole_s
 
     def frames(self, start_s: float, end_s: float) -> Iterator[tuple[float, Any]]:
-        """Each frame after its time. The last one before `start_s` comes too. What is damaged is passed over."""
+        """Yields the time and the frame from the last one before `start_s` up to `end_s`. Damaged frames are passed
+        over.
+        """
         before = []
         with suppress(av.FFmpegError):
             for time_s, frame in self._from_before(start_s):
@@ -84,6 +91,7 @@ class Video:
         self._container.seek(int((self._first_s + time_s) / self._stream.time_base), stream=self._stream)
 
     def _timed_frames(self) -> Iterator[tuple[float, Any]]:
+        """Yields the time and the frame from the present position on. A missing time follows from the rate."""
         step_s = 1 / float(self._stream.guessed_rate or _USUAL_FPS)
         time_s = -step_s
         for packet in self._container.demux(self._stream):
@@ -93,7 +101,10 @@ class Video:
                 yield time_s, frame
 
     def _stated_time_s(self, frame: Any, step_s: float) -> float | None:
-        """AVI stores only the times of decoding, and a frame leaves the decoder a fixed number of frames later."""
+        """The time that the file gives a frame, if any.
+
+        AVI stores only the times of decoding, and a frame leaves the decoder a fixed number of frames later.
+        """
         if self._container.format.name != "avi":
             return None if frame.time is None else float(frame.time)
         delay_s = self._stream.codec_context.reorder_depth * step_s
@@ -111,6 +122,7 @@ class Video:
 
 @contextmanager
 def open_video(file: BinaryIO) -> Iterator[Video]:
+    """Opens a video for the length of a `with` block. Raises `BadPhotoError` if the file is none."""
     try:
         container = av.open(file, "r", container_options={"format_whitelist": _CONTAINERS}, metadata_errors="replace")
     except (av.FFmpegError, OSError) as error:
@@ -145,19 +157,22 @@ def _side_data(frame: Any, kind: str) -> Ints | None:
 
 
 def _one_field(rgb: Bytes) -> Bytes:
-    """The odd rows were taken at another moment than the even ones, so they are interpolated from those."""
-    even, single = rgb[::2].astype(np.uint16), rgb.copy()
+    """Deinterlaces: the odd rows are of another moment than the even ones, so they are interpolated from those."""
+    even = rgb[::2].astype(np.uint16)
+    single = rgb.copy()
     single[1::2] = ((even + np.r_[even[1:], even[-1:]] + 1) // 2)[: len(rgb) // 2]
     return single
 
 
 def _as_displayed(rgb: Bytes, frame: Any) -> Bytes:
-    """The display matrix takes a stored pixel (x, y) to (ax + cy, bx + dy), as in ISO/IEC 14496-12."""
+    """Turns and flips a picture by the display matrix, which takes (x, y) to (ax + cy, bx + dy) (ISO/IEC 14496-12)."""
     if (matrix := _side_data(frame, "DISPLAYMATRIX")) is None:
         return rgb
     a, b, _, c, d = matrix[:5].tolist()
     if abs(b) > abs(a):
-        rgb, a, d = rgb.swapaxes(0, 1), c, b
+        rgb = rgb.swapaxes(0, 1)
+        a = c
+        d = b
     return rgb[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]
 
 

@@ -45,6 +45,8 @@ def _as_number(text: str) -> float | None:
 
 
 class Xmp:
+    """The XMP properties of one photo. One that is missing or damaged counts as absent."""
+
     def __init__(self, image: Image) -> None:
         packet = image.info.get("xmp") or getattr(image, "tag_v2", {}).get(_TIFF_TAG, b"")
         packet = packet.encode() if isinstance(packet, str) else packet
@@ -74,11 +76,12 @@ class Xmp:
         numbers = [term for term in terms if term is not None]
         if not len(numbers) == len(terms) == _DEWARP_TERMS or self._number("DewarpFlag"):
             return None
-        fx, fy, cx, cy = ((self._scale(longer_px) or scale_by_exif) * pixels for pixels in numbers[:4])
+        scale = self._scale(longer_px) or scale_by_exif
+        fx, fy, cx, cy = (scale * pixels for pixels in numbers[:4])
         return [fx, fy, size[0] / 2 + cx, size[1] / 2 + cy, *numbers[4:]]
 
     def sigmas_m(self) -> tuple[float | None, float | None]:
-        """Horizontal and vertical. Without a solution, DJI leaves stale figures in its tags."""
+        """The position's standard deviations, horizontal and vertical. Without an RTK solution, DJI's are stale."""
         east, north, up = (self._positive(f"RtkStd{axis}") for axis in ("Lon", "Lat", "Hgt"))
         if east and north and (self._has_rtk() or "RtkFlag" not in self._values):
             return max(east, north), up
@@ -88,6 +91,7 @@ class Xmp:
         return self._positive("RtkFlag") in _RTK_FLAGS
 
     def is_ellipsoidal(self) -> bool:
+        """Whether the altitude is above the ellipsoid, as that of an RTK solution is."""
         kind = self._values.get("AltitudeType")
         return kind == "RtkAlt" if kind else self._has_rtk()
 
