@@ -6,10 +6,10 @@ import numpy as np
 from benchmarks.dense.in_memory import Capture
 from sparkfsm.dense.cameras import View, pixel_rays
 from sparkfsm.dense.fusion import DepthMap
-from sparkfsm.dense.pictures import remapped
 from sparkfsm.dense.planning import MapPlan
 from sparkfsm.dense.samples import angles_deg
 from sparkfsm.numerics.arrays import Floats
+from sparkfsm.photos.resampling import remapped
 
 MODES = cv2.STEREO_SGBM_MODE_SGBM, cv2.STEREO_SGBM_MODE_SGBM_3WAY  # These are its default and its quickest.
 _BLOCK = 5
@@ -45,7 +45,7 @@ def _partners(capture: Capture, plan: MapPlan) -> list[int]:
 
 
 def _calibration(view: View) -> Floats:
-    focal, x, y, _ = view.camera.params
+    focal, x, y, _ = view.camera.intrinsics
     return np.array([[focal, 0, x], [0, focal, y], [0, 0, 1]], float)
 
 

@@ -6,13 +6,14 @@ import numpy as np
 from sparkfsm.numerics.arrays import Column, Floats, Ints
 from sparkfsm.numerics.kernels import kernel, subkernel
 
-_U = np.uint16  # numba widens each sum to 64 bits, and with these casts the compiler narrows it again.
+_u16 = np.uint16  # numba widens each sum to 64 bits, and with these casts the compiler narrows it again.
 _BEYOND = 30_000  # This is the cost of the labels before the first and after the last.
 
 
 def aggregated(costs: Ints, small_penalty: int, large_penalty: int) -> Ints:
     """The sums of the path costs. `costs` (K, height, width) are uint16, and with a penalty stay below 2**14."""
-    sums, turned = np.zeros_like(costs), np.empty((len(costs), costs.shape[2], costs.shape[1]), np.uint16)
+    sums = np.zeros_like(costs)
+    turned = np.empty((len(costs), costs.shape[2], costs.shape[1]), np.uint16)
     for each, out in zip(costs, turned, strict=True):
         cv2.transpose(each, out)
     turned_sums = np.zeros_like(turned)
@@ -25,12 +26,17 @@ def aggregated(costs: Ints, small_penalty: int, large_penalty: int) -> Ints:
 
 @subkernel
 def _extend_paths(costs: Ints, before: Ints, label: int, least: Ints, small: int, large: int, after: Ints) -> None:
-    """`before` has a row for each label, between two of `_BEYOND`. `least` is the least of them in each column."""
-    lower, same, higher = before[label], before[label + 1], before[label + 2]
+    """Fills `after` with the cost of the best path to `label` in each column of the next row.
+
+    `before` has the last row's path costs for each label, between two rows of `_BEYOND`. `least` is their minimum.
+    """
+    lower = before[label]
+    same = before[label + 1]
+    higher = before[label + 2]
     for column in range(len(costs)):
-        step = _U(min(lower[column], higher[column]) + _U(small))
-        best = min(min(same[column], step), _U(least[column] + _U(large)))
-        after[column] = _U(costs[column] + _U(best - least[column]))
+        step = _u16(min(lower[column], higher[column]) + _u16(small))
+        best = min(min(same[column], step), _u16(least[column] + _u16(large)))
+        after[column] = _u16(costs[column] + _u16(best - least[column]))
 
 
 @subkernel
@@ -44,11 +50,15 @@ def _record_paths(paths: Ints, least: Ints, sums: Ints) -> None:
 def _add_vertical_paths(costs: Ints, small: int, large: int, sums: Ints) -> None:
     """All columns advance together, which is what makes the loops vectors."""
     labels, rows, columns = costs.shape
-    paths, least = np.full((2, labels + 2, columns), _BEYOND, np.uint16), np.empty((2, columns), np.uint16)
+    paths = np.full((2, labels + 2, columns), _BEYOND, np.uint16)
+    least = np.empty((2, columns), np.uint16)
     for upwards in range(2):
-        paths[0, 1:-1], least[0] = 0, 0
+        paths[0, 1:-1] = 0
+        least[0] = 0
         for nth in range(rows):
-            row, old, new = rows - 1 - nth if upwards else nth, nth % 2, 1 - nth % 2
+            row = rows - 1 - nth if upwards else nth
+            old = nth % 2
+            new = 1 - nth % 2
             least[new] = _BEYOND
             for label in range(labels):
                 _extend_paths(costs[label, row], paths[old], label, least[old], small, large, paths[new, label + 1])
@@ -61,7 +71,8 @@ def best_labels(sums: Ints, costs: Ints, damping: float) -> tuple[Ints, Floats]:
     The parabola goes through the plain costs, since the penalties pull the sums towards whole labels. `damping` is
     added to its curvature, so that a flat one moves nothing.
     """
-    labels, fractions = np.zeros(sums.shape[1:], np.uint16), np.zeros(sums.shape[1:], np.float32)
+    labels = np.zeros(sums.shape[1:], np.uint16)
+    fractions = np.zeros(sums.shape[1:], np.float32)
     _choose(sums, costs, damping, labels, fractions)
     return labels, fractions
 
@@ -69,12 +80,13 @@ def best_labels(sums: Ints, costs: Ints, damping: float) -> tuple[Ints, Floats]:
 @subkernel
 def _keep_lower(sums: Ints, label: int, least: Ints, labels: Ints) -> None:
     for column in range(len(sums)):
-        labels[column] = _U(label) if sums[column] < least[column] else labels[column]
+        labels[column] = _u16(label) if sums[column] < least[column] else labels[column]
         least[column] = min(least[column], sums[column])
 
 
 @kernel
 def _choose(sums: Ints, costs: Ints, damping: float, labels: Ints, fractions: Floats) -> None:
+    """Fills the two results of `best_labels`."""
     count, rows, columns = sums.shape
     for row in range(rows):
         least = sums[0, row].copy()
@@ -83,7 +95,8 @@ def _choose(sums: Ints, costs: Ints, damping: float, labels: Ints, fractions: Fl
         for column in range(columns):
             label = int(labels[row, column])
             if 0 < label < count - 1:
-                lower, higher = float(costs[label - 1, row, column]), float(costs[label + 1, row, column])
+                lower = float(costs[label - 1, row, column])
+                higher = float(costs[label + 1, row, column])
                 curvature = max(lower + higher - 2.0 * costs[label, row, column], 0.0) + damping
                 fractions[row, column] = min(max(0.5 * (lower - higher) / curvature, -0.75), 0.75)
 

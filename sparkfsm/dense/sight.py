@@ -6,23 +6,23 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from sparkfsm.dense.cameras import View
+from sparkfsm.dense.cameras import Intrinsics, View, ideal_pixel
 from sparkfsm.dense.pictures import Picture
 from sparkfsm.dense.tiles import Surface
 from sparkfsm.numerics.arrays import Bytes, Flags, Floats, Ints, Positions
 from sparkfsm.numerics.kernels import kernel, subkernel
 
 THUMBNAIL_SHRINK = 4
-# A cost is the angle from the vertical in radians, with these added.
+# The cost of colouring a cell from a photo is the ray's angle from the vertical in radians, plus these four penalties.
 HIDDEN = 20.0  # The surface hides the cell. All else adds up to less than half of this.
 _GRAZING = 0.5  # The ray passes close by an edge, whose place is known only to a cell or two.
-_AT_BORDER = 0.3  # The cell lies at the border of the photo or of its mask. This fades within `_FADE` of the side.
+_AT_BORDER = 0.3  # The cell lies at the border of the photo or of its mask.
 _PER_LOG_PIXEL = 0.3  # This is multiplied by the logarithm of the size of the photo's pixel there, in cells.
-_FADE = 0.05
-_EDGE_ERROR = np.ones((5, 5), np.uint8)
+_FADE = 0.05  # The penalty at the border fades out within this share of the photo's longer side.
+_EDGE_ERROR = np.ones((5, 5), np.uint8)  # An edge may truly lie anywhere within this window of cells.
 _HEIGHT_ERROR_CELLS = 3.0  # A ray that is less far below the surface is not hidden.
 SPECK_CELLS = 7  # A hidden patch that is narrower lies within the error of the surface.
-_NO_HEIGHT = -1e30
+_NO_HEIGHT = -1e30  # The kernels get this in the place of NaN, so that a missing cell hides nothing.
 
 
 @dataclass(frozen=True)
@@ -60,21 +60,34 @@ def overlap(points: Positions, views: Sequence[View]) -> Bytes:
 def sight_costs(
     surface: Surface, window: slice, photos: Sequence[Thumbnail], least: Floats, slack: float
 ) -> Iterator[tuple[Thumbnail, Floats]]:
-    """Each photo with the cost of colouring the window's cells from it; infinite where it does not show them.
+    """Yields each photo with the cost of colouring the window's cells from it, which is infinite outside the photo.
 
-    `least` follows the lowest cost so far. Rays take time, so a cost is also left infinite where it would exceed that
-    by `slack`.
+    `least` is lowered in place to the lowest cost so far. Tracing rays takes time, so a cost is also left infinite
+    where it would exceed `least` by `slack`.
     """
     heights = np.nan_to_num(surface.heights, nan=_NO_HEIGHT)
-    widened, cells = np.asarray(cv2.dilate(heights, _EDGE_ERROR), np.float32), np.arange(len(heights))[window]
-    corner = np.array([surface.west + surface.cell_m / 2, surface.north - surface.cell_m / 2, 0])
+    widened = np.asarray(cv2.dilate(heights, _EDGE_ERROR), np.float32)
+    cells = np.arange(len(heights))[window]
+    first_cell = np.array([surface.west + surface.cell_m / 2, surface.north - surface.cell_m / 2, 0])
     world_from_cell = np.array([surface.cell_m, -surface.cell_m, 1])
     for photo in sorted(photos, key=lambda each: float(np.linalg.norm(each.view.center[:2] - surface.middle))):
-        view, costs = photo.view, np.full(least.shape, np.inf, np.float32)
-        eye, cam_from_cell = (view.center - corner) / world_from_cell, view.cam_from_world * world_from_cell
-        scale = view.camera.pixel_angle / THUMBNAIL_SHRINK / surface.cell_m
+        view = photo.view
+        costs = np.full(least.shape, np.inf, np.float32)
+        eye = (view.center - first_cell) / world_from_cell
+        cam_from_cell = view.cam_from_world * world_from_cell
+        cells_per_pixel_at_1m = view.camera.pixel_angle / THUMBNAIL_SHRINK / surface.cell_m
         limits = least + np.float32(slack)
-        _view_costs(heights, cells, eye, cam_from_cell, view.camera.params, scale, photo.clearance, limits, costs)
+        _view_costs(
+            heights,
+            cells,
+            eye,
+            cam_from_cell,
+            view.camera.intrinsics,
+            cells_per_pixel_at_1m,
+            photo.clearance,
+            limits,
+            costs,
+        )
         _add_occlusions(heights, widened, float(heights.max()), cells, eye, surface.cell_m, costs)
         np.minimum(least, costs, out=least)
         yield photo, costs
@@ -93,28 +106,34 @@ def _view_costs(
     heights: Floats,
     cells: Ints,
     eye: Positions,
-    turn: Floats,
-    camera: Floats,
-    scale: float,
+    cam_from_cell: Floats,
+    camera: Intrinsics,
+    cells_per_pixel_at_1m: float,
     clearance: Floats,
     limits: Floats,
     costs: Floats,
 ) -> None:
-    """`eye` is the camera's column, row and height, and `turn` takes a difference of those to its frame."""
+    """Fills `costs` with all but the penalties for occlusion, wherever that is below `limits`.
+
+    `eye` is the camera's column, row and height. `cam_from_cell` takes a difference of those to the camera's frame.
+    """
     for i, row in enumerate(cells):
         for j, column in enumerate(cells):
-            across, down, up = column - eye[0], row - eye[1], heights[row, column] - eye[2]
+            across = column - eye[0]
+            down = row - eye[1]
+            up = heights[row, column] - eye[2]
             if not _NO_HEIGHT / 2 < up < 0:
                 continue
-            x = turn[0, 0] * across + turn[0, 1] * down + turn[0, 2] * up
-            y = turn[1, 0] * across + turn[1, 1] * down + turn[1, 2] * up
-            z = turn[2, 0] * across + turn[2, 1] * down + turn[2, 2] * up
+            x = cam_from_cell[0, 0] * across + cam_from_cell[0, 1] * down + cam_from_cell[0, 2] * up
+            y = cam_from_cell[1, 0] * across + cam_from_cell[1, 1] * down + cam_from_cell[1, 2] * up
+            z = cam_from_cell[2, 0] * across + cam_from_cell[2, 1] * down + cam_from_cell[2, 2] * up
             distance = np.sqrt(x * x + y * y + z * z)
-            u = camera[0] * x / (z + camera[3] * distance) + camera[1] + 0.5
-            v = camera[0] * y / (z + camera[3] * distance) + camera[2] + 0.5
+            u, v = ideal_pixel(camera, x, y, z)
+            u += 0.5  # So `int` rounds to the nearest pixel.
+            v += 0.5
             if z > 0 and 0 <= u < clearance.shape[1] and 0 <= v < clearance.shape[0] and clearance[int(v), int(u)] > 0:
                 cost = np.arccos(min(-up / distance, 1.0)) + _AT_BORDER * (1 - clearance[int(v), int(u)])
-                cost += _PER_LOG_PIXEL * np.log(distance * scale)
+                cost += _PER_LOG_PIXEL * np.log(distance * cells_per_pixel_at_1m)
                 if cost < limits[i, j]:
                     costs[i, j] = cost
 
@@ -123,10 +142,16 @@ def _view_costs(
 def _occlusion(
     heights: Floats, widened: Floats, ceiling: float, row: int, column: int, eye: Positions, cell_m: float
 ) -> float:
-    """Follows the ray from a cell to the camera, until it is above everything or has left the surface."""
+    """The penalty of the ray from a cell to the camera: HIDDEN, _GRAZING or 0.
+
+    The ray is followed until it is above `ceiling`, the greatest height, or has left the surface.
+    """
     steps = max(abs(eye[0] - column), abs(eye[1] - row), 1.0)
-    across, down, up = (eye[0] - column) / steps, (eye[1] - row) / steps, (eye[2] - heights[row, column]) / steps
-    start, cost = heights[row, column] + _HEIGHT_ERROR_CELLS * cell_m, 0.0
+    across = (eye[0] - column) / steps
+    down = (eye[1] - row) / steps
+    up = (eye[2] - heights[row, column]) / steps
+    start = heights[row, column] + _HEIGHT_ERROR_CELLS * cell_m
+    cost = 0.0
     for step in range(1, int(min(steps, (ceiling - start) / up)) + 1):
         x, y = column + step * across + 0.5, row + step * down + 0.5
         if not (0 <= x < heights.shape[1] and 0 <= y < heights.shape[0]):
@@ -142,6 +167,7 @@ def _occlusion(
 def _add_occlusions(
     heights: Floats, widened: Floats, ceiling: float, cells: Ints, eye: Positions, cell_m: float, costs: Floats
 ) -> None:
+    """Adds the penalty for occlusion to each finite cost."""
     for i, row in enumerate(cells):
         for j, column in enumerate(cells):
             if np.isfinite(costs[i, j]):

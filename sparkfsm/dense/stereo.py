@@ -21,7 +21,7 @@ _MAX_PLANES = 72  # A deeper range is swept in longer steps, which bounds the ti
 _SWEEP_PENALTIES = 300, 2000  # These are for a change of one label between neighbours, and for a larger one.
 _REFINE_PENALTIES = 300, 1200
 _COST_OF_MOVING = 20  # Each step from the coarser level's surface costs this, so a pixel without texture stays on it.
-_DAMPING = 60.0
+_DAMPING = 60.0  # This is added to the curvature of the costs, so that a flat minimum moves no depth by a fraction.
 _EDGE_REACH = 7, 7  # Within this window a pixel can change to the other side of an edge.
 _MIN_TEXTURE = 1  # This is the least mean contrast of a window, in the levels of a contrast image.
 
@@ -36,7 +36,7 @@ class Search:
 
 
 def depth_map(reference: list[Level], sources: list[list[Level]], search: Search) -> DepthMap:
-    """Each picture is a pyramid."""
+    """The depth map of the reference picture. Each picture is given as its pyramid."""
     coarsest = len(reference) - 1
     inverse = np.empty(0, np.float32)
     for level in range(coarsest, -1, -1):
@@ -45,7 +45,8 @@ def depth_map(reference: list[Level], sources: list[list[Level]], search: Search
         step = search.step * 2**level
         inverse = _swept(here, others, search, step) if level == coarsest else _doubled(inverse, step)
         inverse, least = _refined(here, others, inverse, step)
-    inverse[~_is_matched(reference[0].contrast, least) | (inverse < search.low / 2) | (inverse > search.high * 2)] = 0
+    out_of_range = (inverse < search.low / 2) | (inverse > search.high * 2)
+    inverse[out_of_range | ~_is_matched(reference[0].contrast, least)] = 0
     return DepthMap.of(reference[0].view, inverse, search.step)
 
 
@@ -56,6 +57,7 @@ def _level_like(reference: Level, source: list[Level]) -> Level:
 
 
 def _swept(reference: Level, sources: list[Level], search: Search, step: float) -> Floats:
+    """A first inverse depth for each pixel, from a sweep of evenly spaced surfaces through the whole range."""
     count = int(np.clip(np.ceil((search.high - search.low) / step) + 1, _MIN_PLANES, _MAX_PLANES))
     planes, spacing = np.linspace(search.low, search.high, count, retstep=True, dtype=np.float32)
     surfaces = np.broadcast_to(planes[:, None, None], (count, *reference.contrast.shape)).copy()
@@ -81,25 +83,26 @@ def _refined(reference: Level, sources: list[Level], inverse: Floats, step: floa
 
 
 def _smoothed(inverse: Floats, step: float) -> Floats:
-    """A window cannot measure detail that is smaller than itself, so that is noise. Edges stay sharp."""
+    """Removes detail that is smaller than a window, which can only be noise. Edges stay sharp."""
     median = cv2.medianBlur(inverse, 5)
     box = np.full(5, 0.2, np.float32)
     return _unless_at_edge(cv2.sepFilter2D(median, -1, box, box), median, step / 2)
 
 
 def _doubled(inverse: Floats, step: float) -> Floats:
-    linear, nearest = (
-        cv2.resize(inverse, None, fx=2, fy=2, interpolation=how) for how in (cv2.INTER_LINEAR, cv2.INTER_NEAREST)
-    )
+    """The inverse depths at twice the width and height, interpolated except across edges."""
+    linear = cv2.resize(inverse, None, fx=2, fy=2, interpolation=cv2.INTER_LINEAR)
+    nearest = cv2.resize(inverse, None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)
     return _unless_at_edge(linear, nearest, step)
 
 
 def _unless_at_edge(smooth: Any, sharp: Any, limit: float) -> Floats:
+    """`smooth`, overwritten with `sharp` wherever the two differ by more than `limit`."""
     cv2.copyTo(sharp, (cv2.absdiff(smooth, sharp) > limit).view(np.uint8), smooth)
     return np.asarray(smooth)
 
 
 def _is_matched(contrast: Bytes, least: Ints) -> Flags:
-    """A pixel needs a source that matches it, and some texture: a blank sky fits any depth."""
+    """Flags the pixels that a source matches, and that have some texture: a blank sky would fit any depth."""
     texture = cv2.blur(cv2.absdiff(contrast, np.full_like(contrast, MID_GREY)) * (contrast > 0), WINDOW)
     return np.asarray((contrast > 0) & (least < MISMATCH) & (texture >= _MIN_TEXTURE))

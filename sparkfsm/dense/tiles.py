@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,23 @@ _CLOUD_TILE_POINTS = 256  # About this many points lie along the side of a tile 
 _TILE_CELLS = 512  # About this many pixels of a depth map lie along the side of a tile of the rasters.
 _MIN_TILE_CELLS = 32
 _MAX_TILE_PIXELS = 2048  # This bounds the memory of a task.
-_MAX_STEP = 8
+_MAX_STEP = 8  # A cell of heights is at most this many pixels of the orthophoto wide.
 _ROUND_SIZES = np.array([1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 _SLACK = 0.95  # A round size that is only this much finer than was asked for will do.
 
 
-def tile_id(model: int, x: int, y: int) -> int:
-    half = 2 ** (_BITS - 1)
-    return int(model) << 2 * _BITS | (int(x) + half) << _BITS | (int(y) + half)
+class Tile(NamedTuple):
+    """A square of one model's x and y. The tile (0, 0) has its south-west corner at the model's origin."""
+
+    model: int
+    x: int
+    y: int
+
+    @property
+    def id(self) -> int:
+        """The column `tile_id`. Ids sort by model, then by x, then by y."""
+        half = 2 ** (_BITS - 1)
+        return int(self.model) << 2 * _BITS | (int(self.x) + half) << _BITS | (int(self.y) + half)
 
 
 def _power_of_two(value: float) -> float:
@@ -28,6 +38,7 @@ def _power_of_two(value: float) -> float:
 
 
 def cloud_tile_size(spacing: float) -> float:
+    """The side of the cloud's tiles, for points that are this far apart."""
     return _power_of_two(_CLOUD_TILE_POINTS * spacing)
 
 
@@ -47,7 +58,7 @@ def round_cell_m(spacing_m: float, ground_sample_m: float) -> float:
 
 @dataclass(frozen=True)
 class Grid:
-    """North is up, and a tile has a corner at the model's origin. A cell of heights is a whole number of pixels."""
+    """The sizes of a model's rasters. North is up, and a cell of heights is a whole number of pixels wide."""
 
     pixel_m: float  # of the orthophoto
     step: int  # pixels along a cell
@@ -55,10 +66,11 @@ class Grid:
 
     @staticmethod
     def of(pixel_m: float, spacing_m: float) -> "Grid":
-        """Cells are about as large as the cloud's spacing."""
+        """The grid with these pixels whose cells are about as wide as the cloud's points are apart."""
         step = int(np.clip(_power_of_two(spacing_m / pixel_m), 1, _MAX_STEP))
         side = _power_of_two(_TILE_CELLS * spacing_m / (step * pixel_m))
-        return Grid(pixel_m, step, int(np.clip(side, _MIN_TILE_CELLS, min(_TILE_CELLS, _MAX_TILE_PIXELS // step))))
+        max_side = min(_TILE_CELLS, _MAX_TILE_PIXELS // step)
+        return Grid(pixel_m, step, int(np.clip(side, _MIN_TILE_CELLS, max_side)))
 
     @property
     def cell_m(self) -> float:
@@ -69,15 +81,17 @@ class Grid:
         return self.side * self.cell_m
 
     def tiles_touching(self, low: Floats, high: Floats, margin: int = 0) -> list[tuple[int, int]]:
-        """Those that reach the rectangle with a margin of so many cells."""
+        """The x and y of each tile that reaches the rectangle from `low` to `high`, with a margin of so many cells."""
         first, last = np.floor(np.array([low - margin * self.cell_m, high + margin * self.cell_m]) / self.tile_m)
-        xs, ys = (range(int(start), int(end) + 1) for start, end in zip(first, last, strict=True))
+        xs = range(int(first[0]), int(last[0]) + 1)
+        ys = range(int(first[1]), int(last[1]) + 1)
         return [(x, y) for x in xs for y in ys]
 
     def blank(self, x: int, y: int, margin: int) -> "Surface":
         """A tile without heights, with a margin of so many cells."""
         heights = np.full((self.side + 2 * margin,) * 2, np.nan, np.float32)
-        west, north = (x * self.side - margin) * self.cell_m, ((y + 1) * self.side + margin) * self.cell_m
+        west = (x * self.side - margin) * self.cell_m
+        north = ((y + 1) * self.side + margin) * self.cell_m
         return Surface(heights, west, north, self.cell_m, margin)
 
 
@@ -93,20 +107,25 @@ class Surface:
 
     @property
     def side(self) -> int:
+        """The number of cells along the tile, without its margin."""
         return len(self.heights) - 2 * self.margin
 
     @property
     def middle(self) -> Floats:
-        """(2,) x and y."""
+        """(2,) the x and y of the tile's middle."""
         return np.array([self.west, self.north]) + np.array([0.5, -0.5]) * len(self.heights) * self.cell_m
 
     def window(self, margin: int = 0, stride: int = 1) -> slice:
-        """The rows, and the columns, of the tile with a smaller margin: the middle one of each `stride`."""
+        """The slice of rows, or of columns, that covers the tile and `margin` cells around it.
+
+        With a `stride`, it takes the middle cell of each run of that many.
+        """
         return slice(self.margin - margin + stride // 2, self.margin + self.side + margin, stride)
 
     def with_margin(self, margin: int) -> "Surface":
-        """With a smaller one."""
-        window, cut_m = self.window(margin), (self.margin - margin) * self.cell_m
+        """A copy whose margin is cut down to this many cells."""
+        window = self.window(margin)
+        cut_m = (self.margin - margin) * self.cell_m
         return Surface(self.heights[window, window].copy(), self.west + cut_m, self.north - cut_m, self.cell_m, margin)
 
     def points(self, rows: slice, columns: slice) -> Positions:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,49 +29,65 @@ _NO_POINTS = (
 )
 
 
+class _FusionPlan(NamedTuple):
+    """What a task is told of one depth map that it is to fuse."""
+
+    image_id: int
+    model_id: int
+    neighbour_ids: list[int]  # the images whose maps check it
+    tile_size: float  # of its model's cloud
+    recipe: int  # the digest of all that its points depend on
+
+
 def run(workspace: Workspace) -> Summary:
-    scene, size_px = final_scene(workspace), workspace.options.dense.max_size_px
-    items = _items(workspace, scene)
-    depths, pictures = (workspace.lookup(DEPTH_MAPS, *names) for names in (DEPTH_COLUMNS, PICTURE_COLUMNS))
-    make, recipes = partial(_fuse_all, scene, size_px, depths, pictures), [item["recipe"] for item in items]
-    made = write_missing(workspace, DENSE_TILES, items, recipes, make, maps_per_task(len(items), size_px), "maps")
+    """Fuses each depth map whose points an earlier run has not made."""
+    scene = final_scene(workspace)
+    size_px = workspace.options.dense.max_size_px
+    plans = _plans(workspace, scene)
+    depths = workspace.lookup(DEPTH_MAPS, *DEPTH_COLUMNS)
+    pictures = workspace.lookup(DEPTH_MAPS, *PICTURE_COLUMNS)
+    fuse_all = partial(_fuse_all, scene, size_px, depths, pictures)
+    recipes = [plan.recipe for plan in plans]
+    made = write_missing(workspace, DENSE_TILES, plans, recipes, fuse_all, maps_per_task(len(plans), size_px), "maps")
+
     rows = workspace.collect_latest(DENSE_TILES, "tile_id", "point_count")
-    points, tiles = int(column(rows, "point_count").sum()), len(rows["tile_id"].unique())
+    points = int(column(rows, "point_count").sum())
+    tiles = len(rows["tile_id"].unique())
     return {"points": points, "tiles": tiles, "made": made, "warnings": [] if points else [_NO_POINTS]}
 
 
-def _items(workspace: Workspace, scene: Scene) -> list[Record]:
-    """A record for each depth map, with neighbours near each other in the list."""
-    maps = workspace.collect(DEPTH_MAPS, "image_id", "model_id", "neighbour_ids", "spacing", "recipe").sort_by(
-        "image_id"
-    )
-    spacings, made_from = (
-        column(maps, "spacing"),
-        dict(zip(*maps.select(["image_id", "recipe"]).to_pydict().values(), strict=True)),
-    )
-    sizes = {
+def _plans(workspace: Workspace, scene: Scene) -> list[_FusionPlan]:
+    """A plan for each depth map. Plans that are near in the list are near in space."""
+    maps = workspace.collect(DEPTH_MAPS, "image_id", "model_id", "neighbour_ids", "spacing", "recipe")
+    maps = maps.sort_by("image_id")
+    image_ids = column(maps, "image_id")
+    map_recipes = dict(zip(image_ids.tolist(), maps["recipe"].to_pylist(), strict=True))
+    spacings = column(maps, "spacing")
+    tile_sizes = {
         model: cloud_tile_size(float(np.median(spacings[rows]))) for model, rows in groups(column(maps, "model_id"))
     }
-    items = maps.take(spatial_order(scene.centers[scene.views_of(column(maps, "image_id"))])).to_pylist()
-    for item in items:
-        item["tile_size"] = sizes[item["model_id"]]
-        item["neighbour_ids"] = [each for each in item["neighbour_ids"] if each in made_from]
-        inputs = [made_from[each] for each in (item["image_id"], *item["neighbour_ids"])]
-        item["recipe"] = row_digest(inputs, item["tile_size"], STAGE_NAMED["fuse"].algorithm)
-    return list(items)
+    plans = []
+    for row in maps.take(spatial_order(scene.centers[scene.views_of(image_ids)])).to_pylist():
+        # A planned neighbour has no map if it found no photo to be matched with.
+        neighbour_ids = [each for each in row["neighbour_ids"] if each in map_recipes]
+        tile_size = tile_sizes[row["model_id"]]
+        inputs = [map_recipes[each] for each in (row["image_id"], *neighbour_ids)]
+        recipe = row_digest(inputs, tile_size, STAGE_NAMED["fuse"].algorithm)
+        plans.append(_FusionPlan(row["image_id"], row["model_id"], neighbour_ids, tile_size, recipe))
+    return plans
 
 
 def _fuse_all(
-    scene: Scene, size_px: int, depths: Lookup, pictures: Lookup, items: list[Record]
+    scene: Scene, size_px: int, depths: Lookup, pictures: Lookup, plans: list[_FusionPlan]
 ) -> Iterator[list[Record]]:
-    @lru_cache(_KEPT_PER_MAP * len(items))
+    """One task: for each of these neighbouring maps, a row for each tile in which it has points."""
+
+    @lru_cache(_KEPT_PER_MAP * len(plans))
     def depth_map(image_id: int) -> DepthMap:
         key = np.array([image_id])
         return depth_map_from(depths.rows(key), View.of(scene, scene.views_of(key)[0], size_px))
 
-    for item in items:
-        rgb = colors_from(pictures.rows(np.array([item["image_id"]])))
-        cloud = fuse(depth_map(item["image_id"]), rgb, map(depth_map, item["neighbour_ids"]))
-        yield [
-            row | {"image_id": item["image_id"]} for row in cloud_records(cloud, item["model_id"], item["tile_size"])
-        ]
+    for plan in plans:
+        rgb = colors_from(pictures.rows(np.array([plan.image_id])))
+        cloud = fuse(depth_map(plan.image_id), rgb, map(depth_map, plan.neighbour_ids))
+        yield [row | {"image_id": plan.image_id} for row in cloud_records(cloud, plan.model_id, plan.tile_size)]

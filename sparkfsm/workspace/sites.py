@@ -1,67 +1,84 @@
 """What a task of `ortho` knows of a model on the map: its grid, and where to find a tile's photos and heights."""
 
 from dataclasses import dataclass, replace
+from itertools import islice, product
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from sparkfsm.dense.cameras import View
 from sparkfsm.dense.sight import Thumbnail, may_see
-from sparkfsm.dense.tiles import Grid, Surface, tile_id
-from sparkfsm.geometry.scene import Scene
+from sparkfsm.dense.tiles import Grid, Surface, Tile
 from sparkfsm.numerics.arrays import Bytes, Floats, Ints
 from sparkfsm.spark.arrow import column
 from sparkfsm.workspace.dense import each_row, heights_from, thumbnail_from
 from sparkfsm.workspace.parquet import Lookup
-from sparkfsm.workspace.photos import Photos, quick_size_px
+from sparkfsm.workspace.posed_photos import PosedPhotos
 
-_NEARBY = 400  # Only so many cameras, the nearest to a tile, are asked whether they see it.
-_MAX_THUMBNAILS = 96  # So many of those can colour it.
+_NEARBY = 400  # Only this many cameras, the nearest to a tile, are asked whether they see it.
+_MAX_THUMBNAILS = 96  # At most this many of those can colour it.
 _MIN_DETAIL = 0.75  # A photo is shrunk to no fewer pixels than this for each of the orthophoto's.
 
 
 @dataclass(frozen=True)
-class Site:
+class NearestViews:
+    """Finds the views, among some, whose cameras are nearest to a place on the ground."""
+
+    views: Ints
+    tree: KDTree  # of their centres' x and y
+
+    @staticmethod
+    def among(views: Ints, centers: Floats) -> "NearestViews":
+        return NearestViews(views, KDTree(centers[views, :2]))
+
+    def around(self, place: Floats) -> list[int]:
+        """The nearest views, the nearest first."""
+        _, rows = self.tree.query(place, list(range(1, min(_NEARBY, len(self.views)) + 1)))
+        return list(self.views[rows].tolist())
+
+
+@dataclass(frozen=True)
+class RasterModel:
+    """One model of which rasters are made."""
+
     model: int
     grid: Grid
-    scene: Scene  # of this model alone
-    size_px: int  # of the depth maps
-    mapped: Ints  # (M,) the views that have a depth map, ascending. Only they give colours.
-    spacings: Floats  # (M,) what a pixel of each map covers
-    all_cameras: KDTree  # of x and y
-    mapped_cameras: KDTree
-    pictures: Lookup
-    photos: Photos
+    photos: PosedPhotos  # of this model alone
+    spacings: Floats  # (N,) the metres that a pixel of each view's depth map covers; NaN if it has no map
+    all_views: NearestViews
+    mapped_views: NearestViews  # those with a depth map, which alone give colours
+    pictures: Lookup  # of the table `depth_maps`
 
-    def views_over(self, surface: Surface, heights: Floats, only_mapped: bool = False) -> dict[int, View]:
-        """Those that may see the surface somewhere among these heights, the nearest first."""
-        tree = self.mapped_cameras if only_mapped else self.all_cameras
-        rows = tree.query(surface.middle, list(range(1, min(_NEARBY, tree.n) + 1)))[1]
-        low, high = float(np.nanmin(heights)), float(np.nanmax(heights))
-        views = {
-            int(each): View.of(self.scene, each, self.size_px) for each in (self.mapped[rows] if only_mapped else rows)
-        }
+    def views_over(self, surface: Surface, heights: Floats, among: NearestViews) -> dict[int, View]:
+        """The views that may see the surface at some height within the range of `heights`, the nearest first."""
+        low = float(np.nanmin(heights))
+        high = float(np.nanmax(heights))
+        views = {number: self.photos.view(number) for number in among.around(surface.middle)}
         return {number: view for number, view in views.items() if may_see(view, surface, low, high)}
 
     def thumbnails(self, surface: Surface, heights: Floats) -> list[Thumbnail]:
-        views = dict(list(self.views_over(surface, heights, only_mapped=True).items())[:_MAX_THUMBNAILS])
-        rows = self.pictures.rows(self.scene.image_ids[list(views)])
-        numbers = self.scene.views_of(column(rows, "image_id")).tolist()
+        """A thumbnail of each photo that may colour the surface."""
+        scene = self.photos.scene
+        views = dict(islice(self.views_over(surface, heights, self.mapped_views).items(), _MAX_THUMBNAILS))
+        rows = self.pictures.rows(scene.image_ids[list(views)])
+        numbers = scene.views_of(column(rows, "image_id")).tolist()
         return [thumbnail_from(row, number, views[number]) for number, row in zip(numbers, each_row(rows), strict=True)]
 
     def photo(self, number: int) -> Bytes:
-        """With about the orthophoto's detail, but with no less than its mask was applied at."""
-        longer = int(self.scene.cameras.sizes[self.scene.camera_rows[number]].max())
-        map_px = min(longer, self.size_px)
-        wanted = _MIN_DETAIL * map_px * self.spacings[np.searchsorted(self.mapped, number)] / self.grid.pixel_m
-        return self.photos.pixels(number, quick_size_px(longer, max(wanted, map_px / 2))).rgb
+        """A view's photo with about the orthophoto's detail, but with at least half that of its depth map."""
+        map_px = min(self.photos.longer_side_px(number), self.photos.size_px)
+        wanted_px = _MIN_DETAIL * map_px * self.spacings[number] / self.grid.pixel_m
+        return self.photos.as_taken(number, max(wanted_px, map_px / 2))
 
-    def stored_surface(self, heights: Lookup, x: int, y: int) -> Surface:
+    def stored_surface(self, heights: Lookup, tile: Tile) -> Surface:
         """A tile of the table `dsm_tiles`, with the eight around it as its margin."""
         side = self.grid.side
-        places = {tile_id(self.model, x + i - 1, y + 1 - j): (j * side, i * side) for i in range(3) for j in range(3)}
-        block = np.full((3 * side,) * 2, np.nan, np.float32)
-        for row in each_row(heights.rows(np.array(list(places)))):
-            top, left = places[row["tile_id"][0].as_py()]
+        corners = {
+            Tile(tile.model, tile.x + across - 1, tile.y + 1 - down).id: (down * side, across * side)
+            for across, down in product(range(3), repeat=2)
+        }
+        block = np.full((3 * side, 3 * side), np.nan, np.float32)
+        for row in each_row(heights.rows(np.array(list(corners)))):
+            top, left = corners[row["tile_id"][0].as_py()]
             block[top : top + side, left : left + side] = heights_from(row)
-        return replace(self.grid.blank(x, y, side), heights=block)
+        return replace(self.grid.blank(tile.x, tile.y, side), heights=block)

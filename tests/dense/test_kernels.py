@@ -16,7 +16,7 @@ from benchmarks.dense.worlds import posed
 from sparkfsm.dense import costs, fusion, heights, semiglobal, sight
 from sparkfsm.dense.cameras import View, pixel_rays
 from sparkfsm.dense.pictures import Picture, pyramid
-from sparkfsm.dense.tiles import Grid, round_cell_m, split_by_tile, tile_id
+from sparkfsm.dense.tiles import Grid, Tile, round_cell_m, split_by_tile
 from sparkfsm.geometry.cameras import CAMERA_MODELS, Camera
 from sparkfsm.geometry.scene import Cameras, Scene
 
@@ -97,18 +97,18 @@ def test_medians_equal_their_plain_twin(seed, missing):
     values = np.where(rng.random((7, 9)) < missing, np.nan, rng.normal(size=(7, 9))).astype(np.float32)
     with warnings.catch_warnings(action="ignore"):
         expected = np.nanquantile(sliding_window_view(values, (3, 3)), 0.5, axis=(2, 3), method="lower")
-    assert np.array_equal(heights._medians(values)[1:-1, 1:-1], expected, equal_nan=True)
+    assert np.array_equal(heights.median_filtered(values)[1:-1, 1:-1], expected, equal_nan=True)
 
 
-def test_fusion_equals_its_plain_twin_on_a_slope(monkeypatch):
-    monkeypatch.setattr(fusion, "_PATCH_PX", 0)
+def test_fusion_equals_its_plain_twin_on_a_slope():
     rng, normal = np.random.default_rng(0), np.array([0.36, 0, 0.48]) / 0.6
     views = views_at([[0, 0, 10], [2, 1, 10]], [DOWN, DOWN])
     rays = np.moveaxis(pixel_rays(views[0].camera), 0, 2) @ DOWN
     inverse = [(rays @ normal / -(view.center @ normal)).astype(np.float32) for view in views]
     inverse[1] *= 1 + cv2.resize(rng.normal(0, 0.01, (6, 8)), (64, 48))
     own, other = (fusion.DepthMap.of(view, each, 1.0) for view, each in zip(views, inverse, strict=True))
-    cloud = fusion.fuse(own, rng.integers(0, 256, (48, 64, 3), np.uint8), [other])
+    # The other map votes twice, since a small patch needs two that agree.
+    cloud = fusion.fuse(own, rng.integers(0, 256, (48, 64, 3), np.uint8), [other, other])
 
     points = views[0].center + rays / (own.levels * own.unit)[..., None]
     in_other = views[1].in_cam(points)
@@ -116,9 +116,9 @@ def test_fusion_equals_its_plain_twin_on_a_slope(monkeypatch):
     beyond = 1 / map_coordinates(other.levels * other.unit, [y, x], order=1, cval=np.nan) / in_other[..., 2] - 1
     nearer = np.linalg.norm(points - views[0].center, axis=2) < np.linalg.norm(in_other, axis=2) * 1.0001
     kept = (np.abs(beyond) <= 0.01) & nearer
-    expected = points + beyond[..., None] * (points - views[1].center) / 2
+    expected = points + beyond[..., None] * (points - views[1].center) * 2 / 3
     assert 200 < kept.sum() < 1500 and cloud.xyz == pytest.approx(expected[kept], abs=1e-4)
-    assert (cloud.maps == 2).all() and (cloud.normals @ normal > 0.9999).all()
+    assert (cloud.maps == 3).all() and (cloud.normals @ normal > 0.9999).all()
 
 
 def test_sight_equals_its_plain_twin_beside_a_wall():
@@ -145,6 +145,6 @@ def test_tiles_share_out_all_points_and_their_grid_is_bounded(seed, ground_sampl
     xyz = np.random.default_rng(seed).normal(0, grid.tile_m, (50, 3))
     tiles = list(split_by_tile(xyz, grid.tile_m))
     assert sorted(np.concatenate([rows for *_, rows in tiles])) == list(range(50))
-    assert len({tile_id(3, x, y) for x, y, _ in tiles}) == len(tiles)
+    assert len({Tile(3, x, y).id for x, y, _ in tiles}) == len(tiles)
     for x, y, rows in tiles:
         assert (np.abs(xyz[rows, :2] - grid.blank(x, y, 8).middle) <= grid.tile_m / 2).all()

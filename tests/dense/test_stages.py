@@ -23,7 +23,9 @@ from benchmarks.dense import scoring, worlds
 from benchmarks.harness import COMMAND
 from sparkfsm.cli import main
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED
+from sparkfsm.spark.session import Engine
 from sparkfsm.workspace.schemas import TABLES
+from sparkfsm.workspace.workspace import Workspace
 
 DENSE_TABLES = [table for name in DENSE_STAGE_NAMES for table in STAGE_NAMED[name].writes]
 POINT = "<b>gate</b>"
@@ -49,8 +51,9 @@ def work(flown, tmp_path):
     return shutil.copytree(flown.work, tmp_path / "work")
 
 
-def dense_rows(result):
-    return [sorted(map(repr, result._workspace.collect(TABLES[name]).to_pylist())) for name in DENSE_TABLES]
+def dense_rows(work, spark):
+    workspace = Workspace(str(work), Engine(spark))
+    return [sorted(map(repr, workspace.collect(TABLES[name]).to_pylist())) for name in DENSE_TABLES]
 
 
 def test_the_rasters_are_cloud_optimised_and_show_the_town_in_its_place(flown, tmp_path):
@@ -129,7 +132,7 @@ def test_one_worker_and_a_kill_change_nothing(flown, spark, work):
                 time.sleep(0.01)
             os.killpg(process.pid, signal.SIGKILL)
     subprocess.run(command, check=True, capture_output=True)
-    assert dense_rows(sparkfsm.open_workspace(work, spark=spark)) == dense_rows(flown.result)
+    assert dense_rows(work, spark) == dense_rows(flown.work, spark)
     depth = json.loads((work / "summary.json").read_text())["stages"]["depth"]
     assert 0 < depth["made"] < depth["maps"]
 
