@@ -17,7 +17,8 @@ from sparkfsm.numerics.lanes import aligned_zeros
 from sparkfsm.numerics.numba_internals import alloca_once, cpu_features, for_range, get_or_insert_function
 
 _CPU = cpu_features()
-_VNNI_512, _VNNI_256 = "+avx512vnni" in _CPU, "+avxvnni" in _CPU
+_VNNI_512 = "+avx512vnni" in _CPU
+_VNNI_256 = "+avxvnni" in _CPU
 AVAILABLE = _VNNI_512 or "+avx2" in _CPU
 LANES = 16 if _VNNI_512 else 8  # A vector register holds this many 32-bit sums.
 VECTORS = 4 if _VNNI_512 else 2  # A tile uses this many registers for each candidate, so that all its sums fit.
@@ -25,11 +26,16 @@ QUERIES = LANES * VECTORS  # A tile scores this many queries at once.
 CANDIDATES = 4  # It scores them against this many candidates.
 STEPS = 32  # A descriptor's 128 bytes are taken four at a time.
 
-_INT, _INDEX = ir.IntType(32), ir.IntType(64)
-_WORDS, _SHORTS, _BYTES = (ir.VectorType(ir.IntType(bits), LANES * 32 // bits) for bits in (32, 16, 8))
+_INT = ir.IntType(32)
+_INDEX = ir.IntType(64)
+# These are one vector register, read as numbers of three widths.
+_WORDS = ir.VectorType(ir.IntType(32), LANES)
+_SHORTS = ir.VectorType(ir.IntType(16), 2 * LANES)
+_BYTES = ir.VectorType(ir.IntType(8), 4 * LANES)
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Emits a call of the LLVM intrinsic with this name."""
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(get_or_insert_function(builder.module, signature, name), arguments)
 
@@ -47,12 +53,14 @@ def _add_products(builder: Any, sums: Any, a: Any, b: Any) -> Any:
 
 
 def _total(builder: Any, sums: Any) -> Any:
+    """One 32-bit sum in each lane. Without VNNI, that is the sum of the lane's two halves."""
     if _VNNI_512 or _VNNI_256:
         return sums
     return builder.add(builder.and_(sums, _WORDS([0xFFFF] * LANES)), builder.lshr(sums, _WORDS([16] * LANES)))
 
 
 def _splat(builder: Any, value: Any) -> Any:
+    """A vector with this value in every lane."""
     lane = builder.insert_element(_WORDS(ir.Undefined), value, _INT(0))
     return builder.shuffle_vector(lane, lane, _WORDS([0] * LANES))
 
@@ -62,12 +70,17 @@ def _plus(builder: Any, base: Any, number: int) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, argument: int, at: Any, kind: Any = _INT) -> Any:
+    """A pointer of type `kind` to element `at` of the array that is the intrinsic's argument number `argument`."""
     array = context.make_array(signature.args[argument])(context, builder, values[argument])
     return builder.bitcast(builder.gep(array.data, [at]), kind.as_pointer())
 
 
 def _scores(builder: Any, address: Any, first: Any) -> dict[tuple[int, int], Any]:
-    """a·b + offset, by candidate and vector of queries."""
+    """Emits a·b + offset for the candidates from `first` on. Returns it by (candidate, vector of queries).
+
+    `address` is `_address`, bound to an intrinsic whose first arguments are the queries, the candidates and the
+    offsets.
+    """
     tile = [(c, v) for c in range(CANDIDATES) for v in range(VECTORS)]
     sums = {at: alloca_once(builder, _WORDS) for at in tile}
     for c, v in tile:
@@ -104,22 +117,25 @@ def rank_tile(_: Any, queries: Any, candidates: Any, offsets: Any, first: Any, r
     """As `score_tile`, but the scores only update `ranking` (3, QUERIES): best, second best, best's index."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address, start = partial(_address, context, builder, signature, values), values[3]
+        address = partial(_address, context, builder, signature, values)
+        start = values[3]
         scores = _scores(builder, address, start)
         for v in range(VECTORS):
             places = [address(4, _INDEX(line * QUERIES + v * LANES), _WORDS) for line in range(3)]
             best, second, index = (builder.load(place, align=4) for place in places)
             for c in range(CANDIDATES):
                 wins = builder.icmp_signed(">", scores[c, v], best)
-                loser, best = builder.select(wins, best, scores[c, v]), builder.select(wins, scores[c, v], best)
+                loser = builder.select(wins, best, scores[c, v])
+                best = builder.select(wins, scores[c, v], best)
                 second = builder.select(builder.icmp_signed(">", loser, second), loser, second)
-                index = builder.select(wins, _splat(builder, builder.trunc(_plus(builder, start, c), _INT)), index)
+                candidate = _splat(builder, builder.trunc(_plus(builder, start, c), _INT))
+                index = builder.select(wins, candidate, index)
             for place, value in zip(places, (best, second, index), strict=True):
                 builder.store(value, place, align=4)
 
     return types.void(queries, candidates, offsets, types.int64, ranking), generate
 
 
-def aligned(lines: int) -> Ints:
-    """(lines, QUERIES) int32 that starts on a cache line."""
+def aligned_tile(lines: int) -> Ints:
+    """An int32 array (lines, QUERIES) of zeros that starts on a cache line."""
     return aligned_zeros((lines, QUERIES), np.int32)

@@ -19,14 +19,16 @@ def is_pairwise(pairs: Ints, matches: list[Ints]) -> bool:
     """Whether these pairs of image ids (E, 2) share images, but their matches (M, 2) share next to no keypoints."""
     ends = np.repeat(pairs, [len(each) for each in matches], axis=0)
     ids, pair_counts = np.unique(pairs, return_counts=True)
-    keys = (ends.astype(np.int64) << 32 | np.concatenate(matches))[np.isin(ends, ids[pair_counts > 1])]
+    keys = ends.astype(np.int64) << 32 | np.concatenate(matches)
+    keys = keys[np.isin(ends, ids[pair_counts > 1])]
     return len(keys) >= _MIN_MATCHES and len(distinct(keys)) > (1 - _SHARED) * len(keys)
 
 
 def representatives(pixels: Floats, side_px: float) -> Ints:
     """For each keypoint, the one that stands for it: the first within the radius. Chains of neighbours stay apart."""
     found = KDTree(pixels).query(pixels, _NEIGHBOURS, distance_upper_bound=_RADIUS * side_px)[1]
-    own, first = np.arange(len(pixels)), np.min(found, axis=1)
+    own = np.arange(len(pixels))
+    first = np.min(found, axis=1)
     return np.where(first[first] == first, first, own)
 
 

@@ -23,16 +23,20 @@ _SAMPLE_STEP = 5  # For the same reason, one descriptor in this many is enough t
 
 @dataclass(frozen=True)
 class Descriptors:
+    """One photo's descriptors, prepared for matching with any number of others."""
+
     values: Bytes  # (K, 128) uint8, halved to 7 bits
     offsets: Ints  # (K,) int32: −‖a‖²/2
-    centers: Bytes  # (cells, 128) uint8
+    centers: Bytes  # (cells, 128) uint8, the k-means centre of each cell
     cells: Cells
 
     @staticmethod
     def prepare(descriptors: Bytes) -> "Descriptors":
+        """Halves the descriptors (K, 128), and files them in the cells of a few steps of k-means."""
         values = np.asarray(descriptors >> 1, np.uint8)
         count = min(ceil_div(len(values), _CELL_SIZE), MAX_CELLS)
-        centers, sample = values[np.arange(count) * len(values) // max(count, 1)], values[::_SAMPLE_STEP].copy()
+        centers = values[np.arange(count) * len(values) // max(count, 1)]
+        sample = values[::_SAMPLE_STEP].copy()
         for _ in range(_K_MEANS_STEPS):
             centers = _means(sample, probe(sample, centers, 1)[0], count)
         cells = file_in_cells(values, probe(values, centers, 1)[0], count)
@@ -43,21 +47,26 @@ def match_descriptors(first: Descriptors, second: Descriptors, ratio: float) -> 
     """The matches (M, 2), as int32 indices into the first and the second descriptors."""
     if min(len(first.values), len(second.values)) < 2:
         return np.empty((0, 2), np.int32)
-    nearest, distinct = _nearest(first.values, first.offsets, second, ratio)
-    rows = np.flatnonzero(distinct)
+    nearest, passes = _nearest(first.values, first.offsets, second, ratio)
+    rows = np.flatnonzero(passes)
     # Only the survivors are looked up the other way, which is a small share.
-    back, distinct = _nearest(second.values[nearest[rows]], second.offsets[nearest[rows]], first, ratio)
-    rows = rows[distinct & (back == rows)]
+    back, passes = _nearest(second.values[nearest[rows]], second.offsets[nearest[rows]], first, ratio)
+    rows = rows[passes & (back == rows)]
     return np.c_[rows, nearest[rows]].astype(np.int32)
 
 
 def _nearest(queries: Bytes, offsets: Ints, candidates: Descriptors, ratio: float) -> tuple[Ints, Flags]:
+    """Each query's nearest candidate, and flags on those that pass the ratio test and the limit on distance."""
     probes = probe(queries, candidates.centers, min(_PROBES, len(candidates.centers)))
     best, second, nearest = rank(queries, probes, candidates.cells)
-    near, far = -2 * (offsets + best), -2 * (offsets + second)
-    return nearest, (near < ratio**2 * far) & (near < _MAX_DISTANCE**2) & (best > second)
+    nearest_squared = -2 * (offsets + best)
+    second_squared = -2 * (offsets + second)
+    return nearest, (nearest_squared < ratio**2 * second_squared) & (nearest_squared < _MAX_DISTANCE**2) & (
+        best > second
+    )
 
 
 def _means(values: Bytes, cell_of: Ints, count: int) -> Bytes:
+    """The mean descriptor of each of `count` cells."""
     sizes = np.bincount(cell_of, minlength=count).clip(1)
     return np.asarray(group_sums(cell_of, values, count) / sizes[:, None], np.uint8)

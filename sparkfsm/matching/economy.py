@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, ceil_div
 from sparkfsm.numerics.graphs import adjacency, components
 from sparkfsm.numerics.ragged import rank_in_group
 
-ALWAYS, UNLESS_LINKED, IF_WEAK = range(3)  # a candidate's tier
+# These are the tiers of candidates, which are matched in this order.
+ALWAYS = 0
+UNLESS_LINKED = 1  # It is matched unless a third view already links its two views strongly.
+IF_WEAK = 2  # It is matched only if one of its views has few firm pairs, or if nothing else connects the two.
 _STRONG = 0.1  # If this share of the keypoints match, many tracks pass through the pair.
 _FIRM_MATCHES = 50  # A pair with this many matches gives a reliable relative pose.
 _WELL_HELD = 3  # A view with this many such pairs needs no more.
@@ -19,17 +22,16 @@ def worth_matching(tier: int, candidates: Ints, pairs: Ints, inliers: Ints, keyp
         return ~_linked(candidates, pairs, inliers / keypoints[pairs].min(1).clip(1), len(keypoints))
     if tier == IF_WEAK:
         firm = pairs[inliers >= _FIRM_MATCHES]
-        pieces, weak = (
-            components(len(keypoints), *firm.T),
-            np.bincount(firm.ravel(), minlength=len(keypoints)) < _WELL_HELD,
-        )
-        return np.asarray(weak[candidates].any(1) | (pieces[candidates[:, 0]] != pieces[candidates[:, 1]]))
+        component = components(len(keypoints), *firm.T)
+        weak = np.bincount(firm.ravel(), minlength=len(keypoints)) < _WELL_HELD
+        return np.asarray(weak[candidates].any(1) | (component[candidates[:, 0]] != component[candidates[:, 1]]))
     return np.ones(len(candidates), bool)
 
 
 def _linked(candidates: Ints, pairs: Ints, shares: Floats, views: int) -> Flags:
     """Flags the candidates that a third view already links strongly."""
-    strong, linked = pairs[shares >= _STRONG], np.zeros(len(candidates), bool)
+    strong = pairs[shares >= _STRONG]
+    linked = np.zeros(len(candidates), bool)
     graph = adjacency(views, strong[:, 0], strong[:, 1], np.ones(len(strong), np.int32))
     for start in range(0, len(candidates), _STEP):
         first, second = candidates[start : start + _STEP].T
@@ -38,5 +40,8 @@ def _linked(candidates: Ints, pairs: Ints, shares: Floats, views: int) -> Flags:
 
 
 def tiers_by_rank(pairs: Ints, count: int) -> Ints:
-    """The tiers of each view's partners, best first: a third of `count`, the rest of `count`, and those beyond."""
-    return np.searchsorted([-(-count // 3), count], rank_in_group(pairs[:, 0]), "right")
+    """The tier of each pair, where each view's partners are listed best first.
+
+    The first third of `count` partners are ALWAYS, the rest of `count` UNLESS_LINKED, and all further ones IF_WEAK.
+    """
+    return np.searchsorted([ceil_div(count, 3), count], rank_in_group(pairs[:, 0]), "right")

@@ -5,29 +5,35 @@ from functools import cache, lru_cache
 import cv2
 import numpy as np
 
-from sparkfsm.numerics.arrays import Bytes, Column, Floats
+from sparkfsm.numerics.arrays import Bytes, Column, Floats, ceil_div
 from sparkfsm.numerics.kernels import kernel, subkernel
 from sparkfsm.numerics.lanes import aligned_zeros
 
 LAYERS = 3  # Lowe's number of scales in an octave.
 SIGMA = 1.6  # Lowe's blur of an octave's first layer, in its own pixels.
-X, Y, LAYER, SCALE, CONTRAST = range(5)  # an extremum's columns
+X, Y, LAYER, SCALE, CONTRAST = range(5)  # These are the columns of an extremum.
 _BORDER = 5  # Within this many pixels of the edge, the blur has made up too much of the picture.
 _EDGE_RATIO = 10.0  # Lowe's limit on the ratio of the principal curvatures, above which a peak is an edge.
 _MAX_MOVES = 5  # An extremum that has not settled after this many moves is unstable.
-_MARGIN = 16  # values beside a row: more than any blur reaches, and a multiple of a vector's length
+_MARGIN = 16  # A row has this much room on each side: more than any blur reaches, and whole vectors.
 _SIGMAS = SIGMA * 2 ** (np.arange(LAYERS + 3) / LAYERS)
 
 
 def scale_space(grey: Bytes) -> list[Floats]:
-    """Octaves (LAYERS + 3, height, width), the first at twice the size. The next call overwrites them."""
+    """The Gaussian octaves (LAYERS + 3, height, width), the first at twice the picture's size.
+
+    The arrays are reused, so the next call overwrites them.
+    """
     octaves = _room_for(*grey.shape)
     for nth, octave in enumerate(octaves):
         if nth:
             octave[0] = octaves[nth - 1][LAYERS, ::2, ::2]
         else:
-            cv2.resize(grey.astype(np.float32), octave.shape[:0:-1], octave[1], interpolation=cv2.INTER_LINEAR)
-            _blur(octave[1], _taps(np.sqrt(SIGMA**2 - 1)), octave[0])  # a photo has half a pixel of blur to begin with
+            _, height, width = octave.shape
+            doubled = octave[1]  # This layer is free until the loop below fills it.
+            cv2.resize(grey.astype(np.float32), (width, height), doubled, interpolation=cv2.INTER_LINEAR)
+            # A photo has half a pixel of blur to begin with, which is one pixel at twice the size.
+            _blur(doubled, _taps(np.sqrt(SIGMA**2 - 1)), octave[0])
         for layer, sigma in enumerate(np.sqrt(np.diff(_SIGMAS**2))):
             _blur(octave[layer], _taps(sigma), octave[layer + 1])
     return octaves
@@ -35,22 +41,26 @@ def scale_space(grey: Bytes) -> list[Floats]:
 
 @lru_cache(1)
 def _room_for(height: int, width: int) -> list[Floats]:
-    """Kept, since fresh memory costs as much as the blurring."""
-    sizes = (-(-2 * np.array([height, width]) // 2**nth) for nth in range(16))
+    """The octaves' arrays for a picture of this size. They are kept, since fresh memory costs as much as blurring."""
+    sizes = (ceil_div(2 * np.array([height, width]), 2**nth) for nth in range(16))
     return [aligned_zeros((LAYERS + 3, *size), np.float32) for size in sizes if size.min() > 2 * _BORDER + 2]
 
 
 @cache
 def _taps(sigma: float) -> tuple[float, ...]:
-    """Half of a Gaussian: the middle, and then fours. The compiler knows a tuple's length, and unrolls its loops."""
+    """One side of a Gaussian filter: the middle tap, and then a multiple of four.
+
+    It is a tuple because the compiler knows a tuple's length, and so unrolls the loops over it.
+    """
     taps = np.exp(-0.5 * (np.arange(1 + 4 * np.ceil(3.1 * sigma / 4)) / sigma) ** 2)
     return tuple((taps / (2 * taps.sum() - 1)).astype(np.float32))
 
 
 @kernel
 def _blur(image: Floats, taps: tuple[float, ...], out: Floats) -> None:
-    """Down and then across, a row at a time. The edge repeats. OpenCV's filter takes over twice as long."""
-    (height, width), reach = image.shape, len(taps) - 1
+    """A separable Gaussian blur, a row at a time, with the edge repeated. OpenCV's takes over twice as long."""
+    height, width = image.shape
+    reach = len(taps) - 1
     room = np.empty(width + 2 * _MARGIN, np.float32)
     padded = room[_MARGIN - reach : _MARGIN + width + reach]
     line = padded[reach:-reach]
@@ -66,7 +76,8 @@ def _blur(image: Floats, taps: tuple[float, ...], out: Floats) -> None:
                 image[min(y + n + 3, last)],
             )
             _add_fours(up, down, (taps[n], taps[n + 1], taps[n + 2], taps[n + 3]), line)
-        padded[:reach], padded[-reach:] = line[0], line[-1]
+        padded[:reach] = line[0]
+        padded[-reach:] = line[-1]
         _blur_across(padded, taps, out[y])
 
 
@@ -88,17 +99,27 @@ def _scale(row: Floats, factor: float, out: Floats) -> None:
 
 @subkernel
 def _add_fours(before: tuple[Floats, ...], after: tuple[Floats, ...], taps: tuple[float, ...], out: Floats) -> None:
-    (a, b, c, d), (e, f, g, h), (p, q, r, s) = before, after, taps
+    """Adds four taps of the vertical filter to `out`: each times the sum of a row above and a row below."""
+    a, b, c, d = before
+    e, f, g, h = after
+    p, q, r, s = taps
     for x in range(len(out)):
         out[x] += p * (a[x] + e[x]) + q * (b[x] + f[x]) + r * (c[x] + g[x]) + s * (d[x] + h[x])
 
 
 @kernel
 def find_extrema(octave: Floats, least_contrast: float) -> Floats:
-    """(n, 5) in the octave's pixels. Differences are made a row at a time, and so stay in the cache."""
+    """The octave's extrema (n, 5), with positions in its own pixels and the columns named above.
+
+    The differences of Gaussians are made a row at a time, and so stay in the cache.
+    """
     _, height, width = octave.shape
-    rows, flags = np.zeros((3, width), np.float32), np.zeros(width + 8 - width % 8, np.uint8)
-    words, found, count = flags.view(np.uint64), np.empty((1024, 5)), 0
+    rows = np.zeros((3, width), np.float32)
+    flags = np.zeros(width + 8 - width % 8, np.uint8)
+    # Most flags are zero, so they are searched eight at a time, as words.
+    words = flags.view(np.uint64)
+    found = np.empty((1024, 5))
+    count = 0
     least = np.float32(0.8 * least_contrast * 255 / LAYERS)
     for layer in range(1, LAYERS + 1):
         for y in range(_BORDER - 2, height - _BORDER):
@@ -120,7 +141,10 @@ def _subtract(first: Floats, second: Floats, out: Floats) -> None:
 
 @subkernel
 def _flag_peaks(above: Floats, row: Floats, below: Floats, least: np.float32, flags: Bytes) -> None:
-    """Within one layer. It has no branch, so that it is vectorised. Flag x is of pixel x + 1."""
+    """Flags the peaks among their eight neighbours in one layer. Flag x is that of pixel x + 1.
+
+    The loop has no branch, so that it is vectorised.
+    """
     for x in range(len(row) - 2):
         value = row[x + 1]
         high = max(
@@ -136,6 +160,7 @@ def _flag_peaks(above: Floats, row: Floats, below: Floats, least: np.float32, fl
 def _add_row(
     octave: Floats, layer: int, y: int, flags: Bytes, words: Column, least: float, found: Floats, count: int
 ) -> int:
+    """Appends to `found` those of a row's flagged peaks that are true extrema, and returns their new count."""
     for word in range(len(words)):
         if words[word]:
             for x in range(max(8 * word + 1, _BORDER), min(8 * word + 9, octave.shape[2] - _BORDER)):
@@ -151,6 +176,7 @@ def _difference(octave: Floats, layer: int, y: int, x: int) -> float:
 
 @subkernel
 def _peaks_in_scale(octave: Floats, layer: int, y: int, x: int) -> bool:
+    """Whether no neighbour in the layers above and below is further from zero on the same side."""
     value = _difference(octave, layer, y, x)
     for down in (0, -1, 1):
         for right in (0, -1, 1):
@@ -162,14 +188,26 @@ def _peaks_in_scale(octave: Floats, layer: int, y: int, x: int) -> bool:
 
 @subkernel
 def _refine(octave: Floats, s: int, y: int, x: int, out: Floats) -> bool:
-    """Moves to the peak of a quadratic. False if that leaves the octave, or lies along an edge."""
+    """Fills `out` with the peak of a quadratic fit around pixel (x, y) of layer s, moving there if it is far.
+
+    Returns False if the peak leaves the octave, does not settle, or lies along an edge.
+    """
     at = _difference
     for _ in range(_MAX_MOVES):
-        value, right, left = at(octave, s, y, x), at(octave, s, y, x + 1), at(octave, s, y, x - 1)
-        down, up = at(octave, s, y + 1, x), at(octave, s, y - 1, x)
-        coarse, fine = at(octave, s + 1, y, x), at(octave, s - 1, y, x)
-        gx, gy, gs = (right - left) / 2, (down - up) / 2, (coarse - fine) / 2
-        xx, yy, ss = right + left - 2.0 * value, down + up - 2.0 * value, coarse + fine - 2.0 * value
+        value = at(octave, s, y, x)
+        right = at(octave, s, y, x + 1)
+        left = at(octave, s, y, x - 1)
+        down = at(octave, s, y + 1, x)
+        up = at(octave, s, y - 1, x)
+        coarse = at(octave, s + 1, y, x)
+        fine = at(octave, s - 1, y, x)
+        # The gradient is g, and xx to ys are the entries of the Hessian.
+        gx = (right - left) / 2
+        gy = (down - up) / 2
+        gs = (coarse - fine) / 2
+        xx = right + left - 2.0 * value
+        yy = down + up - 2.0 * value
+        ss = coarse + fine - 2.0 * value
         xy = (
             at(octave, s, y + 1, x + 1)
             - at(octave, s, y + 1, x - 1)
@@ -188,19 +226,27 @@ def _refine(octave: Floats, s: int, y: int, x: int, out: Floats) -> bool:
             - at(octave, s - 1, y + 1, x)
             + at(octave, s - 1, y - 1, x)
         ) / 4
-        a, b, c, flat = yy * ss - ys * ys, xs * ys - xy * ss, xy * ys - xs * yy, xx * yy - xy * xy
-        d, e, scale = xx * ss - xs * xs, xy * xs - xx * ys, -1 / (xx * a + xy * b + xs * c)
-        dx, dy, ds = (
-            scale * (a * gx + b * gy + c * gs),
-            scale * (b * gx + d * gy + e * gs),
-            scale * (c * gx + e * gy + flat * gs),
-        )
+        # The step is −H⁻¹g, and H⁻¹ is the matrix of cofactors over the determinant.
+        cof_xx = yy * ss - ys * ys
+        cof_xy = xs * ys - xy * ss
+        cof_xs = xy * ys - xs * yy
+        cof_ss = xx * yy - xy * xy
+        cof_yy = xx * ss - xs * xs
+        cof_ys = xy * xs - xx * ys
+        scale = -1 / (xx * cof_xx + xy * cof_xy + xs * cof_xs)
+        dx = scale * (cof_xx * gx + cof_xy * gy + cof_xs * gs)
+        dy = scale * (cof_xy * gx + cof_yy * gy + cof_ys * gs)
+        ds = scale * (cof_xs * gx + cof_ys * gy + cof_ss * gs)
         if not abs(dx) + abs(dy) + abs(ds) < 1e4:
             return False
         if max(abs(dx), abs(dy), abs(ds)) < 0.5:
-            out[X], out[Y], out[LAYER], out[SCALE] = x + dx, y + dy, s, SIGMA * 2 ** ((s + ds) / LAYERS)
+            out[X] = x + dx
+            out[Y] = y + dy
+            out[LAYER] = s
+            out[SCALE] = SIGMA * 2 ** ((s + ds) / LAYERS)
             out[CONTRAST] = abs(value + (gx * dx + gy * dy + gs * ds) / 2) * LAYERS / 255
-            return (xx + yy) ** 2 * _EDGE_RATIO < (_EDGE_RATIO + 1) ** 2 * flat
+            # This is Lowe's test for edges. `cof_ss` is the determinant of the Hessian in x and y.
+            return (xx + yy) ** 2 * _EDGE_RATIO < (_EDGE_RATIO + 1) ** 2 * cof_ss
         x, y, s = x + round(dx), y + round(dy), s + round(ds)
         if not (
             1 <= s <= LAYERS and _BORDER <= y < octave.shape[1] - _BORDER and _BORDER <= x < octave.shape[2] - _BORDER

@@ -16,11 +16,12 @@ def all_pairs(count: int) -> Ints:
 
 
 def following_pairs(order: Ints, count: int) -> Ints:
+    """Pairs each element of `order` with the `count` that follow it."""
     return np.concatenate([np.empty((0, 2), int), *(np.c_[order[:-gap], order[gap:]] for gap in range(1, count + 1))])
 
 
 def frame_pairs(frames: Ints) -> Ints:
-    """Each image of a rig with the others of its frame, and with those of the next. Lone images have -1."""
+    """Pairs each image of a rig with the others of its frame and of the next. An image without a frame has -1."""
     order = np.argsort(frames, kind="stable")[np.count_nonzero(frames < 0) :]
     pairs = following_pairs(order, 2 * int(np.bincount(frames[order]).max(initial=0)))
     return pairs[np.diff(frames[pairs])[:, 0] <= 1]
@@ -37,10 +38,11 @@ def nearby_pairs(positions: Positions, count: int) -> Ints:
 
 
 def distinct_pairs(pairs: Ints) -> Ints:
-    """Each pair once, sorted, with its lower index first. It keeps the least value that it has in a third column."""
+    """Each pair once, sorted, with its lower index first. It keeps its least value of any third column."""
     pairs = pairs[np.argsort(pairs[:, -1], kind="stable")]
     keys, firsts = np.unique(pairs[:, :2].min(1).astype(np.int64) << 32 | pairs[:, :2].max(1), return_index=True)
-    low, high = keys >> 32, keys & 0xFFFFFFFF
+    low = keys >> 32
+    high = keys & 0xFFFFFFFF
     return np.c_[low, high, pairs[firsts, 2:]][low != high]
 
 
@@ -49,16 +51,20 @@ def group_into_tasks(pairs: Ints, max_pairs: int) -> Ints:
     images, ends = np.unique(pairs, return_inverse=True)
     ends = ends.reshape(-1, 2)
     group = partition(len(images), ends[:, 0], ends[:, 1], np.ones(len(ends)), ceil_div(len(images), _GROUP_IMAGES))
+    # A pair belongs to the lower of its two images' groups, and that image comes first.
     ends = np.take_along_axis(ends, np.argsort(group[ends], axis=1, kind="stable"), axis=1)
-    tasks, count = np.empty(len(pairs), np.int64), 0
+    tasks = np.empty(len(pairs), np.int64)
+    count = 0
     for _, rows in groups(group[ends[:, 0]]):
         own, partners = ends[rows].T
         # A partner with one pair is read once wherever it goes, so it goes with the pair's other image.
         _, nth, counts = np.unique(partners, return_inverse=True, return_counts=True)
         lone = counts[nth] == 1
         order = np.lexsort((np.where(lone, own, partners), np.where(lone, -1, group[partners])))
+        # A task holds its own group's images, and as many partners as there is room for.
         nth_partner = np.cumsum(np.r_[0, np.diff(partners[order]) != 0])
         for _, some in groups(nth_partner // (_TASK_IMAGES - _GROUP_IMAGES)):
             for task in np.array_split(rows[order[some]], ceil_div(len(some), max_pairs)):
-                tasks[task], count = count, count + 1
+                tasks[task] = count
+                count += 1
     return tasks

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sparkfsm.matching import byte_products
-from sparkfsm.matching.byte_products import CANDIDATES, QUERIES, STEPS, aligned, rank_tile
+from sparkfsm.matching.byte_products import CANDIDATES, QUERIES, STEPS, aligned_tile, rank_tile
 from sparkfsm.numerics.arrays import Bytes, Ints
 from sparkfsm.numerics.kernels import kernel, subkernel
 from sparkfsm.numerics.ragged import groups, rank_in_group, starts_of
 
-WORST = -(2**23)
+WORST = -(2**23)  # This is below the score of any real candidate.
 
 
 class Cells(NamedTuple):
@@ -27,15 +27,20 @@ class Cells(NamedTuple):
 
 
 def offsets_of(values: Bytes) -> Ints:
+    """−‖b‖²/2 of each descriptor b."""
     return np.asarray(-(np.einsum("ij,ij->i", values, values, dtype=np.int32) // 2))
 
 
 def file_in_cells(values: Bytes, cell_of: Ints, count: int) -> Cells:
+    """Sorts the descriptors into `count` cells. `cell_of` names the cell of each."""
     sizes = np.bincount(cell_of, minlength=count)
     starts = starts_of(sizes + -sizes % CANDIDATES)
-    places, size = starts[cell_of] + rank_in_group(cell_of), starts[-1]
+    places = starts[cell_of] + rank_in_group(cell_of)
+    size = starts[-1]
     cells = Cells(np.zeros((size, 128), np.uint8), np.full(size, WORST, np.int32), np.zeros(size, np.int32), starts)
-    cells.values[places], cells.offsets[places], cells.rows[places] = values, offsets_of(values), np.arange(len(values))
+    cells.values[places] = values
+    cells.offsets[places] = offsets_of(values)
+    cells.rows[places] = np.arange(len(values))
     return cells
 
 
@@ -43,22 +48,24 @@ def rank_by_blas(queries: Bytes, probes: Ints, cells: Cells) -> Ints:
     """(3, Q): the best score, the second best, and the best's row. `probes` (P, Q) names each query's cells."""
     ranking = np.full((len(queries), 3), WORST, np.int32)
     for cell, places in groups(probes.ravel()):
-        asking, (start, end) = places % len(queries), cells.starts[cell : cell + 2]
+        asking = places % len(queries)
+        start, end = cells.starts[cell : cell + 2]
         if start < end:
             # float32 holds these sums exactly.
             products = queries[asking].astype(np.float32) @ cells.values[start:end].T.astype(np.float32)
             scores = products.astype(np.int32) + cells.offsets[start:end]
             winners = np.arange(len(asking)), scores.argmax(1)
-            best, scores[winners] = scores[winners], WORST
+            best = scores[winners]
+            scores[winners] = WORST  # What is then the best is the second best.
             _merge_all(asking, np.array([best, scores.max(1), start + winners[1]]), cells.rows, ranking)
     return ranking.T
 
 
 def rank_by_bytes(queries: Bytes, probes: Ints, cells: Cells) -> Ints:
-    """As `rank_by_blas`."""
+    """As `rank_by_blas`, with the processor's byte dot products."""
     ranking = np.full((len(queries), 3), WORST, np.int32)
     words = cells._replace(values=cells.values.view(np.int32))
-    _rank_cells(queries.view(np.int32), probes, words, aligned(STEPS), aligned(3), ranking)
+    _rank_cells(queries.view(np.int32), probes, words, aligned_tile(STEPS), aligned_tile(3), ranking)
     return ranking.T
 
 
@@ -67,13 +74,15 @@ rank = rank_by_bytes if byte_products.AVAILABLE else rank_by_blas
 
 @subkernel
 def _merge(asking: Ints, found: Ints, rows: Ints, ranking: Ints) -> None:
-    """Takes one cell's ranking (3, n) of these queries into the whole (Q, 3)."""
+    """Merges one cell's ranking `found` (3, n) of the queries `asking` into the overall `ranking` (Q, 3)."""
     for lane in range(len(asking)):
         query = asking[lane]
-        best, challenger = ranking[query, 0], found[0, lane]
+        best = ranking[query, 0]
+        challenger = found[0, lane]
         ranking[query, 1] = max(ranking[query, 1], found[1, lane], min(best, challenger))
         if challenger > best:
-            ranking[query, 0], ranking[query, 2] = challenger, rows[found[2, lane]]
+            ranking[query, 0] = challenger
+            ranking[query, 2] = rows[found[2, lane]]
 
 
 @kernel
@@ -83,8 +92,13 @@ def _merge_all(asking: Ints, found: Ints, rows: Ints, ranking: Ints) -> None:
 
 @kernel
 def _rank_cells(queries: Bytes, probes: Ints, cells: Cells, tile: Ints, found: Ints, ranking: Ints) -> None:
+    """Lists the queries that search each cell, then ranks that cell's candidates for a tile of queries at a time.
+
+    `tile` and `found` are aligned scratch space.
+    """
     count = len(cells.starts) - 1
-    waiting, sizes = np.empty((count, len(queries)), np.int32), np.zeros(count, np.int64)
+    waiting = np.empty((count, len(queries)), np.int32)
+    sizes = np.zeros(count, np.int64)
     for query in range(len(queries)):
         for nth in range(len(probes)):
             cell = probes[nth, query]

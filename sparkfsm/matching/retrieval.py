@@ -26,7 +26,8 @@ _ROWS_AT_A_TIME = 1024  # Their products with a whole list take 32 MB.
 
 
 def k_means(points: Floats, count: int, spherical: bool = False) -> Floats:
-    """Lloyd's algorithm. SciPy's holds the distances of all points to all centres at once."""
+    """`count` centres by Lloyd's algorithm. SciPy's would hold the distances of all points to all centres at once."""
+    # Points are repeated if there are fewer than centres.
     points = np.resize(points.astype(np.float32), (max(len(points), count), points.shape[1]))
     points = np.random.default_rng(1).permutation(points)[: _POINTS_PER_CENTER * count]
     centers = points[:count]
@@ -39,7 +40,7 @@ def k_means(points: Floats, count: int, spherical: bool = False) -> Floats:
 
 
 def _members(points: Floats, centers: Floats) -> sparse.csr_matrix:
-    """(centres, points) has a 1 at each point's nearest centre."""
+    """A matrix (centres, points) with a 1 at each point's nearest centre."""
     halves = (centers**2).sum(1) / 2
     nearest = np.concatenate([(some @ centers.T - halves).argmax(1) for some in _in_parts(points)])
     places = nearest, np.arange(len(points))
@@ -48,13 +49,19 @@ def _members(points: Floats, centers: Floats) -> sparse.csr_matrix:
 
 def largest_products(queries: Floats, others: Floats, count: int) -> tuple[Floats, Ints]:
     """Each query's largest dot products with `others`, descending, and their rows. Padded with -inf and -1."""
-    values, rows = np.full((len(queries), count), -np.inf, np.float32), np.full((len(queries), count), -1)
-    found, others = min(count, len(others)), others.astype(np.float32)
-    for some in _in_parts(np.arange(len(queries))) if found else ():
+    values = np.full((len(queries), count), -np.inf, np.float32)
+    rows = np.full((len(queries), count), -1)
+    found = min(count, len(others))
+    others = others.astype(np.float32)
+    if not found:
+        return values, rows
+    for some in _in_parts(np.arange(len(queries))):
         products = queries[some].astype(np.float32) @ others.T
         best = np.argpartition(products, -found, axis=1)[:, -found:]
-        best = np.take_along_axis(best, np.argsort(-np.take_along_axis(products, best, 1), axis=1), 1)
-        values[some, :found], rows[some, :found] = np.take_along_axis(products, best, 1), best
+        descending = np.argsort(-np.take_along_axis(products, best, 1), axis=1)
+        best = np.take_along_axis(best, descending, 1)
+        values[some, :found] = np.take_along_axis(products, best, 1)
+        rows[some, :found] = best
     return values, rows
 
 
@@ -73,10 +80,11 @@ class Vocabulary:
         return Vocabulary(axes, k_means(descriptors @ axes, _WORDS))
 
     def signature(self, descriptors: Bytes) -> Floats:
-        """(SIGNATURE_SIZE,) float32, of length 1."""
+        """A photo's VLAD signature (SIGNATURE_SIZE,) float32, of length 1."""
         points = descriptors @ self.projection
         members = _members(points, self.words)
-        residuals = _unit(members @ points - members.getnnz(axis=1)[:, None].astype(np.float32) * self.words).ravel()
+        counts = members.getnnz(axis=1)[:, None].astype(np.float32)
+        residuals = _unit(members @ points - counts * self.words).ravel()
         # Folding with random signs keeps dot products, on average.
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), len(residuals))
         return _unit((signs * residuals).reshape(-1, SIGNATURE_SIZE).sum(0))
@@ -87,10 +95,12 @@ def _unit(vectors: Floats) -> Floats:
 
 
 def is_exact(images: int) -> bool:
+    """Whether there are so few images that each is compared with all."""
     return images <= _EXACT_UP_TO
 
 
 def list_count(images: int) -> int:
+    """The number of lists in the inverted file for so many images."""
     return ceil_div(images, _EXACT_LIST_SIZE) if is_exact(images) else min(images // _LIST_SIZE, _MAX_LISTS)
 
 
@@ -114,5 +124,6 @@ def most_similar(ids: Ints, signatures: Floats, filed: Ints, count: int) -> tupl
 def best_partners(partners: Ints, similarities: Floats, count: int) -> tuple[Ints, Floats]:
     """The most similar partners in each row, with -1 where there are too few. Ties go to the lower id."""
     best = np.lexsort((partners, -similarities))[:, :count]
-    partners, similarities = np.take_along_axis(partners, best, 1), np.take_along_axis(similarities, best, 1)
+    partners = np.take_along_axis(partners, best, 1)
+    similarities = np.take_along_axis(similarities, best, 1)
     return np.where(np.isfinite(similarities), partners, -1), similarities

@@ -27,9 +27,13 @@ class Measured(NamedTuple):
 
 
 def align_windows(windows: Windows, samples: Bytes) -> Measured:
-    """The windows that match. They may come in any order, but all of a point's must come together."""
+    """Measures each window that matches its point's template. `samples` (n, SIDE, SIDE) are the windows' contents.
+
+    The windows may come in any order, but all those of a point must be in one call.
+    """
     order = np.lexsort((windows.rows, windows.unlikeness, windows.point_rows))
-    places, sigmas = np.zeros((len(order), 2)), np.full(len(order), np.nan)
+    places = np.zeros((len(order), 2))
+    sigmas = np.full(len(order), np.nan)
     if len(order):
         starts = segment_starts(windows.point_rows[order])
         _align_points(samples.reshape(len(order), -1), starts, order, Template.empty(), places, sigmas)
@@ -45,50 +49,59 @@ def align_windows(windows: Windows, samples: Bytes) -> Measured:
 def _align_points(
     samples: Bytes, starts: Ints, order: Ints, template: Template, places: Floats, sigmas: Floats
 ) -> None:
-    """Fills the place (n, 2) of the point in each window that matches, and its standard deviation, in samples."""
+    """Fills `places` (n, 2) with where each matched window shows its point, and `sigmas` with the precision of that.
+
+    Both count samples. `order` lists the windows point by point, the most central first; `starts` has each point's
+    offset.
+    """
     longest = (starts[1:] - starts[:-1]).max()
-    warps, trial_sigmas = np.empty((longest, 2, 3)), np.empty(longest)
+    warps = np.empty((longest, 2, 3))
+    trial_sigmas = np.empty(longest)
     for index in range(len(starts) - 1):
-        rows, most = order[starts[index] : starts[index + 1]], 1
+        rows = order[starts[index] : starts[index + 1]]
+        best_count = 1
         for chosen in range(min(len(rows), _TEMPLATES)):
-            if 2 * most > len(rows) or not fill_template(samples[rows[chosen]], template):
+            if 2 * best_count > len(rows) or not fill_template(samples[rows[chosen]], template):
                 continue
             count = _match_all(samples, rows, chosen, template, warps, trial_sigmas)
-            if count <= most:
+            if count <= best_count:
                 continue
-            # A keypoint that did not match stays where it is, so the others must stay near theirs too.
-            most, place = (
-                count,
-                surest_place(template) if count == len(rows) else _mean_place(warps, trial_sigmas[: len(rows)]),
-            )
+
+            best_count = count
+            # A keypoint that did not match stays where it is, so then the others must stay near theirs too.
+            place = surest_place(template) if count == len(rows) else _mean_place(warps, trial_sigmas[: len(rows)])
             for nth in range(len(rows)):
-                places[rows[nth], 0], places[rows[nth], 1] = (
-                    dot(row(warps[nth], 0), place),
-                    dot(row(warps[nth], 1), place),
-                )
+                places[rows[nth], 0] = dot(row(warps[nth], 0), place)
+                places[rows[nth], 1] = dot(row(warps[nth], 1), place)
                 sigmas[rows[nth]] = trial_sigmas[nth]
 
 
 @subkernel
 def _match_all(samples: Bytes, rows: Ints, chosen: int, template: Template, warps: Floats, sigmas: Floats) -> int:
     """Fills each window's warp and σ. Returns how many match, counting the template, whose σ is the others' best."""
-    count, least = 1, math.inf
+    count = 1
+    least = math.inf
     for nth in range(len(rows)):
         warp, sigma = (IDENTITY, math.nan) if nth == chosen else match(samples[rows[nth]], template)
         set_row(warps[nth], 0, warp[0])
         set_row(warps[nth], 1, warp[1])
         sigmas[nth] = sigma
         if sigma > 0:
-            count, least = count + 1, min(least, sigma)
+            count += 1
+            least = min(least, sigma)
     sigmas[chosen] = least
     return count
 
 
 @subkernel
 def _mean_place(warps: Floats, sigmas: Floats) -> Vector:
-    """The (u, v, 1) of the template that the matched windows have in their middles, on average."""
-    count, u, v = 0, 0.0, 0.0
+    """The place (u, v, 1) in the template that the middles of the matched windows show, on average."""
+    count = 0
+    u = 0.0
+    v = 0.0
     for nth in range(len(sigmas)):
         if sigmas[nth] > 0:
-            count, u, v = count + 1, u - warps[nth, 0, 2], v - warps[nth, 1, 2]
+            count += 1
+            u = u - warps[nth, 0, 2]
+            v = v - warps[nth, 1, 2]
     return u / count, v / count, 1.0

@@ -14,12 +14,12 @@ from sparkfsm.numerics.arrays import Bytes, Floats, Ints
 from sparkfsm.numerics.kernels import subkernel
 
 Warp = tuple[Vector, Vector]
-_F = np.float32
-_INSIDE = 1.001  # A place this far from the picture's side in pixels still has a pixel after it.
+_f32 = np.float32  # numba would take a plain number for a double, and halve the width of the vectors.
+_INSIDE = 1.001  # Samples stay this far from the far sides of the picture, so each has a next pixel to interpolate to.
 
 
 class Grid(NamedTuple):
-    """The samples, row by row, and room for the work on them."""
+    """The positions of the samples, row by row, and scratch space for `resample`."""
 
     us: Floats  # (n,) float32
     vs: Floats
@@ -31,7 +31,7 @@ class Grid(NamedTuple):
 
     @staticmethod
     def of(reach: int) -> "Grid":
-        """`reach` samples lie on each side of the middle."""
+        """A grid with `reach` samples on each side of its middle."""
         vs, us = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1).astype(np.float32)
         values, rights, downs = np.empty((3, len(us)), np.float32)
         return Grid(us, vs, values, rights, downs, np.empty(len(us), np.int32), np.empty(len(us), np.int32))
@@ -39,16 +39,27 @@ class Grid(NamedTuple):
 
 @subkernel
 def resample(pixels: Bytes, width: int, warp: Warp, grid: Grid) -> None:
-    """Bilinear, from a picture's flat `pixels`. The first pixel's centre is (0, 0), and the edge repeats."""
+    """Fills `grid.values` by bilinear interpolation in a picture's flattened `pixels`.
+
+    The first pixel's centre is (0, 0), and the edge repeats.
+    """
     middle = _locate(width, len(pixels) // width, warp, grid)
-    offsets, corners, values, rights, downs = grid.offsets, grid.corners, grid.values, grid.rights, grid.downs
+    offsets = grid.offsets
+    corners = grid.corners
+    values = grid.values
+    rights = grid.rights
+    downs = grid.downs
     for nth in range(len(offsets)):
         # Unsigned indices need no test for counting from the end.
-        top, bottom, one = np.uint64(middle + offsets[nth]), np.uint64(middle + offsets[nth] + width), np.uint64(1)
+        top = np.uint64(middle + offsets[nth])
+        bottom = np.uint64(middle + offsets[nth] + width)
+        one = np.uint64(1)
         corners[nth] = pixels[top] | pixels[top + one] << 8 | (pixels[bottom] | pixels[bottom + one] << 8) << 16
     for nth in range(len(values)):
-        top_left, top_right = _F(np.uint8(corners[nth])), _F(np.uint8(corners[nth] >> 8))
-        bottom_left, bottom_right = _F(np.uint8(corners[nth] >> 16)), _F(np.uint8(corners[nth] >> 24))
+        top_left = _f32(np.uint8(corners[nth]))
+        top_right = _f32(np.uint8(corners[nth] >> 8))
+        bottom_left = _f32(np.uint8(corners[nth] >> 16))
+        bottom_right = _f32(np.uint8(corners[nth] >> 24))
         upper = top_left + rights[nth] * (top_right - top_left)
         lower = bottom_left + rights[nth] * (bottom_right - bottom_left)
         values[nth] = upper + downs[nth] * (lower - upper)
@@ -61,19 +72,28 @@ def _locate(width: int, height: int, warp: Warp, grid: Grid) -> int:
     Places are counted from that pixel, since float32 is too coarse for those in a large photo.
     """
     (x_by_u, x_by_v, x), (y_by_u, y_by_v, y) = warp
-    column, line = math.floor(x), math.floor(y)
-    first_x, last_x, first_y, last_y = _F(-column), _F(width - _INSIDE - column), _F(-line), _F(height - _INSIDE - line)
-    us, vs, rights, downs, offsets = grid.us, grid.vs, grid.rights, grid.downs, grid.offsets
+    column = math.floor(x)
+    line = math.floor(y)
+    first_x = _f32(-column)
+    last_x = _f32(width - _INSIDE - column)
+    first_y = _f32(-line)
+    last_y = _f32(height - _INSIDE - line)
+    us = grid.us
+    vs = grid.vs
+    rights = grid.rights
+    downs = grid.downs
+    offsets = grid.offsets
     for nth in range(len(us)):
-        across = _within(_F(x - column) + _F(x_by_u) * us[nth] + _F(x_by_v) * vs[nth], first_x, last_x)
-        down = _within(_F(y - line) + _F(y_by_u) * us[nth] + _F(y_by_v) * vs[nth], first_y, last_y)
-        rights[nth], downs[nth] = across - np.floor(across), down - np.floor(down)
+        across = _clamped(_f32(x - column) + _f32(x_by_u) * us[nth] + _f32(x_by_v) * vs[nth], first_x, last_x)
+        down = _clamped(_f32(y - line) + _f32(y_by_u) * us[nth] + _f32(y_by_v) * vs[nth], first_y, last_y)
+        rights[nth] = across - np.floor(across)
+        downs[nth] = down - np.floor(down)
         offsets[nth] = np.int32(np.floor(down)) * np.int32(width) + np.int32(np.floor(across))
     return line * width + column
 
 
 @subkernel
-def _within(value: np.float32, least: np.float32, most: np.float32) -> np.float32:
-    """NaN becomes `least`, so that no read can leave the picture."""
+def _clamped(value: np.float32, least: np.float32, most: np.float32) -> np.float32:
+    """The value, limited to this range. NaN becomes `least`, so that no read can leave the picture."""
     value = value if value > least else least
     return value if value < most else most

@@ -13,8 +13,8 @@ from sparkfsm.remeasuring.alignment import Measured, align_windows
 from sparkfsm.remeasuring.cutting import SIDE
 from sparkfsm.remeasuring.windows import Windows, place_windows
 
-Cut = Callable[[int, Windows], Bytes]  # from an image's id and windows to their samples
-_SAMPLED_PLACES = 3  # One view might show only a lawn, or only a wall.
+Cut = Callable[[int, Windows], Bytes]  # A function from an image's id and windows in it to their samples.
+_SAMPLED_PLACES = 3  # The sample comes from this many places, since one might show only a lawn, or only a wall.
 _VIEWS_AT_A_PLACE = 6  # With fewer, the tracks would be too short to show their errors.
 _POINTS_AT_A_PLACE = 200  # The median of all places' errors is then good to a twentieth.
 
@@ -28,17 +28,26 @@ def cut_all(cut: Cut, windows: Windows) -> Bytes:
 
 
 def measure_points(cut: Cut, search_size_px: int, points: Points, scene: Scene) -> Measured:
+    """Measures all observations again. `search_size_px` is the longer side at which the keypoints were detected."""
     windows = place_windows(points, scene, search_size_px)
     return align_windows(windows, cut_all(cut, windows))
 
 
 def sample_points(points: Points, scene: Scene, loss_scale_px: float) -> Points:
-    """Some points of a few evenly spread images, as the images that share most with those see them."""
-    image_ids, point_rows = points.observations.image_ids, points.point_rows
-    ordered, kept = np.sort(image_ids), np.zeros(len(image_ids), bool)
-    for image_id in ordered[len(ordered) // (2 * _SAMPLED_PLACES) :: ceil_div(len(ordered), _SAMPLED_PLACES) or 1]:
-        own = point_rows[image_ids == image_id]
-        of_place = np.isin(point_rows, own[:: ceil_div(len(own), _POINTS_AT_A_PLACE)])
-        partners, counts = np.unique(image_ids[of_place], return_counts=True)
-        kept |= of_place & np.isin(image_ids, partners[np.argsort(-counts, kind="stable")[:_VIEWS_AT_A_PLACE]])
+    """A small part of the model: some points of a few images, with their observations in the images that see most of
+    them.
+    """
+    image_ids = points.observations.image_ids
+    point_rows = points.point_rows
+    ordered = np.sort(image_ids)
+    kept = np.zeros(len(image_ids), bool)
+    first = len(ordered) // (2 * _SAMPLED_PLACES)
+    step = ceil_div(len(ordered), _SAMPLED_PLACES) or 1
+    for image_id in ordered[first::step]:
+        own_points = point_rows[image_ids == image_id]
+        sampled_points = own_points[:: ceil_div(len(own_points), _POINTS_AT_A_PLACE)]
+        is_sampled = np.isin(point_rows, sampled_points)
+        partners, counts = np.unique(image_ids[is_sampled], return_counts=True)
+        best_partners = partners[np.argsort(-counts, kind="stable")[:_VIEWS_AT_A_PLACE]]
+        kept |= is_sampled & np.isin(image_ids, best_partners)
     return settled_points(points.keeping(kept), scene, loss_scale_px)

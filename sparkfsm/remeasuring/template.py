@@ -19,15 +19,15 @@ from sparkfsm.remeasuring.cutting import SIDE
 from sparkfsm.remeasuring.grids import Grid, Warp, resample
 
 IDENTITY: Warp = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)
-REACH = 8  # samples from the middle to a template's edge: a larger one spans relief, and a smaller one is noisy
+REACH = 8  # A template reaches this many samples from its middle. A larger one spans relief, a smaller one is noisy.
 SAMPLES = (2 * REACH + 1) ** 2
 STIFFNESS = 0.1  # The weight of a prior on the stretch, which a usual template's own curvature exceeds fifty times.
 _MIDDLE = SIDE // 2
-_F = np.float32
+_f32 = np.float32
 _LEAST_CURVATURE = 1e-6  # A straight edge would leave the shift singular. This is above the rounding of float32.
 _LEAST_CORRELATION = 0.7  # Below this, a match is no more precise than the keypoint.
-_FURTHEST_SHIFT = 4.0  # samples: beyond this, the template has left the window
-_SETTLED_STEP = 0.01  # samples: what is left after such a step is far below the noise
+_FURTHEST_SHIFT = 4.0  # After a shift of more samples than this, the template has left the window.
+_SETTLED_STEP = 0.01  # What is left after a step of so few samples is far below the noise.
 _MAX_STEPS = 20  # Most matches need five. One that needs more is sliding along an edge.
 
 
@@ -39,18 +39,20 @@ class Template(NamedTuple):
 
     @staticmethod
     def empty() -> "Template":
-        return Template(np.empty(SAMPLES, _F), np.empty((6, SAMPLES), _F), np.empty((6, 6)), Grid.of(REACH))
+        return Template(np.empty(SAMPLES, _f32), np.empty((6, SAMPLES), _f32), np.empty((6, 6)), Grid.of(REACH))
 
 
 @subkernel
 def fill_template(window: Bytes, template: Template) -> bool:
     """Makes the template from the middle of a window. Returns whether that shows anything."""
-    values, by_warp, nth = template.values, template.by_warp, 0
+    values = template.values
+    by_warp = template.by_warp
+    nth = 0
     for y in range(_MIDDLE - REACH, _MIDDLE + REACH + 1):
         for at in range(y * SIDE + _MIDDLE - REACH, y * SIDE + _MIDDLE + REACH + 1):
             values[nth] = window[at]
-            by_warp[2, nth] = _F(window[at + 1]) - _F(window[at - 1])
-            by_warp[5, nth] = _F(window[at + SIDE]) - _F(window[at - SIDE])
+            by_warp[2, nth] = _f32(window[at + 1]) - _f32(window[at - 1])
+            by_warp[5, nth] = _f32(window[at + SIDE]) - _f32(window[at - SIDE])
             nth += 1
     _centre(values)
     variance = _mean_product(values, values)
@@ -71,16 +73,17 @@ def fill_template(window: Bytes, template: Template) -> bool:
 
 @summing_subkernel
 def _centre(values: Floats) -> None:
-    total = _F(0)
+    """Subtracts the mean, in place."""
+    total = _f32(0)
     for nth in range(len(values)):
         total += values[nth]
     for nth in range(len(values)):
-        values[nth] -= total / _F(SAMPLES)
+        values[nth] -= total / _f32(SAMPLES)
 
 
 @summing_subkernel
 def _mean_product(first: Floats, second: Floats) -> float:
-    total = _F(0)
+    total = _f32(0)
     for nth in range(len(first)):
         total += first[nth] * second[nth]
     return float(total / SAMPLES)
@@ -89,7 +92,7 @@ def _mean_product(first: Floats, second: Floats) -> float:
 @subkernel
 def _scale(values: Floats, factor: float) -> None:
     for nth in range(len(values)):
-        values[nth] *= _F(factor)
+        values[nth] *= _f32(factor)
 
 
 @subkernel
@@ -102,13 +105,14 @@ def _multiply(first: Floats, second: Floats, out: Floats) -> None:
 def _project_out(values: Floats, derivatives: Floats) -> None:
     """Takes out of the derivatives what an offset and a gain could do as well."""
     _centre(derivatives)
-    like_gain = _F(_mean_product(derivatives, values))
+    like_gain = _f32(_mean_product(derivatives, values))
     for nth in range(len(values)):
         derivatives[nth] -= like_gain * values[nth]
 
 
 @subkernel
 def _fill_normal_matrix(by_warp: Floats, matrix: Floats) -> None:
+    """Fills the Gauss-Newton matrix (6, 6) of the warp, with the prior on its stretch."""
     for i in range(6):
         for j in range(i + 1):
             matrix[i, j] = matrix[j, i] = _mean_product(by_warp[i], by_warp[j])
@@ -119,12 +123,14 @@ def _fill_normal_matrix(by_warp: Floats, matrix: Floats) -> None:
 def _invert(matrix: Floats) -> None:
     """Gauss-Jordan elimination in place. A positive definite matrix needs no pivoting."""
     for k in range(6):
-        pivot, matrix[k, k] = matrix[k, k], 1.0
+        pivot = matrix[k, k]
+        matrix[k, k] = 1.0
         for j in range(6):
             matrix[k, j] /= pivot
         for i in range(6):
             if i != k:
-                factor, matrix[i, k] = matrix[i, k], 0.0
+                factor = matrix[i, k]
+                matrix[i, k] = 0.0
                 for j in range(6):
                     matrix[i, j] -= factor * matrix[k, j]
 
@@ -132,13 +138,16 @@ def _invert(matrix: Floats) -> None:
 @subkernel
 def match(window: Bytes, template: Template) -> tuple[Warp, float]:
     """The best warp, and the formal standard deviation of its shift, which is NaN if the window does not match."""
-    (x_row, y_row), inverse = IDENTITY, template.inverse
+    x_row, y_row = IDENTITY
+    inverse = template.inverse
     for _ in range(_MAX_STEPS):
         correlation, by_x, by_y = _compare(window, template, (x_row, y_row))
         by_x = add(by_x, (x_row[0] - 1, x_row[1], 0.0), STIFFNESS)
         by_y = add(by_y, (y_row[0], y_row[1] - 1, 0.0), STIFFNESS)
-        step_x, step_y = _times(inverse[:, :3], by_x, by_y), _times(inverse[:, 3:], by_x, by_y)
-        x_row, y_row = _undone(x_row, step_x, step_y), _undone(y_row, step_x, step_y)
+        step_x = _times(inverse[:, :3], by_x, by_y)
+        step_y = _times(inverse[:, 3:], by_x, by_y)
+        x_row = _undone(x_row, step_x, step_y)
+        y_row = _undone(y_row, step_x, step_y)
         if not (correlation > 0 and math.hypot(x_row[2], y_row[2]) < _FURTHEST_SHIFT):
             break
         if dot(step_x, step_x) + dot(step_y, step_y) < _SETTLED_STEP**2:
@@ -151,9 +160,11 @@ def match(window: Bytes, template: Template) -> tuple[Warp, float]:
 @subkernel
 def _compare(window: Bytes, template: Template, warp: Warp) -> tuple[float, Vector, Vector]:
     """The correlation of the warped window with the template, and the cost's gradient by each row of the warp."""
-    x_row, y_row = add(warp[0], (0.0, 0.0, 1.0), _MIDDLE), add(warp[1], (0.0, 0.0, 1.0), _MIDDLE)
+    x_row = add(warp[0], (0.0, 0.0, 1.0), _MIDDLE)
+    y_row = add(warp[1], (0.0, 0.0, 1.0), _MIDDLE)
     resample(window, SIDE, (x_row, y_row), template.grid)
-    seen, by_warp = template.grid.values, template.by_warp
+    seen = template.grid.values
+    by_warp = template.by_warp
     _centre(seen)
     factor = 1 / math.sqrt(_mean_product(seen, seen))
     by_x = _mean_product(seen, by_warp[0]), _mean_product(seen, by_warp[1]), _mean_product(seen, by_warp[2])
@@ -180,8 +191,14 @@ def _undone(warp_row: Vector, step_x: Vector, step_y: Vector) -> Vector:
 def surest_place(template: Template) -> Vector:
     """The (u, v, 1) at which a warp has the least variance: the middle of the template's texture."""
     inverse = template.inverse
-    uu, uv, vv = inverse[0, 0] + inverse[3, 3], inverse[0, 1] + inverse[3, 4], inverse[1, 1] + inverse[4, 4]
-    u, v, determinant = inverse[0, 2] + inverse[3, 5], inverse[1, 2] + inverse[4, 5], uu * vv - uv * uv
-    u, v = (uv * v - vv * u) / determinant, (uv * u - uu * v) / determinant
+    uu = inverse[0, 0] + inverse[3, 3]
+    uv = inverse[0, 1] + inverse[3, 4]
+    vv = inverse[1, 1] + inverse[4, 4]
+    # The variance at (u, v) is a quadratic with these coefficients, and this is its minimum.
+    by_u = inverse[0, 2] + inverse[3, 5]
+    by_v = inverse[1, 2] + inverse[4, 5]
+    determinant = uu * vv - uv * uv
+    u = (uv * by_v - vv * by_u) / determinant
+    v = (uv * by_u - uu * by_v) / determinant
     shrink = min(1.0, _FURTHEST_SHIFT / math.hypot(u, v))
     return shrink * u, shrink * v, 1.0

@@ -17,15 +17,16 @@ from sparkfsm.geometry.tracks import Points, Precision
 from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.remeasuring.alignment import Measured
 
-_SHARED_VARIANCE = 0.5  # of a usual observation's: the part that no window shows, as from the lens or the shutter
+_SHARED_VARIANCE = 0.5  # This share of a usual variance is from what no window shows, such as the lens or the shutter.
 _LUMA = 0.299, 0.587, 0.114  # These shares of red, green and blue make the grey that JPEG and Pillow use.
-_WORST_MATCH = 3.0  # usual σ: a match whose formal σ says more is about as precise as a keypoint
-_UNMATCHED = 4.0  # usual σ: keypoints that fail to match lie on edges of depth or on broad blobs, and are the worst
+# These two are standard deviations, as multiples of a usual match's.
+_WORST_MATCH = 3.0  # A match whose formal σ is larger is still about as precise as a keypoint.
+_UNMATCHED = 4.0  # Keypoints that fail to match lie on edges of depth or on broad blobs, and are the worst.
 
 
 @dataclass(frozen=True)
 class Gain:
-    """What matching did, with the poses and lenses as they were."""
+    """How much the new measurements lower the reprojection errors, with the poses and lenses unchanged."""
 
     observations: int
     matched: int
@@ -35,21 +36,24 @@ class Gain:
 
     @staticmethod
     def of(histograms: Ints) -> "Gain":
-        """From a sum of `gain_histograms`."""
+        """The gain that a sum of `gain_histograms` shows."""
         before, after, sigmas = histograms
         return Gain(int(before.sum()), int(sigmas.sum()), median_of(before), median_of(after), median_of(sigmas))
 
     @property
     def share_left(self) -> float:
+        """The median error after matching, as a share of that before."""
         return self.after_px / self.before_px if self.matched else 1.0
 
 
 def gain_histograms(loss_scale_px: float, points: Points, measured: Measured, scene: Scene) -> Ints:
-    """(3, bins) the errors before and after, and the formal standard deviations."""
-    sides = points, _with_pixels(points, measured)
-    before, after = (
-        histogram(reprojection_errors(settled_points(each, scene, loss_scale_px), scene)) for each in sides
-    )
+    """Three histograms (3, bins): the reprojection errors before and after, and the formal standard deviations."""
+
+    def error_histogram(some: Points) -> Ints:
+        return histogram(reprojection_errors(settled_points(some, scene, loss_scale_px), scene))
+
+    before = error_histogram(points)
+    after = error_histogram(_with_pixels(points, measured))
     return np.array([before, after, histogram(measured.sigmas_px)])
 
 
@@ -70,8 +74,12 @@ def weighted_points(gain: Gain, loss_scale_px: float, points: Points, measured: 
 
 
 def _with_pixels(points: Points, measured: Measured) -> Points:
-    """A keypoint that has moved takes the brightness of its new place. Its hue changes far less over a few pixels."""
-    pixels, colors = points.observations.pixels.copy(), points.observations.colors.copy()
+    """The points with the measured pixels in the place of their keypoints.
+
+    A keypoint that has moved takes the brightness of its new place. Its hue changes far less over a few pixels.
+    """
+    pixels = points.observations.pixels.copy()
+    colors = points.observations.colors.copy()
     brighter = measured.greys - (colors[measured.rows] * _LUMA).sum(1)
     pixels[measured.rows] = measured.pixels
     colors[measured.rows] = (colors[measured.rows] + brighter[:, None]).round().clip(0, 255)

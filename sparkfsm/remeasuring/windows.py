@@ -37,32 +37,34 @@ class Windows(NamedTuple):
 
 
 def place_windows(points: Points, scene: Scene, search_size_px: int) -> Windows:
-    """A window for each observation."""
-    problem, point_rows = make_problem(points, scene, 1.0), points.point_rows
+    """A window for each observation. `search_size_px` is the longer side at which the keypoints were detected."""
+    problem = make_problem(points, scene, 1.0)
+    point_rows = points.point_rows
     xyz = settle(problem, points.xyz)[0]
     rays = unit_vectors(xyz[point_rows] - scene.centers[problem.views])
     normals = unit_vectors(np.add.reduceat(rays, points.starts[:-1]))
     # Any direction in the plane would do. This one follows the first view's rows, which memory holds in order.
     across = unit_vectors(np.cross(scene.rotations[problem.views[points.starts[:-1]], 1], normals))
-    offsets, by_point = np.empty((len(rays), 2)), np.empty((len(rays), 2, 3))
+    offsets = np.empty((len(rays), 2))
+    by_point = np.empty((len(rays), 2, 3))
     _fill_projections(problem, xyz, offsets, by_point)
     axes = by_point @ np.stack([across, np.cross(normals, across)], axis=2)[point_rows]
     # The square is as large as gives the wanted step on average over the point's views.
-    scales = np.log(_steps_px(axes).clip(1e-30) / _wanted_steps_px(scene, search_size_px)[problem.views])
-    mean_scales = point_means(points, scales)[point_rows]
-    unlikeness = ((rays - normals[point_rows]) ** 2).sum(1) + (scales - mean_scales) ** 2
+    log_steps = np.log(_steps_px(axes).clip(1e-30) / _wanted_steps_px(scene, search_size_px)[problem.views])
+    mean_log_steps = point_means(points, log_steps)[point_rows]
+    unlikeness = ((rays - normals[point_rows]) ** 2).sum(1) + (log_steps - mean_log_steps) ** 2
     return Windows(
         np.arange(len(rays), dtype=np.int32),
         point_rows.astype(np.int32),
         points.observations.image_ids,
         (points.observations.pixels + offsets).astype(np.float32),
-        (axes * np.exp(-mean_scales)[:, None, None]).astype(np.float32),
+        (axes * np.exp(-mean_log_steps)[:, None, None]).astype(np.float32),
         unlikeness.astype(np.float32),
     )
 
 
 def _wanted_steps_px(scene: Scene, search_size_px: int) -> Floats:
-    """(N,) the geometric mean of a pixel of the photo and a pixel of the search.
+    """(N,) the step between samples: the geometric mean of a pixel of the photo and one at SIFT's working size.
 
     With a finer step, a window of a large photo would see too little of its keypoint's blob, and start too far off.
     """
@@ -79,7 +81,8 @@ def _fill_projections(problem: Problem, xyz: Positions, offsets: Floats, by_poin
     for index in range(len(xyz)):
         for observation in range(problem.starts[index], problem.starts[index + 1]):
             _, error_x, error_y, x_by_cam, y_by_cam = project(problem, observation, row(xyz, index))
-            offsets[observation, 0], offsets[observation, 1] = error_x, error_y
+            offsets[observation, 0] = error_x
+            offsets[observation, 1] = error_y
             rotation = problem.rotations[problem.views[observation]]
             set_row(by_point[observation], 0, rotate_back(rotation, x_by_cam))
             set_row(by_point[observation], 1, rotate_back(rotation, y_by_cam))

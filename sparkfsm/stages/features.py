@@ -5,17 +5,14 @@ from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import compress
 
-import cv2
 import numpy as np
 
-from sparkfsm.errors import SparkfsmError
-from sparkfsm.matching.sift import DETECTOR_VERSION, extract_features
+from sparkfsm.matching.extraction import extract_features_safely
+from sparkfsm.matching.sift import DETECTOR_VERSION
 from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos.decoding import DECODER_VERSION, BadPhotoError
 from sparkfsm.photos.orientation import MIRRORED_AXIS
 from sparkfsm.spark.spread import Record, chunks
-from sparkfsm.system.cache import cache_folder
-from sparkfsm.system.isolation import Crash, isolated
 from sparkfsm.workspace.batches import write_in_batches
 from sparkfsm.workspace.merged import copy_features
 from sparkfsm.workspace.pictures import Pictures
@@ -87,23 +84,8 @@ def _extract_all(pictures: Pictures, options: FeatureOptions, images: list[Recor
         photo = pictures.read(pictures.path(image))
         mask = read_mask(path) if (path := pictures.mask_path(image)) else None
         try:
-            features = isolated(extract_features, photo, mask, options, image["face"])
+            features = extract_features_safely(photo, mask, options, image["face"])
         except BadPhotoError as error:
             yield row | {"reason": str(error)}
-            continue
-        if isinstance(features, Crash):
-            _check_that_sift_works(options)
-            yield row | {"reason": f"it crashed the decoder or SIFT ({features.cause})"}
         else:
             yield row | {"keypoint_count": len(features.pixels), **vars(features)}
-
-
-def _check_that_sift_works(options: FeatureOptions) -> None:
-    """A photo is blamed for a crash only if a sound picture causes none."""
-    noise = cv2.resize(np.random.default_rng(0).integers(0, 256, (64, 64), np.uint8), (256, 256))
-    if isinstance(
-        crash := isolated(extract_features, cv2.imencode(".png", noise)[1].tobytes(), None, options, None), Crash
-    ):
-        raise SparkfsmError(
-            f"SIFT crashes on any picture ({crash.cause}). Delete {cache_folder('kernels')}, and run again."
-        )

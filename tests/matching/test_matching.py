@@ -16,6 +16,7 @@ from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.sift import extract_features
 from sparkfsm.matching.verification import Keypoints, verify
 from sparkfsm.options.declarations import FeatureOptions, MatchOptions
+from sparkfsm.photos.decoding import decode
 
 
 def unit_descriptors(rng, count):
@@ -162,14 +163,13 @@ def test_a_sample_verifies_many_matches_as_the_true_geometry_would():
 
 
 @pytest.mark.parametrize("darker, least", [(8, 2000), (24, 1200)])
-def test_a_dark_photo_is_filled_up_with_fainter_keypoints(demo_photos, monkeypatch, darker, least):
+def test_a_dark_photo_is_filled_up_with_fainter_keypoints(demo_photos, darker, least):
     dark = cv2.imencode(".png", cv2.imread(min(demo_photos.iterdir())) // darker)[1].tobytes()
     topped_up = len(extract_features(dark, None, FeatureOptions()).pixels)
-    monkeypatch.setattr(sift, "_SPARSEST", np.inf)
-    monkeypatch.setattr(sift, "_ENOUGH", 0)
-    assert topped_up > max(
-        least, 1.5 * len(extract_features(dark, None, FeatureOptions(contrast=0.02 * 8 / darker)).pixels)
-    )
+    threshold = 0.02 * 8 / darker
+    grey = cv2.cvtColor(decode(dark).rgb, cv2.COLOR_RGB2GRAY)
+    strong = np.count_nonzero(sift.detect(grey, None, FeatureOptions(contrast=threshold)).contrasts >= threshold)
+    assert topped_up > max(least, 1.5 * strong)
 
 
 def test_retrieval_ranks_a_neighbour_among_the_first(features):

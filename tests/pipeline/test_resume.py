@@ -198,7 +198,7 @@ def crashing(module, task, is_victim, *crash):
         return isolation.isolated(*crash) if is_victim(*arguments) else isolation.isolated(function, *arguments)
 
     def on_executor(*arguments):
-        with mock.patch(f"{name}.isolated", isolated):
+        with mock.patch("sparkfsm.matching.extraction.isolated", isolated):
             yield from getattr(sys.modules[name], task)(*arguments)
 
     return mock.patch.object(module, task, on_executor)

@@ -13,7 +13,6 @@ from small_worlds import distorted_params
 
 from benchmarks import scenes
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
-from sparkfsm.matching import sift
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.sift import extract_features
 from sparkfsm.options.declarations import FeatureOptions
@@ -142,7 +141,7 @@ def test_a_photo_decoded_as_grey_shows_what_its_colours_do(suffix, dtype):
     assert grey.shape == (60, 80) and np.corrcoef(grey.ravel(), plain.ravel())[0, 1] > 0.995
 
 
-def test_a_wall_whose_grain_vanishes_in_the_small_search_is_searched_larger(monkeypatch):
+def test_a_wall_whose_grain_vanishes_in_the_small_search_is_searched_larger():
     grain = texture((700, 1000), 0.8)
     grain -= cv2.GaussianBlur(grain, (0, 0), 1.0)
     wall, options = np.uint8(128 + 30 * grain), FeatureOptions(max_size_px=200, max_count=2000)
@@ -161,6 +160,7 @@ def test_a_wall_whose_grain_vanishes_in_the_small_search_is_searched_larger(monk
     assert right_matches() > 500
     mask = cv2.imencode(".png", np.uint8(255 * (np.mgrid[:600, :800][1] >= 400)))[1].tobytes()
     assert 400 <= features(wall[:600, :800], mask).pixels[:, 0].min() < 410
-    monkeypatch.setattr(sift, "_ENLARGEMENTS", ())
+    # A copy at the size of the small search has nothing larger to search.
+    small = np.asarray(Image.fromarray(wall[:600, :800]).resize((200, 150), Image.Resampling.BICUBIC))
     with pytest.raises(BadPhotoError, match="no keypoints"):
-        features(wall[:600, :800])
+        features(small)

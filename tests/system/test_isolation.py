@@ -6,8 +6,8 @@ import time
 import pytest
 
 from sparkfsm.errors import SparkfsmError
+from sparkfsm.matching import extraction
 from sparkfsm.options.declarations import FeatureOptions
-from sparkfsm.stages import features
 from sparkfsm.system.isolation import Crash, isolated
 
 
@@ -20,7 +20,6 @@ def test_a_call_that_hangs_is_ended_and_the_next_one_works():
 
 
 def test_no_photo_is_blamed_when_sift_crashes_on_any_picture(monkeypatch):
-    features._check_that_sift_works(FeatureOptions())
-    monkeypatch.setattr(features, "isolated", lambda *_: Crash("SIGILL"))
+    monkeypatch.setattr(extraction, "isolated", lambda *_: Crash("SIGILL"))
     with pytest.raises(SparkfsmError, match=r"SIFT crashes on any picture \(SIGILL\). Delete .*kernels"):
-        features._check_that_sift_works(FeatureOptions())
+        extraction.extract_features_safely(b"any photo", None, FeatureOptions())
