@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 import pyarrow.compute as pc
 
-from sparkfsm.mapping.tracks.matches import Fragments, Matches
-from sparkfsm.mapping.tracks.ownership import by_cluster, by_image
-from sparkfsm.mapping.tracks.routing import Router
-from sparkfsm.mapping.tracks.union_find import merge
+from sparkfsm.mapping.tracks.matches import Matches
+from sparkfsm.mapping.tracks.merging import merge_deliveries
+from sparkfsm.mapping.tracks.ownership import by_image
+from sparkfsm.mapping.tracks.routing import Delivery, Router
 from sparkfsm.spark.arrow import Rows, column, columns, unpack, unpack_all
 from sparkfsm.spark.spread import MESSAGES, Record, Spread, map_batches, map_groups, message, payloads, shared, union
 from sparkfsm.workspace.neighbours import listed_pairs
@@ -19,29 +19,34 @@ from sparkfsm.workspace.schemas import CLUSTERS, FEATURES, MATCHES, TRACKS
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 _EDGE_COLUMNS = "image_id1", "image_id2", "inlier_count"
-_GREY = 128  # the colour of keypoints from a database, which has none
-_FINISHED = -1  # the level of tracks that no match will touch again
+_GREY = 128  # Keypoints from a database have no colour, and get this one.
 
 
 def run(workspace: Workspace) -> Summary:
     """Joins matches into tracks within each cluster, and merges those of sibling clusters up the tree."""
-    context, is_verified = workspace.engine.context, pc.field("inlier_count") >= workspace.options.matches.min_inliers
+    context = workspace.engine.context
+    is_verified = pc.field("inlier_count") >= workspace.options.matches.min_inliers
     router = _router(workspace, is_verified)
     matches = workspace.read(MATCHES, *_EDGE_COLUMNS, "keypoints").where(is_verified)
     received = map_batches(matches, shared(context, partial(_route, router)), MESSAGES)
 
+    # There is a shuffle for each level of the tree, and one more that brings the finished tracks to their images.
+    # A message waits for the shuffle that its column `level` names.
+    shuffle = pc.field("level")
     merge_task = shared(context, partial(_merge, router))
-    merged, waiting = list[Spread](), list[Spread]()
+    sent: list[Spread] = []
+    waiting: list[Spread] = []
     for level, tasks in enumerate(router.tasks):
-        merged.append(map_groups(received, tasks, partial(merge_task, level), MESSAGES).keep())
-        waiting.append(merged[-1].where(pc.field("level") > level).keep())
-        received = union(*waiting).where(pc.field("level") == level + 1)
+        sent.append(map_groups(received, tasks, partial(merge_task, level), MESSAGES).keep())
+        waiting.append(sent[-1].where((shuffle > level) & (shuffle < router.levels)).keep())
+        received = union(*waiting).where(shuffle == level + 1)
 
-    finished = union(*merged).where(pc.field("level") == _FINISHED)
-    lay_out = shared(context, partial(_image_rows, workspace.lookup(FEATURES, "image_id", "pixels", "colors")))
+    finished = union(*sent).where(shuffle == router.levels)
+    features = workspace.lookup(FEATURES, "image_id", "pixels", "colors")
+    lay_out = shared(context, partial(_image_rows, features))
     workspace.write(TRACKS, map_groups(finished, block_count(workspace), lay_out, TRACKS.schema))
-    union(*waiting, *merged).release()
-    return {"reduce_stages": len(router.tasks)}
+    union(*waiting, *sent).release()
+    return {"reduce_stages": router.levels}
 
 
 def _router(workspace: Workspace, is_verified: pc.Expression) -> Router:
@@ -53,31 +58,39 @@ def _router(workspace: Workspace, is_verified: pc.Expression) -> Router:
 
 
 def _route(router: Router, rows: Rows) -> Iterator[Record]:
+    """Sends rows of `matches` to the tasks of the bottom level."""
+    pairs = columns(rows, "image_id1", "image_id2")
+    counts = column(rows, "inlier_count").astype(np.int64)
     keypoints = unpack_all(rows, "keypoints", np.int32, 2)
-    matches = Matches(columns(rows, "image_id1", "image_id2"), column(rows, "inlier_count").astype(np.int64), keypoints)
-    return (message(*each) for each in router.route(matches))
+    return map(_as_message, router.route(Matches(pairs, counts, keypoints)))
 
 
-def _merge(router: Router, level: int, _: int, rows: Rows) -> Iterator[Record]:
-    received, own = payloads(rows), list[Matches]()
-    for task, matches, at in router.hand_on(Matches.join([item for item in received if isinstance(item, Matches)])):
-        if at == level:
-            own.append(matches)
-        else:
-            yield message(task, matches, at)
-    below = Fragments.join([item for item in received if isinstance(item, Fragments)])
-    finished, rising, next_levels = merge(below, Matches.join(own), level)
-    yield from (message(*each) for each in router.send_up(rising, next_levels))
-    yield from (message(*each, _FINISHED) for each in by_cluster(finished, router.clusters_of(finished.keys >> 32)))
+def _as_message(delivery: Delivery) -> Record:
+    return message(delivery.task, delivery, delivery.level)
 
 
-def _image_rows(features: Lookup, _: int, pieces: Rows) -> Iterator[Record]:
-    tracks = by_image(payloads(pieces))
+def _merge(router: Router, level: int, _task: int, rows: Rows) -> Iterator[Record]:
+    """One task of one level. It sends a `Delivery` to each later task, and `Finished` tracks to each cluster."""
+    deliveries, finished = merge_deliveries(router, level, payloads(rows))
+    yield from map(_as_message, deliveries)
+    for cluster, tracks in finished.items():
+        yield message(cluster, tracks, router.levels)
+
+
+def _image_rows(features: Lookup, _cluster: int, messages: Rows) -> Iterator[Record]:
+    """The row of `tracks` of each image of one cluster, from the `Finished` tracks that reach those images."""
+    tracks = by_image(payloads(messages))
     rows = features.rows(np.array(list(tracks)))
     for image_id, pixels, colors in zip(rows["image_id"].to_pylist(), rows["pixels"], rows["colors"], strict=True):
         own = tracks[image_id]
-        keypoints = own.keys.astype(np.int32)
+        keypoints = own.keys.astype(np.int32)  # A key's low 32 bits are the keypoint's index.
         grey = np.full((len(keypoints), 3), _GREY, np.uint8)
-        rgb = unpack(colors, np.uint8, 3)[keypoints] if colors.is_valid else grey
-        seen = {"keypoints": keypoints, "pixels": unpack(pixels, np.float32, 2)[keypoints], "colors": rgb}
-        yield {"image_id": image_id, "observation_count": len(keypoints), **own._asdict(), **seen}
+        yield {
+            "image_id": image_id,
+            "observation_count": len(keypoints),
+            "track_ids": own.track_ids,
+            "owners": own.owners,
+            "keypoints": keypoints,
+            "pixels": unpack(pixels, np.float32, 2)[keypoints],
+            "colors": unpack(colors, np.uint8, 3)[keypoints] if colors.is_valid else grey,
+        }

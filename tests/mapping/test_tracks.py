@@ -9,13 +9,11 @@ from sparkfsm.mapping.clusters.camera_graph import CameraGraph
 from sparkfsm.mapping.clusters.division import divide
 from sparkfsm.mapping.tracks import routing
 from sparkfsm.mapping.tracks.matches import Fragments, Matches, keys_of
+from sparkfsm.mapping.tracks.merging import merge_deliveries
 from sparkfsm.mapping.tracks.union_find import merge
 from sparkfsm.numerics.graphs import components
 from sparkfsm.numerics.ragged import joined
 from sparkfsm.options.declarations import ClusterOptions
-from sparkfsm.spark.arrow import from_records
-from sparkfsm.spark.spread import MESSAGES, message, payloads
-from sparkfsm.stages.tracks import _merge
 
 
 def as_matches(pairs):
@@ -32,16 +30,18 @@ def merge_up_the_tree(matches, views, images_per_task):
     router = routing.Router(tree, np.arange(1, views + 1), matches.pairs, matches.counts, none, images_per_task)
     inbox, finished, loads = defaultdict(list), [], [[] for _ in router.tasks]
     for some in np.array_split(np.arange(len(matches.pairs)), 3):
-        for each in router.route(matches.take(some)):
-            inbox[0, each[0]].append(message(*each))
+        for delivery in router.route(matches.take(some)):
+            inbox[delivery.level, delivery.task].append(delivery)
     for level, tasks in enumerate(router.tasks):
         for task in range(tasks):
-            rows = from_records(MESSAGES, inbox.pop((level, task), []))
-            loads[level].append(sum(len(each.keypoints) for each in payloads(rows) if type(each) is Matches))
-            for sent in _merge(router, level, task, rows):
-                (finished if sent["level"] < 0 else inbox[sent["level"], sent["key"]]).append(sent)
+            received = inbox.pop((level, task), [])
+            loads[level].append(sum(len(delivery.matches.keypoints) for delivery in received))
+            deliveries, by_cluster = merge_deliveries(router, level, received)
+            finished += by_cluster.values()
+            for delivery in deliveries:
+                inbox[delivery.level, delivery.task].append(delivery)
     assert not inbox
-    keys, tracks, _ = joined(payloads(from_records(MESSAGES, finished)))
+    keys, tracks, _ = joined(finished)
     return keys[np.argsort(keys)], tracks[np.argsort(keys)], loads
 
 

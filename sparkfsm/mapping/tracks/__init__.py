@@ -1,1 +1,5 @@
-"""Track generation (paper 4.1). A track goes through `matches`, `routing`, `union_find` and `ownership`."""
+"""Track generation (paper 4.1).
+
+`routing` sends `matches` to tasks, each task does the `merging` by `union_find`, and `ownership` gives a track its
+block.
+"""

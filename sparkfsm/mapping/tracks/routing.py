@@ -1,6 +1,7 @@
 """Which task of the cluster tree gets each match, and where its open tracks go next."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,72 +10,102 @@ from sparkfsm.mapping.tracks.matches import Fragments, Matches, keys_of
 from sparkfsm.numerics.arrays import Flags, Ints, ceil_div
 from sparkfsm.numerics.ragged import groups, is_among, rank_in_group
 
-Message = tuple[int, Matches | Fragments, int]  # the task within a level, what it gets, and the level
 _MATCHES_PER_TASK = 4_000_000  # They take about 0.5 GB while they are merged.
 
 
-class Router:
-    """Level 0 is the bottom, where a task is a whole small subtree. Then come the nodes above, the deepest first.
+class Delivery(NamedTuple):
+    """What one task sends to another."""
 
-    A node with too many matches takes them in several steps, and each step is a level.
+    level: int
+    task: int  # within that level
+    matches: Matches = Matches.join([])
+    fragments: Fragments = Fragments.join([])
+
+
+class Router:
+    """Assigns the nodes of the cluster tree to tasks, and the tasks to levels that run one after another.
+
+    At level 0, the bottom, a task is a whole small subtree. Then come the nodes above, the deepest first. A node with
+    too many matches takes them in several steps, and each step is a level.
     """
 
     def __init__(self, tree: ClusterTree, image_ids: Ints, pairs: Ints, counts: Ints, dropped: Ints, size: int) -> None:
         """`pairs` have `counts` matches, and those in `dropped` are left out. A subtree has up to `size` images."""
-        self._tree, self._image_ids, self._dropped = tree, image_ids, np.sort(keys_of(*dropped.T))
-        self._task_node = tree.subtrees(size)
-        self._bottom = np.isin(np.arange(len(tree.parents)), self._task_node[tree.leaves])
-        wanted = self._wanted(pairs)
-        loads = np.bincount(self._nodes(pairs[wanted]), counts[wanted], len(tree.parents)).astype(np.int64)
-        self._steps = np.where(self._bottom, 1, ceil_div(loads, _MATCHES_PER_TASK))
-        above = np.flatnonzero(~self._bottom & (loads > 0))
+        nodes = len(tree.parents)
+        self._tree = tree
+        self._image_ids = image_ids
+        self._dropped = np.sort(keys_of(*dropped.T))
+        self._task_node = tree.subtrees(size)  # for each node, the node whose task does its work
 
-        self._number, self._first_level = np.zeros((2, len(tree.parents)), np.int64)
-        self._number[self._bottom] = np.arange(self._bottom.sum())
-        self._number[above] = rank_in_group(tree.depths[above])
-        self.tasks, self._depths = [int(self._bottom.sum())], [0]  # by level
+        is_bottom = np.isin(np.arange(nodes), self._task_node[tree.leaves])
+        wanted = self._is_wanted(pairs)
+        match_counts = np.bincount(self._merging_nodes(pairs[wanted]), counts[wanted], nodes).astype(np.int64)
+        self._steps = np.where(is_bottom, 1, ceil_div(match_counts, _MATCHES_PER_TASK))
+        above = np.flatnonzero(~is_bottom & (match_counts > 0))
+
+        self._task_number = np.zeros(nodes, np.int64)  # of each node, within its level
+        self._task_number[is_bottom] = np.arange(is_bottom.sum())
+        self._task_number[above] = rank_in_group(tree.depths[above])
+        self._first_level = np.zeros(nodes, np.int64)
+        self.tasks = [int(is_bottom.sum())]  # the number of tasks of each level
+        self._depths = [0]  # the depth in the tree of each level's nodes; the bottom's is never read
         for depth, rows in reversed(list(groups(tree.depths[above]))):
-            steps, self._first_level[above[rows]] = self._steps[above[rows]].max(), len(self.tasks)
+            steps = self._steps[above[rows]].max()
+            self._first_level[above[rows]] = len(self.tasks)
             self.tasks += [len(rows)] * steps
             self._depths += [depth] * steps
 
+    @property
+    def levels(self) -> int:
+        return len(self.tasks)
+
     def clusters_of(self, image_ids: Ints) -> Ints:
+        """The independent cluster of each image."""
         return self._tree.leaves[np.searchsorted(self._image_ids, image_ids)]
 
-    def route(self, matches: Matches) -> Iterator[Message]:
-        """Each pair goes to the bottom task of its first image. Both images' tasks learn which keypoints it awaits."""
-        matches = matches.take(np.flatnonzero(self._wanted(matches.pairs)))
-        bottoms = self._number[self._task_node[self.clusters_of(matches.pairs)]]
-        for task, pairs in groups(bottoms[:, 0]):
-            yield task, matches.take(pairs), 0
-        crossing = np.flatnonzero(bottoms[:, 0] != bottoms[:, 1])
-        above = matches.take(crossing)
-        keys, levels = above.keys().ravel(), np.repeat(self._places(above.pairs)[1], 2 * above.counts)
-        for task, rows in groups(np.repeat(bottoms[crossing], above.counts, axis=0).ravel()):
-            yield task, Fragments.awaiting(keys[rows], levels[rows]), 0
+    def route(self, matches: Matches) -> Iterator[Delivery]:
+        """Sends each pair to the bottom task of its first image.
 
-    def hand_on(self, matches: Matches) -> Iterator[tuple[int, Matches, int]]:
-        """Each pair, to the task that merges it: the lowest above both images."""
-        tasks, levels = self._places(matches.pairs)
-        for place, pairs in groups(levels << 32 | tasks):
-            yield place & 0xFFFFFFFF, matches.take(pairs), place >> 32
+        If its images have different bottom tasks, both learn which keypoints a higher level will need from them.
+        """
+        matches = matches.take(np.flatnonzero(self._is_wanted(matches.pairs)))
+        bottom_tasks = self._task_number[self._task_node[self.clusters_of(matches.pairs)]]
+        for task, pairs in groups(bottom_tasks[:, 0]):
+            yield Delivery(0, task, matches=matches.take(pairs))
 
-    def send_up(self, rising: Fragments, next_levels: Ints) -> Iterator[Message]:
-        """The open tracks of one task, each to the next task that has a match for it."""
+        crossing_rows = np.flatnonzero(bottom_tasks[:, 0] != bottom_tasks[:, 1])
+        crossing = matches.take(crossing_rows)
+        _, pair_levels = self._tasks_and_levels(crossing.pairs)
+        keys = crossing.keys().ravel()
+        key_levels = np.repeat(pair_levels, 2 * crossing.counts)
+        key_tasks = np.repeat(bottom_tasks[crossing_rows], crossing.counts, axis=0).ravel()
+        for task, rows in groups(key_tasks):
+            yield Delivery(0, task, fragments=Fragments.awaiting(keys[rows], key_levels[rows]))
+
+    def hand_on(self, matches: Matches) -> Iterator[Delivery]:
+        """Addresses each pair to the task that merges it, which is the lowest one above both of its images."""
+        tasks, levels = self._tasks_and_levels(matches.pairs)
+        for address, pairs in groups(levels << 32 | tasks):
+            level, task = divmod(address, 2**32)
+            yield Delivery(level, task, matches=matches.take(pairs))
+
+    def send_up(self, rising: Fragments, next_levels: Ints) -> Iterator[Delivery]:
+        """Sends each of one task's open tracks to the next task that has a match for it."""
         for level, rows in groups(next_levels):
+            # All come from one subtree, so any of their images leads up to the same node.
             node = self.clusters_of(rising.keys[rows[:1]] >> 32)[0]
             while self._tree.depths[node] > self._depths[level]:
                 node = self._tree.parents[node]
-            yield int(self._number[node]), rising.take(rows), level
+            yield Delivery(level, int(self._task_number[node]), fragments=rising.take(rows))
 
-    def _wanted(self, pairs: Ints) -> Flags:
+    def _is_wanted(self, pairs: Ints) -> Flags:
         return np.asarray(is_among(pairs, self._image_ids).all(1) & ~is_among(keys_of(*pairs.T), self._dropped))
 
-    def _nodes(self, pairs: Ints) -> Ints:
+    def _merging_nodes(self, pairs: Ints) -> Ints:
         return self._task_node[self._tree.common_ancestors(*self.clusters_of(pairs).T)]
 
-    def _places(self, pairs: Ints) -> tuple[Ints, Ints]:
-        """Task and level. An image's pairs share a step, so that they can confirm each other."""
-        nodes = self._nodes(pairs)
+    def _tasks_and_levels(self, pairs: Ints) -> tuple[Ints, Ints]:
+        """Where each pair is merged. Pairs with one first image share a step, so that they can confirm each other."""
+        nodes = self._merging_nodes(pairs)
         step = np.searchsorted(self._image_ids, pairs[:, 0]) % self._steps[nodes].clip(1)
-        return self._number[nodes], self._first_level[nodes] + step
+        return self._task_number[nodes], self._first_level[nodes] + step
