@@ -17,7 +17,10 @@ _MAX_MISFIT = 0.03  # Two points agree if they are within this share of their di
 
 
 def join_models(blocks: Blocks[Triangulation], scene: Scene) -> Scene | None:
-    """None if no two can be joined. A model is moved at most once in a call, and only into one that stays."""
+    """The scene with smaller models moved into larger ones, or None if no two can be joined.
+
+    A model is moved at most once in a call, and only into one that stays.
+    """
     sizes = scene.model_weights()
     if np.count_nonzero(sizes) < 2:
         return None
@@ -31,7 +34,8 @@ def join_models(blocks: Blocks[Triangulation], scene: Scene) -> Scene | None:
             continue
         large_from_small = _agreed_similarity(xyz[rows, 1], xyz[rows, 0], depths[rows])
         if large_from_small is not None:
-            scene, views = scene.moved(small, large_from_small), np.flatnonzero(scene.models == small)
+            views = np.flatnonzero(scene.models == small)
+            scene = scene.moved(small, large_from_small)
             scene = scene.with_poses(views, large, scene.rotations[views], scene.centers[views])
             moved.add(small)
             staying.add(large)
@@ -39,6 +43,7 @@ def join_models(blocks: Blocks[Triangulation], scene: Scene) -> Scene | None:
 
 
 def _agreed_similarity(source: Floats, target: Floats, depths: Floats) -> Similarity | None:
+    """target_from_source, if enough pairs agree with it. `depths` are the targets' distances from a camera."""
     if len(source) < _MIN_POINTS:
         return None
     fit = fit_similarity_robustly(source, target)[0]
@@ -50,19 +55,26 @@ def _agreed_similarity(source: Floats, target: Floats, depths: Floats) -> Simila
 
 
 def _twin_points(sizes: Ints, block: Triangulation, scene: Scene) -> tuple[Ints, Positions, Floats]:
-    """Points of one track in two models: the pair of models, both places (larger model first), and the depth."""
+    """Finds the tracks that have a point in each of two models, whose weights are `sizes`.
+
+    Returns for each such track: the two models, as larger * len(sizes) + smaller; its two points (2, 3), the larger
+    model's first; and that point's distance from a camera that sees it.
+    """
     rows = np.flatnonzero(block.point_rows != NO_POINT)
+    # Any one observation of a point tells its track and its model.
     observation = np.zeros(len(block.xyz), np.int64)
     observation[block.point_rows[rows]] = rows
-    views, tracks = scene.views_of(block.tracks.image_ids[observation]), block.tracks.track_ids[observation]
+    views = scene.views_of(block.tracks.image_ids[observation])
+    tracks = block.tracks.track_ids[observation]
     models = scene.models[views]
     # A track's points are neighbours in the block.
     differ = (tracks[1:] == tracks[:-1]) & (models[1:] != models[:-1])
-    twins = np.flatnonzero(differ & (models[1:] != NO_MODEL) & (models[:-1] != NO_MODEL))[:, None] + np.arange(2)
-    rank = np.argsort(np.argsort(-sizes, kind="stable"))
-    twins = np.take_along_axis(twins, np.argsort(rank[models[twins]], axis=1), axis=1)
+    firsts = np.flatnonzero(differ & (models[1:] != NO_MODEL) & (models[:-1] != NO_MODEL))
+    twins = np.c_[firsts, firsts + 1]
+    rank_by_size = np.argsort(np.argsort(-sizes, kind="stable"))
+    twins = np.take_along_axis(twins, np.argsort(rank_by_size[models[twins]], axis=1), axis=1)
     twins = np.random.default_rng(0).permutation(twins)
     pairs = models[twins[:, 0]] * len(sizes) + models[twins[:, 1]]
-    few = rank_in_group(pairs) < _MAX_POINTS
-    xyz = block.xyz[twins[few]]
-    return pairs[few], xyz, np.linalg.norm(xyz[:, 0] - scene.centers[views[twins[few, 0]]], axis=1)
+    kept = rank_in_group(pairs) < _MAX_POINTS
+    xyz = block.xyz[twins[kept]]
+    return pairs[kept], xyz, np.linalg.norm(xyz[:, 0] - scene.centers[views[twins[kept, 0]]], axis=1)

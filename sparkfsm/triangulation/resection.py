@@ -38,7 +38,9 @@ class Resection:
 
     def residuals(self, pose: Pose) -> Floats:
         """(n, 3) in units of the limit: the angle to a point, or to the epipolar plane of a match."""
-        rays, toward = self.bearings @ pose[0], unit_vectors(self.places - pose[1])
+        cam_from_world, center = pose
+        rays = self.bearings @ cam_from_world
+        toward = unit_vectors(self.places - center)
         normals = unit_vectors(np.cross(toward, self.directions))
         off_plane = normals * (normals * rays).sum(1, keepdims=True)
         return np.where(self.is_point[:, None], rays - toward, off_plane) / self.limit_rad
@@ -47,48 +49,57 @@ class Resection:
         return np.asarray(np.linalg.norm(self.residuals(pose), axis=1))
 
     def cost(self, pose: Pose) -> float:
-        """Cauchy's."""
+        """The sum of Cauchy's loss of the errors."""
         return float(np.log1p(self.errors(pose) ** 2).sum())
 
 
 def resect(problem: Resection) -> Pose | None:
-    """None unless one pose explains most of the points and of the matches, and they fix it well."""
+    """The view's pose, or None unless one pose explains most of the points and of the matches, and they fix it well."""
     if problem.is_point.sum() < LEAST_POINTS:
         return None
     starts = sorted(_poses_of_triples(problem), key=problem.cost)[:_STARTS]
     if not starts:
         return None
-    pose, sigma = min((_refined(problem, start) for start in starts), key=lambda found: problem.cost(found[0]))
-    agrees, is_point = problem.errors(pose) < 1, problem.is_point
+    refined = [_refined(problem, start) for start in starts]
+    pose, sigma = min(refined, key=lambda found: problem.cost(found[0]))
+    agrees = problem.errors(pose) < 1
+    is_point = problem.is_point
     is_explained = agrees[is_point].sum() >= max(LEAST_POINTS, _MOSTLY * is_point.sum()) and agrees.mean() >= _MOSTLY
     return pose if is_explained and sigma < _MOST_SIGMA else None
 
 
 def _poses_of_triples(problem: Resection) -> Iterator[Pose]:
-    """P3P gives up to four poses for three points."""
-    rng, rows = np.random.default_rng(0), np.flatnonzero(problem.is_point)
-    origin, image = problem.places[rows].mean(0), problem.bearings[:, :2] / problem.bearings[:, 2:]
+    """The poses that P3P finds for random triples of the points. Each triple gives up to four."""
+    rng = np.random.default_rng(0)
+    rows = np.flatnonzero(problem.is_point)
+    origin = problem.places[rows].mean(0)
+    planar = problem.bearings[:, :2] / problem.bearings[:, 2:]
     for triple in np.unique([np.sort(rng.choice(rows, 3, replace=False)) for _ in range(_TRIPLES)], axis=0):
-        found = cv2.solveP3P(problem.places[triple] - origin, image[triple], np.eye(3), None, cv2.SOLVEPNP_AP3P)
-        for turn, shift in zip(*found[1:], strict=True):
-            if np.isfinite([turn, shift]).all():
-                rotation = Rotation.from_rotvec(turn.ravel()).as_matrix()
-                yield rotation, origin - shift.ravel() @ rotation
+        xyz = problem.places[triple] - origin
+        _, rotation_vectors, translations = cv2.solveP3P(xyz, planar[triple], np.eye(3), None, cv2.SOLVEPNP_AP3P)
+        for rotation_vector, translation in zip(rotation_vectors, translations, strict=True):
+            if np.isfinite([rotation_vector, translation]).all():
+                rotation = Rotation.from_rotvec(rotation_vector.ravel()).as_matrix()
+                yield rotation, origin - translation.ravel() @ rotation
 
 
 def _refined(problem: Resection, start: Pose) -> tuple[Pose, float]:
     """The pose of least cost near `start`, and its centre's standard deviation over its distance from the points."""
-    depth = np.median(np.linalg.norm(problem.places[problem.is_point] - start[1], axis=1))
+    start_rotation, start_center = start
+    depth = np.median(np.linalg.norm(problem.places[problem.is_point] - start_center, axis=1))
 
     def pose_at(step: Floats) -> Pose:
-        return Rotation.from_rotvec(step[:3]).as_matrix() @ start[0], start[1] + depth * step[3:]
+        return Rotation.from_rotvec(step[:3]).as_matrix() @ start_rotation, start_center + depth * step[3:]
+
+    def residuals_at(step: Floats) -> Floats:
+        return problem.residuals(pose_at(step)).ravel()
 
     step = np.zeros(6)
+
     # Three points near each other give a rough start, so the loss is first as wide as its errors.
-    for scale in max(np.median(problem.errors(start)), 1.0), 0.5:
-        found = least_squares(
-            lambda each: problem.residuals(pose_at(each)).ravel(), step, loss="cauchy", f_scale=scale, max_nfev=30
-        )
+    for scale in (max(np.median(problem.errors(start)), 1.0), 0.5):
+        found = least_squares(residuals_at, step, loss="cauchy", f_scale=scale, max_nfev=30)
         step = found.x
-    _, strengths, axes = np.linalg.svd(found.jac, full_matrices=False)
-    return pose_at(step), float(np.linalg.norm(axes[:, 3:] / strengths[:, None].clip(1e-12)))
+    # The covariance is V S⁻² Vᵀ, and this is the root of the trace of its part for the centre.
+    _, singular_values, axes = np.linalg.svd(found.jac, full_matrices=False)
+    return pose_at(step), float(np.linalg.norm(axes[:, 3:] / singular_values[:, None].clip(1e-12)))

@@ -23,7 +23,8 @@ def register(world, scene, tracks=None):
 
 def test_missing_and_stray_views_are_registered_and_a_hopeless_one_is_dropped(flight):
     true, seen = flight.scene, flight.seen
-    scene = true.without(np.arange(60) == 12).with_poses(np.array([25]), 0, true.rotations[[3]], true.centers[[25]] + 9)
+    scene = true.with_poses([12], NO_MODEL, np.eye(3), np.zeros(3))
+    scene = scene.with_poses([25], 0, true.rotations[[3]], true.centers[[25]] + 9)
     noise = np.random.default_rng(0).uniform(0, 3000, seen.pixels.shape).astype(np.float32)
     scene, dropped = register(
         flight, scene, replace(seen, pixels=np.where(seen.image_ids[:, None] == 41, noise, seen.pixels))

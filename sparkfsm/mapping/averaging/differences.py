@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.numerics.callbacks import do_nothing
 from sparkfsm.numerics.graphs import components
 from sparkfsm.numerics.linear import Operator, Sparse, conjugate_gradients, factorize
 from sparkfsm.numerics.multigrid import two_level
@@ -21,11 +22,15 @@ _MAX_ITERATIONS = 100  # Conjugate gradients stop after so many.
 
 
 class DifferenceSolver:
-    def __init__(self, nodes: int, first: Ints, second: Ints, on_step: Callable[[], object] = int) -> None:
+    """Weighted least squares on a graph whose edges go from `first` to `second`. Each solve calls `on_step`."""
+
+    def __init__(self, nodes: int, first: Ints, second: Ints, on_step: Callable[[], object] = do_nothing) -> None:
         edges = np.tile(np.arange(len(first)), 2)
         signs = np.repeat([-1.0, 1.0], len(first))
         self.incidence = sparse.csr_matrix((signs, (edges, np.r_[first, second])), shape=(len(first), nodes))
-        self._pinned = sparse.diags((components(nodes, first, second) == np.arange(nodes)).astype(float))
+        # Differences leave a constant free in each component, so its smallest node is pinned to zero.
+        is_smallest = components(nodes, first, second) == np.arange(nodes)
+        self._pinned = sparse.diags(is_smallest.astype(float))
         self._on_step = on_step
 
     def solve(self, differences: Floats, weights: Floats, tolerance: float = _STEP_TOLERANCE) -> Floats:
@@ -45,7 +50,7 @@ class DifferenceSolver:
         return lambda differences: factor(weighted @ differences)
 
     def solve_l1(self, differences: Floats, weights: Floats, steps: int, start: Floats | None = None) -> Floats:
-        """As `solve`, for Σ w ‖x_second − x_first − difference‖."""
+        """As `solve`, but for Σ w ‖x_second − x_first − difference‖, by so many steps of reweighting."""
         x = self.solve(differences, weights, _START_TOLERANCE) if start is None else start
         for _ in range(steps):
             residuals = differences - self.incidence @ x
@@ -53,11 +58,15 @@ class DifferenceSolver:
         return x
 
     def _system(self, weights: Floats) -> tuple[Sparse, Sparse]:
+        """AᵀW and the pinned Laplacian AᵀWA, where A is the incidence matrix."""
         weighted = self.incidence.T @ sparse.diags(weights / np.median(weights))
         return weighted, sparse.csr_matrix(weighted @ self.incidence + self._pinned)
 
 
 def l1_weights(errors: Floats) -> Floats:
-    """Ordinary errors weigh alike. Pure ℓ1 would put all of a loop's drift into one link, and tear it there."""
+    """The weights that turn least squares into ℓ1, but with the smallest three quarters of the errors weighted alike.
+
+    Pure ℓ1 would put all of a loop's drift into one link, and tear the loop there.
+    """
     ordinary = max(float(np.quantile(errors, 0.75)), 1e-6 * float(errors.max()), 1e-300)
     return np.asarray(ordinary / np.maximum(errors, ordinary))

@@ -7,7 +7,7 @@ import numpy as np
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.similarity import fit_poses
 from sparkfsm.mapping.averaging.motions import LocalPoses
-from sparkfsm.numerics.ragged import groups
+from sparkfsm.numerics.ragged import groups, joined
 
 _STIFFNESS = 10  # A known motion outweighs the best measured one by this factor, so drift goes to the new views.
 
@@ -18,18 +18,20 @@ def with_known_motions(local: LocalPoses, known: Scene) -> LocalPoses:
     if not len(views):
         return local
     chain = views[np.argsort(known.models[views], kind="stable")]
-    pairs = np.unique(np.sort(np.r_[local.views[local.pairs], np.c_[chain[:-1], chain[1:]]], axis=1), axis=0)
-    pairs = pairs[known.posed[pairs[:, 0]] & (np.diff(known.models[pairs])[:, 0] == 0)]
+    pairs = np.r_[local.views[local.pairs], np.c_[chain[:-1], chain[1:]]]
+    pairs = np.unique(np.sort(pairs, axis=1), axis=0)
+    in_one_known_model = known.posed[pairs[:, 0]] & (np.diff(known.models[pairs])[:, 0] == 0)
+    pairs = pairs[in_one_known_model]
     more = LocalPoses(
-        local.models.max() + 1 + known.models[views],
-        views,
-        known.rotations[views],
-        known.centers[views],
-        known.cameras.lenses[known.camera_rows[views]],
-        len(local.views) + np.searchsorted(views, pairs),
-        np.full(len(pairs), _STIFFNESS * local.shared_points.max()),
+        models=local.models.max() + 1 + known.models[views],
+        views=views,
+        rotations=known.rotations[views],
+        centers=known.centers[views],
+        lenses=known.cameras.lenses[known.camera_rows[views]],
+        pairs=len(local.views) + np.asarray(np.searchsorted(views, pairs)),
+        shared_points=np.full(len(pairs), _STIFFNESS * local.shared_points.max()),
     )
-    return LocalPoses(*map(np.concatenate, zip(vars(local).values(), vars(more).values(), strict=True)))
+    return LocalPoses(*joined([vars(local).values(), vars(more).values()]))
 
 
 def in_known_frames(averaged: Scene, known: Scene) -> Scene:
@@ -41,12 +43,17 @@ def in_known_frames(averaged: Scene, known: Scene) -> Scene:
         return averaged
     models = np.where(averaged.posed, averaged.models + known.models.max() + 1, NO_MODEL)
     for model, views in groups(averaged.models):
-        if model == NO_MODEL or not len(shared := views[known.posed[views]]):
+        shared = views[known.posed[views]]
+        if model == NO_MODEL or not len(shared):
             continue
         target = np.bincount(known.models[shared]).argmax()
         shared = shared[known.models[shared] == target]
-        if move := fit_poses(*((each.rotations[shared], each.centers[shared]) for each in (averaged, known))):
-            averaged, models[views] = averaged.moved(model, move), target
+        averaged_poses = averaged.rotations[shared], averaged.centers[shared]
+        known_poses = known.rotations[shared], known.centers[shared]
+        known_from_averaged = fit_poses(averaged_poses, known_poses)
+        if known_from_averaged is not None:
+            averaged = averaged.moved(model, known_from_averaged)
+            models[views] = target
     views = np.flatnonzero(known.posed)
     scene = replace(averaged, models=models)
     scene = scene.with_poses(views, known.models[views], known.rotations[views], known.centers[views])

@@ -17,11 +17,13 @@ class LocalPoses:
     centers: Positions  # (L, 3)
     lenses: Lenses  # (L, LENS_SIZE)
     pairs: Ints  # (E, 2) rows of the above, both in one model
-    shared_points: Ints  # (E,)
+    shared_points: Ints  # (E,) the number of points that both views see
 
 
 @dataclass(frozen=True)
 class Motions:
+    """The relative poses that the local models measure. Several models may measure one pair of views."""
+
     first: Ints  # (E,) views
     second: Ints  # (E,)
     models: Ints  # (E,) the local model that measured it
@@ -34,10 +36,19 @@ class Motions:
 
 
 def relative_motions(local: LocalPoses, usable: Flags) -> Motions:
-    """Between the poses that `usable` (L,) flags."""
+    """The motion of each local pair whose two poses are flagged in `usable` (L,)."""
     kept = usable[local.pairs].all(1)
     a, b = local.pairs[kept].T
-    first, second, baselines = local.rotations[a], local.rotations[b], local.centers[b] - local.centers[a]
-    seen = np.stack([np.einsum("nij,nj->ni", rotations, baselines) for rotations in (first, second)], axis=1)
-    weights = local.shared_points[kept].astype(float)
-    return Motions(local.views[a], local.views[b], local.models[a], second @ first.transpose(0, 2, 1), seen, weights)
+    first_from_local = local.rotations[a]
+    second_from_local = local.rotations[b]
+    in_local = local.centers[b] - local.centers[a]
+    in_first = np.einsum("nij,nj->ni", first_from_local, in_local)
+    in_second = np.einsum("nij,nj->ni", second_from_local, in_local)
+    return Motions(
+        first=local.views[a],
+        second=local.views[b],
+        models=local.models[a],
+        second_from_first=second_from_local @ first_from_local.transpose(0, 2, 1),
+        baselines=np.stack([in_first, in_second], axis=1),
+        weights=local.shared_points[kept].astype(float),
+    )

@@ -14,6 +14,7 @@ from sparkfsm.mapping.averaging.scales import average_scales
 from sparkfsm.mapping.averaging.translations import TRANSLATION_STEPS, average_translations
 from sparkfsm.mapping.local.lenses import agreed_lenses
 from sparkfsm.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.numerics.callbacks import do_nothing
 from sparkfsm.numerics.graphs import components
 from sparkfsm.options.declarations import AveragingOptions
 
@@ -23,36 +24,43 @@ MAX_STEPS = ROTATION_STEPS + TRANSLATION_STEPS
 @dataclass(frozen=True)
 class Averaged:
     scene: Scene
-    motions: int  # that it rests on
+    motions: int  # the number of motions that the poses rest on
     dropped_motions: int
     scales: Floats  # (L,) of each local pose's model, before any move into a known frame
 
 
 def average_along_path(local: LocalPoses, scene: Scene, options: AveragingOptions, ranks: Ints) -> Averaged:
-    """The motions near in the order of capture make a path. Only the closures that agree with it are added."""
+    """As `average_motions`, but without the loop closures that contradict the order of capture, `ranks` (N,).
+
+    The pairs that are near in that order are averaged first, and make a path. Only closures that agree with it are
+    kept.
+    """
     path = _in_own_frames(_split_at(local, ~along_path(local, ranks)), scene, options)
-    return average_motions(_split_at(local, ~true_closures(local, path.scales, path.scene, ranks)), scene, options)
+    is_true = true_closures(local, path.scales, path.scene, ranks)
+    return average_motions(_split_at(local, ~is_true), scene, options)
 
 
 def average_motions(
-    local: LocalPoses, scene: Scene, options: AveragingOptions, on_step: Callable[[], object] = int
+    local: LocalPoses, scene: Scene, options: AveragingOptions, on_step: Callable[[], object] = do_nothing
 ) -> Averaged:
-    """The poses that `scene` has are known. They count as one more local model, and give the frame.
+    """Averages the rotations, the scales and the positions. Local models that nothing ties together stay separate.
 
-    Local models that nothing ties together end as separate models.
+    Any poses that `scene` has are taken as known. They count as one more local model, and give the result its frame.
     """
     averaged = _in_own_frames(local, scene, options, on_step)
     return replace(averaged, scene=in_known_frames(averaged.scene, scene))
 
 
 def _in_own_frames(
-    local: LocalPoses, known: Scene, options: AveragingOptions, on_step: Callable[[], object] = int
+    local: LocalPoses, known: Scene, options: AveragingOptions, on_step: Callable[[], object] = do_nothing
 ) -> Averaged:
-    local, scene = with_known_motions(local, known), known.unposed()
-    measured = len(local.pairs)
-    everything = relative_motions(local, np.ones(len(local.views), bool))
-    rotations, agreeing = average_rotations(len(scene), everything, options.max_rotation_error_deg, on_step)
-    del everything
+    """The averaging itself, which leaves each model in an arbitrary frame."""
+    local = with_known_motions(local, known)
+    scene = known.unposed()
+    measured_count = len(local.pairs)
+    all_motions = relative_motions(local, np.ones(len(local.views), bool))
+    rotations, agreeing = average_rotations(len(scene), all_motions, options.max_rotation_error_deg, on_step)
+    del all_motions  # The driver should not hold two sets of motions at once.
     local = _split_at(local, ~agreeing)
     scales, rigid_groups = average_scales(local, options.max_rotation_error_deg)
     motions = relative_motions(local, _in_largest_group(local, rigid_groups, len(scene)))
@@ -62,18 +70,20 @@ def _in_own_frames(
     models = components(len(scene), motions.first, motions.second)
     scene = scene.with_poses(views, models[views], rotations[views], centers[views])
     scene = scene.with_lenses(agreed_lenses(local.views, local.lenses, scene))
-    return Averaged(scene.largest_first(), len(motions), measured - len(motions), scales[local.models])
+    return Averaged(scene.largest_first(), len(motions), measured_count - len(motions), scales[local.models])
 
 
 def _split_at(local: LocalPoses, outvoted: Flags) -> LocalPoses:
-    """Parts of a local model that only outvoted motions join were put together wrongly, and get a scale each."""
+    """Drops the `outvoted` pairs. Parts of a local model that only those joined become models with a scale each."""
     pairs = local.pairs[~outvoted]
     models = np.unique(components(len(local.views), *pairs.T), return_inverse=True)[1]
     return replace(local, models=models, pairs=pairs, shared_points=local.shared_points[~outvoted])
 
 
 def _in_largest_group(local: LocalPoses, rigid_groups: Ints, views: int) -> Flags:
-    """A view in two rigid groups would be a hinge without a scale, so it stays in the larger one alone."""
+    """Flags the local poses to use. A view in two rigid groups would be a hinge without a scale, so it stays in the
+    larger.
+    """
     group = rigid_groups[local.models]
     rank = np.bincount(group)[group] * len(rigid_groups) + group
     best = np.zeros(views, np.int64)

@@ -15,8 +15,8 @@ from sparkfsm.numerics.arrays import Flags, Floats, Rotations
 from sparkfsm.numerics.graphs import adjacency, components, strongest_forest
 from sparkfsm.numerics.threads import by_rows
 
-_L1_STEPS = 6  # They only have to come near enough for the loss that follows, which is not convex.
-ROTATION_STEPS = 15  # This is the most, with the ℓ1 steps.
+_L1_STEPS = 6  # These steps need only come near enough for the Geman-McClure loss, which is not convex.
+ROTATION_STEPS = 15  # There are at most this many steps, the ℓ1 steps included.
 _LOSS_SCALE = np.radians(5.0)  # This is the value of Chatterjee and Govindu.
 _SMALL_STEP = 1e-5  # The averaging has converged when a step turns by fewer radians.
 
@@ -43,34 +43,46 @@ def average_rotations(
 
 
 def _residuals(rotations: Rotations, motions: Motions) -> Floats:
+    """(E, 3) log(R_secondᵀ M R_first) for each motion M."""
+
     def of(rows: slice) -> Floats:
-        first, second = rotations[motions.first[rows]], rotations[motions.second[rows]]
+        first = rotations[motions.first[rows]]
+        second = rotations[motions.second[rows]]
         return _logarithms(second.transpose(0, 2, 1) @ motions.second_from_first[rows] @ first)
 
     return by_rows(of, len(motions))
 
 
 def _logarithms(rotations: Rotations) -> Floats:
-    """Rotation vectors. SciPy's holds the GIL, so it gets only those near a half turn, where the sine shows no axis."""
-    sines = (rotations[:, [2, 0, 1], [1, 2, 0]] - rotations[:, [1, 2, 0], [2, 0, 1]]) / 2
-    sine, cosine = np.linalg.norm(sines, axis=1), (np.einsum("nii->n", rotations) - 1) / 2
-    vectors = sines * (np.arctan2(sine, cosine) / np.maximum(sine, 1e-300))[:, None]
+    """The rotation vector of each matrix.
+
+    SciPy's conversion holds the GIL, so it gets only rotations near a half turn, whose skew part shows no axis.
+    """
+    axes_times_sine = (rotations[:, [2, 0, 1], [1, 2, 0]] - rotations[:, [1, 2, 0], [2, 0, 1]]) / 2
+    sine = np.linalg.norm(axes_times_sine, axis=1)
+    cosine = (np.einsum("nii->n", rotations) - 1) / 2
+    vectors = axes_times_sine * (np.arctan2(sine, cosine) / np.maximum(sine, 1e-300))[:, None]
     if (far := cosine < -0.9).any():
         vectors[far] = Rotation.from_matrix(rotations[far], assume_valid=True).as_rotvec()
     return np.asarray(vectors)
 
 
 def _chain_along_tree(views: int, motions: Motions) -> Rotations:
+    """Starting rotations, from multiplying the motions along a maximum spanning forest."""
     tree = strongest_forest(views, motions.first, motions.second, motions.weights)
-    first, second = motions.first[tree], motions.second[tree]
+    first = motions.first[tree]
+    second = motions.second[tree]
     # One extra node holds the roots, so that a single search covers the forest.
     roots = np.unique(components(views, first, second))
     ends = np.r_[first, roots], np.r_[second, np.full(len(roots), views)]
     parents = csgraph.breadth_first_order(adjacency(views + 1, *ends, np.ones(len(ends[0]))), views)[1]
     parents[views] = views
-    from_parent, down = np.tile(np.eye(3), (views + 1, 1, 1)), parents[second] == first
-    from_parent[second[down]] = motions.second_from_first[tree[down]]
-    from_parent[first[~down]] = motions.second_from_first[tree[~down]].transpose(0, 2, 1)
+    from_parent = np.tile(np.eye(3), (views + 1, 1, 1))
+    second_is_child = parents[second] == first
+    from_parent[second[second_is_child]] = motions.second_from_first[tree[second_is_child]]
+    from_parent[first[~second_is_child]] = motions.second_from_first[tree[~second_is_child]].transpose(0, 2, 1)
+    # Each round doubles how far up the tree a node's product reaches.
     while (parents != views).any():
-        from_parent, parents = from_parent @ from_parent[parents], parents[parents]
+        from_parent = from_parent @ from_parent[parents]
+        parents = parents[parents]
     return from_parent[:views]

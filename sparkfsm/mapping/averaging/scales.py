@@ -20,12 +20,17 @@ _MAX_LOG_GAP = 0.1  # A long baseline is believed if its ratio is this close to 
 
 def average_scales(local: LocalPoses, max_error_deg: float) -> tuple[Floats, Ints]:
     """For each local model: its scale, and its rigid group, inside which scales can be compared."""
-    count, twins = int(local.models.max()) + 1, _twins(local)
+    count = int(local.models.max()) + 1
+    twins = _poses_of_one_view(local)
     links = []
     for pair, rows in groups(local.models[twins[:, 0]] * count + local.models[twins[:, 1]]):
+        if len(rows) < 2:
+            continue
         a, b = twins[rows[:: ceil_div(len(rows), _MAX_SHARED)]].T
-        if len(rows) >= 2 and (measured := _log_ratio(local, a, b, max_error_deg)):
-            links.append((*divmod(pair, count), *measured))
+        measured = _log_ratio(local, a, b, max_error_deg)
+        if measured is not None:
+            first_model, second_model = divmod(pair, count)
+            links.append((first_model, second_model, *measured))
     if not links:
         return np.ones(count), np.arange(count)
     first, second, log_ratios, weights = map(np.array, zip(*links, strict=True))
@@ -33,26 +38,35 @@ def average_scales(local: LocalPoses, max_error_deg: float) -> tuple[Floats, Int
     return np.exp(log_scales[:, 0]), components(count, first, second)
 
 
-def _twins(local: LocalPoses) -> Ints:
+def _poses_of_one_view(local: LocalPoses) -> Ints:
     """(T, 2) every two local poses of one view, the lower model first."""
     order = np.lexsort((local.models, local.views))
-    views, twins = local.views[order], [np.empty((0, 2), np.int64)]
-    while len(same := np.flatnonzero(views[len(twins) :] == views[: -len(twins)])):
-        twins.append(np.c_[order[same], order[same + len(twins)]])
+    views = local.views[order]
+    twins = [np.empty((0, 2), np.int64)]
+    # A view's poses are neighbours in this order, so each two of them lie at some small gap.
+    for gap in range(1, len(views)):
+        same = np.flatnonzero(views[gap:] == views[:-gap])
+        if not len(same):
+            break
+        twins.append(np.c_[order[same], order[same + gap]])
     return np.concatenate(twins)
 
 
 def _log_ratio(local: LocalPoses, a: Ints, b: Ints, max_error_deg: float) -> tuple[float, float] | None:
     """log(scale of b's model / scale of a's) and its weight, from the views on which the two models agree."""
+    # Each shared view gives a rotation between the two models. The view that most others agree with picks the inliers.
     a_from_b = local.rotations[a].transpose(0, 2, 1) @ local.rotations[b]
     agree = np.einsum("mij,nij->mn", a_from_b, a_from_b) > 1 + 2 * np.cos(np.radians(max_error_deg))
     agreeing = agree[agree.sum(1).argmax()]
-    in_a, in_b = local.centers[a[agreeing]], local.centers[b[agreeing]]
-    lengths_a, lengths_b = (np.linalg.norm(c[:, None] - c, axis=2) for c in (in_a, in_b))
+    in_a = local.centers[a[agreeing]]
+    in_b = local.centers[b[agreeing]]
+    lengths_a = np.linalg.norm(in_a[:, None] - in_a, axis=2)
+    lengths_b = np.linalg.norm(in_b[:, None] - in_b, axis=2)
     apart = (lengths_a > 0) & (lengths_b > 0)
     if not apart.any():
         return None
-    lengths, log_ratios = lengths_a[apart], np.log(lengths_a[apart] / lengths_b[apart])
+    lengths = lengths_a[apart]
+    log_ratios = np.log(lengths_a[apart] / lengths_b[apart])
     # Long baselines measure scale best, but may span a look-alike's false joint. Short ones say which to believe.
     rough = np.quantile(log_ratios[lengths <= np.quantile(lengths, _SHORT_SHARE)], 0.5, method="nearest")
     believed = np.abs(log_ratios - rough) < _MAX_LOG_GAP

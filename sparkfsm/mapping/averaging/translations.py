@@ -20,14 +20,16 @@ def average_translations(
     motions: Motions, rotations: Rotations, scales: Floats, on_step: Callable[[], object]
 ) -> Positions:
     """The centres that minimise Σ ‖c_second − c_first − α_k Rᵀ t‖, with each baseline t turned into the world."""
-    ends = enumerate((motions.first, motions.second))
-    turned = sum(np.einsum("nji,nj->ni", rotations[views], motions.baselines[:, end]) for end, views in ends) / 2
-    baselines = scales[motions.models, None] * turned
+    by_first = np.einsum("nji,nj->ni", rotations[motions.first], motions.baselines[:, 0])
+    by_second = np.einsum("nji,nj->ni", rotations[motions.second], motions.baselines[:, 1])
+    baselines = scales[motions.models, None] * ((by_first + by_second) / 2)
+    del by_first, by_second  # They would double what the driver holds during the solves.
     solver = DifferenceSolver(len(rotations), motions.first, motions.second, on_step)
     centers = solver.solve_l1(baselines, motions.weights, _FIRST_STEPS)
     fitted = solver.incidence @ centers
     weights = motions.weights * l1_weights(np.linalg.norm(baselines - fitted, axis=1))
-    baselines *= np.exp(_log_corrections(solver, motions.models, baselines, fitted, weights))[motions.models, None]
+    log_corrections = _log_corrections(solver, motions.models, baselines, fitted, weights)
+    baselines *= np.exp(log_corrections)[motions.models, None]
     centers = centers + solver.solve(baselines - solver.incidence @ centers, weights)
     return solver.solve_l1(baselines, motions.weights, _LAST_STEPS, centers)
 
@@ -35,20 +37,21 @@ def average_translations(
 def _log_corrections(
     solver: DifferenceSolver, models: Ints, baselines: Floats, fitted: Floats, weights: Floats
 ) -> Floats:
-    """One Gauss-Newton step on scales and centres together, with the centres eliminated. Loops then inform scales.
+    """The correction of each local model's log-scale, by which loops of models inform the scales.
 
-    A scale acts on the fitted baselines, not the measured ones, so that shrinking gains nothing.
+    It is one Gauss-Newton step on scales and centres together, with the centres eliminated. A scale acts on the fitted
+    baselines and not on the measured ones, so that shrinking gains nothing.
     """
     solve = solver.factored(weights)
 
-    def pull(differences: Floats) -> Floats:
-        """On each scale, of what no move of the centres explains."""
-        left = differences - solver.incidence @ solve(differences)
-        return np.asarray(np.bincount(models, weights * np.einsum("ni,ni->n", fitted, left)), float)
+    def reduced_gradient(differences: Floats) -> Floats:
+        """For each scale, the gradient from the part of these differences that moving the centres cannot explain."""
+        unexplained = differences - solver.incidence @ solve(differences)
+        return np.asarray(np.bincount(models, weights * np.einsum("ni,ni->n", fitted, unexplained)), float)
 
-    stiffness = np.bincount(models, weights * np.einsum("ni,ni->n", fitted, fitted)) + 1e-300
+    diagonal = np.bincount(models, weights * np.einsum("ni,ni->n", fitted, fitted)) + 1e-300
 
     def system(x: Floats) -> Floats:
-        return pull(x[models, None] * fitted) + _SCALE_DAMPING * stiffness * x
+        return reduced_gradient(x[models, None] * fitted) + _SCALE_DAMPING * diagonal * x
 
-    return conjugate_gradients(system, -pull(baselines), lambda x: x / stiffness, 1e-3, _SCALE_STEPS)
+    return conjugate_gradients(system, -reduced_gradient(baselines), lambda x: x / diagonal, 1e-3, _SCALE_STEPS)

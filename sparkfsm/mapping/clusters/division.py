@@ -7,6 +7,7 @@ import numpy as np
 
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph
 from sparkfsm.numerics.arrays import Ints, ceil_div
+from sparkfsm.numerics.callbacks import do_nothing
 from sparkfsm.numerics.graphs import adjacency, cut
 from sparkfsm.numerics.linear import Sparse
 from sparkfsm.numerics.ragged import groups
@@ -21,10 +22,11 @@ class ClusterTree:
 
     parents: Ints  # (T,) NO_NODE for a root
     depths: Ints  # (T,)
-    sizes: Ints  # (T,) views below
+    sizes: Ints  # (T,) the number of views below each node
     leaves: Ints  # (N,) of each view; NO_NODE for a view without an edge
 
     def common_ancestors(self, first: Ints, second: Ints) -> Ints:
+        """The lowest node above each two nodes, which must be in one tree."""
         while (apart := first != second).any():
             first_deeper = self.depths[first] >= self.depths[second]
             first = np.where(apart & first_deeper, self.parents[first], first)
@@ -34,15 +36,22 @@ class ClusterTree:
     def subtrees(self, max_size: int) -> Ints:
         """For each node, its highest ancestor of at most this size, or itself."""
         nodes = np.arange(len(self.parents))
-        while (climb := (self.parents[nodes] != NO_NODE) & (self.sizes[self.parents[nodes]] <= max_size)).any():
-            nodes = np.where(climb, self.parents[nodes], nodes)
-        return nodes
+        while True:
+            parents = self.parents[nodes]
+            climbs = (parents != NO_NODE) & (self.sizes[parents] <= max_size)
+            if not climbs.any():
+                return nodes
+            nodes = np.where(climbs, parents, nodes)
 
 
 def divide(
-    graph: CameraGraph, components: Ints, options: ClusterOptions, on_leaf: Callable[[int], object] = int
+    graph: CameraGraph, components: Ints, options: ClusterOptions, on_leaf: Callable[[int], object] = do_nothing
 ) -> ClusterTree:
-    """Leaves stay below the size limit by what expansion will add, so one pass meets both of the paper's rules."""
+    """Bisects each connected component. `on_leaf` is told the number of views in each new leaf.
+
+    Leaves stay below the size limit by what expansion will add, so one pass meets both the paper's limit on a cluster's
+    size and its least completeness.
+    """
     leaf_size = min(int(options.max_size / (1 + 0.85 * options.completeness)), options.max_size - 2)
     # METIS cuts a little unevenly, and a leaf just over its size would be cut into two of half that.
     planned_size = leaf_size - leaf_size // 9
@@ -51,8 +60,10 @@ def divide(
     leaves = np.full(graph.views, NO_NODE)
 
     def add_subtree(views: Ints, inside: Sparse | None, parts: int, parent: int, depth: int) -> None:
+        """Adds a node for these views, whose graph is `inside`, and divides it into about `parts` leaves."""
         node = len(nodes)
-        parts = min(max(parts, 1 + (len(views) > leaf_size)), len(views))
+        least_parts = 2 if len(views) > leaf_size else 1
+        parts = min(max(parts, least_parts), len(views))
         nodes.append((parent, depth, len(views)))
         if inside is None or parts == 1:
             leaves[views] = node
@@ -66,12 +77,14 @@ def divide(
             inside = links[views][:, views] if len(views) > options.max_size else None
             add_subtree(views, inside, ceil_div(len(views), planned_size), NO_NODE, 0)
     parents, depths, sizes = np.array(nodes, np.int64).reshape(-1, 3).T
-    order = np.lexsort((-sizes, np.isin(np.arange(len(nodes)), parents)))
+    is_inner_node = np.isin(np.arange(len(nodes)), parents)
+    order = np.lexsort((-sizes, is_inner_node))
     renumbered = np.r_[np.argsort(order), NO_NODE]
     return ClusterTree(renumbered[parents[order]], depths[order], sizes[order], renumbered[leaves])
 
 
 def _bisect(links: Sparse, parts: int) -> tuple[Ints, Ints]:
+    """The nodes of two halves, whose sizes suit half of `parts` leaves each. Neither half is empty."""
     share = (parts // 2) / parts
     side = cut(links, 2, [share, 1 - share])
     if side.min() == side.max():

@@ -14,11 +14,13 @@ def around_new_views(matches: Sparse, is_new: Flags, is_known: Flags) -> Flags:
 
     `matches` (N, N) has the verified matches of each pair.
     """
-    pairs, needed = matches.tocoo(), is_new.copy()
+    pairs = matches.tocoo()
+    needed = is_new.copy()
     needed[pairs.col[is_new[pairs.row]]] = True
     if not (needed & is_known).any():
         # The later stages need something to map, even if no new view has a match.
-        needed[pairs.row[(pairs.data * (is_known[pairs.row] & is_known[pairs.col])).argmax()]] = True
+        strongest_known_pair = (pairs.data * (is_known[pairs.row] & is_known[pairs.col])).argmax()
+        needed[pairs.row[strongest_known_pair]] = True
     rows = np.flatnonzero((needed & is_known)[pairs.row] & is_known[pairs.col])
     rows = rows[np.argsort(-pairs.data[rows], kind="stable")]
     needed[pairs.col[rows[rank_in_group(pairs.row[rows]) < _PARTNERS]]] = True
