@@ -26,6 +26,8 @@ Intrinsics = tuple[Any, Any, Any, Any]  # the focal length, the centre's x and y
 @formula
 def ideal_depth(xi: Any, x: Any, y: Any, z: Any) -> Any:
     """The depth of a point in the camera's frame: z for a pinhole, and z plus the distance for a fisheye."""
+    if not np.any(xi):  # A pinhole needs no root, which would slow down fusion.
+        return z
     return z + xi * np.sqrt(x * x + y * y + z * z)
 
 
