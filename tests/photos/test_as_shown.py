@@ -8,15 +8,13 @@ import pytest
 from odd_inputs import encoded, exif, views, write_files
 from PIL import Image, ImageOps
 
-from sparkfsm.inputs.cutting import Cutter
-from sparkfsm.inputs.photos import _inspect
+import sparkfsm
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.sift import extract_features
-from sparkfsm.options.declarations import FeatureOptions, IngestOptions
+from sparkfsm.options.declarations import FeatureOptions
 from sparkfsm.photos import masks
 from sparkfsm.photos.decoding import decode
 from sparkfsm.photos.orientation import QUARTER_TURNS, unmirrored_pixels
-from sparkfsm.spark.files import LocalFiles
 
 FEW = FeatureOptions(max_count=1000)
 
@@ -93,11 +91,13 @@ def test_a_mask_may_hide_by_alpha_and_adds_to_the_photos_own(photo):
     assert 160 <= corner[0] < 166 and 120 <= corner[1] < 126
 
 
-def test_a_panorama_keeps_its_transparency_in_its_faces(tmp_path):
+def test_a_panorama_keeps_its_transparency_in_its_faces(spark, tmp_path):
     sphere = with_alpha(Image.new("L", (200, 100), 90), right_half((200, 100)))
-    write_files(tmp_path, {"a.png": encoded(sphere, "PNG")})
-    cutter = Cutter(LocalFiles(), str(tmp_path), LocalFiles(), str(tmp_path / "cut"), IngestOptions(panoramas=True))
-    faces = {row["face"]: decode((tmp_path / "cut" / row["name"]).read_bytes()) for row in _inspect(cutter, "a.png")}
+    write_files(tmp_path / "photos", {"a.png": encoded(sphere, "PNG")})
+    work = tmp_path / "work"
+    result = sparkfsm.run(tmp_path / "photos", work, options={"ingest.panoramas": True}, spark=spark, until="ingest")
+    rows = result.table("images").collect()
+    faces = {row["face"]: decode((work / "cut_frames" / row["name"]).read_bytes()) for row in rows}
     assert faces["right"].opaque is None and not faces["left"].opaque.any() and faces["front"].opaque.mean() == 0.5
 
 

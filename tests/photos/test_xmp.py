@@ -7,14 +7,11 @@ import pytest
 from odd_inputs import encoded, exif, write_files
 from PIL import Image, PngImagePlugin
 
+import sparkfsm
 from sparkfsm.inputs.cameras import assign_cameras
-from sparkfsm.inputs.cutting import Cutter
-from sparkfsm.inputs.photos import _inspect
 from sparkfsm.options.checking import make_options
-from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.decoding import decode, open_photo
 from sparkfsm.photos.exif import read_header
-from sparkfsm.spark.files import LocalFiles
 
 TINY = Image.new("RGB", (120, 90), "grey")
 DJI = "http://www.dji.com/drone-dji/1.0/"
@@ -113,10 +110,12 @@ def test_a_png_with_megabytes_of_compressed_xmp_is_read():
     assert np.array_equal(decode(data).rgb, TINY) and read_header(open_photo(data)).gps_sigma_vertical_m == 0.027
 
 
-@pytest.mark.parametrize(
-    "model, size, rows", [("RICOH THETA S", 200, 6), ("RICOH THETA S", 150, 1), ("GR III", 200, 1)]
-)
-def test_a_thetas_photo_is_a_panorama_without_its_xmp(tmp_path, model, size, rows):
-    write_files(tmp_path, {"a.jpg": encoded(Image.new("RGB", (size, 100)), exif=exif(Make="RICOH", Model=model))})
-    cutter = Cutter(LocalFiles(), str(tmp_path), LocalFiles(), str(tmp_path / "cut"), IngestOptions())
-    assert len(_inspect(cutter, "a.jpg")) == rows
+def test_a_thetas_photo_is_a_panorama_without_its_xmp(spark, tmp_path):
+    kinds = {"sphere.jpg": ("RICOH THETA S", 200), "crop.jpg": ("RICOH THETA S", 150), "wide.jpg": ("GR III", 200)}
+    photos = {
+        name: encoded(Image.new("RGB", (width, 100)), exif=exif(Make="RICOH", Model=model))
+        for name, (model, width) in kinds.items()
+    }
+    write_files(tmp_path / "photos", photos)
+    rows = sparkfsm.run(tmp_path / "photos", tmp_path / "work", spark=spark, until="ingest").table("images").collect()
+    assert sorted(row["source"] or row["name"] for row in rows) == ["crop.jpg", *["sphere.jpg"] * 6, "wide.jpg"]
