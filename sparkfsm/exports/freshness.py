@@ -1,12 +1,11 @@
 """An export is of a finished model that still fits its photos."""
 
-from collections.abc import Iterable
-
 import pyarrow.compute as pc
 
 from sparkfsm.errors import NoModelError
-from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMES, WRITER_OF
+from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMES
 from sparkfsm.spark.files import LocalFiles, is_remote
+from sparkfsm.workspace.freshness import first_stale
 from sparkfsm.workspace.layout import SUMMARY
 from sparkfsm.workspace.photos import changed_photo, has_digest
 from sparkfsm.workspace.pictures import PICTURE_COLUMNS, Pictures
@@ -37,18 +36,6 @@ def check_dense(workspace: Workspace, last: str) -> None:
             f"{workspace.path} has no dense result to export, since the stage {name} {state}. Finish it with "
             f"`sparkfsm run --dense`, or with the jobs from jobs/{name}.py on, then export."
         )
-
-
-def first_stale(workspace: Workspace, stages: Iterable[str]) -> str | None:
-    """The first of these stages that ran with other options, or on tables that have since been made again."""
-    records = {name: record for name in (*STAGE_NAMES, *DENSE_STAGE_NAMES) if (record := workspace.record(name))}
-    for name in filter(records.__contains__, stages):
-        inputs = records[name]["inputs"]
-        writers = {table: records.get(WRITER_OF[table].name) for table in inputs}
-        remade = any(each and each["outputs"].get(table) != inputs[table] for table, each in writers.items())
-        if remade or not workspace.options_unchanged(name):
-            return name
-    return None
 
 
 def check_photos(workspace: Workspace) -> None:

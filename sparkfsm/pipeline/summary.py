@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from importlib.metadata import version
 
 from sparkfsm.doubts.names import warning
-from sparkfsm.exports.freshness import first_stale
 from sparkfsm.exports.left_out import left_out
 from sparkfsm.geometry.cameras import FROM_MATCHES
 from sparkfsm.pipeline.staleness import DONE, own_state
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, Stage, stages_until
 from sparkfsm.spark.files import flush_to_disk, write_file
 from sparkfsm.workspace.decisions import overruled_focals
+from sparkfsm.workspace.freshness import first_stale
 from sparkfsm.workspace.layout import REPORT, SUMMARY
 from sparkfsm.workspace.results import keep_as_earlier, publish_models, publish_summary
 from sparkfsm.workspace.scenes import starting_cameras
