@@ -38,9 +38,6 @@ SQL = {
     "spark.sql.shuffle.partitions": "16",
     "spark.sql.sources.parallelPartitionDiscovery.threshold": "10000",
     "spark.databricks.delta.snapshotPartitions": "1",
-    # `clean` holds the writer's lock, so it need not spare young files. It adds no commits to the history.
-    "spark.databricks.delta.retentionDurationCheck.enabled": "false",
-    "spark.databricks.delta.vacuum.logging.enabled": "false",
     # Delta would refuse any but the last version of a table that is a week old. We look at the files instead.
     "spark.databricks.delta.vacuum.enforceTimeTravelWithinDeletedFileRetentionDuration": "false",
 }

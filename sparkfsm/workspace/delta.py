@@ -156,20 +156,15 @@ class DeltaTable:
         return f"The table {self.table.name} had lost {len(lost)} file(s). Their rows are made again."
 
     def vacuum(self) -> None:
-        """Deletes those of our files that the latest version does not need."""
-        from sparkfsm.spark.vacuum import vacuum
+        """Deletes those of our files that the latest version does not need. The caller must hold the writer's lock.
 
+        Delta's own VACUUM takes seconds for each table, and would also delete a file that a user has left there.
+        """
         if (version := self.log.latest_version()) is None:
             return
-        ours = self.files.own_entries(self.path)
-        # VACUUM passes over hidden files, such as the one that a killed task was writing.
-        for entry in ours:
-            if entry.name.endswith(".part"):
-                self.files.delete(f"{self.path}/{entry.name}")
         needed = self.log.data_files(version)
-        # Spark SQL takes seconds to start, so it is asked only if there is something to delete.
-        if old := [entry for entry in ours if entry.name.endswith(".parquet") and entry.name not in needed]:
-            vacuum(self.engine.spark, self.path, old)
+        checksums = {f".{name}.crc" for name in needed}  # Hadoop keeps one beside each local file that it writes.
+        self.files.sweep(self.path, keep={*needed, *checksums})
 
 
 def _copy_without(folder: ParquetFolder, name: str, values: Ints, file: tuple[int, str]) -> list[tuple[str, int]]:
