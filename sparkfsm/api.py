@@ -52,8 +52,10 @@ class Result:
     def locate(self, photos: Location) -> "DataFrame":
         """As `sparkfsm locate`: a row with the pose in this model of one photo, or of each in a folder."""
         from sparkfsm.pipeline.locating import locate_photos
+        from sparkfsm.pipeline.run import check_not_refuted
         from sparkfsm.spark.arrow import as_data_frame
 
+        check_not_refuted(self._workspace)
         rows: DataFrame = as_data_frame(self._workspace.engine.spark, locate_photos(self._workspace, fspath(photos)))
         return rows
 
@@ -86,7 +88,7 @@ class Result:
 
 
 def run(
-    input: Location,
+    input: Location | None,
     workspace: Location,
     *,
     options: Mapping[str, object] | None = None,
@@ -96,14 +98,17 @@ def run(
     unset: Collection[str] = (),
     replace: bool = False,
     extend: bool = False,
+    readjust: bool = False,
+    drop: Collection[str] = (),
     dense: bool = False,
 ) -> Result:
     """Reconstructs a folder of photos or a COLMAP database, doing only what the workspace lacks.
 
     `options` are named as for `--set`: {"clusters.max_size": 50}. The workspace keeps those of earlier runs, but for
     the names in `unset`. `replace` lets another site take its place. `extend` adds the new photos to the finished
-    model, which stays as it is. `dense` is `--dense`. Without `spark`, the running session is used, or a local one is
-    started.
+    model, which stays as it is. `readjust` adjusts all captures together, and `drop` takes out those of these names;
+    with either, the input may be None. `dense` is `--dense`. Without `spark`, the running session is used, or a
+    local one is started.
 
     Raises InputError for bad input or options, NoModelError if no model can be made, and DoubtError if the model that
     it wrote is refuted by its own evidence.
@@ -111,7 +116,8 @@ def run(
     from sparkfsm.pipeline.settings import Request
 
     values = {**(options or {}), **({"ingest.extend": True} if extend else {})}
-    request = Request(fspath(input), values, [unset] if isinstance(unset, str) else unset, replace)
+    unset, drop = ([names] if isinstance(names, str) else list(names) for names in (unset, drop))
+    request = Request(None if input is None else fspath(input), values, unset, replace, (), readjust, drop)
     return _reconstruct(_open(workspace, spark, progress), request, until, dense)
 
 

@@ -14,7 +14,7 @@ class Stage:
     writes: tuple[str, ...]
     options: tuple[str, ...]  # whole sections, or single options
     supplies: tuple[str, ...] = ()  # tables of later stages that it may write, which spares those stages their work
-    recalls: tuple[str, ...] = ()  # tables of later stages that it may read as an earlier run has left them
+    recalls: tuple[str, ...] = ()  # tables that it may read as they are, and whose changes do not make it stale
     optional: bool = False  # whether it runs only when it is asked for by name
     algorithm: int = 1  # raise it when a change makes the stored results of this stage unfit to keep
 
@@ -28,8 +28,8 @@ STAGES = (
     Stage(
         "ingest",
         reads=(),
-        writes=_names("images cameras known_poses known_cameras known_points"),
-        options=_names("ingest geo.positions"),
+        writes=_names("captures images masks cameras known_poses known_cameras known_points"),
+        options=_names("ingest"),
         supplies=_names("features matches"),
         recalls=_names("clusters poses intrinsics points doubts"),
     ),
@@ -38,12 +38,14 @@ STAGES = (
         reads=_names("images"),
         writes=_names("features"),
         options=_names("features.max_size_px features.max_count features.contrast"),
+        recalls=_names("captures masks"),
     ),
     Stage(
         "pairs",
         reads=_names("images cameras features"),
         writes=_names("pairs vocabulary signatures"),
         options=_names("pairs geo.use_gps"),
+        recalls=_names("captures"),
     ),
     Stage(
         "matches", reads=_names("images cameras features pairs"), writes=_names("matches"), options=_names("matches")
@@ -89,23 +91,33 @@ STAGES = (
         ),
         writes=_names("poses intrinsics points adjustment_rounds control_points doubts frames"),
         options=_names("adjust geo features.refine"),
+        recalls=_names("captures masks"),
     ),
     Stage(
         "export",
         reads=_names(
-            "images cameras known_cameras features pairs matches clusters cluster_tree local_poses revised_cameras "
-            "averaged_poses initial_poses poses intrinsics points adjustment_rounds control_points doubts frames"
+            "captures images cameras known_cameras features pairs matches clusters cluster_tree local_poses "
+            "revised_cameras averaged_poses initial_poses poses intrinsics points adjustment_rounds control_points "
+            "doubts frames"
         ),
         writes=_names("left_out decisions coordinate_frames"),
         options=(),
     ),
-    Stage("depth", _names("images poses intrinsics points"), _names("depth_maps"), _names("dense"), optional=True),
+    Stage(
+        "depth",
+        _names("images poses intrinsics points"),
+        _names("depth_maps"),
+        _names("dense"),
+        recalls=_names("captures masks"),
+        optional=True,
+    ),
     Stage("fuse", _names("poses intrinsics depth_maps"), _names("dense_tiles"), _names("dense"), optional=True),
     Stage(
         "ortho",
         reads=_names("images poses intrinsics depth_maps dense_tiles"),
         writes=_names("dsm_tiles ortho_tiles"),
         options=_names("dense ortho"),
+        recalls=_names("captures masks"),
         optional=True,
     ),
 )

@@ -26,6 +26,7 @@ EXPORT_FORMATS = (
 _RUN_EXAMPLES = """examples:
   sparkfsm run photos/ work/
   sparkfsm run more_photos/ work/ --extend
+  sparkfsm run work/ --readjust
   sparkfsm run drive.MP4 work/
   sparkfsm run database.db work/ --geo geo.txt --gcp gcp_list.txt
   sparkfsm run photos/ work/ --camera OPENCV --set clusters.max_size=60
@@ -37,6 +38,7 @@ _EXPORT_EXAMPLE = "  sparkfsm export work/ splat/ --format undistorted\n"
 _STATUSES = (
     "\nexit status: 0 a model was made, 1 none could be, 2 bad input or options, 3 it is refuted (--strict: in doubt)"
 )
+_NO_INPUT_FLAGS = {"replace": False, "extend": False, "readjust": False, "drop": []}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,6 +61,9 @@ class _Parser(argparse.ArgumentParser):
             raise InputError(
                 f"Unknown option {flag}. " + (f"Did you mean {nearest[0]}?" if nearest else f"See {self.prog} --help.")
             )
+        if len(unknown) == 1 and getattr(arguments, "input", "") is None and not unknown[0].startswith("-"):
+            # argparse takes the input for absent if a flag stands between it and the workspace.
+            arguments.input, arguments.workspace = arguments.workspace, _not_empty(unknown.pop())
         return arguments, unknown
 
     def error(self, message: str) -> NoReturn:
@@ -85,17 +90,18 @@ def command_parser() -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=text, description=text, epilog=epilog)
         if name == "merge":
             added.add_argument("parts", nargs="+", metavar="PART", help="two or more workspaces, which are only read")
-        for argument, meaning in *first, ("workspace", "the folder or URI of the tables and results"):
-            added.add_argument(argument, metavar=argument.upper(), help=meaning)
+        for argument, meaning in first:
+            added.add_argument(argument, nargs="?", metavar=argument.upper(), help=meaning)
+        added.add_argument("workspace", metavar="WORKSPACE", help="the folder or URI of the tables and results")
         _add_spark_flags(added)
         return added
 
-    source = "input", "a folder of photos or videos, a video, or a COLMAP database"
+    source = "input", "a folder of photos or videos, a video, or a COLMAP database; by default the last one"
     run = command("run", "reconstruct, or resume", _RUN_EXAMPLES + _STATUSES, source)
     merge = command("merge", "make one model of workspaces that see the same place", _MERGE_EXAMPLE + _STATUSES)
     for each in run, merge, command("demo", "render photos of a small scene, then run on them"):
         _add_option_flags(each)
-        each.set_defaults(replace=False, extend=False)
+        each.set_defaults(**_NO_INPUT_FLAGS)
         each.add_argument("--dense", action="store_true", help="go on to a dense cloud, heights and an orthophoto")
         each.add_argument(
             "--until",
@@ -108,7 +114,7 @@ def command_parser() -> argparse.ArgumentParser:
     _add_replace_flag(merge)
     locate = command("locate", "find the poses of photos in a finished model", f"example:\n{_LOCATE_EXAMPLE}")
     locate.add_argument("photos", metavar="PHOTOS", help="a photo, or a folder of them")
-    command("status", "show which stages are done, stale or missing")
+    command("status", "show which stages are done, stale or missing, and the captures")
     sql = command("sql", "query the tables", f"example:\n{_SQL_EXAMPLE}")
     sql.add_argument("query", metavar="QUERY", help='Spark SQL; try "SHOW TABLES" and "DESCRIBE poses"')
     sql.add_argument(
@@ -145,7 +151,7 @@ def parse_command(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def parse_job(stage: str, argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog=f"jobs/{stage}.py", description=f"The stage {stage}, as one Spark application.")
-    parser.set_defaults(command="job", stage=stage, input=None, version=False, replace=False, extend=False)
+    parser.set_defaults(command="job", stage=stage, input=None, version=False, **_NO_INPUT_FLAGS)
     if stage == STAGE_NAMES[0]:
         parser.add_argument(
             "input", nargs="?", metavar="INPUT", help="a folder of photos or videos, a video, or a COLMAP database"
@@ -159,6 +165,10 @@ def parse_job(stage: str, argv: Sequence[str] | None) -> argparse.Namespace:
 
 def _add_input_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--extend", action="store_true", help="add the new photos to the model, which stays as it is")
+    parser.add_argument("--readjust", action="store_true", help="adjust all captures together, which moves the model")
+    parser.add_argument(
+        "--drop", action="append", default=[], metavar="NAME", help="take out a capture that status lists"
+    )
     _add_replace_flag(parser)
 
 

@@ -28,7 +28,9 @@ from sparkfsm.spark.jars import S3_JARS, jars
 from sparkfsm.spark.session import Engine
 from sparkfsm.system.cache import delete_private_folder, private_folder
 from sparkfsm.system.progress import ShownProgress
+from sparkfsm.workspace.captures import options_in
 from sparkfsm.workspace.layout import LOG, MANIFEST
+from sparkfsm.workspace.stored_captures import current_capture_rows
 from sparkfsm.workspace.workspace import Workspace
 
 # The option that each of these flags sets.
@@ -147,7 +149,12 @@ def _no_trace_if_refused(workspace: Workspace) -> Iterator[None]:
 
 
 def _run(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
-    _reconstruct(workspace, arguments, Request(arguments.input, values, arguments.unset, arguments.replace))
+    _reconstruct(workspace, arguments, _request(arguments, values))
+
+
+def _request(arguments: Namespace, values: dict[str, object]) -> Request:
+    flags = {name: getattr(arguments, name) for name in ("unset", "replace", "readjust", "drop")}
+    return Request(arguments.input, values, **flags)
 
 
 def _merge(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
@@ -192,7 +199,7 @@ def _demo(workspace: Workspace, arguments: Namespace, values: dict[str, object])
 
 
 def _job(workspace: Workspace, arguments: Namespace, values: dict[str, object]) -> None:
-    run_job(workspace, arguments.stage, Request(arguments.input, values, arguments.unset, arguments.replace))
+    run_job(workspace, arguments.stage, _request(arguments, values))
     if arguments.stage == STAGE_NAMES[-1]:
         _close(workspace, arguments)
 
@@ -201,6 +208,12 @@ def _status(workspace: Workspace, *_: object) -> None:
     for name, (state, cause) in states(workspace.require()).items():
         seconds = (workspace.record(name) or {}).get("seconds")
         print(f"{name:<12}{state:<8}{cause or (f'{seconds:.1f} s' if seconds is not None else '')}".rstrip())
+    print()
+    for capture in current_capture_rows(workspace).to_pylist():
+        files = "".join(
+            f", {option}" if value is True else f", {option}={value}" for option, value in options_in(capture).items()
+        )
+        print(readable(f"Capture {capture['name']}: {capture['images']:,} images from {capture['path']}{files}"))
 
 
 def _sql(workspace: Workspace, arguments: Namespace, _: object) -> None:
@@ -229,6 +242,7 @@ def _locate(workspace: Workspace, arguments: Namespace, _: object) -> None:
     with workspace.progress.stage("locate"):
         rows = locate_photos(workspace.require(), arguments.photos)
     printing.print_rows(rows.schema.names, zip(*rows.to_pydict().values(), strict=True), arguments.format)
+    check_not_refuted(workspace)
 
 
 def _export(workspace: Workspace, arguments: Namespace, _: object) -> None:

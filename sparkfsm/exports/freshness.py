@@ -8,8 +8,8 @@ from sparkfsm.spark.files import LocalFiles, is_remote
 from sparkfsm.workspace.freshness import first_stale
 from sparkfsm.workspace.layout import SUMMARY
 from sparkfsm.workspace.photos import changed_photo, has_digest
-from sparkfsm.workspace.pictures import PICTURE_COLUMNS, Pictures
-from sparkfsm.workspace.schemas import IMAGES, POSES
+from sparkfsm.workspace.pictures import PICTURE_COLUMNS, Pictures, located_images
+from sparkfsm.workspace.schemas import POSES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 
@@ -40,9 +40,10 @@ def check_dense(workspace: Workspace, last: str) -> None:
 
 def check_photos(workspace: Workspace) -> None:
     """Reads those whose size or time has changed. Photos that are gone, or on a remote store, contradict nothing."""
-    pictures, images, files = Pictures.of(workspace), workspace.collect(IMAGES), LocalFiles()
+    pictures, images, files = Pictures.of(workspace), located_images(workspace), LocalFiles()
     registered = workspace.collect(POSES, "image_id")["image_id"].combine_chunks()
     photos = images.filter(pc.field("image_id").isin(registered) & pc.field("source").is_null())
+    photos = photos.filter(pc.invert(photos["absent"].fill_null(False)))  # Other photos may have taken their paths.
     columns = photos.filter(pc.field("digest").is_valid()).select(
         [*PICTURE_COLUMNS, "digest", "file_bytes", "modified_ns"]
     )

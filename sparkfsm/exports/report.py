@@ -12,12 +12,12 @@ from sparkfsm.exports.points import cloud_rows, stored_points
 from sparkfsm.exports.site import site_maps
 from sparkfsm.numerics.arrays import ceil_div
 from sparkfsm.numerics.ragged import joined, rank_in_group
-from sparkfsm.options.checking import PATH_OPTIONS, flatten
 from sparkfsm.report import content
 from sparkfsm.report.page import render
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, payloads
 from sparkfsm.workspace.decisions import decision_rows
+from sparkfsm.workspace.input_files import given_paths
 from sparkfsm.workspace.scenes import final_model, read_tree, starting_cameras
 from sparkfsm.workspace.schemas import ADJUSTMENT_ROUNDS, CONTROL_POINTS, DOUBTS, INTRINSICS, LEFT_OUT, MATCHES, POSES
 from sparkfsm.workspace.workspace import Summary, Workspace
@@ -26,15 +26,14 @@ from sparkfsm.workspace.workspace import Summary, Workspace
 def report_page(workspace: Workspace, summary: Summary) -> bytes:
     left_out = workspace.collect(LEFT_OUT, "name", "stage", "reason").slice(0, content.MAX_ROWS).to_pylist()
     model = _model(workspace, summary) if summary["models"] else None
-    shorten = partial(_without_folders, workspace)
+    shorten = partial(_without_folders, {workspace.path, *given_paths(workspace)})
     texts = {"input": shorten(summary["input"]), "failure": shorten(summary["failure"] or "")}
     shown = summary | texts | {"warnings": list(map(shorten, summary["warnings"]))}
     return render(shown, [row | {"reason": shorten(row["reason"])} for row in left_out], model).encode()
 
 
-def _without_folders(workspace: Workspace, text: str) -> str:
+def _without_folders(paths: set[str], text: str) -> str:
     """The report is passed on, and the folders above the user's files name people, clients and servers."""
-    paths = {workspace.input, workspace.path, *(flatten(workspace.options)[name] for name in PATH_OPTIONS)}
     for folder in sorted({path.rpartition("/")[0] for path in paths} - {""}, key=len, reverse=True):
         text = text.replace(f"{folder}/", "")
     return text

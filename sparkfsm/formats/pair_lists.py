@@ -1,35 +1,37 @@
 """The file of `--pairs`: two names on a line, as hloc writes it and COLMAP reads it."""
 
 import csv
+from collections.abc import Callable
 
 from sparkfsm.errors import InputError
-from sparkfsm.formats.positions import NameFinder
 from sparkfsm.formats.text import decode_text
 
+Find = Callable[[str], int | None]  # From a name to the row of its image.
 
-def read_pairs(data: bytes, file: str, names: list[str]) -> list[tuple[int, int]]:
-    """Each pair as two rows of `names`. A name may hold spaces, since only one way to part a line finds two images."""
-    finder, pairs = NameFinder(names), []
+
+def read_pairs(data: bytes, file: str, find: Find, example: str, must_fit: bool = True) -> list[tuple[int, int]]:
+    """Each pair as two rows of images. A name may hold spaces, since only one way to part a line finds two images."""
+    pairs = []
     for number, line in enumerate(map(str.strip, decode_text(data, file).split("\n")), 1):
         if not line.strip(',;"'):
             continue
-        if pair := _pair(line, finder):
+        if pair := _pair(line, find):
             pairs.append(pair)
-        elif not line.startswith("#"):
+        elif must_fit and not line.startswith("#"):
             raise InputError(
                 f'{file} line {number}: expected the names of two images, found "{line[:200]}". '
-                f"They are named like {names[0]}."
+                f"They are named like {example}."
             )
-    if not pairs:
-        raise InputError(f"{file} has no pair, such as: {names[0]} {names[-1]}")
+    if must_fit and not pairs:
+        raise InputError(f"{file} has no pair. Write two names such as {example} on each line.")
     return pairs
 
 
-def _pair(line: str, finder: NameFinder) -> tuple[int, int] | None:
+def _pair(line: str, find: Find) -> tuple[int, int] | None:
     for separator in " \t,;":
         cells = [cell for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if cell]
         for at in range(1, len(cells)):
-            first, second = (finder.find(separator.join(some)) for some in (cells[:at], cells[at:]))
+            first, second = (find(separator.join(some)) for some in (cells[:at], cells[at:]))
             if first is not None and second is not None:
                 return first, second
     return None

@@ -62,8 +62,16 @@ class KnownFrames:
     """Poses that were given, or that an earlier run found. A model that has some keeps their frame."""
 
     scene: Scene
-    on_map: Flags  # (N,) the views whose known pose is in the frame of `site`
-    site: Site | None
+    sites: dict[int, Site]  # of the models of `scene` that are on the map
+    scales_from: dict[int, str | None]  # as in `Anchored`, for the models of `scene`
+
+    def model_of(self, views: Ints) -> int | None:
+        """The known model that these views of one model belong to, if any."""
+        models = self.scene.models[views[self.scene.posed[views]]]
+        return int(models.min()) if len(models) else None
+
+    def site_of(self, views: Ints) -> Site | None:
+        return None if (model := self.model_of(views)) is None else self.sites.get(model)
 
     def move_into(self, scene: Scene, views: Ints) -> Similarity | None:
         """The move of the model with these views into the known frame, or None if it has none."""
@@ -85,6 +93,9 @@ class Anchored:
     weights: Floats | None  # (P, 3) 1 / σ² of those; 0 along an axis that was not surveyed
     frozen: Flags  # (N,) the fix only repeats an earlier one, and counts as none
     open_turns: set[int]  # the models that are off the map because they could turn about their cameras' line
+    scales_from: dict[
+        int, str | None
+    ]  # what gives each model its unit: "map", "GPS", "rig", "scale bars", "known poses"
 
 
 @dataclass(frozen=True)
@@ -132,9 +143,12 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
     targets, sigmas = np.full((len(scene), 3), np.nan), np.ones((len(scene), 3))
     surveyed, weights = np.zeros((2, len(located.rows) if located else 0, 3))
     frozen, open_turns = np.zeros(len(scene), bool), set()
-    moves, sites, known_scales = {}, {}, dict[int, float]()
-    for lengths in survey.rigs, survey.scale_bars:  # A bar is usually far longer than a rig, so it has the last word.
-        known_scales |= lengths.scales_to_metres(scene) if lengths else {}
+    moves, sites, known_scales, scales_from = {}, {}, dict[int, float](), dict[int, str | None]()
+    # A bar is usually far longer than a rig, so it has the last word.
+    for kind, lengths in ("rig", survey.rigs), ("scale bars", survey.scale_bars):
+        scales = lengths.scales_to_metres(scene) if lengths else {}
+        known_scales |= scales
+        scales_from |= dict.fromkeys(scales, kind)
     for model, views in groups(scene.models):
         if model == NO_MODEL:
             continue
@@ -145,8 +159,8 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
         own = _Views.of(scene, survey, views)
         if not (survey.known and (move := survey.known.move_into(scene, views))):
             fit = _fit_model(own, fixes, found, places, options)
-        elif survey.known.site and survey.known.on_map[views].any():
-            fit = _fit_in_place(own, scene.free[views], fixes, places, survey.known.site, options)
+        elif site := survey.known.site_of(views):
+            fit = _fit_in_place(own, scene.free[views], fixes, places, site, options)
         else:
             fit = _OffMap(move=move)
         if isinstance(fit, _OffMap):
@@ -154,9 +168,13 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
                 known_scales.get(model) or fit.scale or _unsigned_scale(own, _rows(survey.unsigned_places, views, 3))
             )
             moves[model] = fit.move or upright(own.rotations, own.centers, own.up, scale)
+            if survey.known and fit.move:
+                scales_from[model] = survey.known.scales_from.get(survey.known.model_of(views) or 0, "known poses")
+            else:
+                scales_from.setdefault(model, "GPS" if scale else None)
             open_turns |= {model} if fit.turn_is_open else set()
             continue
-        moves[model], sites[model] = fit.move, fit.site
+        moves[model], sites[model], scales_from[model] = fit.move, fit.site, "map"
         surveyed[rows] = np.where(np.isfinite(fit.control), fit.control, fit.move.apply(found))
         weights[rows] = np.isfinite(fit.control) * options.control_sigma_m**-2.0
         if fit.gps:
@@ -164,10 +182,10 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
     for model, move in moves.items():
         scene = scene.moved(model, move)
     if not located:
-        return Anchored(scene, moves, sites, targets, sigmas, None, None, frozen, open_turns)
+        return Anchored(scene, moves, sites, targets, sigmas, None, None, frozen, open_turns, scales_from)
     used = weights.sum(1) > 0
     control = replace(located.points, xyz=surveyed).keeping(used[located.points.point_rows])
-    return Anchored(scene, moves, sites, targets, sigmas, control, weights[used], frozen, open_turns)
+    return Anchored(scene, moves, sites, targets, sigmas, control, weights[used], frozen, open_turns, scales_from)
 
 
 def _fit_model(own: _Views, fixes: Floats, found: Positions, places: Floats, options: GeoOptions) -> _Fit | _OffMap:

@@ -1,18 +1,22 @@
 """The last step: from each model's local frame to map coordinates, less one round origin."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from sparkfsm.errors import InputError
 from sparkfsm.geo.anchoring import Anchored, Site, Survey, anchor
+from sparkfsm.geo.consistency import check_projection, distance_m
 from sparkfsm.geo.frames import WGS84, MapFrame, check_output_crs, reproject, utm_zone
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import IDENTITY, Similarity, fit_similarity, nearest_rotation
 from sparkfsm.numerics.arrays import Flags, Floats, Positions
 from sparkfsm.options.declarations import GeoOptions
 
+_SHARED_FRAME_M = 100_000.0  # Models this near share a frame. At this distance a zone of UTM is still true to 0.1%.
 _RIGID_WITHIN = 0.25  # A projection's distortion below this share of the references' error cannot be measured.
 
 
@@ -22,17 +26,27 @@ class Placed:
     point_moves: dict[int, Callable[[Positions], Positions]]  # of each model
     places: Floats  # (N, 3) of the cameras; NaN in a model that is not on the map
     sites: dict[int, Site]  # of the models that are on the map
-    crs: str | None
-    origin: Positions  # (3,)
+    frames: dict[int, MapFrame]  # of the same models
     control_used: set[int]
     gps_used: Flags  # (N,)
     scales: Floats  # (N,) of each view's model: new lengths over old
     frozen: Flags  # (N,) as in `Anchored`
     open_turns: set[int]  # as in `Anchored`
+    scales_from: dict[int, str | None]  # as in `Anchored`
+
+    @property
+    def crs(self) -> str | None:
+        """That of the first model on the map."""
+        return self.frames[min(self.frames)].crs if self.frames else None
+
+    @property
+    def origin(self) -> Positions:
+        """(3,) that of the first model on the map."""
+        return self.frames[min(self.frames)].origin if self.frames else np.zeros(3)
 
     def to_places(self, model: int, xyz: Positions) -> Floats:
         """The places of points that are given in the frame that the model had before it was placed."""
-        return reproject(self.point_moves[model](xyz) + self.origin, str(self.crs), WGS84)
+        return self.frames[model].to_places(self.point_moves[model](xyz))
 
 
 def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adjusted: bool) -> Placed:
@@ -47,28 +61,41 @@ def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adj
         places[scene.models == model] = site.frame.to_places(scene.centers[scene.models == model])
         places[scene.models == model, 2] += 0 if site.heights_from else np.nan
     point_moves: dict[int, Callable[[Positions], Positions]] = {model: move.apply for model, move in moves.items()}
-    unused = anchored.frozen, anchored.open_turns
+    unused = anchored.frozen, anchored.open_turns, anchored.scales_from
     if not anchored.sites:
-        return Placed(scene, point_moves, places, {}, None, np.zeros(3), set(), gps_used, scales, *unused)
+        return Placed(scene, point_moves, places, {}, {}, set(), gps_used, scales, *unused)
 
-    frame = _map_frame(scene, anchored.sites, options)
+    frames = _map_frames(scene, anchored.sites, options)
     for model, site in anchored.sites.items():
-        if site.frame is not frame:
-            projection = partial(_in_turn, site.frame.to_places, frame.from_places)
+        if site.frame is not frames[model]:
+            projection = partial(_in_turn, site.frame.to_places, frames[model].from_places)
             scene, to_map = _project_model(scene, model, scales * depths, site, projection)
             point_moves[model] = partial(_in_turn, moves[model].apply, to_map)
     used = set(anchored.control.observations.track_ids.tolist()) if anchored.control else set()
-    return Placed(scene, point_moves, places, anchored.sites, frame.crs, frame.origin, used, gps_used, scales, *unused)
+    return Placed(scene, point_moves, places, anchored.sites, frames, used, gps_used, scales, *unused)
 
 
-def _map_frame(scene: Scene, sites: dict[int, Site], options: GeoOptions) -> MapFrame:
-    """That of a model which is on the map already; or else one with its origin amid the largest model."""
-    for site in sites.values():
-        if isinstance(site.frame, MapFrame):
-            return site.frame
-    largest = max(sites, key=lambda model: np.count_nonzero(scene.models == model))
-    middle = sites[largest].frame.to_places(scene.centers[scene.models == largest].mean(0, keepdims=True))
-    crs = check_output_crs(options.crs) if options.crs else utm_zone(middle[0])
+def _map_frames(scene: Scene, sites: dict[int, Site], options: GeoOptions) -> dict[int, MapFrame]:
+    """A model that is on the map already keeps its frame. From the largest on, others share one that is near."""
+    frames = {model: site.frame for model, site in sites.items() if isinstance(site.frame, MapFrame)}
+    for model in sorted(
+        sites.keys() - frames.keys(), key=lambda model: (-np.count_nonzero(scene.models == model), model)
+    ):
+        middle = sites[model].frame.to_places(scene.centers[scene.models == model].mean(0, keepdims=True))
+        near = (
+            each for each in frames.values() if distance_m(middle, each.to_places(np.zeros((1, 3)))) < _SHARED_FRAME_M
+        )
+        frames[model] = next(near, None) or _frame_at(middle, options.crs)
+    return frames
+
+
+def _frame_at(middle: Floats, option: str) -> MapFrame:
+    """In the system of `geo.crs`; or in the UTM zone, for a model on a part of the Earth where that would deform it."""
+    crs = utm_zone(middle[0])
+    if option:
+        with suppress(InputError):
+            check_projection(option, middle[0] * [1, 1, 0])
+            crs = check_output_crs(option)
     return MapFrame(crs, reproject(middle, WGS84, crs)[0].round() * [1, 1, 0])
 
 

@@ -1,26 +1,26 @@
 """Gives each image of a folder its camera, and in a rig its frame."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from dataclasses import replace
 from pathlib import PurePosixPath
 
 from sparkfsm.errors import InputError
 from sparkfsm.formats.rig_config import IDENTITY, Sensor, read_rig_config
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, FROM_PANORAMA, Camera
-from sparkfsm.inputs.carrying import file_of
-from sparkfsm.inputs.source import read_user_file
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.grouping import camera_key, factory_camera, make_camera
 from sparkfsm.photos.panoramas import FACES
 from sparkfsm.spark.spread import Record
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.workspace.captures import RIG_CONFIG, Capture
 
 Mounts = dict[int, Record]  # by camera id: rig_id and cam_from_rig
 
 
-def assign_cameras(workspace: Workspace, images: list[Record], folder: str) -> tuple[dict[int, Camera], Mounts]:
-    """`folder` is where the names of the present input start."""
-    options, usable = workspace.options.ingest, [image for image in images if image["reason"] is None]
-    sensors = find_sensors(workspace, [image for image in usable if not image["face"]])
+def assign_cameras(
+    images: list[Record], captures: list[Capture], options: IngestOptions
+) -> tuple[dict[int, Camera], Mounts]:
+    usable = [image for image in images if image["reason"] is None]
+    sensors = find_sensors([image for image in usable if not image["face"]], captures)
     ids, rig_ids = dict[tuple[object, ...], int](), dict[object, int]()
     cameras, mounts = {}, {}
     key: tuple[object, ...]
@@ -33,7 +33,7 @@ def assign_cameras(workspace: Workspace, images: list[Record], folder: str) -> t
         if face or sensor:
             key = (face or sensor, *size)
         else:
-            key = *camera_key(_place(image, folder), image["device"], *size, options), *(calibration or ())
+            key = *camera_key(_place(image), image["device"], *size, options), *(calibration or ())
         image["camera_id"] = camera_id = ids.setdefault(key, len(ids) + 1)
         if camera_id in cameras:
             continue
@@ -52,10 +52,9 @@ def assign_cameras(workspace: Workspace, images: list[Record], folder: str) -> t
     return cameras, mounts
 
 
-def _place(image: Record, folder: str) -> str:
+def _place(image: Record) -> str:
     """The image's name after the folder that it came from, since two inputs may each have a camera without EXIF."""
-    path = image["origin"] or f"{folder}/{file_of(image)}"
-    return f"{path.rpartition('/')[0]}/{image['name']}"
+    return f"{image['origin'].rpartition('/')[0]}/{image['name']}"
 
 
 def camera_rows(cameras: dict[int, Camera], mounts: Mounts, options: IngestOptions) -> list[Record]:
@@ -65,24 +64,35 @@ def camera_rows(cameras: dict[int, Camera], mounts: Mounts, options: IngestOptio
     ]
 
 
-def find_sensors(workspace: Workspace, images: list[Record]) -> dict[str, Sensor]:
-    """Each image's sensor, by name. Sets its `frame`: its name without the sensor's prefix and its own suffix."""
-    options, found = workspace.options.ingest, {}
-    if options.rig_config:
-        sensors = read_rig_config(read_user_file(workspace, options.rig_config), options.rig_config)
+def find_sensors(images: list[Record], captures: list[Capture]) -> dict[str, Sensor]:
+    """Each image's sensor, by name. Captures that came with the same rig share its sensors."""
+    by_rigging, sensors = defaultdict(list), dict[str, Sensor]()
+    for capture in captures:
+        by_rigging[capture.rigging].append(capture)
+    for alike in by_rigging.values():
+        prefixes = {capture.id: capture.prefix for capture in alike}
+        found = _sensors_of([image for image in images if image["capture_id"] in prefixes], alike[0], prefixes)
+        earlier_rigs = max((sensor.rig for sensor in sensors.values()), default=0)
+        sensors |= {name: replace(sensor, rig=earlier_rigs + sensor.rig) for name, sensor in found.items()}
+    return sensors
+
+
+def _sensors_of(images: list[Record], capture: Capture, prefixes: dict[int, str]) -> dict[str, Sensor]:
+    """Also sets each image's `frame`: its name without the sensor's prefix and its own suffix."""
+    names = [image["name"].removeprefix(prefixes[image["capture_id"]]) for image in images]
+    if config := capture.files.get(RIG_CONFIG):
+        sensors = read_rig_config(config.content, config.path)
     else:
-        folders = sorted({image["name"].partition("/")[0] for image in images if options.rig and "/" in image["name"]})
+        folders = sorted({name.partition("/")[0] for name in names if capture.rig and "/" in name})
         sensors = [Sensor(1, f"{folder}/", None if nth else IDENTITY) for nth, folder in enumerate(folders)]
-    longest_first = sorted(sensors, key=lambda sensor: -len(sensor.prefix))
-    for image in images:
-        sensor, image["frame"] = (
-            next((each for each in longest_first if image["name"].startswith(each.prefix)), None),
-            None,
-        )
-        if sensor:
-            rest = image["name"][len(sensor.prefix) :]
-            found[image["name"]], image["frame"] = sensor, rest.removesuffix(PurePosixPath(rest).suffix)
-    if options.rig or options.rig_config:
+    longest_first, found = sorted(sensors, key=lambda sensor: -len(sensor.prefix)), {}
+    for image, name in zip(images, names, strict=True):
+        image["frame"] = None
+        if sensor := next((each for each in longest_first if name.startswith(each.prefix)), None):
+            moment = name.removeprefix(sensor.prefix).removesuffix(PurePosixPath(name).suffix)
+            found[image["name"]] = sensor
+            image["frame"] = prefixes[image["capture_id"]] + moment
+    if capture.rig or config:
         _check(sensors, [(found[image["name"]], image["frame"]) for image in images if image["name"] in found], images)
     return found
 

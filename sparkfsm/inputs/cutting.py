@@ -28,10 +28,14 @@ class Cutter:
     folder: str  # of the input
     store_files: WritableFiles
     store: str
-    options: IngestOptions
+    options: IngestOptions  # with the capture's own
+    prefix: str = ""  # what the capture's images have before the names of their files
+
+    def path(self, name: str) -> str:
+        return f"{self.folder}/{name.removeprefix(self.prefix)}"
 
     def duration_s(self, video: str) -> float:
-        with self.files.reading(f"{self.folder}/{video}") as file, open_video(file) as opened:
+        with self.files.reading(self.path(video)) as file, open_video(file) as opened:
             return opened.duration_s
 
     def frames(self, video: str, start_s: float, end_s: float, step: float) -> list[Record]:
@@ -41,7 +45,7 @@ class Cutter:
             start_s, end_s = (
                 math.ceil(each * fps) / fps - 1e-6 if each < math.inf else each for each in (start_s, end_s)
             )
-        with self.files.reading(f"{self.folder}/{video}") as file, open_video(file) as opened:
+        with self.files.reading(self.path(video)) as file, open_video(file) as opened:
             frames = opened.frames(start_s, end_s)
             for time_s, frame in (
                 at_rate(frames, fps, round(start_s * fps)) if fps else by_motion(frames, step, start_s)

@@ -7,6 +7,7 @@ import numpy as np
 
 from sparkfsm.formats.colmap_database import Database, open_database
 from sparkfsm.geometry.cameras import FROM_DATABASE, Camera
+from sparkfsm.inputs.arrangement import Arrangement
 from sparkfsm.inputs.cameras import Mounts, find_sensors
 from sparkfsm.inputs.database_matches import copy_features_and_matches
 from sparkfsm.options.declarations import IngestOptions
@@ -18,13 +19,13 @@ from sparkfsm.workspace.workspace import Workspace
 Ingested = tuple[list[Record], dict[int, Camera], Mounts]
 
 
-def ingest_database(workspace: Workspace) -> Ingested:
+def ingest_database(workspace: Workspace, arrangement: Arrangement) -> Ingested:
     files = workspace.engine.files(workspace.input)
     with files.local_copy(workspace.input) as path, open_database(path, workspace.input) as database:
         database.check()
         counts = database.keypoint_counts()
         copy_features_and_matches(workspace, path, database, counts)
-        return _images(workspace, database, counts)
+        return _images(workspace, database, counts, arrangement)
 
 
 def _add_priors(database: Database, images: list[Record]) -> None:
@@ -39,12 +40,14 @@ def _add_priors(database: Database, images: list[Record]) -> None:
             row["gravity"] = None if np.abs(down[:2]).max() == 1 else down.tolist()
 
 
-def _images(workspace: Workspace, database: Database, counts: dict[int, int]) -> Ingested:
+def _images(workspace: Workspace, database: Database, counts: dict[int, int], arrangement: Arrangement) -> Ingested:
     options, stored = workspace.options.ingest, database.cameras()
     images: list[Record] = [
         {"image_id": i, "name": name, "camera_id": camera_id} for i, name, camera_id in database.images()
     ]
-    sensors, (stored_mounts, frames) = find_sensors(workspace, images), database.rigs()
+    for image in images:
+        image.update(capture_id=arrangement.places[image["name"]][0], first_name=image["name"], absent=False)
+    sensors, (stored_mounts, frames) = find_sensors(images, arrangement.captures), database.rigs()
     cameras, mounts, first_of_kind = {}, {}, dict[tuple[object, ...], int]()
     mount: Any
     for row in images:

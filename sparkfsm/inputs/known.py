@@ -1,18 +1,21 @@
 """The tables of what is known before mapping: from the model that `--extend` adds to, or from `--poses`."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkfsm.errors import InputError
 from sparkfsm.inputs.given_poses import given_rows
 from sparkfsm.inputs.known_cameras import known_camera_rows
-from sparkfsm.inputs.source import find_source
 from sparkfsm.spark.arrow import column, from_records
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace import schemas
+from sparkfsm.workspace.coordinates import model_frames
 from sparkfsm.workspace.known import keypoint_digests
+from sparkfsm.workspace.pictures import located_images
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 
@@ -26,21 +29,25 @@ class EarlierModel:
     has_points: bool = False
 
 
-def read_earlier_model(workspace: Workspace) -> EarlierModel:
-    if not workspace.options.ingest.extend or not (adjusted := workspace.record("adjust")):
+def read_earlier_model(workspace: Workspace, dropped: Collection[int]) -> EarlierModel:
+    """Without the images of the captures with these ids."""
+    if not (adjusted := workspace.record("adjust")):
         return EarlierModel()
     if not all(workspace.output(table) for table in (schemas.IMAGES, schemas.POSES, schemas.INTRINSICS)):
-        raise InputError(f"{workspace.path} has lost a table of its model. Run it without --extend to make it again.")
-    poses, images = workspace.collect(schemas.POSES).sort_by("image_id"), workspace.collect(schemas.IMAGES)
+        raise InputError(f"{workspace.path} has lost a table of its model. Run it with --readjust to make it again.")
+    poses, images = workspace.collect(schemas.POSES).sort_by("image_id"), located_images(workspace)
     images = images.take(pc.index_in(poses["image_id"], images["image_id"].combine_chunks()))
-    for name in "name", "digest":
+    for name in "name", "digest", "capture_id":
         poses = poses.append_column(name, images[name])
-    if poses["name"].null_count:
-        raise InputError("A run that did not finish has dropped photos of the model. Finish it without --extend.")
+    # A run that did not finish may have dropped images too.
+    stays = pc.field("name").is_valid() & ~pc.field("capture_id").isin(pa.array(list(dropped), pa.int32()))
+    count, poses = len(poses), poses.filter(stays)
     # A run that did not finish may have replaced the features that the points refer to.
     tables = schemas.FEATURES, schemas.MATCHES, schemas.CLUSTERS, schemas.POINTS
     read = adjusted["inputs"] | (workspace.record("matches") or {}).get("inputs", {}) | adjusted["outputs"]
-    has_points = all((now := workspace.output(table)) and read.get(table.name, now) == now for table in tables)
+    has_points = len(poses) == count and all(
+        (now := workspace.output(table)) and read.get(table.name, now) == now for table in tables
+    )
     records, doubts = poses.to_pylist(), defaultdict(list)
     for row in workspace.collect(schemas.DOUBTS, "image_id", "doubt").to_pylist():
         doubts[row["image_id"]].append(row["doubt"])
@@ -53,12 +60,13 @@ def read_earlier_model(workspace: Workspace) -> EarlierModel:
             row.update(cluster_id=clusters.get(row["image_id"]), recipe=digest)
     summary = {key: adjusted["summary"][key] for key in ("frame", "gps", "control_points")}
     summary["refuted"] = adjusted["summary"].get("refuted", [])
+    summary["frames"] = model_frames(adjusted["summary"])
     summary["runs"] = pc.max(images["added_in_run"]).as_py() or 1
     return EarlierModel(records, workspace.collect(schemas.INTRINSICS).to_pylist(), summary, has_points)
 
 
 def known_rows(
-    workspace: Workspace, earlier: EarlierModel, images: list[Record]
+    workspace: Workspace, earlier: EarlierModel, images: list[Record], is_database: bool
 ) -> tuple[list[Record], list[Record], list[str]]:
     """The rows of `known_poses` and `known_cameras`, and warnings."""
     used, options = [image for image in images if not image["reason"]], workspace.options.ingest
@@ -67,11 +75,11 @@ def known_rows(
         poses, cameras, warnings = given_rows(workspace, used)
     elif options.poses:
         warnings = [f"{options.poses} was not read, since an extension takes its poses from the model."]
-    elif options.extend and not poses:
+    elif workspace.intake.extend and not workspace.intake.readjust and not poses:
         warnings = ["There was no finished model to extend, so this one is new."]
     poses = sorted(poses, key=lambda row: row["image_id"])
     cameras = [camera | {"fixed": _holds(workspace, earlier)} for camera in cameras]
-    is_given = options.camera or options.fix_intrinsics or options.poses or find_source(workspace).is_database
+    is_given = options.camera or options.fix_intrinsics or options.poses or is_database
     known_of = {pose["image_id"]: pose["camera_id"] for pose in poses}
     return poses, known_camera_rows(cameras, known_of, used, not is_given), warnings
 
@@ -80,9 +88,21 @@ def _holds(workspace: Workspace, earlier: EarlierModel) -> bool:
     return bool(earlier.poses) or workspace.options.ingest.hold_poses
 
 
+def keep_known(workspace: Workspace) -> Summary | None:
+    """Leaves the known tables as they are, and returns their part of the summary; or None if one of them is lost."""
+    tables = schemas.KNOWN_POSES, schemas.KNOWN_CAMERAS, schemas.KNOWN_POINTS
+    if not all(workspace.is_whole(table) for table in tables if table.name in workspace.outputs_of("ingest")):
+        return None
+    for table in tables:
+        workspace.keep(table)
+    earlier = workspace.summary_of("ingest")
+    return {key: earlier[key] for key in ("known_poses", "holds_poses", "extends") if key in earlier}
+
+
 def write_known(workspace: Workspace, earlier: EarlierModel, poses: list[Record], cameras: list[Record]) -> Summary:
-    workspace.write_if_any(schemas.KNOWN_POSES, from_records(schemas.KNOWN_POSES.schema, poses))
-    workspace.write_if_any(schemas.KNOWN_CAMERAS, from_records(schemas.KNOWN_CAMERAS.schema, cameras))
+    for table, records in (schemas.KNOWN_POSES, poses), (schemas.KNOWN_CAMERAS, cameras):
+        write = workspace.write_changes if records else workspace.write_if_any
+        write(table, from_records(table.schema, records))
     if earlier.has_points:
         # A copy stays whole when the adjustment replaces `points`, so the extension can be run again at any stage.
         workspace.write(schemas.KNOWN_POINTS, workspace.read(schemas.POINTS))
@@ -103,7 +123,7 @@ def _still_there(poses: list[Record], images: list[Record]) -> list[Record]:
                 "is gone" if not image else f"cannot be used: {image['reason']}" if image["reason"] else "has changed"
             )
             raise InputError(
-                f"--extend keeps the model's images, but {pose['name']} {fate}. Put it back, and give new photos "
-                "other names or another folder; or run without --extend."
+                f"An extended model keeps its images, but {pose['name']} {fate}. Put it back, and give new photos "
+                "other names or another folder; or adjust all together with --readjust."
             )
     return [pose | {"image_id": by_name[pose["name"]]["image_id"]} for pose in poses]

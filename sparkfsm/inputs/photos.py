@@ -2,33 +2,37 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import count
 
 from sparkfsm.errors import InputError
-from sparkfsm.inputs.carrying import divide_rows, file_of
+from sparkfsm.inputs.arrangement import Arrangement
 from sparkfsm.inputs.cutting import Cutter
-from sparkfsm.inputs.masks import fit_one_mask
-from sparkfsm.inputs.positions import apply_positions
+from sparkfsm.inputs.masks import NO_MASK, find_masks, store_masks
+from sparkfsm.inputs.recognition import Recognised, file_digests
 from sparkfsm.inputs.source import Source, readable
 from sparkfsm.inputs.videos import add_positions, cut_videos
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.options.limits import check_images
 from sparkfsm.photos.decoding import MAX_FILE_BYTES, BadPhotoError, decode, is_deep, open_photo
-from sparkfsm.photos.exif import NO_HEMISPHERE, read_header
+from sparkfsm.photos.exif import read_header
 from sparkfsm.photos.listing import VIDEO_SUFFIXES, suffix
 from sparkfsm.photos.orientation import MIRRORED_AXIS
 from sparkfsm.photos.panoramas import MAX_WIDTH_PX, is_360_camera, is_two_to_one
-from sparkfsm.photos.video import UNREAD_GPS
 from sparkfsm.photos.xmp import Xmp
-from sparkfsm.spark.files import Entry, is_remote
+from sparkfsm.spark.arrow import from_records
+from sparkfsm.spark.files import Entry, is_remote, is_within
 from sparkfsm.spark.spread import Record, chunks, map_items
 from sparkfsm.system.isolation import Crash, isolated
+from sparkfsm.workspace.captures import POSITIONS, RIG_CONFIG, Capture, file_of
 from sparkfsm.workspace.layout import CUT_FRAMES
 from sparkfsm.workspace.results import lost_frames, publish
 from sparkfsm.workspace.reuse import row_digest
 from sparkfsm.workspace.schemas import IMAGES
+from sparkfsm.workspace.stored_captures import Stored
 from sparkfsm.workspace.workspace import Workspace
 
 _MIN_PHOTOS_PER_TASK = 25  # Fewer headers would not pay for the start of a task.
@@ -45,56 +49,120 @@ def last_image_id(workspace: Workspace) -> int:
     return int(max(max(stored), workspace.summary_of("ingest").get("last_image_id", 0))) if stored else 0
 
 
-def ingest_folder(workspace: Workspace, listed: Source, last_id: int) -> tuple[list[Record], list[str]]:
-    """The rows of `images`, and warnings. A name keeps its id, so that its features and matches can be reused."""
-    divided = divide_rows(workspace, listed, workspace.collect_latest(IMAGES).to_pylist())
-    source, before, carried = divided.source, divided.own, divided.carried
+def ingest_folder(
+    workspace: Workspace, source: Source, arrangement: Arrangement, found: Recognised, before: Stored, last_id: int
+) -> tuple[list[Record], list[str]]:
+    """The rows of `images`, and warnings. A known photo keeps its row, so that its features and matches are reused."""
     entries = {readable(entry.name): entry for entry in source.photos + source.videos}
-    recipes = _recipes(list(entries), workspace.options.ingest)
-    stale = _stale_files(workspace, before, entries, recipes) - set(map(file_of, carried))
+    rows_of = defaultdict(list)
+    for row in before.images:
+        rows_of[file_of(row)].append(dict(row))
+    lost = lost_frames(workspace, from_records(IMAGES.schema, before.images))
     workspace.files.delete(workspace.scratch)
-    cut_to = workspace.files, f"{workspace.scratch}/{CUT_FRAMES}"
-    cutter = Cutter(workspace.engine.files(source.folder), source.folder, *cut_to, workspace.options.ingest)
 
-    images = [row for row in before if file_of(row) not in stale]
-    kept = {file_of(row) for row in images}
-    images += _read_photos(workspace, cutter, [photo for photo in source.photos if photo.name not in kept])
-    images += cut_videos(workspace, cutter, [video for video in source.videos if video.name not in kept])
-    for image in images:
-        entry, mask = entries[file_of(image)], source.masks.get(file_of(image))
-        image.update(file_bytes=entry.size, modified_ns=entry.modified_ns, recipe=recipes[file_of(image)])
-        image["mask"], image["mask_stamp"] = (mask.name, f"{mask.size}:{mask.modified_ns}") if mask else (None, None)
-        image["origin"] = f"{source.folder}/{file_of(image)}" if divided.is_prefixed else None
-    _assign_ids(images, before, last_id)
-    check_images(len(images) + len(carried), workspace.input)
+    images: list[Record] = []
+    for capture in arrangement.captures:
+        cutter = _cutter(workspace, source, capture)
+        names = {file: name for name, (number, file) in arrangement.places.items() if number == capture.id}
+        own, unread = [], []
+        for file, name in names.items():
+            rows = rows_of[file_of(found.stored[name])] if name in found.stored else []
+            # A file that the capture's folder does not have under its name cannot be read again from here.
+            is_in_place = file == capture.prefix + name
+            if rows and (
+                not is_in_place and arrangement.keeps_images or _can_keep(rows, file, cutter, capture, before, lost)
+            ):
+                own += [row if row["source"] else row | {"name": file} for row in rows]
+            else:
+                unread.append(replace(entries[name], name=capture.prefix + entries[name].name))
+        for row in _read_files(workspace, cutter, unread):
+            earlier = found.stored.get(names[file_of(row)]) or next(iter(rows_of[file_of(row)]), {})
+            own.append(row | {key: earlier.get(key) for key in NO_MASK} | {"absent": False})
+        for row in own:
+            _locate(workspace, row, entries[names[file_of(row)]], source, capture.id in arrangement.listed)
+            row.update(capture_id=capture.id, first_name=row["first_name"] or row["name"].removeprefix(capture.prefix))
+        images += own
+    if arrangement.keeps_images:
+        images += _not_in_the_input(workspace, arrangement, before.images)
+    _number(workspace, images, before.images, last_id)
+    check_images(len(images), workspace.input)
+    mark_copies(images, {row["name"] for row in before.images if not row["reason"]})
 
-    in_use = {row["name"] for row in before + carried if not row["reason"]}
-    _mark_copies([image for image in carried + images if not image["source"]], in_use)
-    warnings = _check_cuts(workspace, images) + add_positions(workspace, source, images)
-    warnings += fit_one_mask(workspace, images) + _note_on_mirrored(images)
-    warnings += listed.warnings + apply_positions(workspace, images)
-    stale_cuts = tuple(f"{CUT_FRAMES}/{name}/" for name in stale & {row["source"] for row in before})
-    if stale_cuts or workspace.files.entry(cutter.store):
-        publish(workspace, workspace.files, workspace.scratch, stale_cuts, [])
-    return sorted(carried + images, key=lambda image: image["image_id"]), warnings
+    listed = [image for image in images if image["capture_id"] in arrangement.listed]
+    warnings = _check_cuts(workspace, listed) + add_positions(workspace, source, arrangement, images)
+    masks, mask_warnings = find_masks(workspace, source, arrangement, images)
+    store_masks(workspace, images, masks)
+    return images, warnings + _note_on_mirrored(images) + mask_warnings
 
 
-def _recipes(names: list[str], options: IngestOptions) -> dict[str, int]:
-    """By file name, the digest of how its rows are made."""
-    of_photos = row_digest(_HEADERS_VERSION, options.panoramas)
+def _cutter(workspace: Workspace, source: Source, capture: Capture) -> Cutter:
+    options = replace(workspace.options.ingest, rig=capture.rig, rig_config=capture.options.get(RIG_CONFIG, ""))
+    store = f"{workspace.scratch}/{CUT_FRAMES}"
+    return Cutter(workspace.engine.files(source.folder), source.folder, workspace.files, store, options, capture.prefix)
+
+
+def _recipe(file: str, options: IngestOptions) -> int:
+    """The digest of how a file's rows are made."""
+    if suffix(file) not in VIDEO_SUFFIXES:
+        return row_digest(_HEADERS_VERSION, options.panoramas)
     sampling = options.video_motion, options.video_fps, options.rig or bool(options.rig_config)
-    of_videos = row_digest(row_digest(_CUTS_VERSION, options.panoramas), *sampling)
-    return {name: of_videos if suffix(name) in VIDEO_SUFFIXES else of_photos for name in names}
+    return row_digest(row_digest(_CUTS_VERSION, options.panoramas), *sampling)
 
 
-def _stale_files(
-    workspace: Workspace, before: list[Record], entries: dict[str, Entry], recipes: dict[str, int]
-) -> set[str]:
-    """The files whose earlier rows cannot be kept: they have changed or gone, or their cut frames have gone."""
-    changed = {
-        file_of(row) for row in before if not _unchanged(row, entries.get(file_of(row)), recipes.get(file_of(row)))
-    }
-    return changed | lost_frames(workspace, workspace.collect_latest(IMAGES)).keys()
+def _can_keep(
+    rows: list[Record], file: str, cutter: Cutter, capture: Capture, before: Stored, lost: Collection[str]
+) -> bool:
+    """Whether the stored rows of a file with the same content still hold."""
+    first, earlier = rows[0], before.capture(rows[0]["capture_id"])
+    if any(row["reason"] and not row["digest"] for row in rows):  # The fault may have passed.
+        return False
+    if first["source"] and (first["source"] != file or file in lost):
+        return False
+    # The positions of --geo have taken the place of the photo's own, which a new file is checked against.
+    if first["gps_source"] in ("geo", None) and earlier.content(POSITIONS) != capture.content(POSITIONS):
+        return False
+    # Rows of an earlier release stay while the options do, so that a finished model is not made again unasked.
+    has_same_options = before.has_same_options and earlier.rigging == capture.rigging
+    return has_same_options or bool(first["recipe"] == _recipe(file, cutter.options))
+
+
+def _read_files(workspace: Workspace, cutter: Cutter, files: list[Entry]) -> list[Record]:
+    videos = [file for file in files if suffix(file.name) in VIDEO_SUFFIXES]
+    photos = [file for file in files if suffix(file.name) not in VIDEO_SUFFIXES]
+    rows = _read_photos(workspace, cutter, photos) + cut_videos(workspace, cutter, videos)
+    digests = file_digests(workspace, sorted({cutter.path(row["source"]) for row in rows if row["source"]}))
+    for row in rows:
+        row["recipe"] = _recipe(file_of(row), cutter.options)
+        row["source_digest"] = row["source"] and digests.get(cutter.path(row["source"]))
+    return rows
+
+
+def _locate(workspace: Workspace, image: Record, entry: Entry, source: Source, is_listed: bool) -> None:
+    """A stray copy in another capture's folder takes the place of a photo only if that is gone."""
+    if is_listed or image["absent"] or not _exists(workspace, image["origin"]):
+        path = source.path(readable(entry.name))
+        image.update(origin=path, file_bytes=entry.size, modified_ns=entry.modified_ns, absent=False)
+
+
+def _exists(workspace: Workspace, path: str) -> bool:
+    return workspace.engine.files(path).entry(path) is not None
+
+
+def _not_in_the_input(workspace: Workspace, arrangement: Arrangement, before: list[Record]) -> Iterator[Record]:
+    """Those images stay as they are. One whose file should have been in the input is marked as absent."""
+    placed = {file for _, file in arrangement.places.values()}
+    for row in (row for row in before if file_of(row) not in placed):
+        was_here = is_within(row["origin"], workspace.input)
+        is_gone = was_here or (row["capture_id"] in arrangement.listed and not _exists(workspace, row["origin"]))
+        yield row | {"absent": bool(row["absent"] or (is_gone and not row["source"]))}
+
+
+def publish_frames(workspace: Workspace, images: list[Record], before: list[Record]) -> None:
+    """Moves newly cut frames into the workspace, and deletes those that no image has any more."""
+    names = {image["name"] for image in images if image["source"]}
+    stale = tuple(f"{CUT_FRAMES}/{row['name']}" for row in before if row["source"] and row["name"] not in names)
+    if stale or workspace.files.entry(f"{workspace.scratch}/{CUT_FRAMES}"):
+        publish(workspace, workspace.files, workspace.scratch, stale, [])
 
 
 def _read_photos(workspace: Workspace, cutter: Cutter, photos: list[Entry]) -> list[Record]:
@@ -108,19 +176,36 @@ def _read_photos(workspace: Workspace, cutter: Cutter, photos: list[Entry]) -> l
     return list(map_items(workspace.engine.context, tasks, inspect, IMAGES.schema).collect().to_pylist())
 
 
-def _assign_ids(images: list[Record], before: list[Record], last_id: int) -> None:
-    """Numbers the new names in their order, after `last_id`, and sorts the rows by id."""
-    ids, new_ids = {row["name"]: row["image_id"] for row in before}, count(last_id + 1)
-    for image in sorted(images, key=lambda row: row["name"]):
-        image["image_id"] = ids.get(image["name"]) or next(new_ids)
+def _number(workspace: Workspace, images: list[Record], before: list[Record], last_id: int) -> None:
+    """Gives the rows that were read their ids and their run, and sorts all rows by id.
+
+    A name keeps the id that it had, also in a run that did not finish. New names are numbered in their order.
+    """
+    ids = dict(zip(*workspace.collect_latest(IMAGES, "name", "image_id").to_pydict().values(), strict=True))
+    ids |= {row["name"]: row["image_id"] for row in before}
+    taken, new_ids = {image["image_id"] for image in images}, count(last_id + 1)
+    for image in sorted((image for image in images if image["image_id"] is None), key=lambda row: row["name"]):
+        earlier = ids.get(image["name"])
+        image["image_id"] = next(new_ids) if earlier in taken or earlier is None else earlier
+        taken.add(image["image_id"])
     images.sort(key=lambda image: image["image_id"])
+    number_runs(images, before)
+
+
+def number_runs(images: list[Record], before: list[Record]) -> None:
+    runs = {row["name"]: row["added_in_run"] for row in before}
+    for image in images:
+        image["added_in_run"] = image.get("added_in_run") or runs.get(image["name"])
+    this_run = max((image["added_in_run"] or 0 for image in images), default=0) + 1
+    for image in images:
+        image["added_in_run"] = image["added_in_run"] or this_run
 
 
 def _check_cuts(workspace: Workspace, images: list[Record]) -> list[str]:
     faults = [f"{readable(row['name'])}: {row['reason']}." for row in images if row["source"] and row["reason"]]
     if faults and len(faults) == len(images):
         raise InputError(faults[0])
-    if workspace.options.ingest.panoramas and not any(row["face"] for row in images):
+    if workspace.options.ingest.panoramas and images and not any(row["face"] for row in images):
         raise InputError(f"--360 needs pictures that are twice as wide as high, and {workspace.input} has none.")
     return [f"Not used, or only in part: {fault}" for fault in faults[:20]]
 
@@ -132,17 +217,6 @@ def _note_on_mirrored(images: list[Record]) -> list[str]:
         "flip them: give those the pictures of `export --format undistorted`."
         for name in mirrored[:1]
     ]
-
-
-def _unchanged(row: Record, file: Entry | None, recipe: int | None) -> bool:
-    """A row with a reason is read again, since the fault may have passed. So is one whose GPS another file gave."""
-    if (
-        file is None
-        or row["reason"] is not None
-        or row["gps_source"] not in ("exif", NO_HEMISPHERE, UNREAD_GPS, "none")
-    ):
-        return False
-    return bool((row["file_bytes"], row["modified_ns"], row["recipe"]) == (file.size, file.modified_ns, recipe))
 
 
 def _inspect_all(cutter: Cutter, photos: list[Entry]) -> Iterator[Record]:
@@ -158,7 +232,7 @@ def _inspect_all(cutter: Cutter, photos: list[Entry]) -> Iterator[Record]:
 
 def _inspect(cutter: Cutter, name: str) -> list[Record]:
     try:
-        data = cutter.files.read(f"{cutter.folder}/{name}")
+        data = cutter.files.read(cutter.path(name))
     except OSError as error:
         if is_remote(cutter.folder) and not isinstance(error, FileNotFoundError | PermissionError):
             raise  # a store that fails is not this photo's fault, and Spark tries again
@@ -185,11 +259,14 @@ def _rows_of(cutter: Cutter, name: str, data: bytes) -> list[Record]:
     return [header | face | {"source": name, "gps_source": header["gps_source"], "focal_px": None} for face in faces]
 
 
-def _mark_copies(images: list[Record], in_use: set[str]) -> None:
+def mark_copies(rows: list[Record], in_use: set[str]) -> None:
     """Of equal files, the one in use stays, or else the one with the shortest name, since a copy's name is longer."""
+    images = [image for image in rows if image["digest"] and not image["source"]]
+    for image in images:
+        image["reason"] = None  # Its twin may have gone.
     first_with: dict[str, str] = {}
     for image in sorted(images, key=lambda row: (row["name"] not in in_use, len(row["name"].rpartition("/")[2]))):
-        if image["reason"] is None and (twin := first_with.setdefault(image["digest"], image["name"])) != image["name"]:
+        if (twin := first_with.setdefault(image["digest"], image["name"])) != image["name"]:
             image["reason"] = f"it is a copy of {twin}"
     # A phone saves an edit beside its original. It may be cropped and straightened, which no camera describes.
     by_stem = {image["name"].rpartition(".")[0]: image["name"] for image in images if not image["reason"]}

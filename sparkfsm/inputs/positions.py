@@ -5,47 +5,64 @@ import math
 import numpy as np
 
 from sparkfsm.errors import InputError
-from sparkfsm.formats.positions import Fix, NameFinder, read_height_system, read_positions, read_system
+from sparkfsm.formats.positions import Fix, read_height_system, read_positions, read_system
 from sparkfsm.geo.consistency import SAME_SITE_M, distance_m, reading_that_fits
-from sparkfsm.inputs.source import read_user_file
+from sparkfsm.inputs.naming import ImageFinder
 from sparkfsm.photos.exif import NO_HEMISPHERE
 from sparkfsm.spark.spread import Record
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.workspace.captures import POSITIONS, Capture, distinct_files
 
-_FIX_COLUMNS = (
+FIX_COLUMNS = (
     *("longitude_deg", "latitude_deg", "altitude_m"),
     *("gps_sigma_horizontal_m", "gps_sigma_vertical_m", "height_datum", "gps_source"),
 )
 
 
-def apply_positions(workspace: Workspace, images: list[Record]) -> list[str]:
-    """Writes the file's positions into the rows, and returns warnings."""
-    path = workspace.options.geo.positions
-    if not path:
-        return []
-    data = read_user_file(workspace, path)
-    # A panorama's position is that of all its faces.
-    names = [image["frame"] if image.get("face") else image["name"] for image in images]
-    distinct = list(dict.fromkeys(names))
-    positions, finder = read_positions(data, path), NameFinder(distinct)
+def apply_positions(captures: list[Capture], images: list[Record], must_fit: bool) -> list[str]:
+    """Writes each capture's positions into the rows of its images, and returns warnings.
+
+    A file that this command gives `must_fit` at least one of them.
+    """
+    warnings = []
+    for file, owners in distinct_files(captures, POSITIONS):
+        warnings += _apply_file(file.path, file.content, owners, images, must_fit)
+    return warnings
+
+
+def _apply_file(path: str, data: bytes, owners: list[Capture], all_images: list[Record], must_fit: bool) -> list[str]:
+    # A panorama's position is that of all its faces, so one face stands for each.
+    pictures = list({_picture(image)["name"]: _picture(image) for image in all_images}.values())
+    positions, finder, ids = read_positions(data, path), ImageFinder(pictures, owners), {each.id for each in owners}
     rows = {name: finder.find(name) for name in positions}
     unknown = [name for name, row in rows.items() if row is None]
-    if len(unknown) == len(positions):
+    fixes = {pictures[row]["name"]: positions[name] for name, row in rows.items() if row is not None}
+    images = [image for image in all_images if image["capture_id"] in ids]
+    names = [_picture(image)["name"] for image in images]
+    if not any(name in fixes for name in names):
+        if not must_fit:
+            return []
         raise InputError(
-            f"{path} names none of the images: it has {unknown[0]}, and they are named like {images[0]['name']}."
+            f"{path} names none of the images: it has {next(iter(positions))}, and they are named like "
+            f"{images[0]['first_name']}."
         )
     datum, warnings = read_height_system(data, path)
-    fixes = {distinct[row]: positions[name] for name, row in rows.items() if row is not None}
     warnings += _check_site(path, data, [fixes.get(name) for name in names], images)
     # The file replaces all other GPS, because mixing two sources would mix their height datums.
     for image, name in zip(images, names, strict=True):
-        image.update(dict.fromkeys(_FIX_COLUMNS))
+        image.update(dict.fromkeys(FIX_COLUMNS))
         if (fix := fixes.get(name)) and not math.isnan(fix.place[0]) and any(fix.place[:2]):
             values = *fix.place, fix.sigma_horizontal_m, fix.sigma_vertical_m, datum, "geo"
-            image.update(zip(_FIX_COLUMNS, values, strict=True))
+            image.update(zip(FIX_COLUMNS, values, strict=True))
     if unknown:
         warnings.append(f"{len(unknown)} names in {path} fit no single image: {', '.join(unknown[:5])}.")
     return warnings
+
+
+def _picture(image: Record) -> Record:
+    """The image, under the names of its panorama if it is a face of one."""
+    if not image.get("face"):
+        return image
+    return image | {"name": image["frame"], "first_name": image["first_name"].rpartition("/")[0]}
 
 
 def _check_site(path: str, data: bytes, fixes: list[Fix | None], images: list[Record]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sparkfsm.errors import InputError
 from sparkfsm.formats.positions import read_height_system
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.control import Control, locate
@@ -11,13 +12,15 @@ from sparkfsm.geo.placing import Placed
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.inputs.scale_bars import scale_bar_records
-from sparkfsm.inputs.source import read_user_file
 from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import columns, from_records
 from sparkfsm.spark.spread import Record
+from sparkfsm.workspace import captures
+from sparkfsm.workspace.coordinates import OFF_THE_MAP, frame_of, model_frames
 from sparkfsm.workspace.scenes import used_images
 from sparkfsm.workspace.schemas import CONTROL_POINTS
+from sparkfsm.workspace.stored_captures import read_captures
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 AXES = "east", "north", "up"
@@ -30,15 +33,15 @@ def write_survey(workspace: Workspace, placed: Placed, adjusted: Scene, survey: 
     gps_errors[placed.frozen] = np.nan
     workspace.write_if_any(CONTROL_POINTS, rows)
     errors, roles = columns(rows, *(f"error_{axis}_m" for axis in AXES)), np.array(rows["role"].to_pylist(), str)
-    heights, warnings = height_system(workspace, placed) if placed.sites else ("none", [])
+    frames, warnings = _frames(workspace, placed, survey)
     warnings += [f"Control point {each['name']}: {each['note']}." for each in records if each["note"]]
     warnings += unit_warnings(columns(rows, "longitude_deg", "latitude_deg", "height_m"), errors, "control points")
     warnings += unit_warnings(survey.places, gps_errors, "GPS fixes") + _outvoted(workspace, placed, gps_errors)
     warnings += _unused_fixes(workspace, placed, survey)
-    frame = {"crs": placed.crs, "origin": placed.origin.tolist(), "models_on_map": sorted(placed.sites)}
     residuals = {f"{role}_points": residual_summary(errors[roles == role]) for role in ("control", "check")}
     return {
-        "frame": frame | {"heights": heights},
+        "frame": _first_frame(frames),
+        "frames": frames,
         "gps": residual_summary(gps_errors),
         **residuals,
         "scale_bars": scale_bar_records(survey.scale_bars, placed.scene) if survey.scale_bars else [],
@@ -144,19 +147,55 @@ def residual_summary(offsets: Floats) -> Summary | None:
     return summary
 
 
-def height_system(workspace: Workspace, placed: Placed) -> tuple[str, list[str]]:
-    """The largest placed model's datum ("ellipsoid", "geoid", "unknown" or "none"), and warnings on the heights."""
-    if (earlier := workspace.summary_of("ingest").get("extends")) and earlier["frame"]["crs"]:
-        return earlier["frame"].get("heights", "unknown"), []
-    path, source = workspace.options.geo.control_points, placed.sites[min(placed.sites)].heights_from
-    datum, warnings = read_height_system(read_user_file(workspace, path), path) if path else (None, [])
+def _frames(workspace: Workspace, placed: Placed, survey: Survey) -> tuple[list[Summary], list[str]]:
+    """Each model's frame, and warnings on the heights."""
+    control_datum, warnings = _datum_of_control(workspace, placed) if placed.sites else (None, [])
+    earlier, frames = workspace.summary_of("ingest").get("extends"), []
+    for model, scale_from in sorted(placed.scales_from.items()):
+        frame: Summary = OFF_THE_MAP | {"model_id": model, "scale_from": scale_from}
+        if site := placed.sites.get(model):
+            views = np.flatnonzero(placed.scene.models == model)
+            if earlier and survey.known and survey.known.site_of(views):
+                heights = frame_of(model_frames(earlier), survey.known.model_of(views) or 0)["heights"]
+            elif site.heights_from == "gps":
+                # Other fixes are brought to the level of the most precise ones.
+                images = used_images(workspace).take(views[placed.gps_used[views]]).sort_by("gps_sigma_horizontal_m")
+                heights = images["height_datum"][0].as_py() or "unknown"
+            else:
+                heights = "none" if site.heights_from is None else control_datum or "unknown"
+            frame |= {
+                "crs": placed.frames[model].crs,
+                "origin": placed.frames[model].origin.tolist(),
+                "heights": heights,
+            }
+        frames.append(frame)
+    return frames, warnings
+
+
+def _datum_of_control(workspace: Workspace, placed: Placed) -> tuple[str | None, list[str]]:
+    """That of the control points' heights if all their files name the same, and warnings."""
+    files = [file for file, _ in captures.distinct_files(read_captures(workspace), captures.CONTROL_POINTS)]
+    systems = [read_height_system(file.content, file.path) for file in files]
+    datums, paths = {datum for datum, _ in systems}, " and ".join(file.path for file in files)
+    if {"geoid", "ellipsoid"} <= datums:
+        raise InputError(
+            f"The heights in {paths} are of different datums, a geoid and the ellipsoid. Convert one file."
+        )
+    warnings = [warning for _, some in systems for warning in some]
     if any(site.zeros_unknown for site in placed.sites.values()):
-        warnings.append(f"The model contradicts the heights of 0 in {path}, so they were taken as unknown.")
-    if source == "gps":
-        # Other fixes are brought to the level of the most precise ones.
-        images = used_images(workspace).filter(placed.gps_used).sort_by("gps_sigma_horizontal_m")
-        datum = images["height_datum"][0].as_py()
-    return "none" if source is None else datum or "unknown", warnings
+        warnings.append(f"The model contradicts the heights of 0 in {paths}, so they were taken as unknown.")
+    return datums.pop() if len(datums) == 1 else None, warnings
+
+
+def _first_frame(frames: list[Summary]) -> Summary:
+    """That of the first model on the map, with the models that share it."""
+    first = next((frame for frame in frames if frame["crs"]), OFF_THE_MAP)
+    shared = [
+        frame for frame in frames if frame["crs"] and (frame["crs"], frame["origin"]) == (first["crs"], first["origin"])
+    ]
+    return {key: first[key] for key in ("crs", "origin", "heights")} | {
+        "models_on_map": [frame["model_id"] for frame in shared]
+    }
 
 
 def unit_warnings(references: Floats, offsets: Floats, what: str) -> list[str]:

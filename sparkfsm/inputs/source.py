@@ -11,29 +11,36 @@ from sparkfsm.formats.colmap_database import journal_of, open_database
 from sparkfsm.options.limits import check_images
 from sparkfsm.photos import listing
 from sparkfsm.photos.listing import PHOTO_SUFFIXES, VIDEO_SUFFIXES, is_hidden, mask_names, suffix
-from sparkfsm.spark.files import Entry, is_remote, walk
+from sparkfsm.spark.files import Entry, is_remote, is_within, walk
 from sparkfsm.spark.own_files import ASIDE, LEDGER, Ledger, is_listed, read_ledger
+from sparkfsm.workspace.captures import MASKS
 from sparkfsm.workspace.layout import MANIFEST, RESERVED
-from sparkfsm.workspace.pictures import ONE_MASK
 from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.schemas import FEATURES, IMAGES, MATCHES
+from sparkfsm.workspace.stored_captures import read_captures
 from sparkfsm.workspace.workspace import Workspace
 
-_MAX_TEXT_BYTES = 400 * 10**6  # This holds a position for each of the most images that a set may have.
 _MERGED = IMAGES, FEATURES, MATCHES
-_POSE_FILES = ("cameras.bin", "images.bin"), ("cameras.txt", "images.txt"), ("transforms.json",)
+_ONE_MASK = "."  # This is the mask's name where --masks is that file itself.
 _COLMAP_DENSE = {"images", "sparse", "stereo"}  # holds undistorted copies of the photos
 
 
 @dataclass(frozen=True)
 class Source:
-    digest: str  # changes when any of the files does
+    digest: str  # changes when any of the files does; empty until a folder's masks are known
     folder: str = ""  # that the names start from; empty for a database
     photos: list[Entry] = field(default_factory=list)
     videos: list[Entry] = field(default_factory=list)
     masks: dict[str, Entry] = field(default_factory=dict)  # by the name of a photo or a video
     subtitles: dict[str, Entry] = field(default_factory=dict)  # by the name of a video
     warnings: list[str] = field(default_factory=list)  # of what is not used
+    mask_folder: str = ""  # that the masks' names start from; or the file of the one mask for all photos
+
+    def path(self, name: str) -> str:
+        return f"{self.folder.rstrip('/')}/{name}"
+
+    def mask_path(self, mask: Entry) -> str:
+        return self.mask_folder if mask.name == _ONE_MASK else f"{self.mask_folder}/{mask.name}"
 
     @property
     def is_database(self) -> bool:
@@ -42,11 +49,14 @@ class Source:
 
 @lru_cache(1)
 def find_source(workspace: Workspace) -> Source:
+    """The input's files, with the masks that lie beside its photos. `with_masks` adds those of --masks."""
     path = folder = workspace.input
     if workspace.merged:
         from sparkfsm.workspace.merged import open_merged
 
-        return Source(digest_of([[part.output(table) for table in _MERGED] for part in open_merged(workspace)]), path)
+        parts = open_merged(workspace)
+        texts = [capture.files for part in parts for capture in read_captures(part) if capture.files]
+        return Source(digest_of([[part.output(table) for table in _MERGED] for part in parts], *texts), path)
     entry = workspace.engine.files(path).entry(path)
     if entry is None:
         raise InputError(f"The input {path} does not exist.")
@@ -55,7 +65,7 @@ def find_source(workspace: Workspace) -> Source:
     elif suffix(path) in VIDEO_SUFFIXES:
         folder, warnings = path.rpartition("/")[0] or "/", []
         files = [entry, *(each for each in workspace.engine.files(path).entries(folder) if suffix(each.name) == ".srt")]
-    elif workspace.options.ingest.masks:
+    elif workspace.intake.given.get(MASKS):
         raise InputError("--masks needs a folder of photos: a database has its keypoints already.")
     else:
         return _database(path, entry)
@@ -64,15 +74,15 @@ def find_source(workspace: Workspace) -> Source:
 
 def _folder(workspace: Workspace, folder: str, files: list[Entry], warnings: list[str]) -> Source:
     """Sorts a folder's files into photos, videos, masks and subtitles."""
-    path, mask_option = workspace.input, workspace.options.ingest.masks
-    by_name = {file.name: file for file in files if f"{folder}/{file.name}" != mask_option}
+    path, mask_places = workspace.input, _mask_places(workspace)
+    by_name = {file.name: file for file in files if f"{folder}/{file.name}" not in mask_places}
     clips = [name for name in by_name if suffix(name) in VIDEO_SUFFIXES]
     images = [name for name in by_name if suffix(name) in PHOTO_SUFFIXES]
     beside, maps = listing.masks_beside(images + clips, images), listing.depth_and_normal_maps(images)
     no_photos = {*beside.values(), *maps}
     photos = [by_name[name] for name in images if name not in no_photos]
     # A clip's mask has the clip's stem, and must not make it pass for a live photo.
-    clip_masks = {name for clip in clips for name in mask_names(clip)} if mask_option == path else set()
+    clip_masks = {name for clip in clips for name in mask_names(clip)} if path in mask_places else set()
     others = listing.without_photo([name for name in by_name if name not in clip_masks])
     videos = [by_name[name] for name in others if suffix(name) in VIDEO_SUFFIXES]
     if not photos and not videos:
@@ -86,21 +96,51 @@ def _folder(workspace: Workspace, folder: str, files: list[Entry], warnings: lis
         )
 
     masks = {file.name: by_name[beside[file.name]] for file in photos + videos if file.name in beside}
-    if mask_option == path:
-        masks = _masks(workspace, photos + videos, masks)
+    if path in mask_places:
+        masks |= _masks(workspace, path, photos + videos)
         taken = set(masks.values())
         photos = [photo for photo in photos if photo not in taken]
-    elif mask_option:
-        if masks:
-            warnings.append(f"Not used: {len(masks)} mask(s) beside the photos, since --masks gives others.")
-        masks = _masks(workspace, photos + videos, {})
-    if masks and (bare := [file.name for file in photos + videos if file.name not in masks]):
-        warnings.append(f"{len(bare)} photo(s) have no mask and are used whole, such as {readable(bare[0])}.")
-
     tracks = listing.subtitles_of([video.name for video in videos], list(by_name))
     subtitles = {video: by_name[name] for video, name in tracks.items()}
-    digest = digest_of(photos + videos + list(subtitles.values()), masks, warnings)
-    return Source(digest, folder, photos, videos, masks, subtitles, warnings)
+    return Source("", folder, photos, videos, masks, subtitles, warnings, folder)
+
+
+def with_masks(workspace: Workspace, source: Source, option: str, must_fit: bool = False) -> Source:
+    """The source with the masks of this value of --masks, the warnings on them, and its digest.
+
+    Masks that an earlier command gave may be gone. Those that this one gives `must_fit` at least one photo.
+    """
+    if source.digest:  # A database and a merge have no masks to find.
+        return source
+    pictures, masks, folder, warnings = (
+        source.photos + source.videos,
+        source.masks,
+        source.folder,
+        list(source.warnings),
+    )
+    if option and option != workspace.input:
+        if masks:
+            warnings.append(f"Not used: {len(masks)} mask(s) beside the photos, since --masks gives others.")
+        masks, folder = _masks(workspace, option, pictures), option
+    if option and must_fit and not masks:
+        if workspace.engine.files(option).entry(option) is None:
+            raise InputError(f"--masks is {option}, which does not exist.")
+        expected = " or ".join(mask_names(pictures[0].name))
+        raise InputError(f"{option} has no mask for any photo. Expected names like {expected}.")
+    if masks and (bare := [file.name for file in pictures if file.name not in masks]):
+        warnings.append(f"{len(bare)} photo(s) have no mask and are used whole, such as {readable(bare[0])}.")
+    digest = digest_of(pictures + list(source.subtitles.values()), masks, warnings)
+    return replace(source, digest=digest, masks=masks, warnings=warnings, mask_folder=folder)
+
+
+def _mask_places(workspace: Workspace) -> set[str]:
+    """The files and folders of any capture's --masks. One that lay inside a capture's folder moves with it."""
+    places = {workspace.intake.given.get(MASKS, "")}
+    for capture in () if workspace.intake.replace else read_captures(workspace):
+        places.add(capture.masks)
+        if is_within(capture.masks, capture.path) and not workspace.engine.files(capture.path).entry(capture.path):
+            places.add(workspace.input + capture.masks.removeprefix(capture.path))
+    return places - {""}
 
 
 def list_photos(workspace: Workspace, path: str) -> tuple[str, list[str]]:
@@ -116,33 +156,9 @@ def list_photos(workspace: Workspace, path: str) -> tuple[str, list[str]]:
     return folder or "/", photos
 
 
-def pose_files(workspace: Workspace) -> list[str]:
-    """--poses may name a file, the model's folder, or a folder above it as COLMAP lays them out."""
-    path = workspace.options.ingest.poses
-    files = workspace.engine.files(path)
-    if (entry := files.entry(path)) is None:
-        raise InputError(f"--poses is {path}, which does not exist.")
-    if not entry.is_folder and suffix(path) not in (".bin", ".txt"):
-        return [path]
-    root = path if entry.is_folder else path.rpartition("/")[0]
-    for folder in root, f"{root}/0", f"{root}/sparse/0":
-        for names in _POSE_FILES:
-            if all(files.entry(f"{folder}/{name}") for name in names):
-                return [f"{folder}/{name}" for name in names]
-    raise InputError(f"--poses is {path}, but must be a COLMAP model with cameras and images, or a transforms.json.")
-
-
 def readable(name: str) -> str:
     """The name, with the bytes that are not UTF-8 escaped."""
     return name.encode(errors="surrogateescape").decode(errors="backslashreplace")
-
-
-def read_user_file(workspace: Workspace, path: str) -> bytes:
-    files = workspace.engine.files(path)
-    entry = files.entry(path)
-    if entry is None or entry.is_folder or entry.size > _MAX_TEXT_BYTES:
-        raise InputError(f"{path} {'does not exist' if entry is None else 'is not a text file of under 400 MB'}.")
-    return files.read(path)
 
 
 def _database(path: str, entry: Entry) -> Source:
@@ -164,17 +180,13 @@ def _list(workspace: Workspace, folder: str) -> tuple[list[Entry], list[str]]:
     """The files but our own output, and a warning for each folder that may hold photos but is passed over."""
     files, warnings = workspace.engine.files(folder), []
     is_workspace = files.entry(f"{folder}/{MANIFEST}") is not None
+    no_photos = {workspace.path, *_mask_places(workspace)}
 
     def skip(path: str, entries: list[Entry] | None) -> bool:
         names = {entry.name for entry in entries or []}
         parent, _, name = path.rpartition("/")
         is_result = is_workspace and parent == folder and (name in RESERVED or name.startswith(ASIDE))
-        if (
-            is_result
-            or MANIFEST in names
-            or path in (workspace.path, workspace.options.ingest.masks)
-            or is_hidden(name)
-        ):
+        if is_result or MANIFEST in names or path in no_photos or is_hidden(name):
             return True
         if passed_over := entries is None or names >= _COLMAP_DENSE:
             why = "cannot be read" if entries is None else "is a dense workspace of COLMAP"
@@ -188,24 +200,19 @@ def _list(workspace: Workspace, folder: str) -> tuple[list[Entry], list[str]]:
     return [file for file in theirs if not is_hidden(file.name.rpartition("/")[2])], warnings
 
 
-def _masks(workspace: Workspace, photos: list[Entry], known: dict[str, Entry]) -> dict[str, Entry]:
-    """Adds the masks of --masks to the `known` ones. They may lie among the photos, but no file is its own mask."""
-    folder = workspace.options.ingest.masks
+def _masks(workspace: Workspace, folder: str, photos: list[Entry]) -> dict[str, Entry]:
+    """The masks in this folder or file. They may lie among the photos, but no file is its own mask."""
     if (entry := workspace.engine.files(folder).entry(folder)) is None:
-        raise InputError(f"--masks is {folder}, which does not exist.")
+        return {}
     if not entry.is_folder:
-        return {photo.name: replace(entry, name=ONE_MASK) for photo in photos}
+        return {photo.name: replace(entry, name=_ONE_MASK) for photo in photos}
     files = _list(workspace, folder)[0]
     by_name = {_folded(file.name): file for file in files} | {file.name: file for file in files}
-    masks = dict(known)
+    masks = {}
     for photo in photos:
         found = (by_name.get(name) or by_name.get(_folded(name)) for name in mask_names(photo.name))
         if mask := next((each for each in found if each and (each != photo or folder != workspace.input)), None):
             masks[photo.name] = mask
-    if not masks:
-        raise InputError(
-            f"{folder} has no mask for any photo. Expected names like {' or '.join(mask_names(photos[0].name))}."
-        )
     return masks
 
 

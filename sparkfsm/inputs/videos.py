@@ -9,14 +9,16 @@ import numpy as np
 
 from sparkfsm.formats.subtitles import places_at, read_track, why_no_track
 from sparkfsm.formats.text import decode_text
+from sparkfsm.inputs.arrangement import Arrangement
 from sparkfsm.inputs.cutting import Cutter
-from sparkfsm.inputs.source import Source, read_user_file, readable
+from sparkfsm.inputs.source import Source, readable
 from sparkfsm.numerics.arrays import ceil_div
 from sparkfsm.photos.decoding import BadPhotoError
 from sparkfsm.photos.video import UNREAD_GPS
 from sparkfsm.spark.files import Entry, is_remote
 from sparkfsm.spark.spread import Record, map_items
 from sparkfsm.system.isolation import Crash, isolated
+from sparkfsm.workspace.captures import POSITIONS, read_user_file
 from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import Workspace
 
@@ -59,11 +61,14 @@ def cut_videos(workspace: Workspace, cutter: Cutter, videos: list[Entry]) -> lis
     return list({row["name"]: row for own in rows.values() for row in own}.values())
 
 
-def add_positions(workspace: Workspace, source: Source, images: list[Record]) -> list[str]:
+def add_positions(workspace: Workspace, source: Source, arrangement: Arrangement, images: list[Record]) -> list[str]:
     """Gives the frames their positions from the subtitles beside each video, and returns warnings."""
     warnings = []
     for video, subtitles in source.subtitles.items():
-        frames = [image for image in images if image["source"] == video and not image["reason"]]
+        if arrangement.places[readable(video)][0] not in arrangement.listed:
+            continue
+        _, file = arrangement.places[readable(video)]
+        frames = [image for image in images if image["source"] == file and not image["reason"]]
         data = read_user_file(workspace, f"{source.folder}/{subtitles.name}")
         text = decode_text(data, subtitles.name, errors="replace")  # The fields that count are ASCII.
         track = read_track(text)
@@ -74,7 +79,7 @@ def add_positions(workspace: Workspace, source: Source, images: list[Record]) ->
             if not math.isnan(place[0]):
                 frame.update(zip(("longitude_deg", "latitude_deg", "altitude_m"), place, strict=True), gps_source="srt")
     unread = sorted({image["source"] for image in images if image["gps_source"] == UNREAD_GPS})
-    if unread and not workspace.options.geo.positions:
+    if unread and not any(POSITIONS in capture.files for capture in arrangement.captures):
         warnings.append(
             f"{len(unread)} GoPro video(s), such as {unread[0]}, have telemetry whose GPS is not read. To put the "
             "model on the map, give the frames' positions with --geo, or control points with --gcp."

@@ -1,46 +1,138 @@
 """Ingest from other workspaces, for `merge`. Only their tables and cut frames are read, so the photos may be gone."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import count
+from typing import Any
 
-from sparkfsm.inputs.carrying import with_origins
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkfsm.errors import InputError
+from sparkfsm.inputs.arrangement import refreshed, with_given
+from sparkfsm.inputs.masks import NO_MASK
+from sparkfsm.inputs.positions import FIX_COLUMNS
 from sparkfsm.spark.files import Files, WritableFiles, write_file
 from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items
+from sparkfsm.workspace.captures import FILE_COLUMNS, Capture, free_name
 from sparkfsm.workspace.layout import CUT_FRAMES
 from sparkfsm.workspace.merged import open_merged
-from sparkfsm.workspace.results import publish
-from sparkfsm.workspace.schemas import CAMERAS, IMAGES
+from sparkfsm.workspace.schemas import CAMERAS, IMAGES, MASKS
+from sparkfsm.workspace.stored_captures import Stored, read_captures, read_images
 from sparkfsm.workspace.workspace import Workspace
 
 _FRAMES_PER_TASK = 200  # Copying so many takes about a second.
 
 
-def ingest_workspaces(workspace: Workspace, last_id: int) -> tuple[list[Record], list[Record]]:
-    """The rows of `images` and `cameras`. Each workspace counts as a run."""
-    before = workspace.collect_latest(IMAGES, "name", "image_id")
-    ids, new_ids = dict(zip(*before.to_pydict().values(), strict=True)), count(last_id + 1)
-    images, cameras = list[Record](), dict[str, Record]()
+def ingest_workspaces(
+    workspace: Workspace, before: Stored, given: Mapping[str, Any], last_id: int
+) -> tuple[list[Capture], list[Record], list[Record]]:
+    """The parts' captures, with the files `given` to the merge; and the rows of `images` and `cameras`.
+
+    Each part counts as a run.
+    """
+    parts = open_merged(workspace)
+    _check_nothing_lost(workspace, before, parts)
+    ids = dict(zip(*workspace.collect_latest(IMAGES, "name", "image_id").to_pydict().values(), strict=True))
+    ids |= {image["name"]: image["image_id"] for image in before.images}
+    new_ids, captures, images, cameras = count(last_id + 1), list[Capture](), list[Record](), dict[str, Record]()
     workspace.files.delete(workspace.scratch)
-    for run, part in enumerate(open_merged(workspace), 1):
-        digests = {image["digest"] for image in images if not image["reason"]}
-        rows = with_origins(part, part.collect(IMAGES).sort_by("image_id").to_pylist())
-        rows = [row for row in rows if row["digest"] not in digests]
-        prefix, camera_ids = _free_prefix(part, rows, {image["name"] for image in images}), _join(cameras, part, run)
+    for run, part in enumerate(parts, 1):
+        rows = _without_twins(_rows_of(workspace, part), images)
+        prefix = _free_prefix(part, rows, {image["name"] for image in images})
+        camera_ids, capture_ids = _join(cameras, part, run), _add_captures(captures, part, prefix, rows)
         _copy_frames(workspace, part, [row["name"] for row in rows if row["source"] and not row["reason"]], prefix)
+        _copy_masks(workspace, part)
         for row in rows:
-            names = {key: prefix + row[key] for key in ("name", "source", "frame") if row[key]}
-            numbers = {
-                "image_id": ids.get(names["name"]) or next(new_ids),
-                "camera_id": camera_ids.get(row["camera_id"]),
-            }
-            images.append(row | names | numbers | {"added_in_run": run})
-    if workspace.files.entry(f"{workspace.scratch}/{CUT_FRAMES}"):
-        publish(workspace, workspace.files, workspace.scratch, (f"{CUT_FRAMES}/",), [])
+            row.update({key: prefix + row[key] for key in ("name", "source", "frame") if row[key]})
+            row.update(image_id=ids.get(row["name"]) or next(new_ids), added_in_run=run)
+            row.update(camera_id=camera_ids.get(row["camera_id"]), capture_id=capture_ids[row["capture_id"]])
+        images += rows
+    _keep_new_places(workspace, images, before.images)
     used = {image["camera_id"] for image in images}
-    return sorted(images, key=lambda row: row["image_id"]), [
-        row for row in cameras.values() if row["camera_id"] in used
+    return (
+        _with_files_of_merge(workspace, captures, before.captures, given),
+        sorted(images, key=lambda row: row["image_id"]),
+        [row for row in cameras.values() if row["camera_id"] in used],
+    )
+
+
+def _check_nothing_lost(workspace: Workspace, before: Stored, parts: list[Workspace]) -> None:
+    """A merge replaces what the workspace holds, so the parts must have most of each of its captures."""
+    if workspace.intake.replace or not before.images:
+        return
+    digests = {image["digest"] for part in parts for image in read_images(part)}
+    usable = [image for image in before.images if not image["reason"]]
+    sizes = Counter(image["capture_id"] for image in usable)
+    missing = Counter(image["capture_id"] for image in usable if not image["digest"] or image["digest"] not in digests)
+    if lost := [capture for capture in before.captures if 2 * missing[capture.id] > sizes[capture.id]]:
+        raise InputError(
+            f"{workspace.path} holds other images, from {lost[0].path}, and the merge would replace them. Its last "
+            "argument must be the new workspace, as in merge A B OUT; or pass --replace."
+        )
+
+
+def _rows_of(workspace: Workspace, part: Workspace) -> list[Record]:
+    """The part's images. GPS that the part was told to ignore stays ignored."""
+    ignores_gps = workspace.options.geo.use_gps and not part.options.geo.use_gps
+    return [row | dict.fromkeys(FIX_COLUMNS) if ignores_gps else row for row in read_images(part)]
+
+
+def _without_twins(rows: list[Record], images: list[Record]) -> list[Record]:
+    """A photo that an earlier part has too is one image, with the mask and the position that either part gave it."""
+    twins = {image["digest"]: image for image in images if not image["reason"]}
+    for row in rows:
+        if twin := twins.get(row["digest"]):
+            if row["mask"] and not twin["mask"]:
+                twin.update({key: row[key] for key in NO_MASK})
+            if row["gps_source"] == "geo" != twin["gps_source"]:
+                twin.update({key: row[key] for key in FIX_COLUMNS})
+    return [row for row in rows if row["digest"] not in twins]
+
+
+def _add_captures(captures: list[Capture], part: Workspace, prefix: str, rows: list[Record]) -> dict[int, int]:
+    """Adds the part's captures, and returns their new ids. One whose photos are all twins stays for its files' sake."""
+    ids, present = {}, {row["capture_id"] for row in rows}
+    for capture in read_captures(part):
+        if capture.id in present or capture.files:
+            ids[capture.id] = len(captures) + 1
+            name = free_name(capture.name, [each.name for each in captures])
+            captures.append(replace(capture, id=ids[capture.id], name=name, prefix=prefix + capture.prefix))
+    return ids
+
+
+def _with_files_of_merge(
+    workspace: Workspace, captures: list[Capture], before: list[Capture], given: Mapping[str, Any]
+) -> list[Capture]:
+    """A file that the merge was given takes the place of the parts' own. It may be gone since the first merge."""
+    stored = {
+        option: file for capture in before for option, file in capture.files.items() if given.get(option) == file.path
+    }
+    files = with_given(workspace, refreshed(workspace, Capture(0, "", "", files=stored), []), given).files
+    replaced = FILE_COLUMNS.keys() & given.keys()
+    return [
+        replace(capture, files={**{key: file for key, file in capture.files.items() if key not in replaced}, **files})
+        for capture in captures
     ]
+
+
+def _keep_new_places(workspace: Workspace, images: list[Record], before: list[Record]) -> None:
+    """The merged workspace may have learnt where photos went that a part still takes to be in their old place."""
+    known = {image["digest"]: image for image in before if image["digest"]}
+    for image in images:
+        earlier, path = known.get(image["digest"], image), image["origin"]
+        if earlier["origin"] != path and not workspace.engine.files(path).entry(path):
+            image.update({key: earlier[key] for key in ("origin", "modified_ns", "absent")})
+
+
+def _copy_masks(workspace: Workspace, part: Workspace) -> None:
+    if part.output(MASKS):
+        stored = workspace.collect_latest(MASKS, "mask_id")["mask_id"].to_pylist()
+        if set(part.collect(MASKS, "mask_id")["mask_id"].to_pylist()) - set(stored):
+            is_new = ~pc.field("mask_id").isin(pa.array(stored, pa.int64()))
+            workspace.write(MASKS, part.read(MASKS).where(is_new), append=bool(stored))
 
 
 def _free_prefix(part: Workspace, rows: list[Record], taken: set[str]) -> str:

@@ -18,6 +18,8 @@ PATH_OPTIONS = {
     *("ingest.masks", "ingest.rig_config", "ingest.poses", "pairs.file"),
     *("geo.positions", "geo.control_points", "geo.scale_bars"),
 }
+CAPTURE_OPTIONS = tuple(name for name, declared in DECLARED.items() if declared.metadata.get("of_capture"))
+EXTEND = "ingest.extend"
 _MAX_WHOLE_NUMBER = 2**31 - 1
 _TRUTHS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number with a decimal point", str: "text"}

@@ -8,6 +8,11 @@ def option(default: Any, text: str, low: float | None = None, high: float | None
     return field(default=default, metadata={"help": text, "low": low, "high": high, **more})
 
 
+def _of_capture(default: Any, text: str) -> Any:
+    """An option that belongs to the photos that it is given with, and not to the workspace."""
+    return option(default, text, of_capture=True, affects_result=False)
+
+
 def _pixel_limit(text: str) -> Any:
     return option(0.0, f"{text} 0 takes 4, and more in proportion above 3,072 px.", 0.0, 100, default_in_format_1=4.0)
 
@@ -17,19 +22,21 @@ class IngestOptions:
     camera: str = option("", "One camera for all images, as `MODEL[:p1,p2,...]`. Same as `--camera`.")
     fix_intrinsics: bool = option(False, "Hold the calibration fixed. Same as `--fix-intrinsics`.")
     camera_per_image: bool = option(False, "Give each photo its own camera, as for photos of many origins.")
-    masks: str = option("", "One mask, or a folder of `a.jpg.png` or `a.png`; black is ignored. Same as `--masks`.")
+    masks: str = _of_capture("", "One mask, or a folder of `a.jpg.png` or `a.png`; black hides. Same as `--masks`.")
     video_motion: float = option(
         0.06, "A video gives a frame each time its view moves by this share of a side.", 0.005, 0.5
     )
     video_fps: float = option(
         0.0, "Take this many frames a second instead; a rig's videos give 2 by default.", 0.0, 1000
     )
-    rig: bool = option(False, "Each sub-folder is a camera, and each file name a moment. Same as `--rig`.")
-    rig_config: str = option("", "Rigs in COLMAP's JSON format; its poses are held. Same as `--rig-config`.")
+    rig: bool = _of_capture(False, "Each sub-folder is a camera, and each file name a moment. Same as `--rig`.")
+    rig_config: str = _of_capture("", "Rigs in COLMAP's JSON format; its poses are held. Same as `--rig-config`.")
     panoramas: bool = option(False, "Take pictures of 2:1 for 360° ones, whatever their metadata. Same as `--360`.")
     poses: str = option("", "Known poses and cameras: a COLMAP model or a `transforms.json`. Same as `--poses`.")
     hold_poses: bool = option(True, "Hold the poses and cameras of `--poses`. If false, they are only a start.")
-    extend: bool = option(False, "Add new photos to the finished model. Same as `--extend`, and never remembered.")
+    extend: bool = option(
+        False, "Add new photos to the finished model. Same as `--extend`, and never remembered.", affects_result=False
+    )
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ class PairOptions:
     similar: int = option(20, "Most similar photos to match with each photo.", 0, 500)
     nearby: int = option(20, "Nearest photos by GPS to match with each photo.", 0, 500)
     following: int = option(5, "Next photos in name order to match with each photo.", 0, 500)
-    file: str = option("", "Match only the pairs in this file, which has two names on a line. Same as `--pairs`.")
+    file: str = _of_capture("", "Match only the pairs in this file, which has two names on a line. Same as `--pairs`.")
 
 
 @dataclass(frozen=True)
@@ -123,9 +130,9 @@ class AdjustOptions:
 
 @dataclass(frozen=True)
 class GeoOptions:
-    positions: str = option("", "Camera positions in OpenDroneMap's `geo.txt` format. Same as `--geo`.")
-    control_points: str = option("", "Control points in OpenDroneMap's `gcp_list.txt` format. Same as `--gcp`.")
-    scale_bars: str = option("", "Known distances between marked points or cameras. Same as `--scale-bars`.")
+    positions: str = _of_capture("", "Camera positions in OpenDroneMap's `geo.txt` format. Same as `--geo`.")
+    control_points: str = _of_capture("", "Control points in OpenDroneMap's `gcp_list.txt` format. Same as `--gcp`.")
+    scale_bars: str = _of_capture("", "Known distances between marked points or cameras. Same as `--scale-bars`.")
     check_points: str = option("", "Control points, by name and with commas, that only measure. So do `CHK...` names.")
     crs: str = option("", "Projected system of the result, in metres. The default is the scene's UTM zone.")
     use_gps: bool = option(True, "Use GPS positions, from whichever source.")

@@ -38,9 +38,9 @@ def factory_camera(width: int, height: int, calibration: list[float], device: st
     return Camera(CAMERA_MODEL_BY_NAME["FULL_OPENCV"], width, height, [*calibration, 0.0, 0.0, 0.0], FROM_XMP, device)
 
 
-def check_cameras(cameras: list[Camera], options: IngestOptions) -> None:
+def check_cameras(cameras: list[Camera], options: IngestOptions, has_rig_config: bool = False) -> None:
     sizes = sorted({f"{camera.width} x {camera.height}" for camera in cameras if camera.focal_source == FROM_USER})
-    if len(sizes) > 1 and not options.rig_config:
+    if len(sizes) > 1 and not has_rig_config:
         raise InputError(
             f"--camera gives one calibration, but the images have {len(sizes)} sizes ({', '.join(sizes[:3])}). "
             "Give the model's name alone, or use images of one size."

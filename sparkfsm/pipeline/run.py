@@ -1,6 +1,5 @@
 """Runs the stages that are missing or out of date: all in one Spark session, or one as a job."""
 
-import dataclasses
 import importlib
 import time
 from collections.abc import Iterator
@@ -11,13 +10,19 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from sparkfsm.errors import DoubtError, InputError, NoModelError, SparkfsmError
+from sparkfsm.inputs.freshness import changed_capture_options
+from sparkfsm.pipeline.checks import check_has_photos, check_held_model, check_user_files
 from sparkfsm.pipeline.failures import error_text, out_of_memory
-from sparkfsm.pipeline.settings import Request, check_has_photos, check_user_files, configure
+from sparkfsm.pipeline.settings import Request, configure
 from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, own_state, states
+from sparkfsm.pipeline.undoing import Snapshot
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, WRITER_OF, Stage, stages_until
 from sparkfsm.spark.files import flush_to_disk, is_remote, write_file
 from sparkfsm.system.libraries import load_libraries
 from sparkfsm.system.progress import bar
+from sparkfsm.workspace.captures import NEED_NO_PHOTOS
+from sparkfsm.workspace.freshness import first_stale
+from sparkfsm.workspace.intake import Intake
 from sparkfsm.workspace.layout import CUT_FRAMES, LOG, MANIFEST, MODELS, REPORT, SUMMARY
 from sparkfsm.workspace.lock import writer_lock
 from sparkfsm.workspace.reuse import digest_of
@@ -25,12 +30,15 @@ from sparkfsm.workspace.schemas import TABLES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 _STAGE_DRAFT = "stage-"
+_INGEST = STAGE_NAMED["ingest"]
 
 
 def run_stages(workspace: Workspace, request: Request, until: str = STAGE_NAMES[-1], dense: bool = False) -> None:
     """Runs the stage `until`, and before it all that it depends on. `dense` goes on from the export."""
     if until not in STAGE_NAMED:
         raise InputError(f"--until is {until!r}, but must be one of {', '.join(STAGE_NAMED)}.")
+    if not (request.source or request.merged):
+        workspace.require()
     last = [until]
     if dense and until in (STAGE_NAMES[-1], *DENSE_STAGE_NAMES):
         last = [STAGE_NAMES[-1], until if until in DENSE_STAGE_NAMES else DENSE_STAGE_NAMES[-1]]
@@ -56,30 +64,94 @@ def clean(workspace: Workspace) -> None:
 
 
 def _run(workspace: Workspace, request: Request, stages: tuple[Stage, ...]) -> None:
-    """All that can be refused is refused before the workspace is changed."""
-    earlier_input = workspace.input
-    for note in configure(workspace, request):
+    """What can be refused at once is refused before the workspace is changed. A later refusal is undone."""
+    for note in configure(workspace, request, reads_input=not stages[0].reads):
         workspace.progress.note(note)
-    if not stages[0].reads:
-        check_user_files(workspace)
-    if stages[-1].name in DENSE_STAGE_NAMES:
-        check_has_photos(workspace, is_ingested=bool(stages[0].reads))
+    is_new = not workspace.exists
+    if is_new:
+        _check_request(workspace, stages)
     with _writing(workspace):
-        if stages[0].reads:
-            _check_inputs_made(workspace, stages[0])
-        else:
-            _take_input(workspace, earlier_input, request.replace)
-        workspace.save_settings()
-        for nth, stage in enumerate(stages):
-            if own_state(workspace, stage.name)[0] == DONE:
-                workspace.progress.say(f"{stage.name:<12}up to date")
-            else:
-                _start_spark(workspace, stages[nth:])
+        if not is_new:
+            _check_request(workspace, stages)
+        snapshot = Snapshot.of(workspace)
+        try:
+            for stage in _stale_stages(workspace, stages):
                 _run_stage(workspace, stage)
+                if stage.name == "export":
+                    snapshot = _with_published_model(workspace, snapshot)
+        except InputError:
+            snapshot.restore(workspace)
+            raise
         if workspace.record(DENSE_STAGE_NAMES[-1]):
             from sparkfsm.pipeline.summary import update_dense_results
 
             update_dense_results(workspace)
+
+
+def _check_request(workspace: Workspace, stages: tuple[Stage, ...]) -> None:
+    if workspace.intake.reads_input:
+        check_user_files(workspace)
+    if stages[-1].name in DENSE_STAGE_NAMES:
+        check_has_photos(workspace, is_ingested=not workspace.intake.reads_input)
+    for note in check_held_model(workspace):
+        workspace.progress.note(note)
+
+
+def _stale_stages(workspace: Workspace, stages: tuple[Stage, ...]) -> Iterator[Stage]:
+    """Stores the settings, and then gives each stage that must run, once those before it have."""
+    if _must_ingest(workspace, stages[0]):
+        workspace.save_settings()
+        _start_spark(workspace, (_INGEST, *stages))
+        yield _INGEST
+    elif stages[0] is _INGEST:
+        workspace.progress.say(f"{_INGEST.name:<12}up to date")
+    workspace.intake = Intake()
+    _leave_dropped_input(workspace)
+    if stages[0].reads:
+        _check_inputs_made(workspace, stages[0])
+    workspace.save_settings()
+    for nth, stage in enumerate(stages):
+        if stage is _INGEST:
+            continue
+        if own_state(workspace, stage.name)[0] == DONE:
+            workspace.progress.say(f"{stage.name:<12}up to date")
+        else:
+            _start_spark(workspace, stages[nth:])
+            yield stage
+
+
+def _must_ingest(workspace: Workspace, first: Stage) -> bool:
+    """Only `ingest` stores captures, so it also runs before a later job that is given other files for them."""
+    intake = workspace.intake
+    if first is not _INGEST and own_state(workspace, _INGEST.name, look_at_files=False)[0] != DONE:
+        return False
+    if intake.reads_input:
+        summary = workspace.summary_of(_INGEST.name)
+        has_moved = summary.get("input") != [workspace.input, *workspace.merged] or not summary["input_digest"]
+        is_held = intake.extend and not summary.get("extends") and first_stale(workspace, STAGE_NAMES[1:])
+        return bool(intake.changes_captures or has_moved or is_held or own_state(workspace, _INGEST.name)[0] != DONE)
+    changed = changed_capture_options(workspace)
+    if needing := [option for option in changed if option in intake.given and option not in NEED_NO_PHOTOS]:
+        raise InputError(
+            f"{needing[0]} needs the photos. Give it with their folder, to `sparkfsm run` or jobs/ingest.py."
+        )
+    return intake.changes_captures or workspace.older_files is not None or bool(set(changed) & set(NEED_NO_PHOTOS))
+
+
+def _leave_dropped_input(workspace: Workspace) -> None:
+    """If the input was not read, the workspace's input stays that of a capture."""
+    summary = workspace.summary_of(_INGEST.name)
+    if summary.get("dropped") and workspace.input not in (paths := [row["path"] for row in summary["captures"]]):
+        workspace.input = paths[-1]
+
+
+def _with_published_model(workspace: Workspace, earlier: Snapshot) -> Snapshot:
+    """A new model stays, even if a dense stage is then refused. Only the options of those stages go back."""
+    now, dense = Snapshot.of(workspace), {name for stage in DENSE_STAGE_NAMES for name in workspace.options_of(stage)}
+    assert now.manifest is not None
+    options = {name: value for name, value in now.manifest["options"].items() if name not in dense}
+    options |= {name: value for name, value in (earlier.manifest or {}).get("options", {}).items() if name in dense}
+    return Snapshot(now.manifest | {"options": options}, now.records)
 
 
 def check_not_refuted(workspace: Workspace) -> None:
@@ -99,48 +171,6 @@ def _check_inputs_made(workspace: Workspace, stage: Stage) -> None:
         if state != DONE:
             problem = "is missing" if state == MISSING else f"is out of date ({cause})"
             raise InputError(f"{stage.name} needs the table {table}, which {problem}. jobs/{writer}.py makes it.")
-
-
-def _take_input(workspace: Workspace, earlier_input: str, replace: bool) -> None:
-    if not (record := workspace.record("ingest")):
-        _protect_finished_model(workspace, earlier_input, replace)
-        return
-    if not workspace.options.ingest.extend:
-        _protect_finished_model(workspace, earlier_input, replace)
-    elif not record["options"].get("ingest.extend"):
-        _spare_empty_extension(workspace)
-    if workspace.input != earlier_input:
-        # Until the images are listed again, their record must say which input they are in.
-        has_moved = record["files"] == dependencies(workspace, "ingest")["files"]
-        listed = workspace.input if has_moved else record.get("input", earlier_input)
-        workspace.write_json("stages/ingest.json", record | {"input": listed})
-
-
-def _spare_empty_extension(workspace: Workspace) -> None:
-    """With no new photo there is nothing to extend, so a finished run stays as it is."""
-    asked = workspace.options
-    workspace.options = dataclasses.replace(asked, ingest=dataclasses.replace(asked.ingest, extend=False))
-    if any(state != DONE for name, (state, _) in states(workspace).items() if name in STAGE_NAMES):
-        workspace.options = asked
-
-
-def _protect_finished_model(workspace: Workspace, earlier_input: str, replace: bool) -> None:
-    """Refuses another site's input, unless the user has asked to replace this one."""
-    has_model = workspace.record("adjust") or workspace.record("export")
-    if not has_model or own_state(workspace, "ingest")[0] == DONE:
-        return
-    from sparkfsm.inputs.site import Site, compare_site
-    from sparkfsm.workspace.results import keep_as_earlier
-
-    workspace.repair(STAGE_NAMED["ingest"])
-    site = compare_site(workspace, earlier_input)
-    if site is Site.OTHER and not replace:
-        raise InputError(
-            f"{workspace.path} holds the model of other images, from {earlier_input}. Choose another workspace for "
-            f"{workspace.input}, or pass --replace to replace that model and its options."
-        )
-    if site is not Site.SAME:
-        keep_as_earlier(workspace)
 
 
 @contextmanager

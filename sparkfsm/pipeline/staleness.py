@@ -1,10 +1,10 @@
 """Whether a stage is done, stale or missing: its record against what it would read now."""
 
 from sparkfsm.errors import DamagedTableError, InputError
-from sparkfsm.inputs.source import find_source, pose_files, read_user_file
+from sparkfsm.inputs.freshness import changed_input
 from sparkfsm.plan import STAGE_NAMED, STAGES, upstream
+from sparkfsm.workspace.freshness import has_other_files
 from sparkfsm.workspace.layout import CUT_FRAMES
-from sparkfsm.workspace.reuse import digest_of
 from sparkfsm.workspace.schemas import IMAGES, TABLES, Table
 from sparkfsm.workspace.workspace import StageRecord, TableVersion, Workspace
 
@@ -15,27 +15,12 @@ MISSING = "missing"
 
 def dependencies(workspace: Workspace, name: str) -> StageRecord:
     """What a record of this stage would hold if it ran now."""
-    return {"options": workspace.options_of(name), "inputs": _inputs(workspace, name), "files": _files(workspace, name)}
+    files = workspace.summary_of("ingest").get("file_digests", {}).get(name)
+    return {"options": workspace.options_of(name), "inputs": _inputs(workspace, name), "files": files}
 
 
 def _inputs(workspace: Workspace, name: str) -> dict[str, TableVersion | None]:
     return {table: workspace.output(TABLES[table]) for table in STAGE_NAMED[name].reads}
-
-
-def _files(workspace: Workspace, name: str) -> str | None:
-    geo = workspace.options.geo
-    if name == "ingest":
-        rigs = [read_user_file(workspace, path)] if (path := workspace.options.ingest.rig_config) else []
-        # An extension takes its poses from the model, so the file that they once came from may be gone.
-        paths = pose_files(workspace) if workspace.options.ingest.poses and not workspace.options.ingest.extend else []
-        poses = [workspace.engine.files(path).entry(path) for path in paths]
-        positions = geo.positions and read_user_file(workspace, geo.positions)
-        return digest_of(find_source(workspace).digest, positions, *rigs, *poses)
-    if name == "pairs" and (path := workspace.options.pairs.file):
-        return digest_of(read_user_file(workspace, path))
-    if name == "adjust" and (paths := [path for path in (geo.control_points, geo.scale_bars) if path]):
-        return digest_of(*(read_user_file(workspace, path) for path in paths))
-    return None
 
 
 def _damage(workspace: Workspace, stage: str, table: Table, look_at_files: bool) -> str | None:
@@ -93,9 +78,11 @@ def own_state(workspace: Workspace, name: str, look_at_files: bool = True) -> tu
     # A record lacks a table that the stage did not read in an earlier release.
     if changed := [table for table, now in _inputs(workspace, name).items() if record["inputs"].get(table, now) != now]:
         return STALE, f"{', '.join(changed)} changed"
+    if name != "ingest" and has_other_files(workspace, name):
+        return STALE, "the input files changed"
     try:
-        if look_at_files and record["files"] != _files(workspace, name):
-            return STALE, "the input files changed"
+        if name == "ingest" and look_at_files and (change := changed_input(workspace)):
+            return STALE, change
     except InputError as error:
         return STALE, str(error)
     return DONE, ""

@@ -9,10 +9,11 @@ from sparkfsm.geometry.cameras import FROM_MATCHES
 from sparkfsm.pipeline.staleness import DONE, own_state
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, Stage, stages_until
 from sparkfsm.spark.files import flush_to_disk, write_file
+from sparkfsm.workspace.coordinates import frame_of, model_frames
 from sparkfsm.workspace.decisions import overruled_focals
 from sparkfsm.workspace.freshness import first_stale
 from sparkfsm.workspace.layout import REPORT, SUMMARY
-from sparkfsm.workspace.results import keep_as_earlier, publish_models, publish_summary
+from sparkfsm.workspace.results import publish_models, publish_summary
 from sparkfsm.workspace.scenes import starting_cameras
 from sparkfsm.workspace.schemas import DOUBTS, INTRINSICS, LEFT_OUT
 from sparkfsm.workspace.workspace import FORMAT, StageRecord, Summary, Workspace, as_json
@@ -20,7 +21,12 @@ from sparkfsm.workspace.workspace import FORMAT, StageRecord, Summary, Workspace
 
 def close_with_model(workspace: Workspace, exported: StageRecord) -> None:
     """Publishes the models that `export` has drafted. `exported` is its record, which is stored only afterwards."""
-    models, adjusted = exported["summary"]["models"], workspace.summary_of("adjust")
+    _write(workspace, _summary_of_model(workspace, exported))
+
+
+def _summary_of_model(workspace: Workspace, exported: StageRecord) -> Summary:
+    adjusted = workspace.summary_of("adjust")
+    models = [model | frame_of(model_frames(adjusted), model["model_id"]) for model in exported["summary"]["models"]]
     records = _records(workspace, stages_until(STAGE_NAMED["export"])[:-1]) | {"export": exported}
     points = sum(model["points"] for model in models)
     summary: Summary = _summary(workspace, records) | {
@@ -38,7 +44,7 @@ def close_with_model(workspace: Workspace, exported: StageRecord) -> None:
     summary["frame"].setdefault("heights", "unknown" if summary["frame"]["crs"] else "none")
     summary["warnings"][:0] = [warning(each["doubt"], sorted(each["name_list"])) for each in doubts]
     summary["warnings"] += _warnings(workspace, summary)
-    _write(workspace, summary)
+    return summary
 
 
 def close_without_model(workspace: Workspace, cause: str) -> None:
@@ -50,7 +56,6 @@ def close_without_model(workspace: Workspace, cause: str) -> None:
         done.append(stage)
     rows = left_out(workspace, set(), {table for stage in done for table in stage.writes})
     workspace.write(LEFT_OUT, rows)
-    keep_as_earlier(workspace)
     workspace.files.delete(f"{workspace.path}/stages/export.json")
     workspace.files.delete(workspace.scratch)
     _write(workspace, _summary(workspace, _records(workspace, done)) | {"failure": cause, "left_out": len(rows)})
@@ -68,19 +73,22 @@ def update_dense_results(workspace: Workspace) -> None:
     is_whole = all(records.values()) and own_state(workspace, DENSE_STAGE_NAMES[-1])[0] == DONE
     if not is_whole or first_stale(workspace, DENSE_STAGE_NAMES):
         records = {}
-    updated = {key: value for key, value in summary.items() if key != "dense"}
+    if {name: summary["stages"][name] for name in DENSE_STAGE_NAMES if name in summary["stages"]} == {
+        name: record["summary"] for name, record in records.items()
+    }:
+        return
+    # The stored summary may be of an earlier release, which lacks keys that the report needs.
+    updated = _summary_of_model(workspace, workspace.record("export") or {})
     for key, in_record in ("seconds", "seconds"), ("stages", "summary"):
-        sparse = {name: value for name, value in summary[key].items() if name not in DENSE_STAGE_NAMES}
-        updated[key] = sparse | {name: record[in_record] for name, record in records.items()}
+        updated[key] |= {name: record[in_record] for name, record in records.items()}
     if records:
         depth, fuse, ortho = (record["summary"] for record in records.values())
         counts = {"maps": depth["maps"], "points": fuse["points"], "rasters": ortho["rasters"]}
         updated["dense"] = counts | {"warnings": fuse["warnings"] + ortho["warnings"]}
-    if updated != summary:
-        with workspace.files.drafting("summary") as draft:
-            _draft(workspace, updated, draft)
-            flush_to_disk(draft)
-            publish_summary(workspace, draft)
+    with workspace.files.drafting("summary") as draft:
+        _draft(workspace, updated, draft)
+        flush_to_disk(draft)
+        publish_summary(workspace, draft)
 
 
 def _records(workspace: Workspace, stages: Iterable[Stage]) -> dict[str, StageRecord]:
@@ -92,6 +100,7 @@ def _summary(workspace: Workspace, records: dict[str, StageRecord]) -> Summary:
         "format": FORMAT,
         "version": version("sparkfsm"),
         "input": workspace.input,
+        "captures": workspace.summary_of("ingest")["captures"],
         "failure": None,
         "images": records["ingest"]["summary"]["images"],
         **dict.fromkeys(("registered", "left_out", "points", "observations"), 0),
@@ -113,10 +122,17 @@ def _warnings(workspace: Workspace, summary: Summary) -> list[str]:
     cameras = [camera for camera in starting_cameras(workspace).to_pylist() if camera["camera_id"] in focals]
     guessed = sum(camera["focal_source"] == FROM_MATCHES for camera in cameras)
     wrong = [each.evidence for each in overruled_focals(workspace)]
-    off_map = len(models) - len(summary["frame"]["models_on_map"])
-    wanted_on_map = workspace.options.geo.control_points or workspace.options.geo.positions or summary["frame"]["crs"]
+    off_map = sum(not model["crs"] for model in models)
+    wanted_on_map = summary["frame"]["crs"] or any(
+        each["control_points_path"] or each["positions_path"] for each in summary["captures"]
+    )
+    elsewhere = [
+        model for model in models if model["crs"] and model["model_id"] not in summary["frame"]["models_on_map"]
+    ]
+    frames = "; ".join(f"model {each['model_id']} is in {each['crs']}" for each in elsewhere[:10])
     checks = {
         f"The images fall into {len(models)} models that share too little to be joined.": len(models) > 1,
+        f"Models that lie far from the first have a system and an origin of their own: {frames}.": elsewhere,
         f"Cameras whose focal length was not known, and was estimated from the matches: {guessed}.": guessed,
         f"The pictures contradict the focal length that came with {len(wrong)} camera(s), and overrule it: "
         f"{'; '.join(wrong[:3])}.": wrong,

@@ -19,6 +19,22 @@ _HEIGHTS = {
     "unknown": "The datum of the heights is unknown.",
     "none": "No heights were given: z has an arbitrary level.",
 }
+_SCALES = {
+    None: "Upright and centred, with no scale.",
+    "rig": "Upright and centred, in the unit of the rig.",
+    "scale bars": "Upright and centred, in metres by its scale bars.",
+    "GPS": "Upright and centred, in metres by its GPS.",
+    "known poses": "In the frame and the unit of its known poses.",
+}
+_CAME_WITH = {
+    "masked_images": "masks",
+    "rig": "a rig",
+    "rig_config_path": "a rig's configuration",
+    "positions_path": "positions",
+    "control_points_path": "control points",
+    "scale_bars_path": "scale bars",
+    "pairs_path": "pairs",
+}
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>sparkfsm report</title>
 <meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">
 <meta http-equiv="Content-Security-Policy"
@@ -90,12 +106,7 @@ def _verdict(summary: dict[str, Any]) -> str:
         title = f"{summary['registered']:,} of {summary['images']:,} images registered"
         facts = f"{summary['points']:,} points, {summary['observations']:,} observations, "
         facts += f"{summary['mean_error_px']:.2f} px mean reprojection error. "
-        crs, origin = summary["frame"]["crs"], ", ".join(f"{value:.0f}" for value in summary["frame"]["origin"])
-        scale = "in the unit of the rig" if summary["stages"]["adjust"].get("scaled_by_rig") else "with no scale"
-        bars = summary["stages"]["adjust"].get("scale_bars", [])
-        scale = "in metres by its scale bars" if any(bar["measured_m"] for bar in bars) else scale
-        heights = _HEIGHTS[summary["frame"]["heights"]]
-        facts += f"Metres in {crs}, from ({origin}). {heights}" if crs else f"Upright and centred, {scale}."
+        facts += _frame(summary["models"][0])
         if dense := summary.get("dense"):
             facts += f" The dense cloud has {dense['points']:,} points, from {dense['maps']:,} depth maps."
             notes += dense["warnings"]
@@ -107,10 +118,29 @@ def _verdict(summary: dict[str, Any]) -> str:
     return f'<header class="{kind}">{body}</header>'
 
 
+def _frame(model: dict[str, Any]) -> str:
+    if not model["crs"]:
+        return _SCALES[model["scale_from"]]
+    origin = ", ".join(f"{value:.0f}" for value in model["origin"])
+    return f"Metres in {model['crs']}, from ({origin}). {_HEIGHTS[model['heights']]}"
+
+
+def _capture_cells(capture: dict[str, Any]) -> list[Any]:
+    times = (capture[key] for key in ("first_taken_s", "last_taken_s"))
+    days = dict.fromkeys(str(np.datetime64(int(time_s), "s"))[:10] for time_s in times if time_s is not None)
+    came_with = [text for key, text in _CAME_WITH.items() if capture[key]]
+    return [capture["name"], capture["images"], " to ".join(days), came_with]
+
+
 def _sections(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Model | None) -> Iterator[Section]:
     if model:
         yield from _survey_sections(summary, model)
         yield from _model_sections(summary, model)
+    yield (
+        "Captures",
+        _table(("Capture", "Images", "Taken", "Came with"), map(_capture_cells, summary["captures"])),
+        False,
+    )
     yield "Time for each stage", figures.stage_times(summary["seconds"]), False
     if left_out:
         more = f": the first {len(left_out):,}; the table left_out has all" * (len(left_out) < summary["left_out"])
@@ -120,7 +150,7 @@ def _sections(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Mo
 def _survey_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
     """What a client asks for comes first."""
     if model.site:
-        yield from site_sections(model.site, summary["frame"]["origin"])
+        yield from site_sections(model.site, summary["models"][model.site.raster["model_id"]]["origin"])
     if model.accuracy:
         sample_m = summary["ground_sample_m"]
         title = "Accuracy: RMSE" + (f", at a ground sample distance of {100 * sample_m:.2f} cm" if sample_m else "")
@@ -137,8 +167,8 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
     heads: tuple[str, ...]
     cloud, views, models = model.cloud, model.views, summary["models"]
     sample = f" ({len(cloud.xyz):,} of {models[0]['points']:,} points)" * (len(cloud.xyz) < models[0]["points"])
-    yield f"The {'largest ' * (len(models) > 1)}model{sample}", figures.scene_view(views, cloud), True
-    unit = " (m)" * (0 in summary["frame"]["models_on_map"])
+    yield f"The {'first ' * (len(models) > 1)}model{sample}", figures.scene_view(views, cloud), True
+    unit = " (m)" * bool(models[0]["crs"])
     yield "Camera graph from above, coloured by cluster", figures.plan_view(views, unit), True
     if model.doubts:
         keys = "doubt", "name", "model_id", "evidence"
@@ -164,8 +194,9 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
     heads = "Camera", "Model", "Width", "Height", "Focal length from", "Start (px)", "Parameters", "σ of f"
     yield "Calibration", _table(heads, ([row[key] for key in keys] for row in model.cameras)), True
     if len(models) > 1:
-        counts = "Model", "Images", "Points", "Observations", "Error (px)"
-        yield "Models", _table(counts, (row.values() for row in models[:1000])), False
+        keys = "model_id", "images", "points", "observations", "mean_error_px"
+        heads = "Model", "Images", "Points", "Observations", "Error (px)", "Frame"
+        yield "Models", _table(heads, ([*(row[key] for key in keys), _frame(row)] for row in models[:1000])), True
 
 
 def _cell(value: Any) -> str:

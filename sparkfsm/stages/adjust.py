@@ -32,7 +32,7 @@ from sparkfsm.spark.blocks import block_rows
 from sparkfsm.spark.spread import Record, Spread, one_task_each, shared
 from sparkfsm.workspace import checkpoint, scenes, schemas
 from sparkfsm.workspace.doubts import doubt_rows, model_doubts, survey_doubts
-from sparkfsm.workspace.known import inherited_doubts, with_held_cameras, with_held_poses
+from sparkfsm.workspace.known import inherited_doubts, numbered, with_held_cameras, with_held_poses
 from sparkfsm.workspace.neighbours import read_neighbours
 from sparkfsm.workspace.refinement import refinement_warnings, remeasuring_of
 from sparkfsm.workspace.rigs import frame_rows
@@ -104,7 +104,7 @@ def _adjust_in_passes(
 
 
 def _put_on_map(refined: Refined, survey: Survey, options: GeoOptions) -> _Model:
-    scene, points = refined.state.scene.largest_first(), refined.points
+    scene, points = numbered(refined.state.scene, survey.known), refined.points
     depths = measure_depths(points, scene)
     placed = place(scene, depths, survey, options, bool(refined.state.passes))
     moved = points.map(partial(move_points, moves=placed.point_moves), points.scenes(scene)).keep()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from itertools import compress
 
 import cv2
@@ -27,7 +27,7 @@ from sparkfsm.workspace.workspace import Summary, Workspace
 _MIN_PHOTOS_PER_TASK = 4  # Fewer would not pay for the start of a task.
 _MAX_PHOTOS_PER_TASK = 50  # Their file has some 50 MB, and a task that fails repeats a quarter of a minute.
 _FROM_FORMAT_1 = "replaces_format_1"  # Each summary of the stage hands this key on to the next run.
-_IMAGE_COLUMNS = "image_id name digest mask mask_stamp source origin face orientation has_alpha is_deep".split()
+_IMAGE_COLUMNS = "image_id name digest mask mask_id mask_stamp source origin face orientation has_alpha is_deep".split()
 
 
 def run(workspace: Workspace) -> Summary:
@@ -81,11 +81,10 @@ def _extract_in_batches(workspace: Workspace, images: list[Record], append: bool
 
 
 def _extract_all(pictures: Pictures, options: FeatureOptions, images: list[Record]) -> Iterator[Record]:
-    read_mask = lru_cache(1)(pictures.read)  # A mask that many images share is read once.
     for image in images:
         row = {"image_id": image["image_id"], "recipe": image["recipe"], "keypoint_count": 0}
         photo = pictures.read(pictures.path(image))
-        mask = read_mask(path) if (path := pictures.mask_path(image)) else None
+        mask = pictures.mask(image)
         try:
             features = isolated(extract_features, photo, mask, options, image["face"])
         except BadPhotoError as error:

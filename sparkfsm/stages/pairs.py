@@ -5,9 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from sparkfsm.formats.pair_lists import read_pairs
 from sparkfsm.geo.frames import on_the_ground
-from sparkfsm.inputs.source import read_user_file
+from sparkfsm.inputs.pair_lists import PairLists
 from sparkfsm.matching import pairing, retrieval
 from sparkfsm.matching.economy import ALWAYS, tiers_by_rank
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, ceil_div
@@ -15,13 +14,16 @@ from sparkfsm.numerics.ragged import groups, joined
 from sparkfsm.options.limits import RESERVE
 from sparkfsm.spark.arrow import Rows, column, columns, from_columns
 from sparkfsm.spark.spread import MESSAGES, Record, Spread, map_batches, map_groups, message, payloads, shared
+from sparkfsm.workspace.captures import POSITIONS
+from sparkfsm.workspace.freshness import has_other_files
 from sparkfsm.workspace.merged import merged_pairs
 from sparkfsm.workspace.neighbours import candidate_pairs, chapters_last, feature_counts
 from sparkfsm.workspace.reuse import pair_digests
 from sparkfsm.workspace.rigs import frame_numbers, rig_cameras
 from sparkfsm.workspace.scenes import gps_places, used_images
-from sparkfsm.workspace.schemas import IMAGES, MATCHES, PAIRS
+from sparkfsm.workspace.schemas import MATCHES, PAIRS
 from sparkfsm.workspace.signatures import most_similar_images, of_images, signatures_in, store_signatures
+from sparkfsm.workspace.stored_captures import read_captures
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 _SIGNATURES_PER_LIST = 25  # This many are enough to train the centre of an inverted list.
@@ -39,7 +41,7 @@ def run(workspace: Workspace) -> Summary:
 
 
 def _matched_in_database(workspace: Workspace) -> Ints:
-    matched = workspace.collect_latest(MATCHES, "image_id1", "image_id2", "inlier_count")
+    matched = workspace.collect_from("ingest", MATCHES, "image_id1", "image_id2", "inlier_count")
     return _in_first_tier(columns(matched, "image_id1", "image_id2"))
 
 
@@ -49,11 +51,18 @@ def _in_first_tier(pairs: Ints) -> Ints:
 
 def _choose(workspace: Workspace) -> Ints:
     """Rows (n, 3) of two image ids and a tier. A pair may come more than once."""
-    options, images, features = workspace.options.pairs, used_images(workspace), feature_counts(workspace)
+    images, features, lists = used_images(workspace), feature_counts(workspace), PairLists.of(workspace)
     usable = np.isin(column(images, "image_id"), column(features, "image_id")[column(features, "keypoint_count") > 0])
     ids = column(images, "image_id")[usable]
-    if options.file:
-        return _in_first_tier(_listed_pairs(workspace, ids))
+    listed = _in_first_tier(lists.pairs[np.isin(lists.pairs, ids).all(1)])
+    if lists.decides.all():
+        return listed
+    pairs = _likely_pairs(workspace, images, usable)
+    return np.r_[listed, pairs[lists.leaves_open(pairs[:, :2])]]
+
+
+def _likely_pairs(workspace: Workspace, images: Rows, usable: Flags) -> Ints:
+    options, ids = workspace.options.pairs, column(images, "image_id")[usable]
     if len(ids) <= max(options.all_pairs_up_to, 1):
         return _in_first_tier(ids[pairing.all_pairs(len(ids))])
     following = ids[_sequential_pairs(workspace, images, usable)]
@@ -80,13 +89,6 @@ def _parts(workspace: Workspace, images: Rows) -> Ints:
     return np.asarray(runs > earlier["runs"] if earlier else np.zeros_like(runs), np.int64)
 
 
-def _listed_pairs(workspace: Workspace, ids: Ints) -> Ints:
-    """The pairs of --pairs, but for those with an image that has no keypoints."""
-    path, images = workspace.options.pairs.file, workspace.collect(IMAGES)
-    pairs = column(images, "image_id")[read_pairs(read_user_file(workspace, path), path, images["name"].to_pylist())]
-    return np.asarray(pairs[np.isin(pairs, ids).all(1)])
-
-
 def _sequential_pairs(workspace: Workspace, images: Rows, usable: Flags) -> Ints:
     """Pairs of usable images that follow each other by name, or belong to neighbouring frames of a rig."""
     by_name = np.argsort(np.array(chapters_last(images["name"].to_pylist()), object)[usable])
@@ -104,12 +106,14 @@ def _recipes(workspace: Workspace, pairs: Ints) -> Ints:
 
 def _with_earlier_pairs(workspace: Workspace, pairs: Ints, ids: Ints) -> Ints:
     """Photos that have not changed keep their pairs when others come or go, so that their matches are reused."""
-    if not workspace.options_unchanged("pairs") or workspace.output(PAIRS) is None:
+    has_other_lists = has_other_files(workspace, "pairs") and not workspace.summary_of("ingest").get("extends")
+    if not workspace.options_unchanged("pairs") or has_other_lists or workspace.output(PAIRS) is None:
         return pairs
     earlier = _unchanged_pairs(workspace, ids)
     paired = np.unique(earlier[:, :2])
     if np.array_equal(paired, ids):
-        return np.r_[earlier, pairs] if workspace.options.geo.positions else earlier
+        has_positions = any(POSITIONS in capture.files for capture in read_captures(workspace))
+        return np.r_[earlier, pairs] if has_positions or has_other_files(workspace, "pairs") else earlier
     return np.r_[earlier, pairs[~np.isin(pairs[:, :2], paired).all(1)]]
 
 

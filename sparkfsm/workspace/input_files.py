@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import pyarrow.compute as pc
 
-from sparkfsm.options.checking import PATH_OPTIONS, flatten
 from sparkfsm.photos.listing import PHOTO_SUFFIXES, VIDEO_SUFFIXES, suffix
 from sparkfsm.spark.files import Files, is_within, store_of
 from sparkfsm.workspace.layout import CUT_FRAMES
 from sparkfsm.workspace.schemas import IMAGES
+from sparkfsm.workspace.stored_captures import read_captures
 from sparkfsm.workspace.workspace import Workspace
 
 _READ_FROM_FOLDERS = PHOTO_SUFFIXES | VIDEO_SUFFIXES | {".srt"}
@@ -20,7 +20,7 @@ def is_input(workspace: Workspace, files: Files, path: str) -> bool:
     place = files.resolved(path)
     if is_within(place, workspace.files.resolved(f"{workspace.path}/{CUT_FRAMES}")):
         return False
-    for given in _given_paths(workspace):
+    for given in given_paths(workspace):
         # Another kind of store is not even asked: this machine may be unable to reach it.
         if store_of(given)[0] == store_of(path)[0]:
             given = workspace.engine.files(given).resolved(given)
@@ -43,9 +43,13 @@ def is_known_photo(workspace: Workspace, files: Files, path: str) -> bool:
     return len(alike) > 0 and hashlib.sha256(files.read(path)).hexdigest() in alike["digest"].to_pylist()
 
 
-def _given_paths(workspace: Workspace) -> Iterator[str]:
-    source, options = workspace.input, flatten(workspace.options)
-    yield from (source, f"{source}-wal", f"{source}-journal")  # SQLite keeps a database's last changes beside it
-    if suffix(source) in VIDEO_SUFFIXES:
-        yield from (source.rpartition(".")[0] + ending for ending in (".srt", ".SRT"))
-    yield from filter(None, (options[name] for name in PATH_OPTIONS))
+def given_paths(workspace: Workspace) -> Iterator[str]:
+    """Every path that the user has given for any capture."""
+    captures = read_captures(workspace)
+    for source in {workspace.input, *(capture.path for capture in captures)}:
+        yield from (source, f"{source}-wal", f"{source}-journal")  # SQLite keeps a database's last changes beside it
+        if suffix(source) in VIDEO_SUFFIXES:
+            yield from (source.rpartition(".")[0] + ending for ending in (".srt", ".SRT"))
+    for options in workspace.intake.given, *(capture.options for capture in captures):
+        yield from (value for value in options.values() if value and isinstance(value, str))
+    yield from filter(None, [workspace.options.ingest.poses])

@@ -1,6 +1,7 @@
 """What comes with known poses: their frame, their doubts, and the rows that must not change."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -9,10 +10,11 @@ import pyarrow.compute as pc
 from sparkfsm.doubts.names import Doubt
 from sparkfsm.geo.anchoring import KnownFrames, Site
 from sparkfsm.geo.frames import MapFrame
-from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import Rows, column
+from sparkfsm.workspace.coordinates import frame_of, model_frames
 from sparkfsm.workspace.neighbours import feature_counts
 from sparkfsm.workspace.reuse import row_digest
 from sparkfsm.workspace.scenes import given_scene, holds_known_poses, with_known_poses
@@ -39,14 +41,30 @@ def has_settled_model(workspace: Workspace) -> bool:
 def known_frames(workspace: Workspace) -> KnownFrames | None:
     if not len(rows := workspace.collect(KNOWN_POSES)):
         return None
-    scene, site = with_known_poses(workspace, given_scene(workspace)), None
-    if (earlier := workspace.summary_of("ingest").get("extends")) and (frame := earlier["frame"])["crs"]:
-        has_control, gps = bool(earlier["control_points"]), earlier["gps"] or {}
-        accuracy_m = workspace.options.geo.control_sigma_m if has_control else gps.get("horizontal_rms_m") or 0.0
-        heights_from = None if frame.get("heights") == "none" else "control" if has_control else "gps"
-        site = Site(MapFrame(frame["crs"], np.array(frame["origin"])), accuracy_m, heights_from, has_control, False)
-    on_map = np.isin(scene.image_ids, column(rows.filter(rows["longitude_deg"].is_valid()), "image_id"))
-    return KnownFrames(scene, on_map, site)
+    scene = with_known_poses(workspace, given_scene(workspace))
+    if not (earlier := workspace.summary_of("ingest").get("extends")):
+        return KnownFrames(scene, {}, {})
+    has_control, gps = bool(earlier["control_points"]), earlier["gps"] or {}
+    accuracy_m = workspace.options.geo.control_sigma_m if has_control else gps.get("horizontal_rms_m") or 0.0
+    sites, scales_from = {}, {}
+    for model in np.unique(column(rows, "model_id")).tolist():
+        frame = frame_of(model_frames(earlier), model)
+        scales_from[model] = frame["scale_from"]
+        if frame["crs"]:
+            heights_from = None if frame["heights"] == "none" else "control" if has_control else "gps"
+            map_frame = MapFrame(frame["crs"], np.array(frame["origin"]))
+            sites[model] = Site(map_frame, accuracy_m, heights_from, has_control, False)
+    return KnownFrames(scene, sites, scales_from)
+
+
+def numbered(scene: Scene, known: KnownFrames | None) -> Scene:
+    """The models that are held keep their order and come first. The others follow by falling size."""
+    scene = scene.largest_first()
+    if known is None or scene.free.all():
+        return scene
+    held = [known.model_of(views) for model, views in groups(scene.models) if model != NO_MODEL]
+    numbers = np.argsort(np.argsort([np.inf if model is None else model for model in held], kind="stable"))
+    return replace(scene, models=np.where(scene.posed, numbers[scene.models], NO_MODEL).astype(scene.models.dtype))
 
 
 def with_held_poses(workspace: Workspace, poses: Rows) -> Rows:

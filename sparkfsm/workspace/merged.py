@@ -35,10 +35,15 @@ def open_merged(workspace: Workspace) -> list[Workspace]:
 def _our_ids(workspace: Workspace, part: Workspace) -> Ints:
     """For each id of the part, this workspace's id of the same photo, or _NONE."""
     ours, theirs = used_images(workspace), used_images(part)
-    by_digest = dict(zip(ours["digest"].to_pylist(), ours["image_id"].to_pylist(), strict=True))
+    by_content = dict(zip(_contents(ours), ours["image_id"].to_pylist(), strict=True))
     ids = np.full(max(column(each, "image_id").max(initial=0) for each in (theirs, feature_counts(part))) + 1, _NONE)
-    ids[column(theirs, "image_id")] = [by_digest.get(digest, _NONE) for digest in theirs["digest"].to_pylist()]
+    ids[column(theirs, "image_id")] = [by_content.get(content, _NONE) for content in _contents(theirs)]
     return ids
+
+
+def _contents(images: Rows) -> list[tuple[str, str | None]]:
+    """What an image's keypoints depend on: its photo and its mask."""
+    return list(zip(images["digest"].to_pylist(), images["mask_stamp"].to_pylist(), strict=True))
 
 
 def copy_features(workspace: Workspace, recipes: Ints, missing: Flags, append: bool) -> tuple[Flags, bool]:

@@ -11,11 +11,10 @@ from sparkfsm.photos.decoding import BadPhotoError, Pixels, decode
 from sparkfsm.photos.masks import visible_pixels
 from sparkfsm.spark.arrow import Rows
 from sparkfsm.spark.spread import Record
-from sparkfsm.workspace.pictures import Pictures
-from sparkfsm.workspace.schemas import IMAGES
+from sparkfsm.workspace.pictures import Pictures, located_images
 from sparkfsm.workspace.workspace import Workspace
 
-_COLUMNS = "image_id name source origin digest mask mask_stamp face frame orientation".split()
+_COLUMNS = "image_id name source origin digest mask mask_id mask_stamp absent face frame orientation".split()
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class Photos:
 
     @staticmethod
     def of(workspace: Workspace, image_ids: Ints) -> "Photos":
-        images = workspace.collect(IMAGES, *_COLUMNS)
+        images = located_images(workspace).select(_COLUMNS)
         images = images.take(pc.index_in(image_ids, images["image_id"].combine_chunks()))
         return Photos(Pictures.of(workspace), images)
 
@@ -45,29 +44,19 @@ class Photos:
 
     def file(self, view: int) -> bytes:
         image = self.row(view)
-        photo = _read_input(self.pictures, path := self.pictures.path(image))
+        photo = self.pictures.read(path := self.pictures.path(image))
         if not has_digest(photo, image["digest"]):
             raise changed_photo(path)
         return photo
 
     def mask_file(self, view: int) -> bytes | None:
-        return _read_input(self.pictures, path) if (path := self.pictures.mask_path(self.row(view))) else None
+        return self.pictures.mask(self.row(view))
 
 
 def quick_size_px(longer_side_px: int, at_least_px: float) -> int:
     """The least of the sizes that JPEG decodes to directly, which is quicker than a smaller one in between."""
     sizes = (-(-longer_side_px // shrink) for shrink in (8, 4, 2))
     return next((size for size in sizes if size >= at_least_px), longer_side_px)
-
-
-def _read_input(pictures: Pictures, path: str) -> bytes:
-    try:
-        return pictures.read(path)
-    except FileNotFoundError:
-        raise InputError(
-            f"{path} is gone, and its pixels are needed. If the photos have moved, give their new place "
-            "to `sparkfsm run`, then try again."
-        ) from None
 
 
 def has_digest(photo: bytes, digest: str) -> bool:

@@ -1,20 +1,34 @@
 """From a row of `images` to the files of its picture and its mask."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
-from sparkfsm.spark.files import Files, is_remote, store_of
+import numpy as np
+import pyarrow as pa
+
+from sparkfsm.errors import InputError
+from sparkfsm.spark.arrow import from_records
+from sparkfsm.spark.files import Files, store_of
+from sparkfsm.spark.spread import Record
 from sparkfsm.workspace.layout import CUT_FRAMES
-from sparkfsm.workspace.schemas import IMAGES
+from sparkfsm.workspace.parquet import Lookup
+from sparkfsm.workspace.schemas import IMAGES, MASKS
+from sparkfsm.workspace.stored_captures import read_images
 from sparkfsm.workspace.workspace import Workspace
 
-ONE_MASK = "."  # This is the mask's name where --masks is that file itself.
-PICTURE_COLUMNS = "name", "source", "origin", "mask"  # those that a row must have
+PICTURE_COLUMNS = "name", "source", "origin", "mask", "mask_id"  # Those that a row must have.
 
 
-def mask_path(masks: str, name: str) -> str:
-    """`masks` is the value of --masks, or else the input. An earlier input's mask has its full path."""
-    return masks if name == ONE_MASK else name if name.startswith("/") or is_remote(name) else f"{masks}/{name}"
+def located_images(workspace: Workspace) -> pa.Table:
+    """The table `images`. Earlier formats lack its full paths, which are filled in here."""
+    if workspace.older_files is None:
+        return workspace.collect(IMAGES)
+    return from_records(IMAGES.schema, read_images(workspace))
+
+
+def stores_of(workspace: Workspace, paths: Iterable[str]) -> dict[tuple[str, str], Files]:
+    one_of_each = {store_of(path): path for path in paths}
+    return {store: workspace.engine.files(path) for store, path in one_of_each.items()}
 
 
 @dataclass(frozen=True)
@@ -22,27 +36,35 @@ class Pictures:
     """It can be sent to executors."""
 
     stores: dict[tuple[str, str], Files]
-    input: str
     cut_frames: str
-    masks: str
+    masks: Lookup | None
 
     @staticmethod
     def of(workspace: Workspace) -> "Pictures":
-        masks = workspace.options.ingest.masks or workspace.input
-        images = workspace.collect(IMAGES)
-        earlier = [*images["origin"].drop_null().to_pylist(), *images["mask"].drop_null().unique().to_pylist()]
-        paths = {store_of(path): path for path in (*earlier, workspace.input, workspace.path, masks)}
-        stores = {store: workspace.engine.files(path) for store, path in paths.items()}
-        return Pictures(stores, workspace.input, f"{workspace.path}/{CUT_FRAMES}", masks)
+        images = located_images(workspace)
+        paths = [*images["origin"].drop_null().to_pylist(), *images["mask"].drop_null().unique().to_pylist()]
+        masks = workspace.lookup(MASKS) if images["mask_id"].null_count < len(images) else None
+        return Pictures(stores_of(workspace, [*paths, workspace.path]), f"{workspace.path}/{CUT_FRAMES}", masks)
 
-    def path(self, image: dict[str, Any]) -> str:
+    def path(self, image: Record) -> str:
         """Of the photo, or of the frame or face that was cut from a `source`."""
-        if image["source"]:
-            return f"{self.cut_frames}/{image['name']}"
-        return str(image["origin"] or f"{self.input}/{image['name']}")
-
-    def mask_path(self, image: dict[str, Any]) -> str | None:
-        return mask_path(self.masks, image["mask"]) if image["mask"] else None
+        return f"{self.cut_frames}/{image['name']}" if image["source"] else str(image["origin"])
 
     def read(self, path: str) -> bytes:
-        return self.stores[store_of(path)].read(path)
+        try:
+            return self.stores[store_of(path)].read(path)
+        except (FileNotFoundError, NotADirectoryError):
+            raise gone(path) from None
+
+    def mask(self, image: Record) -> bytes | None:
+        """A mask that an earlier format did not store is read from its file."""
+        if self.masks and image["mask_id"] is not None:
+            return bytes(self.masks.rows(np.array([image["mask_id"]]))["content"][0].as_py())
+        return self.read(image["mask"]) if image["mask"] else None
+
+
+def gone(path: str) -> InputError:
+    return InputError(
+        f"{path} is gone, and its pixels are needed. If the photos have moved, give their new place "
+        "to `sparkfsm run`, then try again."
+    )

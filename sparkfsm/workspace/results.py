@@ -1,5 +1,6 @@
 """How a workspace's results take the place of earlier ones: whole, and never that of a file of the user's."""
 
+import filecmp
 from collections.abc import Sequence
 from functools import partial
 
@@ -24,6 +25,7 @@ def publish(
 
 def publish_models(workspace: Workspace, draft: str) -> None:
     """The draft has the summary, the report and any models. No earlier model is left to pass for one of them."""
+    _keep_as_earlier(workspace, draft)
     numbers = {entry.name for root in (draft, workspace.path) for entry in workspace.files.entries(f"{root}/{MODELS}")}
     folders = [f"{MODELS}/{number}/" for number in numbers if number.isdecimal()]
     publish(workspace, workspace.files, draft, (f"{MODELS}/",), folders)
@@ -34,16 +36,24 @@ def publish_summary(workspace: Workspace, draft: str) -> None:
     publish(workspace, workspace.files, draft, (), [])
 
 
-def keep_as_earlier(workspace: Workspace) -> None:
-    """Copies the models to `sparse.earlier`, before a run that cannot be a new version of them replaces them."""
-    files = workspace.files
-    if names := files.unchanged(f"{MODELS}/"):
+def _keep_as_earlier(workspace: Workspace, new: str) -> None:
+    """Copies the models to `sparse.earlier`, unless the draft `new` has the very same."""
+    files, names = workspace.files, workspace.files.unchanged(f"{MODELS}/")
+    if not all(_is_same(files, f"{workspace.path}/{name}", f"{new}/{name}") for name in names):
         with files.drafting("earlier") as draft:
             for name in names:
                 copy = f"{draft}/{EARLIER_MODELS}{name.removeprefix(MODELS)}"
                 copy_file(files, f"{workspace.path}/{name}", files, copy)
             publish(workspace, files, draft, (f"{EARLIER_MODELS}/",), [])
-        workspace.progress.note(f"The earlier model is kept in {workspace.path}/{EARLIER_MODELS}.")
+        workspace.progress.note(f"The model is replaced. The one before is kept in {workspace.path}/{EARLIER_MODELS}.")
+
+
+def _is_same(files: OwnFiles, path: str, other: str) -> bool:
+    entry, other_entry = files.entry(path), files.entry(other)
+    if not (entry and other_entry and entry.size == other_entry.size):
+        return False
+    with files.local_copy(path) as first, files.local_copy(other) as second:
+        return filecmp.cmp(first, second, shallow=False)
 
 
 def damaged_result(workspace: Workspace) -> str | None:

@@ -49,6 +49,38 @@ _OBSERVATIONS = (
     ("colors", BYTES, "Packed uint8 (n, 3): red, green, blue."),
 )
 
+_CAPTURE_ID = "capture_id", INT, "The capture: the batch of photos that was added together."
+
+
+def _user_file(name: str, flag: str) -> tuple[Column, Column]:
+    return (f"{name}_path", TEXT, f"Where the file of {flag} was last read."), (name, BYTES, "That file's content.")
+
+
+CAPTURES = _table(
+    "captures",
+    "A row for each batch of photos: those of the first run, of an extension, or of a part of a merge.",
+    _CAPTURE_ID,
+    ("name", TEXT, "After its folder or file; --drop takes it."),
+    ("path", TEXT, "The folder, video or database, where it was last seen."),
+    ("name_prefix", TEXT, "What stands before its images' names, where other images had those names."),
+    ("images", INT, "Its rows in images."),
+    ("first_taken_s", DOUBLE, "The least taken_s of those."),
+    ("last_taken_s", DOUBLE, "The greatest."),
+    ("masked_images", INT, "Those that have a mask."),
+    ("masks_path", TEXT, "The value of --masks."),
+    ("rig", BOOL, "Whether it came with --rig."),
+    *_user_file("rig_config", "--rig-config"),
+    *_user_file("positions", "--geo"),
+    *_user_file("control_points", "--gcp"),
+    *_user_file("scale_bars", "--scale-bars"),
+    *_user_file("pairs", "--pairs"),
+)
+MASKS = _table(
+    "masks",
+    "A row for each distinct mask that an image has or had. Stored only if there is one.",
+    ("mask_id", LONG, "The first 60 bits of the file's SHA-256."),
+    ("content", BYTES, "The file."),
+)
 IMAGES = _table(
     "images",
     "A row for each photo file, frame of a video, face of a panorama, or image of the database.",
@@ -72,8 +104,8 @@ IMAGES = _table(
     ("file_bytes", LONG, "The file's size."),
     ("modified_ns", LONG, "The file's time, in nanoseconds since 1970."),
     ("digest", TEXT, "SHA-256 of the file."),
-    ("mask", TEXT, "The mask's path from the mask folder, or without one from the input folder."),
-    ("mask_stamp", TEXT, "The mask's size and time."),
+    ("mask", TEXT, "The full path from which its mask was last read."),
+    ("mask_stamp", TEXT, "The mask's size, and its time when it was first read."),
     ("reason", TEXT, "Why the file is not used; null if it is."),
     ("taken_s", DOUBLE, "When it was taken, in seconds since 1970 by the camera's clock."),
     ("gps_sigma_horizontal_m", DOUBLE, "The fix's stated standard deviation, east and north alike."),
@@ -97,7 +129,12 @@ IMAGES = _table(
     ),
     ("gravity", DOUBLES, "From a database: the measured direction of gravity in the camera's frame."),
     ("added_in_run", INT, "1 for the first images; each run that adds some, and each merged workspace, counts on."),
-    ("origin", TEXT, "The full path of its file, if that is not in the input folder under its name."),
+    ("origin", TEXT, "The full path of its file, or of its source, where that was last seen."),
+    _CAPTURE_ID,
+    ("first_name", TEXT, "Its path from its capture's folder, by which the capture's files name it."),
+    ("mask_id", LONG, "Its row in masks."),
+    ("source_digest", TEXT, "SHA-256 of the video or panorama that it was cut from."),
+    ("absent", BOOL, "Whether its file had left its folder when that was last read. The image stays in the model."),
 )
 CAMERAS = _table(
     "cameras",
@@ -435,7 +472,7 @@ ORTHO_TILES = _table(
 MAY_BE_ABSENT = {
     table.name
     for table in (
-        *(KNOWN_POSES, KNOWN_CAMERAS, KNOWN_POINTS, VOCABULARY, SIGNATURES, REVISED_CAMERAS),
+        *(CAPTURES, MASKS, KNOWN_POSES, KNOWN_CAMERAS, KNOWN_POINTS, VOCABULARY, SIGNATURES, REVISED_CAMERAS),
         *(ADJUSTMENT_ROUNDS, DOUBTS, FRAMES, DECISIONS),
     )
 }

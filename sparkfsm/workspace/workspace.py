@@ -5,8 +5,9 @@ stage's output whole or not at all.
 """
 
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -14,13 +15,14 @@ import pyarrow as pa
 
 from sparkfsm.errors import DamagedTableError, InputError
 from sparkfsm.numerics.arrays import Ints
-from sparkfsm.options.checking import DECLARED, changed_options, flatten, make_options
+from sparkfsm.options.checking import CAPTURE_OPTIONS, DECLARED, EXTEND, changed_options, flatten, make_options
 from sparkfsm.plan import STAGE_NAMED, WRITER_OF, Stage, upstream
 from sparkfsm.spark.arrow import spark_schema
 from sparkfsm.spark.files import FileSizes, absolute, write_file
 from sparkfsm.spark.session import Engine
 from sparkfsm.system.progress import Progress
 from sparkfsm.workspace.delta import DeltaTable
+from sparkfsm.workspace.intake import Intake
 from sparkfsm.workspace.layout import MANIFEST, OWN_NAMES, RESERVED
 from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.schemas import LEFT_OUT, MAY_BE_ABSENT, TABLES, Table
@@ -30,14 +32,21 @@ if TYPE_CHECKING:
 
     from sparkfsm.spark.spread import Spread
 
-FORMAT = 3  # what an earlier format lacks reads as empty or null
+FORMAT = 4  # What an earlier format lacks reads as empty or null.
+_FIRST_WITH_CAPTURES = 4
 Summary = dict[str, Any]  # counts and warnings: a stage's, or the run's in summary.json
 StageRecord = dict[str, Any]  # stages/NAME.json: algorithm, options, inputs, files, outputs, summary, started, seconds
-TableVersion = dict[str, Any]  # version, stamp
+# Its `version` and `stamp`; and in `same_as` those of an earlier commit, if no later stage could tell the two apart.
+TableVersion = dict[str, Any]
 
 
 def as_json(content: dict[str, Any]) -> bytes:
     return json.dumps(content, indent=1, allow_nan=False, default=lambda value: value.tolist()).encode()
+
+
+def identity(output: TableVersion | None) -> TableVersion | None:
+    """What a stage records of a table that it reads. It is stale once this changes."""
+    return output and output.get("same_as", output)
 
 
 class Workspace:
@@ -53,12 +62,29 @@ class Workspace:
         self.exists = manifest is not None
         self.input: str = manifest["input"] if manifest else ""
         self.merged: list[str] = manifest.get("merged", []) if manifest else []  # the workspaces that are its input
-        self.options = make_options(manifest["options"] if manifest else self._recorded_options())
+        options = manifest["options"] if manifest else self._recorded_options()
+        self.options = make_options({name: options[name] for name in options.keys() - {*CAPTURE_OPTIONS, EXTEND}})
+        self.intake = Intake(**manifest.get("intake", {})) if manifest else Intake()
+        self._older_files = self._older_files_in(manifest or {}, options)
         self.scratch = ""  # a draft for the running stage, which only a run on the same inputs and options finds
         self.check_lock: Callable[[], None] = lambda: None
         self._collected: dict[tuple[str, int, tuple[str, ...]], pa.Table] = {}
         self._running: Stage | None = None
         self._committed: dict[str, int | None] = {}  # by table, since the stage began; None if it has no rows
+        self._same_as: dict[str, TableVersion] = {}  # by table, since the stage began
+
+    def _older_files_in(self, manifest: dict[str, Any], options: dict[str, Any]) -> dict[str, Any] | None:
+        written_by = manifest or (self._has_lost_manifest() and self.record("ingest"))
+        if not written_by or written_by.get("format", 1) >= _FIRST_WITH_CAPTURES:
+            return manifest.get("older_files")
+        return {"input": self.input} | {name: options[name] for name in CAPTURE_OPTIONS if options.get(name)}
+
+    @property
+    def older_files(self) -> dict[str, Any] | None:
+        """The input and the options of captures, as an earlier format had them; None once captures are stored."""
+        if self._older_files and (self.record("ingest") or {}).get("format", 1) >= _FIRST_WITH_CAPTURES:
+            return None
+        return self._older_files
 
     def _recorded_options(self) -> dict[str, object]:
         """The options that the finished stages ran with, for a workspace whose manifest is lost."""
@@ -88,7 +114,9 @@ class Workspace:
         """Only the options that differ from the defaults are stored."""
         self.exists = True
         manifest = {"format": FORMAT, "input": self.input, "options": changed_options(self.options)}
-        self.write_json(MANIFEST, manifest | ({"merged": self.merged} if self.merged else {}))
+        intake = asdict(self.intake) if self.intake != Intake() else None
+        more = {"merged": self.merged, "intake": intake, "older_files": self.older_files}
+        self.write_json(MANIFEST, manifest | {key: value for key, value in more.items() if value})
 
     def read_json(self, name: str) -> dict[str, Any] | None:
         try:
@@ -156,7 +184,7 @@ class Workspace:
         if record := self.record(stage.name):
             self.write_json(f"stages/{stage.name}.json", record | {"begun_again": True})
         self.repair(stage)
-        self._running, self._committed = stage, {}
+        self._running, self._committed, self._same_as = stage, {}, {}
         try:
             yield
         finally:
@@ -180,6 +208,9 @@ class Workspace:
         for name, version in self._committed.items():
             if version is not None:
                 outputs[name] = self._stamped(TABLES[name], version)
+        for name, earlier in self._same_as.items():
+            if outputs[name] != earlier:
+                outputs[name] = outputs[name] | {"same_as": earlier}
         more = {"outputs": outputs, "algorithm": stage.algorithm, "format": FORMAT}
         self.write_json(f"stages/{stage.name}.json", record | more)
 
@@ -198,7 +229,7 @@ class Workspace:
     def output(self, table: Table) -> TableVersion | None:
         """Version and stamp of the table as its stage last finished it, if those rows are still there."""
         writer = WRITER_OF[table.name].name
-        return None if self.version_from(writer, table) is None else self.outputs_of(writer)[table.name]
+        return None if self.version_from(writer, table) is None else identity(self.outputs_of(writer)[table.name])
 
     def version_from(self, stage: str, table: Table) -> int | None:
         """The version that now holds the rows which the stage's record names, or None if there is none."""
@@ -268,7 +299,7 @@ class Workspace:
 
     def collect(self, table: Table, *names: str, version: int | None = None) -> pa.Table:
         """Reads these columns, or all, on the driver. Rows that this process has read or written are cached."""
-        if self._is_absent(table):
+        if version is None and self._is_absent(table):
             return table.schema.empty_table().select(names or table.schema.names)
         version = self._version(table) if version is None else version
         if (whole := self._collected.get((table.name, version, ()))) is not None:
@@ -284,12 +315,50 @@ class Workspace:
         empty = table.schema.empty_table().select(names or table.schema.names)
         return empty if version is None else self.collect(table, *names, version=version)
 
+    def collect_from(self, stage: str, table: Table, *names: str) -> pa.Table:
+        """The rows that this stage last finished with; or, if its record is lost, those that were last written."""
+        if not self.is_whole(table, stage):
+            return self.collect_latest(table, *names)
+        return self.collect(table, *names, version=self.version_from(stage, table))
+
     def write(self, table: Table, rows: "Spread | pa.Table", append: bool = False) -> None:
         """Replaces the table's rows, or adds to them."""
         self.check_lock()
         version = self.add_files(table, self.delta(table).store(rows), append)
         if isinstance(rows, pa.Table) and not append:
             self._collected[table.name, version, ()] = rows
+
+    def write_changes(self, table: Table, rows: pa.Table, ignored: Collection[str] = ()) -> None:
+        """As `write`, but later stages stay done if only the `ignored` columns differ from the finished rows."""
+        if self.has_rows(table, rows):
+            self.keep(table)
+            return
+        if self.has_rows(table, rows, ignored) and (earlier := self.output(table)):
+            self._same_as[table.name] = earlier
+        self.write(table, rows)
+
+    def has_rows(self, table: Table, rows: pa.Table, ignored: Collection[str] = ()) -> bool:
+        """Whether these are the rows that the table's stage finished with, but for the `ignored` columns."""
+        names = [name for name in table.schema.names if name not in ignored]
+        return self.is_whole(table) and bool(self.collect(table).select(names).equals(rows.select(names)))
+
+    def is_whole(self, table: Table, stage: str | None = None) -> bool:
+        """Whether all the rows that its own stage, or this one, finished with can still be read."""
+        version = self.version_from(stage or WRITER_OF[table.name].name, table)
+        return version is not None and not self.delta(table).lost_files(version)
+
+    def keep(self, table: Table) -> None:
+        """The running stage leaves the table as it last finished it, whatever was written since."""
+        assert self._running is not None
+        stage, log = self._running.name, self.delta(table).log
+        version = self._committed[table.name] = self.version_from(stage, table)
+        if version is None:
+            return
+        self._same_as[table.name] = identity(self.outputs_of(stage)[table.name]) or {}
+        if (latest := log.latest_version()) is not None and latest != version:
+            wanted, present = log.data_files(version), log.data_files(latest)
+            added = {name: size for name, size in wanted.items() if name not in present}
+            self._commit(table, added, {name: size for name, size in present.items() if name not in wanted}, latest)
 
     def add_files(self, table: Table, added: FileSizes, append: bool) -> int:
         """As `write`, for rows that are already stored. Returns the new version."""

@@ -16,11 +16,11 @@ from PIL import Image
 import sparkfsm
 from sparkfsm.cli import demo, main
 from sparkfsm.inputs.photos import _inspect_all
-from sparkfsm.inputs.source import find_source
-from sparkfsm.options.checking import make_options
+from sparkfsm.inputs.source import find_source, with_masks
 from sparkfsm.photos.decoding import MAX_FILE_BYTES
 from sparkfsm.spark.files import LocalFiles
 from sparkfsm.spark.session import Engine
+from sparkfsm.workspace.intake import Intake
 from sparkfsm.workspace.workspace import Workspace
 
 FEW = {"features.max_count": 1000}
@@ -29,8 +29,8 @@ SCRIPT, FORMULA = "<script>alert(1)<.jpg", "=SUM(1).jpg"
 
 def found_in(folder, names, masks=""):
     workspace = Workspace(str(write_files(folder, dict.fromkeys(names, b"")) / "work"), Engine())
-    workspace.input, workspace.options = str(folder), make_options({"ingest.masks": masks and str(folder / masks)})
-    return find_source(workspace)
+    workspace.input, workspace.intake = str(folder), Intake(given={"ingest.masks": masks and str(folder / masks)})
+    return with_masks(workspace, find_source(workspace), workspace.intake.given["ingest.masks"])
 
 
 def test_what_is_no_photo_is_passed_over_and_what_could_be_one_is_named(tmp_path):

@@ -17,6 +17,7 @@ from sparkfsm.cli import demo
 from sparkfsm.doubts.conventions import refutation
 from sparkfsm.formats.pair_lists import read_pairs
 from sparkfsm.formats.poses import read_binary_model, read_text_model, read_transforms
+from sparkfsm.formats.positions import NameFinder
 from sparkfsm.geometry.similarity import Similarity, fit_poses
 from sparkfsm.inputs.known_cameras import known_camera_rows
 
@@ -136,9 +137,13 @@ def test_cameras_along_a_line_give_the_move_between_two_frames(seed, count, scal
 def test_a_list_of_pairs_takes_names_with_spaces_and_names_a_wrong_line():
     names = ["day 1/a.jpg", "day 1/b c.jpg", "d.jpg"]
     text = '# pairs\r\nday 1/a.jpg day 1/b c.jpg\r\n\r\n"b c.jpg",D.JPG\r\nd.jpg\ta.jpg\r\n'
-    assert read_pairs(text.encode("utf-8-sig"), "pairs.txt", names) == [(0, 1), (1, 2), (2, 0)]
+    assert read_pairs(text.encode("utf-8-sig"), "pairs.txt", NameFinder(names).find, "a.jpg") == [
+        (0, 1),
+        (1, 2),
+        (2, 0),
+    ]
     with pytest.raises(sparkfsm.InputError, match="pairs.txt line 2: .* e.jpg"):
-        read_pairs(b"d.jpg a.jpg\nd.jpg e.jpg", "pairs.txt", names)
+        read_pairs(b"d.jpg a.jpg\nd.jpg e.jpg", "pairs.txt", NameFinder(names).find, "a.jpg")
 
 
 @given(st.lists(st.tuples(st.integers(1, 3), st.integers(0, 4), st.integers(1, 9)), min_size=1), st.booleans())

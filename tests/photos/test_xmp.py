@@ -1,7 +1,5 @@
 """The XMP of drones and 360° cameras."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from odd_inputs import encoded, exif, write_files
@@ -15,6 +13,7 @@ from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.decoding import decode, open_photo
 from sparkfsm.photos.exif import read_header
 from sparkfsm.spark.files import LocalFiles
+from sparkfsm.workspace.captures import Capture
 
 TINY = Image.new("RGB", (120, 90), "grey")
 DJI = "http://www.dji.com/drone-dji/1.0/"
@@ -93,9 +92,9 @@ def test_the_factory_calibration_is_the_camera_unless_it_has_been_applied():
     values |= {"CalibratedFocalLength": 3600, "CalibratedOpticalCenterX": 2400, "CalibratedOpticalCenterY": 1800}
 
     def cameras(**options):
-        row = {"name": "a.jpg", "reason": None, "face": None, "source": None, "origin": None}
+        row = {"name": "a.jpg", "reason": None, "face": None, "source": None, "origin": "/a.jpg", "capture_id": 1}
         images = [row | vars(header(packet(values | {"DewarpFlag": flag}))) for flag in (0, 0, 1)]
-        found = assign_cameras(SimpleNamespace(options=make_options(options)), images, "photos")[0].values()
+        found = assign_cameras(images, [Capture(1, "photos", "/")], make_options(options).ingest)[0].values()
         return [(camera.model.name, camera.params, camera.focal_source) for camera in found]
 
     assert cameras() == [

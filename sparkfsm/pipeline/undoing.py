@@ -1,0 +1,38 @@
+"""A command that is refused changes nothing, however late the fault is found.
+
+Readers follow the stages' records, and a table keeps its old versions. So to put back the manifest and the records is
+to put back the whole workspace.
+"""
+
+from dataclasses import dataclass
+
+from sparkfsm.plan import STAGE_NAMED
+from sparkfsm.workspace.layout import MANIFEST
+from sparkfsm.workspace.schemas import TABLES
+from sparkfsm.workspace.workspace import StageRecord, Summary, Workspace
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    manifest: Summary | None
+    records: dict[str, StageRecord]  # By stage.
+
+    @staticmethod
+    def of(workspace: Workspace) -> "Snapshot":
+        records = {name: record for name in STAGE_NAMED if (record := workspace.record(name))}
+        return Snapshot(workspace.read_json(MANIFEST), records)
+
+    def restore(self, workspace: Workspace) -> None:
+        """A stage that had no record keeps the one that it has now, and is stale if its input was put back."""
+        for name, record in reversed(self.records.items()):
+            if workspace.record(name) != record:
+                workspace.write_json(f"stages/{name}.json", record)
+                if _was_written_since(workspace, name):
+                    workspace.write_json(f"stages/{name}.json", record | {"begun_again": True})
+        if self.manifest is not None and workspace.read_json(MANIFEST) != self.manifest:
+            workspace.write_json(MANIFEST, self.manifest)
+
+
+def _was_written_since(workspace: Workspace, stage: str) -> bool:
+    outputs = workspace.outputs_of(stage).items()
+    return any(each and workspace.delta(TABLES[name]).log.latest_version() != each["version"] for name, each in outputs)
