@@ -4,13 +4,13 @@ import csv
 
 from sparkfsm.errors import InputError
 from sparkfsm.formats.positions import NameFinder
-from sparkfsm.formats.text import decode_text
+from sparkfsm.formats.text import record_lines
 
 
 def read_pairs(data: bytes, file: str, names: list[str]) -> list[tuple[int, int]]:
     """Each pair as two rows of `names`. A name may hold spaces, since only one way to part a line finds two images."""
     finder, pairs = NameFinder(names), []
-    for number, line in enumerate(map(str.strip, decode_text(data, file).split("\n")), 1):
+    for number, line in record_lines(data, file):
         if not line.strip(',;"'):
             continue
         if pair := _pair(line, finder):

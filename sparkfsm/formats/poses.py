@@ -5,7 +5,6 @@ pycolmap would also load the model's points, which the driver has no room for an
 
 import io
 import json
-import math
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from sparkfsm.errors import InputError
 from sparkfsm.formats.colmap_model import read_name, read_values
+from sparkfsm.formats.nerf_cameras import nerf_camera
 from sparkfsm.formats.text import decode_text
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS, Camera, CameraModel
 from sparkfsm.numerics.arrays import Floats, Positions, Rotations
@@ -23,7 +23,6 @@ from sparkfsm.numerics.arrays import Floats, Positions, Rotations
 OPENGL_FROM_COLMAP = np.diag([1.0, -1.0, -1.0])  # of a camera's axes
 _KEYPOINT_BYTES = 24
 _ORTHONORMAL = 1e-2  # Matrices are often written with few digits.
-_DISTORTIONS = {"OPENCV": "k1 k2 p1 p2", "FULL_OPENCV": "k1 k2 p1 p2 k3 k4 k5 k6", "OPENCV_FISHEYE": "k1 k2 k3 k4"}
 
 
 @dataclass(frozen=True)
@@ -102,14 +101,14 @@ def read_transforms(data: bytes, file: str) -> GivenModel:
         content = json.loads(decode_text(data, file))
         for nth, frame in enumerate(content["frames"], 1):
             place = f"{file}, frame {nth}"
-            camera = _nerf_camera(content | frame, place)
+            camera = nerf_camera(_not_null(content) | _not_null(frame), place)
             cameras[camera_id := ids.setdefault(repr(camera), len(ids) + 1)] = camera
             world_from_cam = np.array(frame["transform_matrix"], float)[:3].reshape(3, 4)
             rotation = _rotation(OPENGL_FROM_COLMAP @ world_from_cam[:, :3].T, place)
             poses.append(GivenPose(str(frame["file_path"]), rotation, world_from_cam[:, 3], camera_id))
     except KeyError as error:
         raise InputError(f"{place} has no {error.args[0]}, which a transforms.json needs.") from None
-    except (ValueError, TypeError, IndexError, ZeroDivisionError, RecursionError) as error:
+    except (ValueError, TypeError, IndexError, ArithmeticError, RecursionError) as error:
         raise InputError(f"{place} is not as a transforms.json must be: {error}.") from None
     return _checked(poses, cameras, file)
 
@@ -120,19 +119,9 @@ def _rotation(matrix: Rotations, place: str) -> Floats:
     return np.asarray(Rotation.from_matrix(matrix).as_quat(True, scalar_first=True))
 
 
-def _nerf_camera(values: dict[str, Any], place: str) -> Camera:
-    width, height = int(values.get("w", 0)), int(values.get("h", 0))
-    if "camera_angle_x" in values and not (width and "fl_x" in values):
-        focal = (width or 1) / 2 / math.tan(values["camera_angle_x"] / 2)
-        return Camera(CAMERA_MODEL_BY_NAME["SIMPLE_PINHOLE"], width, height, [focal, width / 2, height / 2])
-    focals = values["fl_x"], values.get("fl_y", values["fl_x"])
-    params = [*focals, values.get("cx", values["w"] / 2), values.get("cy", values["h"] / 2)]
-    name = _model(values.get("camera_model", "OPENCV_FISHEYE" if values.get("is_fisheye") else "OPENCV"), place).name
-    if "FISHEYE" not in name:
-        distorts = any(map(values.get, _DISTORTIONS["OPENCV"].split()))
-        name = "FULL_OPENCV" if values.get("k3") else "OPENCV" if distorts else "PINHOLE"
-    params += [values.get(term, 0.0) for term in _DISTORTIONS.get(name, "").split()]
-    return Camera(CAMERA_MODEL_BY_NAME[name], width, height, list(map(float, params)))
+def _not_null(members: dict[str, Any]) -> dict[str, Any]:
+    """Some writers give null for what they do not know."""
+    return {name: value for name, value in dict(members).items() if value is not None}
 
 
 def _checked(poses: list[GivenPose], cameras: dict[int, Camera], place: str) -> GivenModel:

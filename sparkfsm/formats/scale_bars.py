@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from sparkfsm.errors import InputError
 from sparkfsm.formats.positions import number_in, split_name
-from sparkfsm.formats.text import decode_text
+from sparkfsm.formats.text import record_lines
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class PointMark:
 def read_scale_bars(data: bytes, file: str) -> tuple[list[Bar], list[PointMark]]:
     """A line is `first second metres`, or `point pixel_x pixel_y photo`."""
     bars, marks = [], []
-    for line, text in enumerate(map(str.strip, decode_text(data, file).split("\n")), 1):
+    for line, text in record_lines(data, file):
         if not (cells := _cells(text)) or re.match(r"#(\s|$)", cells[0]):
             continue
         first, rest = split_name(cells[:-1]) if len(cells) > 3 and _length(cells[-1]) else (cells[0], cells[1:-1])

@@ -4,21 +4,51 @@ from dataclasses import replace
 from pathlib import PurePosixPath
 
 from sparkfsm.errors import InputError
+from sparkfsm.formats.colmap_model import MODEL_FILES
 from sparkfsm.formats.poses import GivenModel, read_binary_model, read_text_model, read_transforms
 from sparkfsm.formats.positions import NameFinder
 from sparkfsm.geometry.cameras import Camera
-from sparkfsm.inputs.source import pose_files, read_user_file
+from sparkfsm.inputs.source import read_user_file
 from sparkfsm.photos.listing import PHOTO_SUFFIXES, suffix
+from sparkfsm.spark.files import Files
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace.workspace import Workspace
 
 _SAME_SHAPE = 0.01  # A picture that was resized keeps the ratio of its sides to this share.
 _POSE = "qw qx qy qz center_x center_y center_z".split()
+_COLMAP_FILES = {".bin": ("cameras.bin", "images.bin"), ".txt": ("cameras.txt", "images.txt")}
+
+
+def pose_files(files: Files, path: str) -> list[str]:
+    """The files that `--poses PATH` means: a `transforms.json`, or a COLMAP model's cameras and then its images.
+
+    The path may name a file, the model's folder, or a folder above it as COLMAP lays them out. A model's file stands
+    for the model in its own form, binary or text. In a folder the binary form comes first, as it does for COLMAP.
+    """
+    if (entry := files.entry(path)) is None:
+        raise InputError(f"--poses is {path}, which does not exist.")
+    choices: list[list[str]] = []
+    if entry.is_folder:
+        folders, forms = (path, f"{path}/0", f"{path}/sparse/0"), (*_COLMAP_FILES.values(), ("transforms.json",))
+        choices = [[f"{folder}/{name}" for name in names] for folder in folders for names in forms]
+    elif suffix(path) not in _COLMAP_FILES:
+        return [path]
+    elif entry.name in MODEL_FILES:
+        choices = [[f"{path.rpartition('/')[0]}/{name}" for name in _COLMAP_FILES[suffix(path)]]]
+    for paths in choices:
+        if all(map(files.entry, paths)):
+            return paths
+    raise InputError(
+        f"--poses is {path}, but must be a COLMAP model with cameras and images, both .bin or both .txt, or a "
+        "transforms.json."
+    )
 
 
 def read_given_model(workspace: Workspace) -> GivenModel:
-    first, *others = pose_files(workspace)
-    files, folder = workspace.engine.files(first), first.rpartition("/")[0]
+    path = workspace.options.ingest.poses
+    files = workspace.engine.files(path)
+    first, *others = pose_files(files, path)
+    folder = first.rpartition("/")[0]
     if not others:
         return read_transforms(read_user_file(workspace, first), first)
     if suffix(first) == ".txt":
