@@ -45,10 +45,14 @@ def print_result(summary: dict[str, Any], workspace: str) -> None:
     if summary["left_out"]:
         print(f'{summary["left_out"]:,} left out. Why: sparkfsm sql {shlex.quote(workspace)} "{_WHY}"')
     print(f"Model:  {workspace}/sparse/0\nReport: {workspace}/report.html")
-    export = "cloud.ply --format dense-ply" if dense and dense["points"] else "cloud.ply --format ply"
+    if not summary.get("refuted"):
+        print(f"Next:   sparkfsm export {shlex.quote(workspace)} {_best_export(dense)}")
+
+
+def _best_export(dense: dict[str, Any] | None) -> str:
     if dense and any(each["model_id"] == 0 for each in dense["rasters"]):
-        export = "orthophoto.tif --format orthophoto"
-    print(f"Next:   sparkfsm export {shlex.quote(workspace)} {export}")
+        return "orthophoto.tif --format orthophoto"
+    return "cloud.ply --format dense-ply" if dense and dense["points"] else "cloud.ply --format ply"
 
 
 def print_query(frame: Any, layout: str) -> None:

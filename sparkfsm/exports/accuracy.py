@@ -46,13 +46,15 @@ def write(workspace: Workspace, target: Target) -> None:
     if target.crs is None:
         raise InputError(f"Model {target.model} is not on the map. Accuracy needs GPS in the photos, --geo or --gcp.")
     summary: Summary = workspace.read_json("summary.json") or {}
-    frame = {"crs": target.crs, "heights": summary["frame"].get("heights", "unknown")}
+    frame = {"crs": target.crs, "heights": target.heights}
     rows = [
         {"row": "rmse", **each, "ground_sample_m": summary.get("ground_sample_m"), **frame}
         for each in rmse_rows(workspace)
     ]
     for point in workspace.collect(CONTROL_POINTS).to_pylist() if workspace.output(CONTROL_POINTS) else []:
         rows.append(point | {"row": "point", "count": point["marks_used"], **{a: point[f"error_{a}"] for a in _AXES}})
+    if target.warning:
+        rows = [row | {"note": f"{target.warning} {row.get('note') or ''}".strip()} for row in rows]
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(_HEADS)

@@ -1,19 +1,22 @@
 """Point clouds, sparse and dense: PLY and LAZ."""
 
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import laspy
+import lazrs
 import numpy as np
 import pyarrow.compute as pc
-import pyproj
 from laspy.vlrs.known import WktCoordinateSystemVlr
 
 from sparkfsm.dense.fusion import Cloud
 from sparkfsm.errors import NoModelError
+from sparkfsm.exports.checked_files import not_whole
 from sparkfsm.exports.freshness import check_dense
 from sparkfsm.exports.points import StoredPoints, cloud_rows, stored_points
 from sparkfsm.exports.target import Target
+from sparkfsm.formats.stored_crs import las_wkt
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.spark.spread import MESSAGES, map_batches, message, stream
 from sparkfsm.workspace.dense import cloud_from, in_order
@@ -21,11 +24,13 @@ from sparkfsm.workspace.schemas import DENSE_TILES
 from sparkfsm.workspace.workspace import Workspace
 
 # For each attribute of the points: its type in PLY and in NumPy, and its properties.
-_PLY_FIELDS = {
-    "xyz": ("double", "<f8", ("x", "y", "z")),
-    "normals": ("float", "<f4", ("nx", "ny", "nz")),
-    "rgb": ("uchar", "u1", ("red", "green", "blue")),
-}
+_PlyFields = dict[str, tuple[str, str, tuple[str, ...]]]
+_DOUBLE_XYZ: _PlyFields = {"xyz": ("double", "<f8", ("x", "y", "z"))}
+_FLOAT_XYZ: _PlyFields = {"xyz": ("float", "<f4", ("x", "y", "z"))}
+_NORMALS: _PlyFields = {"normals": ("float", "<f4", ("nx", "ny", "nz"))}
+_COLORS: _PlyFields = {"rgb": ("uchar", "u1", ("red", "green", "blue"))}
+_LAS_TEXT = "LASF_Spec", 3  # the record that the standard keeps for a description of the file
+_POINTS_PER_READ = 500_000
 _LAS_RANGE = 2e9  # of its 32-bit coordinates
 _STEPS_PER_TILE = 10_000  # A dense point is stored to a fortieth of the spacing or better. Finer steps only hold noise.
 _BOUNDS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
@@ -51,12 +56,17 @@ def _dense_tiles(workspace: Workspace, model: int) -> tuple[Rows, Iterator[Cloud
 
 
 def write_ply(workspace: Workspace, target: Target) -> None:
-    _write_ply(target, target.points, ("xyz", "rgb"), _blocks(workspace, target.model))
+    _write_ply(target, target.points, _DOUBLE_XYZ | _COLORS, _blocks(workspace, target.model))
+
+
+def write_float_ply(workspace: Workspace, target: Target) -> None:
+    """As nerfstudio writes it. OpenSplat reads floats whatever the header says."""
+    _write_ply(target, target.points, _FLOAT_XYZ | _COLORS, _blocks(workspace, target.model))
 
 
 def write_dense_ply(workspace: Workspace, target: Target) -> None:
     rows, tiles = _dense_tiles(workspace, target.model)
-    _write_ply(target, int(column(rows, "point_count").sum()), tuple(_PLY_FIELDS), tiles)
+    _write_ply(target, int(column(rows, "point_count").sum()), _DOUBLE_XYZ | _NORMALS | _COLORS, tiles)
 
 
 def write_laz(workspace: Workspace, target: Target) -> None:
@@ -70,20 +80,26 @@ def write_dense_laz(workspace: Workspace, target: Target) -> None:
     _write_laz(target, np.abs(columns(rows, *_BOUNDS)).max(), step, tiles)
 
 
-def _write_ply(target: Target, count: int, fields: tuple[str, ...], blocks: Iterable[StoredPoints | Cloud]) -> None:
+def _write_ply(target: Target, count: int, fields: _PlyFields, blocks: Iterable[StoredPoints | Cloud]) -> None:
     """Relative to the origin, which a comment gives: most readers keep 32-bit floats."""
     header = ["ply", "format binary_little_endian 1.0"]
     if target.crs:
         header += [f"comment crs {ascii(target.crs)[1:-1]}", f"comment origin {' '.join(map(repr, target.origin))}"]
-    properties = (f"property {_PLY_FIELDS[field][0]} {name}" for field in fields for name in _PLY_FIELDS[field][2])
+    if target.warning:
+        header.append(f"comment {target.warning}")
+    properties = (f"property {kind} {name}" for kind, _, names in fields.values() for name in names)
     header += [f"element vertex {count}", *properties, "end_header\n"]
+    written = 0
     with target.files.writing(target.path) as file:
         file.write("\n".join(header).encode())
         for points in blocks:
-            vertices = np.empty(len(points.xyz), [(field, _PLY_FIELDS[field][1], 3) for field in fields])
+            vertices = np.empty(len(points.xyz), [(field, dtype, 3) for field, (_, dtype, _) in fields.items()])
             for field in fields:
                 vertices[field] = getattr(points, field)
             file.write(vertices.tobytes())
+            written += len(vertices)
+    if written != count:
+        raise not_whole(f"the PLY has {written:,} of its {count:,} points")
 
 
 def _write_laz(target: Target, furthest: float, finest: float, blocks: Iterable[StoredPoints | Cloud]) -> None:
@@ -91,10 +107,12 @@ def _write_laz(target: Target, furthest: float, finest: float, blocks: Iterable[
     header = laspy.LasHeader(version="1.4", point_format=7)
     header.offsets = np.array(target.origin)
     header.scales = np.full(3, max(10 ** np.ceil(np.log10(furthest / _LAS_RANGE)), finest))
+    header.global_encoding.wkt = True  # Point formats 6 to 10 need this bit, even in a file that has no system.
     if target.crs:
-        # LAS 1.4 asks for the first version of WKT, and laspy would write the second.
-        header.vlrs.append(WktCoordinateSystemVlr(pyproj.CRS(target.crs).to_wkt("WKT1_GDAL")))
-        header.global_encoding.wkt = True
+        header.vlrs.append(WktCoordinateSystemVlr(las_wkt(target.crs)))
+    if target.warning:
+        header.vlrs.append(laspy.VLR(*_LAS_TEXT, "Refuted", f"{target.warning}\0".encode()))
+    checksum = 0
     with (
         target.files.writing(target.path) as file,
         laspy.open(file, "w", header=header, do_compress=True, closefd=False) as laz,
@@ -105,3 +123,18 @@ def _write_laz(target: Target, furthest: float, finest: float, blocks: Iterable[
             record.red, record.green, record.blue = points.rgb.T.astype(np.uint16) * 257
             record.return_number = record.number_of_returns = np.ones(len(points.xyz), np.uint8)
             laz.write_points(record)
+            checksum = zlib.crc32(record.array, checksum)
+    if _laz_checksum(target) != checksum:
+        raise not_whole("the LAZ differs from what was written")
+
+
+def _laz_checksum(target: Target) -> int | None:
+    """The checksum of all points as a reader decodes them, or None if it cannot."""
+    checksum = 0
+    try:
+        with target.files.local_copy(target.path) as path, laspy.open(path) as laz:
+            for points in laz.chunk_iterator(_POINTS_PER_READ):
+                checksum = zlib.crc32(points.array, checksum)
+    except (laspy.LaspyException, lazrs.LazrsError):
+        return None
+    return checksum

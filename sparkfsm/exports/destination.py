@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 
 from sparkfsm.errors import InputError
+from sparkfsm.exports.checked_files import CheckedFiles, ask_for_room, naming_a_full_disk
 from sparkfsm.photos.listing import PHOTO_SUFFIXES, suffix
-from sparkfsm.spark.files import Files, is_within, store_of
+from sparkfsm.spark.files import Files, is_within, store_of, walk
 from sparkfsm.spark.own_files import OwnFiles, is_draft, is_listed, read_ledger
 from sparkfsm.system.signals import stops_deferred
 from sparkfsm.workspace.input_files import is_input
@@ -18,8 +19,12 @@ from sparkfsm.workspace.workspace import Workspace
 
 PICTURES = "images"
 MASKS = "masks"
+REFUTED = "REFUTED.txt"
 DOWNSCALES = 2, 4, 8  # Trainers look for smaller copies in `images_2` and so on.
 _PICTURE_FOLDERS = tuple(f"{name}{end}/" for name in (PICTURES, MASKS) for end in ("", *(f"_{n}" for n in DOWNSCALES)))
+# Publishing writes a folder's ledger twice. It takes at most this much room for the folder, and for each file.
+_LEDGER_BYTES = 2**14
+_LEDGER_LINE_BYTES = 2**10
 
 
 @dataclass(frozen=True)
@@ -55,17 +60,30 @@ def drafted(workspace: Workspace, path: str, layout: Layout) -> Iterator[tuple[O
     root, _, name = (path, "", "") if layout.is_folder else path.rpartition("/")
     files = workspace.engine.own_files(root)
     is_new = files.entry(f"{root}/") is None
+    cure = f"Make room for {path}, and for scratch files (SPARK_LOCAL_DIRS and TMPDIR, else /tmp)."
     try:
-        with files.drafting(_tag(path)) as draft:
-            yield files, f"{draft}/{name}".rstrip("/")
+        with naming_a_full_disk(cure), files.drafting(_tag(path)) as draft:
+            yield CheckedFiles(files.store, files.root), f"{draft}/{name}".rstrip("/")
+            _check_room_to_publish(files, draft)
             if layout.numbered:
                 _publish_each_folder(workspace, files, draft)
             else:
                 superseded = _PICTURE_FOLDERS if layout.has_pictures else ()
-                publish(workspace, files, draft, superseded, layout.models)
+                publish(workspace, files, draft, (*superseded, REFUTED) if layout.is_folder else (), layout.models)
     finally:
         if is_new:
             files.sweep(root)
+
+
+def _check_room_to_publish(files: OwnFiles, draft: str) -> None:
+    """A disk that filled while the files change places would leave some of them old and some new."""
+    lines = len(read_ledger(files, files.root)) + sum(1 for _ in walk(files, draft))
+    size, probe = _LEDGER_BYTES * len(files.entries(draft)) + _LEDGER_LINE_BYTES * lines, f"{draft}.room"
+    try:
+        with files.writing(probe) as stream:
+            ask_for_room(stream, size)
+    finally:
+        files.delete(probe)
 
 
 def _tag(path: str) -> str:
@@ -78,7 +96,7 @@ def _publish_each_folder(workspace: Workspace, files: OwnFiles, draft: str) -> N
     with stops_deferred():
         for number in sorted({entry.name for entry in entries if entry.is_folder and entry.name.isdecimal()}):
             own = workspace.engine.own_files(f"{files.root}/{number}")
-            publish(workspace, own, f"{draft}/{number}", (), [""])
+            publish(workspace, own, f"{draft}/{number}", (REFUTED,), [""])
             own.sweep(own.root)
 
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 
-from sparkfsm.errors import InputError
+from sparkfsm.errors import DoubtError, InputError
 from sparkfsm.exports import accuracy, clouds, cluster_models, geojson, rasters, undistorted
-from sparkfsm.exports.destination import Layout, check_destination, drafted
+from sparkfsm.exports.destination import REFUTED, Layout, check_destination, drafted
 from sparkfsm.exports.freshness import check_photos, finished_summary
-from sparkfsm.exports.target import Target
+from sparkfsm.exports.refutation import refuting_doubts
+from sparkfsm.exports.target import Target, frame_of
 from sparkfsm.formats import colmap_text
-from sparkfsm.spark.files import absolute
-from sparkfsm.workspace.layout import MODELS
+from sparkfsm.spark.files import absolute, write_file
+from sparkfsm.workspace.layout import MODELS, REPORT
 from sparkfsm.workspace.workspace import Workspace
 
 
@@ -21,6 +22,8 @@ def _model_as_text(workspace: Workspace, target: Target) -> None:
     for name, lines in colmap_text.CONVERTERS.items():
         source = workspace.files.local_copy(f"{workspace.path}/{MODELS}/{target.model}/{name}.bin")
         with source as path, path.open("rb") as stored, target.files.writing(f"{target.path}/{name}.txt") as stream:
+            if target.warning:
+                stream.write(f"# {target.warning}\n".encode())
             stream.writelines(f"{line}\n".encode() for line in lines(stored))
 
 
@@ -43,6 +46,7 @@ _FORMATS: dict[str, tuple[Callable[[Workspace, Target], None], Layout]] = {
 
 
 def export(workspace: Workspace, out: str, kind: str, model: int, overwrite: bool, downscale: bool) -> None:
+    """Raises DoubtError once the export of a refuted model is in its place."""
     if kind not in _FORMATS:
         raise InputError(f"The format is {kind!r}, but must be one of {', '.join(_FORMATS)}.")
     (write, layout), path, summary = _FORMATS[kind], absolute(out), finished_summary(workspace)
@@ -52,7 +56,22 @@ def export(workspace: Workspace, out: str, kind: str, model: int, overwrite: boo
         raise InputError(f"There is no model {model}: the workspace has {len(summary['models'])}, numbered from 0.")
     check_destination(workspace, path, kind, layout, overwrite)
     check_photos(workspace)
-    frame = summary["frame"]
-    crs, origin = (frame["crs"], frame["origin"]) if model in frame["models_on_map"] else (None, [0.0, 0.0, 0.0])
+    points, refuted = summary["models"][model]["points"], refuting_doubts(workspace, summary, model)
+    crs, origin, heights = frame_of(summary, model)
     with drafted(workspace, path, layout) as (files, draft):
-        write(workspace, Target(files, draft, model, summary["models"][model]["points"], crs, origin, downscale))
+        target = Target(files, draft, model, points, crs, origin, heights, refuted, downscale)
+        write(workspace, target)
+        if refuted and layout.is_folder:
+            _write_warning(target, layout)
+    if refuted:
+        raise DoubtError(
+            f"{out} is written, but the model's own evidence refutes it: {', '.join(refuted)}. "
+            f"See {workspace.path}/{REPORT}."
+        )
+
+
+def _write_warning(target: Target, layout: Layout) -> None:
+    """A binary COLMAP model has no place for a comment, so a folder gets a file that says it."""
+    folders = [f"{each.name}/" for each in target.files.entries(target.path)] if layout.numbered else [""]
+    for folder in folders:
+        write_file(target.files, f"{target.path}/{folder}{REFUTED}", f"{target.warning}\n".encode())

@@ -18,13 +18,15 @@ def write(workspace: Workspace, target: Target) -> None:
     if target.crs is None:
         raise InputError(f"Model {target.model} is not on the map. GeoJSON needs GPS in the photos, --geo or --gcp.")
     poses = workspace.collect(POSES).filter(pc.field("model_id") == target.model).sort_by("image_id").to_pylist()
-    heights = (workspace.read_json("summary.json") or {})["frame"].get("heights", "unknown")
+    members = {"type": "FeatureCollection", "heights": target.heights}
+    if target.warning:
+        members["refuted"] = target.warning
     with target.files.writing(target.path) as file:
-        file.write(f'{{"type": "FeatureCollection", "heights": "{heights}", "features": ['.encode())
+        file.write(f'{json.dumps(members).removesuffix("}")}, "features": ['.encode())
         for nth, name in enumerate(image_names(workspace, final_model(workspace, target.model))):
             place = (poses[nth][key] for key in ("longitude_deg", "latitude_deg", "height_m"))
             point = {"type": "Point", "coordinates": [value for value in place if value is not None]}
-            properties = {"name": name, "heights": heights, **{key: poses[nth][key] for key in _PROPERTIES}}
+            properties = {"name": name, "heights": target.heights, **{key: poses[nth][key] for key in _PROPERTIES}}
             feature = json.dumps({"type": "Feature", "geometry": point, "properties": properties})
             file.write(f"{',' * (nth > 0)}\n{feature}".encode())
         file.write(b"\n]}\n")

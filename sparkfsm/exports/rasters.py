@@ -1,11 +1,15 @@
 """The surface model and the orthophoto as GeoTIFFs. The driver reads one tile at a time."""
 
+import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pyarrow.compute as pc
 
 from sparkfsm.errors import InputError, NoModelError
+from sparkfsm.exports.checked_files import ask_for_room, naming_a_full_disk, not_whole
 from sparkfsm.exports.freshness import check_dense
 from sparkfsm.exports.target import Target
 from sparkfsm.numerics.arrays import Column, Floats
@@ -13,11 +17,11 @@ from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.spark.files import LocalFiles, copy_file
 from sparkfsm.system.cache import delete_private_folder, private_folder
 from sparkfsm.workspace.dense import heights_from, rgba_from
-from sparkfsm.workspace.layout import SUMMARY
 from sparkfsm.workspace.schemas import DSM_TILES, ORTHO_TILES, Table
 from sparkfsm.workspace.workspace import Workspace
 
 _BOUNDS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
+_SCRATCH_BYTES_PER_CELL = 11  # the plain file, the overviews and the result, if nothing compresses
 
 
 def write_dsm(workspace: Workspace, target: Target) -> None:
@@ -36,7 +40,8 @@ def raster_bounds(workspace: Workspace, model: int) -> Floats | None:
 
 
 def _write(workspace: Workspace, target: Target, table: Table, name: str, cells: Callable[[Rows], Column]) -> None:
-    from sparkfsm.formats.geotiff import Extent, write_cog  # GDAL takes a moment to load, and no other export needs it.
+    # GDAL takes a moment to load, and no other export needs it.
+    from sparkfsm.formats.geotiff import Extent, RasterNotWholeError, write_cog
 
     if target.crs is None:
         raise InputError(
@@ -61,10 +66,25 @@ def _write(workspace: Workspace, target: Target, table: Table, name: str, cells:
 
     size = round((east - west) / cell_m), round((north - south) / cell_m)
     extent = Extent(target.crs, west + target.origin[0], north + target.origin[1], cell_m, *size)
-    datum = (workspace.read_json(SUMMARY) or {})["frame"].get("heights", "unknown")
-    folder = private_folder()
-    try:
-        write_cog(folder / "raster.tif", extent, tiles(), table is DSM_TILES, {"HEIGHTS": datum})
+    tags = {"HEIGHTS": target.heights} | ({"REFUTED": target.warning} if target.warning else {})
+    room = _SCRATCH_BYTES_PER_CELL * size[0] * size[1]
+    cure = f"A raster takes up to {room / 1e6:,.0f} MB in {tempfile.gettempdir()}. Make room there, or set TMPDIR."
+    with _scratch_folder(cure) as folder:
+        with naming_a_full_disk(cure):
+            try:
+                write_cog(folder / "raster.tif", extent, tiles(), table is DSM_TILES, tags)
+            except RasterNotWholeError as error:
+                with (folder / "probe").open("wb") as probe:
+                    ask_for_room(probe, room)
+                raise not_whole(str(error)) from None
         copy_file(LocalFiles(), str(folder / "raster.tif"), target.files, target.path)
+
+
+@contextmanager
+def _scratch_folder(cure: str) -> Iterator[Path]:
+    with naming_a_full_disk(cure):
+        folder = private_folder()
+    try:
+        yield folder
     finally:
         delete_private_folder(folder)

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from sparkfsm.exports.rasters import raster_bounds
+from sparkfsm.exports.target import frame_of
 from sparkfsm.geo.frames import WGS84, reproject
 from sparkfsm.numerics.arrays import Column, Floats, Positions
 from sparkfsm.report.content import MAX_MAP_PX, MAX_ROWS, SiteMaps
@@ -41,7 +42,7 @@ def site_maps(workspace: Workspace, summary: Summary) -> SiteMaps | None:
             inside = cells[max(-top, 0) : shape[0] - top, max(-left, 0) : shape[1] - left]
             pictures[name][max(top, 0) :, max(left, 0) :][: len(inside), : inside.shape[1]] = inside
     cameras = final_model(workspace, model).centers[:, :2]
-    control = _control_points(workspace, summary["frame"])
+    control = _control_points(workspace, summary, model)
     return SiteMaps(
         rasters[0], corner, pixel_m, pictures["rgba"], pictures["heights"], pictures["overlap"], cameras, control
     )
@@ -65,9 +66,10 @@ def _shrunk_tiles(corner: Floats, pixel_m: float, rows: Rows) -> Iterator[Record
             )
 
 
-def _control_points(workspace: Workspace, frame: Summary) -> list[tuple[str, str, Positions]]:
-    if not workspace.output(CONTROL_POINTS):
+def _control_points(workspace: Workspace, summary: Summary, model: int) -> list[tuple[str, str, Positions]]:
+    crs, origin, _ = frame_of(summary, model)
+    if crs is None or not workspace.output(CONTROL_POINTS):
         return []
     rows = workspace.collect(CONTROL_POINTS).filter(pc.field("longitude_deg").is_valid()).slice(0, MAX_ROWS)
-    xyz = reproject(columns(rows, "longitude_deg", "latitude_deg", "height_m"), WGS84, frame["crs"]) - frame["origin"]
+    xyz = reproject(columns(rows, "longitude_deg", "latitude_deg", "height_m"), WGS84, crs) - origin
     return list(zip(rows["name"].to_pylist(), rows["role"].to_pylist(), xyz[:, :2], strict=True))

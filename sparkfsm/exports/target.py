@@ -5,6 +5,15 @@ from dataclasses import dataclass
 from sparkfsm.formats import colmap_model
 from sparkfsm.formats.colmap_rigs import FRAMES, RIGS
 from sparkfsm.spark.files import Files, WritableFiles, copy_file
+from sparkfsm.workspace.workspace import Summary
+
+
+def frame_of(summary: Summary, model: int) -> tuple[str | None, list[float], str]:
+    """A model's coordinate system, its origin and the datum of its heights. Off the map it has no system."""
+    frame = summary["frame"]
+    if model not in frame["models_on_map"]:
+        return None, [0.0, 0.0, 0.0], "none"
+    return frame["crs"], frame["origin"], frame.get("heights", "unknown")
 
 
 @dataclass(frozen=True)
@@ -15,7 +24,14 @@ class Target:
     points: int
     crs: str | None  # None if the model is not on the map
     origin: list[float]
+    heights: str  # their datum
+    refuted: list[str]  # the doubts that contradict the model
     downscale: bool = False  # whether smaller copies of the pictures are wanted too
+
+    @property
+    def warning(self) -> str:
+        """What the files of a refuted model say, in one line of ASCII. It is empty for any other model."""
+        return f"This model is refuted by its own evidence: {', '.join(self.refuted)}." if self.refuted else ""
 
     def copy_model(self, files: Files, folder: str) -> None:
         rigs = (RIGS, FRAMES) if files.entry(f"{folder}/{RIGS}") else ()

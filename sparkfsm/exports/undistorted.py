@@ -13,7 +13,7 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from sparkfsm.errors import InputError
-from sparkfsm.exports.clouds import write_ply
+from sparkfsm.exports.clouds import write_float_ply
 from sparkfsm.exports.colmap import write_models
 from sparkfsm.exports.destination import DOWNSCALES, MASKS, PICTURES
 from sparkfsm.exports.target import Target
@@ -43,6 +43,8 @@ from sparkfsm.workspace.workspace import Workspace
 _MIN_PHOTOS_PER_TASK = 8  # A task works out its camera's warp once, and this many photos pay for that.
 _MAX_PHOTOS_PER_TASK = 16  # The driver holds the files of one task at a time.
 _NAMES = "names.csv"
+_STEREO_FOLDERS = "depth_maps", "normal_maps", "consistency_graphs"
+_STEREO_SOURCES = 20  # COLMAP's own default: it compares a picture with this many others.
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,17 @@ def write_colmap(workspace: Workspace, target: Target) -> None:
     write_models(workspace, done.upright_scene(), target.files, lambda _: f"{target.path}/sparse/0", done.change)
     # Splat trainers open sparse/0; OpenMVS and COLMAP's dense tools open sparse.
     replace(target, path=f"{target.path}/sparse").copy_model(target.files, f"{target.path}/sparse/0")
+    _write_stereo_folder(target, done.flat_names)
+
+
+def _write_stereo_folder(target: Target, names: list[str]) -> None:
+    """What COLMAP's `patch_match_stereo` and `stereo_fusion` expect of `image_undistorter`."""
+    files = {
+        "stereo/patch-match.cfg": "".join(f"{name}\n__auto__, {_STEREO_SOURCES}\n" for name in names).encode(),
+        "stereo/fusion.cfg": "".join(f"{name}\n" for name in names).encode(),
+    }
+    # COLMAP does not make these folders, and an object store has no empty ones.
+    _write_files(target, files | {f"stereo/{folder}/.keep": b"" for folder in _STEREO_FOLDERS})
 
 
 def write_nerfstudio(workspace: Workspace, target: Target) -> None:
@@ -109,12 +122,13 @@ def write_nerfstudio(workspace: Workspace, target: Target) -> None:
         frame |= {"mask_path": done.mask_path(view)} if has_masks else {}
         frames.append(frame | {"transform_matrix": world_from_cam.tolist()})
     # A scene for splatting is often published, and nerfstudio has no use for where on earth it is.
-    write_ply(workspace, replace(target, path=f"{target.path}/sparse_pc.ply", crs=None))
+    write_float_ply(workspace, replace(target, path=f"{target.path}/sparse_pc.ply", crs=None))
     # nerfstudio would take the tops of the pictures for up, and tip over a flight or portrait photos.
     transforms = {
         "camera_model": "OPENCV",
         "orientation_override": "none",
         "ply_file_path": "sparse_pc.ply",
+        **({"refuted": target.warning} if target.warning else {}),
         "frames": frames,
     }
     write_file(target.files, f"{target.path}/transforms.json", json.dumps(transforms, indent=1).encode())

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from sparkfsm.errors import InputError
 from sparkfsm.exports.freshness import finished_summary
+from sparkfsm.exports.target import frame_of
 from sparkfsm.geo.frames import MapFrame
 from sparkfsm.geometry.cameras import FROM_USER, Camera
 from sparkfsm.geometry.scene import MAX_ERROR_PX, Scene, pixel_scale
@@ -111,7 +112,7 @@ def locate_photos(workspace: Workspace, photos: str) -> pa.Table:
         records += map_groups(received, len(tasks), solve, LOCATIONS).collect().to_pylist()
     read.release()
     signatures.release()
-    _add_places(records, summary["frame"])
+    _add_places(records, summary)
     return from_records(LOCATIONS, records).sort_by("name")
 
 
@@ -203,10 +204,14 @@ def _calibrated_camera(model: _Model, camera: Camera, views: Ints) -> Camera | N
     return None
 
 
-def _add_places(records: list[Record], frame: Summary) -> None:
-    if on_map := [each for each in records if each.get("model_id") in frame["models_on_map"]]:
-        centers = columns(from_records(LOCATIONS, on_map), *_POSE[:3])
-        places = MapFrame(frame["crs"], np.array(frame["origin"])).to_places(centers)
-        places[:, 2] += np.nan if frame.get("heights") == "none" else 0
-        for record, values in zip(on_map, np.c_[centers + frame["origin"], places].tolist(), strict=True):
+def _add_places(records: list[Record], summary: Summary) -> None:
+    for model in {each["model_id"] for each in records if each.get("model_id") is not None}:
+        crs, origin, heights = frame_of(summary, model)
+        if crs is None:
+            continue
+        located = [each for each in records if each.get("model_id") == model]
+        centers = columns(from_records(LOCATIONS, located), *_POSE[:3])
+        places = MapFrame(crs, np.array(origin)).to_places(centers)
+        places[:, 2] += np.nan if heights == "none" else 0
+        for record, values in zip(located, np.c_[centers + origin, places].tolist(), strict=True):
             record.update(zip(_ON_MAP, values, strict=True))

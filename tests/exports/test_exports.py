@@ -46,6 +46,7 @@ def test_point_clouds(demo_run, tmp_path):
     np.testing.assert_allclose(np.sort(cloud.xyz, axis=0), xyz_of(model), atol=1e-6)
     blues = sorted(point.color[2] for point in model.points3D.values())
     assert sorted(vertices["blue"]) == sorted(cloud.blue >> 8) == blues
+    assert cloud.header.global_encoding.wkt and cloud.header.parse_crs() is None
 
 
 def test_cluster_models_share_one_frame(demo_run, tmp_path):
@@ -89,6 +90,24 @@ def test_points_land_on_their_keypoints_in_the_undistorted_photos_and_through_ne
         x, y, z, _ = np.linalg.inv(frame["transform_matrix"]) @ np.array([[*point.xyz, 1] for point in points]).T
         projected = np.c_[frame["cx"] + frame["fl_x"] * x / -z, frame["cy"] - frame["fl_y"] * y / -z]
         assert np.linalg.norm(projected - pixels, axis=1).mean() < 0.4
+
+
+def test_the_cloud_of_nerfstudio_is_right_for_a_reader_that_takes_floats_for_granted(demo_run, tmp_path):
+    demo_run[0].export(tmp_path, "nerfstudio")
+    body = (tmp_path / "sparse_pc.ply").read_bytes().partition(b"end_header\n")[2]
+    xyz = np.frombuffer(body, [("xyz", "<f4", 3), ("rgb", "u1", 3)])["xyz"]
+    np.testing.assert_allclose(np.sort(xyz, axis=0), xyz_of(demo_run[0].model()), atol=1e-5)
+
+
+def test_the_stereo_folder_is_as_colmaps_own_undistorter_makes_it(demo_run, demo_photos, tmp_path):
+    def content(stereo):
+        patch_match, fusion = ((stereo / name).read_text().splitlines() for name in ("patch-match.cfg", "fusion.cfg"))
+        listing = {each.name: each.is_dir() for each in stereo.iterdir()}
+        return listing, dict(zip(patch_match[::2], patch_match[1::2], strict=True)), sorted(fusion)
+
+    demo_run[0].export(tmp_path / "ours", "undistorted")
+    pycolmap.undistort_images(tmp_path / "theirs", demo_run[1] / "sparse/0", demo_photos)
+    assert content(tmp_path / "ours/stereo") == content(tmp_path / "theirs/stereo")
 
 
 def test_pictures_are_exported_upright_and_what_was_hidden_stays_hidden(spark, tmp_path):

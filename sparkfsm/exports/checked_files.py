@@ -1,0 +1,61 @@
+"""No export is published with a file that is cut short, and a full disk is named as the cause."""
+
+import io
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from sparkfsm.errors import SparkfsmError
+from sparkfsm.spark.own_files import OwnFiles
+
+DISK_FULL = r"No space left on device|Disk quota exceeded|DSQuotaExceeded"  # in the words of Python, Java and HDFS
+_PROBE_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class CheckedFiles(OwnFiles):
+    """Asks the store for each file that it has written, on the driver or on an executor."""
+
+    @contextmanager
+    def writing(self, path: str) -> Iterator[BinaryIO]:
+        with super().writing(path) as stream:
+            try:
+                yield stream
+            except SparkfsmError:
+                raise
+            except Exception:
+                ask_for_room(stream, _PROBE_BYTES)
+                raise
+            size = stream.seek(0, io.SEEK_END)
+        stored = entry.size if (entry := self.entry(path)) else 0
+        if stored != size:
+            raise not_whole(f"{path.rpartition('/')[2]} has {stored:,} of its {size:,} bytes")
+
+
+def ask_for_room(stream: BinaryIO, size: int) -> None:
+    """Appends `size` bytes, so that the system raises its own error if there is no room for them.
+
+    GDAL and the LAZ encoder do not pass on why a write failed, so this follows their failures.
+    """
+    noise = os.urandom(min(size, _PROBE_BYTES))  # A disk that compresses would need no room for zeros.
+    stream.seek(0, io.SEEK_END)
+    for start in range(0, size, _PROBE_BYTES):
+        stream.write(noise[: size - start])
+    stream.flush()
+
+
+def not_whole(fault: str) -> SparkfsmError:
+    return SparkfsmError(f"The export did not read back whole: {fault}. Nothing was replaced. Check the disk.")
+
+
+@contextmanager
+def naming_a_full_disk(cure: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not re.search(DISK_FULL, str(error)):
+            raise
+        raise SparkfsmError(f"The disk is full, so nothing was exported or replaced. {cure}") from None
