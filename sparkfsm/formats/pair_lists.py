@@ -4,7 +4,7 @@ import csv
 from collections.abc import Callable
 
 from sparkfsm.errors import InputError
-from sparkfsm.formats.text import decode_text
+from sparkfsm.formats.text import record_lines
 
 Find = Callable[[str], int | None]  # From a name to the row of its image.
 
@@ -12,7 +12,7 @@ Find = Callable[[str], int | None]  # From a name to the row of its image.
 def read_pairs(data: bytes, file: str, find: Find, example: str, must_fit: bool = True) -> list[tuple[int, int]]:
     """Each pair as two rows of images. A name may hold spaces, since only one way to part a line finds two images."""
     pairs = []
-    for number, line in enumerate(map(str.strip, decode_text(data, file).split("\n")), 1):
+    for number, line in record_lines(data, file):
         if not line.strip(',;"'):
             continue
         if pair := _pair(line, find):
