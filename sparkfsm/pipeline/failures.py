@@ -8,12 +8,15 @@ from collections.abc import Mapping
 from sparkfsm.errors import RESUME, InputError, SparkfsmError
 from sparkfsm.options.checking import mebibytes
 from sparkfsm.options.declarations import Options
+from sparkfsm.spark.java import exceptions_in
 
 # What the text of an error holds for each way of running out of memory.
 _JAVA = r"OutOfMemory(Error|Exception)|SparkOutOfMemory|INVALID_(DRIVER|EXECUTOR)_MEMORY|exit(ed with)? code:? 52\b"
 _PYTHON = r"\bMemoryError|ArrayMemoryError|bad_alloc|Insufficient memory|Cannot allocate memory|failed to map segment"
 _KILLED = r"Python worker exited unexpectedly|exceeding (physical )?memory limits|OOMKilled|exit(ed with)? code:? 137\b"
 _JVM_GONE = r"Py4JNetworkError|Py4JError|Answer from Java side is empty|ConnectionRefusedError"
+# A JVM that is alive, but whose jars lack a class or a method, also answers with a Py4JError.
+_OTHER_JARS = r"(Method|Constructor) .* does not exist|\S+ does not exist in the JVM|'JavaPackage' object is not .*"
 _ON_EXECUTOR = r"Lost task|ExecutorLostFailure|PythonException|from the Python worker"
 _ONE_AT_A_TIME = "run one task at a time with --master 'local[1]'"
 _CAUSES = {
@@ -43,11 +46,17 @@ def explain(error: Exception, log: str | None) -> SparkfsmError:
             return SparkfsmError(f"{cause} {RESUME}")
     if isinstance(error, OSError) and error.errno != errno.EPIPE:
         return InputError(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
-    lines = [
-        line.strip() for line in text.splitlines() if re.match(r"\s*(Caused by: )?[\w.]+(Error|Exception)\b", line)
-    ]
+    if lacking := re.search(_OTHER_JARS, text):
+        return InputError(f"Spark has jars that sparkfsm cannot use; docs/cluster.md names the releases. {lacking[0]}.")
     details = f" The details are in {log}. {RESUME}" if log else ""
-    return SparkfsmError(f"Failed with {(lines or [text])[-1].removeprefix('Caused by: ')[:400].rstrip('.')}.{details}")
+    return SparkfsmError(f"Failed with {_root_cause(text)[:400].rstrip('.')}.{details}")
+
+
+def _root_cause(text: str) -> str:
+    """The last exception of a worker's traceback, or else of Java's. A task's failure has both."""
+    in_python = re.findall(r"(?m)^ *(?:[\w.]+(?:Error|Exception))\b.*", text)
+    in_java = [] if "Traceback (most recent call last)" in text else exceptions_in(text)
+    return (in_java or in_python or [text])[-1].strip()
 
 
 def out_of_memory(text: str, log: str, stage: str, options: Options, spark: Mapping[str, str]) -> SparkfsmError | None:
@@ -63,7 +72,7 @@ def out_of_memory(text: str, log: str, stage: str, options: Options, spark: Mapp
     elif re.search(f"{_PYTHON}|{_KILLED}", text):
         surely = "ran out of memory" if re.search(_PYTHON, text) else "was killed, as one is that runs out of memory"
         cause, cures = f"A Python worker {surely}", [_more_for_workers(spark, local), *smaller]
-    elif re.search(_JVM_GONE, text):
+    elif re.search(_JVM_GONE, text) and not re.search(_OTHER_JARS, text):
         cause, cures = "Spark's driver was killed, as it is when the machine runs out of memory", [_ONE_AT_A_TIME]
     else:
         return None

@@ -4,6 +4,7 @@ Kernel opens whatever Hadoop opens and needs no Spark SQL, which takes seconds t
 that tasks have already written.
 """
 
+import errno
 import fcntl
 import hashlib
 import json
@@ -24,18 +25,23 @@ from sparkfsm.errors import RESUME, DamagedTableError, InputError, SparkfsmError
 from sparkfsm.spark.arrow import spark_schema
 from sparkfsm.spark.files import Entry, Files, FileSizes, LocalFiles, for_spark, is_remote
 from sparkfsm.spark.internals import ConvertedJavaError, Java
+from sparkfsm.spark.java import exceptions_in
 from sparkfsm.system.cache import delete_private_folder, private_folder
 
 Answer = TypeVar("Answer")
 Action = dict[str, Any]  # an entry of the log, in the JSON form of Delta's protocol
 
 _WRITER = "sparkfsm"  # the history of a table shows it
+_ELSEWHERE = re.compile(r"/|[\w+.-]+:/")  # A shallow clone names its files by absolute paths.
 # What Kernel says of a log that can be reached but makes no sense. A store that fails says something else.
 _DAMAGE = re.compile(
     r"InvalidTableException|Could not parse JSON|ChecksumException|No (protocol|metadata) found|not a Parquet file"
     r"|Cannot compute snapshot|missing checkpoint"
 )
-_LOST_RACE = re.compile(r"ConcurrentWrite|ProtocolChanged|MetadataChanged|TableAlreadyExists|MaxCommitRetry")
+_LOST_RACE = re.compile(r"ConcurrentWrite|ProtocolChanged|MetadataChanged|(Table|File)AlreadyExists")
+_FAILING_STORE = re.compile(r"MaxCommitRetry|IOException|FSError")  # Kernel retries a commit after any IOException.
+# Kernel does not write to a table with a feature that it cannot keep up, such as a constraint or a change feed.
+_REFUSAL = re.compile(r"Unsupported(TableFeature|ProtocolVersion)Exception|KernelException")
 
 
 class Kernel:
@@ -118,7 +124,7 @@ class DeltaLog:
 
     def stamp(self, version: int) -> str:
         """A hash that tells this commit from one of the same number in a table that was made anew."""
-        return hashlib.sha256(self.files.read(f"{self.path}/_delta_log/{version:020}.json")).hexdigest()[:16]
+        return hashlib.sha256(self._commit_file(version)).hexdigest()[:16]
 
     def data_files(self, version: int) -> FileSizes:
         """The files of that version, in the order in which they were written."""
@@ -128,13 +134,15 @@ class DeltaLog:
         """Whether the commit adds or removes rows. Those of OPTIMIZE, VACUUM and ALTER TABLE do not."""
         return self._cached(("changes", version), lambda: any(each["dataChange"] for each in self._changes(version)))
 
-    def commit(self, schema: pa.Schema, added: FileSizes, removed: FileSizes, based_on: int | None) -> int:
+    def commit(
+        self, schema: pa.Schema, added: FileSizes, removed: FileSizes, based_on: int | None, changes_rows: bool = True
+    ) -> int:
         """Returns the new version. `based_on` is the version that the caller saw, or None if it saw no table.
 
         If another writer has committed since, a commit that only adds files follows that one, and any other is refused.
         """
         now_ms, columns = int(1000 * time.time()), spark_schema(schema).json()
-        common = {"dataChange": True, "partitionValues": {}}
+        common = {"dataChange": changes_rows, "partitionValues": {}}
         actions: list[Action] = [
             {"remove": {"path": quote(name), "size": size, "deletionTimestamp": now_ms, **common}}
             for name, size in removed.items()
@@ -188,17 +196,27 @@ class DeltaLog:
         files = [row["add"] for row in self.kernel.actions(batches)]
         if any(file.get("deletionVector") for file in files):
             self._check_plain(snapshot)
+        if any(file.get("partitionValues") or _ELSEWHERE.match(file["path"]) for file in files):
+            raise InputError(
+                f"Another tool has partitioned the Delta table {self.path}, or made it of files in other places. "
+                "Undo that, or delete the table, and run again."
+            )
         files.sort(key=lambda file: (file["modificationTime"], file["path"]))
         return {unquote(file["path"]): file["size"] for file in files}
 
     def _changes(self, version: int) -> list[Action]:
-        """The `add` and `remove` actions of one commit."""
-        boundary = self.kernel["CommitRangeBuilder$CommitBoundary"].atVersion(version)
-        commit = self.kernel["TableManager"].loadCommitRange(for_spark(self.path), boundary).withEndBoundary(boundary)
-        kinds = self.kernel["internal.DeltaLogActionUtils$DeltaAction"]
-        engine = self.kernel.engine
-        rows = self.kernel.actions(commit.build(engine).getActions(engine, {kinds.ADD, kinds.REMOVE}))
-        return [row[kind] for row in rows for kind in ("add", "remove") if row.get(kind)]
+        """The `add` and `remove` actions of one commit.
+
+        The protocol fixes the form of its file, whereas Kernel's way to read one differs between Delta 4.2 and 4.3.
+        """
+        try:
+            actions = [json.loads(line) for line in self._commit_file(version).splitlines() if line.strip()]
+        except ValueError as error:
+            raise self._damaged(f"Commit {version} is no JSON: {error}.") from None
+        return [action[kind] for action in actions for kind in ("add", "remove") if action.get(kind)]
+
+    def _commit_file(self, version: int) -> bytes:
+        return self.files.read(f"{self.path}/_delta_log/{version:020}.json")
 
     def _log_files(self) -> frozenset[Entry]:
         return frozenset(self.files.entries(f"{self.path}/_delta_log"))
@@ -211,21 +229,33 @@ class DeltaLog:
         answer: Answer = answers[question]
         return answer
 
+    def _damaged(self, cause: str) -> DamagedTableError:
+        return DamagedTableError(f"The log of {self.path} is damaged. `sparkfsm run` makes it anew. {cause}")
+
     @contextmanager
     def _explained(self) -> Iterator[None]:
+        """Goes by the whole chain of Java's exceptions, since Kernel wraps a lost race and a failing disk alike."""
         try:
             yield
         except (Py4JJavaError, ConvertedJavaError) as error:
-            text = str(error)
-            if _LOST_RACE.search(text):
+            causes = exceptions_in(str(error)) or [str(error)]
+            chain, said = " ".join(causes), f"Java said: {causes[-1].rstrip('.')}"
+            if _LOST_RACE.search(chain):
                 raise SparkfsmError(f"Another program wrote to {self.path} at the same moment. {RESUME}") from error
-            if "delta.appendOnly" in text:
+            if "delta.appendOnly" in chain:
                 raise InputError(
                     f"The Delta table {self.path} has delta.appendOnly set, but its rows must be replaced. "
                     "Unset that property, or use another workspace."
                 ) from None
-            if _DAMAGE.search(text):
-                raise DamagedTableError(f"The log of {self.path} is damaged. `sparkfsm run` makes it anew.") from error
+            if _DAMAGE.search(chain):
+                raise self._damaged(f"{said}.") from error
+            if _FAILING_STORE.search(chain):
+                raise OSError(errno.EIO, f"Delta could not read or write its log. {said}", self.path) from error
+            if _REFUSAL.search(causes[-1]):
+                raise InputError(
+                    f"Another tool has changed the Delta table {self.path}. Undo that, or delete the table, and run "
+                    f"again. {said}."
+                ) from None
             raise
 
 

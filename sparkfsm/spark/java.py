@@ -18,6 +18,8 @@ _INSTALL = (
     "Install Java 17 or 21: `sudo apt install openjdk-17-jre-headless` (Debian, Ubuntu), `brew install openjdk@17` "
     "(macOS) or `conda install openjdk=17`. If you have it, set JAVA_HOME to its folder."
 )
+# py4j puts a colon before the first exception. A message goes on until the frames, which are indented by a tab.
+_EXCEPTION = re.compile(r"^(?:: |Caused by: )((?:[\w$]+\.)+[\w$]+(?::.*(?:\n(?!\t|Caused by: ).*)*)?)$", re.MULTILINE)
 
 
 def find_java() -> str:
@@ -28,7 +30,7 @@ def find_java() -> str:
         raise InputError(
             f"{f'JAVA_HOME is {home}, which has no bin/java' if home else 'Java was not found'}. {_INSTALL}"
         )
-    return java
+    return os.path.abspath(java)  # On YARN, JAVA_HOME is relative to the container's folder.
 
 
 def check_java() -> None:
@@ -71,6 +73,11 @@ def spark_home() -> Path:
 
 def spark_class_path() -> str:
     return str(spark_home() / "jars" / "*")
+
+
+def exceptions_in(trace: str) -> list[str]:
+    """Each exception of a stack trace as one line with its class and its message, the root cause last."""
+    return [" ".join(found.split()) for found in _EXCEPTION.findall(trace)]
 
 
 def has_class(jvm: Any, name: str) -> bool:

@@ -4,19 +4,20 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from sparkfsm.errors import DamagedTableError
+from sparkfsm.errors import DamagedTableError, InputError
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import column, spark_schema
-from sparkfsm.spark.files import FileSizes, for_spark, is_remote
+from sparkfsm.spark.files import FileSizes, for_spark, is_remote, sizes_of
 from sparkfsm.spark.own_files import OwnFiles
 from sparkfsm.spark.session import Engine
-from sparkfsm.workspace.parquet import Lookup, ParquetFolder
+from sparkfsm.workspace.parquet import Lookup, ParquetFolder, is_written_by_us
 from sparkfsm.workspace.schemas import Table
 
 if TYPE_CHECKING:
@@ -135,9 +136,31 @@ class DeltaTable:
         return version
 
     def lost_files(self, version: int) -> FileSizes:
-        """The files of that version that are gone or cut short."""
-        found = {entry.name: entry.size for entry in self.files.entries(self.path)}
-        return {name: size for name, size in self.log.data_files(version).items() if found.get(name) != size}
+        """The files of that version that are gone or cut short. Another writer may have put some in sub-folders."""
+        files = self.log.data_files(version)
+        found = sizes_of(self.files, [f"{self.path}/{name}" for name in files])
+        return {name: size for name, size in files.items() if found[f"{self.path}/{name}"] != size}
+
+    def regroup(self) -> None:
+        """Cuts the large row groups that OPTIMIZE writes, since a task must read a whole one for each image in it.
+
+        The rows and the number of files stay, so no stage becomes stale. The caller must hold the writer's lock.
+        """
+        if (version := self.log.latest_version()) is None:
+            return
+        folder, sizes = self.folder(), self.log.data_files(version)
+        foreign = [name for name in sizes if not is_written_by_us(name)]
+        coarse = list(compress(foreign, self._each_file(folder.has_large_groups, foreign)))
+        if not coarse:
+            return
+        copies = self.engine.context.parallelize(list(enumerate(coarse)), len(coarse))
+        added = dict(copies.flatMap(lambda file: folder.write(file[0], folder.batches([file[1]]))).collect())
+        removed = {name: sizes[name] for name in coarse}
+        try:
+            self.log.commit(self.table.schema, added, removed, version, changes_rows=False)
+        except InputError:  # A table that Kernel refuses to write to can still be read as it is.
+            for name in added:
+                self.files.delete(f"{self.path}/{name}")
 
     def repair(self) -> str | None:
         """Makes a damaged table readable, without the rows that are lost. Returns a note if it did anything."""

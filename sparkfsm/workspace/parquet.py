@@ -1,8 +1,9 @@
 """A table's Parquet files, read and written where the rows are needed: on the driver, or in a task."""
 
 import io
+import re
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,10 +20,16 @@ from sparkfsm.spark.arrow import column
 from sparkfsm.spark.files import WritableFiles, is_remote
 
 _GROUP_BYTES = 2**19  # a row group is the least that can be read, so it is about one image's features
+_LARGE_GROUP_BYTES = 16 * _GROUP_BYTES  # OPTIMIZE writes groups of 128 MB.
 _FEW_ROWS = 64  # So few rows get a group each, however small. All photos of one task of `features` are among them.
 _FOOTER_BYTES = 12 * 2**10  # a first guess, which is enough for a file of a few rows
 _BATCH_BYTES = 16 * 2**20  # it bounds what a worker holds while it reads
 _REMOTE_READERS = 8  # threads, which hide a store's latency
+
+
+def is_written_by_us(name: str) -> bool:
+    """Whether `ParquetFolder.write` gave this name. Spark and delta-rs put a counter after the id."""
+    return bool(re.fullmatch(r"part-\d+-[0-9a-f-]{36}\.snappy\.parquet", name))
 
 
 @dataclass(frozen=True)
@@ -45,18 +52,29 @@ class ParquetFolder:
                     writer.write_table(rows, max(1, in_group))
             return [(name, stream.tell())]
 
-    def read(self, name: str, row_groups: list[int] | None = None) -> pa.Table:
+    def read(self, name: str) -> pa.Table:
         with self._open(name) as file:
-            return self._rows(file, list(range(file.num_row_groups)) if row_groups is None else row_groups)
+            return self._conformed(
+                file.read_row_groups(range(file.num_row_groups), self.schema.names, use_threads=False)
+            )
+
+    def read_where(self, name: str, row_groups: list[int], keys: Ints) -> pa.Table:
+        """The rows of these groups that have one of the keys in the first column. No other row is held for long."""
+        parts = [self.schema.empty_table()]
+        with self._open(name) as file:
+            for rows in self._pieces(file, row_groups):
+                wanted = np.isin(column(rows, self.schema.names[0]), keys)
+                parts.append(rows if wanted.all() else rows.filter(wanted))
+        return pa.concat_tables(parts)
 
     def batches(self, names: Iterable[str]) -> Iterator[pa.Table]:
         """The rows of the files, in tables of a bounded size."""
         pending, size = [], 0
         for name in names:
             with self._open(name) as file:
-                for group in range(file.num_row_groups):
-                    pending.append(self._rows(file, [group]))
-                    if (size := size + pending[-1].nbytes) >= _BATCH_BYTES:
+                for rows in self._pieces(file, range(file.num_row_groups)):
+                    pending.append(rows)
+                    if (size := size + rows.nbytes) >= _BATCH_BYTES:
                         yield pa.concat_tables(pending)
                         pending, size = [], 0
         if pending:
@@ -65,6 +83,10 @@ class ParquetFolder:
     def row_count(self, name: str) -> int:
         with self._open(name) as file:
             return int(file.metadata.num_rows)
+
+    def has_large_groups(self, name: str) -> bool:
+        with self._open(name) as file:
+            return any(_is_large(file.metadata.row_group(group)) for group in range(file.num_row_groups))
 
     def keys(self, name: str) -> Ints:
         """(n, 2) each value of the first column, with a row group that has it."""
@@ -79,13 +101,27 @@ class ParquetFolder:
         with self.files.reading(f"{self.path}/{name}") as stream:
             yield parquet.ParquetFile(stream, metadata=_footer(stream), pre_buffer=False)
 
-    def _rows(self, file: parquet.ParquetFile, row_groups: list[int]) -> pa.Table:
+    def _pieces(self, file: parquet.ParquetFile, row_groups: Sequence[int]) -> Iterator[pa.Table]:
+        """The rows of these groups in their order, in tables of about `_BATCH_BYTES` at most."""
+        described = [file.metadata.row_group(group) for group in row_groups]
+        if sum(group.total_byte_size for group in described) <= _BATCH_BYTES:
+            yield self._conformed(file.read_row_groups(row_groups, self.schema.names, use_threads=False))
+            return
+        for number, group in zip(row_groups, described, strict=True):
+            count = max(1, group.num_rows * _BATCH_BYTES // max(group.total_byte_size, 1))
+            for batch in file.iter_batches(count, [number], self.schema.names, use_threads=False):
+                yield self._conformed(pa.Table.from_batches([batch]))
+
+    def _conformed(self, rows: pa.Table) -> pa.Table:
         """A column that came after the file was written is null."""
-        rows = file.read_row_groups(row_groups, self.schema.names, use_threads=False)
         stored = rows.schema.names
         return pa.table(
             [rows[f.name] if f.name in stored else pa.nulls(len(rows)) for f in self.schema], self.schema.names
         ).cast(self.schema)
+
+
+def _is_large(group: parquet.RowGroupMetaData) -> bool:
+    return bool(group.num_rows > 1 and group.total_byte_size > _LARGE_GROUP_BYTES)
 
 
 def _footer(stream: BinaryIO) -> parquet.FileMetaData:
@@ -127,9 +163,7 @@ class Lookup:
         key, places = self.folder.schema.names[0], self.places_of(keys)
 
         def read(file: tuple[int, Ints]) -> pa.Table:
-            rows = self.folder.read(self.names[file[0]], places[file[1], 1].tolist())
-            wanted = np.isin(column(rows, key), keys)
-            return rows if wanted.all() else rows.filter(wanted)
+            return self.folder.read_where(self.names[file[0]], places[file[1], 1].tolist(), keys)
 
         with ThreadPoolExecutor(_REMOTE_READERS) as pool:
             parts = list((pool.map if is_remote(self.folder.path) else map)(read, groups(places[:, 0])))

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pyarrow.parquet import ParquetFile
 from pyspark import TaskContext, cloudpickle
 
 from benchmarks import scenes
@@ -56,12 +57,18 @@ def test_a_lookup_reads_only_the_row_groups_of_its_keys(spark, tmp_path, monkeyp
     files = ([{"image_id": i, "pixels": bytes([i]) * 1000} for i in some.tolist()] for some in ids)
     for records in files:
         workspace.write(FEATURES, from_records(FEATURES.schema, records), append=True)
-    lookup, counts, read = workspace.delta(FEATURES).lookup(2, ["image_id", "pixels"]), [], parquet.ParquetFolder.read
-    monkeypatch.setattr(parquet.ParquetFolder, "read", lambda *given: counts.append(len(rows := read(*given))) or rows)
+    lookup, counts = workspace.delta(FEATURES).lookup(2, ["image_id", "pixels"]), []
+    read = ParquetFile.read_row_groups
+
+    def counted(*given, **named):
+        counts.append(len(rows := read(*given, **named)))
+        return rows
+
+    monkeypatch.setattr(ParquetFile, "read_row_groups", counted)
     assert lookup.rows(np.array([41, 7, 999])).to_pylist() == [
         {"image_id": i, "pixels": bytes([i]) * 1000} for i in (7, 41)
     ]
-    assert sum(counts) <= most_read and not workspace.engine.started
+    assert 2 <= sum(counts) <= most_read and not workspace.engine.started
 
 
 @pytest.mark.parametrize("guess", [8, 300, 10**6])
