@@ -23,8 +23,11 @@ def _views(seed):
     return views(16, seed)
 
 
-def photos(numbers, seed=0, site=None, gps_error_m=0, name="{}.jpg"):
-    """Files by name. With a `site` they have GPS, which lies `gps_error_m` too far east."""
+def photos(numbers, seed=0, site=None, gps_error_m=0, name="{}.jpg", painted=False):
+    """Files by name. With a `site` they have GPS, which lies `gps_error_m` too far east.
+
+    If they are `painted`, they have magenta in most of the part that a mask hides.
+    """
     files = {}
     for nth, number in enumerate(numbers):
         tags = {"FocalLengthIn35mmFilm": demo.FOCAL_35MM, "Model": "one", "DateTimeOriginal": f"2026:05:04 12:{number:02}:00"}
@@ -32,7 +35,10 @@ def photos(numbers, seed=0, site=None, gps_error_m=0, name="{}.jpg"):
             east, north, up = reproject((CENTERS[number] + site[1] + [gps_error_m, 0, 0])[None], site[0], WGS84)[0]
             tags |= {"GPSLongitude": _sexagesimal(east), "GPSLongitudeRef": "E", "GPSAltitude": up}
             tags |= {"GPSLatitude": _sexagesimal(abs(north)), "GPSLatitudeRef": "N" if north > 0 else "S"}
-        files[name.format(number, nth=nth)] = encoded(_views(seed)[number], exif=exif(**tags))
+        picture = _views(seed)[number].copy()
+        if painted:
+            picture.paste((255, 0, 255), (0, 0, HIDDEN_PX - 10, demo.SIZE[1]))
+        files[name.format(number, nth=nth)] = encoded(picture, exif=exif(**tags))
     return files
 
 

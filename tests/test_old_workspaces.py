@@ -1,6 +1,7 @@
 """A workspace of any release opens, exports and resumes, and extracts no feature again."""
 
 import json
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pyarrow as pa
 import pytest
 from deltalake import DeltaTable
 from odd_inputs import write_files
+from square import hidden_in_export, photos, poses_in, summary_in
 
 import sparkfsm
 from sparkfsm.cli import main
@@ -71,6 +73,48 @@ def test_it_runs_on_its_moved_photos_and_extracts_nothing_again(spark, tmp_path,
     stored = sorted(work.glob("tables/features/*.parquet"))
     assert sparkfsm.run(tmp_path / "photos", work, spark=spark).summary["registered"] == 8
     assert sorted(work.glob("tables/features/*.parquet")) == stored
+
+
+def takes_every_command(spark, work, folder, photos_left, tmp_path):
+    """The photos have moved, and no command but --readjust may move a pose."""
+    before, options = poses_in(work), {"dense.max_size_px": 128}
+    result = sparkfsm.run(folder, work, options=options, dense=True, spark=spark)
+    assert poses_in(work) == before and set(result.status().values()) == {"done"}
+    assert result.summary["dense"]["points"] > 1000 and result.summary["refuted"] == []
+    for kind in "undistorted", "dense-ply", "colmap-text":
+        result.export(tmp_path / kind, kind)
+    new = write_files(tmp_path / "new", photos(photos_left, name="new_{}.jpg"))
+    assert all(row["inliers"] >= 20 for row in result.locate(new).collect()[:1])
+    sparkfsm.run(new, work, extend=True, spark=spark)
+    assert before.items() < poses_in(work).items()
+    shutil.copytree(work, tmp_path / "copy")
+    sparkfsm.run(None, work, drop="new", spark=spark)
+    assert poses_in(work) == before and main(["clean", str(work)]) == main(["status", str(work)]) == 0
+    assert sparkfsm.run(None, work, readjust=True, spark=spark).summary["registered"] == len(before)
+    merged = sparkfsm.merge([work, tmp_path / "copy"], tmp_path / "all", spark=spark)
+    assert merged.summary["registered"] == len(poses_in(tmp_path / "copy"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("released", [2, 3])
+def test_it_takes_every_command(spark, tmp_path, released):
+    takes_every_command(spark, unpacked(released, tmp_path), tmp_path / "photos", [8, 9], tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["extended", "merged"])
+def test_an_extended_or_merged_one_gets_its_captures_and_takes_every_command(spark, tmp_path, kind):
+    work = unpacked("3-captures", tmp_path).with_name(kind)
+    stored = sparkfsm.open_workspace(work, spark=spark).sql("SELECT name, images, masked_images FROM captures")
+    assert list(map(tuple, stored.collect())) == [("may", 5, 5), ("june", 4, 0)]
+    # That format stored neither masks nor control points, so they must be given at their new places.
+    before, survey = poses_in(work), {"geo.control_points": tmp_path / "gcp.txt"}
+    sparkfsm.run(tmp_path / "may", work, options={"ingest.masks": tmp_path / "masks"} | survey, spark=spark)
+    assert poses_in(work) == before
+    shutil.rmtree(tmp_path / "masks")
+    takes_every_command(spark, work, tmp_path / "june", [9, 10], tmp_path)
+    assert hidden_in_export(tmp_path / "undistorted") == set("01234")
+    assert summary_in(work)["control_points"]["horizontal_rms_m"] < 0.1
 
 
 def test_a_newer_format_is_refused_and_left_alone(tmp_path):

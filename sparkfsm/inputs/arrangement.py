@@ -123,7 +123,16 @@ def _among_captures(
     captures = [
         with_given(workspace, each, workspace.intake.given) if each.id in addressed else each for each in captures
     ]
-    return Arrangement(captures, listed, addressed, places, keeps_images=True)
+    return Arrangement(_with_found_files(captures, addressed), listed, addressed, places, keeps_images=True)
+
+
+def _with_found_files(captures: list[Capture], addressed: set[int]) -> list[Capture]:
+    """Formats 1 to 3 had one file of a kind for all captures. If it was gone, its new place need be given only once."""
+    found = {option: file for each in captures if each.id in addressed for option, file in each.files.items()}
+    return [
+        replace(each, files={option: found.get(option, file) if file.stored is None else file for option, file in each.files.items()})
+        for each in captures
+    ]
 
 
 def _new_capture(

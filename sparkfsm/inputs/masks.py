@@ -57,7 +57,7 @@ def find_masks(
         found |= fitting
         kept = [image["name"] for image in own if image["mask"] and image["image_id"] not in fitting]
         warnings += masked.warnings
-        warnings += _counted(kept, "photo(s) keep a mask whose file is gone, which --unset ingest.masks would drop")
+        warnings += _counted(kept, "photo(s) keep a stored mask that is not found with them; --unset ingest.masks drops it")
     return found, list(dict.fromkeys(warnings))
 
 
@@ -97,7 +97,7 @@ def store_masks(workspace: Workspace, images: list[Record], found: FoundMasks) -
         if path not in digests and image["image_id"] in found:
             raise InputError(f"The mask {readable(path)} cannot be read.")
         mask_id = short_id(digests[path]) if path in digests else None
-        if mask_id != image["mask_id"]:  # The stamp tells later stages of a change, so a mere copy keeps it.
+        if not _is_same_mask(image, mask_id, path, stamp):  # The stamp tells later stages of a change.
             image["mask_stamp"] = stamp
         image.update(mask=path, mask_id=mask_id)
     new = {short_id(digest): path for path, digest in digests.items() if short_id(digest) not in stored}
@@ -105,6 +105,13 @@ def store_masks(workspace: Workspace, images: list[Record], found: FoundMasks) -
         read = partial(_read_masks, stores_of(workspace, new.values()))
         tasks = chunks(sorted(new.values()), *_MASKS_PER_TASK)
         workspace.write(MASKS, map_items(workspace.engine.context, tasks, read, MASKS.schema), append=bool(stored))
+
+
+def _is_same_mask(image: Record, mask_id: int | None, path: str, stamp: str) -> bool:
+    """Formats 1 to 3 stored no digest of a mask, so for one that has moved its size must do."""
+    if image["mask_id"] is not None or not image["mask_stamp"]:
+        return bool(mask_id == image["mask_id"])
+    return bool(path != image["mask"] and stamp.partition(":")[0] == image["mask_stamp"].partition(":")[0])
 
 
 def _read_masks(stores: dict[tuple[str, str], Files], paths: list[str]) -> Iterator[Record]:
