@@ -1,4 +1,4 @@
-"""What a stage tells of its progress: a bar on a terminal, plain lines in a log, or nothing."""
+"""What a stage tells of its progress: a bar on a terminal, lines with the time in a log, calls, or nothing."""
 
 import logging
 import sys
@@ -18,6 +18,18 @@ class Count:
     total: int | None
     unit: str
     started: float = field(default_factory=time.monotonic)
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a caller's function is told of the running stage."""
+
+    stage: str
+    done: int
+    total: int | None  # It is None where the stage knows none. It can change, since a stage may have several steps.
+    unit: str
+    seconds: float  # since the stage began
+    finished: bool = False
 
 
 class Progress:
@@ -52,6 +64,11 @@ class Progress:
         """`step` says how far the running step is. That is shown while the stage itself knows no total."""
         yield
 
+    def _best_count(self, step: Callable[[], Count | None]) -> Count | None:
+        """The stage's own count while that has a total to reach, and otherwise that of the running step."""
+        own = self._count
+        return own if own and own.total and own.done() < own.total else step()
+
 
 class ShownProgress(Progress):
     """Shows progress on standard error."""
@@ -60,34 +77,30 @@ class ShownProgress(Progress):
         self.on_terminal = sys.stderr.isatty()
 
     def say(self, text: str) -> None:
-        print(f"\r\x1b[K{text}" if self.on_terminal else text, file=sys.stderr, flush=True)
+        print(f"\r\x1b[K{text}" if self.on_terminal else _with_time(text), file=sys.stderr, flush=True)
 
     def note(self, text: str) -> None:
         self.say(f"Note: {text}")
 
     @contextmanager
     def stage(self, name: str, step: Callable[[], Count | None] = lambda: None) -> Iterator[None]:
-        self._count, started, finished = None, time.monotonic(), threading.Event()
+        self._count, started = None, time.monotonic()
 
-        def watch() -> None:
-            while not finished.wait(_DRAW_EVERY_S if self.on_terminal else _LOG_EVERY_S):
-                line = self._line(name, started, step)
-                print(f"\r\x1b[K{line}" if self.on_terminal else f"{line}\n", end="", file=sys.stderr, flush=True)
+        def draw() -> None:
+            line = self._line(name, started, step)
+            text = f"\r\x1b[K{line}" if self.on_terminal else f"{_with_time(line)}\n"
+            print(text, end="", file=sys.stderr, flush=True)
 
-        watcher = threading.Thread(target=watch, daemon=True)
-        watcher.start()
         try:
-            yield
+            with _repeating(draw, _DRAW_EVERY_S if self.on_terminal else _LOG_EVERY_S):
+                yield
         finally:
-            finished.set()
-            watcher.join()
             if self.on_terminal:
                 print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
     def _line(self, name: str, started: float, step: Callable[[], Count | None]) -> str:
         own, now = self._count, time.monotonic()
-        whole = own and own.total and own.done() < own.total
-        shown, parts = own if whole else step(), [_clock(now - started)]
+        shown, parts = self._best_count(step), [_clock(now - started)]
         if own and own.total is None:
             parts.insert(0, f"{own.done()} {own.unit}")
         if not (shown and shown.total):
@@ -96,8 +109,67 @@ class ShownProgress(Progress):
         parts.insert(0, f"{done}/{shown.total} {shown.unit}")
         if done:
             left = _clock((now - shown.started) * (shown.total - done) / done)
-            parts.append(f"{left} left" if whole else f"{left} left in this step")
+            parts.append(f"{left} left" if shown is own else f"{left} left in this step")
         return f"{name:<12}{bar(done / shown.total) * self.on_terminal}{', '.join(parts)}"
+
+
+class ReportedProgress(Progress):
+    """Calls a function as each stage begins, twice a second while it runs, and when it has finished."""
+
+    def __init__(self, function: Callable[[Report], object]) -> None:
+        self._function: Callable[[Report], object] | None = function
+
+    @contextmanager
+    def stage(self, name: str, step: Callable[[], Count | None] = lambda: None) -> Iterator[None]:
+        self._count, started = None, time.monotonic()
+
+        def report(count: Count | None, finished: bool = False) -> None:
+            done, total, unit = (count.done(), count.total, count.unit) if count else (0, None, "")
+            # A task that Spark runs again counts its items twice.
+            self._call(Report(name, min(done, total or done), total, unit, time.monotonic() - started, finished))
+
+        report(None)
+        with _repeating(lambda: report(self._best_count(step) or self._count), _DRAW_EVERY_S):
+            yield
+        report(self._count, finished=True)
+
+    def _call(self, report: Report) -> None:
+        """A fault in a display must not cost a run of hours."""
+        try:
+            if self._function:
+                self._function(report)
+        except Exception:
+            self._function = None
+            logging.getLogger("sparkfsm").exception("The function for progress failed, and is not called again.")
+
+
+def progress_for(value: bool | Callable[[Report], object]) -> Progress:
+    """What the argument `progress` of the Python interface asks for."""
+    if callable(value):
+        return ReportedProgress(value)
+    return ShownProgress() if value else Progress()
+
+
+@contextmanager
+def _repeating(work: Callable[[], None], every_s: float) -> Iterator[None]:
+    """Does the work again and again in another thread, for as long as the block runs."""
+    finished = threading.Event()
+
+    def repeat() -> None:
+        while not finished.wait(every_s):
+            work()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
+
+
+def _with_time(text: str) -> str:
+    return f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}"
 
 
 def bar(share: float) -> str:
