@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Packs sparkfsm for machines that have only Java. Needs the network, Java, and micromamba, mamba or conda.
+# Packs sparkfsm for machines that have neither Python nor Java 17. Needs the network, Java, and micromamba, mamba or conda.
 #   deploy/pack.sh FOLDER [--s3]
 # FOLDER/environment is for the machine that submits; environment.tar and jars.tar are for the cluster.
 set -euo pipefail
@@ -14,6 +14,11 @@ conda=$(command -v micromamba mamba conda | head -1) || true
 if [ ! -d "$environment" ]; then
     "${conda:?micromamba, mamba or conda is needed}" create -q -y -p "$environment" \
         --override-channels -c conda-forge python=3.11 pip 'scikit-sparse>=0.4.16,<0.5'
+fi
+# Spark 4 needs Java 17, which the hosts of a YARN cluster often lack.
+if [ ! -x "$environment/lib/jvm/bin/java" ]; then
+    "${conda:?micromamba, mamba or conda is needed}" install -q -y -p "$environment" \
+        --override-channels -c conda-forge openjdk=17
 fi
 "$environment/bin/python" -m pip install -q --root-user-action ignore "$project"
 "$environment/bin/python" -c 'import sksparse.cholmod' ||
@@ -35,6 +40,6 @@ chmod -R a+rX "$environment/share/sparkfsm"
 tar -cf "$out/jars.tar" -C "$spark_jars" .
 # YARN visits each file once on every host, and these are nearly half of them.
 unused=(pyspark/jars {pandas,scipy,numba,pyarrow}/{,'*/'}tests include site-packages/{pip,setuptools})
-unused+=(./share/{man,terminfo,zoneinfo} ./lib/{tcl,tk}'*')
+unused+=(./share/{man,terminfo,zoneinfo} ./lib/{tcl,tk}'*' ./lib/jvm/{jmods,man,lib/src.zip})
 tar -cf "$out/environment.tar" -C "$environment" --mode=a+rX "${unused[@]/#/--exclude=}" .
 echo "Packed into $out"
