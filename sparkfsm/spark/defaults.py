@@ -13,7 +13,6 @@ _CONTEXT = {
     "spark.app.name": "sparkfsm",
     "spark.python.daemon.module": "sparkfsm.worker",
     "spark.driver.maxResultSize": "0",
-    "spark.log.level": "WARN",  # or a scheduler's log hides each line of progress among hundreds
     "spark.ui.showConsoleProgress": "false",
     "spark.shuffle.sort.bypassMergeThreshold": "8",  # or each task writes a file for each task after it
     "spark.rdd.compress": "false",
@@ -63,6 +62,9 @@ def settings_for(master: str, given: dict[str, str]) -> dict[str, str]:
     if master.startswith("local-cluster"):
         settings.setdefault("spark.executor.memory", master.rstrip("]").split(",")[2].strip() + "m")
         settings.setdefault("spark.executor.extraJavaOptions", JVM_FLAGS)
+    if master.startswith("spark:") and (class_path := settings.get("spark.executor.extraClassPath")):
+        # YARN and Kubernetes name it in a variable of their own, where a Python worker's JVM finds it.
+        settings.setdefault("spark.executorEnv.SPARK_EXTRA_CLASSPATH", class_path)
     return settings | {"spark.master": master}
 
 

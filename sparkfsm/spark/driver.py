@@ -27,15 +27,24 @@ from sparkfsm.spark.closed import check_secret, closed_settings, for_launch, pri
 from sparkfsm.spark.defaults import DELTA, JVM_FLAGS, SQL, prepend, settings_for
 from sparkfsm.spark.delta_kernel import Kernel
 from sparkfsm.spark.files import Store, is_remote, store_of
-from sparkfsm.spark.hadoop import HadoopFiles
-from sparkfsm.spark.jars import S3_JARS, jars
+from sparkfsm.spark.hadoop import HadoopFiles, replaces_in_one_step, settings_for_pod_role
+from sparkfsm.spark.jars import DELTA_CLASS, S3_JARS, jars, lacking_jars
+from sparkfsm.spark.replacing import ReplacingInSteps
 from sparkfsm.system import machine
 from sparkfsm.system.cache import cache_folder
 from sparkfsm.system.signals import stops_deferred
 
 _JVM_EXIT_S = 10  # how long a JVM gets to run its shutdown hooks before it is killed
 _HEAD_START_S = 0.3  # Python's imports would hold up the launch of the JVM, so they begin after it
-_DELTA_CLASS = "io.delta.kernel.TableManager"  # a JVM that has this class has Delta's jars
+_QUIET_IN_ANY_JVM = {
+    "io.delta.kernel": "ERROR",  # It reports each scan, and warns of each table that has no checkpoint yet.
+    "org.apache.spark.sql.catalyst.util.StringUtils": "ERROR",  # It warns of each plan that is cut short.
+}
+_QUIET_IN_OUR_JVM = {
+    "": "WARN",  # Otherwise a scheduler's log hides each line of progress among hundreds.
+    "org.apache.hadoop.util.NativeCodeLoader": "ERROR",  # Nothing here needs Hadoop's native library.
+    "org.apache.spark.SparkConf": "ERROR",  # It warns of our own choice of `spark.local.dir`.
+}
 _late_jars: list[str] = []  # loaded into this process's JVM after its start; each session's executors need them too
 
 
@@ -44,9 +53,12 @@ def spark_config(master: str | None) -> dict[str, str]:
     if java.is_submitted():
         internals.join_submitted_jvm()
     given = dict(SparkConf().getAll()) if java.is_submitted() else {}
-    closed = closed_settings(master or given.get("spark.master", "local"), given)
-    needed = {**DELTA, "spark.jars": ",".join(jars()), "spark.driver.maxResultSize": "0"}
-    return needed | closed | ({"spark.master": master} if master else {})
+    chosen = master or given.get("spark.master", "local")
+    _keep_local_cluster_on_loopback(chosen)
+    needed = {**DELTA, "spark.driver.maxResultSize": "0", "spark.ui.showConsoleProgress": "false"}
+    if lacking := lacking_jars(None):
+        needed["spark.jars"] = ",".join(lacking)
+    return needed | closed_settings(chosen, given) | ({"spark.master": master} if master else {})
 
 
 class Driver:
@@ -55,7 +67,7 @@ class Driver:
     def __init__(self, master: str | None, settings: Mapping[str, str], log_path: Callable[[], Path | None]) -> None:
         self._master, self._settings, self._log_path = master, dict(settings), log_path
         self.owned: SparkContext | None = None  # the context, if it was started here
-        self._queries: SparkSession | None = None
+        self._session: SparkSession | None = None
         self._prepared: dict[str, str] | None = None  # the settings for that context
         self._archive: ClassArchive | None = None
         self._stores: dict[tuple[str, str], Store] = {}
@@ -78,13 +90,21 @@ class Driver:
             if threading.current_thread() is threading.main_thread():
                 # pycolmap, once imported, would answer a scheduler's SIGTERM with a stack dump.
                 signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
+        internals.silence_accumulator_errors(context)
         _send_late_jars(context)
         return context
 
-    def session_for_queries(self, callers: SparkSession | None) -> SparkSession:
-        """A new one, so that the caller's settings and views are left alone. The context must be running."""
-        _log_only_errors("org.apache.spark.sql.catalyst.util.StringUtils")  # it warns of each plan that is cut short
-        session = self._queries = (callers or SparkSession.builder.getOrCreate()).newSession()
+    def session(self, callers: SparkSession | None) -> SparkSession:
+        """The caller's, or the one that `getOrCreate` gives to anyone in this process. The context must be running."""
+        self._session = callers or SparkSession.builder.getOrCreate()
+        return self._for_large_rows(self._session) if self.owned is not None else self._session
+
+    def private_session(self, session: SparkSession) -> SparkSession:
+        """A new one, so that the settings and the views of the given one are left alone."""
+        internals.set_log_levels(_QUIET_IN_ANY_JVM)
+        return self._for_large_rows(session.newSession())
+
+    def _for_large_rows(self, session: SparkSession) -> SparkSession:
         for key, value in SQL.items():
             session.conf.set(key, self._settings.get(key, value))
         return session
@@ -98,7 +118,7 @@ class Driver:
         if (store := store_of(path)) not in self._stores:
             files = HadoopFiles.like(self._hadoop_configuration(store[0]))
             files.reach(path)
-            self._stores[store] = files
+            self._stores[store] = files if replaces_in_one_step(path) else ReplacingInSteps(files)
         return self._stores[store]
 
     def kernel(self, path: str) -> Kernel:
@@ -135,7 +155,7 @@ class Driver:
             with warnings.catch_warnings():
                 # A signal to the whole process group has ended the JVM too.
                 warnings.filterwarnings("ignore", "Unable to cleanly shutdown Spark JVM")
-                (self._queries or self.owned).stop()
+                (self._session or self.owned).stop()
             if self._archive:
                 self._archive.make_if_missing(internals.jvm().System.getProperty("java.class.path"))
 
@@ -143,9 +163,9 @@ class Driver:
         """The JVM, with Delta's jars. It is started if need be."""
         if internals.running_context() is None:
             self._prepare()
-        elif not java.has_class(internals.jvm(), _DELTA_CLASS):
-            java.load(internals.jvm(), jars())
-        _log_only_errors("io.delta.kernel")  # it reports each scan, and warns of each table that has no checkpoint yet
+        elif not java.has_class(internals.jvm(), DELTA_CLASS):
+            java.load(internals.jvm(), lacking_jars(internals.jvm()))
+        internals.set_log_levels(_QUIET_IN_ANY_JVM)
         return internals.jvm()
 
     def _hadoop_configuration(self, scheme: str) -> internals.Java:
@@ -169,10 +189,13 @@ class Driver:
         settings = settings_for(self._master or given.get("spark.master") or f"local[{machine.usable_cores()}]", given)
         # Spark would make this folder in the current one. Nothing is stored in it.
         settings.setdefault("spark.sql.warehouse.dir", cache_folder("warehouse").as_uri())
+        _keep_local_cluster_on_loopback(settings["spark.master"])
         if internals.jvm() is None:
             self._launch(settings)
-        if not java.has_class(internals.jvm(), _DELTA_CLASS):
-            prepend(settings, "spark.jars", ",", *java.load(internals.jvm(), jars()))
+        internals.set_log_levels(_QUIET_IN_OUR_JVM)
+        if lacking := lacking_jars(internals.jvm()):
+            prepend(settings, "spark.jars", ",", *java.load(internals.jvm(), lacking))
+        settings |= settings_for_pod_role(settings)
         with_defaults = dict(SparkConf().getAll()) | settings  # only the JVM has read spark-defaults.conf
         check_secret(settings["spark.master"], with_defaults)
         settings |= closed_settings(settings["spark.master"], with_defaults)
@@ -191,7 +214,6 @@ class Driver:
         if threading.current_thread() is threading.main_thread():
             # Spark's own handler calls the JVM from within a call to the JVM. Stopping cancels the jobs anyway.
             signal.signal(signal.SIGINT, handler)
-        internals.silence_accumulator_errors(context)
         return context
 
     def _reach_default_store(self) -> None:
@@ -203,7 +225,7 @@ class Driver:
         java.use_utf8_paths()
         java.check_java()
         java.check_spark_home()
-        if lacking := [jar for jar in jars() if Path(jar).parent != java.spark_home() / "jars"]:
+        if lacking := lacking_jars(None):
             prepend(settings, "spark.driver.extraClassPath", os.pathsep, *lacking)
             if not settings["spark.master"].startswith("local["):
                 prepend(settings, "spark.jars", ",", *lacking)
@@ -249,8 +271,11 @@ def _end_jvm(gateway: Any) -> None:
             process.wait()
 
 
-def _log_only_errors(logger: str) -> None:
-    internals.jvm().org.apache.logging.log4j.core.config.Configurator.setLevel(logger, "ERROR")
+def _keep_local_cluster_on_loopback(master: str) -> None:
+    if master.startswith("local-cluster") and "SPARK_LOCAL_IP" not in os.environ:
+        os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+        if internals.jvm() is not None:
+            internals.set_local_address("127.0.0.1")
 
 
 def _send_late_jars(context: SparkContext) -> None:

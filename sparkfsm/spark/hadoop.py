@@ -10,7 +10,7 @@ import re
 import tempfile
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -57,12 +57,36 @@ _IMPATIENT = (
 )
 # An object appears whole when its upload ends, while a rename is a copy and a delete.
 _OBJECT_STORES = "s3a", "s3", "gs"
+# The first is YARN's. Kubernetes puts `spark.executor.extraClassPath` in the second.
+_CLASS_PATH_VARIABLES = "CLASSPATH", "SPARK_CLASSPATH", "SPARK_DIST_CLASSPATH", "SPARK_EXTRA_CLASSPATH"
+_S3_CREDENTIALS = "fs.s3a.aws.credentials.provider"
+_WEB_IDENTITY = "software.amazon.awssdk.auth.credentials.WebIdentityTokenFileCredentialsProvider"
 _starting = threading.Lock()
 
 
+def replaces_in_one_step(path: str) -> bool:
+    """Whether a file that `HadoopFiles` writes anew on this store is there at every moment."""
+    return store_of(path)[0] in ("hdfs", *_OBJECT_STORES)
+
+
+def settings_for_pod_role(settings: Mapping[str, str]) -> dict[str, str]:
+    """Lets S3A use the role of a pod's service account, unless the user has chosen where credentials come from.
+
+    S3A's default chain lacks it, and would go on to the role of the node. It is added only where there is a token,
+    since without one it ends the chain with an error.
+    """
+    if not os.environ.get("AWS_WEB_IDENTITY_TOKEN_FILE"):
+        return {}
+    configuration = internals.hadoop_configuration(settings)
+    if list(configuration.getPropertySources(_S3_CREDENTIALS)) != ["core-default.xml"]:
+        return {}
+    *given_keys, role_of_node = configuration.getTrimmedStrings(_S3_CREDENTIALS)
+    return {f"spark.hadoop.{_S3_CREDENTIALS}": ",".join([*given_keys, _WEB_IDENTITY, role_of_node])}
+
+
 def _executor_class_path() -> tuple[str, ...]:
-    """Spark's jars, which YARN names in CLASSPATH and others keep in Spark's home, and those sent with the job."""
-    inherited = (os.environ.get(name, "") for name in ("CLASSPATH", "SPARK_DIST_CLASSPATH", "SPARK_EXTRA_CLASSPATH"))
+    """The jars that the cluster names for the executor, those in Spark's home, and those sent with the job."""
+    inherited = (os.environ.get(name, "") for name in _CLASS_PATH_VARIABLES)
     sent = sorted(glob(f"{escape(SparkFiles.getRootDirectory())}/*.jar"))
     return *filter(None, os.pathsep.join(inherited).split(os.pathsep)), spark_class_path(), *sent
 
@@ -171,7 +195,7 @@ class HadoopFiles:
             system.delete(place, True)
 
     def rename(self, path: str, new_path: str) -> None:
-        """On HDFS it replaces in one step, so a kill cannot leave a workspace without its manifest."""
+        """On HDFS it replaces in one step. Any other store first deletes the file that is in the way."""
         with self._at(path) as (system, place, package):
             options = package.Options.Rename.values()[:1]  # py4j needs a Java array for variable arguments
             options[0] = package.Options.Rename.OVERWRITE

@@ -5,6 +5,7 @@ changes what it relies on.
 """
 
 import gc
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -62,8 +63,36 @@ def add_jar(context: SparkContext, path: str) -> None:
 
 
 def silence_accumulator_errors(context: SparkContext) -> None:
-    """If the JVM dies, the accumulators' server would print a traceback before the message that says why."""
-    context._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
+    """When the JVM stops or dies, the accumulators' server would print a traceback for the closed connection."""
+    server: Any = context._accumulatorServer
+
+    def report_others(*request: Any) -> None:
+        if not isinstance(sys.exception(), EOFError | ConnectionError):
+            type(server).handle_error(server, *request)
+
+    server.handle_error = report_others
+
+
+def set_log_levels(levels: Mapping[str, str]) -> None:
+    """Sets the levels of Java's loggers by name, the root's by "". `setLogLevel` needs a context, and has no names."""
+    # Spark loads its settings for logs when it first logs, which would undo any level that was set before.
+    any_logging_object = getattr(getattr(jvm().org.apache.spark.util, "Utils$"), "MODULE$")
+    is_interpreter, is_silent = False, True
+    any_logging_object.initializeLogIfNecessary(is_interpreter, is_silent)
+    for name, level in levels.items():
+        jvm().org.apache.logging.log4j.core.config.Configurator.setLevel(name, level)
+
+
+def set_local_address(address: str) -> None:
+    """Does what SPARK_LOCAL_IP would have done, in a JVM that spark-submit has started without it.
+
+    No setting says where the master and the workers of `local-cluster` listen, and Java has no call to set a variable.
+    """
+    variables = jvm().System.getenv()
+    writable = variables.getClass().getDeclaredField("m")  # the map behind the read-only one
+    writable.setAccessible(True)
+    writable.get(variables).put("SPARK_LOCAL_IP", address)
+    jvm().org.apache.spark.util.Utils.setCustomHostname(address)  # spark-submit has already looked for an address
 
 
 def stop_accumulators_in_background(context: SparkContext) -> None:
@@ -87,6 +116,12 @@ def drop_builtin_function(spark: SparkSession, name: str) -> None:
     """Takes a function from this session alone. `DROP FUNCTION` refuses those that are built in."""
     identifier = jvm().org.apache.spark.sql.catalyst.FunctionIdentifier(name)
     spark._jsparkSession.sessionState().functionRegistry().dropFunction(identifier)
+
+
+def in_session(frame: DataFrame, spark: SparkSession) -> DataFrame:
+    """The same rows as a data frame of another session of the context. A global view would show in all of them."""
+    plan = frame._jdf.queryExecution().commandExecuted()  # A command, such as SHOW TABLES, must not run again there.
+    return DataFrame(jvm().org.apache.spark.sql.classic.Dataset.ofRows(spark._jsparkSession, plan), spark)
 
 
 def through_java(function: Callable[..., Java], *frames: DataFrame) -> DataFrame:

@@ -9,17 +9,18 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 from xml.sax.saxutils import quoteattr
 
 from sparkfsm.errors import InputError
 from sparkfsm.spark.files import LocalFiles, copy_file
-from sparkfsm.spark.java import find_java, spark_class_path, spark_home
+from sparkfsm.spark.java import find_java, has_class, spark_class_path, spark_home
 from sparkfsm.spark.own_files import OwnFiles
 from sparkfsm.system.cache import cache_folder, folder_to_read
 
 Pins = Mapping[str, str]  # by Maven coordinate
 # Every jar by name: resolving their dependencies would fetch 80 MB that Spark already has.
-TABLES_AND_GRAPHS = {
+_DELTA = {
     "io.delta:delta-spark_4.1_2.13:4.4.1": "ef0e152d6f43a22a4fed7b65a1b7508cee1e20a70f7d301fb53c6a9225e1b979",
     "io.delta:delta-storage:4.4.1": "f585818d646cb3625b305270ec24f3e6f0b6ea63ed9bac1ae8f340f8faaeae8f",
     "io.delta:delta-kernel-api:4.4.1": "19c93b5e6740bb3001d3deca0b8c3fa5470197c520ffa36ffa58df98e91ae459",
@@ -27,6 +28,8 @@ TABLES_AND_GRAPHS = {
     "io.delta:delta-kernel-unitycatalog:4.4.1": "4d92b9248f8a5f9b3043fea2bb7666f0db26f5491e279c30868280be35450368",
     "io.unitycatalog:unitycatalog-client:0.6.0": "48257499a86b801a3e2372cec55ac226ca1c1c7eabe5c118e7302f29a1fdbc19",
     "io.unitycatalog:unitycatalog-hadoop:0.6.0": "c47b63c961c87102b9e1d63809a0915ba4c86b7652f57c8d39ca3a05b441a150",
+}
+_GRAPH_FRAMES = {
     "io.graphframes:graphframes-spark4_2.13:0.12.3": (
         "a78958f7ea3ac89ed1ea9dbbd1546f403d94151e969bb0de96e33697a5f49f50"
     ),
@@ -34,6 +37,13 @@ TABLES_AND_GRAPHS = {
         "385ea9934bdeedff9cd4591df66ada45ce739148f15fe947a032886997626675"
     ),
 }
+TABLES_AND_GRAPHS = _DELTA | _GRAPH_FRAMES
+DELTA_CLASS = "io.delta.kernel.TableManager"
+# A class of each library, how the name of that class's jar begins, and all of the library's jars.
+_LIBRARIES = (
+    (DELTA_CLASS, "delta-kernel-api", _DELTA),
+    ("org.graphframes.GraphFrame", "graphframes-spark", _GRAPH_FRAMES),
+)
 # The versions that Spark's Hadoop was built with.
 S3_JARS = {
     "org.apache.hadoop:hadoop-aws:3.4.2": "d2d24e6b715b5656b9d238bf13b6682a07e2004dd36aad74a73aeb854319f4d9",
@@ -55,6 +65,18 @@ def jars(pins: Pins = TABLES_AND_GRAPHS) -> list[str]:
         if needed:
             download(needed, folder)
     return [str(folder / _name(coordinate)) for coordinate in pins]
+
+
+def lacking_jars(jvm: Any) -> list[str]:
+    """The jars of the libraries that this JVM lacks, or if it is None, that Spark's own folder of jars lacks.
+
+    A managed Spark brings a Delta of its own. That one serves, since executors would load it before any that we send.
+    """
+    pins: dict[str, str] = {}
+    for known_class, jar_name, library in _LIBRARIES:
+        if not (has_class(jvm, known_class) if jvm else any(spark_home().glob(f"jars/*{jar_name}*.jar"))):
+            pins |= library
+    return jars(pins)
 
 
 def _cache_with(pins: Pins) -> Path:

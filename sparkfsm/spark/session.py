@@ -3,8 +3,8 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -30,6 +30,7 @@ class Engine:
         self._master: str | None = None
         self._settings: dict[str, str] = {}
         self._spark: SparkSession | None = None
+        self._private_spark: SparkSession | None = None
         self._context: SparkContext | None = None
         self._made_driver: Driver | None = None
         self._step_starts: dict[int, float] = {}  # when each Spark stage was first seen running
@@ -65,12 +66,31 @@ class Engine:
 
     @property
     def spark(self) -> "SparkSession":
-        """A session for queries. The stages need none."""
+        """The session of the data frames that a caller gets. The stages need none."""
         if self._spark is None:
             if not self.started:
                 self.start()
-            self._spark = self._driver.session_for_queries(self._callers)
+            self._spark = self._driver.session(self._callers)
         return self._spark
+
+    @property
+    def private_spark(self) -> "SparkSession":
+        """The session that opens tables and checks queries, with settings and views of our own."""
+        if self._private_spark is None:
+            self._private_spark = self._driver.private_session(self.spark)
+        return self._private_spark
+
+    @contextmanager
+    def job_description(self, text: str) -> Iterator[None]:
+        """Names the jobs of the block in Spark's pages, and then gives the caller's own description back."""
+        context = self.context
+        earlier = context.getLocalProperty("spark.job.description")
+        context.setJobDescription(text)
+        try:
+            yield
+        finally:
+            with suppress(Exception):  # The JVM is gone, and the failure that led here says why.
+                context.setJobDescription(earlier)  # type: ignore[arg-type]
 
     def start(self, meanwhile: Callable[[], object] = object) -> "SparkContext":
         """`meanwhile` runs beside the JVM's start, which leaves a core idle."""
@@ -128,5 +148,5 @@ class Engine:
         """Stops a context that this engine started. The engine can start another afterwards."""
         if self._made_driver:
             self._made_driver.stop()
-        self._made_driver = self._context = self._spark = None
+        self._made_driver = self._context = self._spark = self._private_spark = None
         self._step_starts = {}

@@ -65,6 +65,14 @@ internals.jvm().System.err.println(internals.jvm().System.getProperty("given"))
 assert internals.running_context() is None and gateway.proc.poll() is None
 assert internals.hadoop_configuration({"spark.hadoop.some.key": "1"}).get("some.key") == "1"
 
+internals.set_log_levels({"hushed": "ERROR"})
+internals.hadoop_configuration({})
+for name in "hushed", "heard":
+    internals.jvm().org.slf4j.LoggerFactory.getLogger(name).warn("a warning")
+internals.set_local_address("127.0.0.7")
+assert internals.jvm().System.getenv("SPARK_LOCAL_IP") == "127.0.0.7"
+assert internals.jvm().org.apache.spark.util.Utils.localHostName() == "127.0.0.7"
+
 # A second process joins that JVM, as the Python of spark-submit does.
 import subprocess
 address = gateway.gateway_parameters
@@ -74,7 +82,8 @@ variables = {"PYSPARK_GATEWAY_PORT": str(address.port), "PYSPARK_GATEWAY_SECRET"
 subprocess.run([sys.executable, "-c", joined], env=os.environ | variables, check=True)
 """
     subprocess.run([sys.executable, "-c", program, tmp_path / "log"], check=True)
-    assert "yes" in (tmp_path / "log").read_text().split()
+    words = (tmp_path / "log").read_text().split()
+    assert {"yes", "heard:"} <= set(words) and "hushed:" not in words
 
 
 def test_a_context_stops_without_its_accumulators_and_another_starts_after_it():
@@ -115,13 +124,21 @@ def test_a_jar_is_added_once(spark, tmp_path):
     spark.sparkContext.parallelize([0], 1).collect()  # executors fetch it while it is still there
 
 
-def test_the_accumulators_server_reports_no_error(spark, capsys):
-    server = spark.sparkContext._accumulatorServer
-    type(server).handle_error(server, None, "nowhere")
-    assert "nowhere" in capsys.readouterr().err
+@pytest.mark.parametrize("error, is_reported", [(EOFError, False), (ConnectionResetError, False), (KeyError, True)])
+def test_the_accumulators_server_reports_any_error_but_a_closed_connection(spark, capsys, error, is_reported):
     internals.silence_accumulator_errors(spark.sparkContext)
-    server.handle_error(None, "nowhere")
-    assert capsys.readouterr().err == ""
+    try:
+        raise error
+    except error:
+        spark.sparkContext._accumulatorServer.handle_error(None, "nowhere")
+    assert ("nowhere" in capsys.readouterr().err) == is_reported
+
+
+def test_a_data_frame_and_a_commands_result_move_to_another_session(spark):
+    (other := spark.newSession()).range(3).createOrReplaceTempView("theirs")
+    for query, rows in ("SELECT max(id) FROM theirs", [(2,)]), ("SHOW TABLES", [("", "theirs", True)]):
+        moved = internals.in_session(other.sql(query), spark)
+        assert moved.sparkSession is spark and list(map(tuple, moved.collect())) == rows
 
 
 def test_the_parser_names_a_statement_without_running_it(spark):
