@@ -46,6 +46,8 @@ def explain(error: Exception, log: str | None) -> SparkfsmError:
             return SparkfsmError(f"{cause} {RESUME}")
     if isinstance(error, OSError) and error.errno != errno.EPIPE:
         return InputError(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
+    if gone := re.search(r"FAILED_READ_FILE.FILE_NOT_EXIST\].* file (\S+)\. ", text):
+        return InputError(f"{gone[1]} is gone. `sparkfsm clean` and VACUUM delete the files of a table's old versions.")
     if lacking := re.search(_OTHER_JARS, text):
         return InputError(f"Spark has jars that sparkfsm cannot use; docs/cluster.md names the releases. {lacking[0]}.")
     details = f" The details are in {log}. {RESUME}" if log else ""

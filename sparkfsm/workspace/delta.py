@@ -86,10 +86,11 @@ class DeltaTable:
         """The rows for a query. delta-spark takes seconds to start, so Spark is given the files where it can be."""
         from pyspark.sql import functions as sql
 
-        spark, schema = self.engine.spark, spark_schema(self.table.schema)
+        spark, schema = self.engine.private_spark, spark_schema(self.table.schema)
         files = [for_spark(f"{self.path}/{name}") for name in self.log.data_files(version)]
         if len(files) <= _MOST_LISTED_FILES and not _PATTERN.search(self.path):
-            return spark.read.schema(schema).parquet(*files) if files else spark.createDataFrame([], schema)
+            # `createDataFrame` makes its session the active one, which the private one must never be.
+            return spark.read.schema(schema).parquet(*files) if files else self.engine.spark.createDataFrame([], schema)
         rows = spark.read.format("delta").option("versionAsOf", version).load(for_spark(self.path))
         return rows.withColumns({f.name: sql.lit(None).cast(f.dataType) for f in schema if f.name not in rows.columns})
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable
 
-from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMES, WRITER_OF
+from sparkfsm.errors import NoModelError
+from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMES, WRITER_OF, stages_until
+from sparkfsm.workspace.schemas import LEFT_OUT, Table
 from sparkfsm.workspace.workspace import Workspace
 
 
@@ -16,3 +18,19 @@ def first_stale(workspace: Workspace, stages: Iterable[str]) -> str | None:
         if remade or not workspace.options_unchanged(name):
             return name
     return None
+
+
+def check_table_is_fresh(workspace: Workspace, table: Table) -> None:
+    """Refuses a table whose stage is stale, or depends on one that is. Its rows would not fit the other tables."""
+    if table is LEFT_OUT:  # A run that makes no model writes it too, to say why.
+        return
+    writer = WRITER_OF[table.name]
+    if not workspace.record(writer.name):  # The table is missing, which reading it says.
+        return
+    if stale := first_stale(workspace, [stage.name for stage in stages_until(writer)]):
+        command = "sparkfsm run --dense" if writer.name in DENSE_STAGE_NAMES else "sparkfsm run"
+        raise NoModelError(
+            f"The table {table.name} is out of date, since the stage {stale} is stale: it ran on earlier tables, or "
+            f"with other options. Finish it with `{command}`, or with the jobs from jobs/{stale}.py on. "
+            f"`DESCRIBE HISTORY {table.name}` and `VERSION AS OF` still reach the old rows."
+        )

@@ -3,14 +3,18 @@
 import difflib
 import re
 from collections.abc import Iterator, Mapping
+from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame
 
-from sparkfsm.errors import InputError
+from sparkfsm.errors import InputError, NoModelError, SparkfsmError
 from sparkfsm.spark.arrow import as_data_frame
+from sparkfsm.spark.files import absolute, sizes_of, store_of
+from sparkfsm.spark.internals import in_session
 from sparkfsm.spark.queries import check_only_reads, delta_table_name
 from sparkfsm.workspace.coordinates import coordinate_frames
+from sparkfsm.workspace.freshness import check_table_is_fresh
 from sparkfsm.workspace.schemas import COORDINATE_FRAMES, TABLES
 from sparkfsm.workspace.workspace import Workspace
 
@@ -105,7 +109,27 @@ def _with_delta_names(workspace: Workspace, query: str) -> str:
     return _TABLE_WITH_HISTORY.sub(with_path, query)
 
 
+def _check_old_files(workspace: Workspace, rows: DataFrame) -> None:
+    """An old version stays in the log after its files are deleted, and Spark would fail only when it reads them."""
+    paths = [absolute(unquote(uri)) for uri in rows.inputFiles()]
+    for store in set(map(store_of, paths)):
+        on_store = [path for path in paths if store_of(path) == store]
+        for path, size in sizes_of(workspace.engine.files(on_store[0]), on_store).items():
+            if size is None:
+                raise InputError(
+                    f"That version of {path.rpartition('/')[0]} can no longer be read: `sparkfsm clean` or VACUUM has "
+                    "deleted its files. Leave out AS OF to read the present rows."
+                )
+
+
 def read_named(workspace: Workspace, name: str) -> DataFrame:
+    """A table or a view, as a data frame of the caller's session."""
+    return in_session(_open(workspace, name), workspace.engine.spark)
+
+
+def _open(workspace: Workspace, name: str) -> DataFrame:
+    if name in TABLES:
+        check_table_is_fresh(workspace, TABLES[name])
     if name == COORDINATE_FRAMES.name and not workspace.output(COORDINATE_FRAMES):
         # An earlier release stored these rows only in the adjustment's record.
         return as_data_frame(workspace.engine.spark, coordinate_frames(workspace))
@@ -135,12 +159,9 @@ def query_workspace(workspace: Workspace, query: str, others: Mapping[str, Works
 
     The tables of another workspace have its name in `others` and an underscore before their own.
     """
-    query = _with_delta_names(workspace, query)
-    spark, words, missing = (
-        workspace.engine.spark,
-        set(re.findall(r"\w+", re.sub(r"delta\.`[^`]*`", "", query).lower())),
-        {},
-    )
+    query, spark = _with_delta_names(workspace, query), workspace.engine.private_spark
+    words = set(re.findall(r"\w+", re.sub(r"delta\.`[^`]*`", "", query).lower()))
+    missing: dict[str, SparkfsmError] = {}  # A word of the query may be a table's name by chance, so these wait.
     try:
         plan = check_only_reads(spark, query)
         # A view opens its tables under their plain names, so this workspace's come last.
@@ -148,11 +169,14 @@ def query_workspace(workspace: Workspace, query: str, others: Mapping[str, Works
             for name in [*TABLES, *VIEWS]:
                 if prefix + name in words or plan.startswith("Show"):
                     try:
-                        read_named(each, name).createOrReplaceTempView(prefix + name)
-                    except InputError as error:
+                        in_session(_open(each, name), spark).createOrReplaceTempView(prefix + name)
+                    except (InputError, NoModelError) as error:
                         missing[prefix + name] = error
                         spark.catalog.dropTempView(prefix + name)
-        return spark.sql(query)
+        rows = spark.sql(query)
+        if re.search(r"(?i)\bAS\s+OF\b", query):
+            _check_old_files(workspace, rows)
+        return in_session(rows, workspace.engine.spark)
     except (AnalysisException, ParseException) as error:
         message = str(error).split("\n== SQL")[0].split(";\n")[0].strip()
         if "TABLE_OR_VIEW_NOT_FOUND" in message:

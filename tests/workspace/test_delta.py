@@ -188,3 +188,6 @@ def test_sql_reads_old_versions_until_clean_deletes_them_and_nothing_of_the_user
     clean(workspace)
     assert {path for path in folder.rglob("*") if path.is_file()} >= before - old
     assert not any(path.exists() for path in old) and query("SELECT tier FROM pairs")[0].tier == 2
+    with pytest.raises(InputError, match="tables/pairs can no longer be read: `sparkfsm clean`"):
+        query("SELECT * FROM pairs VERSION AS OF 0")
+    assert query("SELECT tier FROM pairs VERSION AS OF 1")[0].tier == 2
