@@ -1,6 +1,6 @@
 """The Python interface. Heavy imports wait until they are needed, so that `import sparkfsm` is instant."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,7 +11,10 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
     from sparkfsm.pipeline.settings import Request
+    from sparkfsm.system.progress import Report
     from sparkfsm.workspace.workspace import Workspace
+
+    Watcher = bool | Callable[[Report], object]
 
 Location = str | PathLike[str]
 
@@ -94,7 +97,7 @@ def run(
     options: Mapping[str, object] | None = None,
     spark: "SparkSession | None" = None,
     until: str = "export",
-    progress: bool = False,
+    progress: "Watcher" = False,
     unset: Collection[str] = (),
     replace: bool = False,
     extend: bool = False,
@@ -108,7 +111,7 @@ def run(
     the names in `unset`. `replace` lets another site take its place. `extend` adds the new photos to the finished
     model, which stays as it is. `readjust` adjusts all captures together, and `drop` takes out those of these names;
     with either, the input may be None. `dense` is `--dense`. Without `spark`, the running session is used, or a
-    local one is started.
+    local one is started. `progress` is True for lines on standard error, or a function that is called with reports.
 
     Raises InputError for bad input or options, NoModelError if no model can be made, and DoubtError if the model that
     it wrote is refuted by its own evidence.
@@ -127,7 +130,7 @@ def merge(
     *,
     options: Mapping[str, object] | None = None,
     spark: "SparkSession | None" = None,
-    progress: bool = False,
+    progress: "Watcher" = False,
     replace: bool = False,
     dense: bool = False,
 ) -> Result:
@@ -168,9 +171,9 @@ def spark_config(master: str | None = None) -> dict[str, str]:
     return driver.spark_config(master)
 
 
-def _open(path: Location, spark: "SparkSession | None", progress: bool) -> "Workspace":
+def _open(path: Location, spark: "SparkSession | None", progress: "Watcher") -> "Workspace":
     from sparkfsm.spark.session import Engine
-    from sparkfsm.system.progress import Progress, ShownProgress
+    from sparkfsm.system.progress import progress_for
     from sparkfsm.workspace.workspace import Workspace
 
-    return Workspace(fspath(path), Engine(spark), ShownProgress() if progress else Progress())
+    return Workspace(fspath(path), Engine(spark), progress_for(progress))

@@ -30,7 +30,11 @@ def photos(numbers, seed=0, site=None, gps_error_m=0, name="{}.jpg", painted=Fal
     """
     files = {}
     for nth, number in enumerate(numbers):
-        tags = {"FocalLengthIn35mmFilm": demo.FOCAL_35MM, "Model": "one", "DateTimeOriginal": f"2026:05:04 12:{number:02}:00"}
+        tags = {
+            "FocalLengthIn35mmFilm": demo.FOCAL_35MM,
+            "Model": "one",
+            "DateTimeOriginal": f"2026:05:04 12:{number:02}:00",
+        }
         if site:
             east, north, up = reproject((CENTERS[number] + site[1] + [gps_error_m, 0, 0])[None], site[0], WGS84)[0]
             tags |= {"GPSLongitude": _sexagesimal(east), "GPSLongitudeRef": "E", "GPSAltitude": up}
@@ -59,7 +63,9 @@ def write_control_points(path, numbers, site=ZURICH, name="{}.jpg"):
             ray = demo.look_at(CENTERS[number], np.zeros(3)) @ (place - CENTERS[number])
             x, y = demo.FOCAL_PX * ray[:2] / ray[2] + np.array(demo.SIZE) / 2 - 0.5
             if 0 < x < demo.SIZE[0] - 1 and 0 < y < demo.SIZE[1] - 1:
-                lines.append(f"{' '.join(map(str, np.add(place, site[1])))} {x} {y} {name.format(number, nth=nth)} {point}")
+                lines.append(
+                    f"{' '.join(map(str, np.add(place, site[1])))} {x} {y} {name.format(number, nth=nth)} {point}"
+                )
     path.write_text("\n".join(lines))
     return path
 

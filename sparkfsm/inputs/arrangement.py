@@ -130,7 +130,12 @@ def _with_found_files(captures: list[Capture], addressed: set[int]) -> list[Capt
     """Formats 1 to 3 had one file of a kind for all captures. If it was gone, its new place need be given only once."""
     found = {option: file for each in captures if each.id in addressed for option, file in each.files.items()}
     return [
-        replace(each, files={option: found.get(option, file) if file.stored is None else file for option, file in each.files.items()})
+        replace(
+            each,
+            files={
+                option: found.get(option, file) if file.stored is None else file for option, file in each.files.items()
+            },
+        )
         for each in captures
     ]
 

@@ -57,7 +57,9 @@ def find_masks(
         found |= fitting
         kept = [image["name"] for image in own if image["mask"] and image["image_id"] not in fitting]
         warnings += masked.warnings
-        warnings += _counted(kept, "photo(s) keep a stored mask that is not found with them; --unset ingest.masks drops it")
+        warnings += _counted(
+            kept, "photo(s) keep a stored mask that is not found with them; --unset ingest.masks drops it"
+        )
     return found, list(dict.fromkeys(warnings))
 
 

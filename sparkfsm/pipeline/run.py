@@ -203,8 +203,7 @@ def _run_stage(workspace: Workspace, stage: Stage) -> None:
     with _timed(workspace, stage.name) as started, _explained(workspace, stage.name):
         record = dependencies(workspace, stage.name)
         workspace.scratch = workspace.files.draft(f"{_STAGE_DRAFT}{stage.name}-{digest_of(record, stage.algorithm)}")
-        workspace.engine.context.setJobDescription(f"sparkfsm {stage.name}")
-        with workspace.running(stage):
+        with workspace.engine.job_description(f"sparkfsm {stage.name}"), workspace.running(stage):
             record["summary"] = _compute(workspace, stage)
             record |= {"started": started, "seconds": round(time.time() - started, 2)}
             if stage.name == "export":

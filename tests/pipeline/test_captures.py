@@ -34,7 +34,9 @@ class Killed(BaseException):
 @pytest.fixture
 def run(spark, tmp_path):
     def run(folder, work="work", options=None, **flags):
-        return sparkfsm.run(folder and tmp_path / folder, tmp_path / work, options=FEW | (options or {}), spark=spark, **flags)
+        return sparkfsm.run(
+            folder and tmp_path / folder, tmp_path / work, options=FEW | (options or {}), spark=spark, **flags
+        )
 
     return run
 
@@ -47,7 +49,10 @@ def months(tmp_path):
 
 
 def captures_of(result):
-    return [tuple(row) for row in result.sql("SELECT name, images, masked_images FROM captures ORDER BY capture_id").collect()]
+    return [
+        tuple(row)
+        for row in result.sql("SELECT name, images, masked_images FROM captures ORDER BY capture_id").collect()
+    ]
 
 
 def test_an_extended_model_moves_only_for_readjust_and_a_capture_can_be_dropped(run, months, capsys):
@@ -66,7 +71,11 @@ def test_an_extended_model_moves_only_for_readjust_and_a_capture_can_be_dropped(
         assert poses_in(work) == extended and map_error_m(work) < 0.3
     assert main(["status", str(work)]) == 0
     said = capsys.readouterr().out
-    assert f"Capture june: 5 images from {months}/renamed" in said and f"geo.positions={geo}" in said and "stale" not in said
+    assert (
+        f"Capture june: 5 images from {months}/renamed" in said
+        and f"geo.positions={geo}" in said
+        and "stale" not in said
+    )
     assert "<td>may<td>6<td>2026-05-04<td>positions" in (work / "report.html").read_text()
     run("renamed").export(months / "out", "undistorted")
     assert len(list((months / "out/images").iterdir())) == 11
@@ -124,7 +133,9 @@ def test_masks_and_pairs_belong_to_their_own_capture(run, tmp_path):
     run("may", options={"ingest.masks": masks, "pairs.file": tmp_path / "pairs.txt"})
     shutil.rmtree(masks)
     result = run("june", extend=True)
-    pairs = [(row[0] - 1, row[1] - 1) for row in result.sql("SELECT image_id1, image_id2 FROM pairs ORDER BY 1, 2").collect()]
+    pairs = [
+        (row[0] - 1, row[1] - 1) for row in result.sql("SELECT image_id1, image_id2 FROM pairs ORDER BY 1, 2").collect()
+    ]
     assert [pair for pair in pairs if pair[1] in MAY] == listed and len(pairs) == len(listed) + 6 * 5 + 10
     result.export(tmp_path / "out", "undistorted")
     assert result.summary["registered"] == 11 and hidden_in_export(tmp_path / "out") == set(map(str, MAY))

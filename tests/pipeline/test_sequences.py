@@ -81,7 +81,9 @@ class User:
         self.find()
         self.command(self.added[0], dense=True).export(out := self.root / f"{next(self.numbers)}.ply", "dense-ply")
         vertices = PlyData.read(out)["vertex"]
-        assert len(vertices["red"]) > 500 and not is_magenta(np.c_[vertices["red"], vertices["green"], vertices["blue"]])
+        assert len(vertices["red"]) > 500 and not is_magenta(
+            np.c_[vertices["red"], vertices["green"], vertices["blue"]]
+        )
 
     def export(self):
         result, out = sparkfsm.open_workspace(self.work, spark=self.spark), self.root / f"out-{next(self.numbers)}"
@@ -95,7 +97,11 @@ class User:
 
     def refused(self):
         (self.root / "typo.txt").write_text("no such photos")
-        options = {"pairs.file": self.root / "typo.txt"}, {"geo.crs": "EPSG:32756"}, {"ingest.masks": self.root / "none"}
+        options = (
+            {"pairs.file": self.root / "typo.txt"},
+            {"geo.crs": "EPSG:32756"},
+            {"ingest.masks": self.root / "none"},
+        )
         wrong = self.chance.choice([*({"options": each} for each in options), {"drop": "nothing"}])
         with pytest.raises(sparkfsm.InputError):
             self.command(self.chance.choice(self.added), **wrong)
