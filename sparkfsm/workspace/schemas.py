@@ -27,7 +27,7 @@ def _table(name: str, comment: str, *columns: Column) -> Table:
 _IMAGE_ID = "image_id", INT, "The image."
 _CAMERA_ID = "camera_id", INT, "The physical camera."
 _CLUSTER_ID = "cluster_id", INT, "The cluster: a leaf of cluster_tree."
-_MODEL_ID = "model_id", INT, "The model, largest first. Each has its own frame."
+_MODEL_ID = "model_id", INT, "The model: any that were extended, then the largest first. Each has its own frame."
 _PAIR = ("image_id1", INT, "The lower image id."), ("image_id2", INT, "The higher image id.")
 _RECIPE = "recipe", LONG, "Digest of all that the row was made from; a row is reused while this holds."
 _PARAMS = "params", DOUBLES, "The camera's parameters in COLMAP's order; focal lengths and principal point in pixels."
