@@ -208,7 +208,6 @@ def _status(workspace: Workspace, *_: object) -> None:
     for name, (state, cause) in states(workspace.require()).items():
         seconds = (workspace.record(name) or {}).get("seconds")
         print(f"{name:<12}{state:<8}{cause or (f'{seconds:.1f} s' if seconds is not None else '')}".rstrip())
-    print()
     for capture in current_capture_rows(workspace).to_pylist():
         files = "".join(
             f", {option}" if value is True else f", {option}={value}" for option, value in options_in(capture).items()

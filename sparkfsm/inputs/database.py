@@ -14,6 +14,7 @@ from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.grouping import make_camera
 from sparkfsm.photos.orientation import orientation_of_down
 from sparkfsm.spark.spread import Record
+from sparkfsm.workspace.schemas import IMAGES
 from sparkfsm.workspace.workspace import Workspace
 
 Ingested = tuple[list[Record], dict[int, Camera], Mounts]
@@ -43,7 +44,8 @@ def _add_priors(database: Database, images: list[Record]) -> None:
 def _images(workspace: Workspace, database: Database, counts: dict[int, int], arrangement: Arrangement) -> Ingested:
     options, stored = workspace.options.ingest, database.cameras()
     images: list[Record] = [
-        {"image_id": i, "name": name, "camera_id": camera_id} for i, name, camera_id in database.images()
+        dict.fromkeys(IMAGES.schema.names) | {"image_id": i, "name": name, "camera_id": camera_id}
+        for i, name, camera_id in database.images()
     ]
     for image in images:
         image.update(capture_id=arrangement.places[image["name"]][0], first_name=image["name"], absent=False)

@@ -58,7 +58,6 @@ def ingest_folder(
     for row in before.images:
         rows_of[file_of(row)].append(dict(row))
     lost = lost_frames(workspace, from_records(IMAGES.schema, before.images))
-    workspace.files.delete(workspace.scratch)
 
     images: list[Record] = []
     for capture in arrangement.captures:
@@ -159,10 +158,15 @@ def _not_in_the_input(workspace: Workspace, arrangement: Arrangement, before: li
 
 def publish_frames(workspace: Workspace, images: list[Record], before: list[Record]) -> None:
     """Moves newly cut frames into the workspace, and deletes those that no image has any more."""
-    names = {image["name"] for image in images if image["source"]}
-    stale = tuple(f"{CUT_FRAMES}/{row['name']}" for row in before if row["source"] and row["name"] not in names)
-    if stale or workspace.files.entry(f"{workspace.scratch}/{CUT_FRAMES}"):
-        publish(workspace, workspace.files, workspace.scratch, stale, [])
+    sources, earlier = ({row["source"] for row in rows} - {None} for rows in (images, before))
+    draft = f"{workspace.scratch}/{CUT_FRAMES}"
+    recut = (
+        {name for name in sources if workspace.files.entry(f"{draft}/{name}")}
+        if workspace.files.entry(draft)
+        else set()
+    )
+    if stale := recut | (earlier - sources):
+        publish(workspace, workspace.files, workspace.scratch, tuple(f"{CUT_FRAMES}/{name}/" for name in stale), [])
 
 
 def _read_photos(workspace: Workspace, cutter: Cutter, photos: list[Entry]) -> list[Record]:

@@ -188,7 +188,7 @@ def _list(workspace: Workspace, folder: str) -> tuple[list[Entry], list[str]]:
         is_result = is_workspace and parent == folder and (name in RESERVED or name.startswith(ASIDE))
         if is_result or MANIFEST in names or path in no_photos or is_hidden(name):
             return True
-        if passed_over := entries is None or names >= _COLMAP_DENSE:
+        if passed_over := entries is None or (names >= _COLMAP_DENSE and LEDGER not in names):
             why = "cannot be read" if entries is None else "is a dense workspace of COLMAP"
             warnings.append(f"Not used: the folder {readable(path)}, which {why}.")
         return passed_over

@@ -38,7 +38,6 @@ def ingest_workspaces(
     ids = dict(zip(*workspace.collect_latest(IMAGES, "name", "image_id").to_pydict().values(), strict=True))
     ids |= {image["name"]: image["image_id"] for image in before.images}
     new_ids, captures, images, cameras = count(last_id + 1), list[Capture](), list[Record](), dict[str, Record]()
-    workspace.files.delete(workspace.scratch)
     for run, part in enumerate(parts, 1):
         rows = _without_twins(_rows_of(workspace, part), images)
         prefix = _free_prefix(part, rows, {image["name"] for image in images})

@@ -10,7 +10,6 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from sparkfsm.errors import DoubtError, InputError, NoModelError, SparkfsmError
-from sparkfsm.inputs.freshness import changed_capture_options
 from sparkfsm.pipeline.checks import check_has_photos, check_held_model, check_user_files
 from sparkfsm.pipeline.failures import error_text, out_of_memory
 from sparkfsm.pipeline.settings import Request, configure
@@ -37,8 +36,8 @@ def run_stages(workspace: Workspace, request: Request, until: str = STAGE_NAMES[
     """Runs the stage `until`, and before it all that it depends on. `dense` goes on from the export."""
     if until not in STAGE_NAMED:
         raise InputError(f"--until is {until!r}, but must be one of {', '.join(STAGE_NAMED)}.")
-    if not (request.source or request.merged):
-        workspace.require()
+    if not (request.source or request.merged or workspace.exists):
+        raise InputError(f"{workspace.path} is not a workspace. Give the input first, and then the workspace to make.")
     last = [until]
     if dense and until in (STAGE_NAMES[-1], *DENSE_STAGE_NAMES):
         last = [STAGE_NAMES[-1], until if until in DENSE_STAGE_NAMES else DENSE_STAGE_NAMES[-1]]
@@ -82,10 +81,10 @@ def _run(workspace: Workspace, request: Request, stages: tuple[Stage, ...]) -> N
         except InputError:
             snapshot.restore(workspace)
             raise
-        if workspace.record(DENSE_STAGE_NAMES[-1]):
-            from sparkfsm.pipeline.summary import update_dense_results
+        if workspace.record("export"):
+            from sparkfsm.pipeline.summary import update_summary
 
-            update_dense_results(workspace)
+            update_summary(workspace)
 
 
 def _check_request(workspace: Workspace, stages: tuple[Stage, ...]) -> None:
@@ -130,6 +129,8 @@ def _must_ingest(workspace: Workspace, first: Stage) -> bool:
         has_moved = summary.get("input") != [workspace.input, *workspace.merged] or not summary["input_digest"]
         is_held = intake.extend and not summary.get("extends") and first_stale(workspace, STAGE_NAMES[1:])
         return bool(intake.changes_captures or has_moved or is_held or own_state(workspace, _INGEST.name)[0] != DONE)
+    from sparkfsm.inputs.freshness import changed_capture_options
+
     changed = changed_capture_options(workspace)
     if needing := [option for option in changed if option in intake.given and option not in NEED_NO_PHOTOS]:
         raise InputError(

@@ -1,7 +1,6 @@
 """Whether a stage is done, stale or missing: its record against what it would read now."""
 
 from sparkfsm.errors import DamagedTableError, InputError
-from sparkfsm.inputs.freshness import changed_input
 from sparkfsm.plan import STAGE_NAMED, STAGES, upstream
 from sparkfsm.workspace.freshness import has_other_files
 from sparkfsm.workspace.layout import CUT_FRAMES
@@ -80,12 +79,18 @@ def own_state(workspace: Workspace, name: str, look_at_files: bool = True) -> tu
         return STALE, f"{', '.join(changed)} changed"
     if name != "ingest" and has_other_files(workspace, name):
         return STALE, "the input files changed"
-    try:
-        if name == "ingest" and look_at_files and (change := changed_input(workspace)):
-            return STALE, change
-    except InputError as error:
-        return STALE, str(error)
+    if name == "ingest" and look_at_files and (change := _changed_input(workspace)):
+        return STALE, change
     return DONE, ""
+
+
+def _changed_input(workspace: Workspace) -> str | None:
+    from sparkfsm.inputs.freshness import changed_input
+
+    try:
+        return changed_input(workspace)
+    except InputError as error:
+        return str(error)
 
 
 def states(workspace: Workspace, look_at_files: bool = True) -> dict[str, tuple[str, str]]:

@@ -61,32 +61,37 @@ def close_without_model(workspace: Workspace, cause: str) -> None:
     _write(workspace, _summary(workspace, _records(workspace, done)) | {"failure": cause, "left_out": len(rows)})
 
 
-def update_dense_results(workspace: Workspace) -> None:
-    """Adds finished dense results to the summary and the report, and takes stale ones out.
+def update_summary(workspace: Workspace) -> None:
+    """Brings the summary and the report up to date where stages have run and the model has stayed.
 
-    It compares those with the stages' records, so it also mends what a kill after the last record has left undone.
+    That is so after the dense stages, and after photos have moved. It compares the summary with the stages' records, so
+    it also mends what a kill after the last record has left undone.
     """
-    summary = workspace.read_json(SUMMARY)
-    if not summary or not summary["models"] or not workspace.record("export") or first_stale(workspace, STAGE_NAMES):
+    stored = workspace.read_json(SUMMARY)
+    if not stored or not stored["models"] or first_stale(workspace, STAGE_NAMES):
         return
-    records = _records(workspace, (STAGE_NAMED[name] for name in DENSE_STAGE_NAMES))
-    is_whole = all(records.values()) and own_state(workspace, DENSE_STAGE_NAMES[-1])[0] == DONE
+    dense = _records(workspace, (STAGE_NAMED[name] for name in DENSE_STAGE_NAMES))
+    is_whole = all(dense.values()) and own_state(workspace, DENSE_STAGE_NAMES[-1])[0] == DONE
     if not is_whole or first_stale(workspace, DENSE_STAGE_NAMES):
-        records = {}
-    if {name: summary["stages"][name] for name in DENSE_STAGE_NAMES if name in summary["stages"]} == {
-        name: record["summary"] for name, record in records.items()
-    }:
+        dense = {}
+    records = _records(workspace, (STAGE_NAMED[name] for name in STAGE_NAMES)) | dense
+    if not all(records.values()) or stored["stages"] == {name: record["summary"] for name, record in records.items()}:
         return
-    # The stored summary may be of an earlier release, which lacks keys that the report needs.
-    updated = _summary_of_model(workspace, workspace.record("export") or {})
+    # The stored summary may be of an earlier release, which lacks keys that the report needs, so it is made anew.
+    summary = _summary_of_model(workspace, records["export"])
     for key, in_record in ("seconds", "seconds"), ("stages", "summary"):
-        updated[key] |= {name: record[in_record] for name, record in records.items()}
-    if records:
-        depth, fuse, ortho = (record["summary"] for record in records.values())
-        counts = {"maps": depth["maps"], "points": fuse["points"], "rasters": ortho["rasters"]}
-        updated["dense"] = counts | {"warnings": fuse["warnings"] + ortho["warnings"]}
+        summary[key] |= {name: record[in_record] for name, record in dense.items()}
+    if dense:
+        depth, fuse, ortho = (record["summary"] for record in dense.values())
+        warnings = [text for each in (depth, fuse, ortho) for text in each.get("warnings", [])]
+        summary["dense"] = {
+            "maps": depth["maps"],
+            "points": fuse["points"],
+            "rasters": ortho["rasters"],
+            "warnings": warnings,
+        }
     with workspace.files.drafting("summary") as draft:
-        _draft(workspace, updated, draft)
+        _draft(workspace, summary, draft)
         flush_to_disk(draft)
         publish_summary(workspace, draft)
 

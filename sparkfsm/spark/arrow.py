@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from sparkfsm.numerics.arrays import Column
 
+Record = dict[str, Any]  # one row, by the names of its columns
 Rows = Any  # a pyarrow Table or RecordBatch
 
 

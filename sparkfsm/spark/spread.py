@@ -17,11 +17,10 @@ from pyspark import RDD, Broadcast, SparkContext, StorageLevel
 from sparkfsm.numerics.arrays import ceil_div
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark import internals
-from sparkfsm.spark.arrow import Rows, column, from_records
+from sparkfsm.spark.arrow import Record, Rows, column, from_records
 from sparkfsm.system.isolation import one_quiet_thread
 
 Item = TypeVar("Item")
-Record = dict[str, Any]
 Made = Iterable[Record] | Rows
 MESSAGES = pa.schema([("key", pa.int32()), ("level", pa.int32()), ("payload", pa.binary())])
 KEPT = StorageLevel.DISK_ONLY  # the page cache is as quick as the heap, and needs no garbage collection

@@ -56,6 +56,7 @@ class _Contents:
 
 def run(workspace: Workspace) -> Summary:
     """Gives each image an id, a capture, a camera with a prior calibration, and its position or pose if known."""
+    workspace.files.delete(workspace.scratch)
     before, last_id = Stored.of(workspace), last_image_id(workspace)
     contents = _read(workspace, _after_drop(workspace, before), last_id)
     check_capture_files(workspace, contents.captures, before.captures, contents.images)

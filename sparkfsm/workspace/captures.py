@@ -12,8 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from sparkfsm.errors import InputError
-from sparkfsm.spark.arrow import from_records
-from sparkfsm.spark.spread import Record
+from sparkfsm.spark.arrow import Record, from_records
 from sparkfsm.workspace.schemas import CAPTURES
 from sparkfsm.workspace.workspace import Workspace
 

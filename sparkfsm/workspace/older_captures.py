@@ -5,8 +5,8 @@ from collections import defaultdict
 from typing import Any
 
 from sparkfsm.photos.listing import VIDEO_SUFFIXES, suffix
+from sparkfsm.spark.arrow import Record
 from sparkfsm.spark.files import is_remote
-from sparkfsm.spark.spread import Record
 from sparkfsm.workspace import captures as kinds
 from sparkfsm.workspace.captures import Capture, TextFile, file_of, free_name, read_if_there
 from sparkfsm.workspace.schemas import IMAGES

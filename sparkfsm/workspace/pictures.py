@@ -7,9 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from sparkfsm.errors import InputError
-from sparkfsm.spark.arrow import from_records
+from sparkfsm.spark.arrow import Record, from_records
 from sparkfsm.spark.files import Files, store_of
-from sparkfsm.spark.spread import Record
 from sparkfsm.workspace.layout import CUT_FRAMES
 from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.schemas import IMAGES, MASKS

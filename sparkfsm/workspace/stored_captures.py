@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from sparkfsm.spark.spread import Record
+from sparkfsm.spark.arrow import Record
 from sparkfsm.workspace.captures import FILE_COLUMNS, Capture, TextFile, capture_rows, read_if_there
 from sparkfsm.workspace.older_captures import older_captures
 from sparkfsm.workspace.schemas import CAPTURES, IMAGES

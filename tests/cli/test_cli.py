@@ -36,7 +36,7 @@ def here(tmp_path, monkeypatch):
     "words, message",
     [
         ("", "expected a command"),
-        ("run photos", "required: WORKSPACE"),
+        ("run photos", "Give the input first, and then the workspace"),
         ("run  W", "INPUT: it is empty"),
         ("run nowhere W", "nowhere does not exist"),
         ("run text W", "No photos in"),

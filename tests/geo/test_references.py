@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -22,8 +21,8 @@ from sparkfsm.geo.placing import place
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.inputs import positions
-from sparkfsm.options.checking import make_options
 from sparkfsm.options.declarations import GeoOptions
+from sparkfsm.workspace.captures import Capture, TextFile
 
 ANY_FRAME = Similarity(0.013, Rotation.from_rotvec([2, -1, 0.4]).as_matrix(), np.array([3.0, -8, 1]))
 LUND = np.array([13.19, 55.7, 0.0])
@@ -127,22 +126,23 @@ def test_only_the_model_that_has_gps_is_said_to_be_on_the_map(capsys):
     assert "On the map (only sparse/1: 18 images): EPSG:32633" in capsys.readouterr().out
 
 
-def applied(monkeypatch, system, x, y):
-    monkeypatch.setattr(positions, "read_user_file", lambda *_: f"{system}\na.jpg {x} {y} 30".encode())
-    image = {"name": "a.jpg", "longitude_deg": LUND[0], "latitude_deg": LUND[1], "gps_source": "exif"}
-    return positions.apply_positions(SimpleNamespace(options=make_options({"geo.positions": "geo.txt"})), [image])
+def applied(system, x, y):
+    file = TextFile("geo.txt", f"{system}\na.jpg {x} {y} 30".encode())
+    image = {"name": "a.jpg", "first_name": "a.jpg", "capture_id": 1}
+    image |= {"longitude_deg": LUND[0], "latitude_deg": LUND[1], "gps_source": "exif"}
+    return positions.apply_positions([Capture(1, "photos", "/", files={"geo.positions": file})], [image], must_fit=True)
 
 
-def test_positions_far_from_the_photos_gps_are_refused_with_the_reading_that_fits(monkeypatch):
+def test_positions_far_from_the_photos_gps_are_refused_with_the_reading_that_fits():
     east, north, _ = reproject(LUND[None], WGS84, "EPSG:32633")[0]
-    assert applied(monkeypatch, "EPSG:32633", east + 40, north) == []
+    assert applied("EPSG:32633", east + 40, north) == []
     with pytest.raises(InputError, match="377 km from .* fit in EPSG:32633: write"):
-        applied(monkeypatch, "EPSG:32632", east, north)
+        applied("EPSG:32632", east, north)
     with pytest.raises(InputError, match="longitude before latitude"):
-        applied(monkeypatch, "EPSG:4326", LUND[1], LUND[0])
+        applied("EPSG:4326", LUND[1], LUND[0])
     with pytest.raises(InputError, match="east before north"):
-        applied(monkeypatch, "EPSG:32633", north, east)
-    assert "They replace it" in applied(monkeypatch, "EPSG:4326", 8.5, 47.4)[0]
+        applied("EPSG:32633", north, east)
+    assert "They replace it" in applied("EPSG:4326", 8.5, 47.4)[0]
 
 
 @pytest.mark.parametrize("written", [1, 0.3048, 1 / 0.3048])

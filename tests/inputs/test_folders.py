@@ -178,7 +178,8 @@ def test_the_commands_on_that_workspace(messy, capsys):
         "run", workspace.parent, workspace, "--masks", workspace.parent / "masks", "--set", "features.max_count=1000"
     )
     assert "Registered 14 of 23 images in 2 models" in closing and "9 left out. Why: sparkfsm sql" in closing
-    assert [line.split()[1] for line in printed("status", workspace).splitlines()] == ["done"] * 11
+    *stages, capture = printed("status", workspace).splitlines()
+    assert [line.split()[1] for line in stages] == ["done"] * 11 and f": 23 images from {workspace.parent}" in capture
     query = f"SELECT name, -width AS n FROM images WHERE name IN ('{SCRIPT}', '{FORMULA}') ORDER BY name"
     table, as_csv, as_json = (printed("sql", workspace, query, "--format", each) for each in ("table", "csv", "json"))
     assert [line.split() for line in table.splitlines()[2:]] == [[SCRIPT, "-800"], [FORMULA, "-800"]]

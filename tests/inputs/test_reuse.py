@@ -5,7 +5,6 @@ import tarfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 from odd_inputs import encoded, views, write_files
 from PIL import Image
 
@@ -56,11 +55,12 @@ def test_other_photos_under_the_same_names_get_the_pairs_of_a_fresh_run(spark, t
     def pairs(order, workspace):
         write_files(tmp_path / "photos", {f"{name}.jpg": photos[nth] for name, nth in enumerate(order)})
         result = sparkfsm.run(tmp_path / "photos", tmp_path / workspace, options=options, until="pairs", spark=spark)
-        return sorted(map(tuple, result.table("pairs").collect()))
+        names = dict(result.sql("SELECT image_id, name FROM images").collect())
+        return sorted(sorted([names[row[0]], names[row[1]]]) for row in result.table("pairs").collect())
 
     first, shuffled = pairs(range(6), "work"), [3, 0, 4, 1, 5, 2]
     again = pairs(shuffled, "work")
-    assert again == pairs(shuffled, "fresh") and not np.array_equal(np.array(first)[:, :2], np.array(again)[:, :2])
+    assert again == pairs(shuffled, "fresh") and again != first
 
 
 def test_the_rows_of_the_first_releases_detector_are_replaced_once_with_their_matches(spark, tmp_path):
@@ -72,7 +72,9 @@ def test_the_rows_of_the_first_releases_detector_are_replaced_once_with_their_ma
     (stages / "features.json").write_text(json.dumps(record))
 
     def work_done():
-        next((tmp_path / "photos").iterdir()).touch()
+        stale = json.loads((stages / "features.json").read_text()) | {"algorithm": 0}
+        (stages / "features.json").write_text(json.dumps(stale))
+        (stages / "matches.json").unlink()
         sparkfsm.run(tmp_path / "photos", tmp_path / "workspace", until="matches", spark=spark)
         features, matches = (json.loads((stages / f"{name}.json").read_text()) for name in ("features", "matches"))
         return features["summary"]["extracted"], matches["summary"]["matched"]

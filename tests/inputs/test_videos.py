@@ -17,7 +17,7 @@ from sparkfsm.formats.subtitles import places_at, read_track, why_no_track
 from sparkfsm.inputs.cutting import Cutter
 from sparkfsm.inputs.source import Source
 from sparkfsm.inputs.videos import add_positions
-from sparkfsm.options.declarations import IngestOptions, Options
+from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.photos.decoding import BadPhotoError
 from sparkfsm.photos.video import is_equirectangular, open_video
 from sparkfsm.spark.arrow import from_records
@@ -192,7 +192,7 @@ def test_a_gopros_unread_gps_is_noted(tmp_path):
 
     rows = cut(write_clip(tmp_path / "GX010001.MP4", [WALL[:64, :64]], prepare=name_handler))
     rows = [row | {"source": "GX010001.MP4"} for row in rows]
-    (note,) = add_positions(SimpleNamespace(options=Options()), Source(""), rows)
+    (note,) = add_positions(None, Source(""), SimpleNamespace(captures=[]), rows)
     assert "GX010001.MP4, have telemetry whose GPS is not read" in note
 
 

@@ -94,18 +94,18 @@ def test_another_folder_extends_the_model_and_moves_nothing(spark, months, work,
     unchanged = files_of(work / "tables")
     sparkfsm.run(months / "june", work, extend=True, spark=spark)
     assert files_of(work / "tables") == unchanged
-    # Without the flag, both folders are adjusted together, even if one has moved.
-    sparkfsm.run(shutil.copytree(months / "may", tmp_path / "moved"), work, spark=spark)
+    # Both folders are adjusted together, even if one has moved.
+    sparkfsm.run(shutil.copytree(months / "may", tmp_path / "moved"), work, readjust=True, spark=spark)
     assert poses_of(work).keys() == after.keys() and poses_of(work)["DJI_0.jpg"] != before["DJI_0.jpg"]
-    assert error_m(work) < 0.02 and stage(work, "features")["extracted"] == 0
+    assert error_m(work) < 0.02 and files_of(work / "tables/features").items() <= unchanged.items()
 
 
 @pytest.mark.slow
 def test_an_extension_with_nothing_to_add_or_a_changed_photo_keeps_the_model(spark, months, work, tmp_path):
-    before, tables = poses_of(work), files_of(work / "tables")
+    before, tables = poses_of(work), files_of(work / "tables/poses")
     photos = shutil.copytree(months / "may", tmp_path / "photos")
     sparkfsm.run(photos, work, extend=True, spark=spark)
-    assert files_of(work / "tables") == tables
+    assert files_of(work / "tables/poses") == tables
 
     (photos / "DJI_0.jpg").rename(photos / "elsewhere.jpg")
     (photos / "elsewhere.jpg").write_bytes(next(render_photos(CENTERS[:1], seed=5)))
@@ -135,8 +135,9 @@ def test_a_kill_before_any_record_leaves_the_model_whole_and_changes_no_result(s
             assert poses_of(work) == before
             with pytest.raises(Killed):
                 sparkfsm.run(months / "june", work, extend=True, spark=spark)
-            stored = sparkfsm.open_workspace(work, spark=spark).table("poses").count()
-            assert stored == (12 if "export" in killed else 6)
+            if "clusters" in killed and "export" not in killed:
+                with pytest.raises(sparkfsm.NoModelError, match="poses is out of date"):
+                    sparkfsm.open_workspace(work, spark=spark).table("poses")
     sparkfsm.run(months / "june", work, extend=True, spark=spark)
     for name in "images.bin", "points3D.bin":
         assert (work / "sparse/0" / name).read_bytes() == (undisturbed / "sparse/0" / name).read_bytes()
