@@ -39,7 +39,7 @@ def _focal(side: int, angle: float) -> float:
 
 def _lens(values: dict[str, Any], pinhole: list[float], place: str) -> tuple[str, list[float]]:
     """The name of COLMAP's model, and its terms of distortion."""
-    name = str(values.get("camera_model", "OPENCV_FISHEYE" if values.get("is_fisheye") else "OPENCV")).upper()
+    name = str(values.get("camera_model") or ("OPENCV_FISHEYE" if values.get("is_fisheye") else "OPENCV")).upper()
     if name == "FISHEYE624":
         return "RAD_TAN_THIN_PRISM_FISHEYE", _listed_terms(values, 12, place)
     if name == "FULL_OPENCV":  # nerfstudio has no such model, so the terms are COLMAP's own.
@@ -76,6 +76,8 @@ def _as_ratio(radial: list[float], pinhole: list[float], width: int, height: int
     once it is multiplied by the denominator.
     """
     fx, fy, cx, cy = pinhole
+    if not np.isfinite([*pinhole, *radial]).all() or min(fx, fy, width, height) <= 0:
+        raise InputError(f"{place}: the camera needs finite numbers, with a positive size and focal length.")
     corner = math.hypot(max(cx, width - cx) / fx, max(cy, height - cy) / fy)
     radii = np.linspace(0, 3 * corner, _FIT_RADII)
     distorted = radii * polyval(radii**2, [1, *radial])

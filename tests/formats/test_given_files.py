@@ -81,7 +81,7 @@ def test_null_is_as_good_as_nothing():
         ({"camera_model": "FOV", "omega": 0.9}, "camera model FOV is no"),
         ({"distortion_params": [0.1, 0, 0, 0]}, "has 4 numbers, but this camera model takes 6"),
         ({"w": float("inf")}, "frame 1 is not as a transforms.json must be"),
-        ({"k4": float("nan")}, "frame 1"),
+        ({"k4": float("nan")}, "frame 1: the camera needs finite numbers"),
     ],
 )
 def test_a_lens_that_cannot_be_read_is_refused_with_the_cause(given, message):
