@@ -25,8 +25,6 @@ def check_table_is_fresh(workspace: Workspace, table: Table) -> None:
     if table is LEFT_OUT:  # A run that makes no model writes it too, to say why.
         return
     writer = WRITER_OF[table.name]
-    if not workspace.record(writer.name):  # The table is missing, which reading it says.
-        return
     if stale := first_stale(workspace, [stage.name for stage in stages_until(writer)]):
         command = "sparkfsm run --dense" if writer.name in DENSE_STAGE_NAMES else "sparkfsm run"
         raise NoModelError(

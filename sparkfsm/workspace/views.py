@@ -127,14 +127,19 @@ def read_named(workspace: Workspace, name: str) -> DataFrame:
     return in_session(_open(workspace, name), workspace.engine.spark)
 
 
-def _open(workspace: Workspace, name: str) -> DataFrame:
-    if name in TABLES:
-        check_table_is_fresh(workspace, TABLES[name])
+def _open_table(workspace: Workspace, name: str) -> DataFrame:
     if name == COORDINATE_FRAMES.name and not workspace.output(COORDINATE_FRAMES):
         # An earlier release stored these rows only in the adjustment's record.
-        return as_data_frame(workspace.engine.spark, coordinate_frames(workspace))
+        rows: DataFrame = as_data_frame(workspace.engine.spark, coordinate_frames(workspace))
+    else:
+        rows = workspace.data_frame(TABLES[name])
+    check_table_is_fresh(workspace, TABLES[name])  # It comes last, so that a missing table is called missing.
+    return rows
+
+
+def _open(workspace: Workspace, name: str) -> DataFrame:
     if name in TABLES:
-        return workspace.data_frame(TABLES[name])
+        return _open_table(workspace, name)
     if name not in VIEWS:
         raise InputError(
             f"There is no table {name}. Did you mean {difflib.get_close_matches(name, [*TABLES, *VIEWS], 1, 0)[0]}?"
