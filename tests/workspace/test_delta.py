@@ -170,7 +170,7 @@ def test_sql_reads_old_versions_until_clean_deletes_them_and_nothing_of_the_user
     workspace.write(PAIRS, pairs(1))
     old = set(folder.glob("*.parquet"))
     workspace.write(PAIRS, pairs(2))
-    workspace.commit(WRITER_OF["pairs"], {})
+    workspace.commit(WRITER_OF["pairs"], {"options": {}, "inputs": {}})
 
     def query(text):
         return query_workspace(workspace, text).collect()
