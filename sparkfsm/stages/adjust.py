@@ -8,12 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from sparkfsm.adjustment.choice import Solver, choose_solver
-from sparkfsm.adjustment.holding import with_free_principals
-from sparkfsm.adjustment.passes import Refined, State, refine
 from sparkfsm.adjustment.points import move_points, point_models
 from sparkfsm.adjustment.residuals import reprojection_errors
 from sparkfsm.adjustment.statistics import measure_depths, measure_errors, measure_ground_sample, point_means
 from sparkfsm.adjustment.uncertainty import Uncertainty
+from sparkfsm.doubts.cameras.holding import with_free_principals
 from sparkfsm.doubts.names import UNEXPLAINED_MATCHES, VIBRATION, Doubt
 from sparkfsm.doubts.splitting import split_models
 from sparkfsm.errors import InputError, NoModelError
@@ -25,6 +24,7 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
 from sparkfsm.inputs.residuals import AXES, offsets_m, write_survey
 from sparkfsm.inputs.survey import read_survey
+from sparkfsm.mapping.refinement.passes import Refined, State, refine
 from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.options.declarations import AdjustOptions, GeoOptions
 from sparkfsm.spark.arrow import Rows, from_columns, from_records

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sparkfsm.adjustment.passes import State
 from sparkfsm.geometry.decisions import Decision
 from sparkfsm.geometry.scene import Scene
+from sparkfsm.mapping.refinement.passes import State
 from sparkfsm.workspace.workspace import Workspace
 
 _NAME = "checkpoint.npz"

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparkfsm.adjustment.passes import Refined
 from sparkfsm.doubts.backbone import backbone_doubts
 from sparkfsm.doubts.names import LENS_MISFIT, REFERENCES_DISAGREE, Doubt
 from sparkfsm.doubts.points import point_doubts
@@ -15,6 +14,7 @@ from sparkfsm.geo.placing import Placed
 from sparkfsm.geometry.decisions import LENS_REFUTED
 from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import NO_MODEL, Scene
+from sparkfsm.mapping.refinement.passes import Refined
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.spark.arrow import Rows, from_records
 from sparkfsm.workspace.neighbours import listed_pairs, read_neighbours

@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from sparkfsm.adjustment.passes import Remeasured, Remeasuring
 from sparkfsm.doubts.shape import count_domes
 from sparkfsm.errors import InputError
 from sparkfsm.geometry.blocks import Blocks, BlocksInMemory
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
+from sparkfsm.mapping.refinement.passes import Remeasured, Remeasuring
 from sparkfsm.numerics.arrays import Bytes, Ints, ceil_div
 from sparkfsm.photos.decoding import BadPhotoError
 from sparkfsm.remeasuring.alignment import Measured

@@ -10,7 +10,6 @@ from test_references import ANY_FRAME, COUNT, NORTHWARDS, fixes_of, path
 import sparkfsm
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
-from sparkfsm.adjustment import passes
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.cli.demo import FOCAL_PX, PHOTOS, SIZE, look_at, orbit
@@ -20,6 +19,7 @@ from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.instruments import Instruments
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.tracks import Triangulation
+from sparkfsm.mapping.refinement import passes
 from sparkfsm.options.checking import make_options
 from sparkfsm.triangulation.rays import triangulate
 

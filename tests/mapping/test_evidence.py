@@ -11,11 +11,10 @@ from small_worlds import reconstructed, unposed
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.adjustment.choice import choose_solver
-from sparkfsm.adjustment.holding import _relative_curvatures, with_free_principals
-from sparkfsm.adjustment.passes import State, refine
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.doubts.backbone import backbone_doubts
+from sparkfsm.doubts.cameras.holding import _relative_curvatures, with_free_principals
 from sparkfsm.doubts.splitting import split_models
 from sparkfsm.doubts.tears import Neighbours
 from sparkfsm.geo.anchoring import Survey
@@ -26,6 +25,7 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import Similarity, fit_similarity
 from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.mapping.local.thinning import shared_counts
+from sparkfsm.mapping.refinement.passes import State, refine
 from sparkfsm.options.checking import make_options
 from sparkfsm.options.declarations import AdjustOptions
 from sparkfsm.triangulation.rays import triangulate

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 
 from sparkfsm.adjustment.choice import Solver
-from sparkfsm.adjustment.holding import unseen_intrinsics
-from sparkfsm.adjustment.lost_observations import excessive_loss
 from sparkfsm.adjustment.points import move_points, without_outliers
 from sparkfsm.adjustment.prior_terms import (
     ControlPrior,
@@ -22,19 +20,21 @@ from sparkfsm.adjustment.prior_terms import (
 )
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import settled_points
-from sparkfsm.adjustment.richer_lenses import with_richer_lenses
 from sparkfsm.adjustment.rounds import Goal, Outcome
-from sparkfsm.adjustment.shutter import may_show_shutter, try_shutter, with_shutter
 from sparkfsm.adjustment.statistics import Noise, measure_depths, measure_noise
 from sparkfsm.adjustment.terms import Term
 from sparkfsm.adjustment.uncertainty import Uncertainty, measure_uncertainty
-from sparkfsm.adjustment.vibration import (
+from sparkfsm.doubts.cameras.holding import unseen_intrinsics
+from sparkfsm.doubts.cameras.richer_lenses import with_richer_lenses
+from sparkfsm.doubts.cameras.shutter import may_show_shutter, try_shutter, with_shutter
+from sparkfsm.doubts.cameras.vibration import (
     has_high_errors,
     steadied,
     try_vibration,
     with_measured_pixels,
     without_outvoted_views,
 )
+from sparkfsm.doubts.lost_observations import excessive_loss
 from sparkfsm.geo.anchoring import Anchored, Survey, anchor
 from sparkfsm.geo.instruments import Instruments
 from sparkfsm.geometry.blocks import Blocks

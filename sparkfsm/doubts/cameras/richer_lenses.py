@@ -11,13 +11,13 @@ from functools import partial
 import numpy as np
 
 from sparkfsm.adjustment.choice import Solver
-from sparkfsm.adjustment.holding import FEWEST_VIEWS
 from sparkfsm.adjustment.prior_terms import LensPrior
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import make_problem, settle
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.statistics import Noise
 from sparkfsm.adjustment.terms import Term
+from sparkfsm.doubts.cameras.holding import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS
 from sparkfsm.geometry.decisions import LENS_REVISED, PRINCIPAL_MOVED, Decision

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 from benchmarks import scenes
-from sparkfsm.adjustment import passes
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import reprojection_offsets
-from sparkfsm.adjustment.richer_lenses import with_richer_lenses
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.statistics import Noise
+from sparkfsm.doubts.cameras.richer_lenses import with_richer_lenses
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, Camera
 from sparkfsm.geometry.scene import Cameras
+from sparkfsm.mapping.refinement import passes
 from sparkfsm.options.declarations import AdjustOptions, Options
 
 OFF_CENTRE = "SIMPLE_RADIAL", (3000.0, 2030.0, 1480.0, -0.04)

@@ -9,11 +9,11 @@ from scipy.spatial.transform import Rotation
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.adjustment.choice import choose_solver
-from sparkfsm.adjustment.passes import State, refine
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.frames import WGS84, reproject
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.tracks import Triangulation
+from sparkfsm.mapping.refinement.passes import State, refine
 from sparkfsm.options.checking import make_options
 from sparkfsm.triangulation.rays import triangulate
 

@@ -1,0 +1,1 @@
+"""The choice of a camera model: which freedoms the pictures and the references bear out."""
