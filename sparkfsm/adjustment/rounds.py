@@ -34,7 +34,7 @@ class Goal:
     # A step x is small when xᵀ S x is below this, in px². Against the variance of a keypoint, that measures the
     # step in standard deviations of the result, so smooth drift counts, which the relative cost would hide.
     small_step: float
-    on_round: Callable[[], None] = lambda: None
+    round_counter: Callable[[], None] | None = None  # from `Progress.counter`; it is advanced after each round
     rigs: Rigs | None = None  # Without them, each view is a frame of its own.
 
     def unknowns(self, scene: Scene) -> Unknowns:
@@ -81,7 +81,8 @@ class Outcome:
         started, self._clock = self._clock, time.monotonic()
         primal, dual = (max(squared, 0.0) ** 0.5 for squared in (primal_squared, dual_squared))
         self.rounds.append(Round(min([cost, *self.costs]), primal, dual, self._clock - started))
-        goal.on_round()
+        if goal.round_counter:
+            goal.round_counter()
         if len(self.rounds) >= goal.max_rounds:
             self.stopped = self.stopped or Stop.OUT_OF_ROUNDS
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sparkfsm.doubts.names import REPEATED_STRUCTURE, UNEXPLAINED_MATCHES, Doubt
-from sparkfsm.doubts.splitting import torn_beyond, within
+from sparkfsm.doubts.splitting import torn_beyond, triangulate_blocks
 from sparkfsm.doubts.tears import AGREED, Neighbours, agreeing_shares, sum_agreement, torn_pairs, usual_agreement
 from sparkfsm.doubts.thresholds import FEWEST_VIEWS, MIN_MATCHES
 from sparkfsm.geometry.blocks import Blocks
@@ -25,7 +25,7 @@ def backbone_doubts(
     pairs, min_angle_deg = neighbours.backbone, options.triangulate.min_angle_deg
     if options.adjust.max_error_px or not options.adjust.max_rounds:  # the blocks were made with another limit
         limits_px = scene.limits_px() if options.adjust.max_rounds else loose_error_px(scene)
-        blocks = within(limits_px, min_angle_deg, blocks, scene)
+        blocks = triangulate_blocks(blocks, scene, limits_px, min_angle_deg)
     counts = sum_agreement(blocks, scene, pairs)
     if (usual := usual_agreement(counts)) < AGREED:
         views = np.unique(pairs[agreeing_shares(counts, scene, pairs) < AGREED])

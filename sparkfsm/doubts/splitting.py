@@ -1,6 +1,6 @@
 """Two right models are better than one wrong one, so an adjusted model is split where it does not hold together."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -24,48 +24,102 @@ _SHORT = 16  # Up to so many views are a stretch that was put in the wrong place
 _LONGEST_STEP = 3.0  # A path goes on across such a stretch if it moves at most this many times its usual speed.
 
 
-def split_models(
+@dataclass(frozen=True)
+class Repair:
+    """What became of a scene that was checked. If neither flag is set, no view has left its model."""
+
+    scene: Scene
+    decisions: tuple[Decision, ...] = ()
+    is_mended: bool = False  # It is still whole, and the next adjustment shows whether its tears have closed.
+    is_split: bool = False
+
+
+def mend_or_split(
+    blocks: Blocks[Triangulation],
+    scene: Scene,
     neighbours: Neighbours,
     options: Options,
     has_scale: bool,
-    blocks: Blocks[Triangulation],
-    scene: Scene,
-    may_retry: bool,
-    is_cluster: bool = False,
-) -> tuple[Scene, list[Decision]]:
-    """At torn pairs; and at joints that carry no scale, unless GPS, a rig or other clusters give one (`has_scale`).
+    may_mend: bool,
+) -> Repair:
+    """Mends torn pairs if it may and can. Otherwise it splits at them, and at joints that carry no scale.
 
-    With `may_retry`, short stretches that are torn off only lose their poses, to be registered again; and longer
-    parts are joined anew if they can be. The next adjustment shows whether that has closed the tears.
-    The views beside a tear that stays are resected, except in a cluster, whose motions the averaging outvotes.
+    `has_scale` says that GPS, control points or a rig give the scale, so that the joints need not carry it.
     """
-    pairs, decisions = neighbours.backbone, list[Decision]()
-
-    def take(split: Scene, evidence: str) -> Scene:
-        if (parted := split_off(scene, split)).any():
-            decisions.append(Decision.on(scene.image_ids[parted], MODEL_SPLIT, evidence))
-        return split
-
     if not options.adjust.split or not scene.posed.any():
-        return scene, []
-    # A shaking camera misses the usual limit too, so a tear must also show at the loose one.
-    if (torn := torn_beyond(loose_error_px(scene), blocks, scene, pairs, options.triangulate.min_angle_deg)).any():
-        split, evidence = split_at(scene, neighbours, torn), f"the model tore {torn.sum()} trusted pair(s) apart"
-        short = split_off(scene, split) & (np.bincount(split.models + 1)[split.models + 1] <= _SHORT)
-        if may_retry and short.any():
-            return scene.without(short), [Decision.on(scene.image_ids[short], POSES_DROPPED, evidence)]
-        beside = _beside(pairs, torn, len(scene))
-        if may_retry and (joined := _joined_anew(blocks, scene, split, beside, options)):
-            evidence += ", and its parts were joined anew by their points"
-            return joined, [Decision.on(scene.image_ids[beside], POSES_DROPPED, evidence)]
-        scene = take(split if neighbours.ranks is None else _bridged(scene, split, short, neighbours.ranks), evidence)
-        if options.adjust.resect_strays and decisions and not is_cluster:
-            scene = _resected(blocks, scene, beside & ~short, options)
+        return Repair(scene)
+    repair = Repair(scene)
+    if tears := _find_tears(blocks, scene, neighbours, options):
+        if may_mend and (mended := _mend(blocks, scene, tears, options)):
+            return mended
+        repair = _split_at_tears(scene, tears, neighbours)
+        if repair.is_split and options.adjust.resect_strays:
+            repair = replace(repair, scene=_resected(blocks, repair.scene, tears.beside & ~tears.short, options))
     if neighbours.ranks is not None and not has_scale and scene.free.all():
-        parts = rigid_parts(blocks, scene, neighbours.ranks) * len(scene) + scene.models
-        split = replace(scene, models=np.where(scene.posed, parts, scene.models)).largest_first()
-        scene = take(split, f"under {LEAST_POINTS} points tie their scale to the rest")
-    return scene, decisions
+        repair = _split_at_joints(blocks, repair, neighbours.ranks)
+    return repair
+
+
+def split_cluster(blocks: Blocks[Triangulation], scene: Scene, neighbours: Neighbours, options: Options) -> Repair:
+    """Only splits at torn pairs. Other clusters give the scale, and outvote the motions of the views beside a tear."""
+    if options.adjust.split and scene.posed.any() and (tears := _find_tears(blocks, scene, neighbours, options)):
+        return _split_at_tears(scene, tears, neighbours)
+    return Repair(scene)
+
+
+@dataclass(frozen=True)
+class _Tears:
+    parts: Scene  # with a model for each part that hangs together without the torn pairs
+    short: Flags  # (N,) the views of the short stretches that are torn off
+    beside: Flags  # (N,) the views next to a tear
+    evidence: str
+
+
+def _find_tears(blocks: Blocks[Triangulation], scene: Scene, neighbours: Neighbours, options: Options) -> _Tears | None:
+    pairs = neighbours.backbone
+    # A shaking camera misses the usual limit too, so a tear must also show at the loose one.
+    torn = torn_beyond(loose_error_px(scene), blocks, scene, pairs, options.triangulate.min_angle_deg)
+    if not torn.any():
+        return None
+    parts = split_at(scene, neighbours, torn)
+    part_sizes = np.bincount(parts.models + 1)[parts.models + 1]  # NO_MODEL is -1.
+    short = split_off(scene, parts) & (part_sizes <= _SHORT)
+    return _Tears(parts, short, _beside(pairs, torn, len(scene)), f"the model tore {torn.sum()} trusted pair(s) apart")
+
+
+def _mend(blocks: Blocks[Triangulation], scene: Scene, tears: _Tears, options: Options) -> Repair | None:
+    """Short stretches lose their poses, to be registered again. Longer parts are joined anew, if they can be."""
+    if tears.short.any():
+        decision = Decision.on(scene.image_ids[tears.short], POSES_DROPPED, tears.evidence)
+        return Repair(scene.without(tears.short), (decision,), is_mended=True)
+    if joined := _joined_anew(blocks, scene, tears.parts, tears.beside, options):
+        evidence = f"{tears.evidence}, and its parts were joined anew by their points"
+        decision = Decision.on(scene.image_ids[tears.beside], POSES_DROPPED, evidence)
+        return Repair(joined, (decision,), is_mended=True)
+    return None
+
+
+def _split_at_tears(scene: Scene, tears: _Tears, neighbours: Neighbours) -> Repair:
+    parts = tears.parts
+    if neighbours.ranks is not None:
+        parts = _bridged(scene, parts, tears.short, neighbours.ranks)
+    return _split_into(parts, Repair(scene), tears.evidence)
+
+
+def _split_at_joints(blocks: Blocks[Triangulation], earlier: Repair, ranks: Ints) -> Repair:
+    scene = earlier.scene
+    part_numbers = rigid_parts(blocks, scene, ranks) * len(scene) + scene.models  # No part spans two models.
+    parts = replace(scene, models=np.where(scene.posed, part_numbers, scene.models)).largest_first()
+    return _split_into(parts, earlier, f"under {LEAST_POINTS} points tie their scale to the rest")
+
+
+def _split_into(parts: Scene, earlier: Repair, evidence: str) -> Repair:
+    """Returns the earlier repair with these models, and with a decision if any view has left its model."""
+    parted = split_off(earlier.scene, parts)
+    if not parted.any():
+        return replace(earlier, scene=parts)
+    decision = Decision.on(parts.image_ids[parted], MODEL_SPLIT, evidence)
+    return Repair(parts, (*earlier.decisions, decision), is_split=True)
 
 
 def _beside(pairs: Ints, torn: Flags, views: int) -> Flags:
@@ -79,25 +133,29 @@ def _beside(pairs: Ints, torn: Flags, views: int) -> Flags:
 def _joined_anew(
     blocks: Blocks[Triangulation], whole: Scene, split: Scene, beside: Flags, options: Options
 ) -> Scene | None:
-    """Registers the views `beside` a tear again, and joins the parts. None unless that gives the whole."""
-    parts, views_of = split.without(beside), blocks.views
+    """Registers the views `beside` a tear again, and joins the parts. Returns None unless that gives the whole."""
+    views_of = blocks.views
     tracks = blocks.map(_without_other_ties, blocks.scenes(split), lambda number: beside[views_of[number]])
+    parts = split.without(beside)
     points, scene, _ = triangulate_and_register(tracks, parts, loose_error_px(parts), options.triangulate)
     points.release()
     scene = scene.largest_first()
-    return scene if scene.posed[whole.posed].all() and not split_off(whole, scene).any() else None
+    is_whole = scene.posed[whole.posed].all() and not split_off(whole, scene).any()
+    return scene if is_whole else None
 
 
 def _resected(blocks: Blocks[Triangulation], split: Scene, beside: Flags, options: Options) -> Scene:
     """The views `beside` a tear get new poses from the rest of their own part, or are left out."""
-    parts, limits_px = split.without(beside), split.limits_px()
+    parts = split.without(beside)
+    limits_px = split.limits_px()
     tracks = blocks.map(_cut_between_models, blocks.scenes(split))
-    points = within(limits_px, options.triangulate.min_angle_deg, tracks, parts)
-    return resect_strays(points, parts, limits_px, options.triangulate)[0].largest_first()
+    points = triangulate_blocks(tracks, parts, limits_px, options.triangulate.min_angle_deg)
+    resected, _ = resect_strays(points, parts, limits_px, options.triangulate)
+    return resected.largest_first()
 
 
 def _cut_between_models(block: Triangulation, scene: Scene) -> Triangulation:
-    """Each track in one piece for each model that sees it."""
+    """Cuts each track into one piece for each model that sees it."""
     tracks = block.tracks
     keys = np.c_[tracks.track_ids, scene.models[scene.views_of(tracks.image_ids)]]
     pieces = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
@@ -106,10 +164,11 @@ def _cut_between_models(block: Triangulation, scene: Scene) -> Triangulation:
 
 def _without_other_ties(block: Triangulation, split: Scene, beside: Flags) -> Triangulation:
     """Of the tracks that tie two parts, only those beside the tear stay. The others may be what has torn it."""
-    views, starts = split.views_of(block.tracks.image_ids), block.tracks.track_starts()
+    views = split.views_of(block.tracks.image_ids)
+    starts = block.tracks.track_starts()
     models = np.where(split.posed, split.models, np.nan)[views]
-    ties = np.fmin.reduceat(models, starts[:-1]) < np.fmax.reduceat(models, starts[:-1])
-    stays = ~ties | np.logical_or.reduceat(beside[views], starts[:-1])
+    ties_parts = np.fmin.reduceat(models, starts[:-1]) < np.fmax.reduceat(models, starts[:-1])
+    stays = ~ties_parts | np.logical_or.reduceat(beside[views], starts[:-1])
     return Triangulation.without_points(block.tracks.take(np.repeat(stays, np.diff(starts))))
 
 
@@ -117,10 +176,12 @@ def _bridged(whole: Scene, split: Scene, short: Flags, ranks: Ints) -> Scene:
     """The parts before and after a short stretch stay together if the path goes on across it without a jump."""
     order = np.argsort(ranks)
     places = np.flatnonzero((whole.posed & ~short)[order])
-    ends, gaps = np.c_[order[places[:-1]], order[places[1:]]], np.diff(places)
-    steps = np.linalg.norm(np.diff(whole.centers[ends], axis=1)[:, 0], axis=1) / gaps
-    goes_on = steps <= _LONGEST_STEP * ndimage.median_filter(steps, 2 * _SHORT + 1, mode="mirror")
-    bridges = ends[goes_on & (gaps > 1) & (np.diff(whole.models[ends])[:, 0] == 0)]
+    steps = np.c_[order[places[:-1]], order[places[1:]]]  # from each view that stays to the next one
+    gaps = np.diff(places)
+    speeds = np.linalg.norm(whole.centers[steps[:, 1]] - whole.centers[steps[:, 0]], axis=1) / gaps
+    usual_speeds = ndimage.median_filter(speeds, 2 * _SHORT + 1, mode="mirror")
+    in_one_model = whole.models[steps[:, 0]] == whole.models[steps[:, 1]]
+    bridges = steps[(gaps > 1) & in_one_model & (speeds <= _LONGEST_STEP * usual_speeds)]
     models = components(len(whole), *split.models[bridges].T)[split.models]
     return replace(split, models=np.where(split.posed, models, split.models)).largest_first()
 
@@ -131,16 +192,18 @@ def torn_beyond(
     """(E,) flags the pairs that are torn both in the blocks' points and in points made within these wider limits."""
     torn = torn_pairs(sum_agreement(blocks, scene, pairs), scene, pairs)
     if torn.any():
-        torn &= torn_pairs(sum_agreement(within(limits_px, min_angle_deg, blocks, scene), scene, pairs), scene, pairs)
+        loose = triangulate_blocks(blocks, scene, limits_px, min_angle_deg)
+        torn &= torn_pairs(sum_agreement(loose, scene, pairs), scene, pairs)
     return torn
 
 
-def within(
-    limits_px: Floats, min_angle_deg: float, blocks: Blocks[Triangulation], scene: Scene
+def triangulate_blocks(
+    blocks: Blocks[Triangulation], scene: Scene, limits_px: Floats, min_angle_deg: float
 ) -> Blocks[Triangulation]:
-    """The blocks, triangulated anew within these limits."""
+    """Triangulates the blocks' tracks anew, with an error of at most `limits_px` (N,) in each view."""
     views_of = blocks.views
-    return blocks.map(partial(_triangulated, min_angle_deg), blocks.scenes(scene), lambda n: limits_px[views_of[n]])
+    triangulate_block = partial(_triangulated, min_angle_deg)
+    return blocks.map(triangulate_block, blocks.scenes(scene), lambda number: limits_px[views_of[number]])
 
 
 def _triangulated(min_angle_deg: float, block: Triangulation, scene: Scene, limits_px: Floats) -> Triangulation:

@@ -14,7 +14,6 @@ from sparkfsm.adjustment.statistics import measure_depths, measure_errors, measu
 from sparkfsm.adjustment.uncertainty import Uncertainty
 from sparkfsm.doubts.cameras.holding import with_free_principals
 from sparkfsm.doubts.names import UNEXPLAINED_MATCHES, VIBRATION, Doubt
-from sparkfsm.doubts.splitting import split_models
 from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.placing import Placed, place
@@ -24,7 +23,10 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
 from sparkfsm.inputs.residuals import AXES, offsets_m, write_survey
 from sparkfsm.inputs.survey import read_survey
-from sparkfsm.mapping.refinement.passes import Refined, State, refine
+from sparkfsm.mapping.refinement.finishing import Refined, finish, unadjusted
+from sparkfsm.mapping.refinement.passes import adjust_in_passes
+from sparkfsm.mapping.refinement.remeasured import adjust_remeasured
+from sparkfsm.mapping.refinement.state import Job, PassRecord, State
 from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.options.declarations import AdjustOptions, GeoOptions
 from sparkfsm.spark.arrow import Rows, from_columns, from_records
@@ -34,7 +36,7 @@ from sparkfsm.workspace import checkpoint, scenes, schemas
 from sparkfsm.workspace.doubts import doubt_rows, model_doubts, survey_doubts
 from sparkfsm.workspace.known import inherited_doubts, with_held_cameras, with_held_poses
 from sparkfsm.workspace.neighbours import read_neighbours
-from sparkfsm.workspace.refinement import refinement_warnings, remeasuring_of
+from sparkfsm.workspace.refinement import Remeasured, may_remeasure, remeasure
 from sparkfsm.workspace.rigs import frame_rows
 from sparkfsm.workspace.splicing import write_spliced
 from sparkfsm.workspace.workspace import Summary, Workspace
@@ -53,18 +55,40 @@ class _Model:
 def run(workspace: Workspace) -> Summary:
     """Adjusts all frames, sensors and points together, puts the model on the map, and checks it."""
     scene, survey = _read_start(workspace)
-    tracks = _read_tracks(workspace)
-    solver = choose_solver(tracks.map(Triangulation.points), scene, workspace.options.adjust)
-    refined = _adjust_in_passes(workspace, tracks, scene, survey, solver)
+    job = _read_job(workspace, scene, survey)
+    refined, remeasured = _refine(workspace, job, scene)
+    if not refined.state.scene.posed.any():
+        raise NoModelError("no poses")
     model = _put_on_map(refined, survey, workspace.options.geo)
-    _write_model(workspace, model, refined, survey, solver)
+    _write_model(workspace, model, refined, survey, job.solver)
     accuracy = _write_accuracy(workspace, model, survey)
     doubts = _write_doubts(workspace, model, refined, survey, accuracy)
-    for blocks in model.points, refined.points, refined.blocks, tracks:
+    for blocks in model.points, refined.points, refined.blocks, job.tracks:
         blocks.release()
-    warnings = [*accuracy.get("warnings", []), *refinement_warnings(refined.remeasuring)]
-    refinement = {"refinement": refined.remeasuring, "warnings": warnings}
-    return _summary(solver, refined.state, model, survey, doubts) | accuracy | refinement
+    summary = _summary(job.solver, refined.state, model, survey, doubts) | accuracy
+    summary["refinement"] = remeasured.summary() if remeasured else None
+    summary["warnings"] = [*accuracy.get("warnings", []), *(remeasured.warnings() if remeasured else [])]
+    return summary
+
+
+def _refine(workspace: Workspace, job: Job, scene: Scene) -> tuple[Refined, Remeasured | None]:
+    """Adjusts in passes, measures the observations again in the full photos, adjusts once more, and finishes."""
+    if job.options.adjust.max_rounds == 0:
+        return unadjusted(job, scene), None
+
+    start = checkpoint.load(workspace, scene) or State(scene)
+    for done in adjust_in_passes(job, start):
+        if not done.is_last and done.state.is_resumable:
+            checkpoint.save(workspace, done.state)
+
+    remeasured = None
+    if may_remeasure(workspace) and done.excessive_loss is None:
+        remeasured = remeasure(workspace, done.adjustment.points, done.state.scene, done.adjustment.goal.loss_scale_px)
+        if remeasured.points is not None:
+            may_revise_lenses = job.options.local.revise_cameras and scenes.cameras_are_assumed(workspace)
+            done = adjust_remeasured(job, done, remeasured.points, may_revise_lenses)
+
+    return finish(job, done), remeasured
 
 
 def _read_start(workspace: Workspace) -> tuple[Scene, Survey]:
@@ -81,26 +105,26 @@ def _read_start(workspace: Workspace) -> tuple[Scene, Survey]:
     return scene, survey
 
 
+def _read_job(workspace: Workspace, scene: Scene, survey: Survey) -> Job:
+    tracks = _read_tracks(workspace)
+    return Job(
+        tracks=tracks,
+        expected=scenes.expected_cameras(workspace),
+        survey=survey,
+        neighbours=read_neighbours(workspace),
+        has_scale=_has_references(survey) or bool(survey.rigs),
+        solver=choose_solver(tracks.map(Triangulation.points), scene, workspace.options.adjust),
+        options=workspace.options,
+        round_counter=workspace.progress.counter(None, "rounds"),
+    )
+
+
 def _read_tracks(workspace: Workspace) -> Blocks[Triangulation]:
     """Each executor reads its own blocks, and keeps them."""
-    context, numbers = workspace.engine.context, list(np.arange(scenes.block_count(workspace))[:, None])
-    stored = one_task_each(context, numbers).map(shared(context, workspace.lookup(schemas.INITIAL_POINTS).rows))
-    return scenes.keep_blocks(workspace, stored, scenes.triangulation_from)
-
-
-def _adjust_in_passes(
-    workspace: Workspace, tracks: Blocks[Triangulation], scene: Scene, survey: Survey, solver: Solver
-) -> Refined:
-    """Saves a checkpoint after each pass, and resumes from one if there is any."""
-    state = checkpoint.load(workspace, scene) or State(scene, [], np.zeros(len(scene), bool))
-    on_round, on_pass = workspace.progress.counter(None, "rounds"), partial(checkpoint.save, workspace)
-    expected, has_scale = scenes.expected_cameras(workspace), _has_references(survey) or bool(survey.rigs)
-    split = partial(split_models, read_neighbours(workspace), workspace.options, has_scale)
-    remeasuring = remeasuring_of(workspace)
-    refined = refine(tracks, state, expected, survey, solver, split, workspace.options, on_round, on_pass, remeasuring)
-    if not refined.state.scene.posed.any():
-        raise NoModelError("no poses")
-    return refined
+    context = workspace.engine.context
+    cluster_ids = list(np.arange(scenes.block_count(workspace))[:, None])
+    read_rows = shared(context, workspace.lookup(schemas.INITIAL_POINTS).rows)
+    return scenes.keep_blocks(workspace, one_task_each(context, cluster_ids).map(read_rows), scenes.triangulation_from)
 
 
 def _put_on_map(refined: Refined, survey: Survey, options: GeoOptions) -> _Model:
@@ -162,9 +186,9 @@ def _summary(solver: Solver, state: State, model: _Model, survey: Survey, doubts
         "solver": solver.name,
         "metric": solver.metric,
         "blocks": len(model.points.views),
-        "passes": state.passes,
+        "passes": [each.to_json() for each in state.passes],
         "refuted": sorted({doubt.name for doubt in doubts if doubt.refutes}),
-        "decisions": [vars(decision) for decision in state.decisions],
+        "decisions": [vars(decision) for decision in state.log],
         "scaled_by_rig": bool(survey.rigs and survey.rigs.scales_to_metres(model.local_scene)),
     }
 
@@ -185,10 +209,13 @@ def _point_rows(points: Blocks[Points], scene: Scene, sigma_px: float) -> Spread
     return block_rows(points, records, schemas.POINTS.schema, points.scenes(scene), lambda k: (k, first_ids[k]))
 
 
-def _round_rows(solver: str, passes: list[Summary]) -> Rows:
-    places = ((number, *each) for number, one in enumerate(passes, 1) for each in enumerate(one["rounds"], 1))
-    rounds = ({"pass": number, "round": nth, "solver": solver, **each} for number, nth, each in places)
-    return from_records(schemas.ADJUSTMENT_ROUNDS.schema, rounds)
+def _round_rows(solver: str, passes: tuple[PassRecord, ...]) -> Rows:
+    records = (
+        {"pass": pass_number, "round": round_number, "solver": solver, **vars(each)}
+        for pass_number, one_pass in enumerate(passes, 1)
+        for round_number, each in enumerate(one_pass.rounds, 1)
+    )
+    return from_records(schemas.ADJUSTMENT_ROUNDS.schema, records)
 
 
 def _pose_rows(counts: Ints, errors: Floats, placed: Placed, survey: Survey, uncertainty: Uncertainty) -> Rows:

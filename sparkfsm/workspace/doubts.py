@@ -14,7 +14,7 @@ from sparkfsm.geo.placing import Placed
 from sparkfsm.geometry.decisions import LENS_REFUTED
 from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import NO_MODEL, Scene
-from sparkfsm.mapping.refinement.passes import Refined
+from sparkfsm.mapping.refinement.finishing import Refined
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.spark.arrow import Rows, from_records
 from sparkfsm.workspace.neighbours import listed_pairs, read_neighbours

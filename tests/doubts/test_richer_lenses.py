@@ -11,10 +11,11 @@ from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import reprojection_offsets
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.statistics import Noise
-from sparkfsm.doubts.cameras.richer_lenses import with_richer_lenses
+from sparkfsm.doubts.cameras.richer_lenses import choose_richer_lenses
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, Camera
 from sparkfsm.geometry.scene import Cameras
-from sparkfsm.mapping.refinement import passes
+from sparkfsm.mapping.refinement import remeasured
+from sparkfsm.mapping.refinement.state import Adjustment, Job, Pass, State
 from sparkfsm.options.declarations import AdjustOptions, Options
 
 OFF_CENTRE = "SIMPLE_RADIAL", (3000.0, 2030.0, 1480.0, -0.04)
@@ -35,8 +36,11 @@ def problem(lens, fixed=False):
 
 
 def revised(lens, fixed=False, may_move=True):
-    scene, _, decisions = with_richer_lenses(*problem(lens, fixed), may_move)
-    return scene.cameras[0], [each.decision for each in decisions]
+    solver, blocks, scene, goal, noise = problem(lens, fixed)
+    richer = choose_richer_lenses(solver, blocks, scene, goal, noise, may_move)
+    if richer is None:
+        return scene.cameras[0], []
+    return richer.scene.cameras[0], [each.decision for each in richer.decisions]
 
 
 @pytest.mark.parametrize(
@@ -61,14 +65,15 @@ def test_a_fixed_camera_and_a_forbidden_principal_point_stay():
 
 
 @pytest.mark.parametrize("bends, model", [(False, "OPENCV"), (True, "SIMPLE_RADIAL")])
-def test_a_richer_lens_is_given_up_if_it_domes_the_model(bends, model):
+def test_a_richer_lens_is_given_up_if_it_domes_the_model(bends, model, monkeypatch):
     solver, blocks, scene, goal, noise = problem(TWO_TERMS)
-    done = passes._Pass(None, blocks, noise, goal, solver.adjust(blocks, scene, goal))
+    outcome = solver.adjust(blocks, scene, goal)
+    last = Pass(State(outcome.scene), None, Adjustment(None, blocks, noise, goal, outcome), is_last=True)
+    job = Job(None, scene.cameras, None, None, True, solver, Options())
 
     def count_domes(each, _):
         return bends and each.cameras[0].model.name != "SIMPLE_RADIAL"
 
-    remeasuring = passes.Remeasuring(lambda points, *_: passes.Remeasured(points, {}), True, count_domes)
-    start = passes.State(done.outcome.scene, [], np.zeros(len(scene), bool))
-    state = passes._remeasured(start, done, remeasuring, solver, Options())[0]
-    assert state.scene.cameras[0].model.name == model and bool(state.decisions) != bends
+    monkeypatch.setattr(remeasured, "count_domes", count_domes)
+    state = remeasured.adjust_remeasured(job, last, blocks, may_revise_lenses=True).state
+    assert state.scene.cameras[0].model.name == model and bool(state.log) != bends

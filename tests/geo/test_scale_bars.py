@@ -5,23 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from refining import in_one_block, job_for, last_pass
 from test_references import ANY_FRAME, COUNT, NORTHWARDS, fixes_of, path
 
 import sparkfsm
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
-from sparkfsm.adjustment.choice import choose_solver
-from sparkfsm.adjustment.priors import Priors
 from sparkfsm.cli.demo import FOCAL_PX, PHOTOS, SIZE, look_at, orbit
 from sparkfsm.errors import InputError
 from sparkfsm.formats.scale_bars import read_scale_bars
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.instruments import Instruments
-from sparkfsm.geometry.blocks import BlocksInMemory
-from sparkfsm.geometry.tracks import Triangulation
-from sparkfsm.mapping.refinement import passes
-from sparkfsm.options.checking import make_options
-from sparkfsm.triangulation.rays import triangulate
 
 
 @pytest.mark.parametrize("separator, encoding", [(" ", "utf-8"), ("\t", "utf-16"), (";", "utf-8-sig"), (", ", "utf-8")])
@@ -86,16 +80,12 @@ def test_instruments_count_as_much_as_they_agree_with_the_model():
     assert np.isnan(off_map.cam_from_world).all() and np.isnan(off_map.heights_m).all()
 
 
-def test_the_adjustment_takes_the_instruments_as_priors(monkeypatch):
-    world, taken = scenes.flight(24, 200), []
-    scene, options = world.scene, make_options({})
+def test_the_adjustment_takes_the_instruments_as_priors():
+    world = scenes.flight(24, 200)
+    scene = world.scene
     survey = Survey(fixes_of(scene), np.ones(24, int), np.arange(24), altitudes_m=scene.centers[:, 2] - 5)
     survey = replace(survey, gimbals_deg=np.tile([0.0, -90, 0], (24, 1)))
-    blocks = BlocksInMemory({0: triangulate(world.seen, scene, 24.0, 1.5)}, {0: np.arange(24)})
-    solver = choose_solver(blocks.map(Triangulation.points), scene, options.adjust)
-    monkeypatch.setattr(passes, "Priors", lambda *terms: taken.append(terms) or Priors(*terms))
-    start = passes.State(scene, [], np.zeros(24, bool))
-    done = passes.refine(blocks, start, scene.cameras, survey, solver, lambda _, same, __: (same, []), options, int, id)
-    assert {"RotationPrior", "HeightPrior"} <= {type(term).__name__ for term in taken[-1]}
+    done = last_pass(job_for(in_one_block(world.seen, scene), scene, survey), scene)
+    assert {"RotationPrior", "HeightPrior"} <= {type(term).__name__ for term in done.adjustment.goal.priors.terms}
     # Every second line flies the other way, so half of these headings are wrong, and must do no harm.
     assert center_errors(done.state.scene.centers, scene.centers).mean() < 0.1

@@ -1,9 +1,12 @@
 """Inputs that invite a wrong lens or a wrong path, each with its right result."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
+from odd_scenes import MIDDLE, walk_in_a_room, with_pixels
+from refining import in_one_block, job_for, logged, one_path, refined
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 from small_worlds import reconstructed, unposed
@@ -14,41 +17,31 @@ from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.doubts.backbone import backbone_doubts
-from sparkfsm.doubts.cameras.holding import _relative_curvatures, with_free_principals
-from sparkfsm.doubts.splitting import split_models
+from sparkfsm.doubts.cameras.holding import Holding, relative_curvatures, with_free_principals
+from sparkfsm.doubts.splitting import Repair, mend_or_split
 from sparkfsm.doubts.tears import Neighbours
-from sparkfsm.geo.anchoring import Survey
-from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.decisions import Decision
 from sparkfsm.geometry.projection import CX, CY, FX
-from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import Similarity, fit_similarity
-from sparkfsm.geometry.tracks import Observations, Triangulation
+from sparkfsm.geometry.tracks import Observations
 from sparkfsm.mapping.local.thinning import shared_counts
-from sparkfsm.mapping.refinement.passes import State, refine
+from sparkfsm.mapping.refinement import revisions
+from sparkfsm.mapping.refinement.passes import adjust_in_passes
+from sparkfsm.mapping.refinement.state import State
 from sparkfsm.options.checking import make_options
 from sparkfsm.options.declarations import AdjustOptions
 from sparkfsm.triangulation.rays import triangulate
 
-MIDDLE = np.array([2000, 1500])
+
+def adjusted(seen, scene, start=None, **values):
+    """Returns the final state, from `start` or else from the scene, whose lenses are the expected ones."""
+    start = start or scene
+    return refined(job_for(in_one_block(seen, start), scene, **values), start).state
 
 
-def with_pixels(world, change):
-    seen = world.seen
-    pixels = MIDDLE + change(seen.pixels - MIDDLE, world.scene.views_of(seen.image_ids))
-    return replace(seen, pixels=pixels.astype(np.float32))
-
-
-def in_one_block(seen, scene):
-    return BlocksInMemory({0: triangulate(seen, scene, 24.0, 1.5)}, {0: np.arange(len(scene))})
-
-
-def adjusted(seen, scene, expected, split=lambda _, same, __: (same, []), held=None, **values):
-    options, blocks, count = make_options(values), in_one_block(seen, scene), len(scene)
-    survey = Survey(np.full((count, 3), np.nan), np.ones(count, int), np.arange(count))
-    solver = choose_solver(blocks.map(Triangulation.points), scene, options.adjust)
-    start = State(scene, [], np.zeros(count, bool), held)
-    return refine(blocks, start, expected, survey, solver, split, options, int, id).state
+def shifted(scene, sigma_m=0.05):
+    """A start whose centres are all wrong."""
+    return replace(scene, centers=scene.centers + np.random.default_rng(0).normal(0, sigma_m, scene.centers.shape))
 
 
 @pytest.mark.parametrize("solver, metric", [("gauss-newton", "auto"), ("admm", "curvature"), ("admm", "diagonal")])
@@ -56,11 +49,11 @@ def test_a_flaw_of_the_lens_does_not_drag_a_focal_length_that_flat_ground_hides(
     world = scenes.flight(24, 700, flat=True)
     flawed = with_pixels(world, lambda xy, _: xy * (1 + 0.004 * (np.square(xy / 2500).sum(1, keepdims=True)) ** 2))
     scene, values = world.scene, {"adjust.solver": solver, "adjust.metric": metric}
-    free = adjusted(flawed, scene, scene.cameras, **values, **{"adjust.hold_unseen": False})
-    held = adjusted(flawed, scene, scene.cameras, **values)
+    free = adjusted(flawed, scene, **values, **{"adjust.hold_unseen": False})
+    held = adjusted(flawed, scene, **values)
     assert abs(free.scene.focals_px[0] - 3000) > (3 if metric == "diagonal" else 30), "groups stop sooner"
-    assert held.scene.focals_px[0] == pytest.approx(3000, abs=0.1)
-    assert [each.decision for each in held.decisions] == ["focal_held"]
+    assert held.scene.posed.all() and held.scene.focals_px[0] == pytest.approx(3000, abs=0.1)
+    assert logged(held) == ["focal_held"]
 
 
 def test_a_metric_with_groups_finds_the_intrinsics_as_well_seen_as_the_true_curvature_does():
@@ -71,7 +64,7 @@ def test_a_metric_with_groups_finds_the_intrinsics_as_well_seen_as_the_true_curv
 
     def curvatures(**values):
         outcome = choose_solver(points, scene, AdjustOptions(**values)).adjust(points, scene, goal)
-        return _relative_curvatures(points, outcome, goal, judged)[judged]
+        return relative_curvatures(points, outcome, goal, judged)[judged]
 
     np.testing.assert_allclose(curvatures(metric="diagonal"), curvatures(solver="gauss-newton"), rtol=0.05)
 
@@ -80,24 +73,38 @@ def test_a_metric_with_groups_finds_the_intrinsics_as_well_seen_as_the_true_curv
 def test_a_principal_point_moves_only_where_the_views_show_it(shift, decided):
     world = scenes.tower(16, 700)
     state = adjusted(
-        with_pixels(world, lambda xy, _: xy + shift), with_free_principals(world.scene), world.scene.cameras
+        with_pixels(world, lambda xy, _: xy + shift), world.scene, with_free_principals(shifted(world.scene))
     )
-    assert [each.decision for each in state.decisions] == decided
+    assert state.scene.posed.all() and logged(state) == decided
     assert state.scene.cameras.lenses[0, 2:4] == pytest.approx(MIDDLE + shift, abs=3 if decided else 0.01)
 
 
 @pytest.mark.parametrize("shift, decided", [((0, 0), []), ((40, -60), ["principal_moved"])])
-def test_the_intrinsics_are_judged_anew_once_a_tear_is_mended(shift, decided):
-    def mend(_, scene, may_retry):
-        return scene, [Decision("poses_dropped", 1, 1, "")] * may_retry
+def test_the_intrinsics_are_judged_anew_once_a_tear_is_mended(shift, decided, monkeypatch):
+    def mend_once(blocks, scene, neighbours, options, has_scale, may_mend):
+        return Repair(scene, (Decision("poses_dropped", 1, 1, ""),), is_mended=True) if may_mend else Repair(scene)
 
+    monkeypatch.setattr(revisions, "mend_or_split", mend_once)
     world = scenes.tower(16, 700)
     held = np.zeros(world.scene.cameras.lenses.shape, bool)
     held[:, 2:4] = True
-    seen, start = with_pixels(world, lambda xy, _: xy + shift), with_free_principals(world.scene)
-    state = adjusted(seen, start, world.scene.cameras, mend, held)
-    assert [each.decision for each in state.decisions] == ["poses_dropped", *decided]
-    assert state.scene.cameras.lenses[0, 2:4] == pytest.approx(MIDDLE + shift, abs=3 if decided else 0.01)
+    while_torn = Holding(held, True, (Decision("focal_held", 1, 16, ""),))
+    seen, start = with_pixels(world, lambda xy, _: xy + shift), with_free_principals(shifted(world.scene))
+    job = job_for(in_one_block(seen, start), world.scene)
+    states = [each.state for each in adjust_in_passes(job, State(start, holding=while_torn))]
+    assert logged(states[-1]) == ["poses_dropped", *decided]
+    assert states[-1].scene.cameras.lenses[0, 2:4] == pytest.approx(MIDDLE + shift, abs=3 if decided else 0.01)
+    assert all(later.log[: len(earlier.log)] == earlier.log for earlier, later in pairwise(states))
+
+
+def test_the_log_of_decisions_steers_nothing():
+    world = scenes.tower(16, 300)
+    start = with_free_principals(shifted(world.scene))
+    job = job_for(in_one_block(world.seen, start), world.scene)
+    names = "model_split", "poses_dropped", "principal_moved", "shutter_modelled"
+    told = State(start).logging(*(Decision(name, 1, 16, "") for name in names))
+    plain, other = ([*adjust_in_passes(job, state)][-1].state for state in (State(start), told))
+    assert plain.scene.posed.all() and (plain.scene.centers == other.scene.centers).all()
 
 
 def test_a_second_radial_term_is_no_fisheye():
@@ -105,6 +112,7 @@ def test_a_second_radial_term_is_no_fisheye():
     start = unposed(world.scene)
     start.cameras.lenses[:, 16] = 2
     result = reconstructed(world.seen, start, assumed=True)
+    assert (result.scene.models == 0).all()
     assert [result.scene.cameras[0].model.name, len(result.scene.cameras)] == ["OPENCV", 1]
     assert result.scene.focals_px[0] == pytest.approx(3000, rel=0.01) and "more terms" in result.decisions[0].evidence
 
@@ -112,7 +120,9 @@ def test_a_second_radial_term_is_no_fisheye():
 def test_squeezed_frames_have_pixels_that_are_not_square():
     world = scenes.tower(12, 700)
     squeezed = with_pixels(world, lambda xy, _: xy * [1, 0.75])
-    camera = reconstructed(squeezed, unposed(world.scene, 1.2, known=False), assumed=True).scene.cameras[0]
+    found = reconstructed(squeezed, unposed(world.scene, 1.2, known=False), assumed=True).scene
+    camera = found.cameras[0]
+    assert (found.models == 0).all()
     assert camera.model.name == "OPENCV" and camera.params[:2] == pytest.approx([3000, 2250], rel=0.01)
 
 
@@ -120,27 +130,8 @@ def test_a_shaking_shutter_is_no_zoom():
     world, rng = scenes.flight(12, 500), np.random.default_rng(0)
     sway, phase = rng.normal(0, 6, (12, 2)), rng.uniform(0, 6, (12, 1))
     shaken = with_pixels(world, lambda xy, views: xy + sway[views] * np.sin(xy[:, 1:] / 700 + phase[views]))
-    assert len(reconstructed(shaken, unposed(world.scene), assumed=True).scene.cameras) == 1
-
-
-def walk_in_a_room(along, turns_deg, zooms=1.0):
-    """Along x, looking at a wall 4 m away with deep niches, or turned from it. The lens has 3,000 px."""
-    rng, count = np.random.default_rng(0), len(along)
-    centers = np.c_[along, 0.2 * np.sin(3 * np.array(along)), 0.3 * np.cos(2 * np.array(along))]
-    rotations = Rotation.from_euler("y", np.array(turns_deg)[:, None], degrees=True).as_matrix()
-    directions = rng.normal(size=(6000, 3)) * [1, 0.3, 1]
-    xyz = directions / np.linalg.norm(directions, axis=1, keepdims=True) * rng.uniform(4, 7, (6000, 1))
-    in_cam = np.einsum("vij,pvj->pvi", rotations, xyz[:, None] - centers)
-    pixels = 3000 * np.broadcast_to(zooms, count)[:, None] * in_cam[..., :2] / in_cam[..., 2:]
-    points, views = np.nonzero((in_cam[..., 2] > 0) & (np.abs(pixels) < MIDDLE).all(2))
-    noisy = (MIDDLE + pixels[points, views] + rng.normal(0, 0.4, (len(views), 2))).astype("f4")
-    seen = Observations(points, views.astype("i4") + 1, points.astype("i4"), noisy, np.zeros((len(views), 3), "u1"))
-    cameras = unposed(scenes.tower(4, 10).scene, 1.0, known=False).cameras
-    return (
-        seen.take(np.bincount(points)[points] > 1),
-        Scene.without_poses(np.arange(1, count + 1), np.zeros(count), cameras),
-        centers,
-    )
+    found = reconstructed(shaken, unposed(world.scene), assumed=True).scene
+    assert (found.models == 0).all() and len(found.cameras) == 1
 
 
 def test_a_camera_that_stops_and_turns_invents_no_path():
@@ -157,31 +148,39 @@ def test_a_camera_that_stops_and_zooms_does_not_travel():
     along, zooms = [-1.5, -1, -0.5, *[0] * 6, 0.5, 1, 1.5], [1, 1, 1, 1, 1.3, 1.7, 2, 1.5, 1.15, 1, 1, 1]
     seen, scene, centers = walk_in_a_room(along, [8, 5, -5, *[0] * 6, -5, 6, -8], zooms)
     found = reconstructed(seen, scene, assumed=True).scene
+    assert (found.models == 0).all()
     assert found.focals_px == pytest.approx(3000 * np.array(zooms), rel=0.01)
     assert center_errors(found.centers, centers).max() < 0.01
 
 
+def repaired(seen, scene, may_mend, has_scale=True):
+    repair = mend_or_split(
+        in_one_block(seen, scene), scene, one_path(len(scene)), make_options({}), has_scale, may_mend
+    )
+    assert [each.decision for each in repair.decisions] == ["poses_dropped"] * repair.is_mended + [
+        "model_split"
+    ] * repair.is_split
+    return repair.scene, repair.decisions
+
+
 @pytest.mark.parametrize("turn_deg, sizes", [(0, [60]), (110, [40, 20])])
 def test_a_wrong_joint_is_split_and_a_right_one_stays(flight, turn_deg, sizes):
-    steps = Neighbours.of(sparse.diags([400, 400], [-1, 1], (60, 60), "csr", int), np.arange(60))
     turn = Similarity(1.0, Rotation.from_euler("z", turn_deg, degrees=True).as_matrix(), np.zeros(3))
     scene = replace(flight.scene, models=np.arange(60) // 40).moved(1, turn)
     scene = replace(scene, models=np.zeros(60, int))
-    blocks = in_one_block(flight.seen, scene)
-    split, decisions = split_models(steps, make_options({}), True, blocks, scene, may_retry=False)
+    split, decisions = repaired(flight.seen, scene, may_mend=False)
     assert np.bincount(split.models).tolist() == sizes and [each.images for each in decisions] == sizes[1:]
 
     # Where the parts share points, a first try joins them anew, with the views beside the tear in their right places.
-    mended, decisions = split_models(steps, make_options({}), True, blocks, scene, may_retry=True)
+    mended, decisions = repaired(flight.seen, scene, may_mend=True)
     assert (mended.models == 0).all() and center_errors(mended.centers, flight.scene.centers).max() < 0.3
     assert [(each.decision, each.images) for each in decisions] == [("poses_dropped", 8)] * bool(turn_deg)
 
 
 def test_the_views_that_bent_beside_a_tear_are_right_after_the_split(flight):
-    steps = Neighbours.of(sparse.diags([400, 400], [-1, 1], (60, 60), "csr", int), np.arange(60))
     true, shifts = flight.scene, np.r_[np.zeros(37), 0.4, 0.8, 1.2, np.full(20, 60)]
     scene = replace(true, centers=true.centers + shifts[:, None])
-    split, _ = split_models(steps, make_options({}), True, in_one_block(flight.seen, scene), scene, may_retry=False)
+    split, _ = repaired(flight.seen, scene, may_mend=False)
     assert np.bincount(split.models).tolist() == [40, 20]
     assert np.linalg.norm(split.centers - true.centers, axis=1)[:40].max() < 0.2
 
@@ -209,8 +208,7 @@ def folded_walk():
 
 def test_a_torn_path_is_joined_by_its_own_tracks_and_not_by_the_look_alikes():
     seen, true, folded = folded_walk()
-    steps = Neighbours.of(sparse.diags([400, 400], [-1, 1], (120, 120), "csr", int), np.arange(120))
-    mended, _ = split_models(steps, make_options({}), True, in_one_block(seen, folded), folded, may_retry=True)
+    mended, _ = repaired(seen, folded, may_mend=True)
     assert (mended.models == 0).all() and center_errors(mended.centers, true.centers).max() < 0.5
 
 
@@ -232,21 +230,16 @@ def test_a_joint_that_carries_no_scale_is_split(hinged, sizes):
     # The seventh view shares points with those before it, and other points with those after it.
     before = seen.track_ids % 2 == 0
     seen = seen.take(np.where(before, seen.image_ids <= 7, seen.image_ids >= 7)) if hinged else seen
-    steps = Neighbours.of(sparse.diags([400, 400], [-1, 1], (12, 12), "csr", int), np.arange(12))
-    split, decisions = split_models(steps, make_options({}), False, in_one_block(seen, scene), scene, True)
+    split, decisions = repaired(seen, scene, may_mend=True, has_scale=False)
     assert np.bincount(split.models).tolist() in (sizes, [6, 6] * hinged) and len(decisions) == hinged
 
 
 def test_a_short_stretch_that_is_astray_costs_only_itself(flight):
-    steps = Neighbours.of(sparse.diags([400, 400], [-1, 1], (60, 60), "csr", int), np.arange(60))
     astray = np.arange(24, 28)
     scene = flight.scene.with_poses(
         astray, 0, flight.scene.rotations[astray], flight.scene.centers[astray] + [40, 0, 0]
     )
-    first, last = (
-        split_models(steps, make_options({}), True, in_one_block(flight.seen, scene), scene, may_retry)[0]
-        for may_retry in (True, False)
-    )
+    first, last = (repaired(flight.seen, scene, may_mend)[0] for may_mend in (True, False))
     assert np.flatnonzero(~first.posed).tolist() == np.flatnonzero(last.models == 1).tolist() == astray.tolist()
     assert last.posed.all() and last.models.max() == 1
 
@@ -263,5 +256,6 @@ def test_a_long_lens_does_not_run_away_from_its_prior():
     scene = near.with_poses(np.array([7]), 0, scene.rotations[:1], np.array([[0, 0, -145.0]]))
     scene.cameras.lenses[7, :2] = 30_000
     seen = Observations.by_track([seen.take(seen.image_ids < 8), far])
-    assert adjusted(seen, scene, scene.cameras).scene.focals_px[7] == pytest.approx(30_000, rel=0.01)
-    assert adjusted(seen, scene, scene.cameras, **{"adjust.hold_unseen": False}).scene.focals_px[7] > 31_000
+    held = adjusted(seen, scene).scene
+    assert held.posed.all() and held.focals_px[7] == pytest.approx(30_000, rel=0.01)
+    assert adjusted(seen, scene, **{"adjust.hold_unseen": False}).scene.focals_px[7] > 31_000

@@ -1,14 +1,14 @@
 """Scenes and pictures that no single rigid model with a common lens explains."""
 
 import numpy as np
+from odd_scenes import MIDDLE, walk_in_a_room, with_pixels
 from scipy.spatial.transform import Rotation
 from small_worlds import reconstructed, unposed
-from test_evidence import MIDDLE, walk_in_a_room, with_pixels
 
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.geometry.tracks import Observations
-from sparkfsm.mapping.local.moving import _worse_half
+from sparkfsm.mapping.local.moving import worse_half
 
 FIRST_OF_VAN = 10_000
 
@@ -44,7 +44,7 @@ def test_a_view_that_follows_the_van_closely_is_not_trusted():
     room, scene, centers = walk_in_a_room(np.linspace(-1.5, 1.5, 18), turns_deg)
     seen = with_a_van(room, centers, turns_deg, views)
     errors_px = np.array([0.4] * 6 + [1.5, 1.0, 0.2, 0.2, 1.0, 1.5] + [0.4] * 6)
-    assert _worse_half(seen, scene, errors_px)[views].all()
+    assert worse_half(seen, scene, errors_px)[views].all()
 
 
 def test_an_action_cameras_stretched_sides_refute_the_lens():

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from refining import job_for, logged
 from scipy.spatial.transform import Rotation
 
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
-from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.geo.anchoring import Survey
 from sparkfsm.geo.frames import WGS84, reproject
 from sparkfsm.geometry.blocks import BlocksInMemory
-from sparkfsm.geometry.tracks import Triangulation
-from sparkfsm.mapping.refinement.passes import State, refine
-from sparkfsm.options.checking import make_options
+from sparkfsm.mapping.refinement.finishing import finish
+from sparkfsm.mapping.refinement.passes import adjust_in_passes
+from sparkfsm.mapping.refinement.state import State
 from sparkfsm.triangulation.rays import triangulate
 
 
@@ -35,16 +35,15 @@ def shaken(world):
 
 
 def refined(world, seen, places=None, **values):
-    scene, options, count, saved = world.scene, make_options(values), len(world.scene), []
+    scene, count = world.scene, len(world.scene)
     halves = {half: triangulate(seen.take(seen.track_ids % 2 == half), scene, 24.0, 1.5) for half in (0, 1)}
     blocks = BlocksInMemory(halves, dict.fromkeys(halves, np.arange(count)))
-    survey = Survey(np.full((count, 3), np.nan) if places is None else places, np.ones(count, int), np.arange(count))
-    solver = choose_solver(blocks.map(Triangulation.points), scene, options.adjust)
-    start = State(scene, [], np.zeros(count, bool))
-    found = refine(
-        blocks, start, scene.cameras, survey, solver, lambda _, same, __: (same, []), options, int, saved.append
-    )
+    survey = None if places is None else Survey(places, np.ones(count, int), np.arange(count))
+    job = job_for(blocks, scene, survey, **values)
+    *earlier, last = adjust_in_passes(job, State(scene))
+    saved = [each.state for each in earlier if each.state.is_resumable]
     assert saved and not any(state.scene.vibration for state in saved), "a checkpoint could not hold it"
+    found = finish(job, last)
     return found, center_errors(found.state.scene.centers, scene.centers).mean()
 
 
@@ -55,7 +54,7 @@ def test_vibration_is_found_and_the_keypoints_stay_as_measured(world, values):
     _, error_without_m = refined(world, seen, **{"adjust.detect_shutter": False})
     found, error_m = refined(world, seen, **values)
     assert found.excessive_loss is None
-    assert found.state.has("vibration_modelled") and error_m < 0.3 * error_without_m
+    assert "vibration_modelled" in logged(found.state) and error_m < 0.3 * error_without_m
     kept = found.points.items[0].observations.pixels
     assert set(map(tuple, kept)) <= set(map(tuple, seen.pixels))
 
@@ -64,7 +63,7 @@ def test_a_shaking_view_that_is_far_from_its_fix_is_dropped_with_its_observation
     places = reproject(world.scene.centers + scenes.MAP_ORIGIN, scenes.MAP_CRS, WGS84)
     places[7, 1] += 0.001  # This is about 110 m.
     found, _ = refined(world, shaken(world), places)
-    assert np.flatnonzero(~found.state.scene.posed).tolist() == [7] and found.state.has("poses_dropped")
+    assert np.flatnonzero(~found.state.scene.posed).tolist() == [7] and "poses_dropped" in logged(found.state)
     assert not any(8 in points.observations.image_ids for points in found.points.items.values())
     assert refined(world, world.seen, places)[0].state.scene.posed.all(), "a steady camera outvotes its fix"
 

@@ -7,6 +7,7 @@ comes near the richest is taken. As in `holding`, what counts is a share of the 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from sparkfsm.adjustment.residuals import make_problem, settle
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.statistics import Noise
 from sparkfsm.adjustment.terms import Term
-from sparkfsm.doubts.cameras.holding import FEWEST_VIEWS
+from sparkfsm.doubts.cameras.holding import FEWEST_VIEWS, posed_view_counts
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS
 from sparkfsm.geometry.decisions import LENS_REVISED, PRINCIPAL_MOVED, Decision
@@ -39,6 +40,20 @@ _TRIAL_ROUNDS = 6  # A trial starts near its optimum.
 
 
 @dataclass(frozen=True)
+class RicherLenses:
+    """The scene and the priors to go on with, and the reasons for them."""
+
+    scene: Scene
+    priors: Priors
+    decisions: list[Decision]
+
+
+class _Freedom(NamedTuple):
+    steps: int  # along `_NEXT_MODEL`
+    moves_principal: bool
+
+
+@dataclass(frozen=True)
 class _Trial:
     scene: Scene
     priors: Priors
@@ -46,44 +61,47 @@ class _Trial:
     reference_cost: float
 
 
-def with_richer_lenses(
+def choose_richer_lenses(
     solver: Solver, points: Blocks[Points], scene: Scene, goal: Goal, noise: Noise, may_move_principal: bool
-) -> tuple[Scene, Priors, list[Decision]]:
-    """The scene and the priors to go on with, and the reasons if they are new."""
-    cameras = scene.cameras
-    open_cameras = ~cameras.fixed & (np.bincount(scene.camera_rows, scene.posed, len(cameras)) >= FEWEST_VIEWS)
-    if not (candidates := list(_candidates(cameras, goal.priors, open_cameras, may_move_principal))):
-        return scene, goal.priors, []
+) -> RicherLenses | None:
+    """Returns the simplest lenses that fit about as well as the richest, or None if the present ones do."""
+    open_cameras = ~scene.cameras.fixed & (posed_view_counts(scene) >= FEWEST_VIEWS)
+    freedoms = list(_freedoms(scene.cameras, goal.priors, open_cameras, may_move_principal))
+    if not freedoms:
+        return None
     stride = max(2, noise.observations // (_SAMPLE_PER_VIEW * int(scene.posed.sum())))
-    fitted, held_out = (points.map(partial(_every, stride, first)).keep() for first in (0, 1))
+    fitted = points.map(partial(_every_nth_point, stride, 0)).keep()
+    held_out = points.map(partial(_every_nth_point, stride, 1)).keep()
     goal = replace(goal, max_rounds=min(goal.max_rounds, _TRIAL_ROUNDS), small_step=noise.harmless_step() / stride)
-    plain = _try(solver, fitted, held_out, scene, goal)
+    plain = _fit_and_score(solver, fitted, held_out, scene, goal)
 
-    def attempt(steps: int, moves_principal: bool) -> _Trial:
-        freed, priors = _freed(plain.scene.cameras, goal.priors, open_cameras, steps, moves_principal)
-        return _try(solver, fitted, held_out, replace(plain.scene, cameras=freed), replace(goal, priors=priors))
+    def trial_with(freedom: _Freedom) -> _Trial:
+        cameras, priors = _freed(plain.scene.cameras, goal.priors, open_cameras, *freedom)
+        start = replace(plain.scene, cameras=cameras)
+        return _fit_and_score(solver, fitted, held_out, start, replace(goal, priors=priors))
 
-    richest, chosen = attempt(*candidates[-1]), None
+    chosen = None
+    richest = trial_with(freedoms[-1])
     if _clearly_beats(richest, plain):
-        trials = (richest if each == candidates[-1] else attempt(*each) for each in candidates)
-        near = (each for each in trials if _clearly_beats(each, plain) and not _clearly_beats(richest, each))
-        chosen = next((each for each in near if _is_borne_out(each, plain)), None)
+        for freedom in freedoms:
+            trial = richest if freedom == freedoms[-1] else trial_with(freedom)
+            if _clearly_beats(trial, plain) and not _clearly_beats(richest, trial) and _is_borne_out(trial, plain):
+                chosen = RicherLenses(trial.scene, trial.priors, list(_decisions(plain, trial)))
+                break
     fitted.release()
     held_out.release()
-    if chosen is None:
-        return scene, goal.priors, []
-    return chosen.scene, chosen.priors, list(_decisions(plain, chosen))
+    return chosen
 
 
-def _candidates(cameras: Cameras, priors: Priors, open_cameras: Flags, may_move: bool) -> Iterator[tuple[int, bool]]:
-    """Steps to richer models, and whether the principal point is freed: each that is new, the simplest first."""
-    can_move = may_move and (open_cameras & ~_moving_principals(cameras, priors)).any()
+def _freedoms(cameras: Cameras, priors: Priors, open_cameras: Flags, may_move_principal: bool) -> Iterator[_Freedom]:
+    """Yields each freedom that some open camera does not have yet, the simplest first."""
+    can_move_principal = may_move_principal and (open_cameras & ~_moving_principals(cameras, priors)).any()
     models = cameras.lenses[open_cameras, CAMERA_MODEL].astype(int)
     for steps in range(_MOST_STEPS + 1):
         if steps:
-            yield steps, False
-        if can_move:
-            yield steps, True
+            yield _Freedom(steps, moves_principal=False)
+        if can_move_principal:
+            yield _Freedom(steps, moves_principal=True)
         if (_NEXT_ID[models] == models).all():
             return
         models = _NEXT_ID[models]
@@ -98,9 +116,12 @@ def _moving_principals(cameras: Cameras, priors: Priors) -> Flags:
 def _freed(
     cameras: Cameras, priors: Priors, open_cameras: Flags, steps: int, moves_principal: bool
 ) -> tuple[Cameras, Priors]:
-    lenses, moving, terms = cameras.lenses.copy(), open_cameras & moves_principal, list[Term]()
+    """Returns the open cameras with richer models, and priors that no longer pin the principal points that move."""
+    lenses = cameras.lenses.copy()
     for _ in range(steps):
         lenses[open_cameras, CAMERA_MODEL] = _NEXT_ID[lenses[open_cameras, CAMERA_MODEL].astype(int)]
+    moving = open_cameras & moves_principal
+    terms: list[Term] = []
     for term in priors.terms:
         if isinstance(term, LensPrior) and term.pinned is not None:
             pinned = term.pinned.copy()
@@ -111,11 +132,13 @@ def _freed(
     return replace(cameras, lenses=lenses, principal_free=cameras.principal_free | moving), Priors(*terms)
 
 
-def _every(stride: int, first: int, points: Points) -> Points:
+def _every_nth_point(stride: int, first: int, points: Points) -> Points:
     return points.keeping(points.point_rows % stride == first)
 
 
-def _try(solver: Solver, fitted: Blocks[Points], held_out: Blocks[Points], scene: Scene, goal: Goal) -> _Trial:
+def _fit_and_score(
+    solver: Solver, fitted: Blocks[Points], held_out: Blocks[Points], scene: Scene, goal: Goal
+) -> _Trial:
     outcome = solver.adjust(fitted, scene, goal)
     costs = held_out.map(partial(_cost, goal.loss_scale_px), held_out.scenes(outcome.scene))
     cost = sum(each for _, each in costs.collect())
@@ -138,12 +161,14 @@ def _is_borne_out(trial: _Trial, plain: _Trial) -> bool:
 
 
 def _maps_corners(cameras: Cameras) -> Flags:
+    """(C,) flags the lenses whose distortion can be undone in all four corners of the picture."""
     corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * cameras.sizes[:, None]
     return np.array([np.isfinite(undistorted(*each)).all() for each in zip(corners, cameras.lenses, strict=True)])
 
 
 def _decisions(plain: _Trial, chosen: _Trial) -> Iterator[Decision]:
-    scene, before, after = chosen.scene, plain.scene.cameras, chosen.scene.cameras
+    scene = chosen.scene
+    before, after = plain.scene.cameras, scene.cameras
     gain = f"the cost of held-out points falls by {1 - chosen.held_out_cost / plain.held_out_cost:.0%}"
     for row in np.flatnonzero(after.lenses[:, CAMERA_MODEL] != before.lenses[:, CAMERA_MODEL]).tolist():
         evidence = f"with {after[row].model.name} for {before[row].model.name}, {gain}"

@@ -6,6 +6,7 @@ A view's velocity comes from the centres before and after it, and is held during
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from sparkfsm.adjustment.choice import Solver
@@ -29,7 +30,10 @@ _TRIAL_ROUNDS = 4  # The trial starts from an optimum, so a few rounds show what
 
 
 def with_shutter(survey: Survey, in_metres: set[int], options: AdjustOptions, scene: Scene) -> Scene:
-    """The scene with a velocity for each view, and a given or free read-out time for each sensor."""
+    """Returns the scene with a velocity for each view, and a given or free read-out time for each sensor.
+
+    `in_metres` are the models whose unit is the metre, so that a given speed applies to them.
+    """
     return _with_velocities(replace(scene, cameras=_with_readout(scene.cameras, options)), survey, in_metres, options)
 
 
@@ -40,14 +44,17 @@ def may_show_shutter(anchored: Anchored) -> bool:
 
 def try_shutter(
     solver: Solver, points: Blocks[Points], outcome: Outcome, goal: Goal, rolling: Scene
-) -> tuple[Scene, list[Decision]]:
-    """The scene with a read-out time, if both the references and the pictures are better for it."""
+) -> tuple[Scene, Decision] | None:
+    """Adjusts `rolling`, which is from `with_shutter`. Returns None unless references and pictures both fit better."""
     trial = solver.adjust(points, rolling, replace(goal, max_rounds=_TRIAL_ROUNDS))
-    before, after = (goal.priors.reference_cost(each.unknowns) for each in (outcome, trial))
-    if after >= _EXPLAINED * before or trial.costs[-1] - after > outcome.costs[-1] - before:
-        return outcome.scene, []
-    evidence = f"a read-out time lowers the cost of the references to {after / before:.0%}"
-    return trial.scene, [Decision.on(rolling.image_ids[rolling.posed], SHUTTER_MODELLED, evidence)]
+    references_before = goal.priors.reference_cost(outcome.unknowns)
+    references_after = goal.priors.reference_cost(trial.unknowns)
+    pictures_before = outcome.costs[-1] - references_before
+    pictures_after = trial.costs[-1] - references_after
+    if references_after >= _EXPLAINED * references_before or pictures_after > pictures_before:
+        return None
+    evidence = f"a read-out time lowers the cost of the references to {references_after / references_before:.0%}"
+    return trial.scene, Decision.on(rolling.image_ids[rolling.posed], SHUTTER_MODELLED, evidence)
 
 
 def _with_readout(cameras: Cameras, options: AdjustOptions) -> Cameras:
@@ -74,19 +81,21 @@ def _headings(centers: Positions) -> Floats:
     """(n, 3) unit headings, each along the straightest three views around it, so a strip's end ignores the turn."""
     steps = np.diff(centers, axis=0)
     bends = np.pad(np.linalg.norm(np.diff(steps, axis=0), axis=1), 2, constant_values=np.inf)
-    firsts = np.arange(len(centers)) - 2 + np.lib.stride_tricks.sliding_window_view(bends, 3).argmin(1)
+    firsts = np.arange(len(centers)) - 2 + sliding_window_view(bends, 3).argmin(1)
     chords = unit_vectors(centers[firsts + 2] - centers[firsts])
     # Noise in a heading makes an estimated read-out too short, so it is averaged along the straight stretch around it.
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(chords, [(_WINDOW // 2,) * 2, (0, 0)]), _WINDOW, axis=0)
-    return unit_vectors(np.einsum("nik,nk->ni", around, np.einsum("nik,ni->nk", around, chords) > _STRAIGHT))
+    around = sliding_window_view(np.pad(chords, [(_WINDOW // 2, _WINDOW // 2), (0, 0)]), _WINDOW, axis=0)
+    is_straight_on = np.einsum("nik,ni->nk", around, chords) > _STRAIGHT
+    return unit_vectors(np.einsum("nik,nk->ni", around, is_straight_on))
 
 
 def _speeds(centers: Positions, times_s: Floats | None) -> Floats:
     """(n,) the distance that each view travels in a second, averaged over the regular steps around it."""
     lengths = np.linalg.norm(np.diff(centers, axis=0), axis=1)
     seconds = np.ones(len(lengths)) if times_s is None else np.diff(times_s)
-    usual = seconds <= _PAUSE * max(float(np.median(seconds)), 1.0)
-    usual &= np.abs(lengths / ndimage.median_filter(lengths, _WINDOW).clip(1e-300) - 1) < 0.5
-    distance, time = (ndimage.uniform_filter1d(each * usual, _WINDOW) for each in (lengths, seconds))
-    speeds = np.where(time > 1e-9, distance / time.clip(1e-9), 0.0)
+    is_regular = seconds <= _PAUSE * max(float(np.median(seconds)), 1.0)
+    is_regular &= np.abs(lengths / ndimage.median_filter(lengths, _WINDOW).clip(1e-300) - 1) < 0.5
+    mean_lengths = ndimage.uniform_filter1d(lengths * is_regular, _WINDOW)
+    mean_seconds = ndimage.uniform_filter1d(seconds * is_regular, _WINDOW)
+    speeds = np.where(mean_seconds > 1e-9, mean_lengths / mean_seconds.clip(1e-9), 0.0)
     return np.r_[speeds, speeds[-1]]

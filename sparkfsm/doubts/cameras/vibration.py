@@ -16,7 +16,7 @@ from sparkfsm.geometry.decisions import POSES_DROPPED, VIBRATION_MODELLED, Decis
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
 from sparkfsm.geometry.vibration import Vibration
-from sparkfsm.options.declarations import GeoOptions, Options
+from sparkfsm.options.declarations import GeoOptions
 from sparkfsm.triangulation.rays import triangulate
 from sparkfsm.triangulation.registration import loose_error_px
 
@@ -26,27 +26,32 @@ _TRIAL_ROUNDS = 8  # The turns start from zero and can be tens of pixels, which 
 
 
 def has_high_errors(median_px: float, scene: Scene) -> bool:
+    """Whether a median reprojection error is well above that of a sound model."""
     return bool(median_px > _HIGH_ERROR * np.median(scene.limits_px()))
 
 
 def try_vibration(
-    solver: Solver, tracks: Blocks[Triangulation], scene: Scene, goal: Goal, options: Options
-) -> tuple[Scene, list[Decision]]:
-    """The scene with turns during each read-out, if they explain the loose tracks and the references are no worse."""
-    loosely = partial(_loose_points, options.triangulate.min_angle_deg)
-    points = tracks.map(loosely, tracks.scenes(scene)).keep()
+    solver: Solver, tracks: Blocks[Triangulation], scene: Scene, goal: Goal, min_angle_deg: float
+) -> tuple[Scene, Decision] | None:
+    """Adjusts loosely triangulated points without, and then with, a turn of each camera during its read-out.
+
+    Returns the scene with those turns, or None unless they halve the cost and the references fit no worse.
+    """
+    points = tracks.map(partial(_loose_points, min_angle_deg), tracks.scenes(scene)).keep()
     goal = replace(goal, loss_scale_px=measure_noise(points, scene).loss_scale_px, max_rounds=_TRIAL_ROUNDS)
     steady = solver.adjust(points, scene, goal)
-    vibration = Vibration(np.zeros((len(scene), 6)), scene.cameras.sizes[scene.camera_rows], scene.focals_px)
+
+    no_turns = Vibration(np.zeros((len(scene), 6)), scene.cameras.sizes[scene.camera_rows], scene.focals_px)
     goal = replace(goal, priors=Priors(*goal.priors.terms, VibrationPrior()))
-    shaking = solver.adjust(points, replace(steady.scene, vibration=vibration), goal)
+    shaking = solver.adjust(points, replace(steady.scene, vibration=no_turns), goal)
     points.release()
-    before, after = (goal.priors.reference_cost(each.unknowns) for each in (steady, shaking))
+
     share = shaking.costs[-1] / steady.costs[-1]
-    if share >= _EXPLAINED or after > before:
-        return scene, []
+    references_fit_worse = goal.priors.reference_cost(shaking.unknowns) > goal.priors.reference_cost(steady.unknowns)
+    if share >= _EXPLAINED or references_fit_worse:
+        return None
     evidence = f"a turn of each camera during its read-out lowers the cost to {share:.0%}"
-    return shaking.scene, [Decision.on(scene.image_ids[scene.posed], VIBRATION_MODELLED, evidence)]
+    return shaking.scene, Decision.on(scene.image_ids[scene.posed], VIBRATION_MODELLED, evidence)
 
 
 def without_outvoted_views(scene: Scene, survey: Survey, options: GeoOptions) -> tuple[Scene, list[Decision]]:
@@ -62,16 +67,6 @@ def without_outvoted_views(scene: Scene, survey: Survey, options: GeoOptions) ->
         return scene, []
     evidence = "the camera shook, so the pictures cannot uphold a pose that is far from its GPS fix"
     return scene.without(outvoted), [Decision.on(scene.image_ids[outvoted], POSES_DROPPED, evidence)]
-
-
-def steadied(block: Triangulation, scene: Scene) -> Triangulation:
-    """The block with its cameras' vibration taken out of the keypoints, for a triangulation."""
-    return replace(block, tracks=replace(block.tracks, pixels=scene.steady_pixels(block.tracks)))
-
-
-def with_measured_pixels(block: Triangulation, measured: Triangulation) -> Triangulation:
-    """Undoes `steadied`."""
-    return replace(block, tracks=measured.tracks)
 
 
 def _loose_points(min_angle_deg: float, block: Triangulation, scene: Scene) -> Points:

@@ -45,7 +45,7 @@ def without_moving_things(model: LocalModel, tracks: Observations, options: Tria
     low_px, high_px = np.nanquantile(errors_px, [0.25, 0.9])
     if high_px < _MARKEDLY * low_px:
         return None
-    suspect, tight_px = _worse_half(sample, scene, errors_px), np.full(len(scene), _TIGHT * low_px)
+    suspect, tight_px = worse_half(sample, scene, errors_px), np.full(len(scene), _TIGHT * low_px)
     if not len(known := _known_tracks(sample, scene, suspect)):
         return None
     again = _adjusted(sample, scene.without(suspect), scene.limits_px(), options)
@@ -87,7 +87,7 @@ def _mean_errors_px(block: Triangulation, scene: Scene) -> Floats:
     return np.asarray(sums / np.where(counts > 0, counts, np.nan))
 
 
-def _worse_half(tracks: Observations, scene: Scene, errors_px: Floats) -> Flags:
+def worse_half(tracks: Observations, scene: Scene, errors_px: Floats) -> Flags:
     """(N,) flags the views whose partners fit worst. A view that the thing fills fits well itself, by following it."""
     is_known = np.isfinite(errors_px)
     shared = shared_counts(scene.views_of(tracks.image_ids), tracks.track_starts(), len(scene))[:, is_known]

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from sparkfsm.doubts.splitting import split_models
+from sparkfsm.doubts.splitting import split_cluster
 from sparkfsm.doubts.tears import Neighbours
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.decisions import LENS_REFUTED, LENS_REVISED, MOTION_IGNORED, NO_BASELINE, UNFOLDED, Decision
@@ -107,8 +107,9 @@ def _checked(
 ) -> tuple[Scene, Flags, list[Decision]]:
     """Splits the model where it is torn, and flags the views that have no pose because they only turned."""
     in_one_block = BlocksInMemory.whole(model.block, model.scene)
-    scene, splits = split_models(neighbours, options, True, in_one_block, model.scene, may_retry=False, is_cluster=True)
-    decisions = [replace(each, evidence=f"within a cluster, {each.evidence}") for each in splits]
+    repair = split_cluster(in_one_block, model.scene, neighbours, options)
+    scene = repair.scene
+    decisions = [replace(each, evidence=f"within a cluster, {each.evidence}") for each in repair.decisions]
     only_turned = np.zeros(len(scene), bool)
     if options.local.check_baselines and scene.posed.any() and not scene.posed.all():
         only_turned = without_baseline(tracks, scene) & ~scene.posed
