@@ -64,7 +64,7 @@ STAGES = (
         "local",
         reads=_names("images cameras known_poses known_cameras matches clusters tracks"),
         writes=_names("local_poses revised_cameras"),
-        options=_names("local triangulate adjust.split"),
+        options=_names("local triangulate.min_angle_deg triangulate.min_support adjust.split"),
     ),
     Stage(
         "average",
