@@ -11,27 +11,28 @@ from sparkfsm.workspace.schemas import REVISED_CAMERAS
 
 
 def revised_rows(assumed: Scene, agreed: Scene) -> Rows:
-    cameras, before, now = agreed.cameras, assumed.camera_rows, agreed.camera_rows
-    other_model = cameras.lenses[now, CAMERA_MODEL] != assumed.cameras.lenses[before, CAMERA_MODEL]
-    changed = np.flatnonzero((now != before) | other_model | cameras.principal_free[now])
-    records = (
-        cameras[row].to_row(cameras.ids[row])
-        | {"replaces": cameras.ids[before[changed[some[0]]]], "image_ids": agreed.image_ids[changed[some]]}
-        for row, some in groups(now[changed])
-    )
+    """Returns a row for each camera that is new, is of another model, or has a free principal point."""
+    cameras = agreed.cameras
+    old_rows, new_rows = assumed.camera_rows, agreed.camera_rows
+    has_other_model = cameras.lenses[new_rows, CAMERA_MODEL] != assumed.cameras.lenses[old_rows, CAMERA_MODEL]
+    changed = np.flatnonzero((new_rows != old_rows) | has_other_model | cameras.principal_free[new_rows])
+    records = []
+    for row, some in groups(new_rows[changed]):
+        views = changed[some]
+        taken_over = {"replaces": cameras.ids[old_rows[views[0]]], "image_ids": agreed.image_ids[views]}
+        records.append(cameras[row].to_row(cameras.ids[row]) | taken_over)
     return from_records(REVISED_CAMERAS.schema, records)
 
 
 def revision_notes(revised: Rows) -> list[str]:
-    images, new = np.array(pc.list_value_length(revised["image_ids"])), column(revised, "camera_id")
-    divided = new != column(revised, "replaces")
-    notes = {
-        f"{{}} images that seemed to share a camera do not, and were given {divided.sum()} cameras.": divided,
-        "{} images were taken through a fisheye lens, and have the model OPENCV_FISHEYE.": np.array(
-            pc.match_substring(revised["model"], "FISHEYE"), bool
-        ),
-        "In {} images the principal point is off centre, as in a crop, and was estimated.": column(
-            revised, "principal_free"
-        ),
-    }
-    return [text.format(images[holds].sum()) for text, holds in notes.items() if holds.any()]
+    """Returns a sentence for each kind of revision in these rows of `revised_cameras`."""
+    images = np.array(pc.list_value_length(revised["image_ids"]))
+    is_new = column(revised, "camera_id") != column(revised, "replaces")
+    is_fisheye = np.array(pc.match_substring(revised["model"], "FISHEYE"), bool)
+    is_off_centre = column(revised, "principal_free")
+    notes = (
+        (is_new, f"{{}} images that seemed to share a camera do not, and were given {is_new.sum()} cameras."),
+        (is_fisheye, "{} images were taken through a fisheye lens, and have the model OPENCV_FISHEYE."),
+        (is_off_centre, "In {} images the principal point is off centre, as in a crop, and was estimated."),
+    )
+    return [text.format(images[applies].sum()) for applies, text in notes if applies.any()]
