@@ -78,7 +78,7 @@ STAGES = (
             "images cameras known_poses known_cameras matches clusters revised_cameras tracks local_poses "
             "averaged_poses"
         ),
-        writes=_names("initial_points initial_poses"),
+        writes=_names("initial_points initial_poses unfolded_local_poses unfolded_poses"),
         options=_names("triangulate"),
     ),
     Stage(
@@ -94,7 +94,8 @@ STAGES = (
         "export",
         reads=_names(
             "images cameras known_cameras features pairs matches clusters cluster_tree local_poses revised_cameras "
-            "averaged_poses initial_poses poses intrinsics points adjustment_rounds control_points doubts frames"
+            "averaged_poses unfolded_local_poses unfolded_poses initial_poses "
+            "poses intrinsics points adjustment_rounds control_points doubts frames"
         ),
         writes=_names("left_out decisions coordinate_frames"),
         options=(),

@@ -12,6 +12,8 @@ from sparkfsm.workspace.schemas import (
     INITIAL_POSES,
     LEFT_OUT,
     LOCAL_POSES,
+    UNFOLDED_LOCAL_POSES,
+    UNFOLDED_POSES,
     Table,
 )
 from sparkfsm.workspace.workspace import Workspace
@@ -37,10 +39,15 @@ def left_out(workspace: Workspace, registered: set[int], reached: set[str]) -> p
     def ids(table: Table) -> set[int]:
         return set(workspace.collect(table)["image_id"].to_pylist()) if table.name in reached else set()
 
-    unreadable, clustered, averaged = unreadable_images(workspace), ids(CLUSTERS), ids(AVERAGED_POSES)
+    # If the set was mapped again, the first attempt says nothing of why an image is missing from the second.
+    is_unfolded = bool(ids(UNFOLDED_POSES))
+    local_table, averaged_table = (
+        (UNFOLDED_LOCAL_POSES, UNFOLDED_POSES) if is_unfolded else (LOCAL_POSES, AVERAGED_POSES)
+    )
+    unreadable, clustered, averaged = unreadable_images(workspace), ids(CLUSTERS), ids(averaged_table)
     local, triangulated = {}, ids(INITIAL_POSES)
-    if LOCAL_POSES.name in reached:
-        failed = workspace.collect(LOCAL_POSES).filter(pc.field("reason").is_valid())
+    if local_table.name in reached:
+        failed = workspace.collect(local_table).filter(pc.field("reason").is_valid())
         local = dict(zip(failed["image_id"].to_pylist(), failed["reason"].to_pylist(), strict=True))
     rows = []
     for image in workspace.collect(IMAGES, "image_id", "name").to_pylist():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,35 +15,68 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.numerics.arrays import Flags, Ints
 from sparkfsm.numerics.ragged import groups
-from sparkfsm.spark.arrow import Rows, from_columns, unpack_all
+from sparkfsm.options.declarations import TriangulationOptions
+from sparkfsm.spark.arrow import Rows, unpack_all
 from sparkfsm.spark.blocks import block_rows
 from sparkfsm.spark.spread import MESSAGES, Record, by_key, map_batches, message, payloads, shared
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
 from sparkfsm.workspace import scenes
-from sparkfsm.workspace.local_models import moving_tracks
+from sparkfsm.workspace.local_models import moving_tracks, pose_rows
 from sparkfsm.workspace.neighbours import read_neighbours
-from sparkfsm.workspace.path_models import map_along_path
-from sparkfsm.workspace.schemas import AVERAGED_POSES, INITIAL_POINTS, INITIAL_POSES, TRACKS
+from sparkfsm.workspace.path_models import PathModel, map_along_path
+from sparkfsm.workspace.schemas import (
+    AVERAGED_POSES,
+    INITIAL_POINTS,
+    INITIAL_POSES,
+    TRACKS,
+    UNFOLDED_LOCAL_POSES,
+    UNFOLDED_POSES,
+)
 from sparkfsm.workspace.workspace import Summary, Workspace
 
-Found = tuple[Blocks[Triangulation], Scene, Flags]  # The points, the poses, and the views that lost theirs.
 _WIDE = 4  # A fold tears a pair by many times the loose limit. The adjustment closes a smaller gap by itself.
 _FEW_VIEWS = 5  # Fewer are strays and not a fold, and the adjustment drops them.
 
 
+class _Model(NamedTuple):
+    blocks: Blocks[Triangulation]
+    scene: Scene
+    dropped: Flags  # (N,) the views that lost their pose
+
+
+class _Unfolded(NamedTuple):
+    """A second try that is better than the first."""
+
+    path: PathModel
+    model: _Model  # triangulated from its poses
+    decision: Decision
+
+
 def run(workspace: Workspace) -> Summary:
-    tracks, scene = _tracks_by_owner(workspace), scenes.read_scene(workspace, AVERAGED_POSES)
-    found = triangulate_and_register(tracks, scene, loose_error_px(scene), workspace.options.triangulate)
-    (blocks, scene, dropped), decisions = _unfolded(workspace, tracks, found)
-    if not scene.posed.any():
+    """Triangulates from the averaged poses. If those are folded, it maps the set again, and keeps the better model."""
+    options = workspace.options.triangulate
+    tracks = _tracks_by_owner(workspace)
+    model = _triangulate(tracks, scenes.read_scene(workspace, AVERAGED_POSES), options)
+    unfolded = _unfold(workspace, tracks, model) if options.unfold else None
+    decisions = []
+    if unfolded:
+        model.blocks.release()
+        model = unfolded.model
+        decisions = [unfolded.decision, *unfolded.path.decisions]
+    if not model.scene.posed.any():
         raise NoModelError("no poses")
-    poses = from_columns(INITIAL_POSES.schema, scenes.pose_columns(scene, np.flatnonzero(scene.posed)))
-    workspace.write(INITIAL_POSES, poses)
-    workspace.write(INITIAL_POINTS, block_rows(blocks, scenes.triangulation_records, INITIAL_POINTS.schema, int))
-    blocks.release()
+
+    _write_second_try(workspace, unfolded.path if unfolded else None)
+    workspace.write(INITIAL_POSES, pose_rows(INITIAL_POSES, model.scene))
+    points = block_rows(model.blocks, scenes.triangulation_records, INITIAL_POINTS.schema, _cluster_id)
+    workspace.write(INITIAL_POINTS, points)
+    model.blocks.release()
     tracks.release()
-    counts = {"images": int(scene.posed.sum()), "dropped_images": int(dropped.sum())}
-    return counts | {"decisions": list(map(vars, decisions))}
+    return {
+        "images": int(model.scene.posed.sum()),
+        "dropped_images": int(model.dropped.sum()),
+        "decisions": [vars(each) for each in decisions],
+    }
 
 
 def _tracks_by_owner(workspace: Workspace) -> Blocks[Triangulation]:
@@ -52,36 +86,58 @@ def _tracks_by_owner(workspace: Workspace) -> Blocks[Triangulation]:
     return scenes.keep_blocks(workspace, by_key(pieces, scenes.block_count(workspace)), _gather)
 
 
-def _unfolded(workspace: Workspace, tracks: Blocks[Triangulation], found: Found) -> tuple[Found, list[Decision]]:
-    """If the model tears its trusted pairs apart, the set is mapped along its path, and the better of the two stays."""
-    options, neighbours, (blocks, scene, _) = workspace.options.triangulate, read_neighbours(workspace), found
-    if not options.unfold or (astray := _astray(blocks, scene, neighbours, options.min_angle_deg)).sum() < _FEW_VIEWS:
-        return found, []
-    path = map_along_path(workspace, scene, neighbours)
-    new_blocks, new_scene, _ = again = triangulate_and_register(tracks, path, loose_error_px(path), options)
-    lost = _astray(new_blocks, new_scene, neighbours, options.min_angle_deg) | _left_the_bulk(scene, new_scene)
+def _triangulate(tracks: Blocks[Triangulation], scene: Scene, options: TriangulationOptions) -> _Model:
+    return _Model(*triangulate_and_register(tracks, scene, loose_error_px(scene), options))
+
+
+def _unfold(workspace: Workspace, tracks: Blocks[Triangulation], first: _Model) -> _Unfolded | None:
+    """Maps the set along its path if the first model tears its trusted pairs apart. None if that is no better."""
+    options = workspace.options.triangulate
+    neighbours = read_neighbours(workspace)
+    astray = _astray(first, neighbours, options.min_angle_deg)
+    if astray.sum() < _FEW_VIEWS:
+        return None
+    path = map_along_path(workspace, first.scene, neighbours)
+    second = _triangulate(tracks, path.scene, options)
+    lost = _astray(second, neighbours, options.min_angle_deg) | _left_the_bulk(first.scene, second.scene)
     if lost.sum() >= astray.sum():
-        new_blocks.release()
-        return found, []
-    blocks.release()
+        second.blocks.release()
+        return None
     evidence = f"mapped along their path, {lost.sum()} images are apart from the rest, where {astray.sum()} were"
-    return again, [Decision.on(scene.image_ids[astray], UNFOLDED, evidence)]
+    return _Unfolded(path, second, Decision.on(first.scene.image_ids[astray], UNFOLDED, evidence))
 
 
-def _astray(blocks: Blocks[Triangulation], scene: Scene, neighbours: Neighbours, min_angle_deg: float) -> Flags:
+def _astray(model: _Model, neighbours: Neighbours, min_angle_deg: float) -> Flags:
     """(N,) flags the views that torn pairs part from the bulk of their model."""
-    pairs = neighbours.backbone
-    torn = torn_beyond(_WIDE * loose_error_px(scene), blocks, scene, pairs, min_angle_deg)
+    scene = model.scene
+    torn = torn_beyond(_WIDE * loose_error_px(scene), model.blocks, scene, neighbours.backbone, min_angle_deg)
     return split_off(scene, split_at(scene, neighbours, torn)) if torn.any() else np.zeros(len(scene), bool)
 
 
 def _left_the_bulk(before: Scene, after: Scene) -> Flags:
     """(N,) flags the views that were in the held model, or else in the largest, and no longer are."""
-    was_in, is_in = (scene.models == scene.model_weights().argmax() for scene in (before, after))
+    was_in = before.models == before.model_weights().argmax()
+    is_in = after.models == after.model_weights().argmax()
     return np.asarray(was_in & ~is_in)
 
 
+def _write_second_try(workspace: Workspace, path: PathModel | None) -> None:
+    """Stores what the model was made from, if that is not `local_poses` and `averaged_poses`. Else it clears that."""
+    if path is None:
+        for table in UNFOLDED_LOCAL_POSES, UNFOLDED_POSES:
+            workspace.write_if_any(table, table.schema.empty_table())
+    else:
+        workspace.write_if_any(UNFOLDED_LOCAL_POSES, path.local_rows)
+        workspace.write_if_any(UNFOLDED_POSES, pose_rows(UNFOLDED_POSES, path.scene))
+
+
+def _cluster_id(block_number: int) -> int:
+    """A block has the number of the independent cluster that owns it."""
+    return block_number
+
+
 def _to_owners(moving: Ints, rows: Rows) -> Iterator[Record]:
+    """Yields a message for each owner of these rows' tracks, without the `moving` tracks."""
     observations = scenes.observations_from(rows)
     still = np.flatnonzero(~np.isin(observations.track_ids, moving))
     for owner, some in groups(unpack_all(rows, "owners", np.int32)[still]):

@@ -15,12 +15,12 @@ from sparkfsm.mapping.averaging.motions import LocalPoses
 from sparkfsm.mapping.local.reconstruction import Cluster, LocalResult, reconstruct_cluster
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.options.declarations import Options
-from sparkfsm.spark.arrow import Rows, column
+from sparkfsm.spark.arrow import Rows, column, from_columns
 from sparkfsm.spark.spread import Record, map_items, shared
 from sparkfsm.system.isolation import LIMIT_S, Crash, isolated
 from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.scenes import lenses_from, observations_from, pose_columns, poses_from
-from sparkfsm.workspace.schemas import BOOL, DOUBLES, INT, LOCAL_POSES, TEXT, TRACKS
+from sparkfsm.workspace.schemas import BOOL, DOUBLES, INT, LOCAL_POSES, TEXT, TRACKS, Table
 from sparkfsm.workspace.workspace import Workspace
 
 _SECONDS_PER_IMAGE = 60  # A mapper that takes longer hangs. The slowest clusters take about one.
@@ -46,6 +46,11 @@ def reconstruct_clusters(workspace: Workspace, clusters: dict[int, Cluster]) -> 
 def stored_rows(found: pa.Table) -> pa.Table:
     """Returns rows of `FOUND` as rows of `local_poses`."""
     return found.sort_by(_STORED_ORDER).select(LOCAL_POSES.schema.names)
+
+
+def pose_rows(table: Table, scene: Scene) -> pa.Table:
+    """Returns the posed views as rows of `averaged_poses`, or of a table with its columns."""
+    return from_columns(table.schema, pose_columns(scene, np.flatnonzero(scene.posed)))
 
 
 def decisions_in(found: Rows) -> list[Decision]:

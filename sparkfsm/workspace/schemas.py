@@ -181,7 +181,7 @@ TRACKS = _table(
 )
 LOCAL_POSES = _table(
     "local_poses",
-    "A row for each image of each overlapping cluster.",
+    "A row for each image of each overlapping cluster. Where unfolded_local_poses has rows, the model rests on those.",
     _CLUSTER_ID,
     _IMAGE_ID,
     ("model_id", INT, "The local model within the cluster; null without a pose."),
@@ -206,7 +206,12 @@ REVISED_CAMERAS = _table(
     ("principal_free", BOOL, "Whether the principal point is adjusted."),
 )
 AVERAGED_POSES = _table(
-    "averaged_poses", "A row for each image with a pose after averaging.", _IMAGE_ID, _MODEL_ID, *_POSE, _PARAMS
+    "averaged_poses",
+    "A row for each image with a pose after averaging. Where unfolded_poses has rows, they take the place of these.",
+    _IMAGE_ID,
+    _MODEL_ID,
+    *_POSE,
+    _PARAMS,
 )
 INITIAL_POSES = _table(
     "initial_poses", "A row for each image with a pose after triangulation.", _IMAGE_ID, _MODEL_ID, *_POSE, _PARAMS
@@ -281,6 +286,19 @@ def _columns_of(table: Table) -> list[Column]:
     return [(field.name, field.type, field.metadata[b"comment"].decode()) for field in table.schema]
 
 
+UNFOLDED_LOCAL_POSES = _table(
+    "unfolded_local_poses",
+    "A row for each image of each cluster along the path, numbered after those of clusters. Stored only if "
+    "averaged_poses were folded, and mapping the set again gave a better model. local_poses then add only loop "
+    "closures, and clusters only divide the points.",
+    *_columns_of(LOCAL_POSES),
+)
+UNFOLDED_POSES = _table(
+    "unfolded_poses",
+    "A row for each image with a pose after averaging unfolded_local_poses, and stored only with those. "
+    "initial_poses then start from these.",
+    *_columns_of(AVERAGED_POSES),
+)
 KNOWN_POSES = _table(
     "known_poses",
     "A row for each image whose pose --poses gives, or that the model had before --extend. Stored only with those.",
@@ -436,6 +454,6 @@ MAY_BE_ABSENT = {
     table.name
     for table in (
         *(KNOWN_POSES, KNOWN_CAMERAS, KNOWN_POINTS, VOCABULARY, SIGNATURES, REVISED_CAMERAS),
-        *(ADJUSTMENT_ROUNDS, DOUBTS, FRAMES, DECISIONS),
+        *(UNFOLDED_LOCAL_POSES, UNFOLDED_POSES, ADJUSTMENT_ROUNDS, DOUBTS, FRAMES, DECISIONS),
     )
 }

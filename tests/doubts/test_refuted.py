@@ -13,7 +13,7 @@ import sparkfsm
 from benchmarks import scenes, streets
 from benchmarks.extension import centers_of
 from benchmarks.georeferencing import write_control_points, write_rtk_fixes
-from benchmarks.scoring import score
+from benchmarks.scoring import center_errors, score
 from sparkfsm.cli import main
 from sparkfsm.photos.decoding import open_photo
 from sparkfsm.photos.exif import read_header
@@ -22,6 +22,16 @@ from sparkfsm.workspace.neighbours import capture_ranks
 
 def decided(result):
     return [(row.stage, row.decision) for row in result.table("decisions").collect()]
+
+
+def centers_in(result, table):
+    return {row.image_id: (row.center_x, row.center_y, row.center_z) for row in result.table(table).collect()}
+
+
+def mismatch(centers, true):
+    """The largest error of a centre after the best similarity, as a share of the true model's extent."""
+    found, expected = (np.array([each[image_id] for image_id in centers]) for each in (centers, true))
+    return center_errors(found, expected).max() / np.ptp(expected, axis=0).max()
 
 
 @pytest.mark.slow
@@ -33,9 +43,21 @@ def test_a_fold_that_no_cluster_can_see_is_undone_along_the_path(spark, tmp_path
     assert scores["images"] == 48 and scores["max_mm"] < 100 and ("triangulate", "unfolded") in decided(result)
     assert "mapped along their path" in (tmp_path / "work/report.html").read_text()
 
+    # The tables hold both attempts, and the model is the second one.
+    final = centers_in(result, "poses")
+    assert (
+        mismatch(centers_in(result, "unfolded_poses"), final)
+        < 0.05
+        < mismatch(centers_in(result, "averaged_poses"), final)
+    )
+    local = result.table("unfolded_local_poses").collect()
+    assert {row.image_id for row in local if row.reason is None} == set(final)
+    assert min(row.cluster_id for row in local) > max(row.cluster_id for row in result.table("clusters").collect())
+
     # Without that rule the fold is split, and each part is right. Without splitting too, it is refuted.
     parts = sparkfsm.run(photos, tmp_path / "work", options={"triangulate.unfold": False}, spark=spark)
     assert len(parts.summary["models"]) > 1 and ("adjust", "model_split") in decided(parts)
+    assert parts.table("unfolded_poses").count() == parts.table("unfolded_local_poses").count() == 0
     assert score(tmp_path / "work/sparse/0", tmp_path / "truth.txt")["max_mm"] < 200
     with pytest.raises(sparkfsm.DoubtError, match="repeated_structure"):
         sparkfsm.run(photos, tmp_path / "work", options={"adjust.split": False}, spark=spark)
