@@ -15,6 +15,7 @@ class Stage:
     options: tuple[str, ...]  # whole sections, or single options
     supplies: tuple[str, ...] = ()  # tables of later stages that it may write, which spares those stages their work
     recalls: tuple[str, ...] = ()  # tables of later stages that it may read as an earlier run has left them
+    decides: bool = False  # whether its record holds a list of `Decision`, for the stages that depend on it
     optional: bool = False  # whether it runs only when it is asked for by name
     algorithm: int = 1  # raise it when a change makes the stored results of this stage unfit to keep
 
@@ -65,6 +66,7 @@ STAGES = (
         reads=_names("images cameras known_poses known_cameras matches clusters tracks"),
         writes=_names("local_poses revised_cameras"),
         options=_names("local triangulate.min_angle_deg triangulate.min_support adjust.split"),
+        decides=True,
     ),
     Stage(
         "average",
@@ -80,15 +82,17 @@ STAGES = (
         ),
         writes=_names("initial_points initial_poses unfolded_local_poses unfolded_poses"),
         options=_names("triangulate"),
+        decides=True,
     ),
     Stage(
         "adjust",
         reads=_names(
-            "images cameras known_poses known_cameras known_points matches clusters cluster_tree local_poses "
-            "revised_cameras initial_points initial_poses"
+            "images cameras known_poses known_cameras known_points features matches clusters cluster_tree "
+            "local_poses revised_cameras initial_points initial_poses"
         ),
         writes=_names("poses intrinsics points adjustment_rounds control_points doubts frames"),
         options=_names("adjust geo features.refine"),
+        decides=True,
     ),
     Stage(
         "export",

@@ -34,7 +34,7 @@ from sparkfsm.spark.blocks import block_rows
 from sparkfsm.spark.spread import Record, Spread, one_task_each, shared
 from sparkfsm.workspace import checkpoint, scenes, schemas
 from sparkfsm.workspace.doubts import doubt_rows, model_doubts, survey_doubts
-from sparkfsm.workspace.known import inherited_doubts, with_held_cameras, with_held_poses
+from sparkfsm.workspace.known import has_settled_model, inherited_doubts, with_held_cameras, with_held_poses
 from sparkfsm.workspace.neighbours import read_neighbours
 from sparkfsm.workspace.refinement import Remeasured, may_remeasure, remeasure
 from sparkfsm.workspace.rigs import frame_rows
@@ -138,7 +138,7 @@ def _put_on_map(refined: Refined, survey: Survey, options: GeoOptions) -> _Model
 def _write_model(workspace: Workspace, model: _Model, refined: Refined, survey: Survey, solver: Solver) -> None:
     scene, uncertainty, passes = model.placed.scene, refined.uncertainty, refined.state.passes
     point_rows = _point_rows(model.points, scene, refined.sigma_px)
-    if workspace.summary_of("clusters").get("keeps_points"):
+    if has_settled_model(workspace):
         errors = write_spliced(workspace, point_rows, scene)
     else:
         workspace.write(schemas.POINTS, point_rows)

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from sparkfsm.geometry.cameras import FROM_MATCHES
 from sparkfsm.geometry.decisions import FOCAL_OVERRULED, PAIRS_DROPPED, Decision
 from sparkfsm.numerics.ragged import groups
-from sparkfsm.plan import STAGE_NAMES
+from sparkfsm.plan import STAGE_NAMED, STAGE_NAMES
 from sparkfsm.spark.arrow import Rows, column, from_records
 from sparkfsm.workspace.neighbours import listed_pairs
 from sparkfsm.workspace.scenes import starting_cameras
@@ -18,28 +18,45 @@ from sparkfsm.workspace.workspace import Workspace
 _CONTRADICTED = 0.15  # A focal length that moves by this share was wrong, since EXIF is good to some percent.
 
 
+def recorded_decisions(workspace: Workspace, stage: str) -> list[Decision]:
+    """Returns the decisions in a finished stage's record. A record of an early release has none."""
+    if not STAGE_NAMED[stage].decides:
+        raise AssertionError(f"The stage {stage} records no decisions. Set its `decides` in plan.py.")
+    record = workspace.record(stage) or {}
+    return [Decision(**each) for each in record.get("summary", {}).get("decisions", [])]
+
+
 def decision_rows(workspace: Workspace) -> Rows:
-    found = {stage: list(workspace.summary_of(stage).get("decisions", [])) for stage in STAGE_NAMES}
-    found["clusters"] += map(vars, _dropped_pairs(workspace))
-    found["adjust"] += map(vars, overruled_focals(workspace))
-    rows = from_records(DECISIONS.schema, (each | {"stage": stage} for stage, own in found.items() for each in own))
+    """Returns the decisions of all stages, in the order of the stages."""
+    by_stage = {name: recorded_decisions(workspace, name) if STAGE_NAMED[name].decides else [] for name in STAGE_NAMES}
+    by_stage["clusters"] += _dropped_pairs(workspace)
+    by_stage["adjust"] += overruled_focals(workspace)
+    records = (vars(each) | {"stage": stage} for stage, decisions in by_stage.items() for each in decisions)
+    rows = from_records(DECISIONS.schema, records)
     images = workspace.collect(IMAGES, "image_id", "name")
     names = images["name"].take(pc.index_in(rows["image_id"], images["image_id"].combine_chunks()))
     return rows.set_column(rows.schema.get_field_index("name"), DECISIONS.schema.field("name"), names)
 
 
 def overruled_focals(workspace: Workspace) -> Iterator[Decision]:
-    focals = {row["camera_id"]: row["params"][0] for row in workspace.collect(INTRINSICS).to_pylist()}
-    given = (row for table in (CAMERAS, KNOWN_CAMERAS) for row in workspace.collect(table).to_pylist())
-    priors = {row["camera_id"]: row["params"][0] for row in given}
+    """Yields a decision for each camera whose adjusted focal length is far from the one that it came with."""
+    adjusted_px = _focals_px(workspace.collect(INTRINSICS))
+    given_px = _focals_px(workspace.collect(CAMERAS)) | _focals_px(workspace.collect(KNOWN_CAMERAS))
     poses = workspace.collect(POSES)
     rows_of = dict(groups(column(poses, "camera_id")))
     for camera in starting_cameras(workspace).to_pylist():
-        if (own := camera["camera_id"]) in focals and camera["focal_source"] != FROM_MATCHES:
-            found, prior = focals[own], priors.get(own) or priors[camera["replaces"]]
-            if abs(np.log(found / prior)) > _CONTRADICTED:
-                image_ids = column(poses, "image_id")[rows_of[own]]
-                yield Decision.on(image_ids, FOCAL_OVERRULED, f"{found:.0f} px, not {prior:.0f}")
+        camera_id = camera["camera_id"]
+        if camera_id not in adjusted_px or camera["focal_source"] == FROM_MATCHES:
+            continue
+        found_px = adjusted_px[camera_id]
+        prior_px = given_px.get(camera_id) or given_px[camera["replaces"]]
+        if abs(np.log(found_px / prior_px)) > _CONTRADICTED:
+            image_ids = column(poses, "image_id")[rows_of[camera_id]]
+            yield Decision.on(image_ids, FOCAL_OVERRULED, f"{found_px:.0f} px, not {prior_px:.0f}")
+
+
+def _focals_px(cameras: Rows) -> dict[int, float]:
+    return {row["camera_id"]: row["params"][0] for row in cameras.to_pylist()}
 
 
 def _dropped_pairs(workspace: Workspace) -> Iterator[Decision]:

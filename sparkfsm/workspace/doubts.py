@@ -17,6 +17,7 @@ from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.mapping.refinement.finishing import Refined
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.spark.arrow import Rows, from_records
+from sparkfsm.workspace.decisions import recorded_decisions
 from sparkfsm.workspace.neighbours import listed_pairs, read_neighbours
 from sparkfsm.workspace.scenes import used_images
 from sparkfsm.workspace.schemas import DOUBTS, LOCAL_POSES
@@ -28,28 +29,35 @@ _SURVEY_SIGMAS = 10.0  # No right model is so many standard deviations, or groun
 def model_doubts(
     workspace: Workspace, refined: Refined, scene: Scene, depths: Floats, placed: Placed, rigs: Rigs | None
 ) -> list[Doubt]:
-    """`scene` and `depths` are in the frames of the refined points."""
-    neighbours, is_face = read_neighbours(workspace), np.array(used_images(workspace)["face"].is_valid())
-    suspects = np.unique(listed_pairs(workspace.collect(LOCAL_POSES, "image_id", "conflicts"), "conflicts"), axis=0)
+    """Returns the doubts that the pictures raise. `scene` and `depths` are in the frames of the refined points."""
+    neighbours = read_neighbours(workspace)
     surveyed = {model for model, site in placed.sites.items() if site.held and placed.gps_used.any()}
-    of_points = point_doubts(refined.points, scene, scene.views_of(suspects))
+    without_held_views = replace(scene, models=np.where(scene.free, scene.models, NO_MODEL))
     return [
         *backbone_doubts(neighbours, workspace.options, refined.blocks, scene, rigs is not None),
-        # The seams of a stitched panorama leave a pattern that no lens could take up.
-        *(doubt for doubt in of_points if doubt.name != LENS_MISFIT or doubt.refutes or not is_face[doubt.views].all()),
+        *_point_doubts(workspace, refined, scene),
         *uncertain_focals(scene, refined.uncertainty.focal_sigmas_px, surveyed),
         *weak_links(scene, neighbours.matches, rigs.frames if rigs else None),
-        *domes(replace(scene, models=np.where(scene.free, scene.models, NO_MODEL)), depths),
+        *domes(without_held_views, depths),
         *_refuted_lenses(workspace, scene),
     ]
 
 
+def _point_doubts(workspace: Workspace, refined: Refined, scene: Scene) -> Iterator[Doubt]:
+    conflicts = listed_pairs(workspace.collect(LOCAL_POSES, "image_id", "conflicts"), "conflicts")
+    is_face = np.array(used_images(workspace)["face"].is_valid())
+    for doubt in point_doubts(refined.points, scene, scene.views_of(np.unique(conflicts, axis=0))):
+        # The seams of a stitched panorama leave a pattern that no lens could take up.
+        is_of_seams = doubt.name == LENS_MISFIT and not doubt.refutes and is_face[doubt.views].all()
+        if not is_of_seams:
+            yield doubt
+
+
 def _refuted_lenses(workspace: Workspace, scene: Scene) -> Iterator[Doubt]:
     """A lens is refuted if the clusters of most images found that no camera model fits it."""
-    decisions = workspace.summary_of("local").get("decisions", [])
-    found = [each for each in decisions if each["decision"] == LENS_REFUTED]
-    if 2 * sum(each["images"] for each in found) > scene.posed.sum():
-        yield Doubt(LENS_MISFIT, np.flatnonzero(scene.posed), found[0]["evidence"], refutes=True)
+    refutations = [each for each in recorded_decisions(workspace, "local") if each.decision == LENS_REFUTED]
+    if 2 * sum(each.images for each in refutations) > scene.posed.sum():
+        yield Doubt(LENS_MISFIT, np.flatnonzero(scene.posed), refutations[0].evidence, refutes=True)
 
 
 def survey_doubts(
@@ -76,6 +84,7 @@ def survey_doubts(
 
 
 def doubt_rows(workspace: Workspace, doubts: list[Doubt], scene: Scene) -> Rows:
+    """Returns a row for each doubt and view. Of two doubts with one name, the later gives the evidence."""
     names = used_images(workspace)["name"]
     found = {(doubt.name, view): doubt.evidence for doubt in doubts for view in doubt.views.tolist()}
     rows = (
