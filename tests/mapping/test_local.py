@@ -9,7 +9,7 @@ from small_worlds import reconstructed, unposed
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.mapping.local import colmap_mappers, mapping
+from sparkfsm.mapping.local import mapping
 from sparkfsm.mapping.local.colmap_mappers import map_globally, map_incrementally
 from sparkfsm.mapping.local.focal import estimate_focals
 from sparkfsm.mapping.local.lenses import LocalLenses, agree_on_cameras, miscalibrated_clusters
@@ -36,11 +36,13 @@ def test_a_cluster_is_posed_and_calibrated(lens, start):
 
 @pytest.mark.parametrize("step, start_deg", [((4, 0, 0), 8), ((0, 0, 0.7), 2), ((0, 0, 0), 8)])
 def test_the_mapper_starts_from_a_narrow_pair_only_where_the_camera_moves_ahead(monkeypatch, step, start_deg):
-    rng, asked, run = np.random.default_rng(0), [], colmap_mappers._run
+    rng, asked, pipeline = np.random.default_rng(0), [], pycolmap.IncrementalPipeline
     turns = Rotation.from_rotvec(rng.normal(0, 0.02, (8, 3)))
     xyz = rng.uniform([-20, -15, 30], [45, 15, 50], (700, 3))
     world = scenes._photograph(turns, np.outer(np.arange(8.0), step), xyz, 99, scenes.LENS, rng)
-    monkeypatch.setattr(colmap_mappers, "_run", lambda *given: asked.append(given[1].mapper) or run(*given))
+    monkeypatch.setattr(
+        pycolmap, "IncrementalPipeline", lambda *given: asked.append(given[0].mapper) or pipeline(*given)
+    )
     scene = map_incrementally(world.seen, unposed(world.scene, 1.0), 150)
     assert asked[0].init_min_tri_angle == start_deg
     assert center_errors(scene.centers, world.scene.centers).mean() < 0.05 if any(step) else not scene.posed.any()

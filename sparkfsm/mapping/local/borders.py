@@ -13,19 +13,20 @@ _LEAST_SHARE = 0.1  # A border that has a smaller share of the keypoints does no
 
 
 def border_tracks(tracks: Observations, scene: Scene) -> Ints:
-    """The ids of the tracks that stay at the edge while the scene moves by. None are returned unless there are many."""
+    """Returns the ids of the tracks that stay at the edge while the scene moves by, or none unless there are many."""
     if not len(tracks):
         return np.empty(0, np.int64)
     starts = tracks.track_starts()
-    places = tracks.pixels / scene.cameras.sizes[scene.camera_rows[scene.views_of(tracks.image_ids)]]
-    low, high = np.minimum.reduceat(places, starts[:-1]), np.maximum.reduceat(places, starts[:-1])
-    travel, lengths = (high - low).max(1), np.diff(starts)
-    stays = (lengths > 1) & (travel < _SHIFT) & ((high < _MARGIN) | (low > 1 - _MARGIN)).any(1)
-    others = np.flatnonzero(~stays & (lengths > 1))
+    lengths = np.diff(starts)
+    places = tracks.pixels / scene.cameras.sizes[scene.camera_rows[scene.views_of(tracks.image_ids)]]  # from 0 to 1
+    lowest = np.minimum.reduceat(places, starts[:-1])
+    highest = np.maximum.reduceat(places, starts[:-1])
+    travel = (highest - lowest).max(1)
+    is_at_edge = ((highest < _MARGIN) | (lowest > 1 - _MARGIN)).any(1)
+    stays = (lengths > 1) & (travel < _SHIFT) & is_at_edge
+
+    are_many = lengths[stays & (lengths > FEWEST_VIEWS)].sum() >= _LEAST_SHARE * len(tracks)
     # In a slow video every short track stays, so the others must move further than that from one view to the next.
-    is_border = bool(
-        lengths[stays & (lengths > FEWEST_VIEWS)].sum() >= _LEAST_SHARE * len(tracks)
-        and len(others)
-        and np.median(travel[others] / (lengths[others] - 1)) > _SHIFT
-    )
+    others = ~stays & (lengths > 1)
+    is_border = are_many and others.any() and np.median(travel[others] / (lengths[others] - 1)) > _SHIFT
     return np.asarray(tracks.track_ids[starts[:-1]][stays & is_border])

@@ -22,8 +22,9 @@ _START_PROBES = 24  # So many pairs are enough to show what angles a cluster has
 
 
 def map_incrementally(tracks: Observations, scene: Scene, keypoints: int, pairs: Flags | bool = True) -> Scene:
-    """Adjusts sparingly: the model is polished afterwards, on more tracks. `pairs` (N, N) are those that it may use."""
-    free, limit_px = not scene.cameras.fixed.all(), float(np.median(scene.limits_px()))
+    """Runs the incremental mapper on the `pairs` (N, N). It adjusts sparingly, as its model is polished afterwards."""
+    free = not scene.cameras.fixed.all()
+    limit_px = float(np.median(scene.limits_px()))
     options = pycolmap.IncrementalPipelineOptions(
         {
             "num_threads": 1,
@@ -74,7 +75,8 @@ def _relax_start(mapper: Any, database: Any, scene: Scene) -> None:
     A camera that moves forward has only narrow ones. COLMAP would come to the same limits by halving them, but would
     first estimate every pair's geometry four times in vain.
     """
-    least_matches, widest_deg = mapper.init_min_num_inliers // 2, 0.0
+    least_matches = mapper.init_min_num_inliers // 2
+    widest_deg = 0.0
     pair_ids, counts = map(np.array, database.read_two_view_geometry_num_inliers())
     # The pairs that share least are the widest.
     candidates = pair_ids[np.argsort(counts, kind="stable")][np.sort(counts) >= least_matches]
@@ -83,7 +85,8 @@ def _relax_start(mapper: Any, database: Any, scene: Scene) -> None:
         if widest_deg >= _START_ANGLE_DEG:
             return
     if reached := [angle for angle in (_START_ANGLE_DEG / 2, _START_ANGLE_DEG / 4) if angle <= widest_deg]:
-        mapper.init_min_tri_angle, mapper.init_min_num_inliers = reached[0], least_matches
+        mapper.init_min_tri_angle = reached[0]
+        mapper.init_min_num_inliers = least_matches
 
 
 def _angle_deg(database: Any, scene: Scene, first_id: int, second_id: int) -> float:
@@ -113,16 +116,13 @@ def _lens_limits(cameras: Cameras) -> dict[str, float]:
 
 
 def map_globally(tracks: Observations, scene: Scene, pairs: Flags | bool = True) -> Scene:
-    """It needs no good first pair, and so succeeds where the incremental mapper cannot start.
-
-    It too adjusts sparingly.
-    """
+    """Runs the global mapper. It needs no good first pair, and so succeeds where the incremental one cannot start."""
     free = not scene.cameras.fixed.all()
-    adjustment: dict[str, Any] = {
+    adjustment = {
         "refine_focal_length": free and not scene.cameras.focal_known.all(),
         "refine_extra_params": free,
+        "ceres": {"solver_options": {"max_num_iterations": 15, "function_tolerance": 1e-3}},
     }
-    adjustment |= {"ceres": {"solver_options": {"max_num_iterations": 15, "function_tolerance": 1e-3}}}
     mapper = {"bundle_adjustment": adjustment, "ba_num_iterations": 2, "skip_retriangulation": True}
     options = pycolmap.GlobalPipelineOptions({"num_threads": 1, "random_seed": 0, "mapper": mapper})
     with _database(tracks, scene, pairs, verify=True) as database:
@@ -137,6 +137,7 @@ def _database(tracks: Observations, scene: Scene, pairs: Flags | bool, verify: b
 
 
 def _run(pipeline: Any, options: Any, database: Any, scene: Scene) -> Scene:
+    """Runs one of COLMAP's pipelines, and returns the scene with the poses and lenses of its models."""
     pycolmap.set_random_seed(0)
     found = pycolmap.ReconstructionManager()
     pipeline(options, database, found).run()
@@ -148,16 +149,15 @@ def _run(pipeline: Any, options: Any, database: Any, scene: Scene) -> Scene:
         if images:
             views = np.array([image.image_id - 1 for image in images])
             rotations = np.array([image.cam_from_world().rotation.matrix() for image in images])
-            scene = scene.with_poses(
-                views, number, rotations, np.array([image.projection_center() for image in images])
-            )
+            centers = np.array([image.projection_center() for image in images])
+            scene = scene.with_poses(views, number, rotations, centers)
             for row in np.unique(scene.camera_rows[views]):
                 lenses[row] = make_lens(scene.cameras[row].model, model.cameras[row + 1].params)
     return scene.with_lenses(lenses).largest_first()
 
 
 def _fill(database: Any, tracks: Observations, scene: Scene, pairs: Flags | bool, verify: bool) -> None:
-    """Ids in the database are rows plus one."""
+    """Writes the cameras, the images, and each pair's common tracks as its matches. An id is a row plus one."""
     cameras = [scene.cameras[row].to_colmap() for row in range(len(scene.cameras))]
     for camera, images in zip(cameras, np.bincount(scene.camera_rows), strict=True):
         # A guess that several views have voted on serves as well as EXIF.
@@ -179,11 +179,8 @@ def _fill(database: Any, tracks: Observations, scene: Scene, pairs: Flags | bool
     for view, xy in pixels.items():
         database.write_keypoints(view + 1, xy)
     shared = shared_counts(views, starts, len(scene)) * pairs
-    # (N, tracks): the track's keypoint in the view, or -1.
-    keypoints = (
-        sparse.csc_matrix((rank_in_group(views) + 1, views, starts), (len(scene), len(starts) - 1)).toarray() - 1
-    )
-    keypoints = np.ascontiguousarray(keypoints)
+    counted_from_one = sparse.csc_matrix((rank_in_group(views) + 1, views, starts), (len(scene), len(starts) - 1))
+    keypoints = np.ascontiguousarray(counted_from_one.toarray() - 1)  # (N, tracks) the keypoint in the view, or -1
     for a, b in np.argwhere(np.triu(closest_partners(shared, _PARTNERS) & (shared >= MIN_MATCHES))).tolist():
         matches = keypoints[[a, b]][:, (keypoints[a] >= 0) & (keypoints[b] >= 0)].T.astype(np.uint32)
         if verify:

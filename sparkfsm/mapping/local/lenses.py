@@ -28,64 +28,89 @@ class LocalLenses:
 
     @property
     def kinds(self) -> Ints:
+        """(L,) one number for each combination of a camera model with a free or a fixed principal point."""
         return np.asarray(2 * self.lenses[:, CAMERA_MODEL].astype(np.int64) + self.principal_free)
 
 
 def alike_focals(cameras: Ints, focals_px: Floats) -> Ints:
-    """Groups each camera's views that stand at one zoom setting, numbered from 0. The others are a group each."""
+    """Returns a group for each view, numbered from 0. A camera's views at one zoom setting share theirs."""
     order = np.lexsort((focals_px, cameras))
-    logs = np.log(focals_px[order].clip(1e-9))
-    gaps = np.diff(logs, prepend=-np.inf)
-    firsts = (np.diff(cameras[order], prepend=-1) != 0) | (gaps > _SAME_FOCAL)
-    starts = segment_starts(np.cumsum(firsts))
+    log_focals = np.log(focals_px[order].clip(1e-9))
+    gaps = np.diff(log_focals, prepend=-np.inf)
+    starts_group = (np.diff(cameras[order], prepend=-1) != 0) | (gaps > _SAME_FOCAL)
+    # A run of close focal lengths is no setting if it is short, or if it creeps as a zoom in motion does.
+    starts = segment_starts(np.cumsum(starts_group))
     sizes = np.diff(starts)
-    firsts |= np.repeat((sizes < 3) | (logs[starts[1:] - 1] - logs[starts[:-1]] > 3 * _SAME_FOCAL), sizes) & (gaps > 0)
+    spans = log_focals[starts[1:] - 1] - log_focals[starts[:-1]]
+    is_no_setting = (sizes < 3) | (spans > 3 * _SAME_FOCAL)
+    starts_group |= np.repeat(is_no_setting, sizes) & (gaps > 0)
     groups = np.empty(len(order), np.int64)
-    groups[order] = np.cumsum(firsts) - 1
+    groups[order] = np.cumsum(starts_group) - 1
     return groups
 
 
 def agreed_lenses(views: Ints, local_lenses: Lenses, scene: Scene) -> Lenses:
-    """For each camera, the whole lens of the local pose with the median focal length."""
+    """Returns for each camera the whole lens of its local pose with the median focal length."""
     cameras = scene.camera_rows[views]
     order = np.lexsort((local_lenses[:, FX], cameras))
     starts = segment_starts(cameras[order])
-    medians, lenses = order[(starts[:-1] + starts[1:]) // 2], scene.cameras.lenses.copy()
+    medians = order[(starts[:-1] + starts[1:]) // 2]
+    lenses = scene.cameras.lenses.copy()
     lenses[cameras[medians]] = local_lenses[medians]
     return lenses
 
 
 def agree_on_cameras(local: LocalLenses, scene: Scene) -> Scene:
-    """The scene with the cameras that the clusters found, each with its agreed lens. New ones get new ids."""
-    cameras, count = scene.camera_rows[local.views], len(scene.cameras)
-    _, local_cameras, sizes = np.unique(local.clusters << 32 | local.cameras, return_inverse=True, return_counts=True)
-    _, assumed, assumed_sizes = np.unique(local.clusters << 32 | cameras, return_inverse=True, return_counts=True)
-    divided = np.isin(cameras, cameras[sizes[local_cameras] < assumed_sizes[assumed]])
-    # A view of a divided camera goes by the cluster that told it from most others.
-    order = np.flatnonzero(divided)[np.argsort(sizes[local_cameras[divided]], kind="stable")]
-    finest = order[np.unique(local.views[order], return_index=True)[1]]
-    alone = local.principal_free[finest] & (sizes[local_cameras[finest]] == 1)
-    groups = alike_focals(np.where(alone, count + finest, cameras[finest]), local.lenses[finest, FX])
-    rows = scene.camera_rows.copy()
-    rows[local.views[finest]] = count + groups
-    found = scene.cameras.take(np.r_[np.arange(count), cameras[finest][np.unique(groups, return_index=True)[1]]])
-    found.ids[count:] = scene.cameras.ids.max() + 1 + np.arange(len(found) - count)
-    # The others take the kind of lens that most of their poses have.
-    voters = np.r_[finest, np.flatnonzero(~divided)]
-    voted, kinds = rows[local.views[voters]], local.kinds[voters]
-    choices, votes = np.unique(voted << 32 | kinds, return_counts=True)
-    winners = np.zeros(len(found), np.int64)
-    for choice in choices[np.argsort(votes, kind="stable")].tolist():
-        winners[choice >> 32] = choice & 0xFFFFFFFF
-    voters = voters[kinds == winners[voted]]
-    found.principal_free[rows[local.views[voters]]] = local.principal_free[voters]
-    scene = replace(scene, camera_rows=rows, cameras=found)
+    """Returns the scene with the cameras that the clusters found, each with its agreed lens. New ones get new ids."""
+    scene, voters = _with_divided_cameras(local, scene)
+    voters = _of_commonest_kind(local, scene, voters)
+    scene.cameras.principal_free[scene.camera_rows[local.views[voters]]] = local.principal_free[voters]
     return scene.with_lenses(agreed_lenses(local.views[voters], local.lenses[voters], scene))
 
 
+def _with_divided_cameras(local: LocalLenses, scene: Scene) -> tuple[Scene, Ints]:
+    """Divides each camera that any cluster found to be several. Also returns the local poses that vote on lenses."""
+    old_count = len(scene.cameras)
+    assumed = scene.camera_rows[local.views]
+    sharers = _sharers_in_cluster(local.clusters, local.cameras)
+    is_divided = np.isin(assumed, assumed[sharers < _sharers_in_cluster(local.clusters, assumed)])
+
+    # A view of a divided camera goes by the cluster that told it from most others.
+    order = np.flatnonzero(is_divided)[np.argsort(sharers[is_divided], kind="stable")]
+    finest = order[np.unique(local.views[order], return_index=True)[1]]
+    # A view with a principal point of its own stays alone. The others are grouped by their focal lengths.
+    is_alone = local.principal_free[finest] & (sharers[finest] == 1)
+    groups = alike_focals(np.where(is_alone, old_count + finest, assumed[finest]), local.lenses[finest, FX])
+
+    camera_rows = scene.camera_rows.copy()
+    camera_rows[local.views[finest]] = old_count + groups
+    parents = assumed[finest][np.unique(groups, return_index=True)[1]]
+    cameras = scene.cameras.take(np.r_[np.arange(old_count), parents])
+    cameras.ids[old_count:] = scene.cameras.ids.max() + 1 + np.arange(len(parents))
+    return replace(scene, camera_rows=camera_rows, cameras=cameras), np.r_[finest, np.flatnonzero(~is_divided)]
+
+
+def _sharers_in_cluster(clusters: Ints, cameras: Ints) -> Ints:
+    """(L,) for each local pose, how many poses of its cluster have its camera."""
+    _, keys, counts = np.unique(clusters << 32 | cameras, return_inverse=True, return_counts=True)
+    return np.asarray(counts[keys])
+
+
+def _of_commonest_kind(local: LocalLenses, scene: Scene, voters: Ints) -> Ints:
+    """Returns those of these local poses that have the kind of lens which most voters of their camera have."""
+    cameras = scene.camera_rows[local.views[voters]]
+    kinds = local.kinds[voters]
+    choices, votes = np.unique(cameras << 32 | kinds, return_counts=True)
+    winners = np.zeros(len(scene.cameras), np.int64)
+    for choice in choices[np.argsort(votes, kind="stable")].tolist():  # The one with most votes is written last.
+        winners[choice >> 32] = choice & 0xFFFFFFFF
+    return np.asarray(voters[kinds == winners[cameras]])
+
+
 def miscalibrated_clusters(local: LocalLenses, agreed: Scene) -> Ints:
-    """Those where most views have another kind of lens than the agreed one, or a focal length far from it."""
+    """Returns the clusters where most views have another kind of lens than the agreed one, or a far focal length."""
     rows = agreed.camera_rows[local.views]
     expected = replace(local, lenses=agreed.cameras.lenses[rows], principal_free=agreed.cameras.principal_free[rows])
-    far = (np.abs(local.lenses[:, FX] / expected.lenses[:, FX] - 1) > _MAX_FOCAL_GAP) | (local.kinds != expected.kinds)
-    return np.flatnonzero(2 * np.bincount(local.clusters, far) > np.bincount(local.clusters))
+    is_far = np.abs(local.lenses[:, FX] / expected.lenses[:, FX] - 1) > _MAX_FOCAL_GAP
+    is_wrong = is_far | (local.kinds != expected.kinds)
+    return np.flatnonzero(2 * np.bincount(local.clusters, is_wrong) > np.bincount(local.clusters))

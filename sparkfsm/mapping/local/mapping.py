@@ -1,6 +1,6 @@
 """One cluster's poses, from COLMAP's mappers. A cheap attempt serves most; costlier ones follow if it is not sound."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -24,30 +24,35 @@ _OTHER_FOCAL = 1.2  # A mapper that starts this many times from the focal length
 
 @dataclass(frozen=True)
 class Attempt:
+    """A model, and what the trusted pairs say of it."""
+
     model: LocalModel
     neighbours: Neighbours
 
     @cached_property
-    def counts(self) -> Ints:
+    def agreement(self) -> Ints:
         return count_agreement(self.model.block, self.model.scene, self.neighbours.backbone)
 
     @property
     def torn(self) -> Flags:
-        return torn_pairs(self.counts, self.model.scene, self.neighbours.backbone)
+        return torn_pairs(self.agreement, self.model.scene, self.neighbours.backbone)
 
     @property
     def is_agreed(self) -> bool:
-        return bool((agreeing_shares(self.counts, self.model.scene, self.neighbours.backbone) >= AGREED).all())
+        """Whether the model agrees with every trusted pair."""
+        shares = agreeing_shares(self.agreement, self.model.scene, self.neighbours.backbone)
+        return bool((shares >= AGREED).all())
 
     @property
     def is_explained(self) -> bool:
         """Whether most views are posed, and their lens suits them. A single tear does not count against that."""
         seen = self.model.scene.views_of(np.unique(self.model.block.tracks.image_ids))
-        return bool(self.model.scene.posed[seen].mean() >= NEARLY_ALL) and usual_agreement(self.counts) >= _WELL_AGREED
+        is_posed = self.model.scene.posed[seen].mean() >= NEARLY_ALL
+        return bool(is_posed) and usual_agreement(self.agreement) >= _WELL_AGREED
 
     @property
     def merit(self) -> float:
-        """A tear costs few tracks, so it counts as much as a tenth of them."""
+        """The explained share of the tracks, less a tenth for each tear, which by itself would cost few tracks."""
         return self.model.explained - 0.1 * np.count_nonzero(self.torn)
 
 
@@ -59,52 +64,67 @@ def map_cluster(
     pairs: Flags | bool = True,
     persist: bool = True,
 ) -> LocalModel:
-    """`scene` has the cameras to start from, and `pairs` (N, N) flags those that the mappers may use.
+    """Tries the incremental mapper on few tracks, then the global one, then the incremental one on more tracks.
 
-    Without `persist`, the costliest attempts are not made.
+    `scene` has the cameras to start from, and `pairs` (N, N) flags those that the mappers may use. Without `persist`,
+    the last of the three is not tried.
     """
-    few, many = options.local.keypoints, 3 * options.local.keypoints
+    few = options.local.keypoints
+    many = 3 * few
 
-    def attempt(found: Scene) -> Attempt:
-        return Attempt(polish(tracks, found, scene.cameras, options.triangulate), neighbours)
+    def attempt(some: Observations, found: Scene) -> Attempt:
+        return Attempt(polish(some, found, scene.cameras, options.triangulate), neighbours)
 
-    best = attempt(map_incrementally(thin(skeleton(tracks, scene), scene, few), scene, few, pairs))
-    wanted = np.ones(len(scene), bool)
+    best = attempt(tracks, map_incrementally(thin(skeleton(tracks, scene), scene, few), scene, few, pairs))
+
+    # No mapper can place the views that only turned, so later attempts neither see them nor are blamed for them.
+    only_turned = np.zeros(len(scene), bool)
     if options.local.check_baselines and 0 < best.model.largest < NEARLY_ALL * len(scene):
-        wanted = ~without_baseline(tracks, best.model.scene)
-        tracks = tracks.take(wanted[scene.views_of(tracks.image_ids)])
-        best = best if wanted.all() else attempt(best.model.scene.without(~wanted))
+        only_turned = without_baseline(tracks, best.model.scene)
+    if only_turned.any():
+        tracks = tracks.take(~only_turned[scene.views_of(tracks.image_ids)])
+        best = attempt(tracks, best.model.scene.without(only_turned))
 
     def is_sound(each: Attempt) -> bool:
-        return each.is_agreed and each.model.largest >= NEARLY_ALL * wanted.sum()
+        return each.is_agreed and each.model.largest >= NEARLY_ALL * (~only_turned).sum()
 
     if is_sound(best):
         return best.model
-    other = attempt(map_globally(thin(tracks, scene, 2 * few // 3), scene, pairs))
+
+    second_opinion = attempt(tracks, map_globally(thin(tracks, scene, 2 * few // 3), scene, pairs))
     # Where two mappers place the views alike, the fault is in the tracks, and more of them would not help.
-    is_confirmed = _alike(best, other)
-    best = max(best, other, key=lambda each: each.merit)
-    for _ in range(2 if persist and not is_confirmed and not is_sound(best) else 0):
+    is_confirmed = _are_alike(best, second_opinion)
+    best = _better(best, second_opinion)
+    if is_confirmed or is_sound(best) or not persist:
+        return best.model
+
+    # It runs a second time only if the first time has shown that it started from a wrong focal length.
+    for _ in range(2):
         start = _with_focals_of(best.model.scene, scene)
-        other = attempt(map_incrementally(thin(tracks, start, many), start, many, pairs))
-        best = max(best, other, key=lambda each: each.merit)
-        ratios = _with_focals_of(best.model.scene, scene).focals_px / start.focals_px
-        if is_sound(best) or np.median(np.abs(np.log(ratios))) < np.log(_OTHER_FOCAL):
+        best = _better(best, attempt(tracks, map_incrementally(thin(tracks, start, many), start, many, pairs)))
+        focal_ratios = _with_focals_of(best.model.scene, scene).focals_px / start.focals_px
+        if is_sound(best) or np.median(np.abs(np.log(focal_ratios))) < np.log(_OTHER_FOCAL):
             break
     return best.model
 
 
-def _alike(one: Attempt, other: Attempt) -> bool:
-    sizes = one.model.largest, other.model.largest
-    is_whole = min(sizes) >= NEARLY_ALL * len(one.model.scene) or (
-        one.model.sound_in_pieces and other.model.sound_in_pieces
-    )
-    is_torn = one.torn.any() or other.torn.any()
-    return is_whole and not is_torn and abs(one.merit - other.merit) < _ALIKE and min(sizes) >= NEARLY_ALL * max(sizes)
+def _better(earlier: Attempt, later: Attempt) -> Attempt:
+    return later if later.merit > earlier.merit else earlier
+
+
+def _are_alike(one: Attempt, other: Attempt) -> bool:
+    """Whether neither is torn, and both place about as many views and explain about as many tracks."""
+    smaller, larger = sorted([one.model.largest, other.model.largest])
+    are_whole = smaller >= NEARLY_ALL * len(one.model.scene)
+    are_complete = are_whole or (one.model.sound_in_pieces and other.model.sound_in_pieces)
+    if not are_complete or one.torn.any() or other.torn.any():
+        return False
+    return abs(one.merit - other.merit) < _ALIKE and smaller >= NEARLY_ALL * larger
 
 
 def _with_focals_of(found: Scene, scene: Scene) -> Scene:
-    """Even a wrong model knows a focal length better than a guess does."""
-    lenses, guessed = scene.cameras.lenses.copy(), ~scene.cameras.focal_known & (found.cameras.lenses[:, FX] > 0)
-    lenses[guessed, FX : FY + 1] = found.cameras.lenses[guessed, FX : FY + 1]
-    return replace(scene, cameras=replace(scene.cameras, lenses=lenses))
+    """Replaces the scene's guessed focal lengths by those found, since even a wrong model knows them better."""
+    is_replaced = ~scene.cameras.focal_known & (found.cameras.lenses[:, FX] > 0)
+    lenses = scene.cameras.lenses.copy()
+    lenses[is_replaced, FX : FY + 1] = found.cameras.lenses[is_replaced, FX : FY + 1]
+    return scene.with_lenses(lenses)

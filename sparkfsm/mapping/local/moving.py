@@ -13,7 +13,7 @@ from sparkfsm.doubts.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import NO_POINT, Observations, Triangulation
-from sparkfsm.mapping.local.polishing import LocalModel, adjusted
+from sparkfsm.mapping.local.polishing import LocalModel, adjust_cluster
 from sparkfsm.mapping.local.thinning import shared_counts
 from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.options.declarations import TriangulationOptions
@@ -38,25 +38,33 @@ def without_moving_things(model: LocalModel, tracks: Observations, options: Tria
 
     `tracks` are all of the cluster's, and `model` may have been made from a sample of them.
     """
-    scene, sample = model.scene, model.block.tracks
+    scene = model.scene
+    sample = model.block.tracks
     errors_px = _mean_errors_px(model.block, scene)
     if not np.isfinite(errors_px).any():
         return None
     low_px, high_px = np.nanquantile(errors_px, [0.25, 0.9])
     if high_px < _MARKEDLY * low_px:
         return None
-    suspect, tight_px = worse_half(sample, scene, errors_px), np.full(len(scene), _TIGHT * low_px)
-    if not len(known := _known_tracks(sample, scene, suspect)):
+
+    # The moving thing would outvote the still scene, so the suspect views are registered on the others' tracks alone.
+    suspect = worse_half(sample, scene, errors_px)
+    trusted_tracks = _seen_by_others(sample, scene, suspect)
+    if not len(trusted_tracks):
         return None
+    tight_px = np.full(len(scene), _TIGHT * low_px)
     again = _adjusted(sample, scene.without(suspect), scene.limits_px(), options)
-    # The moving thing would outvote the known points, so only those are used.
-    again = _adjusted(known, _registered(known, again, tight_px, options), tight_px, options)
+    again = _registered(trusted_tracks, again, tight_px, options)
+    again = _adjusted(trusted_tracks, again, tight_px, options)
     if not _is_a_small_correction(model, again):
         return None
+
     worst = errors_px >= high_px
-    before_px, after_px = (_median_error_px(known, each, worst, options) for each in (scene, again))
-    if not before_px > _MARKEDLY * after_px:
+    before_px = _median_error_px(trusted_tracks, scene, worst, options)
+    after_px = _median_error_px(trusted_tracks, again, worst, options)
+    if not before_px > _MARKEDLY * after_px:  # Either may be NaN.
         return None
+
     moving = _broken_tracks(triangulate(tracks, again, tight_px, options.min_angle_deg), again)
     sample = sample.take(~np.isin(sample.track_ids, moving))
     again = _adjusted(sample, again, tight_px, options)
@@ -66,8 +74,9 @@ def without_moving_things(model: LocalModel, tracks: Observations, options: Tria
 
 
 def _errors_px(block: Triangulation, scene: Scene) -> Floats:
-    """(O,) from the best point of each observation's track, up to the limit. NaN if the track has no point."""
-    points, best = block.points(), best_points(block)
+    """(O,) each observation's error, or the limit if it is not of its track's best point. NaN if there is none."""
+    points = block.points()
+    best = best_points(block)
     errors_px = np.where(best == NO_POINT, np.nan, scene.limits_px()[scene.views_of(block.tracks.image_ids)])
     if len(points):
         # A point that is settled robustly leaves its error in the views that cause it.
@@ -80,10 +89,12 @@ def _errors_px(block: Triangulation, scene: Scene) -> Floats:
 
 
 def _mean_errors_px(block: Triangulation, scene: Scene) -> Floats:
-    """(N,) NaN for a view that has no pose, or sees no point."""
-    views, errors_px = scene.views_of(block.tracks.image_ids), _errors_px(block, scene)
+    """(N,) each view's mean error. It is NaN for a view that has no pose, or sees no point."""
+    views = scene.views_of(block.tracks.image_ids)
+    errors_px = _errors_px(block, scene)
     known = np.isfinite(errors_px) & scene.posed[views]
-    counts, sums = (np.bincount(views[known], each, len(scene)) for each in (None, errors_px[known]))
+    counts = np.bincount(views[known], minlength=len(scene))
+    sums = np.bincount(views[known], errors_px[known], len(scene))
     return np.asarray(sums / np.where(counts > 0, counts, np.nan))
 
 
@@ -97,7 +108,7 @@ def worse_half(tracks: Observations, scene: Scene, errors_px: Floats) -> Flags:
 
 def _adjusted(tracks: Observations, scene: Scene, limits_px: Floats, options: TriangulationOptions) -> Scene:
     block = triangulate(tracks, scene, limits_px, options.min_angle_deg)
-    return adjusted(block, scene, scene.cameras, _ROUNDS).scene if len(block.xyz) else scene
+    return adjust_cluster(block, scene, scene.cameras, _ROUNDS).scene if len(block.xyz) else scene
 
 
 def _registered(tracks: Observations, scene: Scene, limits_px: Floats, options: TriangulationOptions) -> Scene:
@@ -113,10 +124,12 @@ def _is_a_small_correction(model: LocalModel, again: Scene) -> bool:
     return bool((is_near & (again.models == scene.models))[scene.posed].all())
 
 
-def _known_tracks(tracks: Observations, scene: Scene, suspect: Flags) -> Observations:
-    """Those that enough views see that are not suspect."""
-    starts, is_trusted = tracks.track_starts(), ~suspect[scene.views_of(tracks.image_ids)]
-    return tracks.take(np.repeat(np.add.reduceat(is_trusted * 1, starts[:-1]) >= FEWEST_VIEWS, np.diff(starts)))
+def _seen_by_others(tracks: Observations, scene: Scene, suspect: Flags) -> Observations:
+    """Returns the tracks that are seen by enough views that are not suspect."""
+    starts = tracks.track_starts()
+    is_trusted = ~suspect[scene.views_of(tracks.image_ids)]
+    trusted_views = np.add.reduceat(is_trusted.astype(int), starts[:-1])
+    return tracks.take(np.repeat(trusted_views >= FEWEST_VIEWS, np.diff(starts)))
 
 
 def _median_error_px(tracks: Observations, scene: Scene, views: Flags, options: TriangulationOptions) -> float:
@@ -126,11 +139,11 @@ def _median_error_px(tracks: Observations, scene: Scene, views: Flags, options: 
 
 
 def _broken_tracks(block: Triangulation, scene: Scene) -> Ints:
-    """The ids of the tracks whose posed views do not all see one point, or are too few to show that it stands still."""
+    """Returns the ids of the tracks that have two posed views or more, and whose views do not all see one point."""
     posed = scene.posed[scene.views_of(block.tracks.image_ids)]
-    tracks, rows = block.tracks.take(posed), block.point_rows[posed]
+    tracks = block.tracks.take(posed)
     starts = tracks.track_starts()
-    lowest, highest = np.minimum.reduceat(rows, starts[:-1]), np.maximum.reduceat(rows, starts[:-1])
-    return np.asarray(
-        tracks.track_ids[starts[:-1]][(np.diff(starts) > 1) & ((lowest != highest) | (lowest == NO_POINT))]
-    )
+    lowest_points = np.minimum.reduceat(block.point_rows[posed], starts[:-1])
+    highest_points = np.maximum.reduceat(block.point_rows[posed], starts[:-1])
+    is_one_point = (lowest_points == highest_points) & (lowest_points != NO_POINT)
+    return np.asarray(tracks.track_ids[starts[:-1]][(np.diff(starts) > 1) & ~is_one_point])

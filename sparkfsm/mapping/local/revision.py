@@ -6,7 +6,7 @@ exposes it. The alternatives are tried from the likeliest on, and each must beat
 which map the cluster again, are tried only if the richest perspective lens leaves it suspect.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,15 +16,15 @@ from sparkfsm.doubts.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.cameras import FISHEYE_GUESS
 from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, FX, FY, OPENCV, OPENCV_FISHEYE
 from sparkfsm.geometry.scene import Cameras, Scene
+from sparkfsm.geometry.tracks import Observations
 from sparkfsm.mapping.local.lenses import alike_focals
-from sparkfsm.mapping.local.mapping import Attempt
-from sparkfsm.mapping.local.polishing import LocalModel, adjusted, polish
+from sparkfsm.mapping.local.mapping import Attempt, map_cluster
+from sparkfsm.mapping.local.polishing import LocalModel, adjust_cluster, polish
 from sparkfsm.mapping.local.thinning import confirmed, thin
 from sparkfsm.numerics.arrays import Ints
-from sparkfsm.options.declarations import TriangulationOptions
+from sparkfsm.options.declarations import Options, TriangulationOptions
 from sparkfsm.triangulation.rays import triangulate
 
-Solve = Callable[[Scene], LocalModel]  # from cameras without poses
 _PROBE_KEYPOINTS = 300  # The probe uses so many of each image.
 _FREEDOMS = 14  # A view in the probe has so many unknowns: a pose and a lens.
 _SUSPECT = 0.2  # The probe finds this share of the cost to gain only if the kind of camera is wrong.
@@ -46,9 +46,12 @@ class _Alternative:
     is_zoom: bool = False
 
     def beats(self, other: LocalModel) -> bool:
-        """Travel mimics a zoom with small errors, by breaking tracks in two. So a zoom may win by whole tracks too."""
-        ratio, unexplained = self.model.error_ratio(other), (1 - self.model.explained, 1 - other.explained)
-        return ratio < self.needed or (self.is_zoom and ratio < 1 and unexplained[0] < FOR_EACH_VIEW * unexplained[1])
+        """Whether it fits so much better than the other model that its freedom is justified."""
+        ratio = self.model.error_ratio(other)
+        if ratio < self.needed:
+            return True
+        # Travel mimics a zoom with small errors, by breaking tracks in two. So a zoom may win by whole tracks too.
+        return self.is_zoom and ratio < 1 and 1 - self.model.explained < FOR_EACH_VIEW * (1 - other.explained)
 
 
 def has_suspect_cameras(model: LocalModel, neighbours: Neighbours, options: TriangulationOptions) -> bool:
@@ -58,105 +61,126 @@ def has_suspect_cameras(model: LocalModel, neighbours: Neighbours, options: Tria
     return not Attempt(model, neighbours).is_explained or _probe(model, options) >= _SUSPECT
 
 
+@dataclass(frozen=True)
+class _Workbench:
+    """Makes the models of all alternatives from the same tracks, so that their errors can be compared."""
+
+    tracks: Observations
+    neighbours: Neighbours
+    options: Options
+
+    def polished(self, scene: Scene) -> LocalModel:
+        return polish(self.tracks, scene, scene.cameras, self.options.triangulate, ROUNDS)
+
+    def mapped(self, scene: Scene) -> Scene:
+        """Maps the cluster again from this scene's cameras alone."""
+        return map_cluster(self.tracks, self.neighbours, self.options, scene.without(scene.posed), persist=False).scene
+
+
 def revise_cameras(
-    model: LocalModel,
-    assumed: Cameras,
-    solve: Solve,
-    is_suspect: Callable[[LocalModel], bool],
-    options: TriangulationOptions,
-    divisible: bool,
+    model: LocalModel, assumed: Cameras, neighbours: Neighbours, options: Options, divisible: bool
 ) -> tuple[LocalModel, str | None]:
-    """The best model, and the evidence if it has other cameras."""
-
-    def polished(scene: Scene) -> LocalModel:
-        return polish(model.block.tracks, scene, scene.cameras, options, ROUNDS)
-
-    plain, best = polished(model.scene), None
-    for each in _alternatives(plain, assumed, solve, polished, is_suspect, divisible):
-        if each.model.largest >= max(FEWEST_VIEWS + 1, plain.largest) and each.beats(best.model if best else plain):
-            # A mapper's better luck must not pass for a better lens, so the assumed one is tried on the new poses.
-            again = polished(
-                replace(each.model.scene, cameras=plain.scene.cameras, camera_rows=plain.scene.camera_rows)
-            )
-            if again.error_ratio(plain) < 1:
-                model = plain = again
-            best = next((one for one in (each, best) if one and one.beats(plain)), None)
+    """Returns the best model, and the evidence if it has other cameras."""
+    bench = _Workbench(model.block.tracks, neighbours, options)
+    plain = bench.polished(model.scene)  # the best model that has the assumed cameras
+    best = None
+    for alternative in _alternatives(bench, plain, assumed, divisible):
+        is_large = alternative.model.largest >= max(FEWEST_VIEWS + 1, plain.largest)
+        if not is_large or not alternative.beats(best.model if best else plain):
+            continue
+        # A mapper's better luck must not pass for a better lens, so the assumed one is tried on the new poses.
+        on_new_poses = replace(
+            alternative.model.scene, cameras=plain.scene.cameras, camera_rows=plain.scene.camera_rows
+        )
+        plain_again = bench.polished(on_new_poses)
+        if plain_again.error_ratio(plain) < 1:
+            model = plain = plain_again
+        if alternative.beats(plain):
+            best = alternative
+        elif best and not best.beats(plain):
+            best = None
     if best is None:
         return model, None
     return best.model, f"{best.name} lowers the errors to {best.model.error_ratio(plain):.0%}"
 
 
 def with_shifted_sheets(model: LocalModel, options: TriangulationOptions) -> tuple[LocalModel, str | None]:
-    """For pictures whose border shifts. A principal point for each is then the likely cause, and needs less proof."""
-    start = _regrouped(model.scene, principal_free=True)
-    each = polish(model.block.tracks, start, start.cameras, options, ROUNDS)
-    if each.largest < model.largest or (ratio := each.error_ratio(model)) >= _FOR_ALL_VIEWS:
+    """Tries a principal point for each image. Where a border shifts, that is the likely cause, and needs less proof."""
+    start = _with_own_cameras(model.scene, principal_free=True)
+    shifted = polish(model.block.tracks, start, start.cameras, options, ROUNDS)
+    if shifted.largest < model.largest or (ratio := shifted.error_ratio(model)) >= _FOR_ALL_VIEWS:
         return model, None
-    return each, f"the border shifts, and a principal point for each image lowers the errors to {ratio:.0%}"
+    return shifted, f"the border shifts, and a principal point for each image lowers the errors to {ratio:.0%}"
 
 
 def _probe(model: LocalModel, options: TriangulationOptions) -> float:
-    """The share of the cost that every freedom at once would remove, to first order and beyond what chance would.
+    """Returns the share of the cost that every freedom at once would remove, to first order and beyond chance.
 
-    It is one round on few tracks, and all that a sound cluster pays.
+    It takes one round on few tracks, which is all that a sound cluster pays for this module.
     """
-    scene = _regrouped(model.scene, True)
+    scene = _with_own_cameras(model.scene, principal_free=True)
     scene.cameras.lenses[:, CAMERA_MODEL] = OPENCV
-    block = triangulate(
-        thin(model.block.tracks, scene, _PROBE_KEYPOINTS), scene, scene.limits_px(), options.min_angle_deg
-    )
-    first, points = adjusted(block, scene, scene.cameras, 1).rounds[0], confirmed(block.points(), scene)
-    by_chance = _FREEDOMS * scene.posed.sum() / max(2 * len(points.observations) - 3 * len(points), 1)
-    return float(first.dual_residual**2 / first.cost - by_chance)
+    sample = thin(model.block.tracks, scene, _PROBE_KEYPOINTS)
+    block = triangulate(sample, scene, scene.limits_px(), options.min_angle_deg)
+    first_round = adjust_cluster(block, scene, scene.cameras, rounds=1).rounds[0]
+    predicted_gain = first_round.dual_residual**2
+    points = confirmed(block.points(), scene)
+    redundancy = max(2 * len(points.observations) - 3 * len(points), 1)
+    by_chance = _FREEDOMS * scene.posed.sum() / redundancy
+    return float(predicted_gain / first_round.cost - by_chance)
 
 
-def _alternatives(
-    model: LocalModel,
-    assumed: Cameras,
-    solve: Solve,
-    polished: Callable[[Scene], LocalModel],
-    is_suspect: Callable[[LocalModel], bool],
-    divisible: bool,
-) -> Iterator[_Alternative]:
-    scene, unposed = model.scene, model.scene.without(model.scene.posed)
+def _alternatives(bench: _Workbench, plain: LocalModel, assumed: Cameras, divisible: bool) -> Iterator[_Alternative]:
+    """Yields the other cameras, the likeliest first. Each is made only when it is asked for."""
+    scene = plain.scene
     if len(assumed) <= _MOST_SHARED_CAMERAS:
-        richer = polished(replace(scene, cameras=_of_model(scene.cameras, OPENCV)))
+        richer = bench.polished(replace(scene, cameras=_of_model(scene.cameras, OPENCV)))
         yield _Alternative("a lens with more terms, and pixels that need not be square,", _FOR_ALL_VIEWS, richer)
         for start in scene, richer.scene:
-            off_centre = replace(start, cameras=replace(start.cameras, principal_free=~assumed.fixed))
-            yield _Alternative("a principal point off the middle", _FOR_PRINCIPAL, richest := polished(off_centre))
-        if not is_suspect(richest):
+            off_centre = bench.polished(replace(start, cameras=replace(start.cameras, principal_free=~assumed.fixed)))
+            yield _Alternative("a principal point off the middle", _FOR_PRINCIPAL, off_centre)
+        if not has_suspect_cameras(off_centre, bench.neighbours, bench.options.triangulate):
             return
-        fisheye = solve(replace(unposed, cameras=_as_fisheyes(assumed)))
-        yield _Alternative("a fisheye lens", _FOR_ALL_VIEWS, polished(fisheye.scene))
-    if not divisible:
-        return
+        fisheye = bench.mapped(replace(scene, cameras=_as_fisheyes(assumed)))
+        yield _Alternative("a fisheye lens", _FOR_ALL_VIEWS, bench.polished(fisheye))
+    if divisible:
+        yield from _divided_alternatives(bench, plain, assumed)
+
+
+def _divided_alternatives(bench: _Workbench, plain: LocalModel, assumed: Cameras) -> Iterator[_Alternative]:
+    """Yields the alternatives in which a camera becomes several."""
+    scene = plain.scene
     if len(assumed) < len(scene):
-        starts = _regrouped(scene), solve(_regrouped(replace(unposed, cameras=assumed))).scene
-        each = min(map(polished, starts), key=lambda other: other.error_ratio(model))
-        alike = alike_focals(scene.camera_rows, each.scene.focals_px)
-        if len(assumed) < alike.max() + 1 < len(scene):
-            settings = polished(_regrouped(each.scene, groups=alike))
-            # Views that agree on a focal length bear each other out, as those of a shaking camera do not.
-            is_zoom = (
-                np.median(np.bincount(alike)[alike]) > 1 and np.ptp(np.log(settings.scene.focals_px.clip(1))) > _ZOOM
-            )
-            yield from _if_it_explains("a focal length for each setting of a zoom", settings, bool(is_zoom))
-        yield from _if_it_explains("a focal length for each image", each)
-        scene = each.scene
-    yield from _if_it_explains("a principal point for each image", polished(_regrouped(scene, True)))
+        starts = _with_own_cameras(scene), bench.mapped(_with_own_cameras(replace(scene, cameras=assumed)))
+        per_image = min(map(bench.polished, starts), key=lambda each: each.error_ratio(plain))
+        settings = alike_focals(scene.camera_rows, per_image.scene.focals_px)
+        if len(assumed) < settings.max() + 1 < len(scene):
+            per_setting = bench.polished(_with_own_cameras(per_image.scene, groups=settings))
+            is_zoom = _is_zoom(settings, per_setting.scene)
+            yield from _if_it_explains("a focal length for each setting of a zoom", per_setting, is_zoom)
+        yield from _if_it_explains("a focal length for each image", per_image)
+        scene = per_image.scene
+    cropped = bench.polished(_with_own_cameras(scene, principal_free=True))
+    yield from _if_it_explains("a principal point for each image", cropped)
+
+
+def _is_zoom(settings: Ints, scene: Scene) -> bool:
+    """Views that agree on a focal length bear each other out, as those of a shaking camera do not."""
+    are_shared = np.median(np.bincount(settings)[settings]) > 1
+    return bool(are_shared and np.ptp(np.log(scene.focals_px.clip(1))) > _ZOOM)
 
 
 def _if_it_explains(name: str, model: LocalModel, is_zoom: bool = False) -> Iterator[_Alternative]:
-    """So much freedom soaks up a part of any fault. It is the cause only if little is left."""
+    """Yields the alternative only if it explains most tracks: a camera for each view lowers the errors of any fault."""
     if model.explained >= _MOSTLY:
         yield _Alternative(name, _FOR_ALL_VIEWS if is_zoom else FOR_EACH_VIEW, model, is_zoom)
 
 
-def _regrouped(scene: Scene, principal_free: bool = False, groups: Ints | None = None) -> Scene:
-    """With a camera for each group of views, or for each view. It starts as that of the group's first view."""
+def _with_own_cameras(scene: Scene, principal_free: bool = False, groups: Ints | None = None) -> Scene:
+    """Gives each group of views, or else each view, a camera of its own. It starts as that of its first view."""
     groups = np.arange(len(scene)) if groups is None else groups
-    cameras = scene.cameras.take(scene.camera_rows[np.unique(groups, return_index=True)[1]])
+    first_views = np.unique(groups, return_index=True)[1]
+    cameras = scene.cameras.take(scene.camera_rows[first_views])
     cameras.principal_free[:] = principal_free
     return replace(scene, camera_rows=groups, cameras=cameras)
 
@@ -168,7 +192,8 @@ def _of_model(cameras: Cameras, camera_model: int) -> Cameras:
 
 
 def _as_fisheyes(cameras: Cameras) -> Cameras:
-    fisheyes, guessed = _of_model(cameras, OPENCV_FISHEYE), ~cameras.focal_known
+    fisheyes = _of_model(cameras, OPENCV_FISHEYE)
+    guessed = ~cameras.focal_known
     fisheyes.lenses[guessed, FX] = fisheyes.lenses[guessed, FY] = FISHEYE_GUESS * cameras.sizes[guessed].max(1)
     fisheyes.lenses[:, DISTORTION:CAMERA_MODEL] = 0
     return fisheyes

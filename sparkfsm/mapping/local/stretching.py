@@ -20,7 +20,8 @@ def evidence_of_stretching(model: LocalModel, options: TriangulationOptions) -> 
     """Squeezes the keypoints back along the longer side. Returns the evidence if the model then fits far better."""
     scene, tracks = model.scene, model.block.tracks
     sizes = scene.cameras.sizes[scene.camera_rows[scene.views_of(tracks.image_ids)]]
-    from_middle, is_longer = 2 * tracks.pixels / sizes - 1, sizes == sizes.max(1, keepdims=True)
+    from_middle = 2 * tracks.pixels / sizes - 1  # from -1 to 1
+    is_longer = sizes == sizes.max(1, keepdims=True)
     shifts_px = is_longer * _STRETCH * from_middle * (2 / 3 - from_middle**2) * sizes / 2
     squeezed = replace(tracks, pixels=(tracks.pixels + shifts_px).astype(np.float32))
     lenses = scene.cameras.lenses.copy()

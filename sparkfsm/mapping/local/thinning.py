@@ -11,6 +11,7 @@ from sparkfsm.numerics.graphs import strongest_forest
 from sparkfsm.numerics.kernels import kernel
 from sparkfsm.numerics.ragged import groups, rank_in_group
 
+_POLISH_OBSERVATIONS = 50_000  # A whole cluster is adjusted on about so many.
 _GRID = 5  # Each side of an image is cut into so many cells.
 _LONG_ENOUGH = 6  # Tracks of more views get no priority: they are often several, joined by a repeated pattern.
 _LINK_SHARE = 0.4  # An image keeps this share of its keypoints in common with each close partner.
@@ -39,37 +40,50 @@ def closest_partners(shared: Ints, count: int) -> Flags:
     return partners | partners.T
 
 
+def cluster_sample(tracks: Observations, scene: Scene, mapper_keypoints: int) -> Observations:
+    """Returns the tracks that a cluster is polished on, which are more than its mappers start with."""
+    return thin(tracks, scene, max(_POLISH_OBSERVATIONS // len(scene), 3 * mapper_keypoints))
+
+
 def thin(tracks: Observations, scene: Scene, keypoints: int) -> Observations:
-    """About this many keypoints an image, in whole tracks."""
-    starts, views = tracks.track_starts(), scene.views_of(tracks.image_ids)
+    """Returns whole tracks with about this many keypoints in each image, the long ones first."""
+    starts = tracks.track_starts()
     lengths = np.diff(starts)
+    views = scene.views_of(tracks.image_ids)
     cell_xy = (tracks.pixels * _GRID / scene.cameras.sizes[scene.camera_rows[views]]).astype(np.int64)
     cells = views * _GRID**2 + cell_xy.clip(0, _GRID - 1) @ [1, _GRID]
-    room = np.full(len(scene) * _GRID**2, ceil_div(keypoints, _GRID**2))
-    needs = closest_partners(shared_counts(views, starts, len(scene)), 2) * int(_LINK_SHARE * keypoints)
+    room = np.full(len(scene) * _GRID**2, ceil_div(keypoints, _GRID**2))  # keypoints that each cell still takes
+    partners = closest_partners(shared_counts(views, starts, len(scene)), 2)
+    needs = partners * int(_LINK_SHARE * keypoints)  # tracks that each pair still needs in common
     shuffled = np.random.default_rng(0).permutation(np.flatnonzero(lengths > 1))
     order = shuffled[np.argsort(-lengths[shuffled].clip(0, _LONG_ENOUGH), kind="stable")]
     return tracks.take(np.repeat(_choose(order, starts, views, cells, room, needs), lengths))
 
 
 def skeleton(tracks: Observations, scene: Scene) -> Observations:
-    """Without the views that see little that others do not (Snavely et al. 2008). PnP places them afterwards."""
-    views, lengths = scene.views_of(tracks.image_ids), np.diff(tracks.track_starts())
-    track_rows, spare = np.repeat(np.arange(len(lengths)), lengths), np.zeros(len(scene), bool)
-    rows_of = dict(groups(views)) if len(scene) > _FEW_VIEWS else {}
+    """Drops the views that see little that others do not (Snavely et al. 2008). PnP places them afterwards."""
+    if len(scene) <= _FEW_VIEWS:
+        return tracks
+    views = scene.views_of(tracks.image_ids)
+    rows_of = dict(groups(views))
+    lengths = np.diff(tracks.track_starts())
+    track_rows = np.repeat(np.arange(len(lengths)), lengths)
+    is_spare = np.zeros(len(scene), bool)
     for view in np.random.default_rng(0).permutation(list(rows_of)):
-        if np.mean(lengths[own := track_rows[rows_of[view]]] > _STAYING) >= _COVERED:
-            spare[view] = True
-            lengths[own] -= 1
-    return tracks.take(~spare[views])
+        own_tracks = track_rows[rows_of[view]]
+        if np.mean(lengths[own_tracks] > _STAYING) >= _COVERED:
+            is_spare[view] = True
+            lengths[own_tracks] -= 1
+    return tracks.take(~is_spare[views])
 
 
 def confirmed(points: Points, scene: Scene) -> Points:
-    """Without the points of two views, except in views that have few others.
+    """Drops the points of only two views, except in views that have few others.
 
     A match with the next of a row of windows still lies near its epipolar line. Only a third view exposes it.
     """
-    views, lengths = scene.views_of(points.observations.image_ids), points.lengths
+    views = scene.views_of(points.observations.image_ids)
+    lengths = points.lengths
     needy = np.bincount(views[np.repeat(lengths > 2, lengths)], minlength=len(scene)) < FIRM_MATCHES
     wanted = (lengths > 2) | needy[views[points.starts[:-1]]] | needy[views[points.starts[1:] - 1]]
     return points.keeping(np.repeat(wanted, lengths))

@@ -3,7 +3,6 @@
 Two things show it: views that belong together are torn apart, and views that were put together are in conflict.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,20 +13,23 @@ from sparkfsm.doubts.tears import Neighbours, count_agreement, torn_pairs
 from sparkfsm.doubts.thresholds import NEAR_IN_ORDER, NEARLY_ALL
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations, Triangulation
+from sparkfsm.mapping.local.mapping import map_cluster
 from sparkfsm.mapping.local.polishing import LocalModel
-from sparkfsm.mapping.local.thinning import closest_partners
+from sparkfsm.mapping.local.thinning import closest_partners, cluster_sample
 from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.numerics.kernels import kernel
-from sparkfsm.options.declarations import TriangulationOptions
+from sparkfsm.options.declarations import Options
 from sparkfsm.triangulation.rays import triangulate
 
-Solve = Callable[[Observations, Flags], LocalModel]  # from tracks, and the pairs (N, N) that a mapper may use
-_WINDOWS = 2, NEAR_IN_ORDER  # The wider one is for video, whose next frames have no parallax.
+# Views so near in order are safe pairs. The wider window is for video, whose next frames have no parallax.
+_WINDOWS = 2, NEAR_IN_ORDER
 _SAFE_PARTNERS = 3  # With no order, each view trusts so many of its best pairs.
 
 
 @dataclass(frozen=True)
 class Folds:
+    """The signs of a fold in one model."""
+
     torn: Flags  # (E,) of the trusted pairs
     conflicts: Floats  # (N, N) 0 for a pair that shows none
 
@@ -46,32 +48,45 @@ class Folds:
         return bool(self.torn.any() or self.conflicts.any())
 
     def is_clearly_less(self, other: "Folds") -> bool:
-        signs = np.array([[each.torn.sum(), each.conflicts.sum()] for each in (self, other)])
-        return bool((signs[0] <= signs[1]).all() and (signs[0] < 0.5 * signs[1]).any())
+        """Whether neither kind of sign is stronger than in the other model, and one is under half as strong."""
+        ours = np.array([self.torn.sum(), self.conflicts.sum()])
+        theirs = np.array([other.torn.sum(), other.conflicts.sum()])
+        return bool((ours <= theirs).all() and (ours < 0.5 * theirs).any())
 
 
 def unfold(
-    model: LocalModel, tracks: Observations, neighbours: Neighbours, solve: Solve, options: TriangulationOptions
+    model: LocalModel, tracks: Observations, start: Scene, neighbours: Neighbours, options: Options
 ) -> tuple[LocalModel, Flags, str | None]:
-    """The better model, the pairs (N, N) that were in conflict, and the evidence if the model is a new one."""
+    """Returns the better model, the pairs (N, N) that were in conflict, and the evidence if the model is a new one.
 
-    def folds_of(scene: Scene) -> Folds:
-        return Folds.of(triangulate(tracks, scene, scene.limits_px(), options.min_angle_deg), scene, matched, trusted)
-
-    scene, matched, trusted = model.scene, neighbours.matches.toarray() > 0, neighbours.backbone
-    # The model's own tracks are few, and enough to clear it.
-    if not Folds.of(model.block, scene, matched, trusted).any():
+    `tracks` are all of the cluster's, and `start` has the cameras that a mapper starts from.
+    """
+    scene = model.scene
+    matched = neighbours.matches.toarray() > 0
+    # The model's own sample of the tracks is quick to check, and enough to clear it.
+    if not Folds.of(model.block, scene, matched, neighbours.backbone).any():
         return model, np.zeros_like(matched), None
-    folds = folds_of(scene)
+
+    def folds_in(posed: Scene, trusted: Ints) -> Folds:
+        block = triangulate(tracks, posed, posed.limits_px(), options.triangulate.min_angle_deg)
+        return Folds.of(block, posed, matched, trusted)
+
+    trusted = neighbours.backbone
+    folds = folds_in(scene, trusted)
     if neighbours.ranks is not None:
-        choices = [np.abs(neighbours.ranks[:, None] - neighbours.ranks) <= window for window in _WINDOWS]
+        safe_choices = [np.abs(neighbours.ranks[:, None] - neighbours.ranks) <= window for window in _WINDOWS]
     else:
-        choices = [_on_short_tracks(tracks, scene, matched & (folds.conflicts == 0))]
-        trusted = np.argwhere(np.triu(choices[0]))
-        folds = folds_of(scene)
-    for safe in choices if folds.any() else []:
-        other = solve(cut_tracks(tracks, scene, safe), safe)
-        left = folds_of(other.scene)
+        # With no order, the backbone may itself hold look-alikes, so the safe pairs judge both models.
+        safe_choices = [_on_short_tracks(tracks, scene, matched & (folds.conflicts == 0))]
+        trusted = np.argwhere(np.triu(safe_choices[0]))
+        folds = folds_in(scene, trusted)
+    if not folds.any():
+        return model, np.zeros_like(matched), None
+
+    for safe in safe_choices:
+        sample = cluster_sample(cut_tracks(tracks, scene, safe), start, options.local.keypoints)
+        other = map_cluster(sample, neighbours, options, start, safe)
+        left = folds_in(other.scene, trusted)
         if other.scene.posed.sum() >= NEARLY_ALL * scene.posed.sum() and left.is_clearly_less(folds):
             evidence = f"from the safest pairs alone, a cluster has {left}, where it had {folds}"
             return other, folds.conflicts + left.conflicts > 0, evidence
@@ -79,7 +94,10 @@ def unfold(
 
 
 def _on_short_tracks(tracks: Observations, scene: Scene, allowed: Flags) -> Flags:
-    """Each view's best pairs. What is repeated is seen more often, so short tracks count most (Kataria et al. 2020)."""
+    """(N, N) flags each view's best pairs among the `allowed` ones.
+
+    What is repeated is seen more often, so short tracks count most (Kataria et al. 2020).
+    """
     starts = tracks.track_starts()
     lengths = np.repeat(np.diff(starts), np.diff(starts))
     sees = sparse.csr_matrix((1 / lengths, scene.views_of(tracks.image_ids), starts), (len(starts) - 1, len(scene)))
@@ -87,14 +105,14 @@ def _on_short_tracks(tracks: Observations, scene: Scene, allowed: Flags) -> Flag
 
 
 def cut_tracks(tracks: Observations, scene: Scene, safe: Flags) -> Observations:
-    """Each track in the pieces that safe pairs hold together."""
+    """Cuts each track into the pieces that `safe` (N, N) pairs hold together. The pieces get new ids."""
     pieces = _pieces(tracks.track_starts(), scene.views_of(tracks.image_ids), safe)
     return Observations.by_track([replace(tracks, track_ids=pieces).take(np.bincount(pieces)[pieces] > 1)])
 
 
 @kernel
 def _pieces(starts: Ints, views: Ints, safe: Flags) -> Ints:
-    """For each observation, one that names its piece."""
+    """Returns a label for each observation: the row of one observation of its piece."""
     pieces = np.arange(len(views))
     for track in range(len(starts) - 1):
         for first in range(starts[track], starts[track + 1]):
