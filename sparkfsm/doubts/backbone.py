@@ -1,4 +1,4 @@
-"""What the trusted pairs, and others as strong, still have against a final model."""
+"""Doubts from the pairs of views that a right model must keep together, checked against the final model."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,15 @@ from scipy import sparse
 
 from sparkfsm.doubts.names import REPEATED_STRUCTURE, UNEXPLAINED_MATCHES, Doubt
 from sparkfsm.doubts.splitting import torn_beyond, triangulate_blocks
-from sparkfsm.doubts.tears import AGREED, Neighbours, agreeing_shares, sum_agreement, torn_pairs, usual_agreement
+from sparkfsm.doubts.tears import (
+    AGREED,
+    Neighbours,
+    agreeing_shares,
+    in_one_model,
+    sum_agreement,
+    torn_pairs,
+    usual_agreement,
+)
 from sparkfsm.doubts.thresholds import FEWEST_VIEWS, MIN_MATCHES
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
@@ -21,25 +29,32 @@ from sparkfsm.triangulation.registration import loose_error_px
 def backbone_doubts(
     neighbours: Neighbours, options: Options, blocks: Blocks[Triangulation], scene: Scene, has_rigs: bool = False
 ) -> Iterator[Doubt]:
-    """At most one doubt, which refutes the model."""
-    pairs, min_angle_deg = neighbours.backbone, options.triangulate.min_angle_deg
-    if options.adjust.max_error_px or not options.adjust.max_rounds:  # the blocks were made with another limit
-        limits_px = scene.limits_px() if options.adjust.max_rounds else loose_error_px(scene)
-        blocks = triangulate_blocks(blocks, scene, limits_px, min_angle_deg)
+    """Yields at most one doubt, which refutes the model. The checks go from the gravest fault to the subtlest."""
+    pairs = neighbours.backbone
+    min_angle_deg = options.triangulate.min_angle_deg
+    if not options.adjust.max_rounds:  # Poses that were not adjusted meet only the loose limit.
+        blocks = triangulate_blocks(blocks, scene, loose_error_px(scene), min_angle_deg)
+    elif options.adjust.max_error_px:  # The thresholds are for the usual limit, and not for the user's.
+        blocks = triangulate_blocks(blocks, scene, scene.limits_px(), min_angle_deg)
     counts = sum_agreement(blocks, scene, pairs)
-    if (usual := usual_agreement(counts)) < AGREED:
+
+    usual = usual_agreement(counts)
+    if usual < AGREED:
         views = np.unique(pairs[agreeing_shares(counts, scene, pairs) < AGREED])
         yield Doubt(UNEXPLAINED_MATCHES, views, f"the model explains {usual:.0%} of the trusted matches", refutes=True)
-    elif (
-        torn_pairs(counts, scene, pairs).any()
-        and (torn := torn_beyond(loose_error_px(scene), blocks, scene, pairs, min_angle_deg)).any()
-    ):
+        return
+
+    torn = torn_pairs(counts, scene, pairs)
+    if torn.any():
+        torn = torn_beyond(loose_error_px(scene), blocks, scene, pairs, min_angle_deg)
+    if torn.any():
         evidence = "it matches an image well that the model puts elsewhere"
         yield Doubt(REPEATED_STRUCTURE, np.unique(pairs[torn]), evidence, refutes=True)
     elif neighbours.ranks is None:
         yield from _contested(neighbours, options, blocks, scene)
     elif scene.free.all() and not has_rigs:  # Known poses and rigs hold a model together without any pair.
-        yield from _loose_stretches(neighbours, blocks, scene, pairs[counts[1] >= MIN_MATCHES])
+        _, agreeing = counts
+        yield from _loose_stretches(neighbours, blocks, scene, pairs[agreeing >= MIN_MATCHES])
 
 
 def _contested(
@@ -48,7 +63,8 @@ def _contested(
     """With no order of capture, only their strength chose the trusted pairs, so others as strong must agree."""
     pairs = neighbours.strong_pairs()
     torn = torn_beyond(loose_error_px(scene), blocks, scene, pairs, options.triangulate.min_angle_deg)
-    if len(views := np.unique(pairs[torn])) >= FEWEST_VIEWS:
+    views = np.unique(pairs[torn])
+    if len(views) >= FEWEST_VIEWS:
         evidence = "it matches an image well that the model puts elsewhere, and no order of capture says which is right"
         yield Doubt(REPEATED_STRUCTURE, views, evidence, refutes=True)
 
@@ -56,15 +72,20 @@ def _contested(
 def _loose_stretches(
     neighbours: Neighbours, blocks: Blocks[Triangulation], scene: Scene, steps: Ints
 ) -> Iterator[Doubt]:
-    """Where the path is broken, the order of capture cannot say how its stretches lie. Other pairs must then agree."""
+    """Where the path is broken, the order of capture cannot say how its stretches lie. Other pairs must then agree.
+
+    `steps` (E, 2) are the steps of the path that the model bears out.
+    """
     matched = sparse.triu(neighbours.matches).tocoo()
     pairs = np.c_[matched.row, matched.col]
-    pairs = pairs[scene.posed[matched.row] & (scene.models[matched.row] == scene.models[matched.col])]
-    if not len(pairs := pairs[_is_across(pairs, steps, len(scene))]):
+    pairs = pairs[in_one_model(scene, pairs)]
+    pairs = pairs[_is_across(pairs, steps, len(scene))]
+    if not len(pairs):
         return
     common, agreeing = sum_agreement(blocks, scene, pairs)
-    pairs, agrees = pairs[common >= MIN_MATCHES], (2 * agreeing >= common)[common >= MIN_MATCHES]
-    against = pairs[_is_across(pairs, np.r_[steps, pairs[agrees]], len(scene))]
+    can_judge = common >= MIN_MATCHES
+    links = np.r_[steps, pairs[can_judge & (2 * agreeing >= common)]]
+    against = pairs[can_judge & _is_across(pairs, links, len(scene))]
     if len(against) >= FEWEST_VIEWS:
         evidence = "the path is broken, and the model agrees with no pair that ties its stretches together"
         yield Doubt(REPEATED_STRUCTURE, np.unique(against), evidence, refutes=True)

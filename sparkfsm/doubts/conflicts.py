@@ -28,34 +28,40 @@ def count_in_cells(scene: Scene, pairs: Ints, points: Points) -> Ints:
     The points may have other views than the scene's. Counts of different points add up.
     """
     rows = np.flatnonzero(is_among(points.observations.image_ids, scene.image_ids))
-    seen, sizes = points.observations.take(rows), scene.cameras.sizes[scene.camera_rows].astype(float)
+    seen = points.observations.take(rows)
     views = scene.views_of(seen.image_ids)
+    sizes = scene.cameras.sizes[scene.camera_rows].astype(float)
     cells = (seen.pixels * _GRID / sizes[views]).astype(np.int64).clip(0, _GRID - 1) @ [1, _GRID]
-    order, starts = np.argsort(views, kind="stable"), starts_of(np.bincount(views, minlength=len(scene)))
+    by_view = np.argsort(views, kind="stable")
+    starts = starts_of(np.bincount(views, minlength=len(scene)))
+    observations = starts, points.point_rows[rows][by_view], cells[by_view]
     cameras = scene.rotations, scene.centers, scene.cameras.lenses[scene.camera_rows], sizes
-    return _count(
-        np.ascontiguousarray(pairs), starts, points.point_rows[rows][order], cells[order], points.xyz, *cameras
-    )
+    return _count(np.ascontiguousarray(pairs), *observations, points.xyz, *cameras)
 
 
 def clear_conflicts(counts: Ints, pairs: Ints) -> Floats:
     """(E,) the share of what two views should both see that they disagree on, where that is large; else 0.
 
-    Only a pair that was matched had a chance to agree.
+    `counts` are from `count_in_cells`. Only a pair that was matched had a chance to agree.
     """
-    common, own, foreign = counts.reshape(3, -1, _GRID, _GRID)
-    rival, both = np.minimum(own, foreign), common.sum((1, 2))
-    rate = both / (both + (rival * (common > 0)).sum((1, 2))).clip(1)
-    apart = (_around(common) == 0) & (rate[:, None, None] * _around(rival) >= _EXPECTED)
-    shares = (rival * apart).sum((1, 2)) / (both + rival.sum((1, 2))).clip(1)
-    clear = (shares >= _CLEAR) & (both >= MIN_MATCHES)
+    common, only_first, only_second = counts.reshape(3, -1, _GRID, _GRID)
+    rivals = np.minimum(only_first, only_second)  # Each view has so many points of its own in the same cell.
+    all_common = common.sum((1, 2))
+    # In the cells where the views do match, they match this share of their points.
+    match_rates = all_common / (all_common + (rivals * (common > 0)).sum((1, 2))).clip(1)
+    expected_common = match_rates[:, None, None] * _sum_of_3_by_3(rivals)
+    disagrees = (_sum_of_3_by_3(common) == 0) & (expected_common >= _EXPECTED)
+    shares = (rivals * disagrees).sum((1, 2)) / (all_common + rivals.sum((1, 2))).clip(1)
+    is_clear = (shares >= _CLEAR) & (all_common >= MIN_MATCHES)
     # A fold lays a stretch of views over another, so it has several pairs, with views in common.
     # Someone who walks through the picture spoils only one or two.
-    clear &= (np.bincount(pairs[clear].ravel(), minlength=pairs.max(initial=0) + 1)[pairs] > 1).any(1)
-    return np.asarray(shares * clear * (clear.sum() >= FEWEST_VIEWS))
+    conflicts_of_view = np.bincount(pairs[is_clear].ravel(), minlength=pairs.max(initial=0) + 1)
+    is_clear &= (conflicts_of_view[pairs] > 1).any(1)
+    return np.asarray(shares * is_clear * (is_clear.sum() >= FEWEST_VIEWS))
 
 
-def _around(counts: Ints) -> Ints:
+def _sum_of_3_by_3(counts: Ints) -> Ints:
+    """(E, grid, grid) the sum over each cell and the eight around it."""
     padded = np.pad(counts, [(0, 0), (1, 1), (1, 1)])
     rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
     return np.asarray(rows[:, :, :-2] + rows[:, :, 1:-1] + rows[:, :, 2:])
@@ -63,7 +69,7 @@ def _around(counts: Ints) -> Ints:
 
 @subkernel
 def _cell(in_cam: Vector, lens: Lenses, size: Floats) -> int:
-    """Or -1 outside the image."""
+    """Returns the cell in which a view sees this point, or -1 if it is outside the image."""
     if not in_cam[2] > 0.2 * (abs(in_cam[0]) + abs(in_cam[1])):
         return -1
     x, y = distort(lens, in_cam[0] / in_cam[2], in_cam[1] / in_cam[2])
@@ -75,6 +81,7 @@ def _cell(in_cam: Vector, lens: Lenses, size: Floats) -> int:
 
 @subkernel
 def _seen_alike(a: Vector, b: Vector, zoom: float) -> bool:
+    """Whether SIFT would match a point that two views see along these rays. `zoom` is their focal lengths' ratio."""
     far_a, far_b = dot(a, a) ** 0.5, dot(b, b) ** 0.5
     return (dot(a, b) > _MIN_COSINE * far_a * far_b) & (max(zoom * far_b / far_a, far_a / (zoom * far_b)) < _MAX_ZOOM)
 
@@ -91,7 +98,9 @@ def _count(
     lenses: Lenses,
     sizes: Floats,
 ) -> Ints:
-    counts, seen_by = np.zeros((3, len(pairs), _GRID**2), np.int32), np.full((2, len(xyz)), -1)
+    """The loop of `count_in_cells`. `points` and `cells` are those of the observations, view after view."""
+    counts = np.zeros((3, len(pairs), _GRID**2), np.int32)
+    seen_by = np.full((2, len(xyz)), -1)  # the last pair whose first view, and whose second, sees each point
     for pair in range(len(pairs)):
         for end in range(2):
             for at in range(starts[pairs[pair, end]], starts[pairs[pair, end] + 1]):
@@ -100,11 +109,12 @@ def _count(
             view, other = pairs[pair, end], pairs[pair, 1 - end]
             for at in range(starts[view], starts[view + 1]):
                 point = row(xyz, points[at])
-                ray, other_ray = add(point, row(centers, view), -1.0), add(point, row(centers, other), -1.0)
+                ray = add(point, row(centers, view), -1.0)
+                other_ray = add(point, row(centers, other), -1.0)
                 if not _seen_alike(ray, other_ray, lenses[view, FX] / lenses[other, FX]):
                     continue
                 if seen_by[1 - end, points[at]] == pair:
-                    counts[0, pair, cells[at]] += end == 0
+                    counts[0, pair, cells[at]] += end == 0  # A common point is met from both ends, and counts once.
                     continue
                 cell = _cell(rotate(rotations[other], other_ray), lenses[other], sizes[other])
                 if cell >= 0:

@@ -13,8 +13,8 @@ from sparkfsm.triangulation.registration import loose_error_px
 
 Reading = Callable[[Rotations, Positions], tuple[Rotations, Positions]]
 _FLIP = np.diag([1.0, -1.0, -1.0])
-_MOSTLY = 0.5  # Poses are refuted if they explain less than this share of the matches,
-_CLEARLY_MORE = 0.15  # or if another reading explains this share more.
+_MOSTLY = 0.5  # Poses are refuted if they explain less than this share of the matches.
+_CLEARLY_MORE = 0.15  # They are also refuted if another reading explains this share more.
 _ROUGH = 2  # A headset's or a robot's poses miss by up to this many times what averaged poses do.
 
 
@@ -43,9 +43,9 @@ _READINGS: dict[str, tuple[Reading, ...]] = {
 
 
 def refutation(matches: Observations, scene: Scene) -> str | None:
-    """What speaks against the scene's poses, if anything. Each track of `matches` is one match."""
+    """Returns what speaks against the scene's poses, if anything. Each track of `matches` is one match."""
     share = _explained(matches, scene)
-    others = {cause: _explained(matches, _read(scene, steps)) for cause, steps in _READINGS.items()}
+    others = {cause: _explained(matches, _reinterpreted(scene, steps)) for cause, steps in _READINGS.items()}
     cause = max(others, key=others.__getitem__)
     if others[cause] > max(share + _CLEARLY_MORE, _MOSTLY):
         return f"they explain {share:.0%} of the matches, but would explain {others[cause]:.0%} with {cause}"
@@ -54,7 +54,7 @@ def refutation(matches: Observations, scene: Scene) -> str | None:
     return None
 
 
-def _read(scene: Scene, steps: tuple[Reading, ...]) -> Scene:
+def _reinterpreted(scene: Scene, steps: tuple[Reading, ...]) -> Scene:
     rotations, centers = scene.rotations, scene.centers
     for step in steps:
         rotations, centers = step(rotations, centers)
@@ -62,6 +62,6 @@ def _read(scene: Scene, steps: tuple[Reading, ...]) -> Scene:
 
 
 def _explained(matches: Observations, scene: Scene) -> float:
-    """The share whose rays meet in front of both cameras."""
+    """Returns the share of the matches whose rays meet in front of both cameras."""
     limits_px: Floats = _ROUGH * loose_error_px(scene)
     return float(np.mean(triangulate(matches, scene, limits_px, 0.0).point_rows != NO_POINT))

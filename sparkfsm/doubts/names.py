@@ -55,10 +55,11 @@ class Doubt:
     name: str
     views: Ints
     evidence: str
-    refutes: bool = False  # the evidence contradicts the model, and does not merely leave it open
+    refutes: bool = False  # whether the evidence contradicts the model, and does not merely leave it open
 
 
 def warning(name: str, images: list[str]) -> str:
+    """Returns the text that tells the user of a doubt about these images."""
     meaning, cure = ADVICE[name]
     some = ", ".join(images[:3]) + (f" and {len(images) - 3:,} more" if len(images) > 3 else "")
     return f"Doubt {name}: {meaning}. It concerns {some}. {cure}."

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparkfsm.doubts.names import BENT, UNCERTAIN_FOCAL, WEAK_LINK, Doubt
+from sparkfsm.doubts.tears import in_one_model
 from sparkfsm.doubts.thresholds import FEWEST_VIEWS, FIRM_MATCHES
 from sparkfsm.geometry.projection import FX
 from sparkfsm.geometry.rigs import NO_FRAME
@@ -21,60 +22,78 @@ _DOME_DEG = 2.0  # With this turn from edge to edge, the middle stands out by 0.
 
 
 def uncertain_focals(scene: Scene, sigmas_px: Floats, surveyed: set[int]) -> Iterator[Doubt]:
-    """Only of guessed ones. With parallel axes, any focal length fits a scene stretched to suit it (Sturm 1997).
+    """Doubts the guessed focal lengths that the views cannot tell. `surveyed` are the models that control points hold.
 
-    Noise then passes for information, so σ does not show it. `surveyed` are the models that control points hold.
+    With parallel axes, any focal length fits a scene stretched to suit it (Sturm 1997). Noise then passes for
+    information, so σ does not show it.
     """
     cameras = scene.cameras
-    guessed = (~cameras.focal_known & ~cameras.fixed)[scene.camera_rows]
-    shares = (sigmas_px / cameras.lenses[:, FX])[scene.camera_rows]
+    is_guessed = (~cameras.focal_known & ~cameras.fixed)[scene.camera_rows]
+    relative_sigmas = (sigmas_px / cameras.lenses[:, FX])[scene.camera_rows]
     for model, views in groups(scene.models):
-        if model == NO_MODEL or not guessed[views].any():
+        guessed = views[is_guessed[views]]
+        if model == NO_MODEL or not len(guessed):
             continue
-        axes, loose = scene.rotations[views, 2], views[guessed[views] & (shares[views] > _LOOSE_FOCAL)]
-        spread_deg = np.degrees(np.sqrt(axes.var(0).sum()))
+        spread_deg = np.degrees(np.sqrt(scene.rotations[views, 2].var(0).sum()))
+        loose = guessed[relative_sigmas[guessed] > _LOOSE_FOCAL]
         if spread_deg < _PARALLEL_DEG and model not in surveyed:
-            yield Doubt(UNCERTAIN_FOCAL, views[guessed[views]], f"the optical axes spread by only {spread_deg:.1f}°")
+            yield Doubt(UNCERTAIN_FOCAL, guessed, f"the optical axes spread by only {spread_deg:.1f}°")
         elif len(loose) > _LEAST_SHARE * len(views):
-            yield Doubt(UNCERTAIN_FOCAL, loose, f"its standard deviation is {np.median(shares[loose]):.0%}")
+            yield Doubt(UNCERTAIN_FOCAL, loose, f"its standard deviation is {np.median(relative_sigmas[loose]):.0%}")
 
 
 def weak_links(scene: Scene, matches: Sparse, frames: Ints | None = None) -> Iterator[Doubt]:
-    """Parts that firm pairs or a rig's frames hold together, and whose other pairs in the model add up to little."""
+    """Doubts each part that firm pairs or a rig's frames hold together, and that few matches tie to its model."""
     if frames is not None:
-        order = np.argsort(frames)
-        same = (np.diff(frames[order]) == 0) & (frames[order[1:]] != NO_FRAME)
-        matches = matches + adjacency(len(scene), order[:-1][same], order[1:][same], np.full(same.sum(), FIRM_MATCHES))
+        matches = matches + _firm_within_frames(frames)
     pairs = matches.tocoo()
-    inside = scene.posed[pairs.row] & (scene.models[pairs.row] == scene.models[pairs.col])
+    inside = in_one_model(scene, np.c_[pairs.row, pairs.col])
     first, second, counts = pairs.row[inside], pairs.col[inside], pairs.data[inside]
-    parts = components(len(scene), first[counts >= FIRM_MATCHES], second[counts >= FIRM_MATCHES])
-    holding = np.bincount(parts[first], counts * (parts[first] != parts[second]), len(scene))
-    sizes, largest = np.bincount(parts, minlength=len(scene)), np.zeros(scene.models.max() + 2, np.int64)
+    is_firm = counts >= FIRM_MATCHES
+    parts = components(len(scene), first[is_firm], second[is_firm])
+    sizes = np.bincount(parts, minlength=len(scene))
+    ties = np.bincount(parts[first], counts * (parts[first] != parts[second]), len(scene))  # to other parts
+
+    # A model's largest part is what the others hang on. Its number decides between parts of one size.
     ranks = sizes[parts] * len(scene) + parts
-    np.maximum.at(largest, scene.models, ranks)
-    weak = (ranks < largest[scene.models]) & (sizes[parts] >= FEWEST_VIEWS) & (holding[parts] < 2 * FIRM_MATCHES)
-    for part, views in groups(np.where(weak & scene.posed, parts, -1)):
+    top_ranks = np.zeros(scene.models.max() + 2, np.int64)
+    np.maximum.at(top_ranks, scene.models, ranks)
+    is_weak = (ranks < top_ranks[scene.models]) & (sizes[parts] >= FEWEST_VIEWS) & (ties[parts] < 2 * FIRM_MATCHES)
+    for part, views in groups(np.where(is_weak & scene.posed, parts, -1)):
         if part >= 0:
-            yield Doubt(WEAK_LINK, views, f"{holding[part]:.0f} matches tie these {len(views)} images to the rest")
+            yield Doubt(WEAK_LINK, views, f"{ties[part]:.0f} matches tie these {len(views)} images to the rest")
+
+
+def _firm_within_frames(frames: Ints) -> Sparse:
+    """(N, N) a chain of firm pairs through the views of each frame."""
+    order = np.argsort(frames)
+    same = (np.diff(frames[order]) == 0) & (frames[order[1:]] != NO_FRAME)
+    return adjacency(len(frames), order[:-1][same], order[1:][same], np.full(same.sum(), FIRM_MATCHES))
 
 
 def domes(scene: Scene, depths: Floats) -> Iterator[Doubt]:
-    """Cameras that cover a wide area and all look one way, but fan out slowly with their place in both directions.
+    """Doubts cameras that cover a wide area and all look one way, but fan out slowly in both directions.
 
     A wrong distortion does that to a flight (James and Robson 2014). No one flies so on purpose.
     """
     for model, views in groups(scene.models):
-        axes, offsets = scene.rotations[views, 2], scene.centers[views] - scene.centers[views].mean(0)
+        axes = scene.rotations[views, 2]
         if model == NO_MODEL or len(views) < 20 or np.linalg.norm(axes.mean(0)) < 0.9:
             continue
+        # The centres and the axes are taken in the plane across the mean axis, along the area's two main directions.
         across = np.linalg.svd(axes.mean(0)[None])[2][1:]
-        unit, spreads, directions = np.linalg.svd(offsets @ across.T, full_matrices=False)
-        widths, tilts = spreads * np.sqrt(12 / len(views)), axes @ across.T @ directions.T
-        along = np.einsum("ni,ni->i", unit, tilts)
-        turns_deg, noise = np.degrees(along * np.sqrt(12 / len(views))), (tilts - unit * along).std(0)
-        clear = (np.abs(along) > 4 * noise).all() and turns_deg.prod() > 0 and np.abs(turns_deg).max() > _DOME_DEG
-        if clear and widths.min() > np.median(depths[views]):
+        offsets = scene.centers[views] - scene.centers[views].mean(0)
+        places, spreads, directions = np.linalg.svd(offsets @ across.T, full_matrices=False)
+        tilts = axes @ across.T @ directions.T
+        # Each column of `places` has length 1, so this fits a line to the tilts.
+        slopes = np.einsum("ni,ni->i", places, tilts)
+        noise = (tilts - places * slopes).std(0)
+        edge_to_edge = np.sqrt(12 / len(views))  # Places that are evenly spread span this much of such a column.
+        turns_deg = np.degrees(slopes * edge_to_edge)
+        is_clear = (np.abs(slopes) > 4 * noise).all() and np.abs(turns_deg).max() > _DOME_DEG
+        bends_alike = turns_deg.prod() > 0
+        is_wide = (spreads * edge_to_edge).min() > np.median(depths[views])
+        if is_clear and bends_alike and is_wide:
             yield Doubt(BENT, views, f"the cameras fan out by {np.abs(turns_deg).max():.1f}° from edge to edge")
 
 

@@ -28,53 +28,73 @@ _TORN = 0.5  # A torn pair has under this share of the usual agreement. It keeps
 
 @dataclass(frozen=True)
 class Neighbours:
+    """Which views match, in what order they were taken, and which of their pairs are trusted."""
+
     matches: Sparse  # (N, N) symmetric: the verified matches of each pair
     ranks: Ints | None  # (N,) in the order of capture; None if the matches do not bear that order out
-    backbone: Ints  # (E, 2) its strong pairs, as views
+    backbone: Ints  # (E, 2) the trusted pairs, as views
 
     @staticmethod
     def of(matches: Sparse, ranks: Ints) -> "Neighbours":
         """`ranks` is the order that times or names suggest."""
-        best, order = matches.max(1).toarray().ravel(), np.argsort(ranks)
+        best = _best_counts(matches)
+        order = np.argsort(ranks)
         order = order[best[order] > 0]
         steps = np.c_[order[:-1], order[1:]]
         counts = np.ravel(matches[steps[:, 0], steps[:, 1]])
         if np.mean(counts >= _STRONG * best[steps].min(1)) >= _IN_ORDER:
             # A step is judged by the steps beside it, since a look-alike may be its views' best pair.
-            beside = (
-                np.minimum(np.r_[counts[1:2], counts[:-1]], np.r_[counts[1:], counts[-2:-1]])
-                if len(counts) > 1
-                else counts
-            )
-            return Neighbours(matches, ranks, steps[(counts > 0) & (counts >= _STRONG * beside)])
-        pairs = matches.tocoo()
-        tree = np.c_[pairs.row, pairs.col, pairs.data][strongest_forest(len(best), pairs.row, pairs.col, pairs.data)]
-        return Neighbours(matches, None, tree[tree[:, 2] >= _STRONG * best[tree[:, :2]].min(1), :2])
+            is_trusted = (counts > 0) & (counts >= _STRONG * _weaker_neighbour(counts))
+            return Neighbours(matches, ranks, steps[is_trusted])
+        matched = matches.tocoo()
+        rows = strongest_forest(len(best), matched.row, matched.col, matched.data)
+        tree = np.c_[matched.row, matched.col][rows].astype(np.int64)
+        return Neighbours(matches, None, tree[matched.data[rows] >= _STRONG * best[tree].min(1)])
 
     def strong_pairs(self) -> Ints:
         """(E, 2) all pairs that are as strong as the backbone needs them to be, for both of their views."""
-        best, pairs = self.matches.max(1).toarray().ravel(), sparse.triu(self.matches).tocoo()
+        best = _best_counts(self.matches)
+        pairs = sparse.triu(self.matches).tocoo()
         return np.c_[pairs.row, pairs.col][pairs.data >= _STRONG * np.maximum(best[pairs.row], best[pairs.col])]
 
     def take(self, views: Ints) -> "Neighbours":
-        """Of ascending views."""
+        """Returns the neighbours among these ascending views, which are numbered from 0 again."""
         inside = self.backbone[is_among(self.backbone, views).all(1)]
         ranks = None if self.ranks is None else self.ranks[views]
         return Neighbours(subgraph(self.matches, views), ranks, np.searchsorted(views, inside))
 
 
+def _best_counts(matches: Sparse) -> Ints:
+    """(N,) the matches of each view's strongest pair."""
+    return np.asarray(matches.max(1).toarray().ravel())
+
+
+def _weaker_neighbour(counts: Ints) -> Ints:
+    """Returns the lesser of the counts before and after each one. An end has only one neighbour."""
+    if len(counts) < 2:
+        return counts
+    return np.asarray(np.minimum(np.r_[counts[1], counts[:-1]], np.r_[counts[1:], counts[-2]]))
+
+
+def in_one_model(scene: Scene, pairs: Ints) -> Flags:
+    """(E,) flags the pairs whose two views are posed in the same model."""
+    return np.asarray(scene.posed[pairs[:, 0]] & (scene.models[pairs[:, 0]] == scene.models[pairs[:, 1]]))
+
+
 def count_agreement(block: Triangulation, scene: Scene, pairs: Ints) -> Ints:
-    """(2, E) for each pair of views: their tracks in common that have a point; and those that are one point."""
-    slots = rank_in_group(pairs[:, 0])
-    pairs_of = np.full((len(scene), slots.max(initial=0) + 1), _NONE)
-    pairs_of[pairs[:, 0], slots] = np.arange(len(pairs))
-    views, partners = scene.views_of(block.tracks.image_ids), np.ascontiguousarray(pairs[:, 1], np.int64)
+    """(2, E) for each pair of views: their common tracks that have a point, and those where both see the same one."""
+    columns = rank_in_group(pairs[:, 0])
+    pairs_of = np.full((len(scene), columns.max(initial=0) + 1), _NONE)  # the pairs that start at each view
+    pairs_of[pairs[:, 0], columns] = np.arange(len(pairs))
+    views = scene.views_of(block.tracks.image_ids)
+    partners = np.ascontiguousarray(pairs[:, 1], np.int64)
     return _count(block.tracks.track_starts(), views, block.point_rows, pairs_of, partners)
 
 
 def sum_agreement(blocks: Blocks[Triangulation], scene: Scene, pairs: Ints) -> Ints:
-    """The same, over all blocks."""
-    views_of, order = blocks.views, np.argsort(pairs[:, 0], kind="stable")
+    """(2, E) the sum of `count_agreement` over all blocks. Each is sent only the pairs among its own views."""
+    views_of = blocks.views
+    order = np.argsort(pairs[:, 0], kind="stable")
     firsts = pairs[order, 0]
 
     def rows_in(number: int) -> Ints:
@@ -82,28 +102,31 @@ def sum_agreement(blocks: Blocks[Triangulation], scene: Scene, pairs: Ints) -> I
         rows = order[ranges(np.searchsorted(firsts, views), np.searchsorted(firsts, views, "right"))]
         return rows[is_among(pairs[rows, 1], views)]
 
+    def pairs_in(number: int) -> Ints:
+        return np.searchsorted(views_of[number], pairs[rows_in(number)])
+
     counts = np.zeros((2, len(pairs)), np.int64)
-    own_pairs = blocks.map(count_agreement, blocks.scenes(scene), lambda n: views_of[n].searchsorted(pairs[rows_in(n)]))
-    for number, own in own_pairs.collect():
+    for number, own in blocks.map(count_agreement, blocks.scenes(scene), pairs_in).collect():
         counts[:, rows_in(number)] += own
     return counts
 
 
 def agreeing_shares(counts: Ints, scene: Scene, pairs: Ints) -> Floats:
     """(E,) the share of each pair's tracks that is one point. It is 1 for a pair that cannot judge the model."""
-    together = scene.posed[pairs[:, 0]] & (scene.models[pairs[:, 0]] == scene.models[pairs[:, 1]])
-    return np.where(together & (counts[0] >= MIN_MATCHES), counts[1] / counts[0].clip(1), 1.0)
+    common, agreeing = counts
+    return np.where(in_one_model(scene, pairs) & (common >= MIN_MATCHES), agreeing / common.clip(1), 1.0)
 
 
 def torn_pairs(counts: Ints, scene: Scene, pairs: Ints) -> Flags:
-    """(E,) flags those that agree far less than the others. A lens that fits badly lowers all, and hides a tear."""
+    """(E,) flags the pairs that agree far less than the others. A lens that fits badly lowers all, and hides a tear."""
     usual = usual_agreement(counts)
     return np.asarray((agreeing_shares(counts, scene, pairs) < _TORN * usual) & (usual > _TORN))
 
 
 def usual_agreement(counts: Ints) -> float:
-    """Over all pairs; 1 if they have no tracks."""
-    return float(counts[1].sum() / counts[0].sum()) if counts[0].any() else 1.0
+    """Returns the share of all pairs' tracks that is one point, or 1 if they have no tracks."""
+    common, agreeing = counts
+    return float(agreeing.sum() / common.sum()) if common.any() else 1.0
 
 
 def split_at(scene: Scene, neighbours: Neighbours, cut: Flags) -> Scene:
@@ -112,11 +135,13 @@ def split_at(scene: Scene, neighbours: Neighbours, cut: Flags) -> Scene:
     The parts are those of a spanning tree, since the look-alikes that tore the backbone still link them otherwise.
     """
     others = neighbours.matches.tocoo()
+    # The backbone comes first, and outweighs every other pair, so the tree holds all of it.
     pairs = np.r_[neighbours.backbone, np.c_[others.row, others.col]]
     weights = np.r_[np.full(len(cut), others.data.max() + 1), others.data]
-    rows = np.flatnonzero(scene.posed[pairs[:, 0]] & (np.diff(scene.models[pairs])[:, 0] == 0))
+    rows = np.flatnonzero(in_one_model(scene, pairs))
     tree = rows[strongest_forest(len(scene), pairs[rows, 0], pairs[rows, 1], weights[rows])]
-    parts = components(len(scene), *np.r_[pairs[np.setdiff1d(tree, np.flatnonzero(cut))], _held_together(scene)].T)
+    uncut = pairs[np.setdiff1d(tree, np.flatnonzero(cut))]
+    parts = components(len(scene), *np.r_[uncut, _held_together(scene)].T)
     return replace(scene, models=np.where(scene.posed, parts, scene.models)).largest_first()
 
 
@@ -128,16 +153,16 @@ def _held_together(scene: Scene) -> Ints:
 
 
 def split_off(whole: Scene, split: Scene) -> Flags:
-    """(N,) flags the views that are not in the held part of their earlier model, or else in the largest."""
-    largest = np.full(whole.models.max() + 2, len(whole))
-    np.minimum.at(largest, whole.models, split.models)
-    largest[whole.models[~whole.free]] = split.models[~whole.free]
-    return np.asarray(whole.posed & (split.models != largest[whole.models]))
+    """(N,) flags the views that have left the main part of their model: the held part, or else the largest."""
+    main_parts = np.full(whole.models.max() + 2, len(whole))
+    np.minimum.at(main_parts, whole.models, split.models)  # The largest part has the lowest number.
+    main_parts[whole.models[~whole.free]] = split.models[~whole.free]
+    return np.asarray(whole.posed & (split.models != main_parts[whole.models]))
 
 
 @kernel
 def _count(starts: Ints, views: Ints, point_rows: Ints, pairs_of: Ints, partners: Ints) -> Ints:
-    """A track's observations are in the order of their views."""
+    """The loop of `count_agreement`. A track's observations are in the order of their views."""
     counts = np.zeros((2, len(partners)), np.int64)
     for track in range(len(starts) - 1):
         start, end = starts[track], starts[track + 1]
@@ -146,11 +171,9 @@ def _count(starts: Ints, views: Ints, point_rows: Ints, pairs_of: Ints, partners
                 if pair == _NONE:
                     break
                 other = start + np.searchsorted(views[start:end], partners[pair])
-                if (
-                    other < end
-                    and views[other] == partners[pair]
-                    and max(point_rows[at], point_rows[other]) != NO_POINT
-                ):
+                if other == end or views[other] != partners[pair]:
+                    continue
+                if point_rows[at] != NO_POINT or point_rows[other] != NO_POINT:
                     counts[0, pair] += 1
                     counts[1, pair] += point_rows[at] == point_rows[other]
     return counts
