@@ -59,7 +59,9 @@ class Update:
 
 def adjust_by_admm(blocks: Blocks[Points], unknowns: Unknowns, goal: Goal, grouping: Grouping) -> Outcome:
     """Rounds that end above the cost that they began with are undone, and the next metric is damped harder."""
-    outcome, copies, damping = Outcome(unknowns), Copies(blocks, unknowns, grouping), FIRST_DAMPING
+    outcome = Outcome(unknowns)
+    copies = Copies(blocks, unknowns, grouping)
+    damping = FIRST_DAMPING
     while not outcome.stopped:
         start = outcome.unknowns
         quadratics = copies.quadratics(blocks, start, goal.loss_scale_px).keep()
@@ -80,9 +82,13 @@ def _with_one_metric(
 
     The first sets y_k = −g_k, which is exact at the optimum. That makes x_k = E_k z, so the blocks need no solve.
     """
-    unknowns, is_exact = outcome.unknowns, copies.grouping.is_single
-    softening, small_residual = (1.0, goal.small_step) if is_exact else (_SOFTENING, _SMALL_RESIDUAL * goal.small_step)
-    space, outcome.curvature = CoarseSpace.of(unknowns, copies.grouping), None
+    unknowns = outcome.unknowns
+    is_exact = copies.grouping.is_single
+    softening = 1.0 if is_exact else _SOFTENING
+    small_residual = goal.small_step if is_exact else _SMALL_RESIDUAL * goal.small_step
+    outcome.curvature = None  # The driver must not hold two at once.
+
+    space = CoarseSpace.of(unknowns, copies.grouping)
     prior = goal.priors.quadratic(unknowns, space)
     total = copies.total(quadratics, prior, space)
     of_pictures = total.diagonal - prior.diagonal
@@ -94,18 +100,25 @@ def _with_one_metric(
         solve = metric.inverse(coarse_solver(metric, unknowns))
     except np.linalg.LinAlgError:
         return
-    outcome.curvature = Curvature(unknowns, lambda: lambda gradient: softening * solve(gradient), is_exact)
+
+    def solve_unsoftened(gradient: Floats) -> Floats:
+        return softening * solve(gradient)
+
+    outcome.curvature = Curvature(unknowns, lambda: solve_unsoftened, is_exact)
+
     step = solve(-total.gradient)
-    update, dual_squared = Update(step, softening * step), -softening * float(np.vdot(step, total.gradient))
+    update = Update(step, softening * step)
+    dual_squared = -softening * float(np.vdot(step, total.gradient))
     best_cost = first_cost = total.cost
     if is_exact and dual_squared < small_residual:  # So small a step needs no round to check it.
-        outcome.unknowns, outcome.stopped = unknowns.stepped(step), Stop.CONVERGED
+        outcome.converge_at(unknowns.stepped(step))
     outcome.add_round(goal, best_cost, dual_squared, dual_squared)
     del total, coarse
     if outcome.stopped:
         return
 
-    shares, traces = partial(copies.share, unknowns), subproblem.slot_traces(of_pictures)
+    shares = partial(copies.share, unknowns)
+    traces = subproblem.slot_traces(of_pictures)
     own_metric = partial(subproblem.own_metric, softening, damping)
     metrics = quadratics.map(own_metric, shares, copies.rows_of(weights, traces)).keep()
     states = quadratics.map(subproblem.first_state, shares).keep()
@@ -114,7 +127,8 @@ def _with_one_metric(
     for _ in range(_EXACT_ROUNDS if is_exact else _ROUNDS):
         if outcome.stopped:
             break
-        unknowns, earlier = unknowns.stepped(update.move), states
+        unknowns = unknowns.stepped(update.move)
+        earlier = states
         states = blocks.map(solve_block, metrics, earlier, copies.rows_of(update.step, update.move)).keep()
         cost, update, primal_squared, dual_squared = _consensus(states, copies, goal.priors.gradient(unknowns), solve)
         earlier.release()
@@ -122,10 +136,11 @@ def _with_one_metric(
             left = primal_squared + dual_squared
             # With an exact metric, the residuals are what is left to gain. If the cost cannot show that, it is noise.
             is_noise = is_exact and cost >= best_cost and left < COST_NOISE * best_cost
-            best_cost, outcome.unknowns = min(best_cost, cost), unknowns
+            best_cost = min(best_cost, cost)
+            outcome.unknowns = unknowns
             stalled = len(outcome.rounds) >= _PATIENCE and outcome.costs[-_PATIENCE] < best_cost * (1 + COST_NOISE)
             if is_noise or stalled or left < small_residual:
-                outcome.unknowns, outcome.stopped = unknowns.stepped(update.move), Stop.CONVERGED
+                outcome.converge_at(unknowns.stepped(update.move))
         outcome.add_round(goal, best_cost, primal_squared, dual_squared)
         misses = 0 if cost < first_cost * (1 + COST_NOISE) else misses + 1
         if misses >= _MAX_MISSES or not np.isfinite(cost) or best_cost < _STALE * first_cost:
@@ -137,9 +152,11 @@ def _with_one_metric(
 def _consensus(
     states: Blocks[BlockState], copies: Copies, prior: tuple[float, Floats], solve: Operator
 ) -> tuple[float, Update, float, float]:
-    """The cost at z, the update, and the squares of the primal and the dual residual."""
-    cost, duals = prior[0], -prior[1]
-    weighted_offsets, squared_distance = np.zeros_like(duals), 0.0
+    """Returns the cost at z, the update, and the squares of the primal and the dual residual."""
+    cost, prior_gradient = prior
+    duals = -prior_gradient
+    weighted_offsets = np.zeros_like(duals)
+    squared_distance = 0.0
     for number, state in states.collect():
         cost += state.cost
         squared_distance += state.squared_distance

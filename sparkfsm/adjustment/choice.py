@@ -50,26 +50,36 @@ class Solver:
 
 
 def choose_solver(blocks: Blocks[Points], scene: Scene, options: AdjustOptions) -> Solver:
+    """Returns the solver that the options name, with what they leave open chosen to suit the blocks' fill."""
     fills = dict(blocks.map(_fill, blocks.scenes(scene)).collect())
-    dense = [number for number, fill in fills.items() if fill > _MAX_FILL * len(blocks.views[number])]
-    small = not dense and sum(fills.values()) * _DRIVER_BYTES_PER_PAIR <= options.driver_gb * 1e9
-    metric = options.metric if options.metric != "auto" else CURVATURE if small else DIAGONAL
+    dense_blocks = [number for number, fill in fills.items() if fill > _MAX_FILL * len(blocks.views[number])]
+    metric = options.metric
+    if metric == "auto":
+        fits_driver = sum(fills.values()) * _DRIVER_BYTES_PER_PAIR <= options.driver_gb * 1e9
+        metric = CURVATURE if fits_driver and not dense_blocks else DIAGONAL
     if options.solver == GAUSS_NEWTON or (options.solver == "auto" and len(fills) == 1 and metric == CURVATURE):
         return Solver(GAUSS_NEWTON, CURVATURE, np.arange(len(scene)), np.ones(len(scene.cameras), bool))
 
+    groups = _view_groups(blocks, scene, metric, dense_blocks)
+    # Intrinsics are in the coarse space if they serve a whole group's worth of views, which bounds their number.
+    groups_served = np.bincount(scene.camera_rows, 1 / np.bincount(groups)[groups], len(scene.cameras))
+    return Solver(ADMM, metric, groups, groups_served > 0.999)
+
+
+def _view_groups(blocks: Blocks[Points], scene: Scene, metric: str, dense_blocks: list[int]) -> Ints:
+    """(N,) each view's group in ADMM's coarse space. The groups are larger in the blocks that are dense."""
     sizes = np.where(scene.posed, float(_LEAST_GROUP[metric]), 1.0)
-    for views in map(blocks.views.__getitem__, dense):
+    for number in dense_blocks:
+        views = blocks.views[number]
         sizes[views] = np.maximum(sizes[views], len(views) / _MAX_GROUPS[metric])
-    # Views belong together if they stand together and look at the same place. Groups of one are only numbered so.
+    # Views belong together if they stand together and look at the same place. Groups of one need no depths.
     depths = measure_depths(blocks, scene) if sizes.max() > 1 else np.zeros(len(scene))
     targets = scene.centers + depths[:, None] * scene.rotations[:, 2]
-    groups = nearby_groups(np.c_[scene.centers, targets], scene.models, sizes)
-    # Intrinsics are in the coarse space if they serve a whole group's worth of views, which bounds their number.
-    users = np.bincount(scene.camera_rows, 1 / np.bincount(groups)[groups], len(scene.cameras))
-    return Solver(ADMM, metric, groups, users > 0.999)
+    return nearby_groups(np.c_[scene.centers, targets], scene.models, sizes)
 
 
 def _fill(points: Points, scene: Scene) -> int:
+    """Counts the pairs of views that see one point, which are the entries of the block's Schur complement."""
     views = scene.views_of(points.observations.image_ids)
     view_starts = starts_of(np.bincount(views, minlength=len(scene)))
     by_view = points.point_rows[np.argsort(views, kind="stable")]
@@ -78,8 +88,9 @@ def _fill(points: Points, scene: Scene) -> int:
 
 @kernel
 def _count_pairs(starts: Ints, views: Ints, view_starts: Ints, by_view: Ints, limit: int) -> int:
-    """The pairs of views that see one point. The count stops past the limit, so that long tracks cost little."""
-    pairs, last_partner = 0, np.full(len(view_starts), -1)
+    """The loop of `_fill`. The count stops past the limit, so that long tracks cost little."""
+    pairs = 0
+    last_partner = np.full(len(view_starts), -1)
     for view in range(len(view_starts) - 1):
         for point in by_view[view_starts[view] : view_starts[view + 1]]:
             for other in views[starts[point] : starts[point + 1]]:

@@ -55,8 +55,10 @@ class CoarseSpace:
     @staticmethod
     def of(unknowns: Unknowns, grouping: Grouping) -> "CoarseSpace":
         frames, layout = unknowns.frames, unknowns.layout
-        similarity, axes = similarity_motions(frames.centers, grouping.groups)[:, :WIDTH], frames.rotations[:, 2]
-        arms, sight = similarity[:, 3:, 6], group_means(grouping.groups, axes)[grouping.groups]
+        similarity = similarity_motions(frames.centers, grouping.groups)[:, :WIDTH]
+        arms = similarity[:, 3:, 6]  # from the middle of its group to each frame
+        axes = frames.rotations[:, 2]
+        sight = group_means(grouping.groups, axes)[grouping.groups]
         stretch = np.c_[np.cross(axes, sight), np.einsum("ni,ni->n", arms, sight)[:, None] * sight]
         motions = np.concatenate([similarity, stretch[:, :, None]], axis=2)
         motions[:, :3] = -frames.rotations @ motions[:, :3]  # This takes a turn from the world's axes to the rig's.
@@ -101,6 +103,7 @@ def nearby_groups(places: Floats, kinds: Ints, sizes: Floats) -> Ints:
     groups = np.unique(kinds, return_inverse=True)[1]
     while True:
         counts = np.bincount(groups)
+        # The sum of `sizes` over a group is its count times its mean wanted size.
         too_large = (counts**2 > _SPLIT_ABOVE * np.bincount(groups, sizes))[groups]
         if not too_large.any():
             return groups

@@ -35,9 +35,13 @@ _GOOD_GAIN_RATIO = 0.5  # A step that gains this share of what the quadratic pre
 
 
 def adjust_by_gauss_newton(blocks: Blocks[Points], scene: Scene, goal: Goal) -> Outcome:
+    """Each round linearises at a trial, keeps that if it lowers the cost, and steps on from the best one so far."""
     trial = goal.unknowns(scene)
-    outcome, copies = Outcome(trial), Copies(blocks, trial, Grouping.singly(trial))
-    best, predicted_gain, damping = None, 0.0, FIRST_DAMPING
+    outcome = Outcome(trial)
+    copies = Copies(blocks, trial, Grouping.singly(trial))
+    best = None  # the quadratic at `outcome.unknowns`
+    predicted_gain = 0.0
+    damping = FIRST_DAMPING
     while not outcome.stopped:
         space = CoarseSpace.of(trial, copies.grouping)
         prior = goal.priors.quadratic(trial, space)
@@ -45,7 +49,8 @@ def adjust_by_gauss_newton(blocks: Blocks[Points], scene: Scene, goal: Goal) -> 
         if best is None or total.cost < best.cost:
             if best is not None and best.cost - total.cost > _GOOD_GAIN_RATIO * predicted_gain:
                 damping = max(damping / 10, _LEAST_DAMPING)
-            best, outcome.unknowns = total, trial
+            best = total
+            outcome.unknowns = trial
             solver = partial(_solver, best, trial, space)
             outcome.curvature = Curvature(trial, partial(solver, FIRST_DAMPING))
         elif max(predicted_gain, total.cost - best.cost) < COST_NOISE * best.cost:
@@ -60,19 +65,19 @@ def adjust_by_gauss_newton(blocks: Blocks[Points], scene: Scene, goal: Goal) -> 
             if damping >= MOST_DAMPING:
                 outcome.stopped = Stop.NO_DESCENT
             elif predicted_gain < goal.small_step:  # So small a step needs no round to check it.
-                outcome.unknowns, outcome.stopped = trial, Stop.CONVERGED
+                outcome.converge_at(trial)
         outcome.add_round(goal, best.cost, 0.0, predicted_gain)
     return outcome
 
 
 def _solver(total: Quadratic, unknowns: Unknowns, space: CoarseSpace, damping: float) -> Operator:
-    """A function that multiplies by the inverse of the damped S."""
+    """Returns a function that multiplies by the inverse of the damped S."""
     solve = coarse_solver(Metric(space, definite(total.diagonal), total.coarse, damping), unknowns)
     return lambda gradient: space.prolong(solve(space.restrict(gradient)))
 
 
 def _step(solver: Callable[[float], Operator], gradient: Floats, damping: float) -> tuple[Floats, float]:
-    """The step, and the damping that it took to make the system definite."""
+    """Returns the step, and the damping that it took to make the system definite."""
     while damping < MOST_DAMPING:
         try:
             if np.isfinite(step := solver(damping)(-gradient)).all():

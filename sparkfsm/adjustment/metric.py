@@ -36,7 +36,7 @@ class Metric:
         return multiply(self.weights, vector + self.space.prolong(forces - coarse))
 
     def inverse(self, solve_coarse: Operator) -> Operator:
-        """A function that multiplies by M⁻¹, from one that multiplies by C⁻¹."""
+        """Returns a function that multiplies by M⁻¹, from one that multiplies by C⁻¹."""
         inverses = np.linalg.inv(self.weights)
 
         def solve(b: Floats) -> Floats:
@@ -53,7 +53,7 @@ def definite(diagonal: Floats) -> Floats:
 
 
 def coarse_solver(metric: Metric, unknowns: Unknowns) -> Operator:
-    """A function that multiplies by the whole scene's C⁻¹.
+    """Returns a function that multiplies by the whole scene's C⁻¹.
 
     Conjugate gradients are preconditioned on two levels: each group alone, and patches of groups that move as one.
     """
@@ -73,9 +73,11 @@ def coarse_solver(metric: Metric, unknowns: Unknowns) -> Operator:
 
 def _patches(space: CoarseSpace, unknowns: Unknowns) -> CoarseSpace:
     """A similarity for each patch of groups. A sensor's slot that many views share is a patch; the rest are one."""
-    frames, width = unknowns.frames, space.basis.shape[2]
+    frames = unknowns.frames
+    width = space.basis.shape[2]
     groups = space.groups[: len(frames)]
-    places, models = group_means(groups, frames.centers), np.zeros(groups.max() + 1, np.int64)
+    places = group_means(groups, frames.centers)
+    models = np.zeros(groups.max() + 1, np.int64)
     models[groups] = unknowns.of_frames(unknowns.scene.models)
     of_groups = nearby_groups(places, models, np.full(len(models), _GROUPS_PER_PATCH))
     view_slots = unknowns.view_slots()

@@ -22,14 +22,15 @@ def point_models(points: Points, scene: Scene) -> Ints:
 
 def move_points(points: Points, scene: Scene, moves: dict[int, Callable[[Positions], Positions]]) -> Points:
     """Moves each model's points by that model's function."""
-    models, xyz = point_models(points, scene), points.xyz.copy()
+    models = point_models(points, scene)
+    xyz = points.xyz.copy()
     for model in np.unique(models):
         xyz[models == model] = moves[model](xyz[models == model])
     return replace(points, xyz=xyz)
 
 
 def without_outliers(noise: Noise, max_error_px: float, points: Points, scene: Scene) -> Points:
-    """The points at their best places for this scene, with only the posed views' observations within the limit."""
+    """Moves the points to their best places, and keeps only the posed views' observations within the limit."""
     points = settled_points(points, scene, noise.loss_scale_px)
     views = scene.views_of(points.observations.image_ids)
     limits_px = scene.limits_px(max_error_px)[views]

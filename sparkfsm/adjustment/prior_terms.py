@@ -49,7 +49,8 @@ class LensPrior(ResidualTerm):
         slots = np.arange(unknowns.layout.first_lens_slots[0], unknowns.layout.first_lens_slots[-1])
         rows = places - WIDTH * unknowns.layout.first_lens_slots[0]
         weighted_errors, slopes = np.zeros((2, len(slots), WIDTH))
-        weighted_errors.ravel()[rows], slopes.ravel()[rows] = np.sqrt(weights) * errors, np.sqrt(weights) / sigmas
+        weighted_errors.ravel()[rows] = np.sqrt(weights) * errors
+        slopes.ravel()[rows] = np.sqrt(weights) / sigmas
         return Residuals(cost, slots[:, None], weighted_errors, slopes[:, None, :, None] * np.eye(WIDTH))
 
     def _sigmas(self) -> Floats:
@@ -103,7 +104,8 @@ class RotationPrior(ResidualTerm):
 
     def residuals(self, unknowns: Unknowns) -> Residuals:
         views = np.flatnonzero(np.isfinite(self.cam_from_world[:, 0, 0]) & unknowns.scene.posed)
-        rotations, slopes = unknowns.scene.rotations[views], 1 / self.sigmas_rad[views]
+        rotations = unknowns.scene.rotations[views]
+        slopes = 1 / self.sigmas_rad[views]
         turns = Rotation.from_matrix(self.cam_from_world[views].transpose(0, 2, 1) @ rotations).as_rotvec()
         by_pose = np.zeros((len(views), 3, WIDTH))
         by_pose[:, :, :3] = slopes[:, :, None] * _inverse_right_jacobians(turns) @ rotations.transpose(0, 2, 1)

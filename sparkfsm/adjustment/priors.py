@@ -32,8 +32,11 @@ class Priors(Term):
         return sum(cost for cost, _ in parts), sum((gradient for _, gradient in parts), zero)
 
     def quadratic(self, unknowns: Unknowns, space: CoarseSpace) -> Quadratic:
-        first, *others = [term.quadratic(unknowns, space) for term in self.terms] or [Quadratic.zero(space)]
-        return first.plus(Part(np.arange(unknowns.layout.slots), other) for other in others) if others else first
+        if not self.terms:
+            return Quadratic.zero(space)
+        first, *others = [term.quadratic(unknowns, space) for term in self.terms]
+        all_slots = np.arange(unknowns.layout.slots)
+        return first.plus(Part(all_slots, other) for other in others) if others else first
 
     def random_gradients(self, unknowns: Unknowns, samples: int, rng: np.random.Generator) -> Floats:
         zero = np.zeros((unknowns.layout.slots, WIDTH, samples))

@@ -41,7 +41,10 @@ class Quadratic:
         return Quadratic(0.0, np.zeros(diagonal.shape[:2]), diagonal, BlockMatrix.of_diagonal(space.project(diagonal)))
 
     def plus(self, parts: Iterable["Part"]) -> "Quadratic":
-        costs, gradient, diagonal = [self.cost], self.gradient.copy(), self.diagonal.copy()
+        """Returns the sum. It goes through the parts once, so that the driver holds only a few at a time."""
+        costs = [self.cost]
+        gradient = self.gradient.copy()
+        diagonal = self.diagonal.copy()
 
         def matrices() -> Iterator[BlockMatrix]:
             yield self.coarse
@@ -68,9 +71,11 @@ class Part(NamedTuple):
 
     def in_bands(self, groups: Ints, band_size: int) -> Iterator[tuple[int, "Part"]]:
         """Splits it by bands of the matrix's rows. `groups` are those of its slots. The first band gets the cost."""
-        (slots, term), matrix = self, self.term.coarse
+        slots, term = self
+        matrix = term.coarse
         for nth, band in enumerate(np.unique(groups // band_size).tolist()):
-            own, rows = groups // band_size == band, matrix.rows // band_size == band
+            own = groups // band_size == band
+            rows = matrix.rows // band_size == band
             coarse = BlockMatrix(matrix.size, matrix.rows[rows], matrix.columns[rows], matrix.blocks[rows])
             cost = 0.0 if nth else term.cost
             yield band, Part(slots[own], Quadratic(cost, term.gradient[own], term.diagonal[own], coarse))
@@ -89,8 +94,11 @@ class Copies:
 
     def __init__(self, blocks: Blocks[Points], unknowns: Unknowns, grouping: Grouping) -> None:
         view_groups = grouping.groups[unknowns.frame_rows]
-        by_group, starts = np.argsort(view_groups), starts_of(np.bincount(view_groups))
-        self.grouping, self.views, self.slots = grouping, {}, {}
+        by_group = np.argsort(view_groups)
+        starts = starts_of(np.bincount(view_groups))
+        self.grouping = grouping
+        self.views: dict[int, Ints] = {}
+        self.slots: dict[int, Ints] = {}
         for number, views in blocks.views.items():
             groups = np.unique(view_groups[views])
             self.views[number] = np.sort(by_group[ranges(starts[groups], starts[groups + 1])])
@@ -108,7 +116,7 @@ class Copies:
         return blocks.map(partial(_quadratic, loss_scale_px), partial(self.share, unknowns))
 
     def total(self, quadratics: Blocks[Quadratic], prior: Quadratic, space: CoarseSpace) -> Quadratic:
-        """The sum of all blocks' and the prior. Neighbouring blocks share most entries, so executors add those up."""
+        """Adds the blocks' quadratics to the prior. Neighbours share most entries, so executors add up many blocks."""
         slots, groups, size = self.slots, space.groups, space.size
         if len(slots) <= _FEW_BLOCKS:
             return prior.plus(Part.of(size, slots[n], groups[slots[n]], own) for n, own in quadratics.collect())

@@ -77,8 +77,14 @@ class Outcome:
     def costs(self) -> list[float]:
         return [each.cost for each in self.rounds]
 
+    def converge_at(self, unknowns: Unknowns) -> None:
+        self.unknowns = unknowns
+        self.stopped = Stop.CONVERGED
+
     def add_round(self, goal: Goal, cost: float, primal_squared: float, dual_squared: float) -> None:
-        started, self._clock = self._clock, time.monotonic()
+        """Records a round, and stops the solver if it was the last one allowed."""
+        started = self._clock
+        self._clock = time.monotonic()
         primal, dual = (max(squared, 0.0) ** 0.5 for squared in (primal_squared, dual_squared))
         self.rounds.append(Round(min([cost, *self.costs]), primal, dual, self._clock - started))
         if goal.round_counter:

@@ -15,9 +15,10 @@ from sparkfsm.numerics.linear import Operator, conjugate_gradients
 
 
 def inverse_curvature(blocks: Blocks[Points], outcome: Outcome, goal: Goal, corrections: int) -> Operator | None:
-    """A function from gradients (slots, 6, k) to their steps. None if the pass left no curvature that has an inverse.
+    """Returns a function from gradients (slots, 6, k) to their steps, or None if the curvature has no inverse.
 
-    Groups cannot bend, so their metric is too stiff. So many products with the true curvature then correct its steps.
+    Groups cannot bend, so a metric with groups is too stiff. It then only preconditions `corrections` steps of
+    conjugate gradients on the true curvature.
     """
     if outcome.curvature is None:
         return None
@@ -32,8 +33,9 @@ def inverse_curvature(blocks: Blocks[Points], outcome: Outcome, goal: Goal, corr
 
 
 def _true_curvature(blocks: Blocks[Points], unknowns: Unknowns, goal: Goal) -> Operator:
-    """A function that multiplies steps (slots, 6, samples) by the whole cost's S."""
-    views, space = blocks.views, CoarseSpace.of(unknowns, Grouping.singly(unknowns))  # This space only turns the axes.
+    """Returns a function that multiplies steps (slots, 6, samples) by the whole cost's S."""
+    views = blocks.views
+    space = CoarseSpace.of(unknowns, Grouping.singly(unknowns))  # This space only turns the axes.
     of_priors = goal.priors.quadratic(unknowns, space).coarse
 
     def share(steps: Floats, number: int) -> tuple[Unknowns, Floats]:
@@ -49,5 +51,6 @@ def _true_curvature(blocks: Blocks[Points], unknowns: Unknowns, goal: Goal) -> O
 
 
 def _block_times(loss_scale_px: float, points: Points, share: tuple[Unknowns, Floats]) -> Floats:
-    jacobians, steps = linearize(points, share[0], loss_scale_px)[2], np.moveaxis(share[1], 2, 0).copy()
-    return np.stack([schur_times(jacobians, step) for step in steps], axis=2)
+    unknowns, steps = share
+    _, _, jacobians = linearize(points, unknowns, loss_scale_px)
+    return np.stack([schur_times(jacobians, step) for step in np.moveaxis(steps, 2, 0).copy()], axis=2)

@@ -39,7 +39,7 @@ def _pixel_sizes(points: Points, scene: Scene) -> Floats:
 
 
 def measure_errors(blocks: Blocks[Points], scene: Scene) -> tuple[Ints, Floats]:
-    """For each view: its observations, and their mean error in pixels."""
+    """Returns the number of each view's observations, and their mean error in pixels."""
     counts, errors = blocks.sum_by_view(partial(_sums, reprojection_errors), scene)
     return counts.astype(np.int32), errors / counts.clip(1)
 
@@ -55,13 +55,14 @@ def _nearness(points: Points, scene: Scene) -> Floats:
 
 
 def _sums(measure: Callable[[Points, Scene], Floats], points: Points, scene: Scene) -> Floats:
+    """(2, N) the number of each view's observations, and the sum of the measure over them."""
     views = scene.views_of(points.observations.image_ids)
     return np.array([np.bincount(views, values, len(scene)) for values in (None, measure(points, scene))])
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Errors count as in the cost, with their weights."""
+    """The size of the reprojection errors, weighted as in the cost, and the scale of the loss that suits them."""
 
     median_px: float
     loss_scale_px: float
@@ -82,9 +83,9 @@ class Noise:
 
 
 def measure_noise(blocks: Blocks[Points], scene: Scene) -> Noise:
-    everything, multiview = np.sum(
-        [each for _, each in blocks.map(_histograms, blocks.scenes(scene)).collect()], axis=0
-    )
+    """Measures the errors on the points of three views or more, if there are any: a point of two absorbs most."""
+    histograms = [each for _, each in blocks.map(_histograms, blocks.scenes(scene)).collect()]
+    everything, multiview = np.sum(histograms, axis=0)
     counts = multiview if multiview.any() else everything
     median_px = median_of(counts)
     return Noise(median_px, _likeliest_scale(counts, median_px * _LOSS_SCALES), int(everything.sum()))

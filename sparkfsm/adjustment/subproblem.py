@@ -49,14 +49,18 @@ def own_metric(
     softening: float, damping: float, own: Quadratic, share: tuple[Unknowns, Grouping], whole: tuple[Floats, Floats]
 ) -> Metric:
     """The block's M_k. `whole` has the weights W and the `slot_traces` of all blocks together."""
-    space, (weights, all_traces) = CoarseSpace.of(*share), whole
-    own_sums, all_sums = (np.bincount(space.groups, traces) for traces in (slot_traces(own.diagonal), all_traces))
+    weights, all_traces = whole
+    space = CoarseSpace.of(*share)
+    own_sums = np.bincount(space.groups, slot_traces(own.diagonal))
+    all_sums = np.bincount(space.groups, all_traces)
     shares = (own_sums / all_sums.clip(1e-300)).clip(_LEAST_SHARE, 1)
     return Metric(space, shares[space.groups, None, None] * weights, own.coarse.scaled(softening), damping)
 
 
 def first_state(own: Quadratic, share: tuple[Unknowns, Grouping]) -> BlockState:
-    return BlockState(share[0], own.cost, -own.gradient, np.zeros_like(own.gradient), 0.0)
+    """A block starts at the consensus, with y_k = −g_k."""
+    unknowns, _ = share
+    return BlockState(unknowns, own.cost, -own.gradient, np.zeros_like(own.gradient), 0.0)
 
 
 def next_state(

@@ -44,7 +44,8 @@ class Residuals:
     def of_poses(unknowns: Unknowns, views: Ints, errors: Floats, by_pose: Floats) -> "Residuals":
         """From errors (n, r) and their derivatives (n, r, 6) by each view's own pose, under Cauchy's loss."""
         squares = (errors**2).sum(1) / _LOSS_SIGMAS**2
-        cost, weights = _LOSS_SIGMAS**2 * float(np.log1p(squares).sum()), (1 + squares[:, None]) ** -0.5
+        cost = _LOSS_SIGMAS**2 * float(np.log1p(squares).sum())
+        weights = (1 + squares[:, None]) ** -0.5
         slots, pose_by_slot = unknowns.pose_jacobians(views)
         return Residuals(cost, slots, weights * errors, (weights[:, :, None] * by_pose)[:, None] @ pose_by_slot)
 
@@ -68,7 +69,8 @@ class ResidualTerm(Term):
         return residuals.cost, residuals.gradient(unknowns.layout.slots)
 
     def quadratic(self, unknowns: Unknowns, space: CoarseSpace) -> Quadratic:
-        residuals, slot_count = self.residuals(unknowns), unknowns.layout.slots
+        residuals = self.residuals(unknowns)
+        slot_count = unknowns.layout.slots
         diagonal = residuals.transposed_times(residuals.by_slot, slot_count)
         coarse = BlockMatrix.of_diagonal(space.project(diagonal))
         # A residual of several slots, such as a frame's and a mount's, also couples them.

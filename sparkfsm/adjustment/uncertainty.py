@@ -41,7 +41,8 @@ class Uncertainty:
 def measure_uncertainty(blocks: Blocks[Points], outcome: Outcome, goal: Goal) -> Uncertainty:
     if outcome.curvature is None or not (solve := inverse_curvature(blocks, outcome, goal, _CORRECTIONS)):
         return Uncertainty.unknown(outcome.scene)
-    unknowns, views = outcome.curvature.unknowns, blocks.views
+    unknowns = outcome.curvature.unknowns
+    views = blocks.views
     gradients = goal.priors.random_gradients(unknowns, _SAMPLES, np.random.default_rng(0))
     of_blocks = blocks.map(partial(random_gradients, goal.loss_scale_px), lambda number: unknowns.take(views[number]))
     for number, own in of_blocks.collect():
@@ -52,7 +53,8 @@ def measure_uncertainty(blocks: Blocks[Points], outcome: Outcome, goal: Goal) ->
 
 def _focal_sigmas_px(steps: Floats, unknowns: Unknowns) -> Floats:
     places, cameras, columns = unknowns.layout.intrinsics()
-    sigmas_px, focal_steps = np.zeros(len(unknowns.scene.cameras)), steps.reshape(-1, _SAMPLES)[places[columns == FX]]
+    focal_steps = steps.reshape(-1, _SAMPLES)[places[columns == FX]]
+    sigmas_px = np.zeros(len(unknowns.scene.cameras))
     sigmas_px[cameras[columns == FX]] = np.sqrt((focal_steps**2).mean(1))
     return sigmas_px
 
@@ -86,13 +88,17 @@ def random_gradients(loss_scale_px: float, points: Points, unknowns: Unknowns) -
 
 @kernel
 def _add_signed(jacobians: Jacobians, signs: Floats, gradients: Floats) -> None:
-    """The errors must be those that moving the point leaves. Even a tiny other part would bend a large scene far."""
+    """Adds each observation's gradient to each sample, with its point's sign in that sample.
+
+    The errors must be those that moving the point leaves. Even a tiny other part would bend a large scene far.
+    """
     for index in range(len(signs)):
         for observation in range(jacobians.starts[index], jacobians.starts[index + 1]):
             x, y = jacobians.errors[observation, 0], jacobians.errors[observation, 1]
             for nth in range(jacobians.slots.shape[1]):
-                slot, by_slot = jacobians.slots[jacobians.views[observation], nth], jacobians.by_slot[observation, nth]
-                for i in range(WIDTH * (slot >= 0)):
+                slot = jacobians.slots[jacobians.views[observation], nth]
+                by_slot = jacobians.by_slot[observation, nth]
+                for i in range(WIDTH if slot >= 0 else 0):
                     value = by_slot[0, i] * x + by_slot[1, i] * y
                     for sample in range(_SAMPLES):
                         gradients[slot, i, sample] += signs[index, sample] * value

@@ -136,14 +136,17 @@ def _put_on_map(refined: Refined, survey: Survey, options: GeoOptions) -> _Model
 
 
 def _write_model(workspace: Workspace, model: _Model, refined: Refined, survey: Survey, solver: Solver) -> None:
-    scene, uncertainty, passes = model.placed.scene, refined.uncertainty, refined.state.passes
+    scene = model.placed.scene
+    uncertainty = refined.uncertainty
+    passes = refined.state.passes
     point_rows = _point_rows(model.points, scene, refined.sigma_px)
-    if has_settled_model(workspace):
+    if has_settled_model(workspace):  # An extension keeps the earlier model's points.
         errors = write_spliced(workspace, point_rows, scene)
     else:
         workspace.write(schemas.POINTS, point_rows)
         errors = measure_errors(model.points, scene)
-    workspace.write(schemas.POSES, with_held_poses(workspace, _pose_rows(*errors, model.placed, survey, uncertainty)))
+    poses = _pose_rows(*errors, model.placed, survey, uncertainty)
+    workspace.write(schemas.POSES, with_held_poses(workspace, poses))
     lenses = _lens_rows(scene, uncertainty, _knows_speed(survey, workspace.options.adjust))
     workspace.write(schemas.INTRINSICS, with_held_cameras(workspace, lenses))
     workspace.write(schemas.ADJUSTMENT_ROUNDS, _round_rows(solver.name, passes))
@@ -206,7 +209,8 @@ def _point_rows(points: Blocks[Points], scene: Scene, sigma_px: float) -> Spread
     counts = dict(points.map(len).collect())
     first_ids = dict(zip(counts, np.cumsum([1, *counts.values()]).tolist(), strict=False))
     records = partial(_point_records, sigma_px)
-    return block_rows(points, records, schemas.POINTS.schema, points.scenes(scene), lambda k: (k, first_ids[k]))
+    schema = schemas.POINTS.schema
+    return block_rows(points, records, schema, points.scenes(scene), lambda number: (number, first_ids[number]))
 
 
 def _round_rows(solver: str, passes: tuple[PassRecord, ...]) -> Rows:
@@ -219,8 +223,10 @@ def _round_rows(solver: str, passes: tuple[PassRecord, ...]) -> Rows:
 
 
 def _pose_rows(counts: Ints, errors: Floats, placed: Placed, survey: Survey, uncertainty: Uncertainty) -> Rows:
-    scene, views = placed.scene, np.flatnonzero(placed.scene.posed)
-    gps_errors, has_fix = offsets_m(placed.places, survey.places)[views], np.isfinite(survey.places[views, 0])
+    scene = placed.scene
+    views = np.flatnonzero(scene.posed)
+    gps_errors = offsets_m(placed.places, survey.places)[views]
+    has_fix = np.isfinite(survey.places[views, 0])
     values = scenes.pose_columns(scene, views) | {"observation_count": counts[views], "mean_error_px": errors[views]}
     values |= dict(zip(("longitude_deg", "latitude_deg", "height_m"), placed.places[views].T, strict=True))
     values |= {f"gps_error_{axis}_m": each for axis, each in zip(AXES, gps_errors.T, strict=True)}
@@ -230,13 +236,14 @@ def _pose_rows(counts: Ints, errors: Floats, placed: Placed, survey: Survey, unc
 
 
 def _lens_rows(scene: Scene, uncertainty: Uncertainty, knows_speed: bool) -> Rows:
-    """Without a time or a speed, an estimated read-out has no unit."""
-    cameras, rolling = scene.cameras, knows_speed and scene.velocities is not None
+    cameras = scene.cameras
+    # Without a time or a speed, an estimated read-out has no unit.
+    has_readout = knows_speed and scene.velocities is not None
     records = (
         cameras[row].to_row(cameras.ids[row])
         | {
             "focal_sigma_px": uncertainty.focal_sigmas_px[row],
-            "readout_ms": cameras.lenses[row, READOUT] if rolling else None,
+            "readout_ms": cameras.lenses[row, READOUT] if has_readout else None,
         }
         for row in np.unique(scene.camera_rows[scene.posed])
     )
@@ -244,10 +251,14 @@ def _lens_rows(scene: Scene, uncertainty: Uncertainty, knows_speed: bool) -> Row
 
 
 def _point_records(sigma_px: float, block: Points, scene: Scene, numbers: tuple[int, int]) -> Iterator[Record]:
-    models, (cluster_id, first_id) = point_models(block, scene), numbers
+    """Yields a row of `points` for each model that has points in this block."""
+    cluster_id, first_id = numbers
+    models = point_models(block, scene)
     for model in np.unique(models):
         points = block.keeping((models == model)[block.point_rows])
-        seen, errors = points.observations, reprojection_errors(points, scene).astype(np.float32)
+        seen = points.observations
+        errors = reprojection_errors(points, scene).astype(np.float32)
+        sigmas_px = np.float32(sigma_px) * points.precision.relative_sigmas if points.precision else None
         red, green, blue = (point_means(points, channel).round().astype(np.int32) for channel in seen.colors.T)
         yield {
             "cluster_id": cluster_id,
@@ -264,6 +275,6 @@ def _point_records(sigma_px: float, block: Points, scene: Scene, numbers: tuple[
             "observed_x_px": seen.pixels[:, 0].copy(),
             "observed_y_px": seen.pixels[:, 1].copy(),
             "observed_error_px": errors,
-            "observed_sigma_px": points.precision and np.float32(sigma_px) * points.precision.relative_sigmas,
+            "observed_sigma_px": sigmas_px,
         }
         first_id += len(points)

@@ -32,11 +32,16 @@ _NOTHING = Measured(np.empty(0, np.int32), np.empty((0, 2), np.float32), np.empt
 
 
 def measure_on_spark(workspace: Workspace, cut: Cut, points: Blocks[Points], scene: Scene) -> Blocks[Measured]:
-    context, search_size_px = workspace.engine.context, workspace.options.features.max_size_px
-    counts = dict(points.map(_count_batches).collect())
-    numbers, first_batches = np.array(list(counts)), starts_of(np.array(list(counts.values())))
-    first_batch_of = dict(zip(counts, first_batches.tolist(), strict=False))
-    views_of, seen = points.views, np.unique(np.concatenate(list(points.views.values())))
+    """Returns the new measurements of each block's observations."""
+    context = workspace.engine.context
+    search_size_px = workspace.options.features.max_size_px
+    # Batches are numbered through, block after block.
+    batch_counts = dict(points.map(_count_batches).collect())
+    numbers = np.array(list(batch_counts))
+    first_batches = starts_of(np.array(list(batch_counts.values())))
+    first_batch_of = dict(zip(batch_counts, first_batches.tolist(), strict=False))
+    views_of = points.views
+    seen = np.unique(np.concatenate(list(views_of.values())))
     per_task = min(ceil_div(len(seen), _FEWEST_TASKS), _MOST_PHOTOS_PER_TASK)
 
     def keys_of(number: int) -> tuple[Ints, int]:
@@ -59,13 +64,15 @@ def _count_batches(points: Points) -> int:
 
 def _to_photos(search_size_px: int, points: Points, scene: Scene, keys: tuple[Ints, int]) -> Iterator[Record]:
     """`keys` has the task that reads each of the block's views, and the number of the block's first batch."""
-    (tasks, first_batch), windows = keys, place_windows(points, scene, search_size_px)
+    tasks, first_batch = keys
+    windows = place_windows(points, scene, search_size_px)
     batches = first_batch + windows.point_rows.astype(np.int64) * _count_batches(points) // max(len(points), 1)
     for task, rows in groups(tasks[scene.views_of(windows.image_ids)]):
         yield message(task, (batches[rows], *windows.take(rows)))
 
 
 def _to_batches(cut: Cut, _: int, rows: Rows) -> Iterator[Record]:
+    """Cuts the samples from this task's photos, and sends each to the batch of its point."""
     batches, *arrays = joined(payloads(rows))
     windows = Windows(*arrays)
     samples = cut_all(cut, windows)
@@ -74,8 +81,10 @@ def _to_batches(cut: Cut, _: int, rows: Rows) -> Iterator[Record]:
 
 
 def _to_block(numbers: Ints, first_batches: Ints, batch: int, rows: Rows) -> Iterator[Record]:
+    """Matches a batch's samples, and sends the new pixels to the block that the batch came from."""
     samples, *arrays = joined(payloads(rows))
-    yield message(numbers[np.searchsorted(first_batches, batch, "right") - 1], align_windows(Windows(*arrays), samples))
+    block = numbers[np.searchsorted(first_batches, batch, "right") - 1]
+    yield message(block, align_windows(Windows(*arrays), samples))
 
 
 def _gather(rows: Rows) -> Measured:
