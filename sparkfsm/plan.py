@@ -6,6 +6,8 @@ A stage depends on the stages that write the tables which it reads. The workspac
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from sparkfsm.records import Adjusted, DepthsMade, Ingested, LocallyMapped, Told, Triangulated
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -15,6 +17,7 @@ class Stage:
     options: tuple[str, ...]  # whole sections, or single options
     supplies: tuple[str, ...] = ()  # tables of later stages that it may write, which spares those stages their work
     recalls: tuple[str, ...] = ()  # tables that it may read as they are, and whose changes do not make it stale
+    tells: type[Told] | None = None  # the record that the stages after it may read
     optional: bool = False  # whether it runs only when it is asked for by name
     algorithm: int = 1  # raise it when a change makes the stored results of this stage unfit to keep
 
@@ -32,6 +35,7 @@ STAGES = (
         options=_names("ingest"),
         supplies=_names("features matches"),
         recalls=_names("clusters poses intrinsics points doubts"),
+        tells=Ingested,
     ),
     Stage(
         "features",
@@ -66,7 +70,8 @@ STAGES = (
         "local",
         reads=_names("images cameras known_poses known_cameras matches clusters tracks"),
         writes=_names("local_poses revised_cameras"),
-        options=_names("local triangulate adjust.split"),
+        options=_names("local triangulate.min_angle_deg triangulate.min_support adjust.split"),
+        tells=LocallyMapped,
     ),
     Stage(
         "average",
@@ -80,25 +85,27 @@ STAGES = (
             "images cameras known_poses known_cameras matches clusters revised_cameras tracks local_poses "
             "averaged_poses"
         ),
-        writes=_names("initial_points initial_poses"),
+        writes=_names("initial_points initial_poses unfolded_local_poses unfolded_poses"),
         options=_names("triangulate"),
+        tells=Triangulated,
     ),
     Stage(
         "adjust",
         reads=_names(
-            "images cameras known_poses known_cameras known_points matches clusters cluster_tree local_poses "
-            "revised_cameras initial_points initial_poses"
+            "images cameras known_poses known_cameras known_points features matches clusters cluster_tree "
+            "local_poses revised_cameras initial_points initial_poses"
         ),
         writes=_names("poses intrinsics points adjustment_rounds control_points doubts frames"),
         options=_names("adjust geo features.refine"),
         recalls=_names("captures masks"),
+        tells=Adjusted,
     ),
     Stage(
         "export",
         reads=_names(
             "captures images cameras known_cameras features pairs matches clusters cluster_tree local_poses "
-            "revised_cameras averaged_poses initial_poses poses intrinsics points adjustment_rounds control_points "
-            "doubts frames"
+            "revised_cameras averaged_poses unfolded_local_poses unfolded_poses initial_poses "
+            "poses intrinsics points adjustment_rounds control_points doubts frames"
         ),
         writes=_names("left_out decisions coordinate_frames"),
         options=(),
@@ -109,6 +116,7 @@ STAGES = (
         _names("depth_maps"),
         _names("dense"),
         recalls=_names("captures masks"),
+        tells=DepthsMade,
         optional=True,
     ),
     Stage("fuse", _names("poses intrinsics depth_maps"), _names("dense_tiles"), _names("dense"), optional=True),
@@ -123,6 +131,7 @@ STAGES = (
 )
 STAGE_NAMED = {stage.name: stage for stage in STAGES}
 WRITER_OF = {table: stage for stage in STAGES for table in stage.writes}
+TELLER_OF = {stage.tells: stage for stage in STAGES if stage.tells}
 # The stages that make a model. Scripts run the jobs in this order, so it holds no optional stage.
 STAGE_NAMES = tuple(stage.name for stage in STAGES if not stage.optional)
 DENSE_STAGE_NAMES = "depth", "fuse", "ortho"  # --dense runs these after those.

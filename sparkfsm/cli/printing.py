@@ -19,7 +19,11 @@ _WHY = "SELECT name, reason FROM left_out"
 
 def print_result(summary: dict[str, Any], workspace: str) -> None:
     workspace, models = workspace.rstrip("/"), summary["models"]
-    split = f" in {len(models)} models (the largest has {models[0]['images']:,})" if len(models) > 1 else ""
+    split = (
+        f" in {len(models)} models (the largest has {max(model['images'] for model in models):,})"
+        if len(models) > 1
+        else ""
+    )
     print(
         f"Registered {summary['registered']:,} of {summary['images']:,} images{split}: {summary['points']:,} points, "
         f"{summary['mean_error_px']:.2f} px mean reprojection error."

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sparkfsm.geometry.image_grid import grid_cells
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Floats, Ints, Positions
+from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
 from sparkfsm.numerics.ragged import ranges, rank_in_group, starts_of
 
 _GRID = 12  # A photo keeps one point in each of this many by this many cells, so samples go by area and not by texture.
@@ -42,6 +42,14 @@ class Samples:
         """(n, 3) the view's samples, relative to its centre and in the world's axes."""
         offsets = self.offsets[view]
         return np.asarray(offsets[np.isfinite(offsets[:, 0])], float)
+
+    def without(self, views: Flags) -> "Samples":
+        """The flagged views (N,) have no partner and are none, so they get no map and are no map's source."""
+        kept = sparse.diags_array(~views, dtype=self.partners.dtype)
+        partners = sparse.csr_array(kept @ self.partners @ kept)
+        partners.eliminate_zeros()
+        partners.sort_indices()
+        return Samples(self.offsets, partners)
 
 
 def angles_deg(first: Positions, second: Positions) -> Floats:

@@ -7,8 +7,9 @@ from sparkfsm.exports import accuracy, clouds, cluster_models, geojson, rasters,
 from sparkfsm.exports.destination import REFUTED, Layout, check_destination, drafted
 from sparkfsm.exports.freshness import check_photos, finished_summary
 from sparkfsm.exports.refutation import refuting_doubts
-from sparkfsm.exports.target import Target, frame_of
+from sparkfsm.exports.target import Target
 from sparkfsm.formats import colmap_text
+from sparkfsm.records import Adjusted
 from sparkfsm.spark.files import absolute, write_file
 from sparkfsm.workspace.layout import MODELS, REPORT
 from sparkfsm.workspace.workspace import Workspace
@@ -57,9 +58,9 @@ def export(workspace: Workspace, out: str, kind: str, model: int, overwrite: boo
     check_destination(workspace, path, kind, layout, overwrite)
     check_photos(workspace)
     points, refuted = summary["models"][model]["points"], refuting_doubts(workspace, summary, model)
-    crs, origin, heights = frame_of(summary, model)
+    frame = workspace.told(Adjusted).frame_of(model)
     with drafted(workspace, path, layout) as (files, draft):
-        target = Target(files, draft, model, points, crs, origin, heights, refuted, downscale)
+        target = Target(files, draft, model, points, frame.crs, frame.origin, frame.heights, refuted, downscale)
         write(workspace, target)
         if refuted and layout.is_folder:
             _write_warning(target, layout)

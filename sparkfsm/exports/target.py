@@ -5,15 +5,6 @@ from dataclasses import dataclass
 from sparkfsm.formats import colmap_model
 from sparkfsm.formats.colmap_rigs import FRAMES, RIGS
 from sparkfsm.spark.files import Files, WritableFiles, copy_file
-from sparkfsm.workspace.workspace import Summary
-
-
-def frame_of(summary: Summary, model: int) -> tuple[str | None, list[float], str]:
-    """A model's coordinate system, its origin and the datum of its heights. Off the map it has no system."""
-    frame = summary["frame"]
-    if model not in frame["models_on_map"]:
-        return None, [0.0, 0.0, 0.0], "none"
-    return frame["crs"], frame["origin"], frame.get("heights", "unknown")
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ from sparkfsm.photos.undistortion import (
     turned_scene,
     undistorted_picture,
 )
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import column
 from sparkfsm.spark.files import is_remote, write_file
 from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items, message, shared, stream
@@ -136,7 +137,7 @@ def write_nerfstudio(workspace: Workspace, target: Target) -> None:
 
 def _write_photos(workspace: Workspace, target: Target) -> tuple[Undistorted, bool]:
     """Writes the pictures, their masks and the list of names. The flag says whether there are masks."""
-    if workspace.summary_of("ingest")["database"]:
+    if workspace.told(Ingested).database:
         raise InputError("This workspace was made from a database, and has no photos. Use colmap image_undistorter.")
     scene, engine = final_model(workspace, target.model), workspace.engine
     photos = Photos.of(workspace, scene.image_ids)

@@ -7,6 +7,7 @@ from typing import Any
 
 from sparkfsm.errors import InputError
 from sparkfsm.inputs.recognition import Recognised
+from sparkfsm.records import Ingested
 from sparkfsm.spark.files import is_within
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace.captures import (
@@ -42,7 +43,7 @@ def arrange(
     intake = workspace.intake
     if intake.replace or not captures:
         return _as_one_capture(workspace, Capture(1, free_name(workspace.input, ()), workspace.input), found)
-    if images and (intake.extend or len(captures) > 1 or workspace.summary_of("ingest").get("extends")):
+    if images and (intake.extend or len(captures) > 1 or workspace.told(Ingested).extends):
         if not shared and not intake.extend:
             raise _other_images(workspace, captures)
         return _among_captures(workspace, captures, images, found)
@@ -220,7 +221,7 @@ def without_input(workspace: Workspace, captures: list[Capture], images: list[Re
 def without_dropped(workspace: Workspace, captures: list[Capture]) -> list[Capture]:
     """A name that the last command dropped is no fault, since that command may be run again to resume."""
     names, dropped = [capture.name for capture in captures], set(workspace.intake.drop)
-    if unknown := dropped - {*names, *workspace.summary_of("ingest").get("dropped", [])}:
+    if unknown := dropped - {*names, *workspace.told(Ingested).dropped}:
         raise InputError(f"--drop names {min(unknown)}, but the captures are: {', '.join(names) or 'none'}.")
     if dropped and dropped >= set(names):
         raise InputError("--drop would leave no capture. To start anew with other photos, pass --replace.")

@@ -3,6 +3,7 @@
 from sparkfsm.inputs.arrangement import without_input
 from sparkfsm.inputs.given_poses import pose_files
 from sparkfsm.inputs.source import find_source, with_masks
+from sparkfsm.records import Ingested
 from sparkfsm.workspace.captures import (
     CONTROL_POINTS,
     PAIRS,
@@ -35,8 +36,8 @@ def input_digest(workspace: Workspace, captures: list[Capture], is_extended: boo
 
 def recorded_digest(workspace: Workspace) -> str | None:
     """The `input_digest` of the last input, or None if that was dropped."""
-    record = workspace.record("ingest") or {}
-    digest: str | None = record.get("summary", {}).get("input_digest", record.get("files"))
+    # Formats 1 to 3 kept it where the other stages keep the digest of their files.
+    digest: str | None = workspace.told(Ingested).input_digest or (workspace.record("ingest") or {}).get("files")
     return digest
 
 
@@ -52,7 +53,7 @@ def digests_for_stages(captures: list[Capture]) -> dict[str, str | None]:
 
 def changed_input(workspace: Workspace) -> str | None:
     """What has changed among the user's files since `ingest` read them, if anything."""
-    captures, is_extended = read_captures(workspace), bool(workspace.summary_of("ingest").get("extends"))
+    captures, is_extended = read_captures(workspace), bool(workspace.told(Ingested).extends)
     if (recorded := recorded_digest(workspace)) and recorded != input_digest(workspace, captures, is_extended):
         return "the input files changed"
     return next((f"{option} changed" for option in changed_capture_options(workspace)), None)

@@ -10,13 +10,13 @@ import pyarrow.compute as pc
 from sparkfsm.errors import InputError
 from sparkfsm.inputs.given_poses import given_rows
 from sparkfsm.inputs.known_cameras import known_camera_rows
+from sparkfsm.records import Adjusted, ExtendedModel, Ingested
 from sparkfsm.spark.arrow import column, from_records
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace import schemas
-from sparkfsm.workspace.coordinates import model_frames
 from sparkfsm.workspace.known import keypoint_digests
 from sparkfsm.workspace.pictures import located_images
-from sparkfsm.workspace.workspace import Summary, Workspace
+from sparkfsm.workspace.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class EarlierModel:
 
     poses: list[Record] = field(default_factory=list)  # as in `known_poses`, with the image's name and digest
     cameras: list[Record] = field(default_factory=list)  # as in `intrinsics`
-    summary: Summary = field(default_factory=dict)
+    placement: ExtendedModel | None = None
     has_points: bool = False
 
 
@@ -58,11 +58,9 @@ def read_earlier_model(workspace: Workspace, dropped: Collection[int]) -> Earlie
         clusters = dict(zip(own["image_id"].to_pylist(), own["cluster_id"].to_pylist(), strict=True))
         for row, digest in zip(records, keypoint_digests(workspace, column(poses, "image_id")), strict=True):
             row.update(cluster_id=clusters.get(row["image_id"]), recipe=digest)
-    summary = {key: adjusted["summary"][key] for key in ("frame", "gps", "control_points")}
-    summary["refuted"] = adjusted["summary"].get("refuted", [])
-    summary["frames"] = model_frames(adjusted["summary"])
-    summary["runs"] = pc.max(images["added_in_run"]).as_py() or 1
-    return EarlierModel(records, workspace.collect(schemas.INTRINSICS).to_pylist(), summary, has_points)
+    runs = pc.max(images["added_in_run"]).as_py() or 1
+    placement = ExtendedModel.read(workspace.told(Adjusted).as_summary() | {"runs": runs})
+    return EarlierModel(records, workspace.collect(schemas.INTRINSICS).to_pylist(), placement, has_points)
 
 
 def known_rows(
@@ -88,18 +86,18 @@ def _holds(workspace: Workspace, earlier: EarlierModel) -> bool:
     return bool(earlier.poses) or workspace.options.ingest.hold_poses
 
 
-def keep_known(workspace: Workspace) -> Summary | None:
-    """Leaves the known tables as they are, and returns their part of the summary; or None if one of them is lost."""
+def keep_known(workspace: Workspace) -> Ingested | None:
+    """Leaves the known tables as they are, and returns their part of the record; or None if one of them is lost."""
     tables = schemas.KNOWN_POSES, schemas.KNOWN_CAMERAS, schemas.KNOWN_POINTS
     if not all(workspace.is_whole(table) for table in tables if table.name in workspace.outputs_of("ingest")):
         return None
     for table in tables:
         workspace.keep(table)
-    earlier = workspace.summary_of("ingest")
-    return {key: earlier[key] for key in ("known_poses", "holds_poses", "extends") if key in earlier}
+    earlier = workspace.told(Ingested)
+    return Ingested(holds_poses=earlier.holds_poses, extends=earlier.extends)
 
 
-def write_known(workspace: Workspace, earlier: EarlierModel, poses: list[Record], cameras: list[Record]) -> Summary:
+def write_known(workspace: Workspace, earlier: EarlierModel, poses: list[Record], cameras: list[Record]) -> Ingested:
     for table, records in (schemas.KNOWN_POSES, poses), (schemas.KNOWN_CAMERAS, cameras):
         write = workspace.write_changes if records else workspace.write_if_any
         write(table, from_records(table.schema, records))
@@ -109,8 +107,8 @@ def write_known(workspace: Workspace, earlier: EarlierModel, poses: list[Record]
     else:
         workspace.write_if_any(schemas.KNOWN_POINTS, schemas.KNOWN_POINTS.schema.empty_table())
     if not poses:
-        return {}
-    return {"known_poses": len(poses), "holds_poses": _holds(workspace, earlier), "extends": earlier.summary or None}
+        return Ingested()
+    return Ingested(holds_poses=_holds(workspace, earlier), extends=earlier.placement)
 
 
 def _still_there(poses: list[Record], images: list[Record]) -> list[Record]:

@@ -23,6 +23,7 @@ from sparkfsm.photos.listing import VIDEO_SUFFIXES, suffix
 from sparkfsm.photos.orientation import MIRRORED_AXIS
 from sparkfsm.photos.panoramas import MAX_WIDTH_PX, is_360_camera, is_two_to_one
 from sparkfsm.photos.xmp import Xmp
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import from_records
 from sparkfsm.spark.files import Entry, is_remote, is_within
 from sparkfsm.spark.spread import Record, chunks, map_items
@@ -46,7 +47,7 @@ _CUTS_VERSION = 3  # Raise it to have every video cut again.
 def last_image_id(workspace: Workspace) -> int:
     """The highest id that was ever given out, even if its photo is gone. Ids start anew only with a new table."""
     stored = workspace.collect_latest(IMAGES, "image_id")["image_id"].to_pylist()
-    return int(max(max(stored), workspace.summary_of("ingest").get("last_image_id", 0))) if stored else 0
+    return int(max(max(stored), workspace.told(Ingested).last_image_id)) if stored else 0
 
 
 def ingest_folder(

@@ -14,10 +14,10 @@ from sparkfsm.geometry.tracks import Observations
 from sparkfsm.inputs.scale_bars import scale_bar_records
 from sparkfsm.numerics.arrays import Floats, Ints
 from sparkfsm.numerics.ragged import groups
+from sparkfsm.records import Frame, Ingested
 from sparkfsm.spark.arrow import columns, from_records
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace import captures
-from sparkfsm.workspace.coordinates import OFF_THE_MAP, frame_of, model_frames
 from sparkfsm.workspace.scenes import used_images
 from sparkfsm.workspace.schemas import CONTROL_POINTS
 from sparkfsm.workspace.stored_captures import read_captures
@@ -41,7 +41,7 @@ def write_survey(workspace: Workspace, placed: Placed, adjusted: Scene, survey: 
     residuals = {f"{role}_points": residual_summary(errors[roles == role]) for role in ("control", "check")}
     return {
         "frame": _first_frame(frames),
-        "frames": frames,
+        "frames": [frame.as_summary() for frame in frames],
         "gps": residual_summary(gps_errors),
         **residuals,
         "scale_bars": scale_bar_records(survey.scale_bars, placed.scene) if survey.scale_bars else [],
@@ -147,27 +147,23 @@ def residual_summary(offsets: Floats) -> Summary | None:
     return summary
 
 
-def _frames(workspace: Workspace, placed: Placed, survey: Survey) -> tuple[list[Summary], list[str]]:
+def _frames(workspace: Workspace, placed: Placed, survey: Survey) -> tuple[list[Frame], list[str]]:
     """Each model's frame, and warnings on the heights."""
     control_datum, warnings = _datum_of_control(workspace, placed) if placed.sites else (None, [])
-    earlier, frames = workspace.summary_of("ingest").get("extends"), []
+    earlier, frames = workspace.told(Ingested).extends, []
     for model, scale_from in sorted(placed.scales_from.items()):
-        frame: Summary = OFF_THE_MAP | {"model_id": model, "scale_from": scale_from}
+        frame = Frame(model, scale_from=scale_from)
         if site := placed.sites.get(model):
             views = np.flatnonzero(placed.scene.models == model)
             if earlier and survey.known and survey.known.site_of(views):
-                heights = frame_of(model_frames(earlier), survey.known.model_of(views) or 0)["heights"]
+                heights = earlier.frame_of(survey.known.model_of(views) or 0).heights
             elif site.heights_from == "gps":
                 # Other fixes are brought to the level of the most precise ones.
                 images = used_images(workspace).take(views[placed.gps_used[views]]).sort_by("gps_sigma_horizontal_m")
                 heights = images["height_datum"][0].as_py() or "unknown"
             else:
                 heights = "none" if site.heights_from is None else control_datum or "unknown"
-            frame |= {
-                "crs": placed.frames[model].crs,
-                "origin": placed.frames[model].origin.tolist(),
-                "heights": heights,
-            }
+            frame = Frame(model, placed.frames[model].crs, placed.frames[model].origin.tolist(), heights, scale_from)
         frames.append(frame)
     return frames, warnings
 
@@ -187,15 +183,12 @@ def _datum_of_control(workspace: Workspace, placed: Placed) -> tuple[str | None,
     return datums.pop() if len(datums) == 1 else None, warnings
 
 
-def _first_frame(frames: list[Summary]) -> Summary:
+def _first_frame(frames: list[Frame]) -> Summary:
     """That of the first model on the map, with the models that share it."""
-    first = next((frame for frame in frames if frame["crs"]), OFF_THE_MAP)
-    shared = [
-        frame for frame in frames if frame["crs"] and (frame["crs"], frame["origin"]) == (first["crs"], first["origin"])
-    ]
-    return {key: first[key] for key in ("crs", "origin", "heights")} | {
-        "models_on_map": [frame["model_id"] for frame in shared]
-    }
+    on_map = [frame for frame in frames if frame.crs]
+    first = on_map[0] if on_map else Frame(0)
+    sharing = [frame.model_id for frame in on_map if (frame.crs, frame.origin) == (first.crs, first.origin)]
+    return {"crs": first.crs, "origin": first.origin, "models_on_map": sharing, "heights": first.heights}
 
 
 def unit_warnings(references: Floats, offsets: Floats, what: str) -> list[str]:

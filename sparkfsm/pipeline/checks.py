@@ -4,10 +4,10 @@ from sparkfsm.errors import InputError
 from sparkfsm.inputs.source import find_source, with_masks
 from sparkfsm.options.limits import FEWER_PAIRS, check_pairs, most_pairs
 from sparkfsm.plan import STAGE_NAMES
+from sparkfsm.records import Adjusted, Ingested
 from sparkfsm.spark.files import is_within, store_of
 from sparkfsm.workspace import captures
 from sparkfsm.workspace.captures import read_user_file
-from sparkfsm.workspace.coordinates import model_frames
 from sparkfsm.workspace.layout import RESERVED
 from sparkfsm.workspace.workspace import Workspace
 
@@ -53,7 +53,7 @@ def _holds_model(workspace: Workspace) -> bool:
     intake = workspace.intake
     if intake.readjust or intake.replace or workspace.merged or not workspace.record("adjust"):
         return False
-    return bool(intake.extend or intake.drop or workspace.summary_of("ingest").get("extends"))
+    return bool(intake.extend or intake.drop or workspace.told(Ingested).extends)
 
 
 def check_held_model(workspace: Workspace) -> list[str]:
@@ -61,7 +61,7 @@ def check_held_model(workspace: Workspace) -> list[str]:
     if not _holds_model(workspace):
         return []
     record = workspace.record("adjust") or {}
-    systems = {frame["crs"] for frame in model_frames(record["summary"])} - {None}
+    systems = {frame.crs for frame in workspace.told(Adjusted).frames if frame.crs}
     if (crs := workspace.options.geo.crs) and systems and crs != record["options"].get("geo.crs"):
         from sparkfsm.geo.frames import check_output_crs
 
@@ -77,7 +77,7 @@ def check_held_model(workspace: Workspace) -> list[str]:
 
 
 def check_has_photos(workspace: Workspace, is_ingested: bool) -> None:
-    if workspace.summary_of("ingest").get("database") if is_ingested else find_source(workspace).is_database:
+    if workspace.told(Ingested).database if is_ingested else find_source(workspace).is_database:
         raise InputError(
             f"The dense stages need the photos, and the input {workspace.input} is a database. "
             "Run on the folder of photos, or leave out --dense."

@@ -16,6 +16,7 @@ from sparkfsm.pipeline.settings import Request, configure
 from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, own_state, states
 from sparkfsm.pipeline.undoing import Snapshot
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, WRITER_OF, Stage, stages_until
+from sparkfsm.records import Adjusted, Ingested
 from sparkfsm.spark.files import flush_to_disk, is_remote, write_file
 from sparkfsm.system.libraries import load_libraries
 from sparkfsm.system.progress import bar
@@ -125,9 +126,9 @@ def _must_ingest(workspace: Workspace, first: Stage) -> bool:
     if first is not _INGEST and own_state(workspace, _INGEST.name, look_at_files=False)[0] != DONE:
         return False
     if intake.reads_input:
-        summary = workspace.summary_of(_INGEST.name)
-        has_moved = summary.get("input") != [workspace.input, *workspace.merged] or not summary["input_digest"]
-        is_held = intake.extend and not summary.get("extends") and first_stale(workspace, STAGE_NAMES[1:])
+        told = workspace.told(Ingested)
+        has_moved = told.input != [workspace.input, *workspace.merged] or not told.input_digest
+        is_held = intake.extend and not told.extends and first_stale(workspace, STAGE_NAMES[1:])
         return bool(intake.changes_captures or has_moved or is_held or own_state(workspace, _INGEST.name)[0] != DONE)
     from sparkfsm.inputs.freshness import changed_capture_options
 
@@ -141,8 +142,8 @@ def _must_ingest(workspace: Workspace, first: Stage) -> bool:
 
 def _leave_dropped_input(workspace: Workspace) -> None:
     """If the input was not read, the workspace's input stays that of a capture."""
-    summary = workspace.summary_of(_INGEST.name)
-    if summary.get("dropped") and workspace.input not in (paths := [row["path"] for row in summary["captures"]]):
+    told = workspace.told(Ingested)
+    if told.dropped and workspace.input not in (paths := [row["path"] for row in told.captures]):
         workspace.input = paths[-1]
 
 
@@ -157,7 +158,7 @@ def _with_published_model(workspace: Workspace, earlier: Snapshot) -> Snapshot:
 
 def check_not_refuted(workspace: Workspace) -> None:
     """No pipeline may pass on a model that its own evidence contradicts."""
-    if refuted := workspace.summary_of("adjust").get("refuted"):
+    if refuted := workspace.told(Adjusted).refuted:
         raise DoubtError(
             f"The model is written, but its own evidence refutes it: {', '.join(refuted)}. "
             f"See {workspace.path}/{REPORT}."

@@ -16,6 +16,7 @@ from sparkfsm.options.checking import (
     flatten,
     make_options,
 )
+from sparkfsm.records import Ingested
 from sparkfsm.spark.files import absolute
 from sparkfsm.workspace.captures import options_in
 from sparkfsm.workspace.intake import Intake
@@ -106,7 +107,7 @@ def _check_values(workspace: Workspace) -> None:
 
 def _files_of_input(workspace: Workspace) -> dict[str, Any]:
     """The options that the capture at the input's place came with, as the record of `ingest` has them."""
-    rows = [row for row in workspace.summary_of("ingest").get("captures", []) if row["path"] == workspace.input]
+    rows = [row for row in workspace.told(Ingested).captures if row["path"] == workspace.input]
     return options_in(rows[-1]) if rows and not workspace.intake.extend else {}
 
 

@@ -1,10 +1,13 @@
 """Whether a stage is done, stale or missing: its record against what it would read now."""
 
+import pyarrow.compute as pc
+
 from sparkfsm.errors import DamagedTableError, InputError
 from sparkfsm.plan import STAGE_NAMED, STAGES, upstream
+from sparkfsm.records import DepthsMade, Ingested
 from sparkfsm.workspace.freshness import has_other_files
 from sparkfsm.workspace.layout import CUT_FRAMES
-from sparkfsm.workspace.schemas import IMAGES, TABLES, Table
+from sparkfsm.workspace.schemas import IMAGES, POSES, TABLES, Table
 from sparkfsm.workspace.workspace import StageRecord, TableVersion, Workspace
 
 DONE = "done"
@@ -14,7 +17,7 @@ MISSING = "missing"
 
 def dependencies(workspace: Workspace, name: str) -> StageRecord:
     """What a record of this stage would hold if it ran now."""
-    files = workspace.summary_of("ingest").get("file_digests", {}).get(name)
+    files = workspace.told(Ingested).file_digests.get(name)
     return {"options": workspace.options_of(name), "inputs": _inputs(workspace, name), "files": files}
 
 
@@ -53,7 +56,7 @@ def _lost_results(workspace: Workspace, stage: str, look_at_files: bool) -> str 
 
     if stage == "export":
         return damaged_result(workspace)
-    if look_at_files and workspace.summary_of(stage).get("cut_frames"):
+    if look_at_files and stage == "ingest" and workspace.told(Ingested).cut_frames:
         for name in lost_frames(workspace, workspace.collect(IMAGES)).values():
             return f"{CUT_FRAMES}/{name} is gone or cut short"
     return None
@@ -79,9 +82,19 @@ def own_state(workspace: Workspace, name: str, look_at_files: bool = True) -> tu
         return STALE, f"{', '.join(changed)} changed"
     if name != "ingest" and has_other_files(workspace, name):
         return STALE, "the input files changed"
+    if name == "depth" and _absent_photos(workspace) < workspace.told(DepthsMade).absent:
+        return STALE, "photos that it lacked are back"
     if name == "ingest" and look_at_files and (change := _changed_input(workspace)):
         return STALE, change
     return DONE, ""
+
+
+def _absent_photos(workspace: Workspace) -> int:
+    """How many photos of the model have left their folder."""
+    if not (workspace.output(IMAGES) and workspace.output(POSES)):
+        return 0
+    absent = workspace.collect(IMAGES, "image_id", "absent").filter(pc.field("absent"))["image_id"].to_pylist()
+    return len(set(absent) & set(workspace.collect(POSES, "image_id")["image_id"].to_pylist()))
 
 
 def _changed_input(workspace: Workspace) -> str | None:

@@ -8,8 +8,8 @@ from sparkfsm.exports.left_out import left_out
 from sparkfsm.geometry.cameras import FROM_MATCHES
 from sparkfsm.pipeline.staleness import DONE, own_state
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, Stage, stages_until
+from sparkfsm.records import Adjusted, Ingested
 from sparkfsm.spark.files import flush_to_disk, write_file
-from sparkfsm.workspace.coordinates import frame_of, model_frames
 from sparkfsm.workspace.decisions import overruled_focals
 from sparkfsm.workspace.freshness import first_stale
 from sparkfsm.workspace.layout import REPORT, SUMMARY
@@ -25,8 +25,8 @@ def close_with_model(workspace: Workspace, exported: StageRecord) -> None:
 
 
 def _summary_of_model(workspace: Workspace, exported: StageRecord) -> Summary:
-    adjusted = workspace.summary_of("adjust")
-    models = [model | frame_of(model_frames(adjusted), model["model_id"]) for model in exported["summary"]["models"]]
+    placement, adjusted = workspace.told(Adjusted), (workspace.record("adjust") or {})["summary"]
+    models = [model | placement.frame_of(model["model_id"]).as_summary() for model in exported["summary"]["models"]]
     records = _records(workspace, stages_until(STAGE_NAMED["export"])[:-1]) | {"export": exported}
     points = sum(model["points"] for model in models)
     summary: Summary = _summary(workspace, records) | {
@@ -40,7 +40,7 @@ def _summary_of_model(workspace: Workspace, exported: StageRecord) -> Summary:
     }
     doubts = workspace.collect(DOUBTS).group_by("doubt", use_threads=False).aggregate([("name", "list")]).to_pylist()
     summary |= {"doubts": sorted(each["doubt"] for each in doubts), "ground_sample_m": adjusted.get("ground_sample_m")}
-    summary["refuted"] = adjusted.get("refuted", [])
+    summary["refuted"] = placement.refuted
     summary["frame"].setdefault("heights", "unknown" if summary["frame"]["crs"] else "none")
     summary["warnings"][:0] = [warning(each["doubt"], sorted(each["name_list"])) for each in doubts]
     summary["warnings"] += _warnings(workspace, summary)
@@ -105,7 +105,7 @@ def _summary(workspace: Workspace, records: dict[str, StageRecord]) -> Summary:
         "format": FORMAT,
         "version": version("sparkfsm"),
         "input": workspace.input,
-        "captures": workspace.summary_of("ingest")["captures"],
+        "captures": workspace.told(Ingested).captures,
         "failure": None,
         "images": records["ingest"]["summary"]["images"],
         **dict.fromkeys(("registered", "left_out", "points", "observations"), 0),

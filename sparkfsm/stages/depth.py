@@ -11,6 +11,7 @@ from sparkfsm.dense.samples import merge_samples, sample_block
 from sparkfsm.dense.stereo import depth_map
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.plan import STAGE_NAMED
+from sparkfsm.records import DepthsMade
 from sparkfsm.spark.arrow import Rows, listed
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, shared, stream
 from sparkfsm.workspace.batches import write_missing
@@ -32,7 +33,17 @@ def run(workspace: Workspace) -> Summary:
     recipes = _recipes(photos, plans)
     per_task = maps_per_task(len(plans), photos.size_px)
     made = write_missing(workspace, DEPTH_MAPS, plans, recipes, partial(_depth_maps, photos), per_task, "maps")
-    return {"maps": len(plans), "made": made}
+    record = DepthsMade(absent=int(photos.absent.sum()))
+    return record.as_summary() | {"maps": len(plans), "made": made, "warnings": _note_on_absent(photos)}
+
+
+def _note_on_absent(photos: PosedPhotos) -> list[str]:
+    names = photos.photos.images["name"].filter(photos.absent).to_pylist()
+    return [
+        f"{len(names)} photo(s) have left their folder, such as {name}, and the dense results lack what only they "
+        "show. To have them too, run again on a folder that holds them."
+        for name in names[:1]
+    ]
 
 
 def _plans(workspace: Workspace, photos: PosedPhotos) -> list[MapPlan]:
@@ -42,7 +53,7 @@ def _plans(workspace: Workspace, photos: PosedPhotos) -> list[MapPlan]:
     messages = map_batches(workspace.read(POINTS, *_POINT_COLUMNS), sample, MESSAGES)
     samples = merge_samples(len(scene), (block for _, block in stream(messages)))
     views = [photos.view(number) for number in range(len(scene))]
-    return plan_maps(views, scene.models, samples)
+    return plan_maps(views, scene.models, samples.without(photos.absent))
 
 
 def _sample(scene: Scene, rows: Rows) -> Iterator[Record]:
@@ -59,7 +70,7 @@ def _sample(scene: Scene, rows: Rows) -> Iterator[Record]:
 def _recipes(photos: PosedPhotos, plans: list[MapPlan]) -> list[int]:
     """A digest of all that each map depends on: its plan, and the files, lenses and poses of its photos."""
     scene = photos.scene
-    files = photos.photos.images.select(["image_id", "digest", "mask", "mask_stamp"]).to_pylist()
+    files = photos.photos.images.select(["image_id", "digest", "mask_stamp"]).to_pylist()
     lenses = scene.cameras.lenses[scene.camera_rows]
     geometry = np.c_[lenses, scene.rotations.reshape(-1, 9), scene.centers, scene.models]
     of_views = np.array([row_digest(file, numbers.tolist()) for file, numbers in zip(files, geometry, strict=True)])

@@ -20,6 +20,7 @@ from sparkfsm.inputs.source import find_source
 from sparkfsm.inputs.workspaces import ingest_workspaces
 from sparkfsm.photos.grouping import check_cameras
 from sparkfsm.plan import STAGE_NAMES
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import from_records
 from sparkfsm.spark.spread import Record
 from sparkfsm.workspace.captures import (
@@ -69,24 +70,20 @@ def run(workspace: Workspace) -> Summary:
     workspace.write_changes(CAPTURES, captures, PATH_COLUMNS)
     workspace.write_changes(IMAGES, images, _WHEREABOUTS)
     workspace.write_changes(CAMERAS, cameras)
-    return (
-        known
-        | _what_was_read(workspace, contents, bool(known.get("extends")))
-        | {
-            "images": len(images),
-            "cameras": len(cameras),
-            "captures": without_content(captures),
-            "cut_frames": sum(bool(image.get("source")) and not image["reason"] for image in contents.images),
-            "database": contents.is_database,
-            "last_image_id": max(last_id, max(image["image_id"] for image in contents.images)),
-            "warnings": list(dict.fromkeys(contents.warnings + warnings)),
-        }
+    record = replace(
+        _with_what_was_read(workspace, known, contents.captures),
+        database=contents.is_database,
+        captures=without_content(captures),
+        cut_frames=sum(bool(image["source"]) and not image["reason"] for image in contents.images),
+        last_image_id=max(last_id, max(image["image_id"] for image in contents.images)),
     )
+    warnings = list(dict.fromkeys(contents.warnings + warnings))
+    return record.as_summary() | {"images": len(images), "cameras": len(cameras), "warnings": warnings}
 
 
 def _after_drop(workspace: Workspace, before: Stored) -> Stored:
     captures = without_dropped(workspace, before.captures)
-    if len(captures) < len(before.captures) and workspace.summary_of("ingest").get("database"):
+    if len(captures) < len(before.captures) and workspace.told(Ingested).database:
         raise InputError("--drop needs photos. Give a database without those images, and pass --readjust.")
     ids = {capture.id for capture in captures}
     return replace(before, captures=captures, images=[row for row in before.images if row["capture_id"] in ids])
@@ -99,7 +96,7 @@ def _read(workspace: Workspace, before: Stored, last_id: int) -> _Contents:
     if workspace.merged:
         return _merge(workspace, before, last_id)
     is_database = find_source(workspace).is_database
-    if before.images and is_database != workspace.summary_of("ingest").get("database", is_database):
+    if before.images and is_database != workspace.told(Ingested).database and workspace.record("ingest"):
         before = _of_other_kind(workspace, before)
     return _read_database(workspace, before) if is_database else _read_photos(workspace, before, last_id)
 
@@ -121,14 +118,15 @@ def _of_other_kind(workspace: Workspace, before: Stored) -> Stored:
 
 def _as_stored(workspace: Workspace, before: Stored, captures: list[Capture]) -> _Contents:
     """Without a look at the photos."""
-    earlier, images = workspace.summary_of("ingest"), [dict(row) for row in before.images]
-    if earlier.get("database"):
+    earlier_warnings = (workspace.record("ingest") or {}).get("summary", {}).get("warnings", [])
+    images = [dict(row) for row in before.images]
+    if workspace.told(Ingested).database:
         workspace.keep(FEATURES)
         workspace.keep(MATCHES)
-        return _Contents(captures, images, workspace.collect(CAMERAS).to_pylist(), earlier.get("warnings", []), True)
+        return _Contents(captures, images, workspace.collect(CAMERAS).to_pylist(), earlier_warnings, True)
     store_masks(workspace, images, {})
     mark_copies(images, {row["name"] for row in images if not row["reason"]})
-    warnings = [] if workspace.intake.drop else earlier.get("warnings", [])
+    warnings = [] if workspace.intake.drop else earlier_warnings
     return _Contents(captures, images, _cameras_of(workspace, before, captures, images), warnings)
 
 
@@ -140,7 +138,7 @@ def _merge(workspace: Workspace, before: Stored, last_id: int) -> _Contents:
 
 
 def _given_to_merge(workspace: Workspace) -> Summary:
-    earlier = {} if workspace.intake.replace else workspace.summary_of("ingest").get("given_to_merge", {})
+    earlier = {} if workspace.intake.replace else workspace.told(Ingested).given_to_merge
     return {**earlier, **workspace.intake.given} if workspace.merged else {}
 
 
@@ -206,7 +204,7 @@ def _is_same_database(workspace: Workspace, before: Stored) -> bool:
     captures = [
         replace(each, path=workspace.input) for each in without_input(workspace, before.captures, before.images)
     ]
-    is_extended = bool(workspace.summary_of("ingest").get("extends"))
+    is_extended = bool(workspace.told(Ingested).extends)
     return (
         before.has_same_options
         and not workspace.intake.replace
@@ -216,12 +214,14 @@ def _is_same_database(workspace: Workspace, before: Stored) -> bool:
     )
 
 
-def _write_known(workspace: Workspace, before: Stored, contents: _Contents, is_same: bool) -> tuple[Summary, list[str]]:
-    """Writes the poses that later stages must hold. Returns their part of the summary, and warnings.
+def _write_known(
+    workspace: Workspace, before: Stored, contents: _Contents, is_same: bool
+) -> tuple[Ingested, list[str]]:
+    """Writes the poses that later stages must hold. Returns their part of the record, and warnings.
 
     `is_same` says that the images and the cameras are as they were.
     """
-    intake, was_extended = workspace.intake, bool(workspace.summary_of("ingest").get("extends"))
+    intake, was_extended = workspace.intake, bool(workspace.told(Ingested).extends)
     ids, earlier_ids = ({capture.id for capture in some} for some in (contents.captures, before.captures))
     is_rebuilt = intake.readjust or intake.replace or bool(workspace.merged and intake.reads_input)
     holds_model = not is_rebuilt and (was_extended or intake.extend or ids != earlier_ids) and bool(ids & earlier_ids)
@@ -235,17 +235,18 @@ def _write_known(workspace: Workspace, before: Stored, contents: _Contents, is_s
     return write_known(workspace, earlier, poses, cameras), warnings
 
 
-def _what_was_read(workspace: Workspace, contents: _Contents, is_extended: bool) -> Summary:
-    """What later commands compare the user's files with."""
-    intake, captures = workspace.intake, contents.captures
+def _with_what_was_read(workspace: Workspace, record: Ingested, captures: list[Capture]) -> Ingested:
+    """Adds what later commands compare their request and the user's files with."""
+    intake = workspace.intake
     if intake.reads_input:
-        digest: str | None = input_digest(workspace, captures, is_extended)
+        digest: str | None = input_digest(workspace, captures, record.extends is not None)
     else:
         digest = None if intake.changes_captures else recorded_digest(workspace)
-    return {
-        "input": [workspace.input, *workspace.merged],
-        "input_digest": digest,
-        "file_digests": digests_for_stages(captures),
-        "dropped": list(intake.drop),
-        "given_to_merge": _given_to_merge(workspace),
-    }
+    return replace(
+        record,
+        input=[workspace.input, *workspace.merged],
+        input_digest=digest,
+        file_digests=digests_for_stages(captures),
+        dropped=list(intake.drop),
+        given_to_merge=_given_to_merge(workspace),
+    )

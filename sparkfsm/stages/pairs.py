@@ -12,6 +12,7 @@ from sparkfsm.matching.economy import ALWAYS, tiers_by_rank
 from sparkfsm.numerics.arrays import Flags, Floats, Ints, ceil_div
 from sparkfsm.numerics.ragged import groups, joined
 from sparkfsm.options.limits import RESERVE
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import Rows, column, columns, from_columns
 from sparkfsm.spark.spread import MESSAGES, Record, Spread, map_batches, map_groups, message, payloads, shared
 from sparkfsm.workspace.captures import POSITIONS
@@ -33,7 +34,7 @@ _IMAGES_PER_TASK = 4096  # The candidates of this many images take some tens of 
 
 def run(workspace: Workspace) -> Summary:
     """Lists the candidate pairs, each with the tier in which the next stage considers it."""
-    pairs = _matched_in_database(workspace) if workspace.summary_of("ingest")["database"] else _choose(workspace)
+    pairs = _matched_in_database(workspace) if workspace.told(Ingested).database else _choose(workspace)
     pairs = pairing.distinct_pairs(pairs)
     values = dict(zip(("image_id1", "image_id2", "tier"), pairs.T, strict=True))
     workspace.write(PAIRS, from_columns(PAIRS.schema, values | {"recipe": _recipes(workspace, pairs[:, :2])}))
@@ -85,8 +86,8 @@ def _parts(workspace: Workspace, images: Rows) -> Ints:
     runs = np.array(images["added_in_run"].fill_null(1))
     if workspace.merged:
         return runs
-    earlier = workspace.summary_of("ingest").get("extends")
-    return np.asarray(runs > earlier["runs"] if earlier else np.zeros_like(runs), np.int64)
+    earlier = workspace.told(Ingested).extends
+    return np.asarray(runs > earlier.runs if earlier else np.zeros_like(runs), np.int64)
 
 
 def _sequential_pairs(workspace: Workspace, images: Rows, usable: Flags) -> Ints:
@@ -106,7 +107,7 @@ def _recipes(workspace: Workspace, pairs: Ints) -> Ints:
 
 def _with_earlier_pairs(workspace: Workspace, pairs: Ints, ids: Ints) -> Ints:
     """Photos that have not changed keep their pairs when others come or go, so that their matches are reused."""
-    has_other_lists = has_other_files(workspace, "pairs") and not workspace.summary_of("ingest").get("extends")
+    has_other_lists = has_other_files(workspace, "pairs") and not workspace.told(Ingested).extends
     if not workspace.options_unchanged("pairs") or has_other_lists or workspace.output(PAIRS) is None:
         return pairs
     earlier = _unchanged_pairs(workspace, ids)
@@ -130,7 +131,7 @@ def _similar_pairs(workspace: Workspace, ids: Ints, parts: Ints, count: int) -> 
 
     A photo looks most like the others of its own flight, so those of an earlier one must be searched by themselves.
     """
-    is_extension = bool(workspace.summary_of("ingest").get("extends"))
+    is_extension = bool(workspace.told(Ingested).extends)
     signatures = store_signatures(workspace, ids, is_extension)
     for part, rows in groups(parts):
         own = of_images(signatures, ids[rows]) if len(rows) < len(ids) else signatures

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from sparkfsm.errors import NoModelError
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMES, WRITER_OF, stages_until
+from sparkfsm.records import Ingested
 from sparkfsm.workspace.schemas import LEFT_OUT, Table
 from sparkfsm.workspace.workspace import Workspace, identity
 
@@ -25,7 +26,7 @@ def has_other_files(workspace: Workspace, stage: str) -> bool:
     if stage == "ingest":
         return bool(workspace.intake.given) or workspace.intake.changes_captures
     recorded = (workspace.record(stage) or {}).get("files")
-    return bool(workspace.summary_of("ingest").get("file_digests", {}).get(stage, recorded) != recorded)
+    return bool(workspace.told(Ingested).file_digests.get(stage, recorded) != recorded)
 
 
 def check_table_is_fresh(workspace: Workspace, table: Table) -> None:

@@ -13,8 +13,8 @@ from sparkfsm.geo.frames import MapFrame
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.numerics.ragged import groups
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import Rows, column
-from sparkfsm.workspace.coordinates import frame_of, model_frames
 from sparkfsm.workspace.neighbours import feature_counts
 from sparkfsm.workspace.reuse import row_digest
 from sparkfsm.workspace.scenes import given_scene, holds_known_poses, with_known_poses
@@ -42,17 +42,17 @@ def known_frames(workspace: Workspace) -> KnownFrames | None:
     if not len(rows := workspace.collect(KNOWN_POSES)):
         return None
     scene = with_known_poses(workspace, given_scene(workspace))
-    if not (earlier := workspace.summary_of("ingest").get("extends")):
+    if not (earlier := workspace.told(Ingested).extends):
         return KnownFrames(scene, {}, {})
-    has_control, gps = bool(earlier["control_points"]), earlier["gps"] or {}
+    has_control, gps = bool(earlier.control_points), earlier.gps or {}
     accuracy_m = workspace.options.geo.control_sigma_m if has_control else gps.get("horizontal_rms_m") or 0.0
     sites, scales_from = {}, {}
     for model in np.unique(column(rows, "model_id")).tolist():
-        frame = frame_of(model_frames(earlier), model)
-        scales_from[model] = frame["scale_from"]
-        if frame["crs"]:
-            heights_from = None if frame["heights"] == "none" else "control" if has_control else "gps"
-            map_frame = MapFrame(frame["crs"], np.array(frame["origin"]))
+        frame = earlier.frame_of(model)
+        scales_from[model] = frame.scale_from
+        if frame.crs:
+            heights_from = None if frame.heights == "none" else "control" if has_control else "gps"
+            map_frame = MapFrame(frame.crs, np.array(frame.origin))
             sites[model] = Site(map_frame, accuracy_m, heights_from, has_control, False)
     return KnownFrames(scene, sites, scales_from)
 
@@ -89,9 +89,11 @@ def _overwritten(workspace: Workspace, rows: Rows, known: Rows, key: str, names:
 
 def inherited_doubts(workspace: Workspace, scene: Scene) -> Iterator[Doubt]:
     """An extension holds the earlier poses, so it cannot clear them of a doubt."""
-    rows, earlier = workspace.collect(KNOWN_POSES), workspace.summary_of("ingest").get("extends")
+    rows, earlier = workspace.collect(KNOWN_POSES), workspace.told(Ingested).extends
     views = scene.views_of(column(rows, "image_id")[np.array(pc.list_parent_indices(rows["doubts"]))])
     names, kinds = np.unique(np.array(pc.list_flatten(rows["doubts"]).to_pylist(), str), return_inverse=True)
     for kind, some in groups(kinds):
         name = str(names[kind])
-        yield Doubt(name, views[some], "it is of the model that was extended", name in (earlier or {})["refuted"])
+        yield Doubt(
+            name, views[some], "it is of the model that was extended", earlier is not None and name in earlier.refuted
+        )

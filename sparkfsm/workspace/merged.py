@@ -12,6 +12,7 @@ import pyarrow as pa
 from sparkfsm.errors import InputError
 from sparkfsm.mapping.tracks.matches import keys_of
 from sparkfsm.numerics.arrays import Flags, Ints
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import Rows, column, columns, unpack
 from sparkfsm.spark.spread import Record, map_batches, shared
 from sparkfsm.workspace.neighbours import feature_counts
@@ -25,7 +26,7 @@ _NONE = 0  # No image has this id.
 def open_merged(workspace: Workspace) -> list[Workspace]:
     parts = [Workspace(path, workspace.engine).require() for path in workspace.merged]
     for part in parts:
-        if part.summary_of("ingest").get("database"):
+        if part.told(Ingested).database:
             raise InputError(f"{part.path} was made from a database, so it has no descriptors to match with others.")
         if not all(part.output(table) for table in (IMAGES, FEATURES, MATCHES)):
             raise InputError(f"{part.path} has no finished matches. Run it to the end, then merge.")

@@ -5,6 +5,7 @@ from collections import defaultdict
 from typing import Any
 
 from sparkfsm.photos.listing import VIDEO_SUFFIXES, suffix
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import Record
 from sparkfsm.spark.files import is_remote
 from sparkfsm.workspace import captures as kinds
@@ -21,13 +22,13 @@ def older_captures(workspace: Workspace) -> tuple[list[Capture], list[Record]]:
     record, options = workspace.record("ingest") or {}, dict(workspace.older_files or {})
     listed = record.get("input") or options.pop("input")
     images = workspace.collect_from("ingest", IMAGES).sort_by("image_id").to_pylist()
-    summary = record.get("summary", {})
-    is_composed = bool(summary.get("extends")) or any(image["origin"] for image in images)
+    told = workspace.told(Ingested)
+    is_composed = bool(told.extends) or any(image["origin"] for image in images)
     runs = defaultdict(list)
     for image in images:
         image["added_in_run"] = image["added_in_run"] or 1
         runs[image["added_in_run"] if is_composed else 1].append(image)
-        if not summary.get("database"):
+        if not told.database:
             _add_paths(image, listed, record.get("options", {}).get(kinds.MASKS) or listed)
     captures: list[Capture] = []
     for run, own in sorted(runs.items()) or [(1, [])]:

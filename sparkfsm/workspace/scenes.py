@@ -17,6 +17,7 @@ from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree
 from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Positions, Rotations
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import Rows, column, columns, unpack_all
 from sparkfsm.spark.blocks import BlocksOnSpark
 from sparkfsm.workspace.schemas import (
@@ -60,7 +61,7 @@ def cameras_from(rows: Rows) -> Cameras:
 
 def holds_known_poses(workspace: Workspace) -> bool:
     """Whether known poses are held, and not only a start."""
-    return bool(workspace.summary_of("ingest").get("holds_poses"))
+    return bool(workspace.told(Ingested).holds_poses)
 
 
 def _given_cameras(workspace: Workspace) -> Rows:
@@ -131,7 +132,7 @@ def _holding(workspace: Workspace, scene: Scene) -> Scene:
 def cameras_are_assumed(workspace: Workspace) -> bool:
     """Whether the cameras come from the photos' headers, and not from the user or a database."""
     options = workspace.options.ingest
-    return not (options.camera or options.fix_intrinsics or options.poses or workspace.summary_of("ingest")["database"])
+    return not (options.camera or options.fix_intrinsics or options.poses or workspace.told(Ingested).database)
 
 
 def expected_cameras(workspace: Workspace) -> Cameras:

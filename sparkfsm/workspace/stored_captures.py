@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import Record
 from sparkfsm.workspace.captures import FILE_COLUMNS, Capture, TextFile, capture_rows, read_if_there
 from sparkfsm.workspace.older_captures import older_captures
@@ -46,7 +47,7 @@ def read_images(workspace: Workspace) -> list[Record]:
 
 def _rows_from_record(workspace: Workspace) -> list[Record]:
     """If the table is lost, the record of `ingest` still says where its files were."""
-    rows = [dict(row) for row in workspace.summary_of("ingest").get("captures", [])]
+    rows = [dict(row) for row in workspace.told(Ingested).captures]
     for row in rows:
         for name in FILE_COLUMNS.values():
             row[name] = row[f"{name}_path"] and read_if_there(workspace, row[f"{name}_path"])

@@ -9,14 +9,15 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pyarrow as pa
 
 from sparkfsm.errors import DamagedTableError, InputError
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.options.checking import CAPTURE_OPTIONS, DECLARED, EXTEND, changed_options, flatten, make_options
-from sparkfsm.plan import STAGE_NAMED, WRITER_OF, Stage, upstream
+from sparkfsm.plan import STAGE_NAMED, TELLER_OF, WRITER_OF, Stage, stages_until, upstream
+from sparkfsm.records import Ingested, Told
 from sparkfsm.spark.arrow import spark_schema
 from sparkfsm.spark.files import FileSizes, absolute, write_file
 from sparkfsm.spark.session import Engine
@@ -38,6 +39,7 @@ Summary = dict[str, Any]  # counts and warnings: a stage's, or the run's in summ
 StageRecord = dict[str, Any]  # stages/NAME.json: algorithm, options, inputs, files, outputs, summary, started, seconds
 # Its `version` and `stamp`; and in `same_as` those of an earlier commit, if no later stage could tell the two apart.
 TableVersion = dict[str, Any]
+Kind = TypeVar("Kind", bound=Told)
 
 
 def as_json(content: dict[str, Any]) -> bytes:
@@ -138,7 +140,7 @@ class Workspace:
         """The tables that the stage's record names, with those that it supplied in the place of a later stage."""
         record = self.record(stage) or {}
         outputs = dict(record.get("outputs", {}))
-        if "algorithm" not in record and record.get("summary", {}).get("database"):
+        if "algorithm" not in record and Ingested.read(record.get("summary", {})).database:
             # Earlier releases did not record the tables that they took from a database.
             outputs |= {name: self._latest(TABLES[name]) for name in STAGE_NAMED[stage].supplies}
         return outputs
@@ -149,8 +151,12 @@ class Workspace:
         outputs = (item for each in suppliers for item in self.outputs_of(each.name).items())
         return {name: found for name, found in outputs if found and name in stage.writes}
 
-    def summary_of(self, stage: str) -> Summary:
-        return dict((self.record(stage) or {}).get("summary", {}))
+    def told(self, kind: type[Kind]) -> Kind:
+        """What a finished stage has told, or the defaults if it has not run."""
+        teller, stage = TELLER_OF[kind], self._running
+        if stage and teller not in stages_until(stage) and not set(teller.writes) & set(stage.recalls):
+            raise AssertionError(f"The stage {stage.name} reads the record of {teller.name}, but none of its tables.")
+        return kind.read((self.record(teller.name) or {}).get("summary", {}))
 
     def was_checked(self) -> bool:
         """Whether the model was searched for doubts, which one of format 1 was not."""
