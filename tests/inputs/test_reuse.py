@@ -48,8 +48,8 @@ def test_the_id_of_a_removed_photo_is_not_given_out_again(spark, tmp_path):
     assert ids_after(*"abd") == {"a": 1, "b": 2, "d": 4}
 
 
-def test_other_photos_under_the_same_names_get_the_pairs_of_a_fresh_run(spark, tmp_path):
-    photos = [encoded(view.resize((320, 240))) for view in views(6)]
+def test_pairs_go_with_the_photos_and_not_with_their_names(spark, tmp_path):
+    photos = [encoded(view.resize((320, 240))) for view in views(6) + views(6, seed=1)]
     options = {"pairs.all_pairs_up_to": 0, "pairs.similar": 1, "pairs.following": 0, "features.max_count": 400}
 
     def pairs(order, workspace):
@@ -59,8 +59,10 @@ def test_other_photos_under_the_same_names_get_the_pairs_of_a_fresh_run(spark, t
         return sorted(sorted([names[row[0]], names[row[1]]]) for row in result.table("pairs").collect())
 
     first, shuffled = pairs(range(6), "work"), [3, 0, 4, 1, 5, 2]
-    again = pairs(shuffled, "work")
-    assert again == pairs(shuffled, "fresh") and again != first
+    renamed = sorted(sorted(f"{shuffled.index(int(name[0]))}.jpg" for name in pair) for pair in first)
+    assert pairs(shuffled, "work") == renamed != first
+    others = [6 + nth for nth in shuffled]
+    assert pairs(range(6), "second") == first and pairs(others, "second") == pairs(others, "fresh") != first
 
 
 def test_the_rows_of_the_first_releases_detector_are_replaced_once_with_their_matches(spark, tmp_path):
