@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -102,13 +102,6 @@ def write_file(files: WritableFiles, path: str, data: bytes) -> None:
 def copy_file(files: Files, path: str, new_files: WritableFiles, new_path: str) -> None:
     with files.local_copy(path) as local, local.open("rb") as stored, new_files.writing(new_path) as stream:
         shutil.copyfileobj(stored, stream)
-
-
-def sizes_of(files: Files, paths: Collection[str]) -> dict[str, int | None]:
-    """The size of each file, or None if it is gone. Each folder is listed once, since a question takes a round trip."""
-    folders = {path.rpartition("/")[0] for path in paths}
-    found = {f"{folder}/{entry.name}": entry.size for folder in folders for entry in files.entries(folder)}
-    return {path: found.get(path) for path in paths}
 
 
 def walk(

@@ -14,7 +14,7 @@ from sparkfsm.errors import DamagedTableError, InputError
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import column, spark_schema
-from sparkfsm.spark.files import FileSizes, for_spark, is_remote, sizes_of
+from sparkfsm.spark.files import FileSizes, for_spark, is_remote
 from sparkfsm.spark.own_files import OwnFiles
 from sparkfsm.spark.session import Engine
 from sparkfsm.workspace.parquet import Lookup, ParquetFolder, is_written_by_us
@@ -139,8 +139,9 @@ class DeltaTable:
     def lost_files(self, version: int) -> FileSizes:
         """The files of that version that are gone or cut short. Another writer may have put some in sub-folders."""
         files = self.log.data_files(version)
-        found = sizes_of(self.files, [f"{self.path}/{name}" for name in files])
-        return {name: size for name, size in files.items() if found[f"{self.path}/{name}"] != size}
+        folders = {f"{self.path}/{name}".rpartition("/")[0] for name in files}
+        found = {f"{folder}/{entry.name}": entry.size for folder in folders for entry in self.files.entries(folder)}
+        return {name: size for name, size in files.items() if found.get(f"{self.path}/{name}") != size}
 
     def regroup(self) -> None:
         """Cuts the large row groups that OPTIMIZE writes, since a task must read a whole one for each image in it.

@@ -3,14 +3,13 @@
 import difflib
 import re
 from collections.abc import Iterator, Mapping
-from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame
 
 from sparkfsm.errors import InputError, NoModelError, SparkfsmError
 from sparkfsm.spark.arrow import as_data_frame
-from sparkfsm.spark.files import absolute, sizes_of, store_of
+from sparkfsm.spark.files import absolute
 from sparkfsm.spark.internals import in_session
 from sparkfsm.spark.queries import check_only_reads, delta_table_name
 from sparkfsm.workspace.coordinates import coordinate_frames
@@ -111,15 +110,15 @@ def _with_delta_names(workspace: Workspace, query: str) -> str:
 
 def _check_old_files(workspace: Workspace, rows: DataFrame) -> None:
     """An old version stays in the log after its files are deleted, and Spark would fail only when it reads them."""
-    paths = [absolute(unquote(uri)) for uri in rows.inputFiles()]
-    for store in set(map(store_of, paths)):
-        on_store = [path for path in paths if store_of(path) == store]
-        for path, size in sizes_of(workspace.engine.files(on_store[0]), on_store).items():
-            if size is None:
-                raise InputError(
-                    f"That version of {path.rpartition('/')[0]} can no longer be read: `sparkfsm clean` or VACUUM has "
-                    "deleted its files. Leave out AS OF to read the present rows."
-                )
+    paths = {absolute(uri) for uri in rows.inputFiles()}
+    for folder in sorted({path.rpartition("/")[0] for path in paths}):
+        # Spark's own reader, which has the present rows, escapes its paths. Such a folder is then not found.
+        there = {f"{folder}/{entry.name}" for entry in workspace.engine.files(folder).entries(folder)}
+        if there and any(path.rpartition("/")[0] == folder for path in paths - there):
+            raise InputError(
+                f"That version of {folder} can no longer be read: `sparkfsm clean` or VACUUM has deleted its files. "
+                "Leave out AS OF to read the present rows."
+            )
 
 
 def read_named(workspace: Workspace, name: str) -> DataFrame:
