@@ -116,7 +116,7 @@ class Running:
     def wait_for(self, stage: str) -> None:
         """Until it begins: the stage before it has had its line, and some step has run, so Spark is up."""
         before = ("start Spark", *STAGE_NAMES)[STAGE_NAMES.index(stage)]
-        ended = re.compile(rf"^{before} *(done in|up to date)", re.MULTILINE)
+        ended = re.compile(rf"\d {before} *(done in|up to date)")
         self.wait_until(lambda: ended.search(self.output) and "done in" in self.output)
 
     def outcome(self) -> Outcome:

@@ -113,6 +113,9 @@ def _stale_stages(workspace: Workspace, stages: tuple[Stage, ...]) -> Iterator[S
     for nth, stage in enumerate(stages):
         if stage is _INGEST:
             continue
+        for name in stage.reads:
+            workspace.check_lock()
+            workspace.delta(TABLES[name]).regroup()
         if own_state(workspace, stage.name)[0] == DONE:
             workspace.progress.say(f"{stage.name:<12}up to date")
         else:

@@ -187,7 +187,8 @@ def test_clean_deletes_old_versions_and_keeps_the_current_ones(run, spark, tmp_p
     assert old and files("pairs") == new and files("features") == batches
     after = sparkfsm.open_workspace(tmp_path / "work", spark=spark)
     assert after.status() == status
-    assert [after.table(name).count() for name in ("features", "pairs", "poses")] == [8, 28, 8]
+    assert [after.table(name).count() for name in ("features", "pairs")] == [8, 28]
+    assert after.sql("SELECT * FROM poses VERSION AS OF 0").count() == 8  # They are stale, but not deleted.
 
 
 def crashing(module, task, is_victim, *crash):
