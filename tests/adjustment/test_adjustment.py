@@ -8,7 +8,7 @@ from small_worlds import as_rig, distorted_params
 
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
-from sparkfsm.adjustment import choice, metric, subproblem
+from sparkfsm.adjustment import metric, subproblem
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.jacobians import linearize, schur_times
@@ -221,20 +221,20 @@ def test_admm_adjusts_long_tracks():
 
 
 @pytest.mark.parametrize(
-    "options, fill, expected",
+    "options, long_tracks, expected",
     [
-        ({}, 100, "admm curvature"),
-        ({}, 5, "admm diagonal"),
-        ({"driver_gb": 1e-5}, 100, "admm diagonal"),
-        ({"metric": "diagonal"}, 100, "admm diagonal"),
-        ({"metric": "curvature"}, 5, "admm curvature"),
-        ({"solver": "admm"}, 100, "admm curvature"),
-        ({"solver": "gauss-newton"}, 5, "gauss-newton curvature"),
+        ({}, False, "admm curvature"),
+        ({}, True, "admm diagonal"),
+        ({"driver_gb": 1e-5}, False, "admm diagonal"),
+        ({"metric": "diagonal"}, False, "admm diagonal"),
+        ({"metric": "curvature"}, True, "admm curvature"),
+        ({"solver": "admm"}, False, "admm curvature"),
+        ({"solver": "gauss-newton"}, True, "gauss-newton curvature"),
     ],
 )
-def test_auto_takes_admm_for_several_blocks_with_a_metric_that_fits(flight, monkeypatch, options, fill, expected):
-    monkeypatch.setattr(choice, "_MAX_FILL", fill)
-    solver = choose_solver(scenes.in_blocks(flight.points(), flight.scene, 3), flight.scene, AdjustOptions(**options))
+def test_auto_takes_admm_for_several_blocks_with_a_metric_that_fits(flight, options, long_tracks, expected):
+    world = scenes.tower(600, 40) if long_tracks else flight
+    solver = choose_solver(scenes.in_blocks(world.points(), world.scene, 3), world.scene, AdjustOptions(**options))
     assert f"{solver.name} {solver.metric}" == expected
 
 

@@ -7,7 +7,6 @@ from scipy.spatial.transform import Rotation
 from small_worlds import as_rig
 
 from benchmarks import scenes
-from sparkfsm.adjustment import terms
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.prior_terms import HeightPrior, LensPrior, PositionPrior, RotationPrior
@@ -20,7 +19,7 @@ from sparkfsm.options.declarations import AdjustOptions
 KINDS = "lens", "position", "height", "rotation"
 
 
-def measured(kind, scene):
+def measured(kind, scene, sigma_factor=1.0):
     """A term whose readings are a few σ off, and which lacks those of the second view."""
     rng, count = np.random.default_rng(0), len(scene)
     centers = scene.centers + rng.normal(0, 2, (count, 3))
@@ -28,9 +27,9 @@ def measured(kind, scene):
     centers[1], centers[2, 2], rotations[1] = np.nan, np.nan, np.nan
     return {
         "lens": LensPrior(replace(scene.cameras, lenses=scene.cameras.lenses * 1.05)),
-        "position": PositionPrior(centers, rng.uniform(0.5, 1, (count, 3))),
-        "height": HeightPrior(centers[:, 2], rng.uniform(0.5, 1, count)),
-        "rotation": RotationPrior(rotations, np.tile([0.1, 0.2, np.inf], (count, 1))),
+        "position": PositionPrior(centers, sigma_factor * rng.uniform(0.5, 1, (count, 3))),
+        "height": HeightPrior(centers[:, 2], sigma_factor * rng.uniform(0.5, 1, count)),
+        "rotation": RotationPrior(rotations, sigma_factor * np.tile([0.1, 0.2, np.inf], (count, 1))),
     }[kind]
 
 
@@ -56,15 +55,16 @@ def test_the_gradient_is_half_the_derivative_of_the_robust_cost(unknowns, kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_curvature_is_that_of_the_residuals_finite_differences(unknowns, kind, monkeypatch):
-    monkeypatch.setattr(terms, "_LOSS_SIGMAS", 1e9)
-    term, space = measured(kind, unknowns.scene), CoarseSpace.of(unknowns, Grouping.singly(unknowns))
+def test_the_curvature_is_that_of_the_residuals_finite_differences(unknowns, kind):
+    # With sigmas this wide, the robust loss is a plain square. The lens's loss is one already.
+    factor = 1.0 if kind == "lens" else 1e6
+    term, space = measured(kind, unknowns.scene, factor), CoarseSpace.of(unknowns, Grouping.singly(unknowns))
     transposed = finite_differences(lambda moved: term.residuals(moved).errors.ravel(), unknowns)
     in_space = block_diag(*space.basis).T @ transposed
     found = term.quadratic(unknowns, space).coarse.to_scipy().toarray()
-    np.testing.assert_allclose(found, in_space @ in_space.T, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(found, in_space @ in_space.T, rtol=1e-4, atol=1e-6 / factor**2)
     samples = term.random_gradients(unknowns, 4000, np.random.default_rng(0)).reshape(-1, 4000)
-    np.testing.assert_allclose(samples.var(1), (transposed**2).sum(1), rtol=0.15, atol=1e-9)
+    np.testing.assert_allclose(samples.var(1), (transposed**2).sum(1), rtol=0.15, atol=1e-9 / factor**2)
 
 
 def test_a_term_with_no_readings_adds_nothing(unknowns):

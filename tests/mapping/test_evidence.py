@@ -49,8 +49,8 @@ def test_a_flaw_of_the_lens_does_not_drag_a_focal_length_that_flat_ground_hides(
     world = scenes.flight(24, 700, flat=True)
     flawed = with_pixels(world, lambda xy, _: xy * (1 + 0.004 * (np.square(xy / 2500).sum(1, keepdims=True)) ** 2))
     scene, values = world.scene, {"adjust.solver": solver, "adjust.metric": metric}
-    free = adjusted(flawed, scene, **values, **{"adjust.hold_unseen": False})
-    held = adjusted(flawed, scene, **values)
+    free = adjusted(flawed, scene, shifted(scene), **values, **{"adjust.hold_unseen": False})
+    held = adjusted(flawed, scene, shifted(scene), **values)
     assert abs(free.scene.focals_px[0] - 3000) > (3 if metric == "diagonal" else 30), "groups stop sooner"
     assert held.scene.posed.all() and held.scene.focals_px[0] == pytest.approx(3000, abs=0.1)
     assert logged(held) == ["focal_held"]
