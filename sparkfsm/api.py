@@ -1,6 +1,6 @@
 """The Python interface. Heavy imports wait until they are needed, so that `import sparkfsm` is instant."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,7 +11,10 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
     from sparkfsm.pipeline.settings import Request
+    from sparkfsm.system.progress import Report
     from sparkfsm.workspace.workspace import Workspace
+
+    Watcher = bool | Callable[[Report], object]
 
 Location = str | PathLike[str]
 
@@ -52,8 +55,10 @@ class Result:
     def locate(self, photos: Location) -> "DataFrame":
         """As `sparkfsm locate`: a row with the pose in this model of one photo, or of each in a folder."""
         from sparkfsm.pipeline.locating import locate_photos
+        from sparkfsm.pipeline.run import check_not_refuted
         from sparkfsm.spark.arrow import as_data_frame
 
+        check_not_refuted(self._workspace)
         rows: DataFrame = as_data_frame(self._workspace.engine.spark, locate_photos(self._workspace, fspath(photos)))
         return rows
 
@@ -86,24 +91,27 @@ class Result:
 
 
 def run(
-    input: Location,
+    input: Location | None,
     workspace: Location,
     *,
     options: Mapping[str, object] | None = None,
     spark: "SparkSession | None" = None,
     until: str = "export",
-    progress: bool = False,
+    progress: "Watcher" = False,
     unset: Collection[str] = (),
     replace: bool = False,
     extend: bool = False,
+    readjust: bool = False,
+    drop: Collection[str] = (),
     dense: bool = False,
 ) -> Result:
     """Reconstructs a folder of photos or a COLMAP database, doing only what the workspace lacks.
 
     `options` are named as for `--set`: {"clusters.max_size": 50}. The workspace keeps those of earlier runs, but for
     the names in `unset`. `replace` lets another site take its place. `extend` adds the new photos to the finished
-    model, which stays as it is. `dense` is `--dense`. Without `spark`, the running session is used, or a local one is
-    started.
+    model, which stays as it is. `readjust` adjusts all captures together, and `drop` takes out those of these names;
+    with either, the input may be None. `dense` is `--dense`. Without `spark`, the running session is used, or a
+    local one is started. `progress` is True for lines on standard error, or a function that is called with reports.
 
     Raises InputError for bad input or options, NoModelError if no model can be made, and DoubtError if the model that
     it wrote is refuted by its own evidence.
@@ -111,7 +119,8 @@ def run(
     from sparkfsm.pipeline.settings import Request
 
     values = {**(options or {}), **({"ingest.extend": True} if extend else {})}
-    request = Request(fspath(input), values, [unset] if isinstance(unset, str) else unset, replace)
+    unset, drop = ([names] if isinstance(names, str) else list(names) for names in (unset, drop))
+    request = Request(None if input is None else fspath(input), values, unset, replace, (), readjust, drop)
     return _reconstruct(_open(workspace, spark, progress), request, until, dense)
 
 
@@ -121,7 +130,7 @@ def merge(
     *,
     options: Mapping[str, object] | None = None,
     spark: "SparkSession | None" = None,
-    progress: bool = False,
+    progress: "Watcher" = False,
     replace: bool = False,
     dense: bool = False,
 ) -> Result:
@@ -162,9 +171,9 @@ def spark_config(master: str | None = None) -> dict[str, str]:
     return driver.spark_config(master)
 
 
-def _open(path: Location, spark: "SparkSession | None", progress: bool) -> "Workspace":
+def _open(path: Location, spark: "SparkSession | None", progress: "Watcher") -> "Workspace":
     from sparkfsm.spark.session import Engine
-    from sparkfsm.system.progress import Progress, ShownProgress
+    from sparkfsm.system.progress import progress_for
     from sparkfsm.workspace.workspace import Workspace
 
-    return Workspace(fspath(path), Engine(spark), ShownProgress() if progress else Progress())
+    return Workspace(fspath(path), Engine(spark), progress_for(progress))

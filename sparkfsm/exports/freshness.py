@@ -1,16 +1,15 @@
 """An export is of a finished model that still fits its photos."""
 
-from collections.abc import Iterable
-
 import pyarrow.compute as pc
 
 from sparkfsm.errors import NoModelError
-from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMES, WRITER_OF
+from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMES
 from sparkfsm.spark.files import LocalFiles, is_remote
+from sparkfsm.workspace.freshness import first_stale
 from sparkfsm.workspace.layout import SUMMARY
 from sparkfsm.workspace.photos import changed_photo, has_digest
-from sparkfsm.workspace.pictures import PICTURE_COLUMNS, Pictures
-from sparkfsm.workspace.schemas import IMAGES, POSES
+from sparkfsm.workspace.pictures import PICTURE_COLUMNS, Pictures, located_images
+from sparkfsm.workspace.schemas import POSES
 from sparkfsm.workspace.workspace import Summary, Workspace
 
 
@@ -39,23 +38,12 @@ def check_dense(workspace: Workspace, last: str) -> None:
         )
 
 
-def first_stale(workspace: Workspace, stages: Iterable[str]) -> str | None:
-    """The first of these stages that ran with other options, or on tables that have since been made again."""
-    records = {name: record for name in (*STAGE_NAMES, *DENSE_STAGE_NAMES) if (record := workspace.record(name))}
-    for name in filter(records.__contains__, stages):
-        inputs = records[name]["inputs"]
-        writers = {table: records.get(WRITER_OF[table].name) for table in inputs}
-        remade = any(each and each["outputs"].get(table) != inputs[table] for table, each in writers.items())
-        if remade or not workspace.options_unchanged(name):
-            return name
-    return None
-
-
 def check_photos(workspace: Workspace) -> None:
     """Reads those whose size or time has changed. Photos that are gone, or on a remote store, contradict nothing."""
-    pictures, images, files = Pictures.of(workspace), workspace.collect(IMAGES), LocalFiles()
+    pictures, images, files = Pictures.of(workspace), located_images(workspace), LocalFiles()
     registered = workspace.collect(POSES, "image_id")["image_id"].combine_chunks()
     photos = images.filter(pc.field("image_id").isin(registered) & pc.field("source").is_null())
+    photos = photos.filter(pc.invert(photos["absent"].fill_null(False)))  # Other photos may have taken their paths.
     columns = photos.filter(pc.field("digest").is_valid()).select(
         [*PICTURE_COLUMNS, "digest", "file_bytes", "modified_ns"]
     )

@@ -15,7 +15,14 @@ class Target:
     points: int
     crs: str | None  # None if the model is not on the map
     origin: list[float]
+    heights: str  # their datum
+    refuted: list[str]  # the doubts that contradict the model
     downscale: bool = False  # whether smaller copies of the pictures are wanted too
+
+    @property
+    def warning(self) -> str:
+        """What the files of a refuted model say, in one line of ASCII. It is empty for any other model."""
+        return f"This model is refuted by its own evidence: {', '.join(self.refuted)}." if self.refuted else ""
 
     def copy_model(self, files: Files, folder: str) -> None:
         rigs = (RIGS, FRAMES) if files.entry(f"{folder}/{RIGS}") else ()

@@ -7,6 +7,7 @@ from sparkfsm.errors import InputError
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.mapping.tracks.matches import keys_of
 from sparkfsm.numerics.arrays import Ints, ceil_div
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import column, columns, unpack
 from sparkfsm.workspace.neighbours import read_neighbours
 from sparkfsm.workspace.scenes import given_scene, with_known_poses
@@ -28,7 +29,7 @@ def check_known_poses(workspace: Workspace) -> None:
         return
     sample = _matches_of(workspace, scene.image_ids[pairs[:: ceil_div(len(pairs), _PAIRS)]])
     if cause := refutation(sample, scene):
-        source = "the earlier model" if workspace.summary_of("ingest")["extends"] else workspace.options.ingest.poses
+        source = "the earlier model" if workspace.told(Ingested).extends else workspace.options.ingest.poses
         raise InputError(f"The photos refute the poses of {source}: {cause}.")
 
 

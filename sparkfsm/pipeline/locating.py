@@ -28,6 +28,7 @@ from sparkfsm.options.declarations import Options
 from sparkfsm.photos.decoding import BadPhotoError, open_photo
 from sparkfsm.photos.exif import read_header
 from sparkfsm.photos.grouping import make_camera
+from sparkfsm.records import Adjusted, Ingested
 from sparkfsm.spark.arrow import Rows, column, columns, from_records, listed, unpack
 from sparkfsm.spark.files import Files, absolute
 from sparkfsm.spark.spread import (
@@ -49,7 +50,7 @@ from sparkfsm.workspace.parquet import Lookup
 from sparkfsm.workspace.scenes import final_scene
 from sparkfsm.workspace.schemas import DOUBLE, FEATURES, IMAGES, INT, POINTS, TEXT
 from sparkfsm.workspace.signatures import most_similar_images, read_signatures
-from sparkfsm.workspace.workspace import Summary, Workspace
+from sparkfsm.workspace.workspace import Workspace
 
 _POSE = "center_x center_y center_z qw qx qy qz".split()
 _ON_MAP = "map_x map_y map_z longitude_deg latitude_deg height_m".split()
@@ -86,8 +87,9 @@ class _Model:
 
 def locate_photos(workspace: Workspace, photos: str) -> pa.Table:
     """A row of `LOCATIONS` for each photo in the folder, or for the one photo, by name."""
-    summary, (folder, names) = finished_summary(workspace), list_photos(workspace, absolute(photos))
-    if workspace.summary_of("ingest")["database"]:
+    finished_summary(workspace)
+    folder, names = list_photos(workspace, absolute(photos))
+    if workspace.told(Ingested).database:
         raise InputError(f"{workspace.path} was made from a database, so it has no descriptors to match a photo with.")
     model, context = _read_model(workspace), workspace.engine.context
     counts = feature_counts(workspace)
@@ -111,7 +113,7 @@ def locate_photos(workspace: Workspace, photos: str) -> pa.Table:
         records += map_groups(received, len(tasks), solve, LOCATIONS).collect().to_pylist()
     read.release()
     signatures.release()
-    _add_places(records, summary["frame"])
+    _add_places(records, workspace.told(Adjusted))
     return from_records(LOCATIONS, records).sort_by("name")
 
 
@@ -203,10 +205,14 @@ def _calibrated_camera(model: _Model, camera: Camera, views: Ints) -> Camera | N
     return None
 
 
-def _add_places(records: list[Record], frame: Summary) -> None:
-    if on_map := [each for each in records if each.get("model_id") in frame["models_on_map"]]:
-        centers = columns(from_records(LOCATIONS, on_map), *_POSE[:3])
-        places = MapFrame(frame["crs"], np.array(frame["origin"])).to_places(centers)
-        places[:, 2] += np.nan if frame.get("heights") == "none" else 0
-        for record, values in zip(on_map, np.c_[centers + frame["origin"], places].tolist(), strict=True):
+def _add_places(records: list[Record], adjusted: Adjusted) -> None:
+    for model in {each["model_id"] for each in records if each.get("model_id") is not None}:
+        frame = adjusted.frame_of(model)
+        if frame.crs is None:
+            continue
+        located = [each for each in records if each.get("model_id") == model]
+        centers = columns(from_records(LOCATIONS, located), *_POSE[:3])
+        places = MapFrame(frame.crs, np.array(frame.origin)).to_places(centers)
+        places[:, 2] += np.nan if frame.heights == "none" else 0
+        for record, values in zip(located, np.c_[centers + frame.origin, places].tolist(), strict=True):
             record.update(zip(_ON_MAP, values, strict=True))

@@ -18,6 +18,7 @@ from sparkfsm.matching.stillness import SHAKE
 from sparkfsm.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.numerics.graphs import components
 from sparkfsm.numerics.ragged import groups
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import Rows, column, columns, from_columns
 from sparkfsm.spark.graph_frames import edges_by_components
 from sparkfsm.workspace.known import has_settled_model
@@ -66,7 +67,9 @@ def run(workspace: Workspace) -> Summary:
 
 def _needed_for_extension(workspace: Workspace, ids: Ints) -> Flags:
     is_known = np.isin(ids, column(workspace.collect(KNOWN_POSES), "image_id"))
-    is_new = column(used_images(workspace), "added_in_run") > workspace.summary_of("ingest")["extends"]["runs"]
+    extended = workspace.told(Ingested).extends
+    assert extended is not None  # Only an extension's known poses come with points.
+    is_new = column(used_images(workspace), "added_in_run") > extended.runs
     return around_new_views(match_counts(workspace), is_new, is_known)
 
 

@@ -4,19 +4,20 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from sparkfsm.errors import DamagedTableError
+from sparkfsm.errors import DamagedTableError, InputError
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import column, spark_schema
 from sparkfsm.spark.files import FileSizes, for_spark, is_remote
 from sparkfsm.spark.own_files import OwnFiles
 from sparkfsm.spark.session import Engine
-from sparkfsm.workspace.parquet import Lookup, ParquetFolder
+from sparkfsm.workspace.parquet import Lookup, ParquetFolder, is_written_by_us
 from sparkfsm.workspace.schemas import Table
 
 if TYPE_CHECKING:
@@ -85,10 +86,11 @@ class DeltaTable:
         """The rows for a query. delta-spark takes seconds to start, so Spark is given the files where it can be."""
         from pyspark.sql import functions as sql
 
-        spark, schema = self.engine.spark, spark_schema(self.table.schema)
+        spark, schema = self.engine.private_spark, spark_schema(self.table.schema)
         files = [for_spark(f"{self.path}/{name}") for name in self.log.data_files(version)]
         if len(files) <= _MOST_LISTED_FILES and not _PATTERN.search(self.path):
-            return spark.read.schema(schema).parquet(*files) if files else spark.createDataFrame([], schema)
+            # `createDataFrame` makes its session the active one, which the private one must never be.
+            return spark.read.schema(schema).parquet(*files) if files else self.engine.spark.createDataFrame([], schema)
         rows = spark.read.format("delta").option("versionAsOf", version).load(for_spark(self.path))
         return rows.withColumns({f.name: sql.lit(None).cast(f.dataType) for f in schema if f.name not in rows.columns})
 
@@ -135,9 +137,32 @@ class DeltaTable:
         return version
 
     def lost_files(self, version: int) -> FileSizes:
-        """The files of that version that are gone or cut short."""
-        found = {entry.name: entry.size for entry in self.files.entries(self.path)}
-        return {name: size for name, size in self.log.data_files(version).items() if found.get(name) != size}
+        """The files of that version that are gone or cut short. Another writer may have put some in sub-folders."""
+        files = self.log.data_files(version)
+        folders = {f"{self.path}/{name}".rpartition("/")[0] for name in files}
+        found = {f"{folder}/{entry.name}": entry.size for folder in folders for entry in self.files.entries(folder)}
+        return {name: size for name, size in files.items() if found.get(f"{self.path}/{name}") != size}
+
+    def regroup(self) -> None:
+        """Cuts the large row groups that OPTIMIZE writes, since a task must read a whole one for each image in it.
+
+        The rows and the number of files stay, so no stage becomes stale. The caller must hold the writer's lock.
+        """
+        if (version := self.log.latest_version()) is None:
+            return
+        folder, sizes = self.folder(), self.log.data_files(version)
+        foreign = [name for name in sizes if not is_written_by_us(name)]
+        coarse = list(compress(foreign, self._each_file(folder.has_large_groups, foreign)))
+        if not coarse:
+            return
+        copies = self.engine.context.parallelize(list(enumerate(coarse)), len(coarse))
+        added = dict(copies.flatMap(lambda file: folder.write(file[0], folder.batches([file[1]]))).collect())
+        removed = {name: sizes[name] for name in coarse}
+        try:
+            self.log.commit(self.table.schema, added, removed, version, changes_rows=False)
+        except InputError:  # A table that Kernel refuses to write to can still be read as it is.
+            for name in added:
+                self.files.delete(f"{self.path}/{name}")
 
     def repair(self) -> str | None:
         """Makes a damaged table readable, without the rows that are lost. Returns a note if it did anything."""
@@ -156,20 +181,15 @@ class DeltaTable:
         return f"The table {self.table.name} had lost {len(lost)} file(s). Their rows are made again."
 
     def vacuum(self) -> None:
-        """Deletes those of our files that the latest version does not need."""
-        from sparkfsm.spark.vacuum import vacuum
+        """Deletes those of our files that the latest version does not need. The caller must hold the writer's lock.
 
+        Delta's own VACUUM takes seconds for each table, and would also delete a file that a user has left there.
+        """
         if (version := self.log.latest_version()) is None:
             return
-        ours = self.files.own_entries(self.path)
-        # VACUUM passes over hidden files, such as the one that a killed task was writing.
-        for entry in ours:
-            if entry.name.endswith(".part"):
-                self.files.delete(f"{self.path}/{entry.name}")
         needed = self.log.data_files(version)
-        # Spark SQL takes seconds to start, so it is asked only if there is something to delete.
-        if old := [entry for entry in ours if entry.name.endswith(".parquet") and entry.name not in needed]:
-            vacuum(self.engine.spark, self.path, old)
+        checksums = {f".{name}.crc" for name in needed}  # Hadoop keeps one beside each local file that it writes.
+        self.files.sweep(self.path, keep={*needed, *checksums})
 
 
 def _copy_without(folder: ParquetFolder, name: str, values: Ints, file: tuple[int, str]) -> list[tuple[str, int]]:

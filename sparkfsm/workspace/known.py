@@ -1,6 +1,7 @@
 """What comes with known poses: their frame, their doubts, and the rows that must not change."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -9,9 +10,10 @@ import pyarrow.compute as pc
 from sparkfsm.doubts.names import Doubt
 from sparkfsm.geo.anchoring import KnownFrames, Site
 from sparkfsm.geo.frames import MapFrame
-from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.numerics.arrays import Ints
 from sparkfsm.numerics.ragged import groups
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import Rows, column
 from sparkfsm.workspace.neighbours import feature_counts
 from sparkfsm.workspace.reuse import row_digest
@@ -39,14 +41,30 @@ def has_settled_model(workspace: Workspace) -> bool:
 def known_frames(workspace: Workspace) -> KnownFrames | None:
     if not len(rows := workspace.collect(KNOWN_POSES)):
         return None
-    scene, site = with_known_poses(workspace, given_scene(workspace)), None
-    if (earlier := workspace.summary_of("ingest").get("extends")) and (frame := earlier["frame"])["crs"]:
-        has_control, gps = bool(earlier["control_points"]), earlier["gps"] or {}
-        accuracy_m = workspace.options.geo.control_sigma_m if has_control else gps.get("horizontal_rms_m") or 0.0
-        heights_from = None if frame.get("heights") == "none" else "control" if has_control else "gps"
-        site = Site(MapFrame(frame["crs"], np.array(frame["origin"])), accuracy_m, heights_from, has_control, False)
-    on_map = np.isin(scene.image_ids, column(rows.filter(rows["longitude_deg"].is_valid()), "image_id"))
-    return KnownFrames(scene, on_map, site)
+    scene = with_known_poses(workspace, given_scene(workspace))
+    if not (earlier := workspace.told(Ingested).extends):
+        return KnownFrames(scene, {}, {})
+    has_control, gps = bool(earlier.control_points), earlier.gps or {}
+    accuracy_m = workspace.options.geo.control_sigma_m if has_control else gps.get("horizontal_rms_m") or 0.0
+    sites, scales_from = {}, {}
+    for model in np.unique(column(rows, "model_id")).tolist():
+        frame = earlier.frame_of(model)
+        scales_from[model] = frame.scale_from
+        if frame.crs:
+            heights_from = None if frame.heights == "none" else "control" if has_control else "gps"
+            map_frame = MapFrame(frame.crs, np.array(frame.origin))
+            sites[model] = Site(map_frame, accuracy_m, heights_from, has_control, False)
+    return KnownFrames(scene, sites, scales_from)
+
+
+def numbered(scene: Scene, known: KnownFrames | None) -> Scene:
+    """The models that are held keep their order and come first. The others follow by falling size."""
+    scene = scene.largest_first()
+    if known is None or scene.free.all():
+        return scene
+    held = [known.model_of(views) for model, views in groups(scene.models) if model != NO_MODEL]
+    numbers = np.argsort(np.argsort([np.inf if model is None else model for model in held], kind="stable"))
+    return replace(scene, models=np.where(scene.posed, numbers[scene.models], NO_MODEL).astype(scene.models.dtype))
 
 
 def with_held_poses(workspace: Workspace, poses: Rows) -> Rows:
@@ -71,9 +89,11 @@ def _overwritten(workspace: Workspace, rows: Rows, known: Rows, key: str, names:
 
 def inherited_doubts(workspace: Workspace, scene: Scene) -> Iterator[Doubt]:
     """An extension holds the earlier poses, so it cannot clear them of a doubt."""
-    rows, earlier = workspace.collect(KNOWN_POSES), workspace.summary_of("ingest").get("extends")
+    rows, earlier = workspace.collect(KNOWN_POSES), workspace.told(Ingested).extends
     views = scene.views_of(column(rows, "image_id")[np.array(pc.list_parent_indices(rows["doubts"]))])
     names, kinds = np.unique(np.array(pc.list_flatten(rows["doubts"]).to_pylist(), str), return_inverse=True)
     for kind, some in groups(kinds):
         name = str(names[kind])
-        yield Doubt(name, views[some], "it is of the model that was extended", name in (earlier or {})["refuted"])
+        yield Doubt(
+            name, views[some], "it is of the model that was extended", earlier is not None and name in earlier.refuted
+        )

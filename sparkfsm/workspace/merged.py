@@ -12,6 +12,7 @@ import pyarrow as pa
 from sparkfsm.errors import InputError
 from sparkfsm.mapping.tracks.matches import keys_of
 from sparkfsm.numerics.arrays import Flags, Ints
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import Rows, column, columns, unpack
 from sparkfsm.spark.spread import Record, map_batches, shared
 from sparkfsm.workspace.neighbours import feature_counts
@@ -25,7 +26,7 @@ _NONE = 0  # No image has this id.
 def open_merged(workspace: Workspace) -> list[Workspace]:
     parts = [Workspace(path, workspace.engine).require() for path in workspace.merged]
     for part in parts:
-        if part.summary_of("ingest").get("database"):
+        if part.told(Ingested).database:
             raise InputError(f"{part.path} was made from a database, so it has no descriptors to match with others.")
         if not all(part.output(table) for table in (IMAGES, FEATURES, MATCHES)):
             raise InputError(f"{part.path} has no finished matches. Run it to the end, then merge.")
@@ -35,10 +36,15 @@ def open_merged(workspace: Workspace) -> list[Workspace]:
 def _our_ids(workspace: Workspace, part: Workspace) -> Ints:
     """For each id of the part, this workspace's id of the same photo, or _NONE."""
     ours, theirs = used_images(workspace), used_images(part)
-    by_digest = dict(zip(ours["digest"].to_pylist(), ours["image_id"].to_pylist(), strict=True))
+    by_content = dict(zip(_contents(ours), ours["image_id"].to_pylist(), strict=True))
     ids = np.full(max(column(each, "image_id").max(initial=0) for each in (theirs, feature_counts(part))) + 1, _NONE)
-    ids[column(theirs, "image_id")] = [by_digest.get(digest, _NONE) for digest in theirs["digest"].to_pylist()]
+    ids[column(theirs, "image_id")] = [by_content.get(content, _NONE) for content in _contents(theirs)]
     return ids
+
+
+def _contents(images: Rows) -> list[tuple[str, str | None]]:
+    """What an image's keypoints depend on: its photo and its mask."""
+    return list(zip(images["digest"].to_pylist(), images["mask_stamp"].to_pylist(), strict=True))
 
 
 def copy_features(workspace: Workspace, recipes: Ints, missing: Flags, append: bool) -> tuple[Flags, bool]:

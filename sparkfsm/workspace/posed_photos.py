@@ -7,7 +7,7 @@ import numpy as np
 from sparkfsm.dense.cameras import View
 from sparkfsm.dense.pictures import Picture, resampled, shrunk
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Bytes
+from sparkfsm.numerics.arrays import Bytes, Flags
 from sparkfsm.workspace.photos import Photos, quick_size_px
 from sparkfsm.workspace.workspace import Workspace
 
@@ -23,6 +23,11 @@ class PosedPhotos:
     @staticmethod
     def of(workspace: Workspace, scene: Scene) -> "PosedPhotos":
         return PosedPhotos(scene, Photos.of(workspace, scene.image_ids), workspace.options.dense.max_size_px)
+
+    @property
+    def absent(self) -> Flags:
+        """(N,) the photos that were taken out of their folder, and so cannot be read."""
+        return np.array(self.photos.images["absent"].fill_null(False))
 
     def view(self, number: int) -> View:
         """The photo's pose, its lens, and the ideal camera of its undistorted picture."""

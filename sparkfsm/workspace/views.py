@@ -7,11 +7,15 @@ from collections.abc import Iterator, Mapping
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame
 
-from sparkfsm.errors import InputError
+from sparkfsm.errors import InputError, NoModelError, SparkfsmError
 from sparkfsm.spark.arrow import as_data_frame
+from sparkfsm.spark.files import absolute
+from sparkfsm.spark.internals import in_session
 from sparkfsm.spark.queries import check_only_reads, delta_table_name
 from sparkfsm.workspace.coordinates import coordinate_frames
-from sparkfsm.workspace.schemas import COORDINATE_FRAMES, TABLES
+from sparkfsm.workspace.freshness import check_table_is_fresh
+from sparkfsm.workspace.schemas import CAPTURES, COORDINATE_FRAMES, TABLES
+from sparkfsm.workspace.stored_captures import current_capture_rows
 from sparkfsm.workspace.workspace import Workspace
 
 # A view's meaning, its query, and the meaning of the columns that no table explains.
@@ -68,7 +72,7 @@ VIEWS: dict[str, tuple[str, str, dict[str, str]]] = {
     "camera_centers": (
         "A row for each registered image: where it was taken.",
         """SELECT image_id, name, model_id, center_x, center_y, center_z, p.longitude_deg, p.latitude_deg, height_m,
-                  added_in_run
+                  added_in_run, capture_id
            FROM poses p JOIN images USING (image_id)""",
         {},
     ),
@@ -105,12 +109,39 @@ def _with_delta_names(workspace: Workspace, query: str) -> str:
     return _TABLE_WITH_HISTORY.sub(with_path, query)
 
 
+def _check_old_files(workspace: Workspace, rows: DataFrame) -> None:
+    """An old version stays in the log after its files are deleted, and Spark would fail only when it reads them."""
+    paths = {absolute(uri) for uri in rows.inputFiles()}
+    for folder in sorted({path.rpartition("/")[0] for path in paths}):
+        # Spark's own reader, which has the present rows, escapes its paths. Such a folder is then not found.
+        there = {f"{folder}/{entry.name}" for entry in workspace.engine.files(folder).entries(folder)}
+        if there and any(path.rpartition("/")[0] == folder for path in paths - there):
+            raise InputError(
+                f"That version of {folder} can no longer be read: `sparkfsm clean` or VACUUM has deleted its files. "
+                "Leave out AS OF to read the present rows."
+            )
+
+
 def read_named(workspace: Workspace, name: str) -> DataFrame:
+    """A table or a view, as a data frame of the caller's session."""
+    return in_session(_open(workspace, name), workspace.engine.spark)
+
+
+def _open_table(workspace: Workspace, name: str) -> DataFrame:
     if name == COORDINATE_FRAMES.name and not workspace.output(COORDINATE_FRAMES):
         # An earlier release stored these rows only in the adjustment's record.
-        return as_data_frame(workspace.engine.spark, coordinate_frames(workspace))
+        rows: DataFrame = as_data_frame(workspace.engine.spark, coordinate_frames(workspace))
+    elif name == CAPTURES.name and workspace.older_files is not None:
+        rows = as_data_frame(workspace.engine.spark, current_capture_rows(workspace))
+    else:
+        rows = workspace.data_frame(TABLES[name])
+    check_table_is_fresh(workspace, TABLES[name])  # It comes last, so that a missing table is called missing.
+    return rows
+
+
+def _open(workspace: Workspace, name: str) -> DataFrame:
     if name in TABLES:
-        return workspace.data_frame(TABLES[name])
+        return _open_table(workspace, name)
     if name not in VIEWS:
         raise InputError(
             f"There is no table {name}. Did you mean {difflib.get_close_matches(name, [*TABLES, *VIEWS], 1, 0)[0]}?"
@@ -135,12 +166,9 @@ def query_workspace(workspace: Workspace, query: str, others: Mapping[str, Works
 
     The tables of another workspace have its name in `others` and an underscore before their own.
     """
-    query = _with_delta_names(workspace, query)
-    spark, words, missing = (
-        workspace.engine.spark,
-        set(re.findall(r"\w+", re.sub(r"delta\.`[^`]*`", "", query).lower())),
-        {},
-    )
+    query, spark = _with_delta_names(workspace, query), workspace.engine.private_spark
+    words = set(re.findall(r"\w+", re.sub(r"delta\.`[^`]*`", "", query).lower()))
+    missing: dict[str, SparkfsmError] = {}  # A word of the query may be a table's name by chance, so these wait.
     try:
         plan = check_only_reads(spark, query)
         # A view opens its tables under their plain names, so this workspace's come last.
@@ -148,11 +176,14 @@ def query_workspace(workspace: Workspace, query: str, others: Mapping[str, Works
             for name in [*TABLES, *VIEWS]:
                 if prefix + name in words or plan.startswith("Show"):
                     try:
-                        read_named(each, name).createOrReplaceTempView(prefix + name)
-                    except InputError as error:
+                        in_session(_open(each, name), spark).createOrReplaceTempView(prefix + name)
+                    except (InputError, NoModelError) as error:
                         missing[prefix + name] = error
                         spark.catalog.dropTempView(prefix + name)
-        return spark.sql(query)
+        rows = spark.sql(query)
+        if re.search(r"(?i)\bAS\s+OF\b", query):
+            _check_old_files(workspace, rows)
+        return in_session(rows, workspace.engine.spark)
     except (AnalysisException, ParseException) as error:
         message = str(error).split("\n== SQL")[0].split(";\n")[0].strip()
         if "TABLE_OR_VIEW_NOT_FOUND" in message:

@@ -16,11 +16,11 @@ from PIL import Image
 import sparkfsm
 from sparkfsm.cli import demo, main
 from sparkfsm.inputs.photos import _inspect_all
-from sparkfsm.inputs.source import find_source
-from sparkfsm.options.checking import make_options
+from sparkfsm.inputs.source import find_source, with_masks
 from sparkfsm.photos.decoding import MAX_FILE_BYTES
 from sparkfsm.spark.files import LocalFiles
 from sparkfsm.spark.session import Engine
+from sparkfsm.workspace.intake import Intake
 from sparkfsm.workspace.workspace import Workspace
 
 FEW = {"features.max_count": 1000}
@@ -29,8 +29,8 @@ SCRIPT, FORMULA = "<script>alert(1)<.jpg", "=SUM(1).jpg"
 
 def found_in(folder, names, masks=""):
     workspace = Workspace(str(write_files(folder, dict.fromkeys(names, b"")) / "work"), Engine())
-    workspace.input, workspace.options = str(folder), make_options({"ingest.masks": masks and str(folder / masks)})
-    return find_source(workspace)
+    workspace.input, workspace.intake = str(folder), Intake(given={"ingest.masks": masks and str(folder / masks)})
+    return with_masks(workspace, find_source(workspace), workspace.intake.given["ingest.masks"])
 
 
 def test_what_is_no_photo_is_passed_over_and_what_could_be_one_is_named(tmp_path):
@@ -178,7 +178,8 @@ def test_the_commands_on_that_workspace(messy, capsys):
         "run", workspace.parent, workspace, "--masks", workspace.parent / "masks", "--set", "features.max_count=1000"
     )
     assert "Registered 14 of 23 images in 2 models" in closing and "9 left out. Why: sparkfsm sql" in closing
-    assert [line.split()[1] for line in printed("status", workspace).splitlines()] == ["done"] * 11
+    *stages, capture = printed("status", workspace).splitlines()
+    assert [line.split()[1] for line in stages] == ["done"] * 11 and f": 23 images from {workspace.parent}" in capture
     query = f"SELECT name, -width AS n FROM images WHERE name IN ('{SCRIPT}', '{FORMULA}') ORDER BY name"
     table, as_csv, as_json = (printed("sql", workspace, query, "--format", each) for each in ("table", "csv", "json"))
     assert [line.split() for line in table.splitlines()[2:]] == [[SCRIPT, "-800"], [FORMULA, "-800"]]

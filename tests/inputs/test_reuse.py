@@ -5,7 +5,6 @@ import tarfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 from odd_inputs import encoded, views, write_files
 from PIL import Image
 
@@ -49,18 +48,21 @@ def test_the_id_of_a_removed_photo_is_not_given_out_again(spark, tmp_path):
     assert ids_after(*"abd") == {"a": 1, "b": 2, "d": 4}
 
 
-def test_other_photos_under_the_same_names_get_the_pairs_of_a_fresh_run(spark, tmp_path):
-    photos = [encoded(view.resize((320, 240))) for view in views(6)]
+def test_pairs_go_with_the_photos_and_not_with_their_names(spark, tmp_path):
+    photos = [encoded(view.resize((320, 240))) for view in views(6) + views(6, seed=1)]
     options = {"pairs.all_pairs_up_to": 0, "pairs.similar": 1, "pairs.following": 0, "features.max_count": 400}
 
     def pairs(order, workspace):
         write_files(tmp_path / "photos", {f"{name}.jpg": photos[nth] for name, nth in enumerate(order)})
         result = sparkfsm.run(tmp_path / "photos", tmp_path / workspace, options=options, until="pairs", spark=spark)
-        return sorted(map(tuple, result.table("pairs").collect()))
+        names = dict(result.sql("SELECT image_id, name FROM images").collect())
+        return sorted(sorted([names[row[0]], names[row[1]]]) for row in result.table("pairs").collect())
 
     first, shuffled = pairs(range(6), "work"), [3, 0, 4, 1, 5, 2]
-    again = pairs(shuffled, "work")
-    assert again == pairs(shuffled, "fresh") and not np.array_equal(np.array(first)[:, :2], np.array(again)[:, :2])
+    renamed = sorted(sorted(f"{shuffled.index(int(name[0]))}.jpg" for name in pair) for pair in first)
+    assert pairs(shuffled, "work") == renamed != first
+    others = [6 + nth for nth in shuffled]
+    assert pairs(range(6), "second") == first and pairs(others, "second") == pairs(others, "fresh") != first
 
 
 def test_the_rows_of_the_first_releases_detector_are_replaced_once_with_their_matches(spark, tmp_path):
@@ -72,7 +74,9 @@ def test_the_rows_of_the_first_releases_detector_are_replaced_once_with_their_ma
     (stages / "features.json").write_text(json.dumps(record))
 
     def work_done():
-        next((tmp_path / "photos").iterdir()).touch()
+        stale = json.loads((stages / "features.json").read_text()) | {"algorithm": 0}
+        (stages / "features.json").write_text(json.dumps(stale))
+        (stages / "matches.json").unlink()
         sparkfsm.run(tmp_path / "photos", tmp_path / "workspace", until="matches", spark=spark)
         features, matches = (json.loads((stages / f"{name}.json").read_text()) for name in ("features", "matches"))
         return features["summary"]["extracted"], matches["summary"]["matched"]

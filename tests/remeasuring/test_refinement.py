@@ -44,7 +44,7 @@ def test_refinement_halves_the_errors_of_the_exported_model_and_leaves_the_featu
     features = (tmp_path / "work/stages/features.json").read_bytes()
     (workspace, before), after = adjusted("never"), Exported.read(demo_run[1] / "sparse/0")
     assert demo_run[0].summary["stages"]["adjust"]["refinement"]["outcome"] == "refined"
-    assert workspace.summary_of("adjust")["refinement"] is None
+    assert workspace.record("adjust")["summary"]["refinement"] is None
     both = np.intersect1d(before.keys, after.keys)
     assert len(both) > 0.95 * len(before.keys)
     assert np.median(after.errors_px(both)) < 0.5 * np.median(before.errors_px(both))
@@ -83,8 +83,8 @@ def test_the_keypoints_of_a_lost_or_changed_photo_stay_with_less_weight(demo_run
 def test_without_any_photo_the_model_is_that_of_never(adjusted, tmp_path, refine, outcome):
     shutil.rmtree(tmp_path / "photos")
     plain, (workspace, model) = adjusted("never")[1], adjusted(refine)
-    assert workspace.summary_of("adjust")["refinement"]["outcome"] == outcome
-    assert "Only 0% of the observations could be refined" in workspace.summary_of("adjust")["warnings"][0]
+    assert workspace.record("adjust")["summary"]["refinement"]["outcome"] == outcome
+    assert "Only 0% of the observations could be refined" in workspace.record("adjust")["summary"]["warnings"][0]
     assert (model.scene.centers == plain.scene.centers).all()
 
 
