@@ -19,7 +19,7 @@ from sparkfsm.exports.target import Target
 from sparkfsm.formats.stored_crs import las_wkt
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.spark.spread import MESSAGES, map_batches, message, stream
-from sparkfsm.workspace.dense import cloud_from, in_order
+from sparkfsm.workspace.dense import cloud_from, sorted_by_tile
 from sparkfsm.workspace.schemas import DENSE_TILES
 from sparkfsm.workspace.workspace import Workspace
 
@@ -52,7 +52,7 @@ def _dense_tiles(workspace: Workspace, model: int) -> tuple[Rows, Iterator[Cloud
     if not len(rows := rows.filter(pc.field("model_id") == model)):
         raise NoModelError(f"Model {model} has no dense points: no two of its depth maps agree.")
     lookup, ids = workspace.lookup(DENSE_TILES), np.unique(column(rows, "tile_id"))
-    return rows, (cloud_from(in_order(lookup.rows(tile))) for tile in ids[:, None])
+    return rows, (cloud_from(sorted_by_tile(lookup.rows(tile))) for tile in ids[:, None])
 
 
 def write_ply(workspace: Workspace, target: Target) -> None:

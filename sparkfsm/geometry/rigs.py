@@ -83,7 +83,7 @@ def fit_rigs(scene: Scene, rigs: Rigs) -> list[RigFit]:
     return [_fit(scene, rigs, views, weights[views]) for views in rigs.members(scene)]
 
 
-def completed(scene: Scene, rigs: Rigs) -> Scene:
+def snapped_to_rigs(scene: Scene, rigs: Rigs) -> Scene:
     """Puts each view exactly where its rig does. One without a pose goes to the largest model that has its frame."""
     for fit in sorted(fit_rigs(scene, rigs), key=lambda each: -len(each.views)):
         placed = np.isin(rigs.frames, fit.frames) & np.isin(scene.camera_rows, fit.cameras)

@@ -172,7 +172,7 @@ class Scene:
             scene.centers[held] = self.centers[held]
         return scene
 
-    def with_held_cameras(self) -> "Scene":
+    def with_fixed_cameras(self) -> "Scene":
         """A copy in which the intrinsics of all cameras are fixed."""
         return replace(self, cameras=replace(self.cameras, fixed=np.ones(len(self.cameras), bool)))
 

@@ -49,7 +49,7 @@ class Verified:
     flow: float | None = None  # the inliers' median shift, as a share of the longer side
 
 
-def straightened(pixels: Floats, lens: Lenses) -> Floats:
+def without_distortion(pixels: Floats, lens: Lenses) -> Floats:
     """The pixels without the lens's distortion, or NaN where a pinhole could not see them."""
     return np.asarray(lens[FX] * undistorted(pixels, lens) + lens[CX : CY + 1])
 

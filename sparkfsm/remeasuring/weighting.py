@@ -41,7 +41,7 @@ class Gain:
         return Gain(int(before.sum()), int(sigmas.sum()), median_of(before), median_of(after), median_of(sigmas))
 
     @property
-    def share_left(self) -> float:
+    def error_ratio(self) -> float:
         """The median error after matching, as a share of that before."""
         return self.after_px / self.before_px if self.matched else 1.0
 
@@ -66,9 +66,9 @@ def weighted_points(gain: Gain, loss_scale_px: float, points: Points, measured: 
     """The points with their new pixels and standard deviations, at their best places for this scene."""
     matched: Flags = np.zeros(len(points.observations), bool)
     matched[measured.rows] = True
-    sigmas: Floats = np.full(len(matched), max(_UNMATCHED * gain.share_left, 1.0), np.float32)
+    sigmas: Floats = np.full(len(matched), max(_UNMATCHED * gain.error_ratio, 1.0), np.float32)
     variances = _SHARED_VARIANCE + (1 - _SHARED_VARIANCE) * (measured.sigmas_px / gain.formal_sigma_px) ** 2
-    sigmas[measured.rows] = gain.share_left * np.minimum(np.sqrt(variances), _WORST_MATCH)
+    sigmas[measured.rows] = gain.error_ratio * np.minimum(np.sqrt(variances), _WORST_MATCH)
     points = replace(_with_pixels(points, measured), precision=Precision(sigmas, matched))
     return settled_points(points, scene, loss_scale_px)
 

@@ -71,7 +71,7 @@ def _clusters(workspace: Workspace, scene: Scene, neighbours: Neighbours) -> dic
 
 def _with_held_cameras(cluster: Cluster, agreed: Scene) -> Cluster:
     own = agreed.take(agreed.views_of(cluster.scene.image_ids))
-    return replace(cluster, scene=own.with_held_cameras(), assumed=False)
+    return replace(cluster, scene=own.with_fixed_cameras(), assumed=False)
 
 
 def _local_lenses(poses: pa.Table, scene: Scene) -> LocalLenses:

@@ -11,7 +11,7 @@ from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.economy import worth_matching
 from sparkfsm.matching.pairing import group_into_tasks
 from sparkfsm.matching.patches import DESCRIPTOR_SIZE
-from sparkfsm.matching.verification import MATCHER_VERSION, Keypoints, Verified, straightened, verify
+from sparkfsm.matching.verification import MATCHER_VERSION, Keypoints, Verified, verify, without_distortion
 from sparkfsm.numerics.arrays import Flags, Ints, Lenses, ceil_div
 from sparkfsm.numerics.ragged import groups
 from sparkfsm.options.declarations import MatchOptions
@@ -102,7 +102,7 @@ def _match_task(options: MatchOptions, whole: Scene, features: Lookup, pairs: In
     keypoints, descriptors = {}, {}
     for view, (image_id, xy, values) in enumerate(zip(ids.tolist(), rows["pixels"], rows["descriptors"], strict=True)):
         seen = unpack(xy, np.float32, 2)
-        pixels = straightened(seen, lenses[image_id]) if image_id in lenses else seen.astype(float)
+        pixels = without_distortion(seen, lenses[image_id]) if image_id in lenses else seen.astype(float)
         keypoints[image_id] = Keypoints(pixels, sides_px[view], scene.pixel_scales[view])
         descriptors[image_id] = Descriptors.prepare(unpack(values, np.uint8, DESCRIPTOR_SIZE))
     for some in np.array_split(pairs, ceil_div(len(pairs), _PAIRS_PER_CALL)):

@@ -120,7 +120,7 @@ def _cloud_tiles(models: Models, clouds: Rows) -> dict[Tile, list[int]]:
 def _heights_row(models: Models, points: Lookup, cloud_tiles: dict[Tile, list[int]], tile: Tile) -> Record | None:
     """A tile's columns of `dsm_tiles`, or None if it gets no height."""
     raster = models[tile.model]
-    xyz = dense.positions_from(dense.in_order(points.rows(np.array(cloud_tiles[tile]))))
+    xyz = dense.positions_from(dense.sorted_by_tile(points.rows(np.array(cloud_tiles[tile]))))
     blank = raster.grid.blank(tile.x, tile.y, fill_margin(raster.grid.side))
     surface = surface_of(blank, xyz, raster.thumbnails(blank, xyz[:, 2]))
     record = dense.heights_record(surface)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from sparkfsm.geometry.rigs import NO_FRAME, Rigs, completed, fit_rigs
+from sparkfsm.geometry.rigs import NO_FRAME, Rigs, fit_rigs, snapped_to_rigs
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import Similarity, nearest_rotation
 from sparkfsm.numerics.arrays import Floats, Ints, Positions, Rotations
@@ -18,7 +18,7 @@ _NEAR_EACH_OTHER = 0.1  # A level drive does not show how high the cameras are a
 _BOTH_UPRIGHT = 0.003  # A straight drive does not show how they are rolled.
 
 
-def assemble(scene: Scene, rigs: Rigs) -> Scene:
+def join_by_rigs(scene: Scene, rigs: Rigs) -> Scene:
     """Joins what the frames tie together, takes the scale from known baselines, and poses each frame's views."""
     for model in np.argsort(scene.model_weights()[:-1], kind="stable").tolist():
         if model not in scene.models or model in scene.held_models:
@@ -30,7 +30,7 @@ def assemble(scene: Scene, rigs: Rigs) -> Scene:
             views = np.flatnonzero(scene.models == model)
             scene = scene.with_poses(views, larger, scene.rotations[views], scene.centers[views])
     # Models that still share a frame contradict each other. A view whose camera has a known place in the rig then
-    # loses its pose in the smaller model, and `completed` poses it from its frame in the larger one.
+    # loses its pose in the smaller model, and `snapped_to_rigs` poses it from its frame in the larger one.
     sizes = scene.model_weights()[scene.models]
     largest = np.zeros(rigs.frames.max() + 2, np.int64)
     np.maximum.at(largest, rigs.frames, sizes)
@@ -38,7 +38,7 @@ def assemble(scene: Scene, rigs: Rigs) -> Scene:
     for model, scale in rigs.scales_to_metres(scene).items():
         if model not in scene.held_models:
             scene = scene.moved(model, Similarity(scale, np.eye(3), np.zeros(3)))
-    return completed(scene, rigs)
+    return snapped_to_rigs(scene, rigs)
 
 
 def _larger_model(scene: Scene, rigs: Rigs, model: int) -> tuple[int, Similarity] | None:

@@ -98,7 +98,7 @@ def _flat(rows: Rows, name: str) -> Any:
     return np.asarray(pc.list_flatten(rows[name]).to_numpy())
 
 
-def in_order(rows: Rows) -> Rows:
+def sorted_by_tile(rows: Rows) -> Rows:
     """Rows of `dense_tiles` in an order that does not depend on how they were written."""
     return rows.sort_by([("tile_id", "ascending"), ("image_id", "ascending")])
 

@@ -60,7 +60,7 @@ def _clusters_along_path(workspace: Workspace, folded: Scene, neighbours: Neighb
     members = expand(graph, tree, options)
 
     safe = replace(neighbours, matches=adjacency(graph.views, graph.first, graph.second, graph.matches))
-    unposed = folded.unposed().with_held_cameras()
+    unposed = folded.unposed().with_fixed_cameras()
     first_id = cluster_tasks(workspace)
     clusters = {}
     for number, rows in groups(members.clusters):

@@ -68,7 +68,7 @@ def remeasure(workspace: Workspace, points: Blocks[Points], scene: Scene, loss_s
     # Photos that were shrunk for SIFT always gain. For the others, a sample decides.
     if options.refine == "auto" and (sizes <= options.max_size_px).all():
         gain = _gain_of_sample(cut, options.max_size_px, points, scene, loss_scale_px)
-        if gain.share_left > _WORTHWHILE_SHARE:
+        if gain.error_ratio > _WORTHWHILE_SHARE:
             return Remeasured("sampled", gain)
 
     measured: Blocks[Measured]
@@ -78,7 +78,7 @@ def remeasure(workspace: Workspace, points: Blocks[Points], scene: Scene, loss_s
         measured = measure_on_spark(workspace, cut, points, scene).keep()
     gain = measure_gain(points, measured, scene, loss_scale_px)
     weighted = None
-    if gain.share_left < 1:
+    if gain.error_ratio < 1:
         weighted = points.map(partial(weighted_points, gain, loss_scale_px), measured, points.scenes(scene)).keep()
         # Executors keep blocks only once they are used, which must happen before their source is released.
         list(weighted.map(bool).collect())

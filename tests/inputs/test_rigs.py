@@ -21,7 +21,7 @@ from sparkfsm.inputs.cutting import Cutter
 from sparkfsm.inputs.photos import _inspect
 from sparkfsm.options.declarations import IngestOptions
 from sparkfsm.spark.files import LocalFiles
-from sparkfsm.triangulation.rig_joining import assemble
+from sparkfsm.triangulation.rig_joining import join_by_rigs
 
 ELSEWHERE = Similarity(0.1, Rotation.from_rotvec([2, -1, 0.4]).as_matrix(), np.array([3.0, -8, 1]))
 
@@ -37,7 +37,7 @@ def test_cameras_that_do_not_overlap_are_joined_and_a_missing_view_is_posed():
     true.rotations[1::2] = Rotation.from_euler("y", 170, degrees=True).as_matrix() @ ahead.rotations
     true.centers[1::2] -= 0.5 * ahead.rotations[:, 0]
     apart = replace(true, models=np.arange(120) % 2).moved(1, ELSEWHERE).without(np.arange(120) == 7)
-    joined = assemble(apart, rigs)
+    joined = join_by_rigs(apart, rigs)
     assert len(set(joined.models)) == 1 and center_errors(joined.centers, true.centers).max() < 0.02
 
 

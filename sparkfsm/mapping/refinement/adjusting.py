@@ -20,7 +20,7 @@ from sparkfsm.adjustment.terms import Term
 from sparkfsm.doubts.cameras.shutter import with_shutter
 from sparkfsm.geo.anchoring import Anchored, anchor
 from sparkfsm.geometry.blocks import Blocks
-from sparkfsm.geometry.rigs import completed
+from sparkfsm.geometry.rigs import snapped_to_rigs
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Points, Triangulation
@@ -36,7 +36,7 @@ def adjust_with_priors(job: Job, blocks: Blocks[Triangulation], state: State) ->
 
     # The first pass leaves each view free: poses that are still far from their rig would lose their points to it.
     rigs = None if is_first else job.survey.rigs
-    scene = completed(anchored.scene, rigs) if rigs else anchored.scene
+    scene = snapped_to_rigs(anchored.scene, rigs) if rigs else anchored.scene
     if models_shutter(job, state):
         scene = with_shutter(job.survey, set(anchored.sites), options.adjust, scene)
 

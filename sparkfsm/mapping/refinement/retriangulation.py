@@ -8,7 +8,7 @@ from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.mapping.refinement.state import Job, State
 from sparkfsm.numerics.arrays import Floats
 from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
-from sparkfsm.triangulation.rig_joining import assemble
+from sparkfsm.triangulation.rig_joining import join_by_rigs
 from sparkfsm.triangulation.strays import resect_strays
 
 
@@ -17,7 +17,7 @@ def triangulate_anew(job: Job, state: State) -> tuple[Blocks[Triangulation], Sta
     if not state.passes:
         return job.tracks, state  # The first pass takes the points of the stage `triangulate`.
     limits_px = _limits_px(job, state)
-    scene = assemble(state.scene, job.survey.rigs) if job.survey.rigs else state.scene
+    scene = join_by_rigs(state.scene, job.survey.rigs) if job.survey.rigs else state.scene
     tracks = job.tracks.map(_with_steady_pixels, job.tracks.scenes(scene)) if scene.vibration else job.tracks
     # The repeated structure that a split has parted would join the parts again.
     may_grow = not state.is_split
