@@ -22,16 +22,16 @@ from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.formats import colmap_model as files
 from sparkfsm.formats.colmap_rigs import colmap_poses
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
+from sparkfsm.geometry.numerics.ragged import groups, rank_in_group
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations, Points
-from sparkfsm.numerics.ragged import groups, rank_in_group
-from sparkfsm.options.declarations import AdjustOptions
+from sparkfsm.options import AdjustOptions
 from sparkfsm.spark.blocks import BlocksOnSpark
 from sparkfsm.spark.session import Engine
 from sparkfsm.spark.spread import MESSAGES, map_items, message
-from sparkfsm.workspace.scenes import read_scene, triangulation_from
-from sparkfsm.workspace.schemas import INITIAL_POINTS, INITIAL_POSES
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.scenes import read_scene, triangulation_from
+from sparkfsm.store.schemas import INITIAL_POINTS, INITIAL_POSES
+from sparkfsm.store.workspace import Workspace
 
 _SQUARED = 1e6  # a scale at which Cauchy's loss is the square
 

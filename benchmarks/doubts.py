@@ -10,8 +10,8 @@ from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.uncertainty import BOUND_95, measure_uncertainty
-from sparkfsm.numerics.arrays import Floats
-from sparkfsm.options.declarations import AdjustOptions
+from sparkfsm.geometry.numerics.arrays import Floats
+from sparkfsm.options import AdjustOptions
 
 _WALKS = {
     "terrace, one house twice": streets.row([1, 2, 3, 4, 2, 5], 24),

@@ -9,6 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.harness import Bench, alone, peak_mb, print_table
 from benchmarks.scoring import center_errors
+from sparkfsm.geometry.numerics import linear
+from sparkfsm.geometry.numerics.arrays import Positions
+from sparkfsm.geometry.numerics.graphs import components
+from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.projection import LENS_SIZE
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.mapping.averaging.motions import LocalPoses
@@ -17,11 +21,7 @@ from sparkfsm.mapping.clusters.camera_graph import CameraGraph, lone_edges
 from sparkfsm.mapping.clusters.division import divide
 from sparkfsm.mapping.clusters.expansion import Memberships, expand
 from sparkfsm.matching.pairing import distinct_pairs, nearby_pairs
-from sparkfsm.numerics import linear
-from sparkfsm.numerics.arrays import Positions
-from sparkfsm.numerics.graphs import components
-from sparkfsm.numerics.ragged import groups
-from sparkfsm.options.declarations import Options
+from sparkfsm.options import Options
 
 
 def driver(_: Bench) -> None:

@@ -19,7 +19,7 @@ import psutil
 import pycolmap
 
 from benchmarks.harness import COMMAND, Bench, print_table
-from sparkfsm.cli.demo import orbit, render_photos
+from sparkfsm.pipeline.cli.demo import orbit, render_photos
 from sparkfsm.plan import STAGE_NAMES
 
 # Several clusters and several batches, from few photos.

@@ -11,9 +11,9 @@ from benchmarks.accuracy import Rows
 from benchmarks.harness import Bench, Measured, print_table
 from benchmarks.scoring import read_centers
 from sparkfsm.formats.positions import read_marks
-from sparkfsm.geo.frames import LocalFrame
+from sparkfsm.geometry.georeferencing.frames import LocalFrame
+from sparkfsm.geometry.numerics.arrays import Floats
 from sparkfsm.geometry.similarity import fit_similarity
-from sparkfsm.numerics.arrays import Floats
 
 # More distortion terms than the camera of the database has: what is left over bends a flat flight.
 _DOMING_LENS = "RADIAL", (3000.0, 2000.0, 1500.0, -0.04, 0.004)

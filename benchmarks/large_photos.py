@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.georeferencing import on_earth
-from sparkfsm.numerics.arrays import Bytes, Floats, Positions, Rotations
+from sparkfsm.geometry.numerics.arrays import Bytes, Floats, Positions, Rotations
 
 HEIGHT_M = 100.0
 _FOCAL_SHARE = 0.9  # of the width, so a photo covers 111 x 74 m

@@ -11,10 +11,10 @@ import numpy as np
 
 from benchmarks.accuracy import Rows
 from benchmarks.harness import Bench, print_table
+from sparkfsm.formats.photos.decoding import decode
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.sift import detect, extract_features
-from sparkfsm.options.declarations import FeatureOptions
-from sparkfsm.photos.decoding import decode
+from sparkfsm.options import FeatureOptions
 from sparkfsm.system.isolation import one_quiet_thread
 
 _RATIO = 0.8

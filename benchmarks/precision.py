@@ -18,10 +18,10 @@ from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.statistics import measure_noise
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, Camera
+from sparkfsm.geometry.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.ragged import joined, rank_in_group, segment_starts
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Observations, Points
-from sparkfsm.numerics.arrays import Floats, Ints
-from sparkfsm.numerics.ragged import joined, rank_in_group, segment_starts
 
 _NEVER = "--set", "features.refine=never"
 

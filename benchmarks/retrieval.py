@@ -9,7 +9,7 @@ from benchmarks.harness import Bench, alone, peak_mb, print_table
 from sparkfsm.matching.retrieval import SIGNATURE_SIZE
 from sparkfsm.spark.session import Engine
 from sparkfsm.spark.spread import MESSAGES, Record, map_items, message
-from sparkfsm.stages.pairs import search_signatures
+from sparkfsm.stages.pairs.stage import search_signatures
 
 _WIDTH = 250  # photos in a line of the flight
 

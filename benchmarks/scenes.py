@@ -11,11 +11,11 @@ from scipy.spatial.transform import Rotation
 
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, Camera
+from sparkfsm.geometry.numerics.arrays import Floats, Ints, Positions
+from sparkfsm.geometry.numerics.ragged import groups, rank_in_group, segment_starts
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Observations, Points
 from sparkfsm.mapping.tracks.ownership import owners
-from sparkfsm.numerics.arrays import Floats, Ints, Positions
-from sparkfsm.numerics.ragged import groups, rank_in_group, segment_starts
 
 SIZE = np.array([4000, 3000])
 MAP_CRS, MAP_ORIGIN = "EPSG:32632", np.array([465_000.0, 5_249_000.0, 400.0])

@@ -7,9 +7,9 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from sparkfsm.cli.demo import look_at
-from sparkfsm.numerics.arrays import Bytes, Floats, Positions
-from sparkfsm.photos.panoramas import FACES
+from sparkfsm.formats.photos.panoramas import FACES
+from sparkfsm.geometry.numerics.arrays import Bytes, Floats, Positions
+from sparkfsm.pipeline.cli.demo import look_at
 
 SIZE, FOCAL_PX = (640, 480), 560.0
 _TEXELS, _TEXELS_PER_M = 2048, 22

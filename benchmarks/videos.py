@@ -15,7 +15,7 @@ from benchmarks import scenes, streets
 from benchmarks.accuracy import Rows
 from benchmarks.harness import COMMAND, Bench, Sample, print_table, watch
 from benchmarks.scoring import read_centers
-from sparkfsm.numerics.arrays import Bytes
+from sparkfsm.geometry.numerics.arrays import Bytes
 
 
 def write_video(

@@ -4,11 +4,11 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 
-from sparkfsm.options.checking import DECLARED
 from sparkfsm.plan import WRITER_OF
 from sparkfsm.spark.arrow import spark_schema
-from sparkfsm.workspace.schemas import TABLES
-from sparkfsm.workspace.views import VIEWS
+from sparkfsm.store.option_values import DECLARED
+from sparkfsm.store.schemas import TABLES
+from sparkfsm.store.views import VIEWS
 
 ROOT = Path(__file__).resolve().parents[1]
 _MARK = "<!-- Written by docs/generate.py. -->"

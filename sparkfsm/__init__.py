@@ -18,8 +18,8 @@ if sys.platform == "win32":
 
 import zlib  # noqa: F401  pycolmap exports a zlib of its own, and Python's crashes if it is loaded after that
 
-from sparkfsm.api import Result, merge, open_workspace, run, spark_config
 from sparkfsm.errors import DoubtError, InputError, NoModelError, SparkfsmError
+from sparkfsm.pipeline.api import Result, merge, open_workspace, run, spark_config
 
 __all__ = [
     "DoubtError",

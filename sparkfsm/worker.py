@@ -9,7 +9,7 @@ import importlib.util
 import os
 import sys
 
-from sparkfsm.system.libraries import load_libraries
+from sparkfsm.pipeline.libraries import load_libraries
 
 # The numbers of two of glibc's settings, from malloc.h.
 _M_TRIM_THRESHOLD = -1

@@ -4,9 +4,9 @@ from hypothesis import settings
 
 import sparkfsm
 from benchmarks import scenes
-from sparkfsm.cli.demo import write_demo_photos
-from sparkfsm.spark.files import LocalFiles
+from sparkfsm.pipeline.cli.demo import write_demo_photos
 from sparkfsm.spark.session import Engine
+from sparkfsm.system.files import LocalFiles
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

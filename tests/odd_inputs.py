@@ -12,8 +12,8 @@ import numpy as np
 from PIL import Image
 from PIL.ExifTags import GPS, IFD, Base
 
-from sparkfsm.cli import demo
-from sparkfsm.photos import decoding  # noqa: F401  (it teaches Pillow HEIC)
+from sparkfsm.formats.photos import decoding  # noqa: F401  (it teaches Pillow HEIC)
+from sparkfsm.pipeline.cli import demo
 
 PAIR_BASE = 2**31 - 1
 

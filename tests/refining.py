@@ -4,15 +4,15 @@ import numpy as np
 from scipy import sparse
 
 from sparkfsm.adjustment.choice import choose_solver
-from sparkfsm.doubts.tears import Neighbours
-from sparkfsm.geo.anchoring import Survey
+from sparkfsm.checks.tears import Neighbours
 from sparkfsm.geometry.blocks import BlocksInMemory
+from sparkfsm.geometry.georeferencing.anchoring import Survey
 from sparkfsm.geometry.tracks import Triangulation
+from sparkfsm.geometry.triangulation.rays import triangulate
 from sparkfsm.mapping.refinement.finishing import finish
 from sparkfsm.mapping.refinement.passes import adjust_in_passes
 from sparkfsm.mapping.refinement.state import Job, State
-from sparkfsm.options.checking import make_options
-from sparkfsm.triangulation.rays import triangulate
+from sparkfsm.store.option_values import make_options
 
 
 def in_one_block(seen, scene):

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from sparkfsm.doubts.tears import Neighbours
+from sparkfsm.checks.tears import Neighbours
+from sparkfsm.geometry.numerics.graphs import components
 from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph
@@ -14,8 +15,7 @@ from sparkfsm.mapping.clusters.expansion import expand
 from sparkfsm.mapping.local.reconstruction import Cluster, reconstruct_cluster
 from sparkfsm.mapping.local.thinning import shared_counts
 from sparkfsm.matching.pairing import distinct_pairs, nearby_pairs
-from sparkfsm.numerics.graphs import components
-from sparkfsm.options.declarations import Options
+from sparkfsm.options import Options
 
 
 def graph_of(places, neighbours=12):

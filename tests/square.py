@@ -8,8 +8,8 @@ import pycolmap
 from odd_inputs import encoded, exif, views, write_files
 from PIL import Image
 
-from sparkfsm.cli import demo
-from sparkfsm.geo.frames import WGS84, reproject
+from sparkfsm.geometry.georeferencing.frames import WGS84, reproject
+from sparkfsm.pipeline.cli import demo
 
 FEW = {"features.max_count": 500}
 CENTERS = demo.orbit(24)

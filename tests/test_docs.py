@@ -9,8 +9,8 @@ from deltalake import DeltaTable
 import sparkfsm
 from sparkfsm.cli import main
 from sparkfsm.plan import WRITER_OF
-from sparkfsm.workspace.schemas import MAY_BE_ABSENT, TABLES
-from sparkfsm.workspace.views import VIEWS
+from sparkfsm.store.schemas import MAY_BE_ABSENT, TABLES
+from sparkfsm.store.views import VIEWS
 
 ROOT = Path(__file__).parents[1]
 OPTIONAL_TABLES = {table for table, stage in WRITER_OF.items() if stage.optional}

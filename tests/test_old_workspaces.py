@@ -16,7 +16,7 @@ from sparkfsm.cli import main
 from sparkfsm.pipeline.run import run_job
 from sparkfsm.pipeline.settings import Request
 from sparkfsm.plan import STAGE_NAMES, WRITER_OF
-from sparkfsm.workspace.schemas import TABLES
+from sparkfsm.store.schemas import TABLES
 
 HERE = Path(__file__).parent
 MINE = "sparse/0/notes.txt", "sparse/0_edited/images.bin", "scratch/mine.txt", "tables/poses/mine.csv", "notes.txt"

@@ -23,13 +23,14 @@ import sparkfsm
 from benchmarks import scenes, streets
 from benchmarks.scoring import score
 from benchmarks.videos import write_video
-from sparkfsm.cli import demo, main
-from sparkfsm.cli.arguments import EXPORT_FORMATS, command_parser, parse_command, parse_job
-from sparkfsm.cli.settings import read_config, spark_settings
-from sparkfsm.options.checking import make_options
+from sparkfsm.cli import main
+from sparkfsm.pipeline.cli import demo
+from sparkfsm.pipeline.cli.arguments import EXPORT_FORMATS, command_parser, parse_command, parse_job
+from sparkfsm.pipeline.cli.settings import read_config, spark_settings
 from sparkfsm.plan import STAGE_NAMED
 from sparkfsm.spark.arrow import spark_schema
-from sparkfsm.workspace.schemas import TABLES
+from sparkfsm.store.option_values import make_options
+from sparkfsm.store.schemas import TABLES
 
 ROOT = Path(__file__).parents[1]
 SPARK_SUBMIT_FLAGS = r"--(properties-file|deploy-mode|files|master) \S+"

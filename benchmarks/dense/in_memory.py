@@ -13,10 +13,10 @@ from sparkfsm.dense.pictures import Picture, pyramid, resampled, shrunk
 from sparkfsm.dense.planning import MapPlan, plan_maps
 from sparkfsm.dense.samples import BlockSamples, Samples, merge_samples, sample_block
 from sparkfsm.dense.stereo import depth_map
+from sparkfsm.geometry.numerics.arrays import Bytes
+from sparkfsm.geometry.numerics.ragged import joined
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Bytes
-from sparkfsm.numerics.ragged import joined
-from sparkfsm.options.declarations import DenseOptions
+from sparkfsm.options import DenseOptions
 
 
 @dataclass(frozen=True)

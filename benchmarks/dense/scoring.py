@@ -7,7 +7,7 @@ import rasterio
 from rasterio.windows import Window
 
 from benchmarks.dense.worlds import ORIGIN, World
-from sparkfsm.numerics.arrays import Floats
+from sparkfsm.geometry.numerics.arrays import Floats
 
 _TARGET_REACH_PX = 12
 

@@ -12,11 +12,11 @@ from scipy.spatial import KDTree
 from benchmarks.dense.in_memory import Capture, unmasked
 from benchmarks.scoring import read_centers
 from sparkfsm.dense.samples import sample_block
+from sparkfsm.formats.photos.decoding import decode
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, Camera
+from sparkfsm.geometry.numerics.arrays import Floats, Positions
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.similarity import Similarity, fit_similarity
-from sparkfsm.numerics.arrays import Floats, Positions
-from sparkfsm.photos.decoding import decode
 
 LIMITS_M = 0.02, 0.05
 _VOXEL_M = 0.01  # Both clouds are thinned to one point in each, so that scores go by area.

@@ -8,8 +8,8 @@ from sparkfsm.dense.cameras import View, pixel_rays
 from sparkfsm.dense.fusion import DepthMap
 from sparkfsm.dense.planning import MapPlan
 from sparkfsm.dense.samples import angles_deg
-from sparkfsm.numerics.arrays import Floats
-from sparkfsm.photos.resampling import remapped
+from sparkfsm.formats.photos.resampling import remapped
+from sparkfsm.geometry.numerics.arrays import Floats
 
 MODES = cv2.STEREO_SGBM_MODE_SGBM, cv2.STEREO_SGBM_MODE_SGBM_3WAY  # These are its default and its quickest.
 _BLOCK = 5

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.streets import make_texture
-from sparkfsm.cli.demo import look_at
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, Camera
+from sparkfsm.geometry.numerics.arrays import Bytes, Floats, Ints, Positions, Rotations
 from sparkfsm.geometry.projection import undistorted
 from sparkfsm.geometry.scene import Cameras, Scene
-from sparkfsm.numerics.arrays import Bytes, Floats, Ints, Positions, Rotations
+from sparkfsm.pipeline.cli.demo import look_at
 
 CRS, ORIGIN = "EPSG:32632", np.array([500_000.0, 5_200_000.0, 400.0])
 ALTITUDE_M = 50

@@ -34,9 +34,9 @@ from sparkfsm.adjustment.rounds import (
 from sparkfsm.adjustment.subproblem import RELAXATION, BlockState
 from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.numerics.arrays import Floats
+from sparkfsm.geometry.numerics.linear import Operator
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Floats
-from sparkfsm.numerics.linear import Operator
 
 # A group cannot bend, so the metric is up to ten times stiffer than the cost. ADMM converges fastest with a metric
 # between the two, near their geometric mean.

@@ -15,12 +15,12 @@ from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.adjustment.statistics import measure_depths
 from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.numerics.arrays import Flags, Ints
+from sparkfsm.geometry.numerics.kernels import kernel
+from sparkfsm.geometry.numerics.ragged import starts_of
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Flags, Ints
-from sparkfsm.numerics.kernels import kernel
-from sparkfsm.numerics.ragged import starts_of
-from sparkfsm.options.declarations import AdjustOptions
+from sparkfsm.options import AdjustOptions
 
 ADMM = "admm"
 GAUSS_NEWTON = "gauss-newton"

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
-from sparkfsm.numerics.arrays import Flags, Floats, Ints
-from sparkfsm.numerics.block_matrix import multiply
-from sparkfsm.numerics.ragged import rank_in_group
-from sparkfsm.numerics.sums import group_means, group_sums
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.geometry.numerics.block_matrix import multiply
+from sparkfsm.geometry.numerics.ragged import rank_in_group
+from sparkfsm.geometry.numerics.sums import group_means, group_sums
 
 MOST_MOTIONS = 8  # A group has the seven of a similarity, and the stretch.
 _SPLIT_ABOVE = 1.5  # times the wanted size, so that the halves of a group are not far below that size

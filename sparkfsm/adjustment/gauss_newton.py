@@ -25,10 +25,10 @@ from sparkfsm.adjustment.rounds import (
 )
 from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.numerics.arrays import Floats
+from sparkfsm.geometry.numerics.linear import Operator
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Floats
-from sparkfsm.numerics.linear import Operator
 
 _LEAST_DAMPING = 1e-12  # With less, rounding makes the free gauge indefinite.
 _GOOD_GAIN_RATIO = 0.5  # A step that gains this share of what the quadratic predicted earns less damping.

@@ -23,6 +23,8 @@ from sparkfsm.adjustment.residuals import (
     settle,
 )
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
+from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 from sparkfsm.geometry.projection import CX, CY, DISTORTION, FX, FY, READOUT, Pair, distort, distortion_by_parameter
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.geometry.vectors import (
@@ -38,8 +40,6 @@ from sparkfsm.geometry.vectors import (
     set_row,
     solve_lower,
 )
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
-from sparkfsm.numerics.kernels import kernel, subkernel
 
 
 class Jacobians(NamedTuple):

@@ -11,10 +11,10 @@ import numpy as np
 
 from sparkfsm.adjustment.coarse import CoarseSpace, nearby_groups, similarity_motions
 from sparkfsm.adjustment.unknowns import NO_SLOT, Unknowns
-from sparkfsm.numerics.arrays import Floats
-from sparkfsm.numerics.block_matrix import BlockMatrix, multiply, scaled_diagonals
-from sparkfsm.numerics.linear import Operator, conjugate_gradients
-from sparkfsm.numerics.sums import group_means, group_sums
+from sparkfsm.geometry.numerics.arrays import Floats
+from sparkfsm.geometry.numerics.block_matrix import BlockMatrix, multiply, scaled_diagonals
+from sparkfsm.geometry.numerics.linear import Operator, conjugate_gradients
+from sparkfsm.geometry.numerics.sums import group_means, group_sums
 
 _FACTOR_UP_TO = 400  # groups: a larger factor fills in, and conjugate gradients are quicker
 _GROUPS_PER_PATCH = 12  # This leaves few enough patches for their own system to be factored.

@@ -7,9 +7,9 @@ import numpy as np
 
 from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
 from sparkfsm.adjustment.statistics import Noise
+from sparkfsm.geometry.numerics.arrays import Ints, Positions
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Ints, Positions
 
 _OUTLIER_SIGMAS = 6.0  # A refined observation that is further off shows no fixed point, but an outline or a reflection.
 _TIGHTEST = 0.25  # of a detected keypoint's limit: an observation within this does a point no harm

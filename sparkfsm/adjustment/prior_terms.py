@@ -13,10 +13,10 @@ from sparkfsm.adjustment.jacobians import linearize
 from sparkfsm.adjustment.quadratic import Quadratic
 from sparkfsm.adjustment.terms import Residuals, ResidualTerm, Term
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Positions, Rotations
 from sparkfsm.geometry.projection import CX, DISTORTION, READOUT
 from sparkfsm.geometry.scene import Cameras
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Flags, Floats, Positions, Rotations
 
 _KNOWN_FOCAL_SIGMA = 0.02  # of the focal length: EXIF's is rounded, and changes with the focus
 _GUESSED_FOCAL_SIGMA = 0.3  # of the focal length, which covers the common lenses

@@ -10,8 +10,8 @@ from sparkfsm.adjustment.prior_terms import LensPrior, VibrationPrior
 from sparkfsm.adjustment.quadratic import Part, Quadratic
 from sparkfsm.adjustment.terms import Term
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
+from sparkfsm.geometry.numerics.arrays import Floats
 from sparkfsm.geometry.scene import Cameras
-from sparkfsm.numerics.arrays import Floats
 
 
 class Priors(Term):

@@ -12,10 +12,10 @@ from sparkfsm.adjustment.jacobians import linearize, schur_diagonal
 from sparkfsm.adjustment.schur import projected_schur
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.blocks import Blocks, Send
+from sparkfsm.geometry.numerics.arrays import Floats, Ints, ceil_div
+from sparkfsm.geometry.numerics.block_matrix import BlockMatrix
+from sparkfsm.geometry.numerics.ragged import ranges, starts_of
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
-from sparkfsm.numerics.block_matrix import BlockMatrix
-from sparkfsm.numerics.ragged import ranges, starts_of
 
 _FEW_BLOCKS = 32  # The driver adds up so many sooner than a shuffle starts.
 _GROUPS_PER_BAND = 200  # One task adds up so many rows of the matrix, which are some 10 MB.

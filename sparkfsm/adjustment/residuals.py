@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Floats, Ints, Lenses, Positions, Rotations
+from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 from sparkfsm.geometry.projection import CX, CY, FX, FY, READOUT, distort, distortion_by_plane
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
@@ -28,8 +30,6 @@ from sparkfsm.geometry.vectors import (
     set_row,
     solve,
 )
-from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Positions, Rotations
-from sparkfsm.numerics.kernels import kernel, subkernel
 
 BEHIND_PX = 1e3  # A point behind its camera has this error, which no limit accepts.
 LEAST_DEPTH = 1e-12  # A nearer point counts as behind the camera, so that nothing is divided by zero.

@@ -7,9 +7,9 @@ from enum import StrEnum
 
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.unknowns import Unknowns
+from sparkfsm.geometry.numerics.linear import Operator
 from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.linear import Operator
 
 FIRST_DAMPING = 1e-9  # This is below the stiffness of a long loop's drift, so it does not slow the first step.
 MOST_DAMPING = 1e4  # A step with this much damping hardly moves, so the solver gives up.

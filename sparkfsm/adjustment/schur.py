@@ -12,10 +12,10 @@ import numpy as np
 from sparkfsm.adjustment.coarse import CoarseSpace
 from sparkfsm.adjustment.jacobians import Jacobians
 from sparkfsm.adjustment.unknowns import WIDTH
-from sparkfsm.numerics.arrays import Floats, Ints
-from sparkfsm.numerics.block_matrix import BlockMatrix
-from sparkfsm.numerics.kernels import kernel, subkernel
-from sparkfsm.numerics.lanes import LANES, add_scaled, aligned_zeros
+from sparkfsm.geometry.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.block_matrix import BlockMatrix
+from sparkfsm.geometry.numerics.kernels import kernel, subkernel
+from sparkfsm.geometry.numerics.lanes import LANES, add_scaled, aligned_zeros
 
 # The compiler knows the length of a tuple, and unrolls a sum over it.
 _ERRORS = 0, 1  # of an observation

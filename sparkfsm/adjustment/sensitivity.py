@@ -9,9 +9,9 @@ from sparkfsm.adjustment.jacobians import linearize, schur_times
 from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.numerics.arrays import Floats
+from sparkfsm.geometry.numerics.linear import Operator, conjugate_gradients
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Floats
-from sparkfsm.numerics.linear import Operator, conjugate_gradients
 
 
 def inverse_curvature(blocks: Blocks[Points], outcome: Outcome, goal: Goal, corrections: int) -> Operator | None:

@@ -8,9 +8,9 @@ import numpy as np
 
 from sparkfsm.adjustment.residuals import reprojection_errors
 from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Flags, Floats, Ints
 
 _BINS_PX = np.r_[0, np.geomspace(0.01, 1e4, 600)]  # Each bin is 2% wide, so blocks can send histograms of errors.
 _LOSS_SCALES = np.geomspace(2, 20, 25)  # times the median error: from a long tail's loss to almost least squares

@@ -16,9 +16,9 @@ from sparkfsm.adjustment.jacobians import linearize, schur_times
 from sparkfsm.adjustment.metric import Metric
 from sparkfsm.adjustment.quadratic import Quadratic
 from sparkfsm.adjustment.unknowns import Unknowns
+from sparkfsm.geometry.numerics.arrays import Floats
+from sparkfsm.geometry.numerics.linear import conjugate_gradients
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Floats
-from sparkfsm.numerics.linear import conjugate_gradients
 
 RELAXATION = 1.6  # This is α. Over-relaxation by 1.5 to 1.8 is the usual way to speed ADMM up.
 # Moving the whole block costs nothing in S_k, nor in M_k, but the two were linearised at different poses, so their

@@ -8,9 +8,9 @@ import numpy as np
 from sparkfsm.adjustment.coarse import CoarseSpace
 from sparkfsm.adjustment.quadratic import Quadratic
 from sparkfsm.adjustment.unknowns import NO_SLOT, WIDTH, Unknowns
-from sparkfsm.numerics.arrays import Floats, Ints
-from sparkfsm.numerics.block_matrix import BlockMatrix
-from sparkfsm.numerics.sums import group_sums
+from sparkfsm.geometry.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.block_matrix import BlockMatrix
+from sparkfsm.geometry.numerics.sums import group_sums
 
 _LOSS_SIGMAS = 4.0  # A reading beyond this is likelier an outlier than noise, and counts less and less.
 

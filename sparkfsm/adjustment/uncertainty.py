@@ -15,12 +15,12 @@ from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.adjustment.sensitivity import inverse_curvature
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.numerics.arrays import Floats
+from sparkfsm.geometry.numerics.kernels import kernel
+from sparkfsm.geometry.numerics.sums import group_sums
 from sparkfsm.geometry.projection import FX
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
-from sparkfsm.numerics.arrays import Floats
-from sparkfsm.numerics.kernels import kernel
-from sparkfsm.numerics.sums import group_sums
 
 BOUND_95 = 2.0  # An error along a line, which drift mostly is, stays within this many σ 95 times in 100.
 _SAMPLES = 16  # With this many, a σ is good to a sixth at worst.

@@ -16,12 +16,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from sparkfsm.geometry.cameras import CAMERA_MODELS
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Positions, Rotations, ceil_div
+from sparkfsm.geometry.numerics.graphs import components
+from sparkfsm.geometry.numerics.ragged import joined, ranges, starts_of
 from sparkfsm.geometry.projection import CAMERA_MODEL, CX, CY, DISTORTION, FX, FY, LENS_SIZE, READOUT
 from sparkfsm.geometry.rigs import Rigs, fit_rigs
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions, Rotations, ceil_div
-from sparkfsm.numerics.graphs import components
-from sparkfsm.numerics.ragged import joined, ranges, starts_of
 
 WIDTH = 6  # A slot is as wide as a pose, so that every block of the normal equations has one shape.
 NO_SLOT = -1  # This stands for a held unknown, and pads a list of slots.

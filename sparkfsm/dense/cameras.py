@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Lenses, Positions, Rotations, ceil_div
+from sparkfsm.geometry.numerics.kernels import formula, kernel
 from sparkfsm.geometry.projection import FX, FY, pixel_of, undistorted
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Flags, Floats, Lenses, Positions, Rotations, ceil_div
-from sparkfsm.numerics.kernels import formula, kernel
 
 COARSEST_SIDE_PX = 320  # A picture is halved until its longer side is no more than this.
 _MAX_STRETCH = 1.3  # A lens is taken for a fisheye if a pinhole would need a picture this much wider than the photo.

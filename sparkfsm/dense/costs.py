@@ -11,8 +11,8 @@ import numpy as np
 
 from sparkfsm.dense.cameras import Intrinsics, ideal_pixel, pixel_rays
 from sparkfsm.dense.pictures import Level
-from sparkfsm.numerics.arrays import Bytes, Floats, Ints
-from sparkfsm.numerics.kernels import kernel, subkernel
+from sparkfsm.geometry.numerics.arrays import Bytes, Floats, Ints
+from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 
 WINDOW = 5, 5
 UNSEEN = 90  # This is the cost of a pixel that the source does not show: a little less than that of unrelated ones.

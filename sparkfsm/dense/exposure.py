@@ -17,9 +17,9 @@ from sparkfsm.dense.cameras import View
 from sparkfsm.dense.pictures import MID_GREY
 from sparkfsm.dense.sight import HIDDEN, Thumbnail, sight_costs
 from sparkfsm.dense.tiles import Surface
-from sparkfsm.numerics.arrays import Floats, Ints, Positions
-from sparkfsm.numerics.linear import conjugate_gradients
-from sparkfsm.photos.resampling import remapped
+from sparkfsm.formats.photos.resampling import remapped
+from sparkfsm.geometry.numerics.arrays import Floats, Ints, Positions
+from sparkfsm.geometry.numerics.linear import conjugate_gradients
 
 STRIDE = 8  # Every eighth cell is sampled, which is about every second pixel of a thumbnail.
 # A view has a gain and a slope in x and y. A camera has its vignetting and a slope to the east and to the north. All

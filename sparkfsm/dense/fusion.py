@@ -12,8 +12,8 @@ import cv2
 import numpy as np
 
 from sparkfsm.dense.cameras import Intrinsics, View, ideal_depth, ideal_pixel, pixel_rays
-from sparkfsm.numerics.arrays import Bytes, Flags, Floats, Ints, Positions
-from sparkfsm.numerics.kernels import kernel, subkernel
+from sparkfsm.geometry.numerics.arrays import Bytes, Flags, Floats, Ints, Positions
+from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 
 _LEVELS = 65535  # Inverse depths are stored in 16 bits.
 _TOLERANCE_PX = 1.5  # Two depths agree only if they differ by less parallax than this.

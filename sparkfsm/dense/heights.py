@@ -9,8 +9,8 @@ import numpy as np
 
 from sparkfsm.dense.sight import HIDDEN, SPECK_CELLS, Thumbnail, sight_costs, unseen
 from sparkfsm.dense.tiles import Surface
-from sparkfsm.numerics.arrays import Flags, Floats, Positions
-from sparkfsm.numerics.kernels import kernel
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Positions
+from sparkfsm.geometry.numerics.kernels import kernel
 
 _TOP_CELLS = 2  # The points within this many cells' width of the highest are averaged.
 MIN_ISLAND = 250  # Heights that lie apart from all others are taken for strays if they cover fewer cells.

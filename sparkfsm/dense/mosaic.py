@@ -14,8 +14,8 @@ from sparkfsm.dense.exposure import STRIDE, gains_of, read_photos
 from sparkfsm.dense.heights import bridged, fill_margin
 from sparkfsm.dense.sight import SPECK_CELLS, Thumbnail, sight_costs, unseen
 from sparkfsm.dense.tiles import Surface
-from sparkfsm.numerics.arrays import Bytes, Floats, Ints
-from sparkfsm.photos.resampling import remapped
+from sparkfsm.formats.photos.resampling import remapped
+from sparkfsm.geometry.numerics.arrays import Bytes, Floats, Ints
 
 _FEATHER = 0.03  # Photos whose costs differ by less are blended, which is over about 2% of the flying height.
 _BORDER = SPECK_CELLS  # What a tile's outer cells become depends on this many cells beyond it.

@@ -8,8 +8,8 @@ import cv2
 import numpy as np
 
 from sparkfsm.dense.cameras import COARSEST_SIDE_PX, Lens, MapCamera, View, pixel_rays
-from sparkfsm.numerics.arrays import Bytes, Floats
-from sparkfsm.photos.resampling import remapped, shrunk_mask, shrunk_picture
+from sparkfsm.formats.photos.resampling import remapped, shrunk_mask, shrunk_picture
+from sparkfsm.geometry.numerics.arrays import Bytes, Floats
 
 MID_GREY = 128  # A pixel as bright as its surroundings has this value in a contrast image.
 _LEVELS_PER_SIGMA = 48  # So 2.6 standard deviations fit into a byte on each side.

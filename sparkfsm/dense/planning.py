@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 from sparkfsm.dense.cameras import View, ideal_pixel
 from sparkfsm.dense.samples import Samples, angles_deg, stereo_merit
 from sparkfsm.dense.stereo import Search
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
-from sparkfsm.numerics.ragged import groups
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Positions
+from sparkfsm.geometry.numerics.ragged import groups
 
 _MIN_SAMPLES = 5  # Fewer points give no range of depths.
 _SOURCES = 4  # A map is matched with at most this many other photos.

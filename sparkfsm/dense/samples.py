@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from sparkfsm.geometry.image_grid import grid_cells
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Positions
+from sparkfsm.geometry.numerics.ragged import ranges, rank_in_group, starts_of
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
-from sparkfsm.numerics.ragged import ranges, rank_in_group, starts_of
 
 _GRID = 12  # A photo keeps one point in each of this many by this many cells, so samples go by area and not by texture.
 _PARTNERS = 32  # A block names at most this many candidate sources for each view.

@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
-from sparkfsm.numerics.arrays import Column, Floats, Ints
-from sparkfsm.numerics.kernels import kernel, subkernel
+from sparkfsm.geometry.numerics.arrays import Column, Floats, Ints
+from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 
 _u16 = np.uint16  # numba widens each sum to 64 bits, and with these casts the compiler narrows it again.
 _BEYOND = 30_000  # This is the cost of the labels before the first and after the last.

@@ -9,8 +9,8 @@ import numpy as np
 from sparkfsm.dense.cameras import Intrinsics, View, ideal_pixel
 from sparkfsm.dense.pictures import Picture
 from sparkfsm.dense.tiles import Surface
-from sparkfsm.numerics.arrays import Bytes, Flags, Floats, Ints, Positions
-from sparkfsm.numerics.kernels import kernel, subkernel
+from sparkfsm.geometry.numerics.arrays import Bytes, Flags, Floats, Ints, Positions
+from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 
 THUMBNAIL_SHRINK = 4
 # The cost of colouring a cell from a photo is the ray's angle from the vertical in radians, plus these four penalties.

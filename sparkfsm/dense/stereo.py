@@ -14,7 +14,7 @@ from sparkfsm.dense.costs import MISMATCH, WINDOW, matching_costs
 from sparkfsm.dense.fusion import DepthMap
 from sparkfsm.dense.pictures import MID_GREY, Level
 from sparkfsm.dense.semiglobal import aggregated, at_labels, best_labels
-from sparkfsm.numerics.arrays import Bytes, Flags, Floats, Ints
+from sparkfsm.geometry.numerics.arrays import Bytes, Flags, Floats, Ints
 
 _MIN_PLANES = 8
 _MAX_PLANES = 72  # A deeper range is swept in longer steps, which bounds the time and the memory.

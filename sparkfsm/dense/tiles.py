@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Floats, Ints, Positions
-from sparkfsm.numerics.ragged import groups
+from sparkfsm.geometry.numerics.arrays import Floats, Ints, Positions
+from sparkfsm.geometry.numerics.ragged import groups
 
 _BITS = 24  # A tile's id has this many for each of x and y, below those of the model.
 _CLOUD_TILE_POINTS = 256  # About this many points lie along the side of a tile of the cloud.

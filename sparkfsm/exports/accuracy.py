@@ -10,11 +10,11 @@ import pyarrow.compute as pc
 from sparkfsm.errors import InputError
 from sparkfsm.exports.target import Target
 from sparkfsm.formats.text import as_text_cell
-from sparkfsm.geo.gps import PRECISE_M
+from sparkfsm.geometry.georeferencing.gps import PRECISE_M
 from sparkfsm.spark.arrow import columns
-from sparkfsm.spark.files import write_file
-from sparkfsm.workspace.schemas import CONTROL_POINTS, IMAGES, POSES
-from sparkfsm.workspace.workspace import Summary, Workspace
+from sparkfsm.store.schemas import CONTROL_POINTS, IMAGES, POSES
+from sparkfsm.store.workspace import Summary, Workspace
+from sparkfsm.system.files import write_file
 
 _AXES = "east_m", "north_m", "up_m"
 _HEADS = "row", "name", "role", "count", *_AXES, "ground_sample_m", "crs", "heights", "note"

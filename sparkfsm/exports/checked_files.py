@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from sparkfsm.errors import SparkfsmError
-from sparkfsm.spark.own_files import OwnFiles
+from sparkfsm.system.own_files import OwnFiles
 
 DISK_FULL = r"No space left on device|Disk quota exceeded|DSQuotaExceeded"  # in the words of Python, Java and HDFS
 _PROBE_BYTES = 2**20

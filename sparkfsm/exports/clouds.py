@@ -19,9 +19,9 @@ from sparkfsm.exports.target import Target
 from sparkfsm.formats.stored_crs import las_wkt
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.spark.spread import MESSAGES, map_batches, message, stream
-from sparkfsm.workspace.dense import cloud_from, sorted_by_tile
-from sparkfsm.workspace.schemas import DENSE_TILES
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.dense import cloud_from, sorted_by_tile
+from sparkfsm.store.schemas import DENSE_TILES
+from sparkfsm.store.workspace import Workspace
 
 # For each attribute of the points: its type in PLY and in NumPy, and its properties.
 _PlyFields = dict[str, tuple[str, str, tuple[str, ...]]]

@@ -11,15 +11,15 @@ from sparkfsm.exports.points import stored_points
 from sparkfsm.exports.target import Target
 from sparkfsm.formats import colmap_model
 from sparkfsm.formats.colmap_rigs import colmap_poses
+from sparkfsm.geometry.numerics.arrays import Ints
+from sparkfsm.geometry.numerics.ragged import groups, joined, ranges, rank_in_group
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Ints
-from sparkfsm.numerics.ragged import groups, joined, ranges, rank_in_group
 from sparkfsm.spark.arrow import Rows, columns, listed
-from sparkfsm.spark.files import write_file
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, map_groups, message, payloads, shared, stream
-from sparkfsm.workspace.scenes import cluster_tasks, final_model
-from sparkfsm.workspace.schemas import CLUSTERS, POINTS
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.scenes import cluster_tasks, final_model
+from sparkfsm.store.schemas import CLUSTERS, POINTS
+from sparkfsm.store.workspace import Workspace
+from sparkfsm.system.files import write_file
 
 
 def write(workspace: Workspace, target: Target) -> None:

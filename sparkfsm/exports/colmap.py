@@ -12,11 +12,10 @@ import pyarrow.compute as pc
 from sparkfsm.exports.points import StoredPoints, stored_points
 from sparkfsm.formats import colmap_model
 from sparkfsm.formats.colmap_rigs import colmap_poses, rig_files
+from sparkfsm.geometry.numerics.arrays import Floats, Ints, ceil_div
+from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
-from sparkfsm.numerics.ragged import groups
 from sparkfsm.spark.arrow import Rows, column, listed, unpack
-from sparkfsm.spark.files import WritableFiles, write_file
 from sparkfsm.spark.spread import (
     MESSAGES,
     Record,
@@ -29,11 +28,12 @@ from sparkfsm.spark.spread import (
     stream,
     union,
 )
-from sparkfsm.workspace.parquet import Lookup
-from sparkfsm.workspace.rigs import read_rigs, with_references_alone
-from sparkfsm.workspace.scenes import cluster_tasks, read_tree
-from sparkfsm.workspace.schemas import FEATURES, FRAMES, IMAGES, POINTS
-from sparkfsm.workspace.workspace import Summary, Workspace
+from sparkfsm.store.parquet import Lookup
+from sparkfsm.store.rigs import read_rigs, with_references_alone
+from sparkfsm.store.scenes import cluster_tasks, read_tree
+from sparkfsm.store.schemas import FEATURES, FRAMES, IMAGES, POINTS
+from sparkfsm.store.workspace import Summary, Workspace
+from sparkfsm.system.files import WritableFiles, write_file
 
 Change = Callable[[int, Floats], tuple[str, Floats]]  # from an image's id and keypoints to another name and keypoints
 _NO_LINKS = np.empty((0, 4), np.int64)  # image id, keypoint, point id, and the bits of its x and y as float32

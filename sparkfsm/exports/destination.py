@@ -7,15 +7,15 @@ from pathlib import PurePosixPath
 
 from sparkfsm.errors import InputError
 from sparkfsm.exports.checked_files import CheckedFiles, ask_for_room, naming_a_full_disk
-from sparkfsm.photos.listing import PHOTO_SUFFIXES, suffix
-from sparkfsm.spark.files import Files, is_within, store_of, walk
-from sparkfsm.spark.own_files import OwnFiles, is_draft, is_listed, read_ledger
+from sparkfsm.formats.photos.listing import PHOTO_SUFFIXES, suffix
+from sparkfsm.store.input_files import is_input
+from sparkfsm.store.layout import MANIFEST, RESERVED
+from sparkfsm.store.results import publish
+from sparkfsm.store.reuse import digest_of
+from sparkfsm.store.workspace import Workspace
+from sparkfsm.system.files import Files, is_within, store_of, walk
+from sparkfsm.system.own_files import OwnFiles, is_draft, is_listed, read_ledger
 from sparkfsm.system.signals import stops_deferred
-from sparkfsm.workspace.input_files import is_input
-from sparkfsm.workspace.layout import MANIFEST, RESERVED
-from sparkfsm.workspace.results import publish
-from sparkfsm.workspace.reuse import digest_of
-from sparkfsm.workspace.workspace import Workspace
 
 PICTURES = "images"
 MASKS = "masks"

@@ -10,9 +10,9 @@ from sparkfsm.exports.refutation import refuting_doubts
 from sparkfsm.exports.target import Target
 from sparkfsm.formats import colmap_text
 from sparkfsm.records import Adjusted
-from sparkfsm.spark.files import absolute, write_file
-from sparkfsm.workspace.layout import MODELS, REPORT
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.layout import MODELS, REPORT
+from sparkfsm.store.workspace import Workspace
+from sparkfsm.system.files import absolute, write_file
 
 
 def _copy_model(workspace: Workspace, target: Target) -> None:

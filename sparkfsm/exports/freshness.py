@@ -4,13 +4,13 @@ import pyarrow.compute as pc
 
 from sparkfsm.errors import NoModelError
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMES
-from sparkfsm.spark.files import LocalFiles, is_remote
-from sparkfsm.workspace.freshness import first_stale
-from sparkfsm.workspace.layout import SUMMARY
-from sparkfsm.workspace.photos import changed_photo, has_digest
-from sparkfsm.workspace.pictures import PICTURE_COLUMNS, Pictures, located_images
-from sparkfsm.workspace.schemas import POSES
-from sparkfsm.workspace.workspace import Summary, Workspace
+from sparkfsm.store.freshness import first_stale
+from sparkfsm.store.layout import SUMMARY
+from sparkfsm.store.photos import changed_photo, has_digest
+from sparkfsm.store.pictures import PICTURE_COLUMNS, Pictures, located_images
+from sparkfsm.store.schemas import POSES
+from sparkfsm.store.workspace import Summary, Workspace
+from sparkfsm.system.files import LocalFiles, is_remote
 
 
 def finished_summary(workspace: Workspace) -> Summary:

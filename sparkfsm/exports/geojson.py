@@ -7,9 +7,9 @@ import pyarrow.compute as pc
 from sparkfsm.errors import InputError
 from sparkfsm.exports.colmap import image_names
 from sparkfsm.exports.target import Target
-from sparkfsm.workspace.scenes import final_model
-from sparkfsm.workspace.schemas import POSES
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.scenes import final_model
+from sparkfsm.store.schemas import POSES
+from sparkfsm.store.workspace import Workspace
 
 _PROPERTIES = "image_id", "camera_id", "qw", "qx", "qy", "qz", "observation_count", "mean_error_px", "position_sigma"
 

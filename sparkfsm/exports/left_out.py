@@ -4,7 +4,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkfsm.spark.arrow import from_records
-from sparkfsm.workspace.schemas import (
+from sparkfsm.store.schemas import (
     AVERAGED_POSES,
     CLUSTERS,
     FEATURES,
@@ -16,7 +16,7 @@ from sparkfsm.workspace.schemas import (
     UNFOLDED_POSES,
     Table,
 )
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.workspace import Workspace
 
 _UNMATCHED = "it has no verified matches with any other image"
 _OUTVOTED = "too few points agree with its pose"

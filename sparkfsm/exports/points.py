@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow.compute as pc
 
-from sparkfsm.numerics.arrays import Bytes, Column, Floats, Ints, Positions
+from sparkfsm.geometry.numerics.arrays import Bytes, Column, Floats, Ints, Positions
 from sparkfsm.spark.arrow import Rows, listed
 from sparkfsm.spark.spread import Spread
-from sparkfsm.workspace.schemas import POINTS
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.schemas import POINTS
+from sparkfsm.store.workspace import Workspace
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.exports.checked_files import ask_for_room, naming_a_full_disk, not_whole
 from sparkfsm.exports.freshness import check_dense
 from sparkfsm.exports.target import Target
-from sparkfsm.numerics.arrays import Column, Floats
+from sparkfsm.geometry.numerics.arrays import Column, Floats
 from sparkfsm.spark.arrow import Rows, column, columns
-from sparkfsm.spark.files import LocalFiles, copy_file
+from sparkfsm.store.dense import heights_from, rgba_from
+from sparkfsm.store.schemas import DSM_TILES, ORTHO_TILES, Table
+from sparkfsm.store.workspace import Workspace
 from sparkfsm.system.cache import delete_private_folder, private_folder
-from sparkfsm.workspace.dense import heights_from, rgba_from
-from sparkfsm.workspace.schemas import DSM_TILES, ORTHO_TILES, Table
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.system.files import LocalFiles, copy_file
 
 _BOUNDS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
 _SCRATCH_BYTES_PER_CELL = 11  # the plain file, the overviews and the result, if nothing compresses

@@ -2,8 +2,8 @@
 
 import pyarrow.compute as pc
 
-from sparkfsm.workspace.schemas import DOUBTS
-from sparkfsm.workspace.workspace import Summary, Workspace
+from sparkfsm.store.schemas import DOUBTS
+from sparkfsm.store.workspace import Summary, Workspace
 
 
 def refuting_doubts(workspace: Workspace, summary: Summary, model: int) -> list[str]:

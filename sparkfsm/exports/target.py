@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from sparkfsm.formats import colmap_model
 from sparkfsm.formats.colmap_rigs import FRAMES, RIGS
-from sparkfsm.spark.files import Files, WritableFiles, copy_file
+from sparkfsm.system.files import Files, WritableFiles, copy_file
 
 
 @dataclass(frozen=True)

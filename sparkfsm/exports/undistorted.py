@@ -17,13 +17,8 @@ from sparkfsm.exports.clouds import write_float_ply
 from sparkfsm.exports.colmap import write_models
 from sparkfsm.exports.destination import DOWNSCALES, MASKS, PICTURES
 from sparkfsm.exports.target import Target
-from sparkfsm.formats.poses import OPENGL_FROM_COLMAP
-from sparkfsm.formats.text import as_text_cell
-from sparkfsm.geometry.scene import Cameras, Scene
-from sparkfsm.numerics.arrays import Floats, Ints
-from sparkfsm.numerics.ragged import groups
-from sparkfsm.photos.orientation import QUARTER_TURNS
-from sparkfsm.photos.undistortion import (
+from sparkfsm.formats.photos.orientation import QUARTER_TURNS
+from sparkfsm.formats.photos.undistortion import (
     mask_png,
     picture_jpeg,
     pinhole_pixels,
@@ -33,13 +28,18 @@ from sparkfsm.photos.undistortion import (
     turned_scene,
     undistorted_picture,
 )
+from sparkfsm.formats.poses import OPENGL_FROM_COLMAP
+from sparkfsm.formats.text import as_text_cell
+from sparkfsm.geometry.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.ragged import groups
+from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import column
-from sparkfsm.spark.files import is_remote, write_file
 from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items, message, shared, stream
-from sparkfsm.workspace.photos import Photos
-from sparkfsm.workspace.scenes import final_model
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.photos import Photos
+from sparkfsm.store.scenes import final_model
+from sparkfsm.store.workspace import Workspace
+from sparkfsm.system.files import is_remote, write_file
 
 _MIN_PHOTOS_PER_TASK = 8  # A task works out its camera's warp once, and this many photos pay for that.
 _MAX_PHOTOS_PER_TASK = 16  # The driver holds the files of one task at a time.

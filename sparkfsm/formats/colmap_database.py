@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from sparkfsm.errors import InputError
+from sparkfsm.formats import limits
 from sparkfsm.formats.rig_config import IDENTITY
 from sparkfsm.geometry.cameras import CAMERA_MODELS, FROM_DATABASE, FROM_MATCHES, Camera
-from sparkfsm.numerics.arrays import Floats, Ints
-from sparkfsm.numerics.ragged import is_among, starts_of
-from sparkfsm.options import limits
+from sparkfsm.geometry.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.ragged import is_among, starts_of
 
 MAX_KEYPOINTS = 1_000_000  # in one image
 _MAX_CELL_BYTES = 64 * MAX_KEYPOINTS

@@ -5,8 +5,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Bytes, Floats, Ints, Positions
 from sparkfsm.geometry.scene import Cameras
-from sparkfsm.numerics.arrays import Bytes, Floats, Ints, Positions
 
 CAMERAS = "cameras.bin"
 IMAGES = "images.bin"

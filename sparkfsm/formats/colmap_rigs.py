@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from sparkfsm.formats.colmap_model import count_header
+from sparkfsm.geometry.numerics.arrays import Floats, Ints, Positions, Rotations
+from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.rigs import NO_FRAME, Rigs, fit_rigs
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Floats, Ints, Positions, Rotations
-from sparkfsm.numerics.ragged import groups
 
 RIGS = "rigs.bin"
 FRAMES = "frames.bin"

@@ -15,7 +15,7 @@ from rasterio.windows import Window
 
 from sparkfsm.errors import InputError
 from sparkfsm.formats.stored_crs import crs_forms
-from sparkfsm.numerics.arrays import Column
+from sparkfsm.geometry.numerics.arrays import Column
 
 NO_HEIGHT = -9999.0
 _CACHE_BYTES = 128 * 2**20  # GDAL would otherwise take a twentieth of the machine's memory.

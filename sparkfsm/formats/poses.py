@@ -18,7 +18,7 @@ from sparkfsm.formats.colmap_model import read_name, read_values
 from sparkfsm.formats.nerf_cameras import nerf_camera
 from sparkfsm.formats.text import decode_text
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS, Camera, CameraModel
-from sparkfsm.numerics.arrays import Floats, Positions, Rotations
+from sparkfsm.geometry.numerics.arrays import Floats, Positions, Rotations
 
 OPENGL_FROM_COLMAP = np.diag([1.0, -1.0, -1.0])  # of a camera's axes
 _KEYPOINT_BYTES = 24

@@ -13,10 +13,10 @@ import numpy as np
 from pyproj import CRS
 
 from sparkfsm.errors import InputError
+from sparkfsm.formats.photos.listing import PHOTO_SUFFIXES
 from sparkfsm.formats.text import decode_text
-from sparkfsm.geo.frames import WGS84, parse_crs, reproject
-from sparkfsm.numerics.arrays import Floats
-from sparkfsm.photos.listing import PHOTO_SUFFIXES
+from sparkfsm.geometry.georeferencing.frames import WGS84, parse_crs, reproject
+from sparkfsm.geometry.numerics.arrays import Floats
 
 Place = tuple[float, float, float]
 MAX_RECORDS = 5_000_000  # This is one for each of the most images that a set may have, and takes about 2 GB.

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Floats
+from sparkfsm.geometry.numerics.arrays import Floats
 
 _NUMBER = r"([+-]?\d+(?:\.\d+)?)"
 _START = re.compile(r"(\d+):(\d\d):(\d\d)[,.](\d{3})\s*-->")

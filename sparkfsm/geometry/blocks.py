@@ -6,8 +6,8 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Floats, Ints
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Floats, Ints
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sparkfsm.numerics.arrays import Ints
+from sparkfsm.geometry.numerics.arrays import Ints
 
 LENS_REVISED = "lens_revised"
 LENS_REFUTED = "lens_refuted"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.arrays import Floats, Ints
 
 
 def grid_cells(pixels: Floats, sizes: Ints, side: int) -> Ints:

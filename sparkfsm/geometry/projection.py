@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Floats, Ints, Lenses, Rotations
-from sparkfsm.numerics.kernels import kernel, subkernel
+from sparkfsm.geometry.numerics.arrays import Floats, Ints, Lenses, Rotations
+from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 
 # These are the columns of a lens.
 FX = 0

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
+from sparkfsm.geometry.numerics.ragged import groups
+from sparkfsm.geometry.numerics.sums import group_sums
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.similarity import nearest_rotation
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
-from sparkfsm.numerics.ragged import groups
-from sparkfsm.numerics.sums import group_sums
 
 NO_FRAME = -1
 _OUTLIER = 5.0  # A view that deviates from its rig by this many medians counts half in the fit.

@@ -6,12 +6,12 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from sparkfsm.geometry.cameras import CAMERA_MODELS, FROM_MATCHES, FROM_USER, Camera, CameraModel
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
+from sparkfsm.geometry.numerics.ragged import places_in
 from sparkfsm.geometry.projection import CAMERA_MODEL, CX, DISTORTION, FX, FY, LENS_SIZE
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.geometry.vibration import Vibration
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
-from sparkfsm.numerics.ragged import places_in
 
 NO_MODEL = -1
 MAX_ERROR_PX = 4.0  # This is COLMAP's limit for a reprojection error.

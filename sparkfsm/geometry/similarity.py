@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
 
 _TRIALS = 200  # With half of the points wrong, this many triples all but surely include a right one.
 _MOST_SCORED = 2000  # This many points give the median well enough, and bound the time.

@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Bytes, Column, Flags, Floats, Ints, Positions
-from sparkfsm.numerics.ragged import segment_starts, starts_of
+from sparkfsm.geometry.numerics.arrays import Bytes, Column, Flags, Floats, Ints, Positions
+from sparkfsm.geometry.numerics.ragged import segment_starts, starts_of
 
 NO_POINT = -1
 

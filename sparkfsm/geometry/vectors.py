@@ -1,7 +1,7 @@
 """3-vectors as tuples, which kernels keep in registers."""
 
-from sparkfsm.numerics.arrays import Column, Rotations
-from sparkfsm.numerics.kernels import subkernel
+from sparkfsm.geometry.numerics.arrays import Column, Rotations
+from sparkfsm.geometry.numerics.kernels import subkernel
 
 Vector = tuple[float, float, float]
 Symmetric = tuple[float, float, float, float, float, float]  # xx, xy, xz, yy, yz, zz

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

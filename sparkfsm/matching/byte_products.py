@@ -12,9 +12,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from sparkfsm.numerics.arrays import Ints
-from sparkfsm.numerics.lanes import aligned_zeros
-from sparkfsm.numerics.numba_internals import alloca_once, cpu_features, for_range, get_or_insert_function
+from sparkfsm.geometry.numerics.arrays import Ints
+from sparkfsm.geometry.numerics.lanes import aligned_zeros
+from sparkfsm.geometry.numerics.numba_internals import alloca_once, cpu_features, for_range, get_or_insert_function
 
 _CPU = cpu_features()
 _VNNI_512 = "+avx512vnni" in _CPU

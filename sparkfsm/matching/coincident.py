@@ -6,8 +6,8 @@ Keypoints of one image that coincide are therefore taken for one.
 import numpy as np
 from scipy.spatial import KDTree
 
-from sparkfsm.numerics.arrays import Floats, Ints
-from sparkfsm.numerics.ragged import distinct
+from sparkfsm.geometry.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.ragged import distinct
 
 _RADIUS = 1 / 800  # Such matchers work at about 800 px, and one pixel there is this share of the longer side.
 _NEIGHBOURS = 32  # A point is seldom matched in more pairs than this.

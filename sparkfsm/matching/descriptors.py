@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Bytes, Flags, Ints, ceil_div
+from sparkfsm.geometry.numerics.sums import group_sums
 from sparkfsm.matching.probing import MAX_CELLS, probe
 from sparkfsm.matching.ranking import Cells, file_in_cells, offsets_of, rank
-from sparkfsm.numerics.arrays import Bytes, Flags, Ints, ceil_div
-from sparkfsm.numerics.sums import group_sums
 
 _MAX_DISTANCE = 0.7 * 256  # COLMAP's limit on the distance of a match, for descriptors of length 256.
 _CELL_SIZE = 80  # A k-means cell has about this many descriptors.

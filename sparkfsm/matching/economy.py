@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, ceil_div
-from sparkfsm.numerics.graphs import adjacency, components
-from sparkfsm.numerics.ragged import rank_in_group
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, ceil_div
+from sparkfsm.geometry.numerics.graphs import adjacency, components
+from sparkfsm.geometry.numerics.ragged import rank_in_group
 
 # These are the tiers of candidates, which are matched in this order.
 ALWAYS = 0

@@ -4,9 +4,9 @@ import cv2
 import numpy as np
 
 from sparkfsm.errors import SparkfsmError
+from sparkfsm.formats.photos.decoding import BadPhotoError
 from sparkfsm.matching.sift import Features, extract_features
-from sparkfsm.options.declarations import FeatureOptions
-from sparkfsm.photos.decoding import BadPhotoError
+from sparkfsm.options import FeatureOptions
 from sparkfsm.system.cache import cache_folder
 from sparkfsm.system.isolation import Crash, isolated
 

@@ -5,9 +5,9 @@ from functools import cache, lru_cache
 import cv2
 import numpy as np
 
-from sparkfsm.numerics.arrays import Bytes, Column, Floats, ceil_div
-from sparkfsm.numerics.kernels import kernel, subkernel
-from sparkfsm.numerics.lanes import aligned_zeros
+from sparkfsm.geometry.numerics.arrays import Bytes, Column, Floats, ceil_div
+from sparkfsm.geometry.numerics.kernels import kernel, subkernel
+from sparkfsm.geometry.numerics.lanes import aligned_zeros
 
 LAYERS = 3  # Lowe's number of scales in an octave.
 SIGMA = 1.6  # Lowe's blur of an octave's first layer, in its own pixels.

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from sparkfsm.numerics.arrays import Ints, Positions, ceil_div
-from sparkfsm.numerics.graphs import partition
-from sparkfsm.numerics.ragged import groups
+from sparkfsm.geometry.numerics.arrays import Ints, Positions, ceil_div
+from sparkfsm.geometry.numerics.graphs import partition
+from sparkfsm.geometry.numerics.ragged import groups
 
 _GROUP_IMAGES = 48  # The images are partitioned into groups of this size, whose pairs are matched together.
 _TASK_IMAGES = 128  # A task holds the descriptors of at most this many images, which take up to 1 MB each.

@@ -6,9 +6,9 @@ pixels under the grid would say no more.
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 from sparkfsm.matching.extrema import LAYER, SCALE, X, Y
-from sparkfsm.numerics.arrays import Floats, Ints
-from sparkfsm.numerics.kernels import kernel, subkernel
 
 DESCRIPTOR_SIZE = 128
 _DIRECTIONS = 36  # Lowe's number of bins in the histogram of orientations.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Bytes, Ints
+from sparkfsm.geometry.numerics.kernels import kernel
 from sparkfsm.matching import byte_products
 from sparkfsm.matching.byte_products import CANDIDATES, QUERIES, STEPS, aligned_tile, score_tile
 from sparkfsm.matching.ranking import WORST, offsets_of
-from sparkfsm.numerics.arrays import Bytes, Ints
-from sparkfsm.numerics.kernels import kernel
 
 MAX_CELLS = 128  # A score is multiplied by this, and carries the number of its cell in the low bits.
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Bytes, Ints
+from sparkfsm.geometry.numerics.kernels import kernel, subkernel
+from sparkfsm.geometry.numerics.ragged import groups, rank_in_group, starts_of
 from sparkfsm.matching import byte_products
 from sparkfsm.matching.byte_products import CANDIDATES, QUERIES, STEPS, aligned_tile, rank_tile
-from sparkfsm.numerics.arrays import Bytes, Ints
-from sparkfsm.numerics.kernels import kernel, subkernel
-from sparkfsm.numerics.ragged import groups, rank_in_group, starts_of
 
 WORST = -(2**23)  # This is below the score of any real candidate.
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from sparkfsm.numerics.arrays import Bytes, Column, Floats, Ints, ceil_div
+from sparkfsm.geometry.numerics.arrays import Bytes, Column, Floats, Ints, ceil_div
 
 _WORDS = 128  # A vocabulary this small is trained in a second, and is enough for VLAD.
 _WORD_SIZE = 32  # Descriptors are projected on to this many principal axes.

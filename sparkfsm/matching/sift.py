@@ -8,13 +8,13 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from sparkfsm.formats.photos.decoding import BadPhotoError, decode
+from sparkfsm.formats.photos.masks import visible_pixels
+from sparkfsm.geometry.numerics.arrays import Bytes, Floats, Ints
+from sparkfsm.geometry.numerics.ragged import joined
 from sparkfsm.matching.extrema import CONTRAST, X, Y, find_extrema, scale_space
 from sparkfsm.matching.patches import DESCRIPTOR_SIZE, describe, orientations
-from sparkfsm.numerics.arrays import Bytes, Floats, Ints
-from sparkfsm.numerics.ragged import joined
-from sparkfsm.options.declarations import FeatureOptions
-from sparkfsm.photos.decoding import BadPhotoError, decode
-from sparkfsm.photos.masks import visible_pixels
+from sparkfsm.options import FeatureOptions
 
 # Raise it when stored features must not be used beside new ones, or a default of FeatureOptions changes its meaning.
 DETECTOR_VERSION = 1

@@ -6,7 +6,7 @@ They move with the camera, so they say that it never moved. A tripod shakes, and
 import cv2
 import numpy as np
 
-from sparkfsm.numerics.arrays import Flags, Floats
+from sparkfsm.geometry.numerics.arrays import Flags, Floats
 
 SHAKE = 0.012  # A part that stands still shifts by at most this share of the longer side.
 _LEAST_SHARE = 0.1  # A smaller share of the matches cannot lead the epipolar geometry astray.

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import pycolmap
 
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Lenses, ceil_div
 from sparkfsm.geometry.projection import CX, CY, FX, undistorted
 from sparkfsm.geometry.scene import MAX_ERROR_PX
 from sparkfsm.matching.stillness import shaken_together
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, ceil_div
-from sparkfsm.options.declarations import MatchOptions
+from sparkfsm.options import MatchOptions
 
 # Raise it when stored matches must not be used beside new ones, or a default of MatchOptions changes its meaning.
 MATCHER_VERSION = 1

@@ -1,15 +1,15 @@
 """What can be refused in a command before any photo is read."""
 
 from sparkfsm.errors import InputError
-from sparkfsm.inputs.source import find_source, with_masks
-from sparkfsm.options.limits import FEWER_PAIRS, check_pairs, most_pairs
+from sparkfsm.formats.limits import FEWER_PAIRS, check_pairs, most_pairs
 from sparkfsm.plan import STAGE_NAMES
 from sparkfsm.records import Adjusted, Ingested
-from sparkfsm.spark.files import is_within, store_of
-from sparkfsm.workspace import captures
-from sparkfsm.workspace.captures import read_user_file
-from sparkfsm.workspace.layout import RESERVED
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.stages.ingest.source import find_source, with_masks
+from sparkfsm.store import captures
+from sparkfsm.store.captures import read_user_file
+from sparkfsm.store.layout import RESERVED
+from sparkfsm.store.workspace import Workspace
+from sparkfsm.system.files import is_within, store_of
 
 
 def check_user_files(workspace: Workspace) -> None:
@@ -27,7 +27,7 @@ def check_user_files(workspace: Workspace) -> None:
         for option in filter(given.get, captures.FILE_COLUMNS):
             _parse(workspace, option, given[option])
     if workspace.options.ingest.poses and not _holds_model(workspace):
-        from sparkfsm.inputs.given_poses import read_given_model
+        from sparkfsm.stages.ingest.given_poses import read_given_model
 
         read_given_model(workspace)
 
@@ -63,7 +63,7 @@ def check_held_model(workspace: Workspace) -> list[str]:
     record = workspace.record("adjust") or {}
     systems = {frame.crs for frame in workspace.told(Adjusted).frames if frame.crs}
     if (crs := workspace.options.geo.crs) and systems and crs != record["options"].get("geo.crs"):
-        from sparkfsm.geo.frames import check_output_crs
+        from sparkfsm.geometry.georeferencing.frames import check_output_crs
 
         if check_output_crs(crs) not in systems:
             raise InputError(

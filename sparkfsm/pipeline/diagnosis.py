@@ -8,12 +8,12 @@ from sparkfsm.errors import NoModelError
 from sparkfsm.exports.left_out import unreadable_images
 from sparkfsm.matching.stillness import SHAKE
 from sparkfsm.matching.verification import turned_in_place
-from sparkfsm.options.checking import changed_options
 from sparkfsm.plan import STAGE_NAMED, stages_until
 from sparkfsm.spark.arrow import column, columns, unpack
-from sparkfsm.workspace.scenes import bare_scene
-from sparkfsm.workspace.schemas import FEATURES, IMAGES, MATCHES
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.option_values import changed_options
+from sparkfsm.store.scenes import bare_scene
+from sparkfsm.store.schemas import FEATURES, IMAGES, MATCHES
+from sparkfsm.store.workspace import Workspace
 
 _SAMPLE_PAIRS = 40  # enough to tell a majority, and few enough for the driver
 _LEAST_MATCHES = 8  # twice the four that any homography fits

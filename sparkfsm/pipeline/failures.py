@@ -6,9 +6,9 @@ import re
 from collections.abc import Mapping
 
 from sparkfsm.errors import RESUME, InputError, SparkfsmError
-from sparkfsm.options.checking import mebibytes
-from sparkfsm.options.declarations import Options
+from sparkfsm.options import Options
 from sparkfsm.spark.java import exceptions_in
+from sparkfsm.store.option_values import mebibytes
 
 # What the text of an error holds for each way of running out of memory.
 _JAVA = r"OutOfMemory(Error|Exception)|SparkOutOfMemory|INVALID_(DRIVER|EXECUTOR)_MEMORY|exit(ed with)? code:? 52\b"

@@ -14,23 +14,22 @@ import pyarrow.compute as pc
 
 from sparkfsm.errors import InputError
 from sparkfsm.exports.freshness import finished_summary
-from sparkfsm.geo.frames import MapFrame
+from sparkfsm.formats.photos.decoding import BadPhotoError, open_photo
+from sparkfsm.formats.photos.exif import read_header
+from sparkfsm.formats.photos.grouping import make_camera
 from sparkfsm.geometry.cameras import FROM_USER, Camera
+from sparkfsm.geometry.georeferencing.frames import MapFrame
+from sparkfsm.geometry.numerics.arrays import Ints, Positions
+from sparkfsm.geometry.numerics.ragged import groups, joined
 from sparkfsm.geometry.scene import MAX_ERROR_PX, Scene, pixel_scale
-from sparkfsm.inputs.source import list_photos, readable
+from sparkfsm.geometry.triangulation.locating import LEAST_INLIERS, as_detected, locate
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.patches import DESCRIPTOR_SIZE
 from sparkfsm.matching.retrieval import Vocabulary
 from sparkfsm.matching.sift import Features, extract_features
-from sparkfsm.numerics.arrays import Ints, Positions
-from sparkfsm.numerics.ragged import groups, joined
-from sparkfsm.options.declarations import Options
-from sparkfsm.photos.decoding import BadPhotoError, open_photo
-from sparkfsm.photos.exif import read_header
-from sparkfsm.photos.grouping import make_camera
+from sparkfsm.options import Options
 from sparkfsm.records import Adjusted, Ingested
 from sparkfsm.spark.arrow import Rows, column, columns, from_records, listed, unpack
-from sparkfsm.spark.files import Files, absolute
 from sparkfsm.spark.spread import (
     MESSAGES,
     Record,
@@ -43,14 +42,15 @@ from sparkfsm.spark.spread import (
     shared,
     union,
 )
+from sparkfsm.stages.ingest.source import list_photos, readable
+from sparkfsm.stages.pairs.signatures import most_similar_images, read_signatures
+from sparkfsm.store.neighbours import feature_counts
+from sparkfsm.store.parquet import Lookup
+from sparkfsm.store.scenes import final_scene
+from sparkfsm.store.schemas import DOUBLE, FEATURES, IMAGES, INT, POINTS, TEXT
+from sparkfsm.store.workspace import Workspace
+from sparkfsm.system.files import Files, absolute
 from sparkfsm.system.isolation import Crash, isolated
-from sparkfsm.triangulation.locating import LEAST_INLIERS, as_detected, locate
-from sparkfsm.workspace.neighbours import feature_counts
-from sparkfsm.workspace.parquet import Lookup
-from sparkfsm.workspace.scenes import final_scene
-from sparkfsm.workspace.schemas import DOUBLE, FEATURES, IMAGES, INT, POINTS, TEXT
-from sparkfsm.workspace.signatures import most_similar_images, read_signatures
-from sparkfsm.workspace.workspace import Workspace
 
 _POSE = "center_x center_y center_z qw qx qy qz".split()
 _ON_MAP = "map_x map_y map_z longitude_deg latitude_deg height_m".split()

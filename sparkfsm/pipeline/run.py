@@ -1,6 +1,5 @@
 """Runs the stages that are missing or out of date: all in one Spark session, or one as a job."""
 
-import importlib
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,22 +11,23 @@ from threadpoolctl import threadpool_limits
 from sparkfsm.errors import DoubtError, InputError, NoModelError, SparkfsmError
 from sparkfsm.pipeline.checks import check_has_photos, check_held_model, check_user_files
 from sparkfsm.pipeline.failures import error_text, out_of_memory
+from sparkfsm.pipeline.libraries import load_libraries
 from sparkfsm.pipeline.settings import Request, configure
 from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, own_state, states
 from sparkfsm.pipeline.undoing import Snapshot
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, WRITER_OF, Stage, stages_until
 from sparkfsm.records import Adjusted, Ingested
-from sparkfsm.spark.files import flush_to_disk, is_remote, write_file
-from sparkfsm.system.libraries import load_libraries
+from sparkfsm.stages import stage_module
+from sparkfsm.store.captures import NEED_NO_PHOTOS
+from sparkfsm.store.freshness import first_stale
+from sparkfsm.store.intake import Intake
+from sparkfsm.store.layout import CUT_FRAMES, LOG, MANIFEST, MODELS, REPORT, SUMMARY
+from sparkfsm.store.lock import writer_lock
+from sparkfsm.store.reuse import digest_of
+from sparkfsm.store.schemas import TABLES
+from sparkfsm.store.workspace import Summary, Workspace
+from sparkfsm.system.files import flush_to_disk, is_remote, write_file
 from sparkfsm.system.progress import bar
-from sparkfsm.workspace.captures import NEED_NO_PHOTOS
-from sparkfsm.workspace.freshness import first_stale
-from sparkfsm.workspace.intake import Intake
-from sparkfsm.workspace.layout import CUT_FRAMES, LOG, MANIFEST, MODELS, REPORT, SUMMARY
-from sparkfsm.workspace.lock import writer_lock
-from sparkfsm.workspace.reuse import digest_of
-from sparkfsm.workspace.schemas import TABLES
-from sparkfsm.workspace.workspace import Summary, Workspace
 
 _STAGE_DRAFT = "stage-"
 _INGEST = STAGE_NAMED["ingest"]
@@ -133,7 +133,7 @@ def _must_ingest(workspace: Workspace, first: Stage) -> bool:
         has_moved = told.input != [workspace.input, *workspace.merged] or not told.input_digest
         is_held = intake.extend and not told.extends and first_stale(workspace, STAGE_NAMES[1:])
         return bool(intake.changes_captures or has_moved or is_held or own_state(workspace, _INGEST.name)[0] != DONE)
-    from sparkfsm.inputs.freshness import changed_capture_options
+    from sparkfsm.stages.ingest.freshness import changed_capture_options
 
     changed = changed_capture_options(workspace)
     if needing := [option for option in changed if option in intake.given and option not in NEED_NO_PHOTOS]:
@@ -225,7 +225,7 @@ def _run_stage(workspace: Workspace, stage: Stage) -> None:
 def _compute(workspace: Workspace, stage: Stage) -> Summary:
     if workspace.supplied(stage).keys() >= set(stage.writes):
         return {"supplied": True}
-    module = importlib.import_module(f"sparkfsm.stages.{stage.name}")
+    module = stage_module(stage.name)
     # After each product, BLAS's threads spin for a while on the cores that the tasks need.
     with threadpool_limits(1, "blas"):
         summary: Summary = module.run(workspace)

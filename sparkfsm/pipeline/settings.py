@@ -6,7 +6,10 @@ from typing import Any
 
 from sparkfsm.errors import InputError
 from sparkfsm.geometry.cameras import parse_camera
-from sparkfsm.options.checking import (
+from sparkfsm.records import Ingested
+from sparkfsm.store.captures import options_in
+from sparkfsm.store.intake import Intake
+from sparkfsm.store.option_values import (
     CAPTURE_OPTIONS,
     DECLARED,
     EXTEND,
@@ -16,11 +19,8 @@ from sparkfsm.options.checking import (
     flatten,
     make_options,
 )
-from sparkfsm.records import Ingested
-from sparkfsm.spark.files import absolute
-from sparkfsm.workspace.captures import options_in
-from sparkfsm.workspace.intake import Intake
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.workspace import Workspace
+from sparkfsm.system.files import absolute
 
 _ALL = "all"
 _NOT_MERGED = {"ingest.poses", "ingest.hold_poses"}  # A merge has a frame of its own.
@@ -100,7 +100,7 @@ def _check_values(workspace: Workspace) -> None:
     if workspace.options.ingest.camera:
         parse_camera(workspace.options.ingest.camera)
     if workspace.options.geo.crs:
-        from sparkfsm.geo.frames import check_output_crs
+        from sparkfsm.geometry.georeferencing.frames import check_output_crs
 
         check_output_crs(workspace.options.geo.crs)
 

@@ -5,10 +5,10 @@ import pyarrow.compute as pc
 from sparkfsm.errors import DamagedTableError, InputError
 from sparkfsm.plan import STAGE_NAMED, STAGES, upstream
 from sparkfsm.records import DepthsMade, Ingested
-from sparkfsm.workspace.freshness import has_other_files
-from sparkfsm.workspace.layout import CUT_FRAMES
-from sparkfsm.workspace.schemas import IMAGES, POSES, TABLES, Table
-from sparkfsm.workspace.workspace import StageRecord, TableVersion, Workspace
+from sparkfsm.store.freshness import has_other_files
+from sparkfsm.store.layout import CUT_FRAMES
+from sparkfsm.store.schemas import IMAGES, POSES, TABLES, Table
+from sparkfsm.store.workspace import StageRecord, TableVersion, Workspace
 
 DONE = "done"
 STALE = "stale"  # its results are there, but a run would make others
@@ -52,7 +52,7 @@ def _rewritten_by_a_stage(workspace: Workspace, recorded_by: str, table: Table) 
 
 def _lost_results(workspace: Workspace, stage: str, look_at_files: bool) -> str | None:
     """What has happened to the files that a stage makes beside its tables, if anything."""
-    from sparkfsm.workspace.results import damaged_result, lost_frames
+    from sparkfsm.store.results import damaged_result, lost_frames
 
     if stage == "export":
         return damaged_result(workspace)
@@ -98,7 +98,7 @@ def _absent_photos(workspace: Workspace) -> int:
 
 
 def _changed_input(workspace: Workspace) -> str | None:
-    from sparkfsm.inputs.freshness import changed_input
+    from sparkfsm.stages.ingest.freshness import changed_input
 
     try:
         return changed_input(workspace)

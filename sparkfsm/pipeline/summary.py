@@ -3,20 +3,20 @@
 from collections.abc import Iterable
 from importlib.metadata import version
 
-from sparkfsm.doubts.names import warning
+from sparkfsm.checks.names import warning
 from sparkfsm.exports.left_out import left_out
 from sparkfsm.geometry.cameras import FROM_MATCHES
 from sparkfsm.pipeline.staleness import DONE, own_state
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, Stage, stages_until
 from sparkfsm.records import Adjusted, Ingested
-from sparkfsm.spark.files import flush_to_disk, write_file
-from sparkfsm.workspace.decisions import overruled_focals
-from sparkfsm.workspace.freshness import first_stale
-from sparkfsm.workspace.layout import REPORT, SUMMARY
-from sparkfsm.workspace.results import publish_models, publish_summary
-from sparkfsm.workspace.scenes import starting_cameras
-from sparkfsm.workspace.schemas import DOUBTS, INTRINSICS, LEFT_OUT
-from sparkfsm.workspace.workspace import FORMAT, StageRecord, Summary, Workspace, as_json
+from sparkfsm.store.decisions import overruled_focals
+from sparkfsm.store.freshness import first_stale
+from sparkfsm.store.layout import REPORT, SUMMARY
+from sparkfsm.store.results import publish_models, publish_summary
+from sparkfsm.store.scenes import starting_cameras
+from sparkfsm.store.schemas import DOUBTS, INTRINSICS, LEFT_OUT
+from sparkfsm.store.workspace import FORMAT, StageRecord, Summary, Workspace, as_json
+from sparkfsm.system.files import flush_to_disk, write_file
 
 
 def close_with_model(workspace: Workspace, exported: StageRecord) -> None:
@@ -156,7 +156,7 @@ def _write(workspace: Workspace, summary: Summary) -> None:
 
 
 def _draft(workspace: Workspace, summary: Summary, draft: str) -> None:
-    from sparkfsm.exports.report import report_page
+    from sparkfsm.exports.report.gathering import report_page
 
     write_file(workspace.files, f"{draft}/{REPORT}", report_page(workspace, summary))
     write_file(workspace.files, f"{draft}/{SUMMARY}", as_json(summary))

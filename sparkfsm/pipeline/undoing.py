@@ -7,9 +7,9 @@ to put back the whole workspace.
 from dataclasses import dataclass
 
 from sparkfsm.plan import STAGE_NAMED
-from sparkfsm.workspace.layout import MANIFEST
-from sparkfsm.workspace.schemas import TABLES
-from sparkfsm.workspace.workspace import StageRecord, Summary, Workspace
+from sparkfsm.store.layout import MANIFEST
+from sparkfsm.store.schemas import TABLES
+from sparkfsm.store.workspace import StageRecord, Summary, Workspace
 
 
 @dataclass(frozen=True)

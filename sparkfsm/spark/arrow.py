@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkfsm.numerics.arrays import Column
+from sparkfsm.geometry.numerics.arrays import Column
 
 Record = dict[str, Any]  # one row, by the names of its columns
 Rows = Any  # a pyarrow Table or RecordBatch

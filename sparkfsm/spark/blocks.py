@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyspark import RDD
 
 from sparkfsm.geometry.blocks import Blocks, Send
-from sparkfsm.numerics.arrays import Ints, ceil_div
+from sparkfsm.geometry.numerics.arrays import Ints, ceil_div
 from sparkfsm.spark.arrow import from_records
 from sparkfsm.spark.internals import unbatched
 from sparkfsm.spark.spread import KEPT, MESSAGES, Record, Spread, by_key, in_turns, message, payloads, shared

@@ -7,9 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from sparkfsm.spark import java
-from sparkfsm.spark.files import LocalFiles, write_file
-from sparkfsm.spark.own_files import OwnFiles
 from sparkfsm.system.cache import cache_folder
+from sparkfsm.system.files import LocalFiles, write_file
+from sparkfsm.system.own_files import OwnFiles
 
 _KEPT = 3  # archives, of about 100 MB each
 _OWN_NAMES = r"[0-9a-f]{16}\.(jsa|\d+\.(jsa|list|part|whole))"

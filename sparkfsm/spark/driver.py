@@ -25,13 +25,13 @@ from sparkfsm.spark import internals, java
 from sparkfsm.spark.class_archive import ClassArchive
 from sparkfsm.spark.closed import check_secret, closed_settings, for_launch, private_temporary_flag
 from sparkfsm.spark.defaults import DELTA, JVM_FLAGS, SQL, prepend, settings_for
-from sparkfsm.spark.delta_kernel import Kernel
-from sparkfsm.spark.files import Store, is_remote, store_of
-from sparkfsm.spark.hadoop import HadoopFiles, replaces_in_one_step, settings_for_pod_role
 from sparkfsm.spark.jars import DELTA_CLASS, S3_JARS, jars, lacking_jars
-from sparkfsm.spark.replacing import ReplacingInSteps
+from sparkfsm.spark.storage.delta_kernel import Kernel
+from sparkfsm.spark.storage.hadoop import HadoopFiles, replaces_in_one_step, settings_for_pod_role
+from sparkfsm.spark.storage.replacing import ReplacingInSteps
 from sparkfsm.system import machine
 from sparkfsm.system.cache import cache_folder
+from sparkfsm.system.files import Store, is_remote, store_of
 from sparkfsm.system.signals import stops_deferred
 
 _JVM_EXIT_S = 10  # how long a JVM gets to run its shutdown hooks before it is killed

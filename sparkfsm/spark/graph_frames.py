@@ -8,12 +8,12 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from sparkfsm.numerics.arrays import ceil_div
-from sparkfsm.numerics.ragged import groups
+from sparkfsm.geometry.numerics.arrays import ceil_div
+from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.spark import internals
 from sparkfsm.spark.arrow import Rows, columns
-from sparkfsm.spark.files import for_spark
 from sparkfsm.spark.spread import KEPT
+from sparkfsm.system.files import for_spark
 
 _EDGES_PER_TASK = 2_000_000  # some tens of megabytes
 _EDGES_PER_BATCH = 10_000  # Spark's default, which suits small rows

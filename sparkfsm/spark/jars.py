@@ -13,10 +13,10 @@ from typing import Any
 from xml.sax.saxutils import quoteattr
 
 from sparkfsm.errors import InputError
-from sparkfsm.spark.files import LocalFiles, copy_file
 from sparkfsm.spark.java import find_java, has_class, spark_class_path, spark_home
-from sparkfsm.spark.own_files import OwnFiles
 from sparkfsm.system.cache import cache_folder, folder_to_read
+from sparkfsm.system.files import LocalFiles, copy_file
+from sparkfsm.system.own_files import OwnFiles
 
 Pins = Mapping[str, str]  # by Maven coordinate
 # Every jar by name: resolving their dependencies would fetch 80 MB that Spark already has.

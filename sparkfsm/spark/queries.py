@@ -9,7 +9,7 @@ from pyspark.sql import SparkSession
 
 from sparkfsm.errors import InputError
 from sparkfsm.spark import internals
-from sparkfsm.spark.files import for_spark
+from sparkfsm.system.files import for_spark
 
 _CALL_JAVA = "reflect", "java_method", "try_reflect"  # functions that call any static method
 _STARTS_A_PROGRAM = '"class":"org.apache.spark.sql.catalyst.plans.logical.ScriptTransformation"'

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING
 
 from sparkfsm.spark import java
 from sparkfsm.spark.defaults import check_master
-from sparkfsm.spark.files import Files, LocalFiles, Store, is_remote
-from sparkfsm.spark.own_files import OwnFiles
+from sparkfsm.system.files import Files, LocalFiles, Store, is_remote
+from sparkfsm.system.own_files import OwnFiles
 from sparkfsm.system.progress import Count
 
 if TYPE_CHECKING:
     from pyspark import SparkContext
     from pyspark.sql import SparkSession
 
-    from sparkfsm.spark.delta_kernel import Kernel
     from sparkfsm.spark.driver import Driver
+    from sparkfsm.spark.storage.delta_kernel import Kernel
 
 
 class Engine:

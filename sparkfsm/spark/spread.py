@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 from pyspark import RDD, Broadcast, SparkContext, StorageLevel
 
-from sparkfsm.numerics.arrays import ceil_div
-from sparkfsm.numerics.ragged import groups
+from sparkfsm.geometry.numerics.arrays import ceil_div
+from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.spark import internals
 from sparkfsm.spark.arrow import Record, Rows, column, from_records
 from sparkfsm.system.isolation import one_quiet_thread

@@ -4,10 +4,10 @@ import pyarrow.compute as pc
 
 from sparkfsm.errors import NoModelError
 from sparkfsm.mapping.averaging.poses import MAX_STEPS, average_motions
-from sparkfsm.workspace.local_models import local_poses_from, pose_rows
-from sparkfsm.workspace.scenes import calibrated_scene, with_known_poses
-from sparkfsm.workspace.schemas import AVERAGED_POSES, LOCAL_POSES
-from sparkfsm.workspace.workspace import Summary, Workspace
+from sparkfsm.stages.local.local_models import local_poses_from, pose_rows
+from sparkfsm.store.scenes import calibrated_scene, with_known_poses
+from sparkfsm.store.schemas import AVERAGED_POSES, LOCAL_POSES
+from sparkfsm.store.workspace import Summary, Workspace
 
 
 def run(workspace: Workspace) -> Summary:

@@ -14,13 +14,13 @@ from sparkfsm.plan import STAGE_NAMED
 from sparkfsm.records import DepthsMade
 from sparkfsm.spark.arrow import Rows, listed
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, shared, stream
-from sparkfsm.workspace.batches import write_missing
-from sparkfsm.workspace.dense import depth_record, each_row
-from sparkfsm.workspace.posed_photos import PosedPhotos
-from sparkfsm.workspace.reuse import row_digest
-from sparkfsm.workspace.scenes import final_scene
-from sparkfsm.workspace.schemas import DEPTH_MAPS, POINTS
-from sparkfsm.workspace.workspace import Summary, Workspace
+from sparkfsm.stages.batches import write_missing
+from sparkfsm.store.dense import depth_record, each_row
+from sparkfsm.store.posed_photos import PosedPhotos
+from sparkfsm.store.reuse import row_digest
+from sparkfsm.store.scenes import final_scene
+from sparkfsm.store.schemas import DEPTH_MAPS, POINTS
+from sparkfsm.store.workspace import Summary, Workspace
 
 _POINT_COLUMNS = "first_point_id x y z track_length observed_image_id observed_x_px observed_y_px".split()
 _KEPT_PER_MAP = 2  # A task keeps this many pictures for each of its maps, since neighbouring maps share sources.

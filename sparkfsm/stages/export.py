@@ -2,12 +2,12 @@
 
 from sparkfsm.exports.colmap import write_models
 from sparkfsm.exports.left_out import left_out
-from sparkfsm.workspace.coordinates import coordinate_frames
-from sparkfsm.workspace.decisions import decision_rows
-from sparkfsm.workspace.layout import MODELS
-from sparkfsm.workspace.scenes import final_scene
-from sparkfsm.workspace.schemas import COORDINATE_FRAMES, DECISIONS, LEFT_OUT, TABLES
-from sparkfsm.workspace.workspace import Summary, Workspace
+from sparkfsm.store.coordinates import coordinate_frames
+from sparkfsm.store.decisions import decision_rows
+from sparkfsm.store.layout import MODELS
+from sparkfsm.store.scenes import final_scene
+from sparkfsm.store.schemas import COORDINATE_FRAMES, DECISIONS, LEFT_OUT, TABLES
+from sparkfsm.store.workspace import Summary, Workspace
 
 
 def run(workspace: Workspace) -> Summary:

@@ -7,19 +7,19 @@ from itertools import compress
 
 import numpy as np
 
+from sparkfsm.formats.photos.decoding import DECODER_VERSION, BadPhotoError
+from sparkfsm.formats.photos.orientation import MIRRORED_AXIS
 from sparkfsm.matching.extraction import extract_features_safely
 from sparkfsm.matching.sift import DETECTOR_VERSION
-from sparkfsm.options.declarations import FeatureOptions
-from sparkfsm.photos.decoding import DECODER_VERSION, BadPhotoError
-from sparkfsm.photos.orientation import MIRRORED_AXIS
+from sparkfsm.options import FeatureOptions
 from sparkfsm.spark.spread import Record, chunks
-from sparkfsm.workspace.batches import write_in_batches
-from sparkfsm.workspace.merged import copy_features
-from sparkfsm.workspace.pictures import Pictures
-from sparkfsm.workspace.reuse import drop_stale, method_of, row_digest
-from sparkfsm.workspace.scenes import used_images
-from sparkfsm.workspace.schemas import FEATURES
-from sparkfsm.workspace.workspace import Summary, Workspace
+from sparkfsm.stages.batches import write_in_batches
+from sparkfsm.stages.ingest.parts import copy_features
+from sparkfsm.store.pictures import Pictures
+from sparkfsm.store.reuse import drop_stale, method_of, row_digest
+from sparkfsm.store.scenes import used_images
+from sparkfsm.store.schemas import FEATURES
+from sparkfsm.store.workspace import Summary, Workspace
 
 _MIN_PHOTOS_PER_TASK = 4  # Fewer would not pay for the start of a task.
 _MAX_PHOTOS_PER_TASK = 50  # Their file has some 50 MB, and a task that fails repeats a quarter of a minute.

@@ -10,18 +10,18 @@ from sparkfsm.dense.cameras import View
 from sparkfsm.dense.fusion import DepthMap, fuse
 from sparkfsm.dense.planning import maps_per_task, spatial_order
 from sparkfsm.dense.tiles import cloud_tile_size
+from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.ragged import groups
 from sparkfsm.plan import STAGE_NAMED
 from sparkfsm.spark.arrow import column
 from sparkfsm.spark.spread import Record
-from sparkfsm.workspace.batches import write_missing
-from sparkfsm.workspace.dense import DEPTH_COLUMNS, PICTURE_COLUMNS, cloud_records, colors_from, depth_map_from
-from sparkfsm.workspace.parquet import Lookup
-from sparkfsm.workspace.reuse import row_digest
-from sparkfsm.workspace.scenes import final_scene
-from sparkfsm.workspace.schemas import DENSE_TILES, DEPTH_MAPS
-from sparkfsm.workspace.workspace import Summary, Workspace
+from sparkfsm.stages.batches import write_missing
+from sparkfsm.store.dense import DEPTH_COLUMNS, PICTURE_COLUMNS, cloud_records, colors_from, depth_map_from
+from sparkfsm.store.parquet import Lookup
+from sparkfsm.store.reuse import row_digest
+from sparkfsm.store.scenes import final_scene
+from sparkfsm.store.schemas import DENSE_TILES, DEPTH_MAPS
+from sparkfsm.store.workspace import Summary, Workspace
 
 _KEPT_PER_MAP = 4  # A task keeps this many depth maps for each of its own, since these share neighbours.
 _NO_POINTS = (

@@ -5,6 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Flags, Ints, Lenses, ceil_div
+from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, OPENCV
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
@@ -12,20 +14,18 @@ from sparkfsm.matching.economy import worth_matching
 from sparkfsm.matching.pairing import group_into_tasks
 from sparkfsm.matching.patches import DESCRIPTOR_SIZE
 from sparkfsm.matching.verification import MATCHER_VERSION, Keypoints, Verified, verify, without_distortion
-from sparkfsm.numerics.arrays import Flags, Ints, Lenses, ceil_div
-from sparkfsm.numerics.ragged import groups
-from sparkfsm.options.declarations import MatchOptions
+from sparkfsm.options import MatchOptions
 from sparkfsm.spark.arrow import column, unpack
 from sparkfsm.spark.spread import Record, shared
+from sparkfsm.stages.batches import write_in_batches
+from sparkfsm.stages.ingest.parts import copy_matches
+from sparkfsm.store.neighbours import candidate_pairs, feature_counts
+from sparkfsm.store.parquet import Lookup
+from sparkfsm.store.reuse import drop_stale, method_of, pair_digests, row_digest
+from sparkfsm.store.scenes import bare_scene
+from sparkfsm.store.schemas import FEATURES, MATCHES
+from sparkfsm.store.workspace import Summary, Workspace
 from sparkfsm.system.isolation import Crash, isolated_each
-from sparkfsm.workspace.batches import write_in_batches
-from sparkfsm.workspace.merged import copy_matches
-from sparkfsm.workspace.neighbours import candidate_pairs, feature_counts
-from sparkfsm.workspace.parquet import Lookup
-from sparkfsm.workspace.reuse import drop_stale, method_of, pair_digests, row_digest
-from sparkfsm.workspace.scenes import bare_scene
-from sparkfsm.workspace.schemas import FEATURES, MATCHES
-from sparkfsm.workspace.workspace import Summary, Workspace
 
 _PAIRS_PER_TASK = 600  # This is some seconds of work.
 _PAIRS_PER_CALL = 100  # So many are verified in one call of the helper process, which costs as much as a pair.

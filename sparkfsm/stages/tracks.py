@@ -12,11 +12,11 @@ from sparkfsm.mapping.tracks.ownership import by_image
 from sparkfsm.mapping.tracks.routing import Delivery, Router
 from sparkfsm.spark.arrow import Rows, column, columns, unpack, unpack_all
 from sparkfsm.spark.spread import MESSAGES, Record, Spread, map_batches, map_groups, message, payloads, shared, union
-from sparkfsm.workspace.neighbours import listed_pairs
-from sparkfsm.workspace.parquet import Lookup
-from sparkfsm.workspace.scenes import block_count, read_tree
-from sparkfsm.workspace.schemas import CLUSTERS, FEATURES, MATCHES, TRACKS
-from sparkfsm.workspace.workspace import Summary, Workspace
+from sparkfsm.store.neighbours import listed_pairs
+from sparkfsm.store.parquet import Lookup
+from sparkfsm.store.scenes import block_count, read_tree
+from sparkfsm.store.schemas import CLUSTERS, FEATURES, MATCHES, TRACKS
+from sparkfsm.store.workspace import Summary, Workspace
 
 _EDGE_COLUMNS = "image_id1", "image_id2", "inlier_count"
 _GREY = 128  # Keypoints from a database have no colour, and get this one.

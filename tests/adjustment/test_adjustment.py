@@ -22,7 +22,7 @@ from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.cameras import CAMERA_MODELS
 from sparkfsm.geometry.tracks import Precision
 from sparkfsm.geometry.vibration import Vibration
-from sparkfsm.options.declarations import AdjustOptions
+from sparkfsm.options import AdjustOptions
 
 GAUSS_NEWTON = AdjustOptions(solver="gauss-newton")
 CURVATURE, DIAGONAL = (AdjustOptions(solver="admm", metric=name) for name in ("curvature", "diagonal"))

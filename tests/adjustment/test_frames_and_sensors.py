@@ -16,7 +16,7 @@ from sparkfsm.adjustment.uncertainty import BOUND_95, measure_uncertainty
 from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.geometry.projection import READOUT
 from sparkfsm.geometry.similarity import Similarity
-from sparkfsm.options.declarations import AdjustOptions
+from sparkfsm.options import AdjustOptions
 
 SOLVERS = {
     "gauss-newton": AdjustOptions(solver="gauss-newton"),

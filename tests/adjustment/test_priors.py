@@ -14,7 +14,7 @@ from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.similarity import Similarity
-from sparkfsm.options.declarations import AdjustOptions
+from sparkfsm.options import AdjustOptions
 
 KINDS = "lens", "position", "height", "rotation"
 

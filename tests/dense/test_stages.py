@@ -24,8 +24,8 @@ from benchmarks.harness import COMMAND
 from sparkfsm.cli import main
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED
 from sparkfsm.spark.session import Engine
-from sparkfsm.workspace.schemas import TABLES
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.schemas import TABLES
+from sparkfsm.store.workspace import Workspace
 
 DENSE_TABLES = [table for name in DENSE_STAGE_NAMES for table in STAGE_NAMED[name].writes]
 POINT = "<b>gate</b>"

@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from benchmarks.dense import worlds
 from benchmarks.dense.in_memory import Capture, true_samples, unmasked
-from sparkfsm.cli.demo import look_at
 from sparkfsm.dense.pictures import Picture
+from sparkfsm.pipeline.cli.demo import look_at
 
 WIDTH = 240
 

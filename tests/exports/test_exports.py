@@ -13,11 +13,11 @@ from scipy import ndimage
 
 import sparkfsm
 from benchmarks.scoring import center_errors
-from sparkfsm.cli import demo
 from sparkfsm.exports.undistorted import flat_names
+from sparkfsm.formats.photos import undistortion
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
 from sparkfsm.geometry.scene import Cameras, make_lens
-from sparkfsm.photos import undistortion
+from sparkfsm.pipeline.cli import demo
 
 
 def xyz_of(model):

@@ -6,7 +6,7 @@ import pytest
 
 from sparkfsm.exports.left_out import left_out
 from sparkfsm.spark.arrow import from_records
-from sparkfsm.workspace.schemas import TABLES
+from sparkfsm.store.schemas import TABLES
 
 
 @pytest.mark.parametrize("is_unfolded, reason", [(False, "first attempt"), (True, "second attempt")])

@@ -22,10 +22,10 @@ from plyfile import PlyData
 import sparkfsm
 from benchmarks.dense import worlds
 from sparkfsm.cli import main
-from sparkfsm.cli.printing import print_result
 from sparkfsm.exports.refutation import refuting_doubts
 from sparkfsm.formats.geotiff import Extent, RasterNotWholeError, write_cog
-from sparkfsm.spark.files import LocalFiles
+from sparkfsm.pipeline.cli.printing import print_result
+from sparkfsm.system.files import LocalFiles
 
 FOLDERS = "colmap", "colmap-text", "colmap-clusters", "undistorted", "nerfstudio"
 FORMATS = *FOLDERS, "ply", "laz", "geojson", "accuracy", "dense-ply", "dense-laz", "dsm", "orthophoto"

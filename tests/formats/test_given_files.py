@@ -10,8 +10,8 @@ from sparkfsm import InputError
 from sparkfsm.formats.pair_lists import read_pairs
 from sparkfsm.formats.poses import read_transforms
 from sparkfsm.formats.scale_bars import read_scale_bars
-from sparkfsm.inputs.given_poses import pose_files
-from sparkfsm.spark.files import LocalFiles
+from sparkfsm.stages.ingest.given_poses import pose_files
+from sparkfsm.system.files import LocalFiles
 
 PINHOLE = {"w": 1600, "h": 1200, "fl_x": 1200.0, "fl_y": 1210.0, "cx": 790.0, "cy": 605.0}
 TERMS = "k1", "k2", "k3", "k4", "p1", "p2"

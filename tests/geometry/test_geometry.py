@@ -8,12 +8,12 @@ from small_worlds import distorted_params
 
 from sparkfsm.geometry.cameras import CAMERA_MODELS
 from sparkfsm.geometry.image_grid import grid_cells
+from sparkfsm.geometry.numerics.ragged import groups, rank_in_group
 from sparkfsm.geometry.projection import distorted, undistorted
 from sparkfsm.geometry.scene import make_lens
 from sparkfsm.geometry.similarity import Similarity, fit_similarity_robustly
 from sparkfsm.geometry.tracks import Observations
-from sparkfsm.numerics.ragged import groups, rank_in_group
-from sparkfsm.triangulation.rays import triangulate
+from sparkfsm.geometry.triangulation.rays import triangulate
 
 
 @pytest.mark.parametrize("model", CAMERA_MODELS, ids=lambda model: model.name)

@@ -7,14 +7,14 @@ from small_worlds import cluster, field, graph_of
 
 from benchmarks.driver import noisy_local_poses
 from benchmarks.scoring import center_errors
+from sparkfsm.geometry.numerics import linear, threads
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.averaging import differences
 from sparkfsm.mapping.averaging.motions import LocalPoses
 from sparkfsm.mapping.averaging.poses import average_along_path, average_motions
 from sparkfsm.mapping.averaging.rotations import _logarithms
 from sparkfsm.mapping.averaging.scales import average_scales
-from sparkfsm.numerics import linear, threads
-from sparkfsm.options.declarations import AveragingOptions, ClusterOptions
+from sparkfsm.options import AveragingOptions, ClusterOptions
 
 
 @pytest.mark.parametrize("solver", ["as installed", "SciPy", "as for a city"])

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from scipy import sparse
 from small_worlds import cluster, field, graph_of
 
+from sparkfsm.geometry.numerics.graphs import components
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph, distant_edges, lone_edges, still_parts
 from sparkfsm.mapping.clusters.division import NO_NODE
-from sparkfsm.numerics.graphs import components
-from sparkfsm.options.declarations import ClusterOptions
+from sparkfsm.options import ClusterOptions
 
 
 def shared_views(members):

@@ -16,21 +16,21 @@ from benchmarks.scoring import center_errors
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
-from sparkfsm.doubts.backbone import backbone_doubts
-from sparkfsm.doubts.cameras.holding import Holding, relative_curvatures, with_free_principals
-from sparkfsm.doubts.splitting import Repair, mend_or_split
-from sparkfsm.doubts.tears import Neighbours
+from sparkfsm.checks.backbone import backbone_doubts
+from sparkfsm.checks.cameras.holding import Holding, relative_curvatures, with_free_principals
+from sparkfsm.checks.splitting import Repair, mend_or_split
+from sparkfsm.checks.tears import Neighbours
 from sparkfsm.geometry.decisions import Decision
 from sparkfsm.geometry.projection import CX, CY, FX
 from sparkfsm.geometry.similarity import Similarity, fit_similarity
 from sparkfsm.geometry.tracks import Observations
+from sparkfsm.geometry.triangulation.rays import triangulate
 from sparkfsm.mapping.local.thinning import shared_counts
 from sparkfsm.mapping.refinement import revisions
 from sparkfsm.mapping.refinement.passes import adjust_in_passes
 from sparkfsm.mapping.refinement.state import State
-from sparkfsm.options.checking import make_options
-from sparkfsm.options.declarations import AdjustOptions
-from sparkfsm.triangulation.rays import triangulate
+from sparkfsm.options import AdjustOptions
+from sparkfsm.store.option_values import make_options
 
 
 def adjusted(seen, scene, start=None, **values):

@@ -8,8 +8,8 @@ import pytest
 import sparkfsm
 from benchmarks import scenes
 from sparkfsm.geometry.decisions import Decision
-from sparkfsm.stages import local
-from sparkfsm.workspace.local_models import FOUND, reconstruct_clusters
+from sparkfsm.stages.local import stage as local
+from sparkfsm.stages.local.local_models import FOUND, reconstruct_clusters
 
 
 @pytest.fixture(scope="module")

@@ -5,15 +5,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import scenes
+from sparkfsm.geometry.numerics.graphs import components
+from sparkfsm.geometry.numerics.ragged import joined
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph
 from sparkfsm.mapping.clusters.division import divide
 from sparkfsm.mapping.tracks import routing
 from sparkfsm.mapping.tracks.matches import Fragments, Matches, keys_of
 from sparkfsm.mapping.tracks.merging import merge_deliveries
 from sparkfsm.mapping.tracks.union_find import merge
-from sparkfsm.numerics.graphs import components
-from sparkfsm.numerics.ragged import joined
-from sparkfsm.options.declarations import ClusterOptions
+from sparkfsm.options import ClusterOptions
 
 
 def as_matches(pairs):

@@ -9,13 +9,13 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
-from sparkfsm.geo.anchoring import Survey
-from sparkfsm.geo.frames import WGS84, reproject
 from sparkfsm.geometry.blocks import BlocksInMemory
+from sparkfsm.geometry.georeferencing.anchoring import Survey
+from sparkfsm.geometry.georeferencing.frames import WGS84, reproject
+from sparkfsm.geometry.triangulation.rays import triangulate
 from sparkfsm.mapping.refinement.finishing import finish
 from sparkfsm.mapping.refinement.passes import adjust_in_passes
 from sparkfsm.mapping.refinement.state import State
-from sparkfsm.triangulation.rays import triangulate
 
 
 @pytest.fixture(scope="module")

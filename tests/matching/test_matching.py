@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 from small_worlds import field
 
+from sparkfsm.formats.photos.decoding import decode
 from sparkfsm.matching import byte_products, economy, pairing, probing, ranking, retrieval, sift
 from sparkfsm.matching.descriptors import Descriptors, match_descriptors
 from sparkfsm.matching.sift import extract_features
 from sparkfsm.matching.verification import Keypoints, verify
-from sparkfsm.options.declarations import FeatureOptions, MatchOptions
-from sparkfsm.photos.decoding import decode
+from sparkfsm.options import FeatureOptions, MatchOptions
 
 
 def unit_descriptors(rng, count):

@@ -21,7 +21,7 @@ from square import (
 
 import sparkfsm
 from sparkfsm.cli import main
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.workspace import Workspace
 
 MAY, JUNE = range(6), range(6, 11)
 SMALL_MAPS = {"dense.max_size_px": 128}

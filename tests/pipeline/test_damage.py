@@ -12,9 +12,9 @@ import pytest
 
 import sparkfsm
 from benchmarks.videos import write_video
-from sparkfsm.spark.files import LocalFiles
-from sparkfsm.workspace.lock import writer_lock
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.lock import writer_lock
+from sparkfsm.store.workspace import Workspace
+from sparkfsm.system.files import LocalFiles
 
 
 def centers(result):

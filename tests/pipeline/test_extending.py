@@ -20,10 +20,10 @@ from benchmarks.extension import first_images
 from benchmarks.scoring import center_errors, score
 from benchmarks.videos import write_video
 from sparkfsm.cli import main
-from sparkfsm.cli.demo import orbit, render_photos
 from sparkfsm.geometry.similarity import fit_similarity
+from sparkfsm.pipeline.cli.demo import orbit, render_photos
 from sparkfsm.spark.session import Engine
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store.workspace import Workspace
 
 CENTERS = orbit(24)[:12]
 BY_LIKENESS = {"pairs.all_pairs_up_to": 0, "pairs.following": 0, "pairs.similar": 6}
@@ -189,7 +189,7 @@ def test_photos_are_located_without_a_write(spark, months, tmp_path, capsys):
     photos = dict(zip(("=a.jpg", "b.jpg"), render_photos(centers), strict=True))
     photos |= {"c.jpg": next(render_photos(centers[:1], seed=5)), "d.jpg": b"no picture"}
     before = files_of(months / "work")
-    with mock.patch("sparkfsm.cli.commands.Engine", lambda: Engine(spark)):
+    with mock.patch("sparkfsm.pipeline.cli.commands.Engine", lambda: Engine(spark)):
         assert main(["locate", str(months / "work"), str(write_files(tmp_path, photos)), "--format", "csv"]) == 0
     rows = list(csv.DictReader(io.StringIO(capsys.readouterr().out)))
     assert [row["name"] for row in rows] == ["'=a.jpg", "b.jpg", "c.jpg", "d.jpg"]

@@ -23,10 +23,10 @@ from sparkfsm.pipeline.run import run_job
 from sparkfsm.pipeline.settings import Request
 from sparkfsm.spark.session import Engine
 from sparkfsm.stages import tracks
-from sparkfsm.workspace import workspace as workspaces
-from sparkfsm.workspace.layout import OWN_NAMES
-from sparkfsm.workspace.schemas import POSES
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store import workspace as workspaces
+from sparkfsm.store.layout import OWN_NAMES
+from sparkfsm.store.schemas import POSES
+from sparkfsm.store.workspace import Workspace
 
 UNTIL = "tracks"
 

@@ -7,9 +7,9 @@ import pytest
 import sparkfsm
 from benchmarks import scenes
 from benchmarks.harness import COMMAND
-from sparkfsm.options.checking import make_options
 from sparkfsm.pipeline.failures import out_of_memory
-from sparkfsm.stages import adjust
+from sparkfsm.stages.adjust import stage as adjust
+from sparkfsm.store.option_values import make_options
 
 LOCAL, CLUSTER = {"spark.master": "local[2,3]", "spark.driver.memory": "1792m"}, {"spark.master": "yarn"}
 HEAP = "java.lang.OutOfMemoryError: Java heap space"
@@ -39,7 +39,7 @@ def test_another_failure_is_not_blamed_on_memory():
 def test_a_worker_that_runs_out_loses_no_finished_stage(spark, tmp_path, monkeypatch):
     database = scenes.write_scene(scenes.flight(12, 300), tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr("sparkfsm.workspace.scenes._SMALL_BLOCK", 0)
+        patch.setattr("sparkfsm.store.scenes._SMALL_BLOCK", 0)
         patch.setattr(adjust, "_point_records", lambda *_: bytearray(2**60))
         with pytest.raises(sparkfsm.SparkfsmError, match="Python worker ran out of memory in the stage adjust"):
             sparkfsm.run(database, tmp_path / "work", spark=spark)

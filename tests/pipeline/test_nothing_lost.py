@@ -18,9 +18,9 @@ from benchmarks import scenes
 from benchmarks.georeferencing import write_control_points
 from benchmarks.videos import write_video
 from sparkfsm.cli import main
-from sparkfsm.cli.arguments import EXPORT_FORMATS
 from sparkfsm.exports import undistorted
 from sparkfsm.pipeline import summary
+from sparkfsm.pipeline.cli.arguments import EXPORT_FORMATS
 
 PHOTOS, SERIAL = 6, "SN40271993"
 FEW = "--set=features.max_count=400"

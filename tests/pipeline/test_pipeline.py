@@ -14,14 +14,14 @@ import pytest
 import sparkfsm
 from benchmarks import scenes
 from benchmarks.scoring import center_errors, score
-from sparkfsm.cli import demo
+from sparkfsm.geometry.numerics.graphs import components
 from sparkfsm.matching import retrieval
-from sparkfsm.numerics.graphs import components
+from sparkfsm.pipeline.cli import demo
 from sparkfsm.spark.arrow import columns
 from sparkfsm.spark.graph_frames import edges_by_components
 from sparkfsm.spark.spread import MESSAGES, map_items, message
-from sparkfsm.stages import clusters
-from sparkfsm.stages.pairs import search_signatures
+from sparkfsm.stages.clusters import stage as clusters
+from sparkfsm.stages.pairs.stage import search_signatures
 
 
 def test_photos_become_a_coloured_model_with_the_true_cameras(demo_run):

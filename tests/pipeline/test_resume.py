@@ -14,16 +14,17 @@ import pytest
 
 import sparkfsm
 from benchmarks.faults import NAMES, OPTIONS, shift, write_photos
-from sparkfsm.cli.demo import orbit, render_photos
 from sparkfsm.matching.verification import Keypoints
+from sparkfsm.pipeline.cli.demo import orbit, render_photos
 from sparkfsm.pipeline.run import clean, run_job
 from sparkfsm.pipeline.settings import Request
 from sparkfsm.spark.session import Engine
 from sparkfsm.stages import features, matches
+from sparkfsm.stages.adjust import checkpoint
+from sparkfsm.stages.local import local_models
+from sparkfsm.store.workspace import Workspace
 from sparkfsm.system import isolation
 from sparkfsm.system.cache import cache_folder
-from sparkfsm.workspace import checkpoint, local_models
-from sparkfsm.workspace.workspace import Workspace
 
 
 class Killed(BaseException):
@@ -139,7 +140,7 @@ def test_adjustment_resumes_from_its_checkpoint(run, tmp_path, monkeypatch, solv
 
 
 def test_a_second_writer_is_refused_until_the_first_is_killed(run, spark, tmp_path):
-    hold = "import sys\nfrom sparkfsm.workspace import lock\nfrom sparkfsm.spark import files\n"
+    hold = "import sys\nfrom sparkfsm.store import lock\nfrom sparkfsm.spark import files\n"
     hold += "with lock.writer_lock(files.LocalFiles(), sys.argv[1]): print(flush=True); input()"
     command = sys.executable, "-c", hold, tmp_path / "work"
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as first:

@@ -16,12 +16,12 @@ from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
 from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.spark import blocks, internals, spread
 from sparkfsm.spark.arrow import from_records
-from sparkfsm.spark.files import LocalFiles
 from sparkfsm.spark.session import Engine
 from sparkfsm.stages import features
-from sparkfsm.workspace import delta, parquet
-from sparkfsm.workspace.schemas import FEATURES, PAIRS
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.store import delta, parquet
+from sparkfsm.store.schemas import FEATURES, PAIRS
+from sparkfsm.store.workspace import Workspace
+from sparkfsm.system.files import LocalFiles
 
 
 @given(st.integers(1, 30_000))

@@ -14,7 +14,7 @@ from odd_inputs import write_files
 import sparkfsm
 from benchmarks.faults import running
 from benchmarks.harness import COMMAND
-from sparkfsm.cli.settings import spark_settings
+from sparkfsm.pipeline.cli.settings import spark_settings
 from sparkfsm.spark import internals, jars
 from sparkfsm.spark.closed import check_secret, closed_settings
 from sparkfsm.system.cache import cache_folder

@@ -100,7 +100,8 @@ def test_a_run_that_is_stopped_and_then_killed_again_and_again_ends_with_the_sam
 
 ENDLESS = """
 import pathlib, sys, time
-from sparkfsm.cli import commands, main
+from sparkfsm.cli import main
+from sparkfsm.pipeline.cli import commands
 
 def endless(workspace, *_):
     def task(_, path=workspace.path):

@@ -7,11 +7,11 @@ from itertools import product
 import pytest
 
 from sparkfsm.spark import internals
-from sparkfsm.spark.files import LocalFiles, write_file
-from sparkfsm.spark.hadoop import replaces_in_one_step
-from sparkfsm.spark.replacing import ReplacingInSteps
 from sparkfsm.spark.session import Engine
-from sparkfsm.workspace.workspace import Workspace
+from sparkfsm.spark.storage.hadoop import replaces_in_one_step
+from sparkfsm.spark.storage.replacing import ReplacingInSteps
+from sparkfsm.store.workspace import Workspace
+from sparkfsm.system.files import LocalFiles, write_file
 
 
 class Killed(BaseException):

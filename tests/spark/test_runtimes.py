@@ -12,9 +12,10 @@ import pytest
 from test_cluster import ACTIVATED, ROOT, submit
 
 from benchmarks.faults import CLUSTER, finish, running
-from sparkfsm.cli.settings import spark_settings
-from sparkfsm.spark import hadoop, jars, java
+from sparkfsm.pipeline.cli.settings import spark_settings
+from sparkfsm.spark import jars, java
 from sparkfsm.spark.defaults import settings_for
+from sparkfsm.spark.storage import hadoop
 from sparkfsm.system.cache import cache_folder
 
 # What EMR 8.1 and Dataproc 3.0 have.
@@ -43,7 +44,7 @@ def spark_with_delta_4_2(home):
 
 @pytest.mark.slow
 def test_the_tests_of_resuming_pass_on_a_spark_that_has_delta_4_2(tmp_path):
-    tests = "tests/pipeline/test_resume.py", "tests/workspace/test_other_writers.py"
+    tests = "tests/pipeline/test_resume.py", "tests/store/test_other_writers.py"
     command = [sys.executable, "-m", "pytest", "-q", "-n", "0", f"--basetemp={tmp_path}/tests", *tests]
     environment = os.environ | {"SPARK_HOME": str(spark_with_delta_4_2(tmp_path / "spark"))}
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, check=False)

@@ -8,12 +8,12 @@ import sys
 import pytest
 
 from sparkfsm.cli import main
-from sparkfsm.spark.files import absolute
+from sparkfsm.system.files import absolute
 
 DOUBLE = """
 import sys
 sys.prefix = sys.argv[1]
-from sparkfsm.numerics.kernels import kernel
+from sparkfsm.geometry.numerics.kernels import kernel
 
 @kernel
 def double(x):

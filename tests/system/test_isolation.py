@@ -7,7 +7,7 @@ import pytest
 
 from sparkfsm.errors import SparkfsmError
 from sparkfsm.matching import extraction
-from sparkfsm.options.declarations import FeatureOptions
+from sparkfsm.options import FeatureOptions
 from sparkfsm.system.isolation import Crash, isolated
 
 

@@ -5,10 +5,10 @@ Along that path, a true closure is off by the drift. A false one joins two place
 
 import numpy as np
 
-from sparkfsm.doubts.thresholds import NEAR_IN_ORDER
+from sparkfsm.checks.thresholds import NEAR_IN_ORDER
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.averaging.motions import LocalPoses, Motions, relative_motions
-from sparkfsm.numerics.arrays import Flags, Floats, Ints
 
 _DRIFT = 0.25  # Drift never amounts to this share of the way between two views.
 _TURN_DEG = 30.0  # Nor does it amount to such a turn.

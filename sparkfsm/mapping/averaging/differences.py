@@ -8,12 +8,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from sparkfsm.numerics.arrays import Floats, Ints
-from sparkfsm.numerics.callbacks import do_nothing
-from sparkfsm.numerics.graphs import components
-from sparkfsm.numerics.linear import Operator, Sparse, conjugate_gradients, factorize
-from sparkfsm.numerics.multigrid import two_level
-from sparkfsm.numerics.threads import product_with
+from sparkfsm.geometry.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.callbacks import do_nothing
+from sparkfsm.geometry.numerics.graphs import components
+from sparkfsm.geometry.numerics.linear import Operator, Sparse, conjugate_gradients, factorize
+from sparkfsm.geometry.numerics.multigrid import two_level
+from sparkfsm.geometry.numerics.threads import product_with
 
 _FACTOR_UP_TO = 4000  # With more nodes, a factorisation for each step costs more than conjugate gradients.
 _START_TOLERANCE = 1e-5  # The first solution is exact, since the first weights come from it.

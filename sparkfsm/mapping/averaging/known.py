@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.ragged import groups, joined
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.similarity import fit_poses
 from sparkfsm.mapping.averaging.motions import LocalPoses
-from sparkfsm.numerics.ragged import groups, joined
 
 _STIFFNESS = 10  # A known motion outweighs the best measured one by this factor, so drift goes to the new views.
 

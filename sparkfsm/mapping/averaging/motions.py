@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.geometry.numerics.callbacks import do_nothing
+from sparkfsm.geometry.numerics.graphs import components
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.averaging.closures import along_path, true_closures
 from sparkfsm.mapping.averaging.known import in_known_frames, with_known_motions
@@ -13,10 +16,7 @@ from sparkfsm.mapping.averaging.rotations import ROTATION_STEPS, average_rotatio
 from sparkfsm.mapping.averaging.scales import average_scales
 from sparkfsm.mapping.averaging.translations import TRANSLATION_STEPS, average_translations
 from sparkfsm.mapping.local.lenses import agreed_lenses
-from sparkfsm.numerics.arrays import Flags, Floats, Ints
-from sparkfsm.numerics.callbacks import do_nothing
-from sparkfsm.numerics.graphs import components
-from sparkfsm.options.declarations import AveragingOptions
+from sparkfsm.options import AveragingOptions
 
 MAX_STEPS = ROTATION_STEPS + TRANSLATION_STEPS
 

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.sparse import csgraph
 from scipy.spatial.transform import Rotation
 
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Rotations
+from sparkfsm.geometry.numerics.graphs import adjacency, components, strongest_forest
+from sparkfsm.geometry.numerics.threads import by_rows
 from sparkfsm.mapping.averaging.differences import DifferenceSolver, l1_weights
 from sparkfsm.mapping.averaging.motions import Motions
-from sparkfsm.numerics.arrays import Flags, Floats, Rotations
-from sparkfsm.numerics.graphs import adjacency, components, strongest_forest
-from sparkfsm.numerics.threads import by_rows
 
 _L1_STEPS = 6  # These steps need only come near enough for the Geman-McClure loss, which is not convex.
 ROTATION_STEPS = 15  # There are at most this many steps, the ℓ1 steps included.

@@ -6,11 +6,11 @@ shrinking. Logarithms of scales have no such bias, so they are averaged first, i
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Floats, Ints, ceil_div
+from sparkfsm.geometry.numerics.graphs import components
+from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.mapping.averaging.differences import DifferenceSolver
 from sparkfsm.mapping.averaging.motions import LocalPoses
-from sparkfsm.numerics.arrays import Floats, Ints, ceil_div
-from sparkfsm.numerics.graphs import components
-from sparkfsm.numerics.ragged import groups
 
 _MAX_SHARED = 40  # No more shared views are used, since their distances grow with the square of their number.
 _L1_STEPS = 12  # The scales are reweighted so many times.

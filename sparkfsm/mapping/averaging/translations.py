@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Floats, Ints, Positions, Rotations
+from sparkfsm.geometry.numerics.linear import conjugate_gradients
 from sparkfsm.mapping.averaging.differences import DifferenceSolver, l1_weights
 from sparkfsm.mapping.averaging.motions import Motions
-from sparkfsm.numerics.arrays import Floats, Ints, Positions, Rotations
-from sparkfsm.numerics.linear import conjugate_gradients
 
 _FIRST_STEPS = 9  # The positions are reweighted so many times before the scales are corrected.
 _LAST_STEPS = 4  # They are reweighted so many times afterwards.

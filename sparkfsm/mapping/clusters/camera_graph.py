@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Positions
-from sparkfsm.numerics.graphs import adjacency
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Positions
+from sparkfsm.geometry.numerics.graphs import adjacency
 
 _LEAST_STILL = 15  # Fewer matches may stay in place by chance.
 _HARD_SHAKE = 3.0  # A knock against the tripod shifts the picture by up to this many usual shakes.

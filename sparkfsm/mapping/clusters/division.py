@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Ints, ceil_div
+from sparkfsm.geometry.numerics.callbacks import do_nothing
+from sparkfsm.geometry.numerics.graphs import adjacency, cut
+from sparkfsm.geometry.numerics.linear import Sparse
+from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph
-from sparkfsm.numerics.arrays import Ints, ceil_div
-from sparkfsm.numerics.callbacks import do_nothing
-from sparkfsm.numerics.graphs import adjacency, cut
-from sparkfsm.numerics.linear import Sparse
-from sparkfsm.numerics.ragged import groups
-from sparkfsm.options.declarations import ClusterOptions
+from sparkfsm.options import ClusterOptions
 
 NO_NODE = -1
 

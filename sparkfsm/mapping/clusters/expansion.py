@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.geometry.numerics.graphs import strongest_forest
+from sparkfsm.geometry.numerics.kernels import kernel
+from sparkfsm.geometry.numerics.ragged import rank_in_group
 from sparkfsm.mapping.clusters.camera_graph import CameraGraph
 from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree
-from sparkfsm.numerics.arrays import Flags, Floats, Ints
-from sparkfsm.numerics.graphs import strongest_forest
-from sparkfsm.numerics.kernels import kernel
-from sparkfsm.numerics.ragged import rank_in_group
-from sparkfsm.options.declarations import ClusterOptions
+from sparkfsm.options import ClusterOptions
 
 _LINK_VIEWS = 4  # Neighbouring clusters should share so many views. Two give a scale, and more outvote a stray one.
 _MIN_LOOP_EDGES = 3  # A loop that fewer pairs close may be a look-alike.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Flags
-from sparkfsm.numerics.linear import Sparse
-from sparkfsm.numerics.ragged import rank_in_group
+from sparkfsm.geometry.numerics.arrays import Flags
+from sparkfsm.geometry.numerics.linear import Sparse
+from sparkfsm.geometry.numerics.ragged import rank_in_group
 
 _PARTNERS = 3  # An old view brings this many of its best partners, whose baselines give the new views their scale.
 

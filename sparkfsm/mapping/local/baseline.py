@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from sparkfsm.doubts.thresholds import MIN_MATCHES
+from sparkfsm.checks.thresholds import MIN_MATCHES
+from sparkfsm.geometry.numerics.arrays import Flags, Floats
+from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.projection import world_rays
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import nearest_rotation
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.mapping.local.thinning import shared_counts
-from sparkfsm.numerics.arrays import Flags, Floats
-from sparkfsm.numerics.ragged import groups
 
 _NOISE = 0.25  # A mere turn leaves a median error under this share of the limit on a keypoint's error.
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sparkfsm.doubts.thresholds import FEWEST_VIEWS
+from sparkfsm.checks.thresholds import FEWEST_VIEWS
+from sparkfsm.geometry.numerics.arrays import Ints
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
-from sparkfsm.numerics.arrays import Ints
 
 _MARGIN = 0.15  # A border lies within this share of a side from the picture's edge.
 _SHIFT = 0.06  # Sheets lie in the scanner alike to within this share of a side.

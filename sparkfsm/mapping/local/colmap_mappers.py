@@ -8,13 +8,13 @@ import numpy as np
 import pycolmap
 from scipy import sparse
 
-from sparkfsm.doubts.thresholds import MIN_MATCHES
+from sparkfsm.checks.thresholds import MIN_MATCHES
+from sparkfsm.geometry.numerics.arrays import Flags
+from sparkfsm.geometry.numerics.ragged import groups, rank_in_group
 from sparkfsm.geometry.projection import FX
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.mapping.local.thinning import closest_partners, shared_counts
-from sparkfsm.numerics.arrays import Flags
-from sparkfsm.numerics.ragged import groups, rank_in_group
 
 _PARTNERS = 10  # A mapper gets so many pairs of each view. Tracks link it to the others anyway.
 _START_ANGLE_DEG = 8.0  # A model is started from a pair whose rays meet at this angle, if there is one.

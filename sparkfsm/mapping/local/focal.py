@@ -6,13 +6,13 @@ With the right calibration K, the essential matrix KᵀFK has two equal singular
 import numpy as np
 import pycolmap
 
-from sparkfsm.doubts.thresholds import FIRM_MATCHES
+from sparkfsm.checks.thresholds import FIRM_MATCHES
+from sparkfsm.geometry.numerics.arrays import Floats, Lenses, ceil_div
+from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.projection import CAMERA_MODEL, CX, CY, FX, FY, OPENCV
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.mapping.local.thinning import closest_partners, shared_counts
-from sparkfsm.numerics.arrays import Floats, Lenses, ceil_div
-from sparkfsm.numerics.ragged import groups
 
 _FACTORS = np.geomspace(0.1, 10.0, 231)  # The guess is tried at these multiples.
 _MAX_PAIRS = 60  # So many pairs are enough for a vote.

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Lenses
+from sparkfsm.geometry.numerics.ragged import segment_starts
 from sparkfsm.geometry.projection import CAMERA_MODEL, FX
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.numerics.arrays import Flags, Floats, Ints, Lenses
-from sparkfsm.numerics.ragged import segment_starts
 
 _SAME_FOCAL = 0.01  # One view tells its own focal length to about this share.
 _MAX_FOCAL_GAP = 0.05  # Sound clusters agree far better, and one that is this far off is visibly warped.

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sparkfsm.doubts.tears import AGREED, Neighbours, agreeing_shares, count_agreement, torn_pairs, usual_agreement
-from sparkfsm.doubts.thresholds import NEARLY_ALL
+from sparkfsm.checks.tears import AGREED, Neighbours, agreeing_shares, count_agreement, torn_pairs, usual_agreement
+from sparkfsm.checks.thresholds import NEARLY_ALL
+from sparkfsm.geometry.numerics.arrays import Flags, Ints
 from sparkfsm.geometry.projection import FX, FY
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
@@ -14,8 +15,7 @@ from sparkfsm.mapping.local.baseline import without_baseline
 from sparkfsm.mapping.local.colmap_mappers import map_globally, map_incrementally
 from sparkfsm.mapping.local.polishing import LocalModel, polish
 from sparkfsm.mapping.local.thinning import skeleton, thin
-from sparkfsm.numerics.arrays import Flags, Ints
-from sparkfsm.options.declarations import Options
+from sparkfsm.options import Options
 
 _WELL_AGREED = 0.93  # A lens that fits explains this share of the trusted tracks. The rest are wrong matches.
 _ALIKE = 0.02  # Two models whose explained shares differ by less are taken for the same.

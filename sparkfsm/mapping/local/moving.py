@@ -9,16 +9,16 @@ import numpy as np
 
 from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
 from sparkfsm.adjustment.statistics import measure_depths
-from sparkfsm.doubts.thresholds import FEWEST_VIEWS
+from sparkfsm.checks.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import BlocksInMemory
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import NO_POINT, Observations, Triangulation
+from sparkfsm.geometry.triangulation.rays import triangulate
+from sparkfsm.geometry.triangulation.registration import best_points, triangulate_and_register
 from sparkfsm.mapping.local.polishing import LocalModel, adjust_cluster
 from sparkfsm.mapping.local.thinning import shared_counts
-from sparkfsm.numerics.arrays import Flags, Floats, Ints
-from sparkfsm.options.declarations import TriangulationOptions
-from sparkfsm.triangulation.rays import triangulate
-from sparkfsm.triangulation.registration import best_points, triangulate_and_register
+from sparkfsm.options import TriangulationOptions
 
 _MARKEDLY = 2.0  # An error this many times another is not explained by blur or by the direction of view.
 _TIGHT = 4.0  # A still point stays within this many times the mean error of the views that fit well.

@@ -9,13 +9,13 @@ from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
 from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.adjustment.statistics import measure_noise
-from sparkfsm.doubts.thresholds import NEARLY_ALL
+from sparkfsm.checks.thresholds import NEARLY_ALL
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Observations, Points, Triangulation
+from sparkfsm.geometry.triangulation.registration import loose_error_px, triangulate_and_register
 from sparkfsm.mapping.local.thinning import confirmed
-from sparkfsm.options.declarations import TriangulationOptions
-from sparkfsm.triangulation.registration import loose_error_px, triangulate_and_register
+from sparkfsm.options import TriangulationOptions
 
 _LEAST_ERROR = 0.02  # To fit more closely than this share of the limit is no further evidence.
 

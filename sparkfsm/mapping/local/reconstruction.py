@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparkfsm.doubts.splitting import split_cluster
-from sparkfsm.doubts.tears import Neighbours
+from sparkfsm.checks.splitting import split_cluster
+from sparkfsm.checks.tears import Neighbours
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.decisions import LENS_REFUTED, LENS_REVISED, MOTION_IGNORED, NO_BASELINE, UNFOLDED, Decision
+from sparkfsm.geometry.numerics.arrays import Flags, Ints
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.mapping.local.baseline import without_baseline
@@ -20,8 +21,7 @@ from sparkfsm.mapping.local.revision import has_suspect_cameras, revise_cameras,
 from sparkfsm.mapping.local.stretching import evidence_of_stretching
 from sparkfsm.mapping.local.thinning import closest_partners, cluster_sample, confirmed, shared_counts
 from sparkfsm.mapping.local.unfolding import cut_tracks, unfold
-from sparkfsm.numerics.arrays import Flags, Ints
-from sparkfsm.options.declarations import Options
+from sparkfsm.options import Options
 
 _MOTIONS_PER_VIEW = 8  # More add time and little else.
 

@@ -11,19 +11,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparkfsm.doubts.tears import Neighbours
-from sparkfsm.doubts.thresholds import FEWEST_VIEWS
+from sparkfsm.checks.tears import Neighbours
+from sparkfsm.checks.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.cameras import FISHEYE_GUESS
+from sparkfsm.geometry.numerics.arrays import Ints
 from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, FX, FY, OPENCV, OPENCV_FISHEYE
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Observations
+from sparkfsm.geometry.triangulation.rays import triangulate
 from sparkfsm.mapping.local.lenses import alike_focals
 from sparkfsm.mapping.local.mapping import Attempt, map_cluster
 from sparkfsm.mapping.local.polishing import LocalModel, adjust_cluster, polish
 from sparkfsm.mapping.local.thinning import confirmed, thin
-from sparkfsm.numerics.arrays import Ints
-from sparkfsm.options.declarations import Options, TriangulationOptions
-from sparkfsm.triangulation.rays import triangulate
+from sparkfsm.options import Options, TriangulationOptions
 
 _PROBE_KEYPOINTS = 300  # The probe uses so many of each image.
 _FREEDOMS = 14  # A view in the probe has so many unknowns: a pose and a lens.

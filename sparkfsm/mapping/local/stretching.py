@@ -11,7 +11,7 @@ import numpy as np
 from sparkfsm.geometry.projection import CAMERA_MODEL, OPENCV
 from sparkfsm.mapping.local.polishing import LocalModel, polish
 from sparkfsm.mapping.local.revision import FOR_EACH_VIEW, ROUNDS
-from sparkfsm.options.declarations import TriangulationOptions
+from sparkfsm.options import TriangulationOptions
 
 _STRETCH = 0.15  # This cubic term is near enough to those that fit 4:3 into 16:9.
 

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from sparkfsm.doubts.thresholds import FIRM_MATCHES
+from sparkfsm.checks.thresholds import FIRM_MATCHES
+from sparkfsm.geometry.numerics.arrays import Flags, Ints, ceil_div
+from sparkfsm.geometry.numerics.graphs import strongest_forest
+from sparkfsm.geometry.numerics.kernels import kernel
+from sparkfsm.geometry.numerics.ragged import groups, rank_in_group
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations, Points
-from sparkfsm.numerics.arrays import Flags, Ints, ceil_div
-from sparkfsm.numerics.graphs import strongest_forest
-from sparkfsm.numerics.kernels import kernel
-from sparkfsm.numerics.ragged import groups, rank_in_group
 
 _POLISH_OBSERVATIONS = 50_000  # A whole cluster is adjusted on about so many.
 _GRID = 5  # Each side of an image is cut into so many cells.

@@ -8,18 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from sparkfsm.doubts.conflicts import clear_conflicts, count_in_cells
-from sparkfsm.doubts.tears import Neighbours, count_agreement, torn_pairs
-from sparkfsm.doubts.thresholds import NEAR_IN_ORDER, NEARLY_ALL
+from sparkfsm.checks.conflicts import clear_conflicts, count_in_cells
+from sparkfsm.checks.tears import Neighbours, count_agreement, torn_pairs
+from sparkfsm.checks.thresholds import NEAR_IN_ORDER, NEARLY_ALL
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.geometry.numerics.kernels import kernel
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations, Triangulation
+from sparkfsm.geometry.triangulation.rays import triangulate
 from sparkfsm.mapping.local.mapping import map_cluster
 from sparkfsm.mapping.local.polishing import LocalModel
 from sparkfsm.mapping.local.thinning import closest_partners, cluster_sample
-from sparkfsm.numerics.arrays import Flags, Floats, Ints
-from sparkfsm.numerics.kernels import kernel
-from sparkfsm.options.declarations import Options
-from sparkfsm.triangulation.rays import triangulate
+from sparkfsm.options import Options
 
 # Views so near in order are safe pairs. The wider window is for video, whose next frames have no parallax.
 _WINDOWS = 2, NEAR_IN_ORDER

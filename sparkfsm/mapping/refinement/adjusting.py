@@ -17,9 +17,9 @@ from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.statistics import measure_noise
 from sparkfsm.adjustment.terms import Term
-from sparkfsm.doubts.cameras.shutter import with_shutter
-from sparkfsm.geo.anchoring import Anchored, anchor
+from sparkfsm.checks.cameras.shutter import with_shutter
 from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.georeferencing.anchoring import Anchored, anchor
 from sparkfsm.geometry.rigs import snapped_to_rigs
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import Similarity

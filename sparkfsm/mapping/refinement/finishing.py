@@ -7,7 +7,7 @@ import numpy as np
 
 from sparkfsm.adjustment.points import without_outliers
 from sparkfsm.adjustment.uncertainty import Uncertainty, measure_uncertainty
-from sparkfsm.doubts.cameras.vibration import without_outvoted_views
+from sparkfsm.checks.cameras.vibration import without_outvoted_views
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points, Triangulation

@@ -7,8 +7,8 @@ better observations, and then `finishing.finish`.
 from collections.abc import Iterator
 from dataclasses import replace
 
-from sparkfsm.doubts.cameras.holding import judge_intrinsics
-from sparkfsm.doubts.lost_observations import excessive_loss
+from sparkfsm.checks.cameras.holding import judge_intrinsics
+from sparkfsm.checks.lost_observations import excessive_loss
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.mapping.refinement.adjusting import adjust_with_priors

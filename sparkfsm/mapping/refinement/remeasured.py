@@ -6,8 +6,8 @@ from functools import partial
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.residuals import settled_points
 from sparkfsm.adjustment.statistics import Noise, measure_depths, measure_noise
-from sparkfsm.doubts.cameras.richer_lenses import choose_richer_lenses
-from sparkfsm.doubts.shape import count_domes
+from sparkfsm.checks.cameras.richer_lenses import choose_richer_lenses
+from sparkfsm.checks.shape import count_domes
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points

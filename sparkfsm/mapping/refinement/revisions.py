@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from sparkfsm.doubts.cameras.shutter import may_show_shutter, try_shutter, with_shutter
-from sparkfsm.doubts.cameras.vibration import has_high_errors, try_vibration
-from sparkfsm.doubts.splitting import mend_or_split
+from sparkfsm.checks.cameras.shutter import may_show_shutter, try_shutter, with_shutter
+from sparkfsm.checks.cameras.vibration import has_high_errors, try_vibration
+from sparkfsm.checks.splitting import mend_or_split
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.mapping.refinement.adjusting import models_shutter

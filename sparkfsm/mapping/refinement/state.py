@@ -7,14 +7,14 @@ from typing import Any
 from sparkfsm.adjustment.choice import Solver
 from sparkfsm.adjustment.rounds import Goal, Outcome, Round
 from sparkfsm.adjustment.statistics import Noise
-from sparkfsm.doubts.cameras.holding import Holding
-from sparkfsm.doubts.tears import Neighbours
-from sparkfsm.geo.anchoring import Anchored, Survey
+from sparkfsm.checks.cameras.holding import Holding
+from sparkfsm.checks.tears import Neighbours
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import Decision
+from sparkfsm.geometry.georeferencing.anchoring import Anchored, Survey
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
-from sparkfsm.options.declarations import Options
+from sparkfsm.options import Options
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from sparkfsm.numerics.arrays import Flags, Ints
-from sparkfsm.numerics.ragged import ranges, starts_of
+from sparkfsm.geometry.numerics.arrays import Flags, Ints
+from sparkfsm.geometry.numerics.ragged import ranges, starts_of
 
 # In the place of a level, this says that no further match will come. It is above all levels.
 NEVER = np.iinfo(np.int16).max

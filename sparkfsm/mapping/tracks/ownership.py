@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Ints
+from sparkfsm.geometry.numerics.ragged import groups, joined, segment_starts
 from sparkfsm.mapping.tracks.matches import Fragments
-from sparkfsm.numerics.arrays import Ints
-from sparkfsm.numerics.ragged import groups, joined, segment_starts
 
 
 class Finished(NamedTuple):

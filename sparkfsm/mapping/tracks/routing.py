@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Flags, Ints, ceil_div
+from sparkfsm.geometry.numerics.ragged import groups, is_among, rank_in_group
 from sparkfsm.mapping.clusters.division import ClusterTree
 from sparkfsm.mapping.tracks.matches import Fragments, Matches, keys_of
-from sparkfsm.numerics.arrays import Flags, Ints, ceil_div
-from sparkfsm.numerics.ragged import groups, is_among, rank_in_group
 
 _MATCHES_PER_TASK = 4_000_000  # They take about 0.5 GB while they are merged.
 

@@ -5,10 +5,10 @@ A track goes up only while a match higher in the tree touches it. The others are
 
 import numpy as np
 
+from sparkfsm.geometry.numerics.arrays import Flags, Ints
+from sparkfsm.geometry.numerics.kernels import kernel, subkernel
+from sparkfsm.geometry.numerics.ragged import distinct, starts_of
 from sparkfsm.mapping.tracks.matches import NEVER, Fragments, Matches
-from sparkfsm.numerics.arrays import Flags, Ints
-from sparkfsm.numerics.kernels import kernel, subkernel
-from sparkfsm.numerics.ragged import distinct, starts_of
 
 
 def merge(below: Fragments, matches: Matches, level: int) -> tuple[Fragments, Fragments, Ints]:

@@ -1,0 +1,45 @@
+"""Ground control points: surveyed places, marked in photos."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.geometry.numerics.ragged import segment_starts
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Observations, Points
+from sparkfsm.geometry.triangulation.rays import triangulate
+
+_MARK_RADIANS = 0.006  # A mark that is further from the point of the other marks was set on something else.
+
+
+@dataclass(frozen=True)
+class Control:
+    """A mark's track id is its point's row here, and its keypoint is its line in the file."""
+
+    names: list[str]
+    places: Floats  # (G, 3)
+    check_only: Flags  # (G,)
+    marks: Observations  # ordered by track
+    notes: list[list[str]]  # (G,) on the marks that were left out
+
+
+@dataclass(frozen=True)
+class Located:
+    """The control points that two or more marks agree on."""
+
+    rows: Ints  # (P,) into the control
+    models: Ints  # (P,)
+    points: Points
+
+
+def locate(control: Control, scene: Scene) -> Located:
+    marks = control.marks.take(np.isin(control.marks.image_ids, scene.image_ids))
+    block = triangulate(marks, scene, _MARK_RADIANS * scene.focals_px, 0.5)
+    points = block.points()
+    # A second point from the same marks is made of wrong ones.
+    best = np.zeros(len(points), bool)
+    best[segment_starts(points.observations.track_ids[points.starts[:-1]])[:-1]] = True
+    points = points.keeping(best[points.point_rows])
+    first = points.observations.take(points.starts[:-1])
+    return Located(first.track_ids, scene.models[scene.views_of(first.image_ids)], points)

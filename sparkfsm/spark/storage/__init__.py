@@ -1,0 +1,1 @@
+"""What only Spark's JVM can reach: Hadoop's file systems, and Delta's log."""

@@ -1,0 +1,91 @@
+"""Scale bars give a unit, and a drone's instruments give priors."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from refining import in_one_block, job_for, last_pass
+from test_references import ANY_FRAME, COUNT, NORTHWARDS, fixes_of, path
+
+import sparkfsm
+from benchmarks import scenes
+from benchmarks.scoring import center_errors
+from sparkfsm.errors import InputError
+from sparkfsm.formats.scale_bars import read_scale_bars
+from sparkfsm.geometry.georeferencing.anchoring import Survey
+from sparkfsm.geometry.georeferencing.instruments import Instruments
+from sparkfsm.pipeline.cli.demo import FOCAL_PX, PHOTOS, SIZE, look_at, orbit
+
+
+@pytest.mark.parametrize("separator, encoding", [(" ", "utf-8"), ("\t", "utf-16"), (";", "utf-8-sig"), (", ", "utf-8")])
+def test_a_file_of_bars_reads_alike_however_it_was_saved(separator, encoding):
+    lines = [
+        ["# first second metres"],
+        ["1", "2", "0.5"],
+        [],
+        ["1", "10", "20.5", "my 1.jpg"],
+        ["my 1.jpg", "b.JPG", "3"],
+    ]
+    bars, (mark,) = read_scale_bars("\r\n".join(map(separator.join, lines)).encode(encoding), "bars.txt")
+    assert [(bar.ends, bar.length_m) for bar in bars] == [(("1", "2"), 0.5), (("my 1.jpg", "b.JPG"), 3)]
+    assert (mark.point, mark.photo, mark.pixel, mark.line) == ("1", "my 1.jpg", (10.5, 21.0), 4)
+
+
+@pytest.mark.parametrize(
+    "line", ["a b 0,5", "a;b;0,5", "a,b,0,5", "a b -1", "a b 0", "a a 1", "a b", "a 1 2 3", "a b nan"]
+)
+def test_a_bad_bar_is_refused_with_its_line(line):
+    with pytest.raises(InputError, match="bars.txt line 2: expected"):
+        read_scale_bars(f"c d 1\n{line}".encode(), "bars.txt")
+
+
+def test_bars_give_the_unit_and_a_wrong_one_refutes_the_model(spark, demo_photos, demo_run, tmp_path):
+    centers, bars = orbit(PHOTOS), tmp_path / "bars.txt"
+    lines = ["low high 2.0"]
+    for name, point in ("low", [0, 0, 0]), ("high", [0, 0, 2.0]):
+        for view in 0, 3, 7:
+            in_cam = look_at(centers[view], np.zeros(3)) @ (point - centers[view])
+            x, y = FOCAL_PX * in_cam[:2] / in_cam[2] + np.array(SIZE) / 2 - 0.5
+            lines.append(f"{name} {x} {y} square_{view:02}.jpg")
+    bars.write_text("\n".join(lines))
+    workspace = shutil.copytree(demo_run[1], tmp_path / "workspace")
+    result = sparkfsm.run(demo_photos, workspace, options={"geo.scale_bars": str(bars)}, spark=spark)
+    found = {image.name: image.projection_center() for image in result.model().images.values()}
+    across_m = np.linalg.norm(centers[0] - centers[8])
+    assert np.linalg.norm(found["square_00.jpg"] - found["square_08.jpg"]) == pytest.approx(across_m, rel=0.005)
+    assert "in metres by its scale bars" in (workspace / "report.html").read_text()
+
+    bars.write_text("\n".join([*lines, f"square_00.jpg square_08.jpg {across_m / 0.3048}"]))
+    with pytest.raises(sparkfsm.DoubtError, match="references_disagree"):
+        sparkfsm.run(demo_photos, workspace, spark=spark)
+    bars.write_text("low elsewhere.jpg 1")
+    with pytest.raises(InputError, match="line 1: low is not one image of the set, nor a point"):
+        sparkfsm.run(demo_photos, workspace, spark=spark)
+
+
+def test_instruments_count_as_much_as_they_agree_with_the_model():
+    scene, angles = path(NORTHWARDS, 70, -45), np.tile([70.0, -45, 0], (COUNT, 1))
+    right = Instruments.of(scene, {0}, angles, scene.centers[:, 2] - 23)
+    assert right.cam_from_world == pytest.approx(scene.rotations) and right.heights_m == pytest.approx(
+        scene.centers[:, 2]
+    )
+    assert np.degrees(right.rotation_sigmas_rad[0]) == pytest.approx([1, 1, 8]) and right.height_sigmas_m[0] == 0.5
+    two_take_offs = scene.centers[:, 2] + 20 * (np.arange(COUNT) < 15)
+    wrong = Instruments.of(scene, {0}, angles + [90, 0, 0], two_take_offs)
+    assert np.degrees(wrong.rotation_sigmas_rad[0, 2]) == pytest.approx(90) and wrong.height_sigmas_m[
+        0
+    ] == pytest.approx(10)
+    off_map = Instruments.of(scene.moved(0, ANY_FRAME), set(), angles, two_take_offs)
+    assert np.isnan(off_map.cam_from_world).all() and np.isnan(off_map.heights_m).all()
+
+
+def test_the_adjustment_takes_the_instruments_as_priors():
+    world = scenes.flight(24, 200)
+    scene = world.scene
+    survey = Survey(fixes_of(scene), np.ones(24, int), np.arange(24), altitudes_m=scene.centers[:, 2] - 5)
+    survey = replace(survey, gimbals_deg=np.tile([0.0, -90, 0], (24, 1)))
+    done = last_pass(job_for(in_one_block(world.seen, scene), scene, survey), scene)
+    assert {"RotationPrior", "HeightPrior"} <= {type(term).__name__ for term in done.adjustment.goal.priors.terms}
+    # Every second line flies the other way, so half of these headings are wrong, and must do no harm.
+    assert center_errors(done.state.scene.centers, scene.centers).mean() < 0.1
