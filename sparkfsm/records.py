@@ -77,6 +77,11 @@ class Ingested(Told):
     dropped: list[str] = field(default_factory=list)  # The names of --drop.
     given_to_merge: Json = field(default_factory=dict)  # The options of captures that a merge was given.
 
+    @property
+    def is_composed(self) -> bool:
+        """Whether the workspace is more than one input as it is, so that no image may leave it unasked."""
+        return len(self.captures) > 1 or self.extends is not None
+
     @classmethod
     def read(cls, summary: Mapping[str, Any]) -> Self:
         extends = summary.get("extends")

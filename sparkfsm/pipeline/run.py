@@ -13,13 +13,11 @@ from sparkfsm.pipeline.checks import check_has_photos, check_held_model, check_u
 from sparkfsm.pipeline.failures import error_text, out_of_memory
 from sparkfsm.pipeline.libraries import load_libraries
 from sparkfsm.pipeline.settings import Request, configure
-from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, own_state, states
+from sparkfsm.pipeline.staleness import DONE, MISSING, dependencies, must_ingest, own_state, states
 from sparkfsm.pipeline.undoing import Snapshot
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, WRITER_OF, Stage, stages_until
 from sparkfsm.records import Adjusted, Ingested
 from sparkfsm.stages import stage_module
-from sparkfsm.store.captures import NEED_NO_PHOTOS
-from sparkfsm.store.freshness import first_stale
 from sparkfsm.store.intake import Intake
 from sparkfsm.store.layout import CUT_FRAMES, LOG, MANIFEST, MODELS, REPORT, SUMMARY
 from sparkfsm.store.lock import writer_lock
@@ -30,6 +28,7 @@ from sparkfsm.system.files import flush_to_disk, is_remote, write_file
 from sparkfsm.system.progress import bar
 
 _STAGE_DRAFT = "stage-"
+_FILES_OF_STAGE = {"ingest": (CUT_FRAMES,), "export": (MODELS, SUMMARY, REPORT)}  # What they write beside tables.
 _INGEST = STAGE_NAMED["ingest"]
 
 
@@ -67,6 +66,7 @@ def _run(workspace: Workspace, request: Request, stages: tuple[Stage, ...]) -> N
     """What can be refused at once is refused before the workspace is changed. A later refusal is undone."""
     for note in configure(workspace, request, reads_input=not stages[0].reads):
         workspace.progress.note(note)
+    # A new workspace is not even made for a command that is refused. Another one's tables are read under its lock.
     is_new = not workspace.exists
     if is_new:
         _check_request(workspace, stages)
@@ -78,7 +78,7 @@ def _run(workspace: Workspace, request: Request, stages: tuple[Stage, ...]) -> N
             for stage in _stale_stages(workspace, stages):
                 _run_stage(workspace, stage)
                 if stage.name == "export":
-                    snapshot = _with_published_model(workspace, snapshot)
+                    snapshot = snapshot.after_export(workspace)
         except InputError:
             snapshot.restore(workspace)
             raise
@@ -99,7 +99,7 @@ def _check_request(workspace: Workspace, stages: tuple[Stage, ...]) -> None:
 
 def _stale_stages(workspace: Workspace, stages: tuple[Stage, ...]) -> Iterator[Stage]:
     """Stores the settings, and then gives each stage that must run, once those before it have."""
-    if _must_ingest(workspace, stages[0]):
+    if must_ingest(workspace, stages[0]):
         workspace.save_settings()
         _start_spark(workspace, (_INGEST, *stages))
         yield _INGEST
@@ -123,40 +123,11 @@ def _stale_stages(workspace: Workspace, stages: tuple[Stage, ...]) -> Iterator[S
             yield stage
 
 
-def _must_ingest(workspace: Workspace, first: Stage) -> bool:
-    """Only `ingest` stores captures, so it also runs before a later job that is given other files for them."""
-    intake = workspace.intake
-    if first is not _INGEST and own_state(workspace, _INGEST.name, look_at_files=False)[0] != DONE:
-        return False
-    if intake.reads_input:
-        told = workspace.told(Ingested)
-        has_moved = told.input != [workspace.input, *workspace.merged] or not told.input_digest
-        is_held = intake.extend and not told.extends and first_stale(workspace, STAGE_NAMES[1:])
-        return bool(intake.changes_captures or has_moved or is_held or own_state(workspace, _INGEST.name)[0] != DONE)
-    from sparkfsm.stages.ingest.freshness import changed_capture_options
-
-    changed = changed_capture_options(workspace)
-    if needing := [option for option in changed if option in intake.given and option not in NEED_NO_PHOTOS]:
-        raise InputError(
-            f"{needing[0]} needs the photos. Give it with their folder, to `sparkfsm run` or jobs/ingest.py."
-        )
-    return intake.changes_captures or workspace.older_files is not None or bool(set(changed) & set(NEED_NO_PHOTOS))
-
-
 def _leave_dropped_input(workspace: Workspace) -> None:
-    """If the input was not read, the workspace's input stays that of a capture."""
+    """After --drop, the workspace's input is the path of a capture that it still has."""
     told = workspace.told(Ingested)
     if told.dropped and workspace.input not in (paths := [row["path"] for row in told.captures]):
         workspace.input = paths[-1]
-
-
-def _with_published_model(workspace: Workspace, earlier: Snapshot) -> Snapshot:
-    """A new model stays, even if a dense stage is then refused. Only the options of those stages go back."""
-    now, dense = Snapshot.of(workspace), {name for stage in DENSE_STAGE_NAMES for name in workspace.options_of(stage)}
-    assert now.manifest is not None
-    options = {name: value for name, value in now.manifest["options"].items() if name not in dense}
-    options |= {name: value for name, value in (earlier.manifest or {}).get("options", {}).items() if name in dense}
-    return Snapshot(now.manifest | {"options": options}, now.records)
 
 
 def check_not_refuted(workspace: Workspace) -> None:
@@ -214,7 +185,7 @@ def _run_stage(workspace: Workspace, stage: Stage) -> None:
             if stage.name == "export":
                 close_with_model(workspace, record)
         # The record must not reach the disk before what it describes.
-        results = (MODELS, SUMMARY, REPORT) if stage.name == "export" else (CUT_FRAMES,) if not stage.reads else ()
+        results = _FILES_OF_STAGE.get(stage.name, ())
         tables = (f"tables/{name}" for name in (*stage.writes, *stage.supplies))
         flush_to_disk(*(f"{workspace.path}/{name}" for name in (*tables, *results, MANIFEST)))
         workspace.commit(stage, record)

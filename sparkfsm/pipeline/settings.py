@@ -59,7 +59,8 @@ def configure(workspace: Workspace, request: Request, reads_input: bool) -> list
     of_workspace = {name: value for name, value in given.items() if name not in (*CAPTURE_OPTIONS, EXTEND)}
     stored = {name: value for name, value in _stored(workspace, request, given).items() if name not in given}
     kept = {name: value for name, value in stored.items() if name not in unset}
-    earlier_options, earlier_input = changed_options(workspace.options), (workspace.input, workspace.merged)
+    earlier_options = changed_options(workspace.options)
+    earlier_input = workspace.input, workspace.merged
     workspace.options = make_options(kept | of_workspace)
     if request.source or request.merged:
         workspace.merged = list(map(absolute, request.merged))
@@ -89,8 +90,10 @@ def _intake(
         raise InputError("--extend adds photos to a model. To add a workspace, merge all of them again.")
     if reads_input and (request.readjust or request.drop) and not extend:
         # These need no photos. The input of --drop is not read, since it may well be the folder that is dropped.
-        reads_input = bool(request.source) and not request.drop or not workspace.options_unchanged("ingest")
+        reads_input = bool(request.source and not request.drop) or not workspace.options_unchanged("ingest")
         workspace.merged = []
+    if request.replace and not workspace.merged:
+        unset = set(CAPTURE_OPTIONS)
     of_captures = {name: DECLARED[name].default for name in CAPTURE_OPTIONS if name in unset}
     of_captures |= {name: value for name, value in given.items() if name in CAPTURE_OPTIONS}
     return Intake(reads_input, of_captures, extend, request.readjust, request.replace, list(request.drop))

@@ -3,9 +3,10 @@
 import pyarrow.compute as pc
 
 from sparkfsm.errors import DamagedTableError, InputError
-from sparkfsm.plan import STAGE_NAMED, STAGES, upstream
+from sparkfsm.plan import STAGE_NAMED, STAGE_NAMES, STAGES, Stage, upstream
 from sparkfsm.records import DepthsMade, Ingested
-from sparkfsm.store.freshness import has_other_files
+from sparkfsm.store.captures import NEED_NO_PHOTOS
+from sparkfsm.store.freshness import first_stale, has_other_files
 from sparkfsm.store.layout import CUT_FRAMES
 from sparkfsm.store.schemas import IMAGES, POSES, TABLES, Table
 from sparkfsm.store.workspace import StageRecord, TableVersion, Workspace
@@ -118,3 +119,36 @@ def states(workspace: Workspace, look_at_files: bool = True) -> dict[str, tuple[
         if found[stage.name][0] == DONE and waiting:
             found[stage.name] = STALE, f"it waits for {waiting[-1]}"
     return {name: each for name, each in found.items() if not STAGE_NAMED[name].optional or workspace.record(name)}
+
+
+def must_ingest(workspace: Workspace, first: Stage) -> bool:
+    """Whether a command that begins with this stage must run `ingest`.
+
+    Only `ingest` stores captures, so it also runs before a later job that is given other files for them.
+    """
+    intake, told = workspace.intake, workspace.told(Ingested)
+    if first.name != "ingest" and own_state(workspace, "ingest", look_at_files=False)[0] != DONE:
+        return False  # The job is refused, since it lacks its tables.
+    is_asked = intake.readjust or intake.drop or (intake.replace and told.is_composed)
+    has_new_files = not intake.reads_input and _has_other_files_for_later_stages(workspace)
+    if is_asked or has_new_files or workspace.older_files is not None:
+        return True
+    if not intake.reads_input:
+        return False
+    if told.input != [workspace.input, *workspace.merged] or not told.input_digest:
+        return True
+    # With no new photo, an extension must still hold the model if a later stage is going to run.
+    if intake.extend and not told.extends and first_stale(workspace, STAGE_NAMES[1:]):
+        return True
+    return own_state(workspace, "ingest")[0] != DONE
+
+
+def _has_other_files_for_later_stages(workspace: Workspace) -> bool:
+    from sparkfsm.stages.ingest.freshness import changed_capture_options
+
+    changed = set(changed_capture_options(workspace))
+    if need_photos := (changed & workspace.intake.given.keys()) - set(NEED_NO_PHOTOS):
+        raise InputError(
+            f"{min(need_photos)} needs the photos. Give it with their folder, to `sparkfsm run` or jobs/ingest.py."
+        )
+    return bool(changed & set(NEED_NO_PHOTOS))

@@ -4,10 +4,11 @@ The table `captures` holds the content of those files, so they count wherever th
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import count
-from typing import Any
+from operator import itemgetter
+from typing import Any, TypeVar
 
 import pyarrow as pa
 
@@ -16,9 +17,16 @@ from sparkfsm.spark.arrow import Record, from_records
 from sparkfsm.store.schemas import CAPTURES
 from sparkfsm.store.workspace import Workspace
 
-MASKS, RIG = "ingest.masks", "ingest.rig"
-POSITIONS, CONTROL_POINTS, SCALE_BARS = "geo.positions", "geo.control_points", "geo.scale_bars"
-PAIRS, RIG_CONFIG = "pairs.file", "ingest.rig_config"
+Item = TypeVar("Item")
+
+# The options that belong to a capture.
+MASKS = "ingest.masks"
+RIG = "ingest.rig"
+RIG_CONFIG = "ingest.rig_config"
+POSITIONS = "geo.positions"
+CONTROL_POINTS = "geo.control_points"
+SCALE_BARS = "geo.scale_bars"
+PAIRS = "pairs.file"
 # For each option that names a text file, the column that holds its content.
 FILE_COLUMNS = {
     POSITIONS: "positions",
@@ -93,19 +101,22 @@ def file_of(image: Record) -> str:
     return str(image["source"] or image["name"])
 
 
+def grouped(items: Iterable[Item], key: Callable[[Item], object]) -> dict[object, list[Item]]:
+    """The items by their keys, in their order. A key that none has gives an empty list."""
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return groups
+
+
 def distinct_files(captures: Iterable[Capture], option: str) -> list[tuple[TextFile, list[Capture]]]:
     """Each file of this kind, with the captures that came with it. Files with the same content count as one."""
-    owners = defaultdict(list)
-    for capture in captures:
-        if option in capture.files:
-            owners[capture.content(option)].append(capture)
+    owners = grouped((capture for capture in captures if option in capture.files), lambda each: each.content(option))
     return [(some[-1].files[option], some) for some in owners.values()]
 
 
 def capture_rows(captures: list[Capture], images: list[Record]) -> pa.Table:
-    images_of = defaultdict(list)
-    for image in images:
-        images_of[image["capture_id"]].append(image)
+    images_of = grouped(images, itemgetter("capture_id"))
     return from_records(CAPTURES.schema, (_capture_row(capture, images_of[capture.id]) for capture in captures))
 
 

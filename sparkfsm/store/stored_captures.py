@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
+from sparkfsm.plan import STAGE_NAMED
 from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import Record
 from sparkfsm.store.captures import FILE_COLUMNS, Capture, TextFile, capture_rows, read_if_there
@@ -18,11 +19,13 @@ class Stored:
 
     captures: list[Capture]
     images: list[Record]
-    has_same_options: bool  # Whether `ingest` made these with the options that it has now.
+    has_same_options: bool  # Whether `ingest` made these with the options and the algorithm that it has now.
 
     @staticmethod
     def of(workspace: Workspace) -> "Stored":
-        return Stored(read_captures(workspace), read_images(workspace), workspace.options_unchanged("ingest"))
+        algorithm = (workspace.record("ingest") or {}).get("algorithm", 1)
+        has_same_options = workspace.options_unchanged("ingest") and algorithm == STAGE_NAMED["ingest"].algorithm
+        return Stored(read_captures(workspace), read_images(workspace), has_same_options)
 
     def capture(self, capture_id: int) -> Capture:
         return next(capture for capture in self.captures if capture.id == capture_id)

@@ -181,6 +181,8 @@ def test_a_refused_command_changes_nothing(run, spark, tmp_path):
     write_files(tmp_path / "other", photos(range(3), seed=1))
     (tmp_path / "typo.txt").write_text("0.jpg 1.jgp")
     far = write_control_points(tmp_path / "far.txt", JUNE, SYDNEY)
+    with pytest.raises(sparkfsm.InputError, match="typo.txt line 1"):
+        run("may", options={"pairs.file": tmp_path / "typo.txt"})
     run("may")
     run("other", "unfinished", until="ingest")
     poses, manifest = poses_in(work), (work / "sparkfsm.json").read_text()

@@ -1,1 +1,1 @@
-"""The user's files, as rows of tables."""
+"""The stage `ingest`: from the user's files to captures, images, cameras and known poses."""

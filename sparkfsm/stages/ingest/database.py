@@ -17,10 +17,10 @@ from sparkfsm.stages.ingest.database_matches import copy_features_and_matches
 from sparkfsm.store.schemas import IMAGES
 from sparkfsm.store.workspace import Workspace
 
-Ingested = tuple[list[Record], dict[int, Camera], Mounts]
+_Rows = tuple[list[Record], dict[int, Camera], Mounts]
 
 
-def ingest_database(workspace: Workspace, arrangement: Arrangement) -> Ingested:
+def ingest_database(workspace: Workspace, arrangement: Arrangement) -> _Rows:
     files = workspace.engine.files(workspace.input)
     with files.local_copy(workspace.input) as path, open_database(path, workspace.input) as database:
         database.check()
@@ -41,28 +41,26 @@ def _add_priors(database: Database, images: list[Record]) -> None:
             row["gravity"] = None if np.abs(down[:2]).max() == 1 else down.tolist()
 
 
-def _images(workspace: Workspace, database: Database, counts: dict[int, int], arrangement: Arrangement) -> Ingested:
+def _images(workspace: Workspace, database: Database, counts: dict[int, int], arrangement: Arrangement) -> _Rows:
     options, stored = workspace.options.ingest, database.cameras()
     images: list[Record] = [
         dict.fromkeys(IMAGES.schema.names) | {"image_id": i, "name": name, "camera_id": camera_id}
         for i, name, camera_id in database.images()
     ]
     for image in images:
-        image.update(capture_id=arrangement.places[image["name"]][0], first_name=image["name"], absent=False)
+        image.update(capture_id=arrangement.places[image["name"]].capture_id, first_name=image["name"], absent=False)
     sensors, (stored_mounts, frames) = find_sensors(images, arrangement.captures), database.rigs()
     cameras, mounts, first_of_kind = {}, {}, dict[tuple[object, ...], int]()
     mount: Any
     for row in images:
         image_id, camera_id, sensor = row["image_id"], row["camera_id"], sensors.get(row["name"])
         camera, mount = stored[camera_id], None
-        if sensors:  # they replace the database's own rigs, and its cameras may not follow them
+        if sensors:  # A given rig replaces the database's own, whose cameras may be divided in another way.
             camera_id = first_of_kind.setdefault((sensor or camera_id, camera.width, camera.height), image_id)
             mount = sensor and (sensor.rig, sensor.cam_from_rig)
         elif camera_id in stored_mounts and not options.camera_per_image:
-            mount, row["frame"] = (
-                stored_mounts[camera_id],
-                f"{frames[image_id]:010}" if image_id in frames else row["name"],
-            )
+            mount = stored_mounts[camera_id]
+            row["frame"] = f"{frames[image_id]:010}" if image_id in frames else row["name"]
         elif options.camera_per_image:
             camera_id = image_id
         elif options.camera:

@@ -1,7 +1,7 @@
 """Whether the user's files are still those that `ingest` read."""
 
 from sparkfsm.records import Ingested
-from sparkfsm.stages.ingest.arrangement import without_input
+from sparkfsm.stages.ingest.capture_files import without_input
 from sparkfsm.stages.ingest.given_poses import pose_files
 from sparkfsm.stages.ingest.source import find_source, with_masks
 from sparkfsm.store.captures import (
@@ -62,6 +62,10 @@ def changed_input(workspace: Workspace) -> str | None:
 def changed_capture_options(workspace: Workspace) -> list[str]:
     """The options of captures that the command gives another value, or whose files were edited."""
     captures, changed = read_captures(workspace), set()
+    if workspace.merged and workspace.intake.reads_input:
+        merged_with = workspace.told(Ingested).given_to_merge
+        if others := [option for option, value in workspace.intake.given.items() if merged_with.get(option) != value]:
+            return others
     if not workspace.intake.given and not any(capture.files for capture in captures):
         return []
     for stored, wanted in zip(captures, without_input(workspace, captures, read_images(workspace)), strict=True):

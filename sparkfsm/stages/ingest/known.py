@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from sparkfsm.errors import InputError
 from sparkfsm.records import Adjusted, ExtendedModel, Ingested
 from sparkfsm.spark.arrow import column, from_records
+from sparkfsm.spark.joins import rows_by_id
 from sparkfsm.spark.spread import Record
 from sparkfsm.stages.ingest.given_poses import given_rows
 from sparkfsm.stages.ingest.known_cameras import known_camera_rows
@@ -35,20 +36,22 @@ def read_earlier_model(workspace: Workspace, dropped: Collection[int]) -> Earlie
         return EarlierModel()
     if not all(workspace.output(table) for table in (schemas.IMAGES, schemas.POSES, schemas.INTRINSICS)):
         raise InputError(f"{workspace.path} has lost a table of its model. Run it with --readjust to make it again.")
-    poses, images = workspace.collect(schemas.POSES).sort_by("image_id"), located_images(workspace)
-    images = images.take(pc.index_in(poses["image_id"], images["image_id"].combine_chunks()))
+    poses = workspace.collect(schemas.POSES).sort_by("image_id")
+    images = rows_by_id(located_images(workspace), "image_id", poses["image_id"])
     for name in "name", "digest", "capture_id":
         poses = poses.append_column(name, images[name])
     # A run that did not finish may have dropped images too.
     stays = pc.field("name").is_valid() & ~pc.field("capture_id").isin(pa.array(list(dropped), pa.int32()))
-    count, poses = len(poses), poses.filter(stays)
+    count = len(poses)
+    poses = poses.filter(stays)
     # A run that did not finish may have replaced the features that the points refer to.
     tables = schemas.FEATURES, schemas.MATCHES, schemas.CLUSTERS, schemas.POINTS
     read = adjusted["inputs"] | (workspace.record("matches") or {}).get("inputs", {}) | adjusted["outputs"]
     has_points = len(poses) == count and all(
         (now := workspace.output(table)) and read.get(table.name, now) == now for table in tables
     )
-    records, doubts = poses.to_pylist(), defaultdict(list)
+    records = poses.to_pylist()
+    doubts = defaultdict(list)
     for row in workspace.collect(schemas.DOUBTS, "image_id", "doubt").to_pylist():
         doubts[row["image_id"]].append(row["doubt"])
     for row in records:
@@ -67,8 +70,11 @@ def known_rows(
     workspace: Workspace, earlier: EarlierModel, images: list[Record], is_database: bool
 ) -> tuple[list[Record], list[Record], list[str]]:
     """The rows of `known_poses` and `known_cameras`, and warnings."""
-    used, options = [image for image in images if not image["reason"]], workspace.options.ingest
-    poses, cameras, warnings = _still_there(earlier.poses, images), earlier.cameras, list[str]()
+    options = workspace.options.ingest
+    used = [image for image in images if not image["reason"]]
+    poses = _still_there(earlier.poses, images)
+    cameras = earlier.cameras
+    warnings: list[str] = []
     if options.poses and not poses:
         poses, cameras, warnings = given_rows(workspace, used)
     elif options.poses:
@@ -83,6 +89,7 @@ def known_rows(
 
 
 def _holds(workspace: Workspace, earlier: EarlierModel) -> bool:
+    """An earlier model is always held. The poses of --poses may be only a start."""
     return bool(earlier.poses) or workspace.options.ingest.hold_poses
 
 

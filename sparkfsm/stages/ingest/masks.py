@@ -2,7 +2,9 @@
 
 import hashlib
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
+from operator import itemgetter
+from typing import NamedTuple
 
 from sparkfsm.errors import InputError
 from sparkfsm.formats.photos.decoding import BadPhotoError, open_photo
@@ -10,7 +12,8 @@ from sparkfsm.formats.photos.exif import read_orientation, stored_size
 from sparkfsm.formats.photos.masks import mask_fits
 from sparkfsm.formats.photos.orientation import shown_size
 from sparkfsm.spark.spread import Record, chunks, map_items
-from sparkfsm.stages.ingest.arrangement import Arrangement, paths_of_later
+from sparkfsm.stages.ingest.arrangement import Arrangement
+from sparkfsm.stages.ingest.capture_files import paths_of_later
 from sparkfsm.stages.ingest.recognition import file_digests, short_id
 from sparkfsm.stages.ingest.source import Source, readable, with_masks
 from sparkfsm.store import captures
@@ -21,7 +24,14 @@ from sparkfsm.system.files import Files, store_of
 
 _MASKS_PER_TASK = 25, 500  # Fewer would not pay for the start of a task, and more take many seconds.
 NO_MASK = dict.fromkeys(("mask", "mask_stamp", "mask_id"))
-FoundMasks = dict[int, tuple[str, str]]  # By image id: the path of its mask, and that file's size and time.
+
+
+class MaskFile(NamedTuple):
+    path: str
+    stamp: str  # Its size and its time.
+
+
+FoundMasks = dict[int, MaskFile]  # By image id.
 
 
 def find_masks(
@@ -31,35 +41,34 @@ def find_masks(
 
     An image keeps a stored mask whose file is gone, unless the command gives its capture other masks or drops them.
     """
-    listed_as = {file: name for name, (_, file) in arrangement.places.items()}
+    listed_as = {place.file: name for name, place in arrangement.places.items()}
+    images_of = captures.grouped(images, itemgetter("capture_id"))
     others = [capture for capture in arrangement.captures if capture.id not in arrangement.listed]
-    found, warnings = FoundMasks(), list[str]()
+    masked_by = cache(partial(with_masks, workspace, source))
+    found: FoundMasks = {}
+    warnings = []
     for capture in (each for each in arrangement.captures if each.id in arrangement.listed):
         is_given = capture.id in arrangement.addressed and captures.MASKS in workspace.intake.given
-        if capture.masks in paths_of_later(capture, others) and not is_given:
-            continue
-        own = [image for image in images if image["capture_id"] == capture.id]
         if is_given:
-            for image in own:
+            for image in images_of[capture.id]:
                 image["mask"] = None
-        own = [image for image in own if captures.file_of(image) in listed_as]
-        masked = with_masks(workspace, source, capture.masks, must_fit=is_given)
-        entries = {image["image_id"]: masked.masks.get(listed_as[captures.file_of(image)]) for image in own}
+        elif capture.masks in paths_of_later(capture, others):
+            continue
+        own = [image for image in images_of[capture.id] if captures.file_of(image) in listed_as]
+        masked = masked_by(capture.masks, is_given)
         fitting = {
-            image_id: (masked.mask_path(entry), f"{entry.size}:{entry.modified_ns}")
-            for image_id, entry in entries.items()
-            if entry
+            image["image_id"]: MaskFile(masked.mask_path(entry), f"{entry.size}:{entry.modified_ns}")
+            for image in own
+            if (entry := masked.masks.get(listed_as[captures.file_of(image)]))
         }
-        if any(path == capture.masks for path, _ in fitting.values()):
+        if any(file.path == capture.masks for file in fitting.values()):
             misfits = _misfits(workspace, capture.masks, own)
-            fitting = {image_id: each for image_id, each in fitting.items() if image_id not in misfits}
+            fitting = {image_id: file for image_id, file in fitting.items() if image_id not in misfits}
             warnings += _counted(list(misfits.values()), "photo(s) differ in shape from the mask and are used whole")
         found |= fitting
         kept = [image["name"] for image in own if image["mask"] and image["image_id"] not in fitting]
         warnings += masked.warnings
-        warnings += _counted(
-            kept, "photo(s) keep a stored mask that is not found with them; --unset ingest.masks drops it"
-        )
+        warnings += _counted(kept, "photo(s) keep a stored mask whose file is not found; --unset ingest.masks drops it")
     return found, list(dict.fromkeys(warnings))
 
 

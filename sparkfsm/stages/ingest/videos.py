@@ -51,13 +51,9 @@ def cut_videos(workspace: Workspace, cutter: Cutter, videos: list[Entry]) -> lis
         if cutter.options.video_fps or cutter.options.rig or cutter.options.rig_config:
             break
     for name, own in rows.items():
-        own += (
-            []
-            if own
-            else [
-                dict.fromkeys(IMAGES.schema.names) | {"name": name, "source": name, "reason": "the file has no picture"}
-            ]
-        )
+        if not own:
+            fault = {"name": name, "source": name, "reason": "the file has no picture"}
+            own.append(dict.fromkeys(IMAGES.schema.names) | fault)
     return list({row["name"]: row for own in rows.values() for row in own}.values())
 
 
@@ -65,9 +61,9 @@ def add_positions(workspace: Workspace, source: Source, arrangement: Arrangement
     """Gives the frames their positions from the subtitles beside each video, and returns warnings."""
     warnings = []
     for video, subtitles in source.subtitles.items():
-        if arrangement.places[readable(video)][0] not in arrangement.listed:
+        if arrangement.places[readable(video)].capture_id not in arrangement.listed:
             continue
-        _, file = arrangement.places[readable(video)]
+        file = arrangement.places[readable(video)].file
         frames = [image for image in images if image["source"] == file and not image["reason"]]
         data = read_user_file(workspace, f"{source.folder}/{subtitles.name}")
         text = decode_text(data, subtitles.name, errors="replace")  # The fields that count are ASCII.
@@ -98,14 +94,10 @@ def _spread(workspace: Workspace, items: list[Any], function: Callable[..., Any]
 
 
 def _probe(cutter: Cutter, video: str) -> Iterator[Record]:
-    found = (
-        "its name is not UTF-8; rename it" if readable(video) != video else _guarded(cutter, cutter.duration_s, video)
-    )
-    yield {
-        "name": readable(video),
-        "source": readable(video),
-        "reason" if isinstance(found, str) else "video_time_s": found,
-    }
+    """Yields one row: the video's duration as its `video_time_s`, or the reason why it cannot be read."""
+    name = readable(video)
+    found = _guarded(cutter, cutter.duration_s, video) if name == video else "its name is not UTF-8; rename it"
+    yield {"name": name, "source": name, "reason" if isinstance(found, str) else "video_time_s": found}
 
 
 def _cut(cutter: Cutter, stretch: Stretch) -> Iterator[Record]:

@@ -12,13 +12,14 @@ import pyarrow.compute as pc
 
 from sparkfsm.errors import InputError
 from sparkfsm.spark.spread import MESSAGES, Record, chunks, map_items
-from sparkfsm.stages.ingest.arrangement import refreshed, with_given
+from sparkfsm.stages.ingest.capture_files import refreshed, with_given
 from sparkfsm.stages.ingest.masks import NO_MASK
+from sparkfsm.stages.ingest.numbering import earlier_ids, last_image_id
 from sparkfsm.stages.ingest.parts import open_merged
 from sparkfsm.stages.ingest.positions import FIX_COLUMNS
 from sparkfsm.store.captures import FILE_COLUMNS, Capture, free_name
 from sparkfsm.store.layout import CUT_FRAMES
-from sparkfsm.store.schemas import CAMERAS, IMAGES, MASKS
+from sparkfsm.store.schemas import CAMERAS, MASKS
 from sparkfsm.store.stored_captures import Stored, read_captures, read_images
 from sparkfsm.store.workspace import Workspace
 from sparkfsm.system.files import Files, WritableFiles, write_file
@@ -27,7 +28,7 @@ _FRAMES_PER_TASK = 200  # Copying so many takes about a second.
 
 
 def ingest_workspaces(
-    workspace: Workspace, before: Stored, given: Mapping[str, Any], last_id: int
+    workspace: Workspace, before: Stored, given: Mapping[str, Any]
 ) -> tuple[list[Capture], list[Record], list[Record]]:
     """The parts' captures, with the files `given` to the merge; and the rows of `images` and `cameras`.
 
@@ -35,13 +36,16 @@ def ingest_workspaces(
     """
     parts = open_merged(workspace)
     _check_nothing_lost(workspace, before, parts)
-    ids = dict(zip(*workspace.collect_latest(IMAGES, "name", "image_id").to_pydict().values(), strict=True))
-    ids |= {image["name"]: image["image_id"] for image in before.images}
-    new_ids, captures, images, cameras = count(last_id + 1), list[Capture](), list[Record](), dict[str, Record]()
+    ids = earlier_ids(workspace, before.images)
+    new_ids = count(last_image_id(workspace) + 1)
+    captures: list[Capture] = []
+    images: list[Record] = []
+    cameras: dict[str, Record] = {}
     for run, part in enumerate(parts, 1):
         rows = _without_twins(_rows_of(workspace, part), images)
         prefix = _free_prefix(part, rows, {image["name"] for image in images})
-        camera_ids, capture_ids = _join(cameras, part, run), _add_captures(captures, part, prefix, rows)
+        camera_ids = _join(cameras, part, run)
+        capture_ids = _add_captures(captures, part, prefix, rows)
         _copy_frames(workspace, part, [row["name"] for row in rows if row["source"] and not row["reason"]], prefix)
         _copy_masks(workspace, part)
         for row in rows:
@@ -143,7 +147,8 @@ def _free_prefix(part: Workspace, rows: list[Record], taken: set[str]) -> str:
 
 def _join(cameras: dict[str, Record], part: Workspace, run: int) -> dict[int, int]:
     """Adds the part's cameras, and returns their new ids. A body and lens that EXIF names stay one camera."""
-    first_rig, ids = max([0, *(each["rig_id"] or 0 for each in cameras.values())]), {}
+    first_rig = max((each["rig_id"] or 0 for each in cameras.values()), default=0)
+    ids = {}
     rows = part.collect(CAMERAS).to_pylist()
     described = [repr(row | {"camera_id": None}) for row in rows]
     for row, description in zip(rows, described, strict=True):

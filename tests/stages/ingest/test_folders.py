@@ -18,7 +18,7 @@ from sparkfsm.cli import main
 from sparkfsm.formats.photos.decoding import MAX_FILE_BYTES
 from sparkfsm.pipeline.cli import demo
 from sparkfsm.spark.session import Engine
-from sparkfsm.stages.ingest.photos import _inspect_all
+from sparkfsm.stages.ingest.headers import _inspect_all
 from sparkfsm.stages.ingest.source import find_source, with_masks
 from sparkfsm.store.intake import Intake
 from sparkfsm.store.workspace import Workspace

@@ -20,7 +20,7 @@ from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.triangulation.rig_joining import join_by_rigs
 from sparkfsm.options import IngestOptions
 from sparkfsm.stages.ingest.cutting import Cutter
-from sparkfsm.stages.ingest.photos import _inspect
+from sparkfsm.stages.ingest.headers import _inspect
 from sparkfsm.system.files import LocalFiles
 
 ELSEWHERE = Similarity(0.1, Rotation.from_rotvec([2, -1, 0.4]).as_matrix(), np.array([3.0, -8, 1]))
