@@ -1,1 +1,1 @@
-"""From a model's own frame to the map."""
+"""Gives a model its place, scale and vertical from GPS, control points, scale bars and how the cameras were held."""

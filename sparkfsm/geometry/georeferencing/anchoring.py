@@ -41,9 +41,12 @@ class Survey:
     known: "KnownFrames | None" = None
 
     def instruments(self, anchored: "Anchored") -> Instruments:
+        """Returns the gimbal's and the barometer's readings as priors, for the models that are on the map."""
         views = np.arange(len(anchored.scene))
         altitudes_m = np.full(len(views), np.nan) if self.altitudes_m is None else self.altitudes_m
-        return Instruments.of(anchored.scene, set(anchored.sites), _rows(self.gimbals_deg, views, 3), altitudes_m)
+        return Instruments.of(
+            anchored.scene, set(anchored.sites), _rows_or_nan(self.gimbals_deg, views, 3), altitudes_m
+        )
 
 
 @dataclass(frozen=True)
@@ -66,24 +69,30 @@ class KnownFrames:
     scales_from: dict[int, str | None]  # as in `Anchored`, for the models of `scene`
 
     def model_of(self, views: Ints) -> int | None:
-        """The known model that these views of one model belong to, if any."""
+        """Returns the number of the known model that these views of one model belong to, or None if there is none."""
         models = self.scene.models[views[self.scene.posed[views]]]
         return int(models.min()) if len(models) else None
 
     def site_of(self, views: Ints) -> Site | None:
+        """Returns where the known model of these views is, or None if there is none or it is not on the map."""
         return None if (model := self.model_of(views)) is None else self.sites.get(model)
 
     def move_into(self, scene: Scene, views: Ints) -> Similarity | None:
-        """The move of the model with these views into the known frame, or None if it has none."""
+        """Returns the similarity from the model with these views to the known frame, or None if too few are known."""
         if not scene.free[views].all():
             return IDENTITY
-        if len(views := views[self.scene.posed[views]]) < 2:
+        known_views = views[self.scene.posed[views]]
+        if len(known_views) < 2:
             return None
-        return fit_poses(*((each.rotations[views], each.centers[views]) for each in (scene, self.scene)))
+        found_poses = scene.rotations[known_views], scene.centers[known_views]
+        known_poses = self.scene.rotations[known_views], self.scene.centers[known_views]
+        return fit_poses(found_poses, known_poses)
 
 
 @dataclass(frozen=True)
 class Anchored:
+    """The models in their local frames, and their references in the same frames, as the adjustment's priors."""
+
     scene: Scene
     moves: dict[int, Similarity]  # of each model
     sites: dict[int, Site]  # of the models that are on the map
@@ -93,9 +102,8 @@ class Anchored:
     weights: Floats | None  # (P, 3) 1 / σ² of those; 0 along an axis that was not surveyed
     frozen: Flags  # (N,) the fix only repeats an earlier one, and counts as none
     open_turns: set[int]  # the models that are off the map because they could turn about their cameras' line
-    scales_from: dict[
-        int, str | None
-    ]  # what gives each model its unit: "map", "GPS", "rig", "scale bars", "known poses"
+    # What gives each model its unit: "map", "GPS", "rig", "scale bars" or "known poses".
+    scales_from: dict[int, str | None]
 
 
 @dataclass(frozen=True)
@@ -111,14 +119,18 @@ class _Views:
 
     @staticmethod
     def of(scene: Scene, survey: Survey, views: Ints) -> "_Views":
-        rotations, centers, orientations = scene.rotations[views], scene.centers[views], survey.orientations[views]
-        if (up := measured_up(rotations, _rows(survey.gravity, views, 3))) is None:
-            up, level = estimate_up(rotations, centers, orientations), horizons(rotations, orientations)
+        rotations = scene.rotations[views]
+        centers = scene.centers[views]
+        orientations = survey.orientations[views]
+        up = measured_up(rotations, _rows_or_nan(survey.gravity, views, 3))
+        if up is None:
+            up = estimate_up(rotations, centers, orientations)
+            level = horizons(rotations, orientations)
         else:
             level = null_space(up[None]).T
-        return _Views(
-            rotations, centers, _rows(survey.sigmas, views, 2), _rows(survey.gimbals_deg, views, 3), up, level
-        )
+        stated_sigmas = _rows_or_nan(survey.sigmas, views, 2)
+        gimbals_deg = _rows_or_nan(survey.gimbals_deg, views, 3)
+        return _Views(rotations, centers, stated_sigmas, gimbals_deg, up, level)
 
 
 @dataclass(frozen=True)
@@ -133,22 +145,26 @@ class _Fit:
 
 @dataclass(frozen=True)
 class _OffMap:
+    """What is still known of a model that its references cannot put on the map."""
+
     scale: float | None = None  # the metres in the model's unit, if GPS gives them
     turn_is_open: bool = False
     move: Similarity | None = None  # into the frame of known poses
 
 
 def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
+    """Returns the scene with each model moved onto its references, or stood upright if it has too few."""
     located = locate(survey.control, scene) if survey.control else None
-    targets, sigmas = np.full((len(scene), 3), np.nan), np.ones((len(scene), 3))
-    surveyed, weights = np.zeros((2, len(located.rows) if located else 0, 3))
-    frozen, open_turns = np.zeros(len(scene), bool), set()
-    moves, sites, known_scales, scales_from = {}, {}, dict[int, float](), dict[int, str | None]()
-    # A bar is usually far longer than a rig, so it has the last word.
-    for kind, lengths in ("rig", survey.rigs), ("scale bars", survey.scale_bars):
-        scales = lengths.scales_to_metres(scene) if lengths else {}
-        known_scales |= scales
-        scales_from |= dict.fromkeys(scales, kind)
+    control_count = len(located.rows) if located else 0
+    surveyed = np.zeros((control_count, 3))
+    weights = np.zeros((control_count, 3))
+    targets = np.full((len(scene), 3), np.nan)
+    sigmas = np.ones((len(scene), 3))
+    frozen = np.zeros(len(scene), bool)
+    open_turns: set[int] = set()
+    moves: dict[int, Similarity] = {}
+    sites: dict[int, Site] = {}
+    known_scales, scales_from = _scales_from_lengths(scene, survey)
     for model, views in groups(scene.models):
         if model == NO_MODEL:
             continue
@@ -164,21 +180,25 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
         else:
             fit = _OffMap(move=move)
         if isinstance(fit, _OffMap):
-            scale = (
-                known_scales.get(model) or fit.scale or _unsigned_scale(own, _rows(survey.unsigned_places, views, 3))
-            )
+            scale = known_scales.get(model) or fit.scale
+            scale = scale or _unsigned_scale(own, _rows_or_nan(survey.unsigned_places, views, 3))
             moves[model] = fit.move or upright(own.rotations, own.centers, own.up, scale)
             if survey.known and fit.move:
                 scales_from[model] = survey.known.scales_from.get(survey.known.model_of(views) or 0, "known poses")
             else:
                 scales_from.setdefault(model, "GPS" if scale else None)
-            open_turns |= {model} if fit.turn_is_open else set()
+            if fit.turn_is_open:
+                open_turns.add(model)
             continue
-        moves[model], sites[model], scales_from[model] = fit.move, fit.site, "map"
+        moves[model] = fit.move
+        sites[model] = fit.site
+        scales_from[model] = "map"
+        # A coordinate that was not surveyed takes the model's own value, and has no weight.
         surveyed[rows] = np.where(np.isfinite(fit.control), fit.control, fit.move.apply(found))
         weights[rows] = np.isfinite(fit.control) * options.control_sigma_m**-2.0
         if fit.gps:
-            targets[views], sigmas[views] = fit.gps.targets, fit.gps.sigmas
+            targets[views] = fit.gps.targets
+            sigmas[views] = fit.gps.sigmas
     for model, move in moves.items():
         scene = scene.moved(model, move)
     if not located:
@@ -188,13 +208,26 @@ def anchor(scene: Scene, survey: Survey, options: GeoOptions) -> Anchored:
     return Anchored(scene, moves, sites, targets, sigmas, control, weights[used], frozen, open_turns, scales_from)
 
 
+def _scales_from_lengths(scene: Scene, survey: Survey) -> tuple[dict[int, float], dict[int, str | None]]:
+    """Returns the metres in the unit of each model that has a rig or a scale bar, and which of the two gave them."""
+    scales: dict[int, float] = {}
+    scales_from: dict[int, str | None] = {}
+    # A scale bar is usually far longer than a rig's baseline, so its scale overwrites the rig's.
+    for kind, lengths in ("rig", survey.rigs), ("scale bars", survey.scale_bars):
+        scales_of_kind = lengths.scales_to_metres(scene) if lengths else {}
+        scales |= scales_of_kind
+        scales_from |= dict.fromkeys(scales_of_kind, kind)
+    return scales, scales_from
+
+
 def _fit_model(own: _Views, fixes: Floats, found: Positions, places: Floats, options: GeoOptions) -> _Fit | _OffMap:
     """Fits a model to its GPS, and then to the control points that it has at `found` and the survey at `places`."""
     references = np.r_[places, fixes]
     references = references[np.isfinite(references[:, 0])]
     if len(references) < 2:
         return _OffMap()
-    frame, up = LocalFrame.amid(references), own.up
+    frame = LocalFrame.amid(references)
+    up = own.up
     gps = fit_gps(own.centers, frame.from_places(fixes), own.stated_sigmas, up, options.gps_sigma_m)
     if gps:
         control = Readings(found, frame.from_places(places), np.full(found.shape, options.control_sigma_m))
@@ -203,31 +236,41 @@ def _fit_model(own: _Views, fixes: Floats, found: Positions, places: Floats, opt
         if move is None:
             return _OffMap(gps.local_from_model.scale, turn_is_open=True)
         if move is not gps.local_from_model:
-            gps, up = replace(gps, local_from_model=move), move.rotation[2]
-    if not (fitted := fit_control(found, places, frame, own.centers, up, gps, options.control_sigma_m)):
+            gps = replace(gps, local_from_model=move)
+            up = move.rotation[2]
+    fitted = fit_control(found, places, frame, own.centers, up, gps, options.control_sigma_m)
+    if not fitted:
         return _OffMap()
     move, known, zeros_unknown = fitted
-    horizontal, _, vertical = np.isfinite(known).sum(0)
-    accuracy_m, heights_from = options.control_sigma_m, "control" if vertical else None
+    horizontal_count, _, vertical_count = np.isfinite(known).sum(0)
+    accuracy_m = options.control_sigma_m
+    heights_from = "control" if vertical_count else None
     if gps:
         # Control points set the datum. GPS may be metres off as a whole, and then gives only the shape.
         shift = median_offset(move.apply(own.centers) - gps.targets) * np.isfinite(known).any(0)
         gps = replace(gps, targets=gps.targets + shift)
-        accuracy_m = accuracy_m if horizontal else np.median(gps.sigmas[np.isfinite(gps.targets[:, 0]), 0])
-        heights_from = heights_from or ("gps" if np.isfinite(gps.targets[:, 2]).any() else None)
-    is_held = bool(min(horizontal, vertical) >= (1 if gps else 2))
+        if not horizontal_count:
+            accuracy_m = np.median(gps.sigmas[np.isfinite(gps.targets[:, 0]), 0])
+        if not heights_from and np.isfinite(gps.targets[:, 2]).any():
+            heights_from = "gps"
+    is_held = bool(min(horizontal_count, vertical_count) >= (1 if gps else 2))
     return _Fit(move, Site(frame, float(accuracy_m), heights_from, is_held, zeros_unknown), gps, known)
 
 
 def _fit_in_place(own: _Views, free: Flags, fixes: Floats, places: Floats, site: Site, options: GeoOptions) -> _Fit:
-    """For a model that is on the map already. New fixes may be metres off as a whole, so they give only the shape."""
+    """Returns the references of a model whose known poses are on the map already, and leaves the model there.
+
+    The fixes of its free views may be metres off as a whole, so they are shifted onto it and give only the shape.
+    """
     gps = fit_gps(own.centers, site.frame.from_places(fixes), own.stated_sigmas, np.eye(3)[2], options.gps_sigma_m)
     if gps:
-        gps = replace(gps, targets=gps.targets + free[:, None] * median_offset((own.centers - gps.targets)[free]))
+        shift = median_offset((own.centers - gps.targets)[free])
+        gps = replace(gps, targets=gps.targets + free[:, None] * shift)
     return _Fit(IDENTITY, site, gps, site.frame.from_places(places))
 
 
 def _unsigned_scale(own: _Views, places: Floats) -> float | None:
+    """Returns the metres in the model's unit by fixes whose hemisphere is unknown, or None if they do not tell."""
     places = np.where(frozen_fixes(own.centers, places)[:, None], np.nan, places)
     if not (known := np.isfinite(places[:, 0])).any():
         return None
@@ -235,12 +278,16 @@ def _unsigned_scale(own: _Views, places: Floats) -> float | None:
     return scale_without_hemisphere(own.centers, fixes, own.stated_sigmas, own.up)
 
 
-def _rows(values: Floats | None, views: Ints, width: int) -> Floats:
+def _rows_or_nan(values: Floats | None, views: Ints, width: int) -> Floats:
+    """Returns the views' rows of an optional array of the survey, which are NaN if the survey lacks it."""
     return np.full((len(views), width), np.nan) if values is None else values[views]
 
 
 def _control_of(model: int, survey: Survey, located: Located | None) -> tuple[Ints, Positions, Floats]:
-    """Rows of `located`, where the model has those points, and their places. Check points take no part."""
+    """Returns the model's rows of `located`, where it has those points, and their surveyed places.
+
+    Check points are left out.
+    """
     if located is None or survey.control is None:
         return np.empty(0, int), np.empty((0, 3)), np.empty((0, 3))
     rows = np.flatnonzero((located.models == model) & ~survey.control.check_only[located.rows])

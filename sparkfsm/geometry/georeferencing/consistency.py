@@ -28,7 +28,7 @@ _MAX_STRETCH = 0.001  # A projection that stretches one direction by more than a
 
 
 def distance_m(places: Floats, fixes: Floats) -> float:
-    """The places' median distance to the nearest fix. It is 0 if either has none, and infinite off the Earth."""
+    """Returns the median distance from a place to its nearest fix: 0 if either has none, infinite off the Earth."""
     places, fixes = (each[~np.isnan(each[:, 0])] for each in (places, fixes))
     if not (len(places) and len(fixes)):
         return 0.0
@@ -39,8 +39,13 @@ def distance_m(places: Floats, fixes: Floats) -> float:
 
 
 def reading_that_fits(places: Floats, crs: CRS, fixes: Floats) -> str | None:
-    """How a file's coordinates, which gave these places in its system, must be read to lie at the fixes."""
-    system, site = crs.to_2d().to_wkt(), central_place(fixes)
+    """Returns advice on how to rewrite a file whose coordinates lie far from the fixes, or None if nothing helps.
+
+    `places` are what the coordinates gave in the file's system `crs`. The usual mistakes are tried: exchanged axes, a
+    wrong UTM zone, and both.
+    """
+    system = crs.to_2d().to_wkt()
+    site = central_place(fixes)
     written = reproject(places[np.isfinite(places[:, 0])], WGS84, system)
     zones = [utm_zone(site + [step * _ZONE_DEG, 0, 0]) for step in (0, -1, 1)] if crs.is_projected else []
     order = "with east before north" if crs.is_projected else "with longitude before latitude"
@@ -50,7 +55,8 @@ def reading_that_fits(places: Floats, crs: CRS, fixes: Floats) -> str | None:
         (zone, True, f"in {zone} and exchanged: write that on the first line, and them {order}") for zone in zones
     ]
     for other, exchanged, cure in readings:
-        if distance_m(reproject(written[:, [1, 0, 2]] if exchanged else written, other, WGS84), fixes) <= SAME_SITE_M:
+        coordinates = written[:, [1, 0, 2]] if exchanged else written
+        if distance_m(reproject(coordinates, other, WGS84), fixes) <= SAME_SITE_M:
             return f"They would fit {cure}."
     return None
 
@@ -78,15 +84,17 @@ def height_factor(found: Positions, places: Floats, centers: Positions, gps_heig
     if known.sum() < 3:
         return 1.0
     found, places = found[known], places[known]
-    frame, has_gps = LocalFrame.amid(places), np.isfinite(gps_heights)
+    frame = LocalFrame.amid(places)
+    has_gps = np.isfinite(gps_heights)
     extent_m = np.linalg.norm(np.ptp(frame.from_places(places)[:, :2], axis=0))
 
     def misfits_m(factor: float) -> tuple[float, float]:
-        """Of the points' shape, and of the cameras' level."""
+        """Returns, with heights times `factor`, the points' RMS error and the cameras' offset from GPS heights."""
         surveyed = frame.from_places(places * [1, 1, factor])
         fit = fit_similarity(found, surveyed)
         level = np.median(fit.apply(centers[has_gps])[:, 2] - gps_heights[has_gps]) if has_gps.any() else 0.0
-        return float(np.sqrt(np.mean(np.sum((fit.apply(found) - surveyed) ** 2, axis=1)))), abs(float(level))
+        squared_errors = np.sum((fit.apply(found) - surveyed) ** 2, axis=1)
+        return float(np.sqrt(np.mean(squared_errors))), abs(float(level))
 
     shape_m, level_m = misfits_m(1.0)
     for factor in _FOOT_M, 1 / _FOOT_M:
@@ -100,6 +108,7 @@ def height_factor(found: Positions, places: Floats, centers: Positions, gps_heig
 
 def check_projection(option: str, place: Floats) -> None:
     """Refuses a `geo.crs` that would deform a model at this place."""
+    # Steps of a metre east and north give the projection's Jacobian, whose singular values are its scales.
     steps = LocalFrame.amid(place[None]).to_places(np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0]]))
     origin, *ends = reproject(steps, WGS84, check_output_crs(option))[:, :2]
     cure = f"Take a local system, such as {utm_zone(place)}, and reproject the results if need be."
@@ -121,7 +130,8 @@ def check_vertical_system(option: str, of_heights: CRS | None) -> None:
     crs = CRS(check_output_crs(option))
     if not crs.is_compound:
         return
-    horizontal, vertical = crs.sub_crs_list[0], crs.sub_crs_list[-1]
+    horizontal = crs.sub_crs_list[0]
+    vertical = crs.sub_crs_list[-1]
     has_datum = (
         of_heights is not None and of_heights.is_compound and of_heights.sub_crs_list[-1].datum == vertical.datum
     )

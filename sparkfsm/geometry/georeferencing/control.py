@@ -15,7 +15,10 @@ _MARK_RADIANS = 0.006  # A mark that is further from the point of the other mark
 
 @dataclass(frozen=True)
 class Control:
-    """A mark's track id is its point's row here, and its keypoint is its line in the file."""
+    """The control points, with their marks as observations.
+
+    A mark's track id is its point's row here, and its keypoint is its line in the file.
+    """
 
     names: list[str]
     places: Floats  # (G, 3)
@@ -34,12 +37,14 @@ class Located:
 
 
 def locate(control: Control, scene: Scene) -> Located:
+    """Returns the control points that can be triangulated from their marks in the scene's posed views."""
     marks = control.marks.take(np.isin(control.marks.image_ids, scene.image_ids))
     block = triangulate(marks, scene, _MARK_RADIANS * scene.focals_px, 0.5)
     points = block.points()
-    # A second point from the same marks is made of wrong ones.
-    best = np.zeros(len(points), bool)
-    best[segment_starts(points.observations.track_ids[points.starts[:-1]])[:-1]] = True
-    points = points.keeping(best[points.point_rows])
+    # Wrong marks may agree with each other and give a track a second point. Only each track's first point is kept.
+    track_of_point = points.observations.track_ids[points.starts[:-1]]
+    is_first = np.zeros(len(points), bool)
+    is_first[segment_starts(track_of_point)[:-1]] = True
+    points = points.keeping(is_first[points.point_rows])
     first = points.observations.take(points.starts[:-1])
     return Located(first.track_ids, scene.models[scene.views_of(first.image_ids)], points)

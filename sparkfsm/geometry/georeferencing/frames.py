@@ -37,6 +37,7 @@ def parse_crs(text: str) -> CRS | None:
 
 
 def check_output_crs(text: str) -> str:
+    """Returns the canonical name of the system in `geo.crs`, and refuses one that is not projected and in metres."""
     crs = parse_crs(text)
     if crs is None or not crs.is_projected or crs.axis_info[0].unit_conversion_factor != 1:
         raise InputError(f"geo.crs is {text!r}, but must be a projected system in metres, such as EPSG:32632.")
@@ -44,6 +45,7 @@ def check_output_crs(text: str) -> str:
 
 
 def utm_zone(place: Floats) -> str:
+    """Returns the EPSG code of the UTM zone that a place (3,) lies in."""
     return f"EPSG:{(32601 if place[1] >= 0 else 32701) + int((place[0] + 180) // 6) % 60}"
 
 
@@ -53,7 +55,7 @@ def _transformer(source: str, target: str) -> Any:
 
 
 def reproject(rows: Floats, source: str, target: str) -> Floats:
-    """(n, 3) east, north and an unchanged height."""
+    """Returns the rows (n, 3) with east and north converted to the system `target`, and the height unchanged."""
     east, north = _transformer(source, target).transform(*_columns(rows[:, :2]))
     return np.c_[east, north, rows[:, 2]]
 
@@ -66,7 +68,7 @@ def geocentric(places: Floats) -> Positions:
 
 
 def on_the_ground(places: Floats) -> Positions:
-    """Geocentric at height 0: distances there do not suffer from heights, which are often missing or wrong."""
+    """Returns geocentric positions at height 0, whose distances do not suffer from missing or wrong heights."""
     return geocentric(places * [1, 1, 0])
 
 
@@ -83,7 +85,7 @@ class MapFrame:
     origin: Positions  # (3,)
 
     def from_places(self, places: Floats) -> Positions:
-        """What is missing stays NaN."""
+        """Returns the places (n, 3) in this frame. A missing coordinate stays NaN."""
         xyz = reproject(places, WGS84, self.crs) - self.origin
         return np.where(np.isfinite(xyz), xyz, np.nan)
 
@@ -109,11 +111,10 @@ class LocalFrame:
         return LocalFrame(xyz[central], np.array([east, np.cross(up, east), up]))
 
     def from_places(self, places: Floats) -> Positions:
-        """A missing height stays NaN."""
+        """Returns the places (n, 3) in this frame. A missing height stays NaN."""
         heights = places[:, 2][np.isfinite(places[:, 2])]
-        filled = np.c_[
-            places[:, :2], np.nan_to_num(places[:, 2], nan=float(np.median(heights)) if len(heights) else 0.0)
-        ]
+        usual_height = float(np.median(heights)) if len(heights) else 0.0
+        filled = np.c_[places[:, :2], np.nan_to_num(places[:, 2], nan=usual_height)]
         local = (geocentric(filled) - self.origin) @ self.local_from_geocentric.T
         local[np.isnan(places[:, 2]), 2] = np.nan
         return np.asarray(local)

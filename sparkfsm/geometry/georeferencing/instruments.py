@@ -29,20 +29,33 @@ class Instruments:
 
     @staticmethod
     def of(scene: Scene, on_map: set[int], gimbals_deg: Floats, altitudes_m: Floats) -> "Instruments":
-        """`altitudes_m` (N,) are above the take-off point, whose own height is taken from the model."""
+        """Returns the readings of the models in `on_map`, each with its RMS disagreement with the model as its σ.
+
+        `altitudes_m` (N,) are above the take-off point, whose own height is taken from the model.
+        """
         count = len(scene)
-        found = Instruments(np.full((count, 3, 3), np.nan), np.ones((count, 3)), np.full(count, np.nan), np.ones(count))
+        priors = Instruments(
+            cam_from_world=np.full((count, 3, 3), np.nan),
+            rotation_sigmas_rad=np.ones((count, 3)),
+            heights_m=np.full(count, np.nan),
+            height_sigmas_m=np.ones(count),
+        )
         for model, views in groups(scene.models):
-            if model in on_map and len(own := views[np.isfinite(gimbals_deg[views]).all(1)]):
-                measured = world_from_gimbals(gimbals_deg[own])
-                errors = Rotation.from_matrix(measured @ scene.rotations[own]).as_rotvec()
-                found.cam_from_world[own] = measured.transpose(0, 2, 1)
-                found.rotation_sigmas_rad[own] = np.maximum(np.sqrt(np.mean(errors**2, axis=0)), _BEST_SIGMAS_RAD)
-            if model in on_map and len(own := views[np.isfinite(altitudes_m[views])]):
-                take_off = scene.centers[own, 2] - altitudes_m[own]
-                found.heights_m[own] = altitudes_m[own] + take_off.mean()
-                found.height_sigmas_m[own] = max(take_off.std(), _BEST_HEIGHT_SIGMA_M)
-        return found
+            if model not in on_map:
+                continue
+            with_gimbal = views[np.isfinite(gimbals_deg[views]).all(1)]
+            if len(with_gimbal):
+                world_from_cam = world_from_gimbals(gimbals_deg[with_gimbal])
+                errors_rad = Rotation.from_matrix(world_from_cam @ scene.rotations[with_gimbal]).as_rotvec()
+                rms_rad = np.sqrt(np.mean(errors_rad**2, axis=0))
+                priors.cam_from_world[with_gimbal] = world_from_cam.transpose(0, 2, 1)
+                priors.rotation_sigmas_rad[with_gimbal] = np.maximum(rms_rad, _BEST_SIGMAS_RAD)
+            with_altitude = views[np.isfinite(altitudes_m[views])]
+            if len(with_altitude):
+                take_off_heights_m = scene.centers[with_altitude, 2] - altitudes_m[with_altitude]
+                priors.heights_m[with_altitude] = altitudes_m[with_altitude] + take_off_heights_m.mean()
+                priors.height_sigmas_m[with_altitude] = max(take_off_heights_m.std(), _BEST_HEIGHT_SIGMA_M)
+        return priors
 
 
 def world_from_gimbals(angles_deg: Floats) -> Rotations:

@@ -13,32 +13,48 @@ _STEEP = 0.1  # Above this ratio of relief to width, a tilt shows in the horizon
 
 
 def fit_level(source: Floats, target: Floats, up: Floats, sigmas: Floats | float) -> Similarity:
-    """Weighted least squares. `target` (n, 3) has NaN where unknown, and `up` settles what it leaves open."""
-    known, weights = np.isfinite(target), np.broadcast_to(1 / np.asarray(sigmas), target.shape)
-    flat, middle = known[:, 0], source[known[:, 0]].mean(0)
-    first = _first_fit(source[flat] - middle, target[flat], up, float(np.median(sigmas)))
-    relief = np.std(source[flat] @ up) / max(np.sqrt(source[flat].var(0).sum()), 1e-300)
-    free = known[:, 2].sum() >= 2 or (relief > _STEEP and 4 <= flat.sum() <= 200 and not np.ndim(sigmas))
+    """Returns the similarity from `source` to `target` (n, 3), by least squares weighted with `sigmas`.
 
-    def similarity(x: Floats) -> Similarity:
-        scale, rotation = first.scale * np.exp(x[6]), Rotation.from_rotvec(x[:3]).as_matrix() @ first.rotation
-        return Similarity(float(scale), rotation, first.translation + x[3:6] - scale * rotation @ middle)
+    `target` has NaN for unknown coordinates. `up` is the vertical in the source's frame: a prior on the tilt where the
+    targets show the tilt, and a constraint where they do not.
+    """
+    known = np.isfinite(target)
+    weights = np.broadcast_to(1 / np.asarray(sigmas), target.shape)
+    has_xy = known[:, 0]
+    middle = source[has_xy].mean(0)
+    first = _first_fit(source[has_xy] - middle, target[has_xy], up, float(np.median(sigmas)))
+    relief = np.std(source[has_xy] @ up) / max(np.sqrt(source[has_xy].var(0).sum()), 1e-300)
+    relief_shows_tilt = relief > _STEEP and 4 <= has_xy.sum() <= 200 and not np.ndim(sigmas)
+    tilt_is_free = known[:, 2].sum() >= 2 or relief_shows_tilt
 
-    def misfits(x: Floats) -> Floats:
-        fit = similarity(x)
-        tilt = (fit.rotation @ up)[:2] / (_UP_SIGMA if free else _HELD_SIGMA)
-        return np.r_[((fit.apply(source) - target) * weights)[known], tilt, 1e-6 * x]
+    def similarity(update: Floats) -> Similarity:
+        """Returns the first fit, changed by a rotation vector, a shift and a logarithm of scale (7,)."""
+        scale = first.scale * np.exp(update[6])
+        rotation = Rotation.from_rotvec(update[:3]).as_matrix() @ first.rotation
+        return Similarity(float(scale), rotation, first.translation + update[3:6] - scale * rotation @ middle)
+
+    def misfits(update: Floats) -> Floats:
+        fit = similarity(update)
+        errors = ((fit.apply(source) - target) * weights)[known]
+        tilt = (fit.rotation @ up)[:2] / (_UP_SIGMA if tilt_is_free else _HELD_SIGMA)
+        damping = 1e-6 * update  # It keeps at the first fit whatever nothing else determines.
+        return np.r_[errors, tilt, damping]
 
     return similarity(least_squares(misfits, np.zeros(7), method="lm").x)
 
 
 def _first_fit(offsets: Floats, target: Floats, up: Floats, sigma: float) -> Similarity:
-    """In closed form, with the missing heights made up from `up`. `offsets` have the mean 0."""
+    """Returns a similarity in closed form from `offsets`, whose mean is 0, to `target`.
+
+    It is Umeyama's, with missing heights predicted along `up`, and with `up` as one more pair of directions.
+    """
     has_height = np.isfinite(target[:, 2])
     scale = np.sqrt(target[:, :2].var(0).sum() / max(offsets.var(0).sum() - (offsets @ up).var(), 1e-300))
-    heights, filled = scale * offsets @ up, target.copy()
+    heights = scale * offsets @ up
+    filled = target.copy()
     level = (target[:, 2] - heights)[has_height].mean() if has_height.any() else 0.0
     filled[~has_height, 2] = heights[~has_height] + level
     covariance = (filled - filled.mean(0)).T @ offsets
     rotation = nearest_rotation(scale * covariance + (sigma / _UP_SIGMA) ** 2 * np.outer([0, 0, 1], up))
-    return Similarity(float((rotation * covariance).sum() / max((offsets**2).sum(), 1e-300)), rotation, filled.mean(0))
+    best_scale = float((rotation * covariance).sum() / max((offsets**2).sum(), 1e-300))
+    return Similarity(best_scale, rotation, filled.mean(0))

@@ -33,7 +33,10 @@ class Readings:
     are_positions: bool = True
 
     def chi_squared(self, scale: float, rotations: Rotations) -> Floats:
-        """For each of the rotations (k, 3, 3). Positions count only by their shape, since their datums may differ."""
+        """Returns the readings' χ² (k,) if the model is scaled and then turned by each of the rotations (k, 3, 3).
+
+        Positions are compared after their mean offset is removed, since their datums may differ.
+        """
         rows = np.flatnonzero(np.isfinite(self.measured).any(1))
         rows = rows[:: max(ceil_div(len(rows), _MAX_READINGS), 1)]
         known = np.isfinite(self.measured[rows])
@@ -46,19 +49,23 @@ class Readings:
 
 
 def gimbal_readings(rotations: Rotations, angles_deg: Floats) -> list[Readings]:
-    """Up and north, from each view's yaw, pitch and roll (n, 3)."""
-    _, north, up = (world_from_gimbals(np.nan_to_num(angles_deg)) @ rotations).transpose(1, 0, 2)
-    has_tilt, has_all = (np.isfinite(angles).all(1, keepdims=True) for angles in (angles_deg[:, 1:], angles_deg))
+    """Returns where each view's gimbal puts up and north in the model, from its yaw, pitch and roll (n, 3)."""
+    map_from_model = world_from_gimbals(np.nan_to_num(angles_deg)) @ rotations
+    north = map_from_model[:, 1]
+    up = map_from_model[:, 2]
+    has_tilt = np.isfinite(angles_deg[:, 1:]).all(1, keepdims=True)
+    has_all = np.isfinite(angles_deg).all(1, keepdims=True)
     return [
-        Readings(up, np.where(has_tilt, _UP, np.nan), np.full(up.shape, _GIMBAL_SIGMA), False),
-        Readings(north, np.where(has_all, _NORTH, np.nan), np.full(up.shape, _COMPASS_SIGMA), False),
+        Readings(up, np.where(has_tilt, _UP, np.nan), np.full(up.shape, _GIMBAL_SIGMA), are_positions=False),
+        Readings(north, np.where(has_all, _NORTH, np.nan), np.full(up.shape, _COMPASS_SIGMA), are_positions=False),
     ]
 
 
 def settle_turn(fit: Similarity, gps: Readings, level: Floats, others: list[Readings]) -> Similarity | None:
-    """The fit, turned about the cameras' path as the readings demand. None if they leave that turn open.
+    """Returns the fit, turned about the cameras' path as the readings demand, or None if they leave that angle open.
 
-    `level` (n, 3) has directions in the model that are known to be horizontal. A fit that they hold stays as it is.
+    `level` (n, 3) has directions in the model that are known to be horizontal. If a turn would tilt them, they have
+    settled the angle already, and `fit` itself is returned.
     """
     has_fix = np.isfinite(gps.measured[:, 0])
     centers = gps.in_model[has_fix]
@@ -68,6 +75,7 @@ def settle_turn(fit: Similarity, gps: Readings, level: Floats, others: list[Read
     # A wrong guess of the vertical pulls the whole fit, so a thin path is laid along its fixes afresh.
     start = _along_fixes(fit, centers, axes[:, 2], gps.measured[has_fix]) if is_thin else fit
     axis = start.rotation @ axes[:, 2]
+    # This is how fast each level direction would tilt as the model turned about the path.
     tilts = level @ start.rotation.T @ np.cross(axis, _UP)
     if abs(axis[2]) < _STEEP and (not is_thin or np.sqrt(np.mean(tilts**2)) > _TILTS):
         return fit
@@ -81,12 +89,14 @@ def settle_turn(fit: Similarity, gps: Readings, level: Floats, others: list[Read
     angles = np.arange(360.0)
     costs = cost(angles)
     best = angles[costs.argmin()]
-    if (costs[np.abs((angles - best + 180) % 360 - 180) > _SETTLED_DEG] < costs.min() + _REFUTED).any():
+    is_far_from_best = np.abs((angles - best + 180) % 360 - 180) > _SETTLED_DEG
+    if (costs[is_far_from_best] < costs.min() + _REFUTED).any():
         return None
     if not is_thin:
         return fit
     best = minimize_scalar(lambda angle: cost(np.array([angle]))[0], bounds=(best - 1, best + 1)).x
-    rotation, middle = turned(np.array([best]))[0], centers.mean(0)
+    rotation = turned(np.array([best]))[0]
+    middle = centers.mean(0)
     return Similarity(start.scale, rotation, start.apply(middle) - start.scale * rotation @ middle)
 
 

@@ -22,6 +22,8 @@ _RIGID_WITHIN = 0.25  # A projection's distortion below this share of the refere
 
 @dataclass(frozen=True)
 class Placed:
+    """The models in their final frames, and what put them there."""
+
     scene: Scene
     point_moves: dict[int, Callable[[Positions], Positions]]  # of each model
     places: Floats  # (N, 3) of the cameras; NaN in a model that is not on the map
@@ -36,12 +38,12 @@ class Placed:
 
     @property
     def crs(self) -> str | None:
-        """That of the first model on the map."""
+        """The coordinate system of the first model on the map, or None if no model is on it."""
         return self.frames[min(self.frames)].crs if self.frames else None
 
     @property
     def origin(self) -> Positions:
-        """(3,) that of the first model on the map."""
+        """The origin (3,) of the first model on the map, or zeros if no model is on it."""
         return self.frames[min(self.frames)].origin if self.frames else np.zeros(3)
 
     def to_places(self, model: int, xyz: Positions) -> Floats:
@@ -50,37 +52,44 @@ class Placed:
 
 
 def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adjusted: bool) -> Placed:
-    """`depths` (N,) is the usual distance of each view's points."""
+    """Returns the scene with each model that has references in map coordinates, and the others upright.
+
+    `depths` (N,) is the usual distance of each view's points. `adjusted` says that the scene was anchored and adjusted
+    with these references before.
+    """
     anchored = anchor(scene, survey, options)
     moves = _last_moves(anchored, adjusted)
     places = np.full((len(scene), 3), np.nan)
-    scales, gps_used = np.ones(len(scene)), np.isfinite(anchored.positions[:, 0])
+    scales = np.ones(len(scene))
+    gps_used = np.isfinite(anchored.positions[:, 0])
     for model, move in moves.items():
-        scene, scales[scene.models == model] = scene.moved(model, move), move.scale
+        scene = scene.moved(model, move)
+        scales[scene.models == model] = move.scale
     for model, site in anchored.sites.items():
-        places[scene.models == model] = site.frame.to_places(scene.centers[scene.models == model])
-        places[scene.models == model, 2] += 0 if site.heights_from else np.nan
+        in_model = scene.models == model
+        places[in_model] = site.frame.to_places(scene.centers[in_model])
+        places[in_model, 2] += 0 if site.heights_from else np.nan
     point_moves: dict[int, Callable[[Positions], Positions]] = {model: move.apply for model, move in moves.items()}
-    unused = anchored.frozen, anchored.open_turns, anchored.scales_from
+    passed_on = anchored.frozen, anchored.open_turns, anchored.scales_from
     if not anchored.sites:
-        return Placed(scene, point_moves, places, {}, {}, set(), gps_used, scales, *unused)
+        return Placed(scene, point_moves, places, {}, {}, set(), gps_used, scales, *passed_on)
 
     frames = _map_frames(scene, anchored.sites, options)
     for model, site in anchored.sites.items():
         if site.frame is not frames[model]:
-            projection = partial(_in_turn, site.frame.to_places, frames[model].from_places)
+            projection = partial(_composed, site.frame.to_places, frames[model].from_places)
             scene, to_map = _project_model(scene, model, scales * depths, site, projection)
-            point_moves[model] = partial(_in_turn, moves[model].apply, to_map)
+            point_moves[model] = partial(_composed, moves[model].apply, to_map)
     used = set(anchored.control.observations.track_ids.tolist()) if anchored.control else set()
-    return Placed(scene, point_moves, places, anchored.sites, frames, used, gps_used, scales, *unused)
+    return Placed(scene, point_moves, places, anchored.sites, frames, used, gps_used, scales, *passed_on)
 
 
 def _map_frames(scene: Scene, sites: dict[int, Site], options: GeoOptions) -> dict[int, MapFrame]:
-    """A model that is on the map already keeps its frame. From the largest on, others share one that is near."""
+    """Returns each model's map frame. A model that has one keeps it; the others share a near one or get a new one."""
     frames = {model: site.frame for model, site in sites.items() if isinstance(site.frame, MapFrame)}
-    for model in sorted(
-        sites.keys() - frames.keys(), key=lambda model: (-np.count_nonzero(scene.models == model), model)
-    ):
+    without_frame = sites.keys() - frames.keys()
+    largest_first = sorted(without_frame, key=lambda model: (-np.count_nonzero(scene.models == model), model))
+    for model in largest_first:
         middle = sites[model].frame.to_places(scene.centers[scene.models == model].mean(0, keepdims=True))
         near = (
             each for each in frames.values() if distance_m(middle, each.to_places(np.zeros((1, 3)))) < _SHARED_FRAME_M
@@ -90,7 +99,7 @@ def _map_frames(scene: Scene, sites: dict[int, Site], options: GeoOptions) -> di
 
 
 def _frame_at(middle: Floats, option: str) -> MapFrame:
-    """In the system of `geo.crs`; or in the UTM zone, for a model on a part of the Earth where that would deform it."""
+    """Returns a frame at `middle`: in `geo.crs` if that is set and would not deform the model, and else in UTM."""
     crs = utm_zone(middle[0])
     if option:
         with suppress(InputError):
@@ -100,7 +109,10 @@ def _frame_at(middle: Floats, option: str) -> MapFrame:
 
 
 def _last_moves(anchored: Anchored, adjusted: bool) -> dict[int, Similarity]:
-    """Adjustment lets a model drift where nothing holds it. Control points do hold it, better than a new fit."""
+    """Returns the similarity that takes out each model's drift during the adjustment.
+
+    A model that control points held during the adjustment stays where it is, which is better than a new fit.
+    """
     held = {model for model, site in anchored.sites.items() if site.held and adjusted}
     return {model: IDENTITY if model in held else move for model, move in anchored.moves.items()}
 
@@ -108,15 +120,21 @@ def _last_moves(anchored: Anchored, adjusted: bool) -> dict[int, Similarity]:
 def _project_model(
     scene: Scene, model: int, depths: Floats, site: Site, to_map: Callable[[Floats], Floats]
 ) -> tuple[Scene, Callable[[Floats], Floats]]:
-    """A projection is no similarity. While the references could not tell the difference, the model stays rigid."""
+    """Returns the scene with one model's cameras in the map's projection, and the function that moves its points.
+
+    A projection is not a similarity. But where the two differ by less than the references can tell, the nearest
+    similarity is used, so that the model keeps its shape.
+    """
     views = np.flatnonzero(scene.models == model)
-    centers, depths = scene.centers[views], depths[views, None]
-    foci = centers + depths * scene.rotations[views, 2]
+    centers = scene.centers[views]
+    depths = depths[views, None]
+    foci = centers + depths * scene.rotations[views, 2]  # Each lies on a view's optical axis, among its points.
     probes = np.r_[centers, foci, foci + depths * scene.rotations[views, 0]]
     rigid = fit_similarity(probes, to_map(probes))
     if np.linalg.norm(rigid.apply(probes) - to_map(probes), axis=1).max() <= _RIGID_WITHIN * site.accuracy_m:
         return scene.moved(model, rigid), rigid.apply
-    # Points go exactly. A camera follows the similarity that holds at its points, so that it still sees them right.
+    # Points are projected exactly. Each camera moves by the similarity that the projection is near its own points, so
+    # that its reprojection errors stay the same.
     jacobians = np.stack([to_map(foci + axis) - to_map(foci) for axis in np.eye(3)], axis=2)
     turns = nearest_rotation(jacobians)
     scales = np.linalg.norm(jacobians @ scene.rotations[views, :2].transpose(0, 2, 1), axis=1).mean(1, keepdims=True)
@@ -124,5 +142,5 @@ def _project_model(
     return scene.with_poses(views, model, scene.rotations[views] @ turns.transpose(0, 2, 1), centers), to_map
 
 
-def _in_turn(first: Callable[[Floats], Floats], second: Callable[[Floats], Floats], xyz: Positions) -> Positions:
+def _composed(first: Callable[[Floats], Floats], second: Callable[[Floats], Floats], xyz: Positions) -> Positions:
     return second(first(xyz))

@@ -9,9 +9,8 @@ from sparkfsm.geometry.numerics.arrays import Floats, Ints
 from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 
-TOLERANCE = (
-    0.05  # A bar that is off by this share has a wrong length or a wrong end. GPS scales a small site no better.
-)
+# A bar that is off by this share has a wrong length or a wrong end. GPS scales a small site no better.
+TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -22,17 +21,21 @@ class ScaleBars:
     points: Control  # their places are unknown
 
     def measured(self, scene: Scene) -> tuple[Ints, Floats]:
-        """Each bar's model and its length there. NO_MODEL and NaN unless one model holds both of its ends."""
-        located, count = locate(self.points, scene), len(self.points.names)
-        models, xyz = np.r_[scene.models, np.full(count, NO_MODEL)], np.r_[scene.centers, np.zeros((count, 3))]
-        models[len(scene) + located.rows], xyz[len(scene) + located.rows] = located.models, located.points.xyz
+        """Returns each bar's model and its length there, or NO_MODEL and NaN unless one model has both of its ends."""
+        located = locate(self.points, scene)
+        point_count = len(self.points.names)
+        # `ends` indexes these two arrays, which have the views first and then the marked points.
+        models = np.r_[scene.models, np.full(point_count, NO_MODEL)]
+        xyz = np.r_[scene.centers, np.zeros((point_count, 3))]
+        models[len(scene) + located.rows] = located.models
+        xyz[len(scene) + located.rows] = located.points.xyz
         first, second = self.ends.T
         lengths = np.linalg.norm(xyz[first] - xyz[second], axis=1)
         usable = (models[first] == models[second]) & (models[first] != NO_MODEL) & (lengths > 0)
         return np.where(usable, models[first], NO_MODEL), np.where(usable, lengths, np.nan)
 
     def scales_to_metres(self, scene: Scene) -> dict[int, float]:
-        """For each model that has a bar. Long bars count most, since every end has about the same error."""
+        """Returns the metres in the unit of each model that has a bar. In this least squares, long bars count most."""
         models, lengths = self.measured(scene)
         return {
             model: float(self.lengths_m[rows] @ lengths[rows] / (lengths[rows] @ lengths[rows]))

@@ -13,11 +13,12 @@ _LOOKS_LEVEL = 0.003  # That they look level is far less sure, and decides only 
 
 
 def horizons(rotations: Rotations, orientations: Ints) -> Floats:
-    """(n, 3) the direction in the model that each picture, as it is shown, has from left to right."""
+    """Returns the direction (n, 3) in the model that runs from left to right in each picture as it is shown."""
     return np.cross(_downs(rotations, orientations), rotations[:, 2])
 
 
 def _downs(rotations: Rotations, orientations: Ints) -> Floats:
+    """Returns the direction (n, 3) in the model that runs from top to bottom in each picture as it is shown."""
     down_xy = _DOWN[orientations]
     return np.asarray(down_xy[:, :1] * rotations[:, 0] + down_xy[:, 1:] * rotations[:, 1])
 
@@ -29,8 +30,14 @@ def measured_up(rotations: Rotations, gravity: Floats) -> Floats | None:
 
 
 def estimate_up(rotations: Rotations, centers: Positions, orientations: Ints) -> Floats:
-    """A photo's horizon is level. Where all horizons are parallel, cameras stay at one height; else they look level."""
-    downs, forwards, rights = _downs(rotations, orientations), rotations[:, 2], horizons(rotations, orientations)
+    """Returns the vertical (3,) in the model's frame.
+
+    It is the direction most nearly perpendicular to all photos' horizons. Where those are parallel and leave it open,
+    it is perpendicular to the cameras' path, and failing that to their optical axes.
+    """
+    downs = _downs(rotations, orientations)
+    forwards = rotations[:, 2]
+    rights = horizons(rotations, orientations)
     offsets = centers - centers.mean(0)
     spread = offsets.T @ offsets / max((offsets**2).sum(), 1e-300)
     level = (rights.T @ rights + _LOOKS_LEVEL * forwards.T @ forwards) / len(centers) + _ONE_HEIGHT * spread
