@@ -1,1 +1,1 @@
-"""What a run stores: schemas, Delta tables, views, and the lock."""
+"""The workspace: its tables' schemas, Delta and Parquet, the lock, SQL views, and readers from rows to arrays."""

@@ -9,8 +9,9 @@ from sparkfsm.store.workspace import Workspace
 
 
 def coordinate_frames(workspace: Workspace) -> Rows:
-    """From the adjustment's record, which every release has written."""
-    adjusted, records = workspace.told(Adjusted), []
+    """Returns a row for each model. They are made from the adjustment's record, which every release has written."""
+    adjusted = workspace.told(Adjusted)
+    records = []
     for model in np.unique(column(workspace.collect(POSES), "model_id")).tolist():
         frame = adjusted.frame_of(model)
         on_map = frame.as_summary() | {f"origin_{axis}": value for axis, value in zip("xyz", frame.origin, strict=True)}

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pyarrow.compute as pc
 
 from sparkfsm.geometry.cameras import FROM_MATCHES
 from sparkfsm.geometry.decisions import FOCAL_OVERRULED, PAIRS_DROPPED, Decision
 from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.records import Adjusted, Decided, LocallyMapped, Triangulated
 from sparkfsm.spark.arrow import Rows, column, from_records
+from sparkfsm.spark.joins import rows_by_id
 from sparkfsm.store.neighbours import listed_pairs
 from sparkfsm.store.scenes import starting_cameras
 from sparkfsm.store.schemas import CAMERAS, CLUSTERS, DECISIONS, IMAGES, INTRINSICS, KNOWN_CAMERAS, POSES
@@ -33,7 +33,7 @@ def decision_rows(workspace: Workspace) -> Rows:
     records = (vars(each) | {"stage": stage} for stage, decisions in by_stage.items() for each in decisions)
     rows = from_records(DECISIONS.schema, records)
     images = workspace.collect(IMAGES, "image_id", "name")
-    names = images["name"].take(pc.index_in(rows["image_id"], images["image_id"].combine_chunks()))
+    names = rows_by_id(images, "image_id", rows["image_id"])["name"]
     return rows.set_column(rows.schema.get_field_index("name"), DECISIONS.schema.field("name"), names)
 
 

@@ -57,12 +57,11 @@ class DeltaTable:
         return ParquetFolder(self.files, self.path, schema)
 
     def _each_file(self, function: Callable[[Item], Result], files: list[Item]) -> list[Result]:
+        """Returns the function's result for each file. It runs on executors if the files are many."""
         tasks = 1 + len(files) // (_REMOTE_FILES_PER_TASK if is_remote(self.path) else _LOCAL_FILES_PER_TASK)
-        return (
-            self.engine.context.parallelize(files, tasks).map(function).collect()
-            if tasks > 1
-            else list(map(function, files))
-        )
+        if tasks == 1:
+            return list(map(function, files))
+        return self.engine.context.parallelize(files, tasks).map(function).collect()
 
     def collect(self, version: int, names: Sequence[str] = ()) -> pa.Table:
         folder = self.folder(names)
@@ -70,23 +69,30 @@ class DeltaTable:
         return pa.concat_tables([folder.schema.empty_table(), *parts])
 
     def lookup(self, version: int, names: Sequence[str] = ()) -> Lookup:
-        folder, files = self.folder(names), list(self.log.data_files(version))
+        folder = self.folder(names)
+        files = list(self.log.data_files(version))
         return Lookup.of(folder, files, self._each_file(folder.keys, files))
 
     def read(self, version: int, names: Sequence[str] = ()) -> "Spread":
+        """Returns the rows on executors. Each task reads a run of files, and the runs have about the same size."""
         from sparkfsm.spark.spread import Spread, one_task_each
 
-        folder, files = self.folder(names), self.log.data_files(version)
-        sizes, listed = np.array(list(files.values()), np.int64), list(files)
-        tasks = (np.cumsum(sizes) - sizes) // np.clip(sizes.sum() // _TASKS, _LEAST_TASK_BYTES, _MOST_TASK_BYTES)
-        shares = one_task_each(self.engine.context, [[listed[nth] for nth in some] for _, some in groups(tasks)])
+        folder = self.folder(names)
+        files = self.log.data_files(version)
+        file_names = list(files)
+        sizes = np.array(list(files.values()), np.int64)
+        task_bytes = np.clip(sizes.sum() // _TASKS, _LEAST_TASK_BYTES, _MOST_TASK_BYTES)
+        task_of_file = (np.cumsum(sizes) - sizes) // task_bytes
+        files_by_task = [[file_names[nth] for nth in some] for _, some in groups(task_of_file)]
+        shares = one_task_each(self.engine.context, files_by_task)
         return Spread.of(shares.flatMap(folder.batches), lambda rows: rows, folder.schema)
 
     def data_frame(self, version: int) -> "DataFrame":
         """The rows for a query. delta-spark takes seconds to start, so Spark is given the files where it can be."""
         from pyspark.sql import functions as sql
 
-        spark, schema = self.engine.private_spark, spark_schema(self.table.schema)
+        spark = self.engine.private_spark
+        schema = spark_schema(self.table.schema)
         files = [for_spark(f"{self.path}/{name}") for name in self.log.data_files(version)]
         if len(files) <= _MOST_LISTED_FILES and not _PATTERN.search(self.path):
             # `createDataFrame` makes its session the active one, which the private one must never be.
@@ -98,7 +104,10 @@ class DeltaTable:
         return sum(self._each_file(self.folder().row_count, list(self.log.data_files(version))))
 
     def store(self, rows: "Spread | pa.Table") -> FileSizes:
-        """Writes the files for a commit: one for each task, or as many as bound the size of the driver's table."""
+        """Writes the rows to new files, and returns their sizes for a commit.
+
+        Each task writes one file. A table on the driver is cut into files that are small enough for a task to read.
+        """
         folder = self.folder()
         if isinstance(rows, pa.Table):
             step = max(1, len(rows) * _MOST_TASK_BYTES // max(rows.nbytes, 1))
@@ -108,7 +117,8 @@ class DeltaTable:
 
     def store_without(self, version: int, name: str, values: Ints) -> tuple[FileSizes, FileSizes]:
         """The files to add and to remove, so that no row is left with one of the values in that column."""
-        lookup, sizes = self.lookup(version, [name]), self.log.data_files(version)
+        lookup = self.lookup(version, [name])
+        sizes = self.log.data_files(version)
         removed = [lookup.names[file] for file in np.unique(lookup.places_of(values)[:, 0])]
         added = self._each_file(partial(_copy_without, self.folder(), name, values), list(enumerate(removed)))
         return dict(file for some in added for file in some), {file: sizes[file] for file in removed}
@@ -150,7 +160,8 @@ class DeltaTable:
         """
         if (version := self.log.latest_version()) is None:
             return
-        folder, sizes = self.folder(), self.log.data_files(version)
+        folder = self.folder()
+        sizes = self.log.data_files(version)
         foreign = [name for name in sizes if not is_written_by_us(name)]
         coarse = list(compress(foreign, self._each_file(folder.has_large_groups, foreign)))
         if not coarse:
@@ -193,6 +204,9 @@ class DeltaTable:
 
 
 def _copy_without(folder: ParquetFolder, name: str, values: Ints, file: tuple[int, str]) -> list[tuple[str, int]]:
-    """`file` is the number of the copy, and the name of the original."""
+    """Copies a file without the rows that have one of the values in the column `name`. Returns what was written.
+
+    `file` is the number of the copy, and the name of the original.
+    """
     kept = (rows.filter(~np.isin(column(rows, name), values)) for rows in folder.batches([file[1]]))
     return folder.write(file[0], kept)

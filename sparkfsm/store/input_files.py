@@ -30,9 +30,9 @@ def is_input(workspace: Workspace, files: Files, path: str) -> bool:
 
 
 def is_known_photo(workspace: Workspace, files: Files, path: str) -> bool:
-    """Goes by the content, which also finds a photo that was moved, or that the input folder holds only as a link.
+    """Whether the file has the content of one of the images, even if it was moved or is linked from the input folder.
 
-    No digest of a video or a panorama is stored, so its size and suffix must do.
+    No digest of a video or a panorama is stored, so for those the same size and suffix count as the same content.
     """
     if (entry := files.entry(path)) is None or entry.is_folder:
         return False

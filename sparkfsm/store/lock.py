@@ -22,7 +22,7 @@ Say = Callable[[str], object]
 
 @contextmanager
 def writer_lock(files: WritableFiles, workspace: str, say: Say = str) -> Iterator[Callable[[], None]]:
-    """Gives a check to make before each write, which fails if the lock has been lost."""
+    """Holds the workspace's lock during the block. Yields a check for each write, which raises if it was lost."""
     if is_remote(workspace):
         with lease(files, workspace, say) as check:
             yield check
@@ -48,13 +48,16 @@ def _busy(workspace: str) -> InputError:
 
 @contextmanager
 def lease(files: WritableFiles, workspace: str, say: Say = str) -> Iterator[Callable[[], None]]:
-    """Each writer makes a claim and then looks for others, so of two that come together at least one gives way.
+    """The lock of a remote workspace. Yields a check for each write, as `writer_lock` does.
 
-    A claim is a file that its writer keeps fresh. That takes no rename, only a listing that shows every finished write.
+    Each writer makes a claim and then looks for others, so of two that come together at least one gives way. A claim is
+    a file that its writer keeps fresh. That takes no rename, only a listing that shows every finished write.
     """
     name = f"{uuid.uuid4().hex}_{os.getpid()}_{socket.gethostname()}"
-    claim, done = f"{workspace}/.writers/{name}", threading.Event()
-    renewed, one_at_a_time = time.monotonic(), threading.Lock()
+    claim = f"{workspace}/.writers/{name}"
+    done = threading.Event()
+    renewed = time.monotonic()
+    one_at_a_time = threading.Lock()
 
     def renew_if_older(seconds: float) -> None:
         nonlocal renewed
@@ -71,21 +74,24 @@ def lease(files: WritableFiles, workspace: str, say: Say = str) -> Iterator[Call
             with suppress(Exception):  # the writer's own check meets it too
                 renew_if_older(0)
 
-    heart = threading.Thread(target=keep_fresh, daemon=True)
+    heartbeat = threading.Thread(target=keep_fresh, daemon=True)
     write_file(files, claim, b"")
-    heart.start()
+    heartbeat.start()
     try:
         _outwait_others(files, workspace, name, say)
         yield lambda: renew_if_older(_EXPIRY_S / 2)
     finally:
         done.set()
-        heart.join(_HEARTBEAT_S)
+        heartbeat.join(_HEARTBEAT_S)
         with suppress(Exception):  # the claim ends by itself
             files.delete(claim)
 
 
 def _outwait_others(files: WritableFiles, workspace: str, own: str, say: Say) -> None:
-    """A claim that is renewed has a living writer. Any other is waited out, so that a scheduler's retry succeeds."""
+    """Waits until the other writers' claims have expired, and raises if one of them is renewed meanwhile.
+
+    Waiting for a dead writer's claim, and not failing on it, lets a scheduler's retry succeed.
+    """
     folder = f"{workspace}/.writers"
     first_seen: dict[str, tuple[int, float]] = {}
     while True:
@@ -108,6 +114,7 @@ def _outwait_others(files: WritableFiles, workspace: str, own: str, say: Say) ->
 
 
 def _may_be_alive(claim: str) -> bool:
+    """Whether the claim's writer may still run. Only a process of this host can be known to have ended."""
     with suppress(PermissionError, ValueError):
         _, process_id, host = claim.split("_", 2)
         try:

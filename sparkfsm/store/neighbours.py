@@ -17,6 +17,7 @@ from sparkfsm.store.schemas import FEATURES, MATCHES, PAIRS
 from sparkfsm.store.workspace import Workspace
 
 _COUNTER = 10_000  # A camera's file names count to 9999, and then start again.
+_COUNTED_NAME = re.compile(r"(?P<prefix>.*(?<!\d))(?P<number>\d{4})(?P<suffix>\.\w+)")
 _GOPRO_CLIP = re.compile(r"(?<![^/])G(?:OPR|[HXPS](\d\d))(\d{4})(?=\.mp4/)", re.IGNORECASE)
 
 
@@ -27,9 +28,13 @@ def capture_ranks(images: Rows) -> Ints:
     """
     names = _unwrapped(chapters_last(images["name"].to_pylist()))
     names = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name) for name in names]
-    by_name, times = np.array(pc.sort_indices(names), np.int64), column(images, "taken_s")
-    keys = times if np.isfinite(times).all() else np.zeros(len(times)), rig_cameras(images)
-    return np.argsort(by_name[np.lexsort([key[by_name] for key in keys])])
+    by_name = np.array(pc.sort_indices(names), np.int64)
+    times = column(images, "taken_s")
+    if not np.isfinite(times).all():
+        times = np.zeros(len(times))
+    # `lexsort` is stable, and sorts by its last key first.
+    order = by_name[np.lexsort([times[by_name], rig_cameras(images)[by_name]])]
+    return np.argsort(order)
 
 
 def chapters_last(names: list[str]) -> list[str]:
@@ -38,20 +43,25 @@ def chapters_last(names: list[str]) -> list[str]:
 
 
 def _unwrapped(names: list[str]) -> list[str]:
-    """A camera's counter starts again after 9999. Where it has, the low numbers get a fifth digit."""
-    parts = [re.fullmatch(r"(.*(?<!\d))(\d{4})(\.\w+)", name) for name in names]
-    counters = defaultdict(list)
-    for part in filter(None, parts):
-        counters[part[1]].append(int(part[2]))
-    ends = {}
-    for prefix, numbers in counters.items():
+    """Returns the names with 10,000 added to each number that a camera gave after its counter passed 9999.
+
+    A gap of over half the counter's range, among the numbers of one prefix, shows that it started again.
+    """
+    matches = [_COUNTED_NAME.fullmatch(name) for name in names]
+    numbers_by_prefix = defaultdict(list)
+    for match in filter(None, matches):
+        numbers_by_prefix[match["prefix"]].append(int(match["number"]))
+    last_wrapped = {}
+    for prefix, numbers in numbers_by_prefix.items():
         ordered = np.unique(numbers)
-        if len(ordered) > 1 and np.diff(ordered).max() > _COUNTER / 2:
-            ends[prefix] = ordered[np.diff(ordered).argmax()]
-    return [
-        f"{part[1]}{int(part[2]) + _COUNTER}{part[3]}" if part and int(part[2]) <= ends.get(part[1], -1) else name
-        for name, part in zip(names, parts, strict=True)
-    ]
+        gaps = np.diff(ordered)
+        if len(gaps) and gaps.max() > _COUNTER / 2:
+            last_wrapped[prefix] = ordered[gaps.argmax()]
+    unwrapped = list(names)
+    for row, match in enumerate(matches):
+        if match and int(match["number"]) <= last_wrapped.get(match["prefix"], -1):
+            unwrapped[row] = f"{match['prefix']}{int(match['number']) + _COUNTER}{match['suffix']}"
+    return unwrapped
 
 
 def feature_counts(workspace: Workspace) -> Rows:
@@ -67,7 +77,8 @@ def candidate_pairs(workspace: Workspace) -> Ints:
 
 def match_counts(workspace: Workspace) -> Sparse:
     """The numbers of verified matches (N, N) between the used images."""
-    names, ids = ("image_id1", "image_id2", "inlier_count"), column(used_images(workspace), "image_id")
+    names = "image_id1", "image_id2", "inlier_count"
+    ids = column(used_images(workspace), "image_id")
     rows = workspace.collect(MATCHES, *names).filter(pc.field("inlier_count") >= workspace.options.matches.min_inliers)
     first, second, counts = columns(rows, *names).T
     return adjacency(len(ids), np.searchsorted(ids, first), np.searchsorted(ids, second), counts)
@@ -78,6 +89,6 @@ def read_neighbours(workspace: Workspace) -> Neighbours:
 
 
 def listed_pairs(rows: Rows, name: str) -> Ints:
-    """(E, 2) each row's image id, with each id in its list."""
+    """Returns the pairs (E, 2) of each row's image id with each id that the row lists in the column `name`."""
     first = column(rows, "image_id")[np.array(pc.list_parent_indices(rows[name]))]
     return np.c_[first, np.array(pc.list_flatten(rows[name]))]

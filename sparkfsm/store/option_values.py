@@ -41,7 +41,7 @@ def flatten(options: Options) -> dict[str, Any]:
 
 
 def changed_options(options: Options) -> dict[str, Any]:
-    """Those that differ from their defaults."""
+    """Returns the options that differ from their defaults, by their names `section.key`."""
     return {name: value for name, value in flatten(options).items() if value != DECLARED[name].default}
 
 
@@ -56,6 +56,7 @@ def _nearest_name(name: str) -> str:
 
 
 def _converted(name: str, value: Any) -> Any:
+    """Returns the value in the option's type. Text is parsed; any other value must convert without a change."""
     kind: Any = type(DECLARED[name].default)
     try:
         if isinstance(value, Path):
@@ -87,6 +88,6 @@ def _checked(name: str, value: Any) -> Any:
 
 
 def mebibytes(size: str) -> float:
-    """0 for what is no size."""
+    """Returns the MiB in a size as Spark writes it, such as `8g` or `1500m`, or 0 if the text is no size."""
     found = re.fullmatch(r"([0-9]{1,15})(?:([kmgt])b?)?", size.lower())
     return int(found[1]) * 1024.0 ** ("kmgt".index(found[2] or "m") - 1) if found else 0

@@ -39,8 +39,12 @@ class ParquetFolder:
     schema: pa.Schema  # the columns to read or write
 
     def write(self, number: int, tables: Iterable[pa.Table]) -> list[tuple[str, int]]:
-        """One file, if there are rows. Returns its name and size. Each attempt of a task has its own name."""
-        tables, name = filter(len, tables), f"part-{number:05}-{uuid.uuid4()}.snappy.parquet"
+        """Writes the rows as one file. Returns its name and size in a list, which is empty if there were no rows.
+
+        The name is random, so two attempts of a task never write the same file.
+        """
+        name = f"part-{number:05}-{uuid.uuid4()}.snappy.parquet"
+        tables = filter(len, tables)
         if (first := next(tables, None)) is None:
             return []
         with self.files.writing(f"{self.path}/{name}") as stream:
@@ -68,15 +72,18 @@ class ParquetFolder:
         return pa.concat_tables(parts)
 
     def batches(self, names: Iterable[str]) -> Iterator[pa.Table]:
-        """The rows of the files, in tables of a bounded size."""
-        pending, size = [], 0
+        """Yields the rows of the files, in tables of a bounded size."""
+        pending = []
+        pending_bytes = 0
         for name in names:
             with self._open(name) as file:
                 for rows in self._pieces(file, range(file.num_row_groups)):
                     pending.append(rows)
-                    if (size := size + rows.nbytes) >= _BATCH_BYTES:
+                    pending_bytes += rows.nbytes
+                    if pending_bytes >= _BATCH_BYTES:
                         yield pa.concat_tables(pending)
-                        pending, size = [], 0
+                        pending = []
+                        pending_bytes = 0
         if pending:
             yield pa.concat_tables(pending)
 
@@ -89,12 +96,13 @@ class ParquetFolder:
             return any(_is_large(file.metadata.row_group(group)) for group in range(file.num_row_groups))
 
     def keys(self, name: str) -> Ints:
-        """(n, 2) each value of the first column, with a row group that has it."""
+        """Returns the file's index (n, 2): each value of the first column, with a row group that has it."""
         with self._open(name) as file:
             counts = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
             keys = column(file.read(self.schema.names[:1], use_threads=False), self.schema.names[0])
         found = np.c_[keys.astype(np.int64), np.repeat(np.arange(len(counts)), counts)]
-        return np.asarray(found[np.diff(found, axis=0, prepend=-1).any(1)])
+        differs_from_last = np.diff(found, axis=0, prepend=-1).any(1)
+        return np.asarray(found[differs_from_last])
 
     @contextmanager
     def _open(self, name: str) -> Iterator[parquet.ParquetFile]:
@@ -113,7 +121,7 @@ class ParquetFolder:
                 yield self._conformed(pa.Table.from_batches([batch]))
 
     def _conformed(self, rows: pa.Table) -> pa.Table:
-        """A column that came after the file was written is null."""
+        """Returns the rows in this folder's schema. A column that was added after the file was written is null."""
         stored = rows.schema.names
         return pa.table(
             [rows[f.name] if f.name in stored else pa.nulls(len(rows)) for f in self.schema], self.schema.names
@@ -150,20 +158,23 @@ class Lookup:
     def of(folder: ParquetFolder, names: list[str], keys: list[Ints]) -> "Lookup":
         """`keys` holds the result of `ParquetFolder.keys` for each file."""
         found = np.concatenate([np.empty((0, 2), np.int64), *keys])
-        files, order = np.repeat(np.arange(len(names)), [len(each) for each in keys]), np.argsort(found[:, 0])
+        files = np.repeat(np.arange(len(names)), [len(each) for each in keys])
+        order = np.argsort(found[:, 0])
         return Lookup(folder, names, found[order, 0], np.c_[files, found[:, 1]][order].astype(np.int32))
 
     def places_of(self, keys: Ints) -> Ints:
-        return np.unique(
-            self.places[ranges(self.keys.searchsorted(keys), self.keys.searchsorted(keys, "right"))], axis=0
-        )
+        """Returns the distinct pairs (n, 2) of file and row group that hold one of these keys."""
+        entries = ranges(self.keys.searchsorted(keys), self.keys.searchsorted(keys, "right"))
+        return np.unique(self.places[entries], axis=0)
 
     def rows(self, keys: Ints) -> pa.Table:
         """The rows that have one of these keys, by ascending key."""
-        key, places = self.folder.schema.names[0], self.places_of(keys)
+        key = self.folder.schema.names[0]
+        places = self.places_of(keys)
 
-        def read(file: tuple[int, Ints]) -> pa.Table:
-            return self.folder.read_where(self.names[file[0]], places[file[1], 1].tolist(), keys)
+        def read(file_and_rows: tuple[int, Ints]) -> pa.Table:
+            file, place_rows = file_and_rows
+            return self.folder.read_where(self.names[file], places[place_rows, 1].tolist(), keys)
 
         with ThreadPoolExecutor(_REMOTE_READERS) as pool:
             parts = list((pool.map if is_remote(self.folder.path) else map)(read, groups(places[:, 0])))

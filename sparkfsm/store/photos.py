@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 from hashlib import sha256
 
-import pyarrow.compute as pc
-
 from sparkfsm.errors import InputError
 from sparkfsm.formats.photos.decoding import BadPhotoError, Pixels, decode
 from sparkfsm.formats.photos.masks import visible_pixels
 from sparkfsm.geometry.numerics.arrays import Bytes, Ints
 from sparkfsm.spark.arrow import Rows
+from sparkfsm.spark.joins import rows_by_id
 from sparkfsm.spark.spread import Record
 from sparkfsm.store.pictures import Pictures, located_images
 from sparkfsm.store.workspace import Workspace
@@ -25,12 +24,12 @@ class Photos:
     @staticmethod
     def of(workspace: Workspace, image_ids: Ints) -> "Photos":
         images = located_images(workspace).select(_COLUMNS)
-        images = images.take(pc.index_in(image_ids, images["image_id"].combine_chunks()))
-        return Photos(Pictures.of(workspace), images)
+        return Photos(Pictures.of(workspace), rows_by_id(images, "image_id", image_ids))
 
     def read(self, view: int, max_size_px: int | None = None) -> tuple[Bytes, Bytes | None]:
         """The pixels of the very file that the model was made from, and which of them are visible."""
-        image, pixels = self.row(view), self.pixels(view, max_size_px)
+        image = self.row(view)
+        pixels = self.pixels(view, max_size_px)
         try:
             return pixels.rgb, visible_pixels(pixels, self.mask_file(view), image["face"])
         except BadPhotoError as error:
@@ -43,8 +42,10 @@ class Photos:
         return dict(self.images.slice(view, 1).to_pylist()[0])
 
     def file(self, view: int) -> bytes:
+        """Returns the photo's bytes, and refuses a photo that has changed since the model was made."""
         image = self.row(view)
-        photo = self.pictures.read(path := self.pictures.path(image))
+        path = self.pictures.path(image)
+        photo = self.pictures.read(path)
         if not has_digest(photo, image["digest"]):
             raise changed_photo(path)
         return photo
@@ -54,7 +55,7 @@ class Photos:
 
 
 def quick_size_px(longer_side_px: int, at_least_px: float) -> int:
-    """The least of the sizes that JPEG decodes to directly, which is quicker than a smaller one in between."""
+    """Returns the smallest longer side, of at least `at_least_px`, that a JPEG decodes to without resampling."""
     sizes = (-(-longer_side_px // shrink) for shrink in (8, 4, 2))
     return next((size for size in sizes if size >= at_least_px), longer_side_px)
 

@@ -26,13 +26,14 @@ def located_images(workspace: Workspace) -> pa.Table:
 
 
 def stores_of(workspace: Workspace, paths: Iterable[str]) -> dict[tuple[str, str], Files]:
+    """Returns a client for each file system or bucket that one of the paths lies in."""
     one_of_each = {store_of(path): path for path in paths}
     return {store: workspace.engine.files(path) for store, path in one_of_each.items()}
 
 
 @dataclass(frozen=True)
 class Pictures:
-    """It can be sent to executors."""
+    """Reads the file of an image's picture or mask, from any file system. It can be sent to executors."""
 
     stores: dict[tuple[str, str], Files]
     cut_frames: str
@@ -46,7 +47,7 @@ class Pictures:
         return Pictures(stores_of(workspace, [*paths, workspace.path]), f"{workspace.path}/{CUT_FRAMES}", masks)
 
     def path(self, image: Record) -> str:
-        """Of the photo, or of the frame or face that was cut from a `source`."""
+        """Returns the path of the photo, or of the video frame or cube face that was cut from the image's `source`."""
         return f"{self.cut_frames}/{image['name']}" if image["source"] else str(image["origin"])
 
     def read(self, path: str) -> bytes:
@@ -56,7 +57,7 @@ class Pictures:
             raise gone(path) from None
 
     def mask(self, image: Record) -> bytes | None:
-        """A mask that an earlier format did not store is read from its file."""
+        """Returns the file of the image's mask, if it has one: from the table `masks`, or else from its own path."""
         if self.masks and image["mask_id"] is not None:
             return bytes(self.masks.rows(np.array([image["mask_id"]]))["content"][0].as_py())
         return self.read(image["mask"]) if image["mask"] else None

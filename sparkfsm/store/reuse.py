@@ -34,7 +34,10 @@ class Method:
 
 
 def method_of(options: FeatureOptions | MatchOptions, version: int) -> Method:
-    """An option that was added later counts only where it is not at its default, so adding one makes no row stale."""
+    """Returns the text that stands for an algorithm's options and version in a digest.
+
+    An option that was added later counts only where it is not at its default, so adding one makes no row stale.
+    """
     first = next(text for kind, text in _FIRST_OPTIONS.items() if isinstance(options, kind))
     later = [
         f"{field.name}={getattr(options, field.name)!r}"

@@ -96,7 +96,10 @@ _TABLE_WITH_HISTORY = re.compile(
 
 
 def _with_delta_names(workspace: Workspace, query: str) -> str:
-    """A table's plain name is a view of its finished rows. A view has no history, so Delta is given the path."""
+    """Returns the query with a Delta path for each table whose history it asks for.
+
+    A table's plain name stands for a temporary view of its finished rows, and a view has no history.
+    """
 
     def with_path(found: re.Match[str]) -> str:
         if not (name := found["described"] or found["read"]):
@@ -110,7 +113,7 @@ def _with_delta_names(workspace: Workspace, query: str) -> str:
 
 
 def _check_old_files(workspace: Workspace, rows: DataFrame) -> None:
-    """An old version stays in the log after its files are deleted, and Spark would fail only when it reads them."""
+    """Refuses an old version whose files are deleted. It is still in the log, so Spark would fail only later."""
     paths = {absolute(uri) for uri in rows.inputFiles()}
     for folder in sorted({path.rpartition("/")[0] for path in paths}):
         # Spark's own reader, which has the present rows, escapes its paths. Such a folder is then not found.
@@ -154,8 +157,10 @@ def _open(workspace: Workspace, name: str) -> DataFrame:
 
 
 def _prefixed(others: Mapping[str, Workspace]) -> Iterator[tuple[str, Workspace]]:
+    """Yields each other workspace with the prefix that its tables have in a query."""
     for label, other in others.items():
-        prefix, names = f"{label.lower()}_", {*TABLES, *VIEWS}
+        prefix = f"{label.lower()}_"
+        names = {*TABLES, *VIEWS}
         if not re.fullmatch(r"[a-z][a-z0-9_]*", prefix) or any(prefix + name in names for name in names):
             raise InputError(f'"{label}" cannot stand before a table\'s name. Take a word such as before or june.')
         yield prefix, other.require()
@@ -166,9 +171,11 @@ def query_workspace(workspace: Workspace, query: str, others: Mapping[str, Works
 
     The tables of another workspace have its name in `others` and an underscore before their own.
     """
-    query, spark = _with_delta_names(workspace, query), workspace.engine.private_spark
+    query = _with_delta_names(workspace, query)
+    spark = workspace.engine.private_spark
     words = set(re.findall(r"\w+", re.sub(r"delta\.`[^`]*`", "", query).lower()))
-    missing: dict[str, SparkfsmError] = {}  # A word of the query may be a table's name by chance, so these wait.
+    # A word of the query may be a table's name by chance, so these are raised only if Spark asks for that table.
+    missing: dict[str, SparkfsmError] = {}
     try:
         plan = check_only_reads(spark, query)
         # A view opens its tables under their plain names, so this workspace's come last.
