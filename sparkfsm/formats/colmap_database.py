@@ -32,16 +32,19 @@ _WHAT_FIRST = "Run colmap feature_extractor and a matcher such as colmap exhaust
 
 class Database:
     def __init__(self, connection: sqlite3.Connection, name: str) -> None:
-        self._query, self._name = connection.execute, name
+        self._query = connection.execute
+        self._name = name
         self._tables = {table for (table,) in self._query("SELECT name FROM sqlite_master WHERE type = 'table'")}
-        # A script may have added the new table, empty, beside the old one.
+        # This is the table of verified matches, by its new name or its old one. A script may have added the new
+        # table, empty, beside the old one.
         self._verified = next(filter(self._has_rows, ("two_view_geometries", "inlier_matches")), None)
         if missing := {"cameras", "images", "keypoints"} - self._tables:
             raise InputError(f"{name} is not a COLMAP database: it has no table {min(missing)}. {_WHAT_FIRST}")
 
     def check(self) -> None:
         """Refuses every fault that shows without reading the large tables."""
-        limits.check_images(images := self._count("images"), self._name)
+        images = self._count("images")
+        limits.check_images(images, self._name)
         if self._verified and images * (images - 1) // 2 > limits.MAX_PAIRS:
             limits.check_pairs(self._count(self._verified), self._name, "Match fewer.")
         cameras = self.cameras()
@@ -80,29 +83,33 @@ class Database:
         return self._query("SELECT image_id, CAST(name AS TEXT), camera_id FROM images ORDER BY image_id").fetchall()
 
     def rigs(self) -> tuple[dict[int, tuple[int, list[float] | None]], dict[int, int]]:
-        """Of rigs with several cameras: the rig and cam_from_rig by camera id, and the frame by image id."""
+        """Returns each camera's rig id and cam_from_rig, by camera id; and each image's frame id, by image id.
+
+        Only rigs with several cameras are among the first. A cam_from_rig is None if it is not calibrated.
+        """
         if not all(map(self._has_rows, ("rigs", "rig_sensors", "frame_data"))):
             return {}, {}
         mounts: dict[int, tuple[int, list[float] | None]] = {}
-        query = "SELECT rig_id, ref_sensor_id, ref_sensor_type, sensor_id, sensor_from_rig FROM rigs JOIN rig_sensors"
-        for rig_id, reference, kind, camera_id, blob in self._query(
-            f"{query} USING (rig_id) WHERE sensor_type = {_CAMERA_SENSOR}"
-        ):
+        sensors = self._query(
+            "SELECT rig_id, ref_sensor_id, ref_sensor_type, sensor_id, sensor_from_rig FROM rigs JOIN rig_sensors "
+            f"USING (rig_id) WHERE sensor_type = {_CAMERA_SENSOR}"
+        )
+        for rig_id, reference_id, reference_type, camera_id, blob in sensors:
             pose = None if blob is None else self._array(blob, "<f8", 1, 7, f"the pose of camera {camera_id}")[0]
             if pose is not None and not (np.isfinite(pose).all() and abs(np.linalg.norm(pose[:4]) - 1) < 0.01):
                 raise self._damaged(f"the pose of camera {camera_id} in its rig is no rigid motion")
             mounts[camera_id] = rig_id, None if pose is None else pose.tolist()
-            mounts |= {reference: (rig_id, list(IDENTITY))} if kind == _CAMERA_SENSOR else {}
-        return mounts, dict(
-            self._query(f"SELECT data_id, frame_id FROM frame_data WHERE sensor_type = {_CAMERA_SENSOR}")
-        )
+            if reference_type == _CAMERA_SENSOR:
+                mounts[reference_id] = rig_id, list(IDENTITY)
+        frames = self._query(f"SELECT data_id, frame_id FROM frame_data WHERE sensor_type = {_CAMERA_SENSOR}")
+        return mounts, dict(frames)
 
     def places(self) -> dict[int, tuple[float, float, float]]:
         """Longitude, latitude and height by image id. Cartesian priors name no system, and are not used."""
         if self._has_rows("pose_priors"):
-            which, only = self._prior_images()
+            id_column, only = self._prior_images()
             rows = self._query(
-                f"SELECT {which}, position FROM pose_priors "
+                f"SELECT {id_column}, position FROM pose_priors "
                 f"WHERE coordinate_system = {_WGS84} AND length(position) = 24 AND typeof(position) = 'blob' {only}"
             )
             priors = [(image_id, *np.frombuffer(blob, "<f8").tolist()) for image_id, blob in rows]
@@ -113,7 +120,8 @@ class Database:
                 "AND abs(prior_tx) + abs(prior_ty) < 1e30"
             ).fetchall()
             # These columns hold degrees or metres, unmarked. Photos of one scene lie within a degree.
-            if priors and np.median(np.abs((xy := np.array([p[1:3] for p in priors])) - np.median(xy, axis=0))) > 0.1:
+            xy = np.array([prior[1:3] for prior in priors])
+            if priors and np.median(np.abs(xy - np.median(xy, axis=0))) > 0.1:
                 priors = []
         else:
             priors = []
@@ -125,13 +133,16 @@ class Database:
 
     def position_sigmas(self) -> dict[int, tuple[float, float]]:
         """The horizontal and vertical standard deviation in metres, by image id, where a position has a covariance."""
-        variances = {image_id: values[::4] for image_id, values in self._priors("position_covariance", 9)}
-        return {
-            i: (float(each[:2].max() ** 0.5), float(each[2] ** 0.5)) for i, each in variances.items() if each.min() > 0
-        }
+        sigmas = {}
+        for image_id, covariance in self._priors("position_covariance", 9):
+            variances = covariance[::4]  # the diagonal
+            if variances.min() > 0:
+                sigmas[image_id] = float(variances[:2].max() ** 0.5), float(variances[2] ** 0.5)
+        return sigmas
 
     def gravity(self) -> dict[int, Floats]:
         """The direction of gravity in the camera's frame, by image id."""
+        # Dividing by the largest component first keeps the norm from overflowing.
         scaled = {i: values / np.abs(values).max() for i, values in self._priors("gravity", 3) if values.any()}
         return {image_id: values / np.linalg.norm(values) for image_id, values in scaled.items()}
 
@@ -139,14 +150,14 @@ class Database:
         """Each image's finite values in this column of `pose_priors`. COLMAP writes NaN for what it does not know."""
         if column not in self._columns("pose_priors"):
             return
-        which, only = self._prior_images()
+        id_column, only = self._prior_images()
         whole = f"typeof({column}) = 'blob' AND length({column}) = {8 * size}"
-        for image_id, blob in self._query(f"SELECT {which}, {column} FROM pose_priors WHERE {whole} {only}"):
+        for image_id, blob in self._query(f"SELECT {id_column}, {column} FROM pose_priors WHERE {whole} {only}"):
             if np.isfinite(values := np.frombuffer(blob, "<f8")).all():
                 yield image_id, values
 
     def _prior_images(self) -> tuple[str, str]:
-        """The column of `pose_priors` that has the image's id, and the condition for rows that are of images."""
+        """Returns the column of `pose_priors` that has the image's id, and the SQL condition for rows of images."""
         if "corr_data_id" in self._columns("pose_priors"):
             return "corr_data_id", f"AND corr_sensor_type = {_CAMERA_SENSOR}"
         return "image_id", ""
@@ -171,7 +182,8 @@ class Database:
 
         `keypoints` is the result of `keypoint_counts`. A pair's first image is the one with the lower id.
         """
-        ids, counts = np.fromiter(keypoints, np.int64), np.fromiter(keypoints.values(), np.int64)
+        ids = np.fromiter(keypoints, np.int64)
+        counts = np.fromiter(keypoints.values(), np.int64)
         usable = f"rows > 0 AND config NOT IN ({_UNUSABLE_PAIRS}) AND typeof(pair_id) = 'integer'"
         whole = "typeof(data) = 'blob' AND typeof(rows) = 'integer' AND length(data) = 8 * rows"
         query = f"SELECT pair_id, CASE WHEN {whole} THEN data END FROM {self._verified} WHERE {usable}"
@@ -181,11 +193,13 @@ class Database:
             pairs = np.column_stack(np.divmod(pair_ids, _PAIR_BASE))
             known = (pairs[:, 0] < pairs[:, 1]) & is_among(pairs, ids).all(1)
             if known.any():
-                pairs, packed = pairs[known], list(compress(blobs, known))
+                pairs = pairs[known]
+                packed = list(compress(blobs, known))
                 self._check_matches(pairs, packed, counts[np.searchsorted(ids, pairs)])
                 yield pairs, packed
 
     def _check_matches(self, pairs: Ints, packed: list[Any], keypoint_counts: Ints) -> None:
+        """Refuses a pair whose blob is damaged (None), or that names a keypoint beyond its `keypoint_counts` (E, 2)."""
         if None in packed:
             first, second = pairs[packed.index(None)]
             raise self._damaged(f"the matches of images {first} and {second} have the wrong length")
@@ -197,7 +211,7 @@ class Database:
             raise self._damaged(f"images {first} and {second} have matches of keypoints that do not exist")
 
     def keypoint_counts(self) -> dict[int, int]:
-        """By ascending image id. SQLite knows a blob's length without reading it, so this is quick."""
+        """Returns the counts by ascending image id. It is quick: SQLite knows a blob's length without reading it."""
         counts = {}
         for image_id, rows, columns, size in self._keypoint_rows("length(data)", _ALL_IDS):
             if isinstance(rows, int) and rows > MAX_KEYPOINTS:
@@ -227,6 +241,7 @@ class Database:
         return {column[1] for column in self._query(f"PRAGMA table_info({table})")}
 
     def _array(self, blob: Any, dtype: str, rows: Any, columns: Any, what: str) -> Any:
+        """Returns a blob as an array of this shape, and refuses one of another length."""
         shaped = isinstance(blob, bytes) and isinstance(rows, int) and isinstance(columns, int)
         if not shaped or len(blob) != rows * columns * np.dtype(dtype).itemsize:
             raise self._damaged(f"{what} have the wrong length")
@@ -254,7 +269,7 @@ def _is_id(value: Any) -> bool:
 
 
 def journal_of(path: Path) -> Path | None:
-    """What a killed or running COLMAP leaves beside the file: commits that it lacks, or changes to take back."""
+    """Returns the journal that a killed or running COLMAP has left beside the database, or None if there is none."""
     journals = (Path(f"{path.resolve()}-{kind}") for kind in ("wal", "journal"))
     return next((journal for journal in journals if journal.exists() and journal.stat().st_size), None)
 

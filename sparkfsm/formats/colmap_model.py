@@ -26,6 +26,7 @@ def read_values(stream: BinaryIO, layout: str) -> tuple[Any, ...]:
 
 
 def read_name(stream: BinaryIO) -> str:
+    """Reads a text that ends with a zero byte."""
     return b"".join(iter(lambda: stream.read(1).strip(b"\0"), b"")).decode()
 
 
@@ -44,18 +45,24 @@ def camera_records(cameras: Cameras) -> bytes:
 def image_record(image_id: int, pose: Floats, camera_id: int, name: str, pixels: Floats, point_ids: Ints) -> bytes:
     """`pose` is cam_from_world as qw, qx, qy, qz, tx, ty, tz. A keypoint without a point has the id -1."""
     keypoints = np.empty(len(pixels), _KEYPOINT)
-    keypoints["pixel"], keypoints["point_id"] = pixels, point_ids
+    keypoints["pixel"] = pixels
+    keypoints["point_id"] = point_ids
     head = struct.pack("<I7dI", image_id, *pose, camera_id)
     return head + name.encode() + b"\0" + count_header(len(pixels)) + keypoints.tobytes()
 
 
 def point_records(ids: Ints, xyz: Positions, rgb: Bytes, errors: Floats, lengths: Ints, tracks: Ints) -> bytes:
-    """`tracks` (O, 2) is image id and keypoint, point after point."""
+    """Returns the points' records of `points3D.bin`. `tracks` (O, 2) has image id and keypoint, point after point."""
     heads = np.empty(len(ids), _POINT)
-    heads["id"], heads["xyz"], heads["rgb"], heads["error"], heads["length"] = ids, xyz, rgb, errors, lengths
-    in_head = np.repeat(
-        np.tile([True, False], len(ids)), np.c_[np.full(len(ids), _POINT.itemsize), 8 * lengths].ravel()
-    )
+    heads["id"] = ids
+    heads["xyz"] = xyz
+    heads["rgb"] = rgb
+    heads["error"] = errors
+    heads["length"] = lengths
+    # A record is a head of fixed size and then a track, with 8 bytes for each observation. A mask interleaves them.
+    run_bytes = np.c_[np.full(len(ids), _POINT.itemsize), 8 * lengths].ravel()
+    in_head = np.repeat(np.tile([True, False], len(ids)), run_bytes)
     data = np.empty(len(in_head), np.uint8)
-    data[in_head], data[~in_head] = heads.view(np.uint8), np.ascontiguousarray(tracks, "<u4").view(np.uint8).ravel()
+    data[in_head] = heads.view(np.uint8)
+    data[~in_head] = np.ascontiguousarray(tracks, "<u4").view(np.uint8).ravel()
     return data.tobytes()

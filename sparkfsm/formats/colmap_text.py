@@ -16,19 +16,15 @@ def _cameras(stream: BinaryIO) -> Iterator[str]:
     yield "# CAMERA_ID MODEL WIDTH HEIGHT PARAMS[]"
     for _ in range(*read_values(stream, "Q")):
         camera_id, model_id, width, height = read_values(stream, "IiQQ")
-        yield _line(
-            camera_id,
-            CAMERA_MODELS[model_id].name,
-            width,
-            height,
-            *read_values(stream, f"{CAMERA_MODELS[model_id].size}d"),
-        )
+        model = CAMERA_MODELS[model_id]
+        yield _line(camera_id, model.name, width, height, *read_values(stream, f"{model.size}d"))
 
 
 def _images(stream: BinaryIO) -> Iterator[str]:
     yield "# IMAGE_ID QW QX QY QZ TX TY TZ CAMERA_ID NAME, then a line of X Y POINT3D_ID for each keypoint"
     for _ in range(*read_values(stream, "Q")):
-        head, name = read_values(stream, "I7dI"), read_name(stream)
+        head = read_values(stream, "I7dI")
+        name = read_name(stream)
         if len(name.split()) > 1:
             raise InputError(f'COLMAP would read "{name}" only up to its space in a text model. Use --format colmap.')
         yield _line(*head, name)

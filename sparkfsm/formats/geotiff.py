@@ -46,9 +46,10 @@ class RasterNotWholeError(Exception):
 def write_cog(
     path: Path, extent: Extent, tiles: Iterable[tuple[int, int, Column]], is_heights: bool, tags: dict[str, str]
 ) -> None:
-    """A tile is its first row, its first column and its cells: heights (n, n), or colours with alpha (n, n, 4).
+    """Writes the tiles as a cloud-optimised GeoTIFF, and checks that it reads back the same.
 
-    Tiles may reach over the extent. GDAL makes such a file only as a copy, so a plain one is written beside it first.
+    A tile is its first row, its first column and its cells: heights (n, n), or colours with alpha (n, n, 4). Tiles may
+    reach over the extent. GDAL makes such a file only as a copy, so a plain one is written beside it first.
     """
     plain = path.with_suffix(".plain.tif")
     # What a GeoTIFF cannot hold, GDAL would put in a second file, which is not exported.
@@ -66,7 +67,8 @@ def _write_plain(
     """Returns the place of each tile, with the checksum of its cells."""
     place = {"crs": _crs_that_is_kept(extent), "transform": extent.transform}
     layout = {"width": extent.width, "height": extent.height, "tiled": True, "sparse_ok": True, "bigtiff": "YES"}
-    bands, checksums = _HEIGHTS if is_heights else _COLORS, []
+    bands = _HEIGHTS if is_heights else _COLORS
+    checksums = []
     with _gdal_failures():
         raster = rasterio.open(path, "w", "GTiff", **place, **layout, **bands)
     with raster:
@@ -83,7 +85,7 @@ def _write_plain(
 
 
 def _read_back(path: Path, checksums: list[tuple[Window, int]]) -> None:
-    """On a full disk GDAL may lose blocks without an error, and a lost block reads as no data."""
+    """Raises unless the file holds the tiles and its overviews can be read. A full disk can lose blocks silently."""
     with rasterio.open(path, num_threads="ALL_CPUS") as raster:
         if raster.crs is None or any(zlib.crc32(raster.read(window=window)) != each for window, each in checksums):
             raise RasterNotWholeError("the raster differs from what was written")

@@ -20,6 +20,7 @@ def check_pairs(count: int, source: str, cure: str) -> None:
 
 
 def most_pairs(photos: int, options: PairOptions) -> int:
+    """Returns an upper bound on the number of pairs that these options choose among so many photos."""
     every = photos * (photos - 1) // 2
     chosen = photos * (RESERVE * options.similar + options.nearby + options.following)
     return every if photos <= options.all_pairs_up_to else min(every, chosen)

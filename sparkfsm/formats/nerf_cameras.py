@@ -18,17 +18,21 @@ _FIT_PX = 0.25  # A fitted lens may be this far from the given one, which is les
 
 
 def nerf_camera(values: dict[str, Any], place: str) -> Camera:
-    """The width and the height are 0 if the file has none. The focal length is then in widths of the picture."""
+    """Returns the camera that a frame's values describe. `place` names the frame in errors.
+
+    The width and the height are 0 if the file has none. The focal length is then in widths of the picture.
+    """
     if "camera_angle_x" in values and not values.get("w"):
         return Camera(CAMERA_MODEL_BY_NAME["SIMPLE_PINHOLE"], 0, 0, [_focal(1, values["camera_angle_x"]), 0, 0])
     width, height = int(values["w"]), int(values["h"])
-    angles = {
+    focals_from_angles = {
         f"fl_{axis}": _focal(side, values[f"camera_angle_{axis}"])
         for axis, side in (("x", width), ("y", height))
         if "fl_x" not in values and f"camera_angle_{axis}" in values
     }
-    values = {"cx": width / 2, "cy": height / 2} | angles | values
-    pinhole = [float(each) for each in (values["fl_x"], values.get("fl_y", values["fl_x"]), values["cx"], values["cy"])]
+    values = {"cx": width / 2, "cy": height / 2} | focals_from_angles | values
+    focal_y = values.get("fl_y", values["fl_x"])
+    pinhole = [float(each) for each in (values["fl_x"], focal_y, values["cx"], values["cy"])]
     name, distortion = _lens(values, pinhole, place)
     return Camera(CAMERA_MODEL_BY_NAME[name], width, height, pinhole + distortion)
 
@@ -83,8 +87,9 @@ def _as_ratio(radial: list[float], pinhole: list[float], width: int, height: int
     distorted = radii * polyval(radii**2, [1, *radial])
     # The picture ends at its corner, or sooner where the lens turns back.
     radii = radii[np.logical_and.accumulate((distorted <= 1.01 * corner) & (np.gradient(distorted) > 0))]
-    wanted, powers = polyval(radii**2, [1, *radial]), radii[:, None] ** [2, 4, 6]
-    # Fewer terms below the line come first, since needless ones can put a pole just outside the picture.
+    wanted = polyval(radii**2, [1, *radial])
+    powers = radii[:, None] ** [2, 4, 6]
+    # The shortest denominator that fits is taken, since needless terms can put a pole just outside the picture.
     for count in 1, 2, 3:
         terms = np.linalg.lstsq(np.c_[powers, -wanted[:, None] * powers[:, :count]], wanted - 1)[0]
         terms = np.pad(terms, (0, 3 - count))

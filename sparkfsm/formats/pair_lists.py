@@ -28,6 +28,7 @@ def read_pairs(data: bytes, file: str, find: Find, example: str, must_fit: bool 
 
 
 def _pair(line: str, find: Find) -> tuple[int, int] | None:
+    """Returns the two images that a line names, trying each separator at each position, or None if none gives two."""
     for separator in " \t,;":
         cells = [cell for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if cell]
         for at in range(1, len(cells)):

@@ -78,6 +78,7 @@ def read_text_model(cameras: bytes, images: bytes, folder: str) -> GivenModel:
 
 
 def _lines(data: bytes, file: str) -> Iterator[tuple[str, list[str]]]:
+    """Yields the place and the words of each line that is neither empty nor a comment."""
     for number, line in enumerate(decode_text(data, file).split("\n"), 1):
         if (words := line.split()) and not words[0].startswith("#"):
             yield f"{file} line {number}", words
@@ -95,17 +96,24 @@ def _model(name: str, place: str) -> CameraModel:
 
 
 def read_transforms(data: bytes, file: str) -> GivenModel:
-    """A camera's width and height are 0 if the file has none. Its parameters are then in widths of the picture."""
-    ids, cameras, poses, place = dict[str, int](), {}, [], file
+    """Returns the poses and cameras of a `transforms.json`. Frames with equal cameras share one.
+
+    A camera's width and height are 0 if the file has none. Its parameters are then in widths of the picture.
+    """
+    camera_ids: dict[str, int] = {}
+    cameras = {}
+    poses = []
+    place = file
     try:
         content = json.loads(decode_text(data, file))
         for nth, frame in enumerate(content["frames"], 1):
             place = f"{file}, frame {nth}"
             camera = nerf_camera(_not_null(content) | _not_null(frame), place)
-            cameras[camera_id := ids.setdefault(repr(camera), len(ids) + 1)] = camera
+            camera_id = camera_ids.setdefault(repr(camera), len(camera_ids) + 1)
+            cameras[camera_id] = camera
             world_from_cam = np.array(frame["transform_matrix"], float)[:3].reshape(3, 4)
-            rotation = _rotation(OPENGL_FROM_COLMAP @ world_from_cam[:, :3].T, place)
-            poses.append(GivenPose(str(frame["file_path"]), rotation, world_from_cam[:, 3], camera_id))
+            quaternion = _quaternion(OPENGL_FROM_COLMAP @ world_from_cam[:, :3].T, place)
+            poses.append(GivenPose(str(frame["file_path"]), quaternion, world_from_cam[:, 3], camera_id))
     except KeyError as error:
         raise InputError(f"{place} has no {error.args[0]}, which a transforms.json needs.") from None
     except (ValueError, TypeError, IndexError, ArithmeticError, RecursionError) as error:
@@ -113,14 +121,14 @@ def read_transforms(data: bytes, file: str) -> GivenModel:
     return _checked(poses, cameras, file)
 
 
-def _rotation(matrix: Rotations, place: str) -> Floats:
+def _quaternion(matrix: Rotations, place: str) -> Floats:
     if not (np.allclose(matrix @ matrix.T, np.eye(3), atol=_ORTHONORMAL) and np.linalg.det(matrix) > 0):
         raise InputError(f"{place}: transform_matrix is mirrored or scaled, but must be a rotation and a shift.")
     return np.asarray(Rotation.from_matrix(matrix).as_quat(True, scalar_first=True))
 
 
 def _not_null(members: dict[str, Any]) -> dict[str, Any]:
-    """Some writers give null for what they do not know."""
+    """Returns the members that have a value. Some writers give null for what they do not know."""
     return {name: value for name, value in dict(members).items() if value is not None}
 
 

@@ -58,7 +58,9 @@ class _File:
     """Its lines are parsed one at a time, since all of them at once would take many times the file's size."""
 
     def __init__(self, data: bytes, name: str, starts_with_names: bool = False) -> None:
-        self._text, self._name, self._starts_with_names = decode_text(data, name), name, starts_with_names
+        self._text = decode_text(data, name)
+        self._name = name
+        self._starts_with_names = starts_with_names
         first = list(islice(self._texts(), 2))
         if len(first) < 2:
             raise InputError(f"{name}: expected a coordinate system such as EPSG:32632, then one record a line.")
@@ -69,24 +71,25 @@ class _File:
         self.crs: CRS = crs
 
     def _texts(self) -> Iterator[tuple[int, str]]:
+        """Yields the number and the text of each line that is neither empty nor a comment."""
         for number, found in enumerate(re.finditer(r"^.*$", self._text, re.MULTILINE), 1):
             text = found[0].strip()
             if text.strip(',;"\t ') and not self._is_comment_line(text):
                 yield number, text
 
     def _is_comment_line(self, text: str) -> bool:
-        is_record = _SPREADSHEET_ERROR.match(text) or (
-            text[0] == "#" and self._starts_with_names and _is_position(text)
-        )
-        return text[0] == "#" and not is_record
+        """A line that starts with # is still a record if that is a spreadsheet's error, or a photo's name."""
+        if text[0] != "#" or _SPREADSHEET_ERROR.match(text):
+            return False
+        return not (self._starts_with_names and _is_position(text))
 
     def records(self) -> Iterator[_Line]:
         # Two tabs in a row only line up columns, unless another line has as many tabs and a value between each.
-        full = {text.count("\t") for _, text in islice(self._texts(), 1, None) if "\t\t" not in text}
+        full_tab_counts = {text.count("\t") for _, text in islice(self._texts(), 1, None) if "\t\t" not in text}
         for count, (number, text) in enumerate(islice(self._texts(), 1, None), 1):
             if count > MAX_RECORDS:
                 raise InputError(f"{self._name} has over {MAX_RECORDS:,} records, which is the limit. Divide the set.")
-            cells = text if text.count("\t") in full else re.sub(r"\t\s*\t", "\t", text)
+            cells = text if text.count("\t") in full_tab_counts else re.sub(r"\t\s*\t", "\t", text)
             yield _Line(self._name, number, text, _fields(cells))
 
     def record(self, nth: int) -> _Line:
@@ -106,8 +109,13 @@ class _File:
 
 
 def read_positions(data: bytes, file: str) -> dict[str, Fix]:
-    """`name x y [z] [yaw pitch roll] [horizontal vertical accuracy] [...]`, by photo name."""
-    source, names, values = _File(data, file, starts_with_names=True), [], array("d")
+    """Returns the fixes of a `geo.txt`, by photo name.
+
+    A record is `name x y [z] [yaw pitch roll] [horizontal vertical accuracy] [...]`.
+    """
+    source = _File(data, file, starts_with_names=True)
+    names = []
+    values = array("d")  # Each record adds x, y, z and its two accuracies.
     for line in source.records():
         name, rest = split_name(line.fields)
         numbers = [number for field in rest[:3] if (number := number_in(field or "nan")) is not None]
@@ -120,39 +128,49 @@ def read_positions(data: bytes, file: str) -> dict[str, Fix]:
         names.append(name)
         values.extend([*numbers, math.nan][:3])
         values.extend([number_in(field) or 0.0 for field in [*rest[6:8], "", ""][:2]])
-    rows, positions = np.frombuffer(values).reshape(-1, 5), dict[str, Fix]()
+    rows = np.frombuffer(values).reshape(-1, 5)
+    positions: dict[str, Fix] = {}
     for nth, (name, place) in enumerate(zip(names, source.places(rows[:, :3]), strict=True)):
         fix = Fix(place, *(sigma if sigma > 0 else None for sigma in rows[nth, 3:].tolist()))
-        if (first := positions.setdefault(name, fix)) is not fix and repr(first.place) != repr(place):
+        first = positions.setdefault(name, fix)
+        if first is not fix and repr(first.place) != repr(place):  # As text, NaN equals NaN.
             raise source.record(nth).error(f"one position for {name}, not a second")
     return positions
 
 
 def read_marks(data: bytes, file: str) -> list[Mark]:
-    """`x y z pixel_x pixel_y photo [point]`. Marks with the same coordinates are of one point.
+    """Returns the marks of a `gcp_list.txt`, whose records are `x y z pixel_x pixel_y photo [point]`.
 
-    A horizontal point has NaN for z. A vertical one has it for x and y, and is told from others by its name.
+    Marks with the same coordinates are of one point. A horizontal point has NaN for z. A vertical one has it for x and
+    y, and is told from others by its name.
     """
-    source, values, ends = _File(data, file), array("d"), []
+    source = _File(data, file)
+    values = array("d")  # Each record adds its five numbers.
+    labels = []  # Each record adds its line's number, its photo, and the fields after that.
     for line in source.records():
         numbers = [number for field in line.fields[:5] if (number := number_in(field or "nan")) is not None]
         if len(line.fields) < 6 or len(numbers) < 5 or math.isnan(sum(numbers[3:])):
             raise line.error("x, y, z, two pixel coordinates and a photo's name")
-        (photo, rest), (no_x, no_y, no_z) = split_name(line.fields[5:]), map(math.isnan, numbers[:3])
+        photo, rest = split_name(line.fields[5:])
+        no_x, no_y, no_z = map(math.isnan, numbers[:3])
         if no_x != no_y or (no_x and (no_z or not rest)):
             raise line.error("x and y, or else a height and the point's name")
         values.extend(numbers)
-        ends.append((line.number, photo, rest))
+        labels.append((line.number, photo, rest))
     rows = np.frombuffer(values).reshape(-1, 5)
     places = list(source.places(rows[:, :3]))
-    keys = [repr((place, math.isnan(place[0]) and rest)) for place, (*_, rest) in zip(places, ends, strict=True)]
+    # Marks of one point have the same key: its coordinates and, for a vertical point, its name.
+    keys = [repr((place, math.isnan(place[0]) and rest)) for place, (*_, rest) in zip(places, labels, strict=True)]
     # Further columns may follow a name, so it is one field, unless that does not tell the points apart: GCP 1, GCP 2.
-    named = {(rest[0], key) for (*_, rest), key in zip(ends, keys, strict=True) if rest}
-    fields = 1 if len(dict(named)) == len(named) else None
-    marks, names, taken = [], dict[str, str](), set[str]()
-    for nth, (key, place, (number, photo, rest)) in enumerate(zip(keys, places, ends, strict=True)):
+    named = {(rest[0], key) for (*_, rest), key in zip(labels, keys, strict=True) if rest}
+    first_field_is_unique = len(dict(named)) == len(named)
+    marks = []
+    names: dict[str, str] = {}
+    taken: set[str] = set()
+    for nth, (key, place, (number, photo, rest)) in enumerate(zip(keys, places, labels, strict=True)):
         if key not in names:
-            names[key] = " ".join(rest[:fields]) or f"point {len(names) + 1}"
+            name_fields = rest[:1] if first_field_is_unique else rest
+            names[key] = " ".join(name_fields) or f"point {len(names) + 1}"
             if names[key] in taken:
                 raise source.record(nth).error(f"the same coordinates as before for {names[key]}")
             taken.add(names[key])
@@ -170,7 +188,8 @@ def read_system(data: bytes, file: str) -> CRS:
 def read_height_system(data: bytes, file: str) -> tuple[str | None, list[str]]:
     """The datum of either file's heights, if its system names one; and a warning if their unit is assumed."""
     crs = read_system(data, file)
-    axis, only_units = crs.axis_info[-1], "+vunits" in crs.srs or "+vto_meter" in crs.srs
+    axis = crs.axis_info[-1]
+    only_units = "+vunits" in crs.srs or "+vto_meter" in crs.srs  # These add a vertical axis, but name no datum.
     if crs.is_compound:
         return "geoid", []
     if len(crs.axis_info) > 2:
@@ -184,8 +203,9 @@ def read_height_system(data: bytes, file: str) -> tuple[str | None, list[str]]:
 
 
 def check_point_names(option: str, marks: list[Mark]) -> set[str]:
-    """Those that geo.check_points lists, and those named as OpenDroneMap's check points are."""
-    names, listed = {mark.point for mark in marks}, {name.strip() for name in option.split(",")} - {""}
+    """Returns the names of the check points: those in `geo.check_points`, and those that start with CHK."""
+    names = {mark.point for mark in marks}
+    listed = {name.strip() for name in option.split(",")} - {""}
     if unknown := listed - names:
         raise InputError(f"geo.check_points names {min(unknown)}, but the points are {', '.join(sorted(names)[:20])}.")
     return listed | {name for name in names if name.upper().startswith("CHK")}
@@ -195,6 +215,7 @@ class NameFinder:
     """Finds a photo by the name that a person typed: in any letter case, and without its folder if that is unique."""
 
     def __init__(self, names: Iterable[str]) -> None:
+        # A key is a spelling with its number. A spelling that several photos share has None for its row.
         self._rows: dict[tuple[int, str], int | None] = {}
         for row, name in enumerate(names):
             for key in enumerate(self._spellings(name)):
@@ -202,6 +223,7 @@ class NameFinder:
 
     @staticmethod
     def _spellings(name: str) -> tuple[str, str, str]:
+        """Returns the name as it is; with case, spaces and slashes normalized; and that without its folder."""
         folded = " ".join(unicodedata.normalize("NFC", name).split()).replace("\\", "/").casefold()
         return name, folded, folded.rpartition("/")[2]
 
@@ -257,11 +279,12 @@ def _is_numeric(word: str) -> bool:
 
 
 def number_in(field: str) -> float | None:
+    """Returns the number that the field is, which may be NaN, or None if it is no number or is infinite."""
     field = field.replace("\N{MINUS SIGN}", "-")
     return float(field) if _NUMBER.fullmatch(field) and not math.isinf(float(field)) else None
 
 
 def split_name(fields: list[str]) -> tuple[str, list[str]]:
-    """A name with spaces ends at its extension."""
+    """Returns the name that the fields start with, and the other fields. A name with spaces ends at its extension."""
     end = next((at for at, field in enumerate(fields) if _is_photo(field)), 0) + 1
     return " ".join(fields[:end]), fields[end:]

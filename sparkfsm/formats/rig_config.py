@@ -21,7 +21,7 @@ class Sensor:
 
 
 def read_rig_config(data: bytes, file: str) -> list[Sensor]:
-    """Each rig's reference comes first."""
+    """Returns the cameras of all rigs, with each rig's reference first."""
     try:
         rigs = json.loads(decode_text(data, file))
     except (ValueError, RecursionError) as error:
@@ -35,9 +35,8 @@ def read_rig_config(data: bytes, file: str) -> list[Sensor]:
             )
         if sum(camera.get("ref_sensor") is True for camera in cameras) != 1:
             raise InputError(f'{file}: rig {number} needs exactly one camera with "ref_sensor": true.')
-        sensors += [
-            _sensor(number, each, file) for each in sorted(cameras, key=lambda c: c.get("ref_sensor") is not True)
-        ]
+        reference_first = sorted(cameras, key=lambda camera: camera.get("ref_sensor") is not True)
+        sensors += [_sensor(number, camera, file) for camera in reference_first]
     if len({sensor.prefix for sensor in sensors}) < len(sensors):
         raise InputError(f'{file}: two cameras have the same "image_prefix".')
     return sensors
@@ -65,7 +64,8 @@ def _sensor(rig: int, camera: dict[str, Any], file: str) -> Sensor:
     if "camera_params" in camera and not lens:
         raise InputError(f'{file}: "camera_params" of {prefix} need a "camera_model_name".')
     if lens:
-        lens += f":{','.join(map(repr, numbers('camera_params', None)))}" if "camera_params" in camera else ""
+        if "camera_params" in camera:
+            lens += ":" + ",".join(map(repr, numbers("camera_params", None)))
         try:
             parse_camera(lens)
         except InputError as error:

@@ -26,20 +26,24 @@ class PointMark:
 
 
 def read_scale_bars(data: bytes, file: str) -> tuple[list[Bar], list[PointMark]]:
-    """A line is `first second metres`, or `point pixel_x pixel_y photo`."""
+    """Returns the bars, from lines `first second metres`, and the marks, from lines `point pixel_x pixel_y photo`."""
     bars, marks = [], []
     for line, text in record_lines(data, file):
         if not (cells := _cells(text)) or re.match(r"#(\s|$)", cells[0]):
             continue
-        first, rest = split_name(cells[:-1]) if len(cells) > 3 and _length(cells[-1]) else (cells[0], cells[1:-1])
+        length_m = _length(cells[-1])
+        # If the line is a bar, its two names come before the length, and either may have spaces.
+        first, rest = split_name(cells[:-1]) if len(cells) > 3 and length_m else (cells[0], cells[1:-1])
+        second = " ".join(rest)
+        # If it is a mark, its pixel follows the point's name.
         x, y = (number_in(cell) for cell in [*cells[1:], "", ""][:2])
-        if (length_m := _length(cells[-1])) and rest and not split_name(rest)[1] and first != " ".join(rest):
-            bars.append(Bar(line, (first, " ".join(rest)), length_m))
+        if length_m and rest and not split_name(rest)[1] and first != second:
+            bars.append(Bar(line, (first, second), length_m))
         elif len(cells) > 3 and x is not None and y is not None and math.isfinite(x + y) and not length_m:
             # As in a file of control points, the first pixel's centre is at (0, 0).
             marks.append(PointMark(line, cells[0], " ".join(cells[3:]), (x + 0.5, y + 0.5)))
         else:
-            hint = " Write decimals with a point." * bool(re.search(r"\d,\d", text))
+            hint = " Write decimals with a point." if re.search(r"\d,\d", text) else ""
             raise InputError(
                 f"{file} line {line}: expected two names and their distance in metres, or a point's name, its pixel "
                 f'and a photo, found "{text[:200]}".{hint}'
@@ -55,7 +59,7 @@ def _length(cell: str) -> float | None:
 
 
 def _cells(text: str) -> list[str]:
-    """Those between the first separator that gives three or more. Spaces come last, so names may hold them."""
+    """Returns the cells by the first separator that gives three or more. Spaces come last, so names may hold them."""
     for separator in ";\t, ":
         cells = next(csv.reader([text if separator != " " else " ".join(text.split())], delimiter=separator), [])
         if len(cells := [" ".join(cell.split()) for cell in cells if cell.strip()]) >= 3:

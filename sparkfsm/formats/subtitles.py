@@ -23,11 +23,13 @@ _MAX_GAP_S = 3.0  # A drone may have turned within a longer gap, so a frame in i
 
 
 def read_track(text: str) -> Floats:
-    """Rows (n, 4) of seconds, longitude, latitude and height, which may be NaN."""
-    rows, pieces = list[list[float]](), _START.split(text)
+    """Returns the fixes as rows (n, 4) of seconds, longitude, latitude and height. A height may be NaN."""
+    rows: list[list[float]] = []
+    pieces = _START.split(text)  # After the first piece, each subtitle gives the four parts of its time and its text.
     for at in range(1, len(pieces), 5):
         hours, minutes, seconds, milliseconds = map(int, pieces[at : at + 4])
-        time_s, subtitle = 3600 * hours + 60 * minutes + seconds + milliseconds / 1000, pieces[at + 4]
+        time_s = 3600 * hours + 60 * minutes + seconds + milliseconds / 1000
+        subtitle = pieces[at + 4]
         place = _named_place(subtitle) or _bracketed_place(subtitle)
         if not (place and any(place) and abs(place[0]) <= 180 and abs(place[1]) <= 90):
             continue
@@ -47,6 +49,7 @@ def why_no_track(text: str) -> str:
 
 
 def _named_place(subtitle: str) -> list[float] | None:
+    """Returns the longitude and latitude of a subtitle that names them, as in `[latitude: 47.3]`, or else None."""
     place = [float(found[1]) for pattern in _NAMED if (found := pattern.search(subtitle))]
     if len(place) < 2:
         return None
@@ -56,9 +59,15 @@ def _named_place(subtitle: str) -> list[float] | None:
 
 
 def _bracketed_place(subtitle: str) -> list[float] | None:
-    """Compass points tell the order. Without any, longitude is first, unless the third value ends in M."""
+    """Returns the longitude and latitude of a subtitle such as `GPS(8.5, 47.3, 20)`, or else None.
+
+    Compass points tell the order. Without any, longitude is first, unless the third value ends in M, as a Matrice's.
+    """
     brackets = _BRACKETS.search(subtitle)
-    first, second, third, *_ = *map(_VALUE.fullmatch, brackets[1].split(",") if brackets else []), None, None, None
+    if not brackets:
+        return None
+    values = [_VALUE.fullmatch(cell) for cell in brackets[1].split(",")]
+    first, second, third = [*values, None, None][:3]
     if first is None or second is None:
         return None
     points = [value[1] or value[3] for value in (first, second)]
@@ -76,5 +85,6 @@ def places_at(track: Floats, times_s: Floats) -> Floats:
     places = np.column_stack([np.interp(times_s, track[:, 0], each) for each in values])
     places[:, 0] = (places[:, 0] + 180) % 360 - 180
     after = np.searchsorted(track[:, 0], times_s)
-    gaps = np.abs(track[np.array([after - 1, after]).clip(0, len(track) - 1), 0] - times_s).min(0)
-    return np.where(gaps[:, None] <= _MAX_GAP_S / 2, places, np.nan)
+    fixes_around = np.array([after - 1, after]).clip(0, len(track) - 1)
+    to_nearest_fix_s = np.abs(track[fixes_around, 0] - times_s).min(0)
+    return np.where(to_nearest_fix_s[:, None] <= _MAX_GAP_S / 2, places, np.nan)

@@ -10,7 +10,7 @@ _LONGEST_RECORD = 20_000  # characters, which is enough for two of the longest p
 
 
 def decode_text(data: bytes, name: str, errors: str = "strict") -> str:
-    """UTF-8, UTF-16 or UTF-32, with any line ending. A code page cannot be told from the bytes, so it is refused."""
+    """Decodes UTF-8, UTF-16 or UTF-32, with any line ending. A code page cannot be recognized, so it is refused."""
     try:
         text = data.decode(json.detect_encoding(data), errors)
     except UnicodeDecodeError as error:
@@ -32,5 +32,5 @@ def record_lines(data: bytes, name: str) -> Iterator[tuple[int, str]]:
 
 
 def as_text_cell(text: str) -> str:
-    """A spreadsheet would run text that starts like a formula."""
+    """Returns the text as a CSV cell, after an apostrophe if a spreadsheet would otherwise run it as a formula."""
     return f"'{text}" if text.startswith(tuple("\t\r")) or text.lstrip().startswith(tuple("=+-@")) else text
