@@ -21,7 +21,7 @@ _STILL_SHARE = 0.2  # of a photo's keypoints; a watermark has fewer
 
 
 def no_model(workspace: Workspace, stage: str) -> NoModelError:
-    """Says why this stage was left with nothing, and names the options that may have been too strict."""
+    """Returns the error that says why a stage was left with nothing, and which options may have been too strict."""
     cause = _no_pairs(workspace) if stage == "clusters" else _no_poses(workspace)
     used = {name for each in stages_until(STAGE_NAMED[stage])[1:] for name in workspace.options_of(each.name)}
     changed = changed_options(workspace.options)
@@ -31,6 +31,7 @@ def no_model(workspace: Workspace, stage: str) -> NoModelError:
 
 
 def _no_pairs(workspace: Workspace) -> NoModelError:
+    """Returns the error for a set in which no pair of images was verified."""
     reasons = Counter(reason for _, reason in unreadable_images(workspace).values())
     usable = len(workspace.collect(IMAGES)) - reasons.total()
     if usable >= 2:
@@ -45,11 +46,13 @@ def _no_pairs(workspace: Workspace) -> NoModelError:
 
 
 def _no_motion(workspace: Workspace) -> NoModelError | None:
-    """The cause, if in most pairs much of the picture stays in place."""
+    """Returns the error for a camera that did not move, if in most pairs much of the picture stays in place."""
     names = "inlier_count", "still_count", "flow"
     inliers, stills, flows = np.nan_to_num(columns(workspace.collect(MATCHES, *names), *names)).T
     keypoints = np.median(column(workspace.collect(FEATURES, "keypoint_count"), "keypoint_count"))
-    unmoved = np.count_nonzero(stills + inliers * (flows <= SHAKE) * (flows > 0) > _STILL_SHARE * keypoints)
+    # Matches stay in place if they were set aside as still, or if all of a pair's move no more than a shake does.
+    in_place = stills + inliers * (flows <= SHAKE) * (flows > 0)
+    unmoved = np.count_nonzero(in_place > _STILL_SHARE * keypoints)
     if 2 * unmoved <= len(inliers):
         return None
     return NoModelError(
@@ -59,27 +62,25 @@ def _no_motion(workspace: Workspace) -> NoModelError | None:
 
 
 def _no_poses(workspace: Workspace) -> NoModelError:
-    """Judges by the pairs with the most matches."""
+    """Returns the error for a set that has verified pairs but no pose, judged by the pairs with the most matches."""
     if cause := _no_motion(workspace):
         return cause
-    names, order = (
-        ("image_id1", "image_id2", "inlier_count"),
-        [("inlier_count", "descending"), ("image_id1", "ascending"), ("image_id2", "ascending")],
-    )
+    names = "image_id1", "image_id2", "inlier_count"
+    order = [("inlier_count", "descending"), ("image_id1", "ascending"), ("image_id2", "ascending")]
     firsts = column(workspace.collect(MATCHES, *names).sort_by(order)[:_SAMPLE_PAIRS], "image_id1")
     pairs = workspace.lookup(MATCHES, *names, "keypoints").rows(firsts).sort_by(order)[:_SAMPLE_PAIRS]
     pairs = pairs.filter(column(pairs, "inlier_count") >= _LEAST_MATCHES)
     ends = columns(pairs, "image_id1", "image_id2")
     features = workspace.lookup(FEATURES, "image_id", "pixels").rows(np.unique(ends))
     pixels = {
-        i: unpack(cell, np.float32, 2) for i, cell in zip(column(features, "image_id"), features["pixels"], strict=True)
+        image_id: unpack(cell, np.float32, 2)
+        for image_id, cell in zip(column(features, "image_id"), features["pixels"], strict=True)
     }
-    matches = (unpack(cell, np.int32, 2) for cell in pairs["keypoints"])
     limit_px = float(bare_scene(workspace).limits_px(workspace.options.matches.max_error_px).max())
-    turned = sum(
-        turned_in_place(pixels[a][m[:, 0]], pixels[b][m[:, 1]], limit_px)
-        for (a, b), m in zip(ends, matches, strict=True)
-    )
+    turned = 0
+    for (first, second), cell in zip(ends, pairs["keypoints"], strict=True):
+        matches = unpack(cell, np.int32, 2)
+        turned += turned_in_place(pixels[first][matches[:, 0]], pixels[second][matches[:, 1]], limit_px)
     if 2 * turned > len(pairs):
         return NoModelError(
             f"No model: {turned} of {len(pairs)} pairs show a camera that turned without moving, as in a panorama, "

@@ -36,6 +36,7 @@ def error_text(error: Exception) -> str:
 
 
 def explain(error: Exception, log: str | None) -> SparkfsmError:
+    """Returns the error to show for any exception. `log` is the path of Spark's log, if there is one."""
     if isinstance(error, SparkfsmError):
         return error
     text = error_text(error)
@@ -63,27 +64,37 @@ def _root_cause(text: str) -> str:
 
 def out_of_memory(text: str, log: str, stage: str, options: Options, spark: Mapping[str, str]) -> SparkfsmError | None:
     """The error to show if a stage's error text or Spark's log says that memory ran out, or else None."""
-    local, on_executor = spark.get("spark.master", "local[").startswith("local["), re.search(_ON_EXECUTOR, text)
-    smaller = _smaller_work(stage, options)
-    if re.search(_PYTHON, text) and not on_executor:
-        cause, cures = "The driver's Python ran out of memory", [*smaller, "use a machine with more memory"]
-    elif re.search(_JAVA, text) or (re.search(_JAVA, log) and not re.search(_PYTHON, text)):
+    local = spark.get("spark.master", "local[").startswith("local[")
+    on_executor = re.search(_ON_EXECUTOR, text)
+    in_python = re.search(_PYTHON, text)
+    smaller_work = _smaller_work(stage, options)
+    if in_python and not on_executor:
+        cause = "The driver's Python ran out of memory"
+        cures = [*smaller_work, "use a machine with more memory"]
+    elif re.search(_JAVA, text) or (re.search(_JAVA, log) and not in_python):
         process = "executor" if on_executor and not local else "driver"
-        cause, cures = f"Spark's {process} ran out of memory", [_more(spark, f"spark.{process}.memory")]
-        cures += smaller if stage == "adjust" else []
-    elif re.search(f"{_PYTHON}|{_KILLED}", text):
-        surely = "ran out of memory" if re.search(_PYTHON, text) else "was killed, as one is that runs out of memory"
-        cause, cures = f"A Python worker {surely}", [_more_for_workers(spark, local), *smaller]
+        cause = f"Spark's {process} ran out of memory"
+        cures = [_more(spark, f"spark.{process}.memory")]
+        if stage == "adjust":
+            cures += smaller_work
+    elif in_python or re.search(_KILLED, text):
+        fate = "ran out of memory" if in_python else "was killed, as one is that runs out of memory"
+        cause = f"A Python worker {fate}"
+        cures = [_more_for_workers(spark, local), *smaller_work]
     elif re.search(_JVM_GONE, text) and not re.search(_OTHER_JARS, text):
-        cause, cures = "Spark's driver was killed, as it is when the machine runs out of memory", [_ONE_AT_A_TIME]
+        cause = "Spark's driver was killed, as it is when the machine runs out of memory"
+        cures = [_ONE_AT_A_TIME]
     else:
         return None
+    where = f" in the stage {stage}" if stage else ""
     cure = ", or ".join(cures)
-    return SparkfsmError(f"{cause}{stage and ' in the stage '}{stage}. {cure[0].upper()}{cure[1:]}. {RESUME}")
+    return SparkfsmError(f"{cause}{where}. {cure[0].upper()}{cure[1:]}. {RESUME}")
 
 
 def _more(spark: Mapping[str, str], key: str) -> str:
-    return f"give it more with --conf {key}={max(2, math.ceil(2 * mebibytes(spark.get(key, '1g')) / 1024))}g"
+    """Returns the advice to double this setting of memory."""
+    doubled_gb = math.ceil(2 * mebibytes(spark.get(key, "1g")) / 1024)
+    return f"give it more with --conf {key}={max(2, doubled_gb)}g"
 
 
 def _more_for_workers(spark: Mapping[str, str], local: bool) -> str:
@@ -96,6 +107,7 @@ def _smaller_work(stage: str, options: Options) -> list[str]:
     """Advice to lower the option that this stage's memory grows with."""
     if stage == "adjust" and (options.adjust.solver, options.adjust.metric) != ("admm", "diagonal"):
         return ["take the leanest solver with --set adjust.solver=admm --set adjust.metric=diagonal"]
+    # For each stage: the option, its present value, and its least one.
     sizes = {
         "features": ("features.max_size_px", options.features.max_size_px, 200),
         "matches": ("features.max_count", options.features.max_count, 100),

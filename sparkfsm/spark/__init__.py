@@ -1,1 +1,1 @@
-"""Spark itself: the session, the file systems, and array code on executors. It knows of no table."""
+"""Spark itself: the session, remote file systems, Arrow rows, and array code on executors. It knows of no table."""

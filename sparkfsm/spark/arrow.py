@@ -26,12 +26,12 @@ def as_data_frame(spark: Any, rows: pa.Table) -> Any:
 
 
 def column(rows: Rows, name: str) -> Column:
-    """Null numbers become NaN."""
+    """Returns a column as a NumPy array, in which null numbers are NaN."""
     return np.asarray(rows[name].to_numpy(zero_copy_only=False))
 
 
 def columns(rows: Rows, *names: str) -> Column:
-    """(n, len(names))"""
+    """Returns the columns side by side, as an array (n, len(names))."""
     return np.column_stack([column(rows, name) for name in names])
 
 
@@ -46,12 +46,12 @@ def unpack_all(rows: Rows, name: str, dtype: Any, *shape: int) -> Column:
 
 
 def listed(cell: Any) -> Column:
-    """One list cell."""
+    """Returns the values in one cell of a list column."""
     return np.array(cell.values)
 
 
 def from_columns(schema: pa.Schema, values: Mapping[str, Any]) -> pa.Table:
-    """NaN becomes null, and so does a missing column."""
+    """Returns a table of these columns. NaN becomes null, and so does every cell of a column that is missing."""
     nulls = pa.nulls(len(next(iter(values.values()))))
     cells = (values.get(field.name, nulls.cast(field.type)) for field in schema)
     return pa.table(
@@ -60,7 +60,7 @@ def from_columns(schema: pa.Schema, values: Mapping[str, Any]) -> pa.Table:
 
 
 def from_records(schema: pa.Schema, records: Iterable[Mapping[str, Any]]) -> pa.Table:
-    """A missing key becomes null, and an array in a binary column is packed."""
+    """Returns a table of these rows. A missing key becomes null, and an array in a binary column becomes its bytes."""
     records = list(records)
     values: dict[str, Sequence[Any]] = {}
     for field in schema:

@@ -29,12 +29,16 @@ class BlocksOnSpark(Blocks[Item]):
     """Partition n holds block n, or None if there is no such block."""
 
     def __init__(self, items: "RDD[Any]", views: Mapping[int, Ints]) -> None:
-        self._items, self.views = unbatched(items), views
+        self._items = unbatched(items)
+        self.views = views
 
     def map(self, function: Callable[..., Result], *beside: Blocks[Any] | Send) -> "BlocksOnSpark[Result]":
-        zipped, sends = self._items, [None if isinstance(each, Blocks) else each for each in beside]
+        # An argument is either other blocks, which are zipped with these, or a function that gives each block's share.
+        sends = [None if isinstance(each, Blocks) else each for each in beside]
+        zipped = self._items
         for each in beside:
-            zipped = zipped.zip(each._items) if isinstance(each, BlocksOnSpark) else zipped
+            if isinstance(each, BlocksOnSpark):
+                zipped = zipped.zip(each._items)
         call = partial(_call, function, sends)
         results = zipped.mapPartitionsWithIndex(shared(zipped.context, call) if any(sends) else call)
         return BlocksOnSpark(results, self.views)
@@ -66,7 +70,7 @@ class BlocksOnSpark(Blocks[Item]):
 def block_rows(
     blocks: Blocks[Any], function: Callable[..., Iterable[Record]], schema: pa.Schema, *beside: Send
 ) -> Spread | pa.Table:
-    """As `map`, to the rows of a table."""
+    """Returns the rows that the function makes of each block: on executors if the blocks are, and else as a table."""
     if isinstance(made := blocks.map(function, *beside), BlocksOnSpark):
         return Spread.of(made._items, lambda records: records or (), schema)
     return from_records(schema, (record for _, records in made.collect() for record in records))
@@ -77,6 +81,7 @@ def _as_messages(pieces: Iterable[tuple[int, Any]], number: int) -> list[Record]
 
 
 def _added(add: Callable[[list[Any]], Result], rows: pa.Table) -> Result:
+    """Returns the sum of the pieces in these messages. They are added in the blocks' order, so that it never varies."""
     one_quiet_thread()
     return add([piece for _, piece in sorted(payloads(rows), key=lambda each: each[0])])
 
@@ -84,7 +89,11 @@ def _added(add: Callable[[list[Any]], Result], rows: pa.Table) -> Result:
 def _call(
     function: Callable[..., Result], sends: list[Send | None], number: int, items: Iterable[Any]
 ) -> Iterator[Result | None]:
-    """Where `sends` has None, the argument was zipped: two zips give ((item, first), second)."""
+    """Yields the function's result for each item of partition `number`, or None for a missing block.
+
+    `sends` has an entry for each further argument. Where it has None, that argument was zipped with the item, and two
+    zips give ((item, first), second).
+    """
     one_quiet_thread()
     for item in items:
         zipped = []

@@ -48,7 +48,7 @@ def closed_settings(master: str, given: Mapping[str, str]) -> dict[str, str]:
 
 
 def check_secret(master: str, given: Mapping[str, str]) -> None:
-    """Spark makes a secret for each application, except on a standalone cluster, whose own it must be."""
+    """Refuses a standalone cluster whose secret is not given. Elsewhere, Spark makes a secret for each application."""
     if master.startswith("spark:") and _authenticates(given) and not (_SECRET in given or os.getenv(_SECRET_VARIABLE)):
         raise InputError(
             f"A standalone cluster needs its secret: put {_SECRET} in the file of --properties-file. "

@@ -53,9 +53,11 @@ def check_master(master: str) -> None:
 
 
 def settings_for(master: str, given: dict[str, str]) -> dict[str, str]:
+    """Returns the default settings for this master, overridden by those that the user has `given`."""
     # Local mode gives a task one attempt unless the master says otherwise.
     if local := re.fullmatch(r"local(?:\[(\*|\d+)\])?", master):
-        master = f"local[{machine.usable_cores() if local[1] == '*' else local[1] or 1},{_TASK_ATTEMPTS}]"
+        cores = machine.usable_cores() if local[1] == "*" else (local[1] or 1)
+        master = f"local[{cores},{_TASK_ATTEMPTS}]"
     settings = _CONTEXT | DELTA | (_ONE_MACHINE if master.startswith("local") else {}) | given
     if DELTA["spark.sql.extensions"] not in settings["spark.sql.extensions"]:
         prepend(settings, "spark.sql.extensions", ",", DELTA["spark.sql.extensions"])
@@ -69,4 +71,5 @@ def settings_for(master: str, given: dict[str, str]) -> dict[str, str]:
 
 
 def prepend(settings: dict[str, str], key: str, separator: str, *values: str) -> None:
+    """Puts the values at the front of a setting that is a list."""
     settings[key] = separator.join(filter(None, [*values, settings.get(key)]))

@@ -45,7 +45,8 @@ _QUIET_IN_OUR_JVM = {
     "org.apache.hadoop.util.NativeCodeLoader": "ERROR",  # Nothing here needs Hadoop's native library.
     "org.apache.spark.SparkConf": "ERROR",  # It warns of our own choice of `spark.local.dir`.
 }
-_late_jars: list[str] = []  # loaded into this process's JVM after its start; each session's executors need them too
+# The jars that were loaded into this process's JVM after its start. Each later session's executors need them too.
+_late_jars: list[str] = []
 
 
 def spark_config(master: str | None) -> dict[str, str]:
@@ -65,7 +66,9 @@ class Driver:
     """Starts the JVM and the context, each when it is first needed, or joins those that are running."""
 
     def __init__(self, master: str | None, settings: Mapping[str, str], log_path: Callable[[], Path | None]) -> None:
-        self._master, self._settings, self._log_path = master, dict(settings), log_path
+        self._master = master
+        self._settings = dict(settings)
+        self._log_path = log_path
         self.owned: SparkContext | None = None  # the context, if it was started here
         self._session: SparkSession | None = None
         self._prepared: dict[str, str] | None = None  # the settings for that context
@@ -75,6 +78,7 @@ class Driver:
         self._warming: list[threading.Thread] = []
 
     def start(self, callers: SparkSession | None, meanwhile: Callable[[], object]) -> SparkContext:
+        """Returns the context of the caller's session or the running one, or else starts one and runs `meanwhile`."""
         session = callers or _running_session()
         if session and not isinstance(session, SparkSession):
             raise InputError("sparkfsm needs RDDs, which Spark Connect lacks. Use spark-submit or a classic session.")
@@ -82,11 +86,11 @@ class Driver:
             raise InputError("This SparkSession has no Delta. Build it with .config(map=sparkfsm.spark_config()).")
         context = session.sparkContext if session else internals.running_context()
         if context is None:
-            beside = threading.Timer(_HEAD_START_S, meanwhile)
-            beside.daemon = True
-            beside.start()
+            timer = threading.Timer(_HEAD_START_S, meanwhile)
+            timer.daemon = True
+            timer.start()
             context = self.owned = self._create()
-            beside.join()
+            timer.join()
             if threading.current_thread() is threading.main_thread():
                 # pycolmap, once imported, would answer a scheduler's SIGTERM with a stack dump.
                 signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
@@ -100,11 +104,12 @@ class Driver:
         return self._for_large_rows(self._session) if self.owned is not None else self._session
 
     def private_session(self, session: SparkSession) -> SparkSession:
-        """A new one, so that the settings and the views of the given one are left alone."""
+        """Returns a new session, so that the settings and the views of the given one are left alone."""
         internals.set_log_levels(_QUIET_IN_ANY_JVM)
         return self._for_large_rows(session.newSession())
 
     def _for_large_rows(self, session: SparkSession) -> SparkSession:
+        """Gives the session the SQL settings that suit our tables, whose rows are few and large, and returns it."""
         for key, value in SQL.items():
             session.conf.set(key, self._settings.get(key, value))
         return session
@@ -114,7 +119,7 @@ class Driver:
         return self._prepare().get("spark.submit.deployMode")
 
     def remote_store(self, path: str) -> Store:
-        """It needs the JVM but no context, and so takes nothing from a cluster."""
+        """Returns the file system of this path. That needs the JVM but no context, and so takes no executor."""
         if (store := store_of(path)) not in self._stores:
             files = HadoopFiles.like(self._hadoop_configuration(store[0]))
             files.reach(path)
@@ -235,10 +240,9 @@ class Driver:
         )
         if not machine.user_has_account():  # Spark's launcher fails unless Java knows a home folder
             prepend(settings, "spark.driver.extraJavaOptions", " ", shlex.quote(f"-Duser.home={cache_folder('home')}"))
-        cores = re.match(r"local\[(\d+)", settings["spark.master"])
-        settings.setdefault(
-            "spark.driver.memory", f"{machine.heap_mb(int(cores[1]) if cores else machine.usable_cores())}m"
-        )
+        local = re.match(r"local\[(\d+)", settings["spark.master"])
+        cores = int(local[1]) if local else machine.usable_cores()
+        settings.setdefault("spark.driver.memory", f"{machine.heap_mb(cores)}m")
         if settings["spark.master"].startswith("local"):
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("MALLOC_ARENA_MAX", "2")  # or glibc keeps freed memory for each of the JVM's threads

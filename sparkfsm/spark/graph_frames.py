@@ -20,7 +20,7 @@ _EDGES_PER_BATCH = 10_000  # Spark's default, which suits small rows
 
 
 def connected_components(edges: DataFrame) -> DataFrame:
-    """`id` and `component`, the least id in it, for each image that `edges` (image_id1, image_id2) names."""
+    """Returns `id` and `component` for each image that `edges` names. A component's number is its least image id."""
     links = edges.select(sql.col("image_id1").cast("long").alias("src"), sql.col("image_id2").cast("long").alias("dst"))
     vertices = links.select(sql.explode(sql.array("src", "dst")).alias("id")).distinct()
     labels = internals.through_java(_label_components, vertices, links)
@@ -36,7 +36,10 @@ def _label_components(vertices: internals.Java, links: internals.Java) -> intern
 
 
 def edges_by_components(edges: DataFrame, count: int, about: int, scratch: str) -> Iterator[Rows]:
-    """Collects whole components, about this many edges at a time. Checkpoints in `scratch` outlive an executor."""
+    """Yields the `count` edges in tables of roughly `about` rows, each of which holds whole components.
+
+    GraphFrames keeps its checkpoints in the folder `scratch`, so that they outlive an executor.
+    """
     with _for_small_rows(edges.sparkSession, count, scratch):
         labels = connected_components(edges).withColumnRenamed("id", "image_id1")
         labelled = edges.join(labels, "image_id1").persist(KEPT)
@@ -49,7 +52,7 @@ def edges_by_components(edges: DataFrame, count: int, about: int, scratch: str) 
 
 @contextmanager
 def _for_small_rows(spark: Any, count: int, scratch: str) -> Iterator[None]:
-    """Our other tables have a few large rows. Cached four at a time, edges would take many times their size."""
+    """Sets the session up for `count` edges during the block. Its usual settings suit a few large rows."""
     settings = {
         "spark.sql.legacy.setCommandRejectsSparkCoreConfs": "false",  # for the next, which GraphFrames reads
         "spark.checkpoint.dir": for_spark(scratch),
@@ -64,4 +67,7 @@ def _for_small_rows(spark: Any, count: int, scratch: str) -> Iterator[None]:
         yield
     finally:
         for key, was in reversed(earlier.items()):
-            spark.conf.unset(key) if was is None else spark.conf.set(key, was)
+            if was is None:
+                spark.conf.unset(key)
+            else:
+                spark.conf.set(key, was)

@@ -55,8 +55,9 @@ S3_JARS = {
 
 
 def jars(pins: Pins = TABLES_AND_GRAPHS) -> list[str]:
-    """Downloaded on first use, unless they are among Spark's own, or in the folder that SPARKFSM_JARS names."""
-    folder, given = spark_home() / "jars", os.environ.get("SPARKFSM_JARS")
+    """Returns the jars' paths. Those that neither Spark nor the folder SPARKFSM_JARS has are downloaded once."""
+    folder = spark_home() / "jars"
+    given = os.environ.get("SPARKFSM_JARS")
     if not all((folder / _name(coordinate)).exists() for coordinate in pins):
         folder = Path(given or _cache_with(pins)).absolute()
         needed = {each: digest for each, digest in pins.items() if _digest(folder / _name(each)) != digest}
@@ -80,7 +81,7 @@ def lacking_jars(jvm: Any) -> list[str]:
 
 
 def _cache_with(pins: Pins) -> Path:
-    """A read-only cache serves if it has every jar. Otherwise they need a folder to be downloaded into."""
+    """Returns the cache folder for these jars: a read-only one if it has them all, and else a writable one."""
     folder = folder_to_read("jars")
     with suppress(OSError):
         if folder and all(_digest(folder / _name(each)) == digest for each, digest in pins.items()):
@@ -98,16 +99,19 @@ def _digest(path: Path) -> str | None:
 
 @cache
 def _digest_of_version(path: Path, _changed_ns: int) -> str:
+    """Returns the file's SHA-256. The time of its last change is only a part of the cache's key."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def download(pins: Pins, folder: Path) -> None:
-    """With the Ivy that Spark ships, from Maven Central or SPARKFSM_MAVEN_REPOSITORY. A jar appears whole or not."""
+    """Fetches the jars into the folder, with Spark's own Ivy, from Maven Central or SPARKFSM_MAVEN_REPOSITORY.
+
+    A jar appears whole or not at all.
+    """
     mirror = os.environ.get("SPARKFSM_MAVEN_REPOSITORY")
-    resolver = (
-        f'<ibiblio name="maven" m2compatible="true" usepoms="false" {f"root={quoteattr(mirror)}" if mirror else ""}/>'
-    )
+    root = f"root={quoteattr(mirror)}" if mirror else ""
+    resolver = f'<ibiblio name="maven" m2compatible="true" usepoms="false" {root}/>'
     needs = "".join('<dependency org="{}" name="{}" rev="{}"/>'.format(*each.split(":")) for each in pins)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:

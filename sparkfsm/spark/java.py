@@ -23,13 +23,12 @@ _EXCEPTION = re.compile(r"^(?:: |Caused by: )((?:[\w$]+\.)+[\w$]+(?::.*(?:\n(?!\
 
 
 def find_java() -> str:
-    """The one that Spark's scripts will start."""
+    """Returns the path of the `java` that Spark's scripts will start."""
     home = os.environ.get("JAVA_HOME")
     java = shutil.which(os.path.join(home, "bin", "java") if home else "java")
     if java is None:
-        raise InputError(
-            f"{f'JAVA_HOME is {home}, which has no bin/java' if home else 'Java was not found'}. {_INSTALL}"
-        )
+        cause = f"JAVA_HOME is {home}, which has no bin/java" if home else "Java was not found"
+        raise InputError(f"{cause}. {_INSTALL}")
     return os.path.abspath(java)  # On YARN, JAVA_HOME is relative to the container's folder.
 
 
@@ -38,14 +37,15 @@ def check_java() -> None:
     found = re.search(r'version "(?:1\.)?(\d+)', answer.stderr + answer.stdout)
     if found is None:
         said = " ".join((answer.stderr + answer.stdout).split())[:200]
-        cramped = re.search(r"memory|heap|allocate|reserve", said)
-        raise InputError(f"Java does not start: {said} {'Allow it more memory (ulimit -v).' if cramped else _INSTALL}")
+        lacks_memory = re.search(r"memory|heap|allocate|reserve", said)
+        cure = "Allow it more memory (ulimit -v)." if lacks_memory else _INSTALL
+        raise InputError(f"Java does not start: {said} {cure}")
     if not 17 <= int(found[1]) <= 21:
         raise InputError(f"Java {found[1]} is too {'old' if int(found[1]) < 17 else 'new'} for Spark 4.1. {_INSTALL}")
 
 
 def check_spark_home() -> None:
-    """SPARK_HOME may name another Spark than that of the pyspark package, as on a managed cluster."""
+    """Refuses a SPARK_HOME with another release of Spark than ours, as a managed cluster may have."""
     for jar in (spark_home() / "jars").glob("spark-core_*.jar"):
         if not (release := jar.stem.rpartition("_")[2].partition("-")[2]).startswith(f"{_SPARK_RELEASE}."):
             raise InputError(
@@ -60,7 +60,7 @@ def is_submitted() -> bool:
 
 
 def use_utf8_paths() -> None:
-    """In the C locale, or one that is not installed, Python takes paths for UTF-8 and Java for ASCII."""
+    """Sets a UTF-8 locale for Java if there is none. Python would read paths as UTF-8, and Java as ASCII."""
     if sys.getfilesystemencoding() == "utf-8" and locale.nl_langinfo(locale.CODESET) != "UTF-8":
         os.environ["LC_ALL"] = "C.UTF-8"
 

@@ -26,8 +26,10 @@ def overlapped(
 
     Spark gives free cores to the earliest job, so the later ones only fill those that would be idle.
     """
-    tag, properties = f"sparkfsm-{uuid.uuid4()}", {name: context.getLocalProperty(name) for name in _PROPERTIES}
-    waiting, started = deque(jobs), deque[tuple[Future[Result], int]]()
+    tag = f"sparkfsm-{uuid.uuid4()}"
+    properties = {name: context.getLocalProperty(name) for name in _PROPERTIES}
+    waiting = deque(jobs)
+    started: deque[tuple[Future[Result], int]] = deque()  # each job, with the number of its tasks
 
     def run_tagged(tasks: Tasks) -> Result:
         for name, value in properties.items():
@@ -35,11 +37,15 @@ def overlapped(
         context.addJobTag(tag)
         return run(tasks)
 
+    def tasks_behind_first_job() -> int:
+        return sum(size for _, size in list(started)[1:])
+
     def results(pool: ThreadPoolExecutor) -> Iterator[Result]:
         while waiting or started:
             enough = _WAITING_PER_CORE * context.defaultParallelism
-            while waiting and len(started) < _MOST_JOBS and sum(size for _, size in list(started)[1:]) < enough:
-                started.append((pool.submit(run_tagged, waiting[0]), len(waiting.popleft())))
+            while waiting and len(started) < _MOST_JOBS and tasks_behind_first_job() < enough:
+                tasks = waiting.popleft()
+                started.append((pool.submit(run_tagged, tasks), len(tasks)))
             yield started[0][0].result()
             started.popleft()
 

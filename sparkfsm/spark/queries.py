@@ -21,7 +21,10 @@ def delta_table_name(path: str) -> str:
 
 
 def check_only_reads(spark: SparkSession, statement: str) -> str:
-    """Returns the name of the statement's kind. `spark` must be a session of our own: it loses some functions."""
+    """Refuses a statement that could write or run code, and returns the name of its plan's class.
+
+    `spark` must be a session of our own, since the functions that call Java are removed from it.
+    """
     for name in _CALL_JAVA:
         internals.drop_builtin_function(spark, name)
     parser = internals.sql_parser(spark)
@@ -36,7 +39,10 @@ def check_only_reads(spark: SparkSession, statement: str) -> str:
 
 
 def _is_query(parser: Any, statement: str, plan: Any) -> bool:
-    """The grammar's rule for a query has no closing semicolon, nor a comment after one."""
+    """Whether the statement parses as a query, and starts no program.
+
+    The grammar's rule for a query allows no closing semicolon or comment after one, so it is also tried without.
+    """
     for text in statement, re.sub(r"(?s);(?>[\s;]|--[^\n]*|/\*.*?\*/)*$", "", statement):
         with suppress(ParseException):
             is_query = parser.parseQuery(text).getClass().equals(plan.getClass())

@@ -41,7 +41,8 @@ class Engine:
         """Sets what Spark is started with, if this engine starts it."""
         if master:
             check_master(master)
-        self._master, self._settings = master, dict(settings)
+        self._master = master
+        self._settings = dict(settings)
 
     @property
     def started(self) -> bool:
@@ -93,18 +94,18 @@ class Engine:
                 context.setJobDescription(earlier)  # type: ignore[arg-type]
 
     def start(self, meanwhile: Callable[[], object] = object) -> "SparkContext":
-        """`meanwhile` runs beside the JVM's start, which leaves a core idle."""
+        """Starts or joins Spark, and returns its context. `meanwhile` runs while a new JVM starts on another core."""
         self._context = self._driver.start(self._callers, meanwhile)
         self.settings = dict(self._context.getConf().getAll())
         return self._context
 
     def start_if_submitted_to_cluster(self) -> None:
-        """YARN fails a driver of its own that makes no context within 100 s, even one that has nothing to do."""
+        """Starts the context at once in cluster mode, where YARN fails a driver that makes none within 100 s."""
         if java.is_submitted() and self._driver.deploy_mode == "cluster":
             self.start()
 
     def running_step(self) -> Count | None:
-        """The tasks of the largest Spark stage that is running."""
+        """Returns the count of tasks of the largest Spark stage that is running, or None if none is."""
         with suppress(Exception):  # none is, or the session has ended
             tracker = self._context.statusTracker()  # type: ignore[union-attr]
             steps = filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds()))

@@ -52,7 +52,7 @@ class Spread:
 
     @staticmethod
     def of(items: "RDD[Item]", function: Callable[[Item], Made], schema: pa.Schema) -> "Spread":
-        """The function gives records, or an Arrow table, for each item."""
+        """Returns the rows that the function makes of the items. For each, it gives records or an Arrow table."""
         tables = internals.map_encoded(items, partial(_run, function, schema), _TABLES)
         return Spread((tables,), schema)
 
@@ -79,11 +79,12 @@ class Spread:
 
 
 def message(key: int, item: object, level: int = 0) -> Record:
-    """`key` says which group it goes to, and `level` in which of several shuffles."""
+    """Returns a row of `MESSAGES` that carries the item to the group `key`, in the shuffle of number `level`."""
     return {"key": int(key), "level": int(level), "payload": pickle.dumps(item, pickle.HIGHEST_PROTOCOL)}
 
 
 def payloads(rows: Rows) -> list[Any]:
+    """Returns the items that these rows of `MESSAGES` carry."""
     return [pickle.loads(cell.as_buffer()) for cell in rows["payload"]]
 
 
@@ -110,12 +111,15 @@ def map_items(context: SparkContext, items: list[Item], function: Callable[[Item
 
 
 def map_batches(rows: Spread, function: Callable[[Rows], Made], schema: pa.Schema) -> Spread:
-    """The function gets rows in batches of any size."""
+    """Returns the rows that the function makes of `rows`, which it gets in batches of any size."""
     return union(*(Spread.of(part, function, schema) for part in rows.parts))
 
 
 def map_groups(rows: Spread, keys: int, function: Callable[[int, Rows], Made], schema: pa.Schema) -> Spread:
-    """The function gets each value of the column `key`, which is below `keys`, with its rows in no fixed order."""
+    """Shuffles the rows by their column `key`, which is below `keys`, and returns what the function makes of them.
+
+    The function gets each key that occurs, with its rows in no fixed order.
+    """
     return Spread.of(by_key(rows, keys).filter(bool), lambda some: function(some["key"][0].as_py(), some), schema)
 
 
@@ -134,7 +138,7 @@ def _split_by_key(rows: pa.Table) -> Iterator[tuple[int, pa.Table]]:
 
 
 def shared(context: SparkContext, function: Callable[..., Item]) -> Callable[..., Item]:
-    """For a function that holds something of every image: it is sent to each worker once, and with no task."""
+    """Returns a stand-in for a function that holds large data, which is then sent once a worker, not once a task."""
     return partial(_call_shared, context.broadcast(_Closure(function)))
 
 
@@ -156,7 +160,8 @@ def _call_shared(function: "Broadcast[Any]", *arguments: object) -> Any:
 
 def in_turns(items: "RDD[Item]", at_a_time: int) -> Iterator[Item]:
     """Yields all items in order. They are computed in parallel, but the driver holds only `at_a_time` partitions."""
-    numbers, was_kept = list(range(items.getNumPartitions())), items.is_cached
+    numbers = list(range(items.getNumPartitions()))
+    was_kept = items.is_cached
     if len(numbers) > at_a_time:
         internals.compute(items.persist(KEPT))  # one job makes them all, on every core
     for start in numbers[::at_a_time]:
@@ -166,9 +171,13 @@ def in_turns(items: "RDD[Item]", at_a_time: int) -> Iterator[Item]:
 
 
 def stream(messages: Spread) -> Iterator[tuple[int, Any]]:
-    """Yields the key and the item of each message on the driver. Each turn is a Spark job, so small tasks share one."""
+    """Yields the key and the item of each message on the driver.
+
+    They are fetched in turns of a bounded size. Each turn is a Spark job, so small partitions share one.
+    """
     tables = messages.tables
-    turns, was_kept = np.zeros(tables.getNumPartitions(), np.int64), tables.is_cached
+    was_kept = tables.is_cached
+    turns = np.zeros(tables.getNumPartitions(), np.int64)  # the turn in which each partition is fetched
     if len(turns) > _FEW_TASKS:
         sizes = np.array(tables.persist(KEPT).mapPartitions(_size_in_bytes).collect())
         turns = (np.cumsum(sizes) - sizes) // _TURN_BYTES
@@ -187,5 +196,6 @@ def _run(function: Callable[[Item], Made], schema: pa.Schema, items: Iterable[It
     one_quiet_thread()
     for item in items:
         made = function(item)
-        if len(rows := made if isinstance(made, pa.Table) else from_records(schema, made)):
+        rows = made if isinstance(made, pa.Table) else from_records(schema, made)
+        if len(rows):
             yield rows

@@ -1,1 +1,1 @@
-"""This machine: its memory and cores, the cache, the terminal, and native code that may crash."""
+"""This machine: its files, memory and cores, the cache, the terminal, signals, and native code that may crash."""

@@ -107,7 +107,11 @@ def copy_file(files: Files, path: str, new_files: WritableFiles, new_path: str) 
 def walk(
     files: Files, folder: str, skip: Callable[[str, list[Entry] | None], bool] | None = None, prefix: str = ""
 ) -> Iterator[Entry]:
-    """Files below `folder`, named by relative path. `skip` sees each folder's path and entries, or None if locked."""
+    """Yields the files below `folder`, named by relative path.
+
+    `skip` gets each sub-folder's path and its entries, or None if it may not be read, and says whether to pass it over.
+    `prefix` is for the recursion.
+    """
     if prefix.count("/") > _DEEPEST:
         top = folder.removesuffix(prefix[prefix.index("/") : -1])
         raise InputError(f"The folders in {top} are nested over {_DEEPEST} deep. Move that folder out, or flatten it.")
@@ -168,7 +172,10 @@ class LocalFiles:
 
     def delete(self, path: str) -> None:
         with suppress(FileNotFoundError, NotADirectoryError):
-            shutil.rmtree(path) if os.path.isdir(path) and not os.path.islink(path) else os.remove(path)
+            if os.path.isdir(path) and not os.path.islink(path):
+                shutil.rmtree(path)
+            else:
+                os.remove(path)
 
     def rename(self, path: str, new_path: str) -> None:
         Path(new_path).parent.mkdir(parents=True, exist_ok=True)
@@ -185,7 +192,7 @@ class LocalFiles:
         return os.path.realpath(path)
 
     def fingerprint(self, path: str) -> str:
-        """Goes by the content, so that it outlasts a copy of the folder."""
+        """Returns the file's size and SHA-256. Unlike a time of change, those outlast a copy of the folder."""
         if not os.path.isfile(path):  # reading a pipe would never end
             return ""
         with open(path, "rb") as file:

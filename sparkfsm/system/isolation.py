@@ -54,7 +54,8 @@ def isolated(function: Callable[..., Result], *arguments: Any, limit_s: float = 
                 return Crash(f"it hung, and was ended after {limit_s:.0f} s")
             result, error = pipe.recv()
         except (EOFError, ConnectionError):
-            _helper, status = None, os.waitstatus_to_exitcode(os.waitpid(process_id, 0)[1])
+            _helper = None
+            status = os.waitstatus_to_exitcode(os.waitpid(process_id, 0)[1])
             pipe.close()
             continue
         if error is not None:
@@ -86,7 +87,7 @@ def _start_helper() -> tuple[int, Connection]:
 
 
 def _serve(pipe: Connection) -> NoReturn:
-    """Ends when the worker does, since its end of the pipe closes."""
+    """Answers calls in the child process until the worker ends, which closes its end of the pipe."""
     try:
         while True:
             function, arguments = pipe.recv()

@@ -19,7 +19,7 @@ _MOST_HEAP_SHARE = 0.35  # of the memory; the Python workers need the rest
 
 
 def _limit(file: str | Path) -> list[float]:
-    """A container's limit, if there is one."""
+    """Returns the numbers in a control group's file, or none if it is missing or sets no limit."""
     try:
         return [float(word) for word in (_CGROUPS / file).read_text().split()]
     except (OSError, ValueError):
@@ -66,5 +66,6 @@ def user_has_account() -> bool:
 
 
 def heap_mb(cores: int) -> int:
+    """Returns the size of the driver's Java heap for so many cores, within a share of this machine's memory."""
     wanted_gb = _FIXED_HEAP_GB + _HEAP_GB_PER_CORE * cores
     return int(1024 * max(_FIXED_HEAP_GB, min(wanted_gb, _MOST_HEAP_SHARE * memory_gb())))

@@ -28,7 +28,7 @@ Ledger = dict[str, list[str]]  # by a file's path from the folder: the fingerpri
 
 
 def read_ledger(files: Files, folder: str) -> Ledger:
-    """A ledger that is missing or damaged claims nothing."""
+    """Returns the folder's ledger, which is empty if its file is missing or damaged."""
     try:
         listed = json.loads(files.read(f"{folder}/{LEDGER}"))
         inside = (name for name in listed if not {"", ".", ".."} & set(name.split("/")))
@@ -96,7 +96,7 @@ class OwnFiles:
         self.store.delete_if_empty(folder)
 
     def appendable(self, path: str) -> None:
-        """Makes way for a log that is ours by its name: what is appended through a link would reach another file."""
+        """Moves a link aside that stands in a log's place, since appending through it would change another file."""
         if self.store.is_link(path):
             self.move_aside([path])
 
@@ -150,7 +150,8 @@ class OwnFiles:
             if not blocked & _folders_of([name]) and self._exists(f"{self.root}/{name}")
         }
         ours = {name for name, now in found.items() if now and (now in ledger.get(name, ()) or now == new.get(name))}
-        aside = (found.keys() & in_the_way) - ours | blocked & _folders_of(new)
+        # What is in the way and not ours goes aside, and takes the other files of its set of rivals with it.
+        aside = ((found.keys() & in_the_way) - ours) | (blocked & _folders_of(new))
         aside |= {name for names in rivals if aside & set(names) for name in names if name in found}
         for name in sorted(aside):
             if is_input(f"{self.root}/{name}"):
@@ -180,7 +181,7 @@ class OwnFiles:
         return self.store.is_link(path) or self.entry(path) is not None
 
     def _fingerprint(self, name: str) -> str | None:
-        """None for what cannot be a file of ours: nothing, a link or a folder."""
+        """Returns the fingerprint of the file with this path from `root`, or None for nothing, a link or a folder."""
         path = f"{self.root}/{name}"
         entry = None if self.store.is_link(path) else self.entry(path)
         return self.store.fingerprint(path) if entry and not entry.is_folder else None
@@ -203,19 +204,20 @@ class OwnFiles:
         return folder
 
     def _clear_the_way(self, names: list[str]) -> str | None:
+        """Moves these files aside. Returns a note for the user, or None if there were none."""
         if not names:
             return None
         folder = self.move_aside(f"{self.root}/{name}" for name in names)
-        more = f" and {len(names) - 1} more" * (len(names) > 1)
+        more = f" and {len(names) - 1} more" if len(names) > 1 else ""
         return f"Moved {names[0]}{more} to {folder}. sparkfsm replaces only files that are as it wrote them."
 
     def _withdraw(self, names: set[str]) -> None:
-        """All old files go before a new one comes, so no reader finds a mixture. The topmost go first."""
+        """Deletes the old files, topmost first. That happens before a new one comes, so no reader finds a mixture."""
         for name in sorted(names, key=lambda each: each.count("/")):
             self.store.delete(f"{self.root}/{name}")
 
     def _move_in(self, folder: str, place: str) -> None:
-        """Folders go first, so the file that announces a result, such as `summary.json`, comes last."""
+        """Moves a folder's content to `place`, sub-folders first, so that a file such as `summary.json` comes last."""
         for entry in sorted(self.entries(folder), key=lambda each: (not each.is_folder, each.name)):
             if entry.is_folder and self.entry(f"{place}/{entry.name}"):
                 self._move_in(f"{folder}/{entry.name}", f"{place}/{entry.name}")

@@ -84,7 +84,8 @@ class ShownProgress(Progress):
 
     @contextmanager
     def stage(self, name: str, step: Callable[[], Count | None] = lambda: None) -> Iterator[None]:
-        self._count, started = None, time.monotonic()
+        self._count = None
+        started = time.monotonic()
 
         def draw() -> None:
             line = self._line(name, started, step)
@@ -99,8 +100,11 @@ class ShownProgress(Progress):
                 print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
     def _line(self, name: str, started: float, step: Callable[[], Count | None]) -> str:
-        own, now = self._count, time.monotonic()
-        shown, parts = self._best_count(step), [_clock(now - started)]
+        """Returns the line that shows a stage: its name, how far it is, the time so far, and the time left."""
+        own = self._count
+        now = time.monotonic()
+        shown = self._best_count(step)
+        parts = [_clock(now - started)]
         if own and own.total is None:
             parts.insert(0, f"{own.done()} {own.unit}")
         if not (shown and shown.total):
@@ -110,7 +114,8 @@ class ShownProgress(Progress):
         if done:
             left = _clock((now - shown.started) * (shown.total - done) / done)
             parts.append(f"{left} left" if shown is own else f"{left} left in this step")
-        return f"{name:<12}{bar(done / shown.total) * self.on_terminal}{', '.join(parts)}"
+        drawn = bar(done / shown.total) if self.on_terminal else ""
+        return f"{name:<12}{drawn}{', '.join(parts)}"
 
 
 class ReportedProgress(Progress):
@@ -121,7 +126,8 @@ class ReportedProgress(Progress):
 
     @contextmanager
     def stage(self, name: str, step: Callable[[], Count | None] = lambda: None) -> Iterator[None]:
-        self._count, started = None, time.monotonic()
+        self._count = None
+        started = time.monotonic()
 
         def report(count: Count | None, finished: bool = False) -> None:
             done, total, unit = (count.done(), count.total, count.unit) if count else (0, None, "")
@@ -134,7 +140,7 @@ class ReportedProgress(Progress):
         report(self._count, finished=True)
 
     def _call(self, report: Report) -> None:
-        """A fault in a display must not cost a run of hours."""
+        """Calls the function, and drops it if it raises: a fault in a display must not cost a run of hours."""
         try:
             if self._function:
                 self._function(report)

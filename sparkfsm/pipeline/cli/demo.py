@@ -38,7 +38,7 @@ def write_demo_photos(files: WritableFiles, folder: str) -> None:
 
 
 def orbit(count: int) -> Positions:
-    """(count, 3) camera centres."""
+    """Returns camera centres (count, 3) on a circle round the square, at a height that rises and falls."""
     angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
     return np.c_[11 * np.cos(angles), 11 * np.sin(angles), 8 + np.sin(3 * angles)]
 
@@ -52,7 +52,8 @@ def look_at(center: Positions, target: Positions) -> Rotations:
 
 def render_photos(centers: Positions, targets: Positions | None = None, seed: int = 0) -> Iterator[bytes]:
     """JPEG files with the focal length in their EXIF. Another seed paints another scene."""
-    texture, exif = _texture(np.random.default_rng(seed)), Image.Exif()
+    texture = _texture(np.random.default_rng(seed))
+    exif = Image.Exif()
     exif[Base.Model] = "sparkfsm demo"
     exif.get_ifd(IFD.Exif)[Base.FocalLengthIn35mmFilm] = FOCAL_35MM
     for center, target in zip(centers, np.zeros_like(centers) if targets is None else targets, strict=True):
@@ -62,6 +63,7 @@ def render_photos(centers: Positions, targets: Positions | None = None, seed: in
 
 
 def _texture(rng: np.random.Generator) -> Floats:
+    """Returns grey noise with detail at four scales."""
     octaves = (
         cv2.resize(rng.normal(size=(n, n)), (_TEXELS,) * 2, interpolation=cv2.INTER_CUBIC) for n in (24, 64, 128, 256)
     )
@@ -69,10 +71,11 @@ def _texture(rng: np.random.Generator) -> Floats:
 
 
 def _render(center: Positions, cam_from_world: Rotations, texture: Floats) -> Bytes:
+    """Returns one photo. Each pixel's ray is cut with every box by the slab method, and the nearest face paints it."""
     x, y = np.meshgrid(*((np.arange(side) + 0.5 - side / 2) / FOCAL_PX for side in SIZE))
     rays = (np.tensordot(cam_from_world.T, [x, y, np.ones_like(x)], 1) + 1e-12).astype(np.float32)
     nearest = np.full(x.shape, np.inf, np.float32)
-    faces = np.zeros(x.shape, np.int64)
+    faces = np.zeros(x.shape, np.int64)  # 3 times the number of the box that is hit, plus the axis of the face's normal
     for number, (low, high, _) in enumerate(_BOXES):
         near, far = (
             (corner - center).astype(np.float32)[:, None, None] / rays for corner in (np.array(low), np.array(high))
@@ -80,7 +83,8 @@ def _render(center: Positions, cam_from_world: Rotations, texture: Floats) -> By
         entries = np.minimum(near, far)
         entry = entries.max(0)
         hit = (entry < np.maximum(near, far).min(0)) & (entry > 0) & (entry < nearest)
-        nearest[hit], faces[hit] = entry[hit], 3 * number + entries[:, hit].argmax(0)
+        nearest[hit] = entry[hit]
+        faces[hit] = 3 * number + entries[:, hit].argmax(0)
     px, py, pz = center[:, None, None] + np.nan_to_num(nearest, posinf=0) * rays
     axis = faces % 3
     # Each face starts elsewhere in the texture, and opposite faces differ by their depth.

@@ -18,28 +18,11 @@ _WHY = "SELECT name, reason FROM left_out"
 
 
 def print_result(summary: dict[str, Any], workspace: str) -> None:
-    workspace, models = workspace.rstrip("/"), summary["models"]
-    split = (
-        f" in {len(models)} models (the largest has {max(model['images'] for model in models):,})"
-        if len(models) > 1
-        else ""
-    )
-    print(
-        f"Registered {summary['registered']:,} of {summary['images']:,} images{split}: {summary['points']:,} points, "
-        f"{summary['mean_error_px']:.2f} px mean reprojection error."
-    )
-    if summary["frame"]["crs"]:
-        origin = " ".join(f"{value:.0f}" for value in summary["frame"]["origin"])
-        on_map = [models[number] for number in summary["frame"]["models_on_map"]]
-        folders = ", ".join(f"sparse/{model['model_id']}" for model in on_map)
-        some = f" (only {folders}: {sum(model['images'] for model in on_map):,} images)" * (len(on_map) < len(models))
-        print(f"On the map{some}: {summary['frame']['crs']}, from the origin {origin}.")
-    for key, label in ("gps", "GPS fixes"), ("control_points", "control points"), ("check_points", "check points"):
-        if fit := summary[key]:
-            kind = "median" if key == "gps" else "rms"
-            offsets = (fit[f"horizontal_{kind}_m"], "off horizontally"), (fit[f"vertical_{kind}_m"], "in height")
-            known = ", ".join(f"{metres:.3f} m {way}" for metres, way in offsets if metres is not None)
-            print(f"{fit['count']} {label}: {known} ({kind}).")
+    """Prints what a run has made, how well it fits its references, and where to go on."""
+    workspace = workspace.rstrip("/")
+    _print_registered(summary)
+    _print_map_frame(summary)
+    _print_reference_errors(summary)
     dense = summary.get("dense")
     if dense:
         cells = "".join(f" An orthophoto of {100 * each['orthophoto_cell_m']:g} cm." for each in dense["rasters"][:1])
@@ -53,7 +36,41 @@ def print_result(summary: dict[str, Any], workspace: str) -> None:
         print(f"Next:   sparkfsm export {shlex.quote(workspace)} {_best_export(dense)}")
 
 
+def _print_registered(summary: dict[str, Any]) -> None:
+    models = summary["models"]
+    split = ""
+    if len(models) > 1:
+        split = f" in {len(models)} models (the largest has {max(model['images'] for model in models):,})"
+    print(
+        f"Registered {summary['registered']:,} of {summary['images']:,} images{split}: {summary['points']:,} points, "
+        f"{summary['mean_error_px']:.2f} px mean reprojection error."
+    )
+
+
+def _print_map_frame(summary: dict[str, Any]) -> None:
+    frame = summary["frame"]
+    if not frame["crs"]:
+        return
+    on_map = [summary["models"][number] for number in frame["models_on_map"]]
+    only_some = ""
+    if len(on_map) < len(summary["models"]):
+        folders = ", ".join(f"sparse/{model['model_id']}" for model in on_map)
+        only_some = f" (only {folders}: {sum(model['images'] for model in on_map):,} images)"
+    origin = " ".join(f"{value:.0f}" for value in frame["origin"])
+    print(f"On the map{only_some}: {frame['crs']}, from the origin {origin}.")
+
+
+def _print_reference_errors(summary: dict[str, Any]) -> None:
+    for key, label in ("gps", "GPS fixes"), ("control_points", "control points"), ("check_points", "check points"):
+        if fit := summary[key]:
+            kind = "median" if key == "gps" else "rms"
+            offsets = (fit[f"horizontal_{kind}_m"], "off horizontally"), (fit[f"vertical_{kind}_m"], "in height")
+            known = ", ".join(f"{metres:.3f} m {way}" for metres, way in offsets if metres is not None)
+            print(f"{fit['count']} {label}: {known} ({kind}).")
+
+
 def _best_export(dense: dict[str, Any] | None) -> str:
+    """Returns the arguments of `sparkfsm export` for the richest product that this run has."""
     if dense and any(each["model_id"] == 0 for each in dense["rasters"]):
         return "orthophoto.tif --format orthophoto"
     return "cloud.ply --format dense-ply" if dense and dense["points"] else "cloud.ply --format ply"
@@ -80,6 +97,7 @@ def print_rows(names: list[str], rows: Iterable[Sequence[Any]], layout: str) -> 
 
 
 def _plain(value: Any) -> Any:
+    """Returns a value of a Spark row in types that JSON has. Bytes become hexadecimal, and NaN becomes null."""
     if hasattr(value, "asDict"):
         value = value.asDict()
     if isinstance(value, dict):
@@ -92,8 +110,10 @@ def _plain(value: Any) -> Any:
 
 
 def _csv_line(row: Any) -> str:
-    """The writer quotes a line break in a cell only if its own line ending has that character, so it keeps both."""
-    csv.writer(line := io.StringIO()).writerow(map(_csv_cell, row))
+    """Returns a row as CSV, without a line ending."""
+    line = io.StringIO()
+    # The writer quotes only the line breaks that its own line ending has, so that stays CR LF and is cut off after.
+    csv.writer(line).writerow(map(_csv_cell, row))
     return line.getvalue().removesuffix("\r\n")
 
 

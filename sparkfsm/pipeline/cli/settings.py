@@ -22,6 +22,7 @@ def parse_assignment(text: str) -> tuple[str, str]:
 
 
 def read_config(path: str) -> dict[str, object]:
+    """Returns the options in a TOML file, by their names `section.key`."""
     try:
         tables = tomllib.loads(_read_text(path))
     except (ValueError, RecursionError) as error:
@@ -35,7 +36,7 @@ def read_config(path: str) -> dict[str, object]:
 
 
 def spark_settings(properties_file: str | None, assignments: list[str]) -> dict[str, str]:
-    """From a file like spark-defaults.conf, and then from `key=value` texts."""
+    """Returns the settings of a file like spark-defaults.conf, overridden by the `key=value` texts of `--conf`."""
     lines = _property_lines(properties_file) if properties_file else []
     settings = {}
     for place, line in [*lines, *(("--conf", text.strip()) for text in assignments)]:
@@ -52,14 +53,19 @@ def spark_settings(properties_file: str | None, assignments: list[str]) -> dict[
 
 def _property_lines(path: str) -> list[tuple[str, str]]:
     """Each line with its place. As in Java's properties, a backslash continues a line or escapes a character."""
-    lines, start = [], ""
-    for number, line in enumerate(map(str.strip, [*_read_text(path).split("\n"), ""]), 1):
-        if start or (line and not line.startswith(("#", "!"))):
-            line, start = start + line, ""
-            if (len(line) - len(line.rstrip("\\"))) % 2:
-                start = line[:-1]
-            else:
-                lines.append((f"{path} line {number}", re.sub(r"\\(\W)", r"\1", line)))
+    lines = []
+    unfinished = ""
+    # An empty line is added, to end a last line that is continued.
+    for number, text in enumerate(map(str.strip, [*_read_text(path).split("\n"), ""]), 1):
+        if not unfinished and (not text or text.startswith(("#", "!"))):
+            continue
+        line = unfinished + text
+        final_backslashes = len(line) - len(line.rstrip("\\"))
+        if final_backslashes % 2:
+            unfinished = line[:-1]
+        else:
+            unfinished = ""
+            lines.append((f"{path} line {number}", re.sub(r"\\(\W)", r"\1", line)))
     return lines
 
 
