@@ -49,8 +49,8 @@ def _unwrapped(names: list[str]) -> list[str]:
     """
     matches = [_COUNTED_NAME.fullmatch(name) for name in names]
     numbers_by_prefix = defaultdict(list)
-    for match in filter(None, matches):
-        numbers_by_prefix[match["prefix"]].append(int(match["number"]))
+    for counted in filter(None, matches):
+        numbers_by_prefix[counted["prefix"]].append(int(counted["number"]))
     last_wrapped = {}
     for prefix, numbers in numbers_by_prefix.items():
         ordered = np.unique(numbers)

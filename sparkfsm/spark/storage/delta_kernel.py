@@ -48,7 +48,8 @@ class Kernel:
     """Kernel's classes, and what it has said of each table. The JVM starts with the first question."""
 
     def __init__(self, jvm: Callable[[], Java], hadoop_configuration: Callable[[], Java]) -> None:
-        self._jvm, self._hadoop_configuration = cache(jvm), hadoop_configuration
+        self._jvm = cache(jvm)
+        self._hadoop_configuration = hadoop_configuration
         self._classes: dict[str, Java] = {}
         self._engine: Java = None
         self._answers: dict[str, tuple[frozenset[Entry], dict[object, Any]]] = {}
@@ -71,7 +72,7 @@ class Kernel:
         return self._engine is not None
 
     def answers(self, path: str, log_files: frozenset[Entry]) -> dict[object, Any]:
-        """The cache of a table. It is emptied when any file of the log changes, whoever has changed it."""
+        """Returns the cache of Kernel's answers on a table. It is emptied when any file of the table's log changes."""
         if path not in self._answers or self._answers[path][0] != log_files:
             self._answers[path] = log_files, {}
         return self._answers[path][1]
@@ -88,7 +89,8 @@ class Kernel:
 
     def actions(self, batches: Java) -> list[Action]:
         """The rows of an iterator of Kernel's batches."""
-        found, as_json = [], self["defaults.internal.json.JsonUtils"].rowToJson
+        as_json = self["defaults.internal.json.JsonUtils"].rowToJson
+        found = []
         try:
             while batches.hasNext():
                 rows = batches.next().getRows()
@@ -114,7 +116,7 @@ class DeltaLog:
     path: str  # the table's
 
     def latest_version(self) -> int | None:
-        """None if there is no table."""
+        """Returns the number of the last commit, or None if there is no table."""
         return self._cached("version", lambda: self._snapshot().getVersion()) if self.commits() else None
 
     def commits(self) -> list[int]:
@@ -141,7 +143,8 @@ class DeltaLog:
 
         If another writer has committed since, a commit that only adds files follows that one, and any other is refused.
         """
-        now_ms, columns = int(1000 * time.time()), spark_schema(schema).json()
+        now_ms = int(1000 * time.time())
+        columns = spark_schema(schema).json()
         common = {"dataChange": changes_rows, "partitionValues": {}}
         actions: list[Action] = [
             {"remove": {"path": quote(name), "size": size, "deletionTimestamp": now_ms, **common}}
@@ -176,7 +179,7 @@ class DeltaLog:
         return [{"metaData": json.loads(self.kernel["defaults.internal.json.JsonUtils"].rowToJson(row))}]
 
     def _check_plain(self, snapshot: Java) -> None:
-        """Tasks read the Parquet files as they are, so they would miss deletion vectors and renamed columns."""
+        """Refuses a table that may have deletion vectors or renamed columns, since tasks read its files directly."""
         if snapshot.getProtocol().getMinReaderVersion() > 1:
             raise InputError(f"Another tool has upgraded the Delta table {self.path}. Delete it, and run again.")
 
@@ -234,12 +237,16 @@ class DeltaLog:
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
-        """Goes by the whole chain of Java's exceptions, since Kernel wraps a lost race and a failing disk alike."""
+        """Turns Java's exceptions into errors that say what to do.
+
+        The whole chain of causes is searched, since Kernel wraps a lost race and a failing disk in the same exception.
+        """
         try:
             yield
         except (Py4JJavaError, ConvertedJavaError) as error:
             causes = exceptions_in(str(error)) or [str(error)]
-            chain, said = " ".join(causes), f"Java said: {causes[-1].rstrip('.')}"
+            chain = " ".join(causes)
+            said = f"Java said: {causes[-1].rstrip('.')}"
             if _LOST_RACE.search(chain):
                 raise SparkfsmError(f"Another program wrote to {self.path} at the same moment. {RESUME}") from error
             if "delta.appendOnly" in chain:

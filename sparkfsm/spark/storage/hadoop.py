@@ -122,7 +122,7 @@ class HadoopFiles:
 
     @staticmethod
     def like(configuration: Any) -> "HadoopFiles":
-        """Takes along what the driver's configuration changes, since an executor may have no files of settings."""
+        """Returns files that carry the settings which this configuration changes, since an executor may lack them."""
         jvm = internals.jvm()
         jvm.org.apache.hadoop.hdfs.HdfsConfiguration.init()  # or hdfs-site.xml may not have been read yet
         defaults = jvm.org.apache.hadoop.conf.Configuration(False)
@@ -134,7 +134,7 @@ class HadoopFiles:
         return HadoopFiles(user, tuple((entry.getKey(), entry.getValue()) for entry in changed.toArray()))
 
     def reach(self, path: str) -> None:
-        """Fails soon if the store cannot be used. Later calls have all of Hadoop's patience, and outlast a cut link."""
+        """Raises soon if the store cannot be used. Later calls retry for as long as Hadoop's settings say."""
         uncached = f"fs.{store_of(path)[0]}.impl.disable.cache", "true"
         answer: Future[object] = Future()
 
@@ -217,7 +217,7 @@ class HadoopFiles:
             return f"{store_of(path)[0].lower()}://{server}{system.makeQualified(place).toUri().getPath()}"
 
     def fingerprint(self, path: str) -> str:
-        """Goes by the time, since the content would have to be downloaded. Any change gives a file a new time."""
+        """Returns the file's size and time of change. A hash of its content would need a download."""
         with self._at(path) as (system, place, _):
             status = system.getFileStatus(place)
             return f"{status.getLen()}:{status.getModificationTime()}"
@@ -244,8 +244,12 @@ class HadoopFiles:
 
 class _Seekable(io.RawIOBase):
     def __init__(self, jvm: Any, stream: Any, size: int) -> None:
-        self._stream, self._size, self._at = stream, size, 0
-        self._copy, self._file = jvm.org.apache.commons.io.IOUtils.copyLarge, jvm.java.io.FileOutputStream
+        """Reads a Hadoop input stream of this size as a Python file."""
+        self._stream = stream
+        self._size = size
+        self._at = 0
+        self._copy = jvm.org.apache.commons.io.IOUtils.copyLarge
+        self._file = jvm.java.io.FileOutputStream
 
     def readable(self) -> bool:
         return True

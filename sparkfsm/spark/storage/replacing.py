@@ -98,4 +98,5 @@ class ReplacingInSteps:
 
 
 def _as_known(entry: Entry) -> Entry:
+    """Returns the entry under the name that readers know: a successor has that of the file that it replaces."""
     return replace(entry, name=entry.name.removeprefix(_SUCCESSOR))
