@@ -39,7 +39,10 @@ def test_every_table_and_view_opens_and_the_model_exports(spark, tmp_path, relea
     summary = result.summary
     assert result.model().num_reg_images() == summary["registered"] == 8
     usual = {name for name in TABLES if not WRITER_OF[name].optional}
-    for name in usual - {"control_points", "coordinate_frames"} | {path.name for path in (work / "tables").iterdir()}:
+    assert [row["images"] for row in result.table("captures").collect()] == [8]
+    for name in usual - {"captures", "control_points", "coordinate_frames"} | {
+        path.name for path in (work / "tables").iterdir()
+    }:
         stored = work / "tables" / name
         assert len(result.table(name).collect()) == (len(pa.table(DeltaTable(stored).scan())) if stored.exists() else 0)
     counts = [result.table(name).count() for name in ("camera_centers", "image_errors", "points3d", "observations")]

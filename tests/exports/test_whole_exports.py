@@ -49,12 +49,15 @@ def result(town, spark):
 
 @pytest.fixture
 def edited(town, spark, tmp_path):
-    """Opens a copy of the workspace whose summary has other values."""
+    """Opens a copy of the workspace whose summary has other values, and perhaps another coordinate system."""
 
     def open_with(crs=None, **values):
         work = shutil.copytree(town, tmp_path / "work", dirs_exist_ok=True)
         summary = json.loads((work / "summary.json").read_text()) | values
-        summary["frame"]["crs"] = crs or summary["frame"]["crs"]
+        record = json.loads((work / "stages/adjust.json").read_text())
+        for frame in record["summary"]["frames"]:
+            frame["crs"] = crs or frame["crs"]
+        (work / "stages/adjust.json").write_text(json.dumps(record))
         (work / "summary.json").write_text(json.dumps(summary))
         return sparkfsm.open_workspace(work, spark=spark)
 

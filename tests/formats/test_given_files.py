@@ -109,5 +109,5 @@ def test_a_line_of_200_kb_is_refused_by_its_number_unless_it_is_a_comment(long):
     with pytest.raises(InputError, match=r"bars.txt line 2 has 2\d\d,\d+ characters"):
         read_scale_bars(b"a.jpg b.jpg 2.5\n" + long, "bars.txt")
     with pytest.raises(InputError, match=r"pairs.txt line 2 has 2\d\d,\d+ characters"):
-        read_pairs(b"a.jpg b.jpg\n" + long, "pairs.txt", ["a.jpg", "b.jpg"])
+        read_pairs(b"a.jpg b.jpg\n" + long, "pairs.txt", {"a.jpg": 0, "b.jpg": 1}.get, "a.jpg")
     assert read_scale_bars(b"# " + long + b"\na.jpg b.jpg 2.5", "bars.txt")[0][0].length_m == 2.5

@@ -173,6 +173,7 @@ def test_a_renamed_photo_keeps_its_mask_and_its_marks(run, months):
     assert hidden_in_export(months / "out") == {"other"} and result.sql(marks).first()[0] == count > 15
 
 
+@pytest.mark.slow
 def test_a_refused_command_changes_nothing(run, spark, tmp_path):
     work = tmp_path / "work"
     write_files(tmp_path / "may", photos(MAY, site=ZURICH))

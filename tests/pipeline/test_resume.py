@@ -140,7 +140,7 @@ def test_adjustment_resumes_from_its_checkpoint(run, tmp_path, monkeypatch, solv
 
 
 def test_a_second_writer_is_refused_until_the_first_is_killed(run, spark, tmp_path):
-    hold = "import sys\nfrom sparkfsm.store import lock\nfrom sparkfsm.spark import files\n"
+    hold = "import sys\nfrom sparkfsm.store import lock\nfrom sparkfsm.system import files\n"
     hold += "with lock.writer_lock(files.LocalFiles(), sys.argv[1]): print(flush=True); input()"
     command = sys.executable, "-c", hold, tmp_path / "work"
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as first:
@@ -192,15 +192,15 @@ def test_clean_deletes_old_versions_and_keeps_the_current_ones(run, spark, tmp_p
     assert after.sql("SELECT * FROM poses VERSION AS OF 0").count() == 8  # They are stale, but not deleted.
 
 
-def crashing(module, task, is_victim, *crash):
-    """The task, with a call that really crashes put in the place of the victim's native work."""
+def crashing(module, task, caller, is_victim, *crash):
+    """The task, with a call that really crashes put in the place of the victim's native work in the module `caller`."""
     name = module.__name__
 
     def isolated(function, *arguments, **_):
         return isolation.isolated(*crash) if is_victim(*arguments) else isolation.isolated(function, *arguments)
 
     def on_executor(*arguments):
-        with mock.patch("sparkfsm.matching.extraction.isolated", isolated):
+        with mock.patch(f"{caller}.isolated", isolated):
             yield from getattr(sys.modules[name], task)(*arguments)
 
     return mock.patch.object(module, task, on_executor)
@@ -209,7 +209,9 @@ def crashing(module, task, is_victim, *crash):
 def test_a_photo_that_crashes_native_code_is_left_out(run, tmp_path):
     (victim,) = render_photos(orbit(16)[[8]])
     (tmp_path / "photos/victim.jpg").write_bytes(victim)
-    with crashing(features, "_extract_all", lambda photo, *_: photo == victim, ctypes.string_at, 0):
+    with crashing(
+        features, "_extract_all", "sparkfsm.matching.extraction", lambda photo, *_: photo == victim, ctypes.string_at, 0
+    ):
         result = run()
     assert result.summary["registered"] == len(NAMES)
     (row,) = result.table("left_out").collect()
@@ -241,7 +243,11 @@ def test_a_cluster_that_crashes_native_code_does_not_end_the_run(run, tmp_path):
     victim = {row["image_id"] for row in members}
     (tmp_path / "work/stages/local.json").unlink()
     with crashing(
-        local_models, "_solve_cluster", lambda _, cluster, __: set(cluster.scene.image_ids) == victim, os.abort
+        local_models,
+        "_solve_cluster",
+        local_models.__name__,
+        lambda _, cluster, __: set(cluster.scene.image_ids) == victim,
+        os.abort,
     ):
         result = run()
     reasons = [row["reason"] for row in result.table("local_poses").where("cluster_id = 0").collect()]

@@ -20,6 +20,8 @@ CHANGING = set(
 EXCEPTED = {
     "system/files.py": "the local store",
     "spark/storage/hadoop.py": "the remote store",
+    "spark/storage/replacing.py": "a remote store whose rename is not atomic",
+    "exports/rasters.py": "a probe of the room in its own temporary folder",
     "system/own_files.py": "the guarantee itself",
     "system/cache.py": "private folders, and a cache folder that does not exist yet",
     "spark/jars.py": "Ivy's settings, in a temporary folder",
@@ -35,6 +37,8 @@ def changes_files(call):
         return owner != "laspy" and any(getattr(each, "value", "") in ("w", "wb", "w+b", "r+b") for each in call.args)
     if name in ("replace", "copy", "remove", "move"):  # strings, arrays and lists have these too
         return owner in ("os", "shutil") or (name == "replace" and len(call.args) == 1 and not call.keywords)
+    if owner == "checkpoint":  # Its `save` writes through the workspace's files.
+        return False
     in_memory = name in ("save", "savez") and (
         not call.args or ast.unparse(call.args[0]) in ("file", "stream", "state")
     )

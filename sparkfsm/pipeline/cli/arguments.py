@@ -61,7 +61,12 @@ class _Parser(argparse.ArgumentParser):
             raise InputError(
                 f"Unknown option {flag}. " + (f"Did you mean {nearest[0]}?" if nearest else f"See {self.prog} --help.")
             )
-        if len(unknown) == 1 and getattr(arguments, "input", "") is None and not unknown[0].startswith("-"):
+        if (
+            len(unknown) == 1
+            and self.prog == "sparkfsm run"
+            and arguments.input is None
+            and not unknown[0].startswith("-")
+        ):
             # argparse takes the input for absent if a flag stands between it and the workspace.
             arguments.input, arguments.workspace = arguments.workspace, _not_empty(unknown.pop())
         return arguments, unknown

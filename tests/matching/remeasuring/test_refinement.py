@@ -22,9 +22,8 @@ from sparkfsm.store.workspace import Workspace
 def adjusted(spark, demo_run, demo_photos, tmp_path):
     """Adjusts and exports a copy of the demo again, with a copy of its photos in `tmp_path`."""
     shutil.copytree(demo_photos, tmp_path / "photos")
-    workspace = Workspace(str(shutil.copytree(demo_run[1], tmp_path / "work")), Engine(spark))
-    workspace.input = str(tmp_path / "photos")
-    workspace.save_settings()
+    sparkfsm.run(tmp_path / "photos", shutil.copytree(demo_run[1], tmp_path / "work"), spark=spark, until="ingest")
+    workspace = Workspace(str(tmp_path / "work"), Engine(spark))
 
     def adjusted(refine):
         (tmp_path / "work/stages/adjust.json").unlink()

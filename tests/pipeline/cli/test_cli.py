@@ -13,6 +13,7 @@ from odd_inputs import write_files
 from sparkfsm.cli import main
 from sparkfsm.errors import InputError
 from sparkfsm.geometry.cameras import parse_camera
+from sparkfsm.pipeline.cli.arguments import parse_command
 from sparkfsm.pipeline.cli.settings import read_config, spark_settings
 from sparkfsm.pipeline.failures import explain
 from sparkfsm.store.option_values import DECLARED, flatten, make_options
@@ -86,6 +87,12 @@ def test_a_refusal_is_one_line_and_leaves_nothing(here, capsys, words, message):
     out, err = capsys.readouterr()
     assert message in err and err.count("\n") == 1 and not out
     assert set(here.rglob("*")) == before
+
+
+@pytest.mark.parametrize("words", ["photos work --dense", "photos --dense work", "--dense photos work"])
+def test_a_flag_may_stand_anywhere_among_the_input_and_the_workspace(words):
+    arguments = parse_command(["run", *words.split()])
+    assert (arguments.input, arguments.workspace, arguments.dense) == ("photos", "work", True)
 
 
 def test_help_and_refusals_import_nothing_heavy(here):
