@@ -7,10 +7,11 @@ should have seen, where the other has its own instead (Heinly et al. 2014).
 import numpy as np
 
 from sparkfsm.checks.thresholds import FEWEST_VIEWS, MIN_MATCHES
+from sparkfsm.geometry.image_grid import grid_cells
 from sparkfsm.geometry.numerics.arrays import Floats, Ints, Lenses, Positions, Rotations
 from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 from sparkfsm.geometry.numerics.ragged import is_among, starts_of
-from sparkfsm.geometry.projection import CX, CY, FX, FY, distort
+from sparkfsm.geometry.projection import FX, pixel_of
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 from sparkfsm.geometry.vectors import Vector, add, dot, rotate, row
@@ -31,7 +32,7 @@ def count_in_cells(scene: Scene, pairs: Ints, points: Points) -> Ints:
     seen = points.observations.take(rows)
     views = scene.views_of(seen.image_ids)
     sizes = scene.cameras.sizes[scene.camera_rows].astype(float)
-    cells = (seen.pixels * _GRID / sizes[views]).astype(np.int64).clip(0, _GRID - 1) @ [1, _GRID]
+    cells = grid_cells(seen.pixels, sizes[views], _GRID)
     by_view = np.argsort(views, kind="stable")
     starts = starts_of(np.bincount(views, minlength=len(scene)))
     observations = starts, points.point_rows[rows][by_view], cells[by_view]
@@ -72,8 +73,8 @@ def _cell(in_cam: Vector, lens: Lenses, size: Floats) -> int:
     """Returns the cell in which a view sees this point, or -1 if it is outside the image."""
     if not in_cam[2] > 0.2 * (abs(in_cam[0]) + abs(in_cam[1])):
         return -1
-    x, y = distort(lens, in_cam[0] / in_cam[2], in_cam[1] / in_cam[2])
-    x, y = (lens[FX] * x + lens[CX]) / size[0], (lens[FY] * y + lens[CY]) / size[1]
+    x_px, y_px = pixel_of(lens, in_cam[0] / in_cam[2], in_cam[1] / in_cam[2])
+    x, y = x_px / size[0], y_px / size[1]
     if min(x, y) < 0 or not max(x, y) < 1:
         return -1
     return int(x * _GRID) + _GRID * int(y * _GRID)

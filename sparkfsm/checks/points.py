@@ -11,6 +11,7 @@ from sparkfsm.checks.names import LENS_MISFIT, REPEATED_STRUCTURE, Doubt
 from sparkfsm.checks.tears import in_one_model
 from sparkfsm.checks.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.image_grid import grid_cells
 from sparkfsm.geometry.numerics.arrays import Column, Floats, Ints, ceil_div
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
@@ -77,8 +78,7 @@ def _sum_errors(points: Points, scene: Scene, kinds: Ints) -> tuple[Column, Colu
     views = scene.views_of(points.observations.image_ids)
     offsets = reprojection_offsets(points, scene) / scene.pixel_scales[views, None]
     sizes = scene.cameras.sizes[scene.camera_rows[views]]
-    cell_xy = (points.observations.pixels * _GRID / sizes).astype(np.int64).clip(0, _GRID - 1)
-    cells = kinds[views] * _GRID**2 + cell_xy @ [1, _GRID]
+    cells = kinds[views] * _GRID**2 + grid_cells(points.observations.pixels, sizes, _GRID)
     cell_count = (kinds.max() + 1) * _GRID**2
     by_cell = [np.bincount(cells, weights, cell_count).reshape(-1, _GRID**2) for weights in (None, *offsets.T)]
     by_view = [np.bincount(views, weights, len(scene)) for weights in (None, np.hypot(*offsets.T))]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from sparkfsm.checks.thresholds import FIRM_MATCHES
+from sparkfsm.geometry.image_grid import grid_cells
 from sparkfsm.geometry.numerics.arrays import Flags, Ints, ceil_div
 from sparkfsm.geometry.numerics.graphs import strongest_forest
 from sparkfsm.geometry.numerics.kernels import kernel
@@ -50,8 +51,8 @@ def thin(tracks: Observations, scene: Scene, keypoints: int) -> Observations:
     starts = tracks.track_starts()
     lengths = np.diff(starts)
     views = scene.views_of(tracks.image_ids)
-    cell_xy = (tracks.pixels * _GRID / scene.cameras.sizes[scene.camera_rows[views]]).astype(np.int64)
-    cells = views * _GRID**2 + cell_xy.clip(0, _GRID - 1) @ [1, _GRID]
+    sizes = scene.cameras.sizes[scene.camera_rows[views]]
+    cells = views * _GRID**2 + grid_cells(tracks.pixels, sizes, _GRID)
     room = np.full(len(scene) * _GRID**2, ceil_div(keypoints, _GRID**2))  # keypoints that each cell still takes
     partners = closest_partners(shared_counts(views, starts, len(scene)), 2)
     needs = partners * int(_LINK_SHARE * keypoints)  # tracks that each pair still needs in common

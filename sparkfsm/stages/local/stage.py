@@ -14,6 +14,7 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.local.lenses import LocalLenses, agree_on_cameras, miscalibrated_clusters
 from sparkfsm.mapping.local.reconstruction import Cluster
 from sparkfsm.spark.arrow import Rows, column
+from sparkfsm.spark.joins import rows_by_id
 from sparkfsm.stages.local.local_models import FOUND, decisions_in, reconstruct_clusters, stored_rows
 from sparkfsm.stages.local.revisions import revised_rows, revision_notes
 from sparkfsm.store.neighbours import read_neighbours
@@ -70,11 +71,13 @@ def _clusters(workspace: Workspace, scene: Scene, neighbours: Neighbours) -> dic
 
 
 def _with_held_cameras(cluster: Cluster, agreed: Scene) -> Cluster:
+    """The cluster with the cameras that all clusters agreed on, which its second reconstruction may not change."""
     own = agreed.take(agreed.views_of(cluster.scene.image_ids))
     return replace(cluster, scene=own.with_fixed_cameras(), assumed=False)
 
 
 def _local_lenses(poses: pa.Table, scene: Scene) -> LocalLenses:
+    """The lens that each cluster has found for each of its posed views."""
     posed = poses.filter(pc.field("model_id").is_valid())
     return LocalLenses(
         clusters=column(posed, "cluster_id").astype(np.int64),
@@ -87,8 +90,11 @@ def _local_lenses(poses: pa.Table, scene: Scene) -> LocalLenses:
 
 def _with_lenses_of(revised: Rows, poses: pa.Table) -> pa.Table:
     """Gives each pose of a revised camera that camera's parameters, since a cluster's own may be of another model."""
-    places = pc.index_in(poses["image_id"], pc.list_flatten(revised["image_ids"]))
-    revised_params = revised["params"].take(pc.list_parent_indices(revised["image_ids"]).take(places))
+    camera_rows = pc.list_parent_indices(revised["image_ids"])
+    by_image = pa.table(
+        {"image_id": pc.list_flatten(revised["image_ids"]), "params": revised["params"].take(camera_rows)}
+    )
+    revised_params = rows_by_id(by_image, "image_id", poses["image_id"])["params"]
     is_revised = pc.and_(revised_params.is_valid(), poses["model_id"].is_valid())
     params = pc.if_else(is_revised, revised_params, poses["params"])
     return poses.set_column(poses.schema.get_field_index("params"), FOUND.field("params"), params)
