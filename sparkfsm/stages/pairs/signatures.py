@@ -2,6 +2,7 @@
 
 import hashlib
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -36,6 +37,13 @@ _MAX_IMAGES_PER_TASK = 100  # Their descriptors take up to 100 MB.
 _QUERIES_AT_A_TIME = 8192  # Their signatures go to every task, and take 16 MB.
 
 
+class _Nearest(NamedTuple):
+    """The images of some rows of `signatures` that look most like each query."""
+
+    image_ids: Ints  # (Q, count) -1 where there are too few
+    similarities: Floats  # (Q, count)
+
+
 def stored_vocabulary(workspace: Workspace) -> Vocabulary | None:
     if not workspace.output(VOCABULARY) or not len(rows := workspace.collect(VOCABULARY)):
         return None
@@ -44,31 +52,38 @@ def stored_vocabulary(workspace: Workspace) -> Vocabulary | None:
 
 
 def train_vocabulary(workspace: Workspace, ids: Ints) -> Vocabulary:
-    tasks = chunks(ids[:: ceil_div(len(ids), _TRAINING_IMAGES)].tolist(), _MIN_IMAGES_PER_TASK, _MAX_IMAGES_PER_TASK)
+    """Trains the visual words on a sample of these images' descriptors."""
     context = workspace.engine.context
-    drawn = map_items(context, tasks, shared(context, partial(_draw, _descriptors(workspace))), MESSAGES).collect()
+    training_ids = ids[:: ceil_div(len(ids), _TRAINING_IMAGES)]
+    tasks = chunks(training_ids.tolist(), _MIN_IMAGES_PER_TASK, _MAX_IMAGES_PER_TASK)
+    draw = shared(context, partial(_draw_descriptors, _descriptors(workspace)))
+    drawn = map_items(context, tasks, draw, MESSAGES).collect()
     return Vocabulary.train(np.concatenate(payloads(drawn.sort_by("key"))))
 
 
 def store_signatures(workspace: Workspace, ids: Ints, keeps_vocabulary: bool) -> Spread:
-    """Signs those of the images that are not signed with the vocabulary yet. Returns the rows of all."""
-    if not (keeps_vocabulary and (vocabulary := stored_vocabulary(workspace))):
+    """Computes and stores the signatures that these images lack. Returns the rows of all.
+
+    With `keeps_vocabulary` a stored vocabulary is used again, so that the stored signatures stay valid.
+    """
+    vocabulary = stored_vocabulary(workspace) if keeps_vocabulary else None
+    if vocabulary is None:
         vocabulary = train_vocabulary(workspace, ids)
         workspace.write(VOCABULARY, from_records(VOCABULARY.schema, [vars(vocabulary)]))
     missing, append = drop_stale(workspace, SIGNATURES, _recipes(workspace, vocabulary, ids))
     if missing.any():
-        workspace.write(SIGNATURES, _signed(workspace, vocabulary, ids[missing]), append)
+        workspace.write(SIGNATURES, _computed_signatures(workspace, vocabulary, ids[missing]), append)
     return workspace.read_latest(SIGNATURES)
 
 
 def read_signatures(workspace: Workspace, ids: Ints) -> tuple[Vocabulary, Spread]:
-    """Those of these images. It writes nothing, so where the workspace has none they are made for the moment."""
+    """The vocabulary and these images' signatures. If any is not stored, all are computed, and nothing is written."""
     if (vocabulary := stored_vocabulary(workspace)) and workspace.output(SIGNATURES):
         stored = column(workspace.collect(SIGNATURES, "recipe"), "recipe")
         if np.isin(_recipes(workspace, vocabulary, ids), stored).all():
             return vocabulary, of_images(workspace.read(SIGNATURES), ids)
     vocabulary = train_vocabulary(workspace, ids)
-    return vocabulary, _signed(workspace, vocabulary, ids).keep()
+    return vocabulary, _computed_signatures(workspace, vocabulary, ids).keep()
 
 
 def of_images(signatures: Spread, ids: Ints) -> Spread:
@@ -76,7 +91,7 @@ def of_images(signatures: Spread, ids: Ints) -> Spread:
 
 
 def signatures_in(rows: Rows) -> Floats:
-    """(n, SIGNATURE_SIZE) float16"""
+    """The signatures (n, SIGNATURE_SIZE) of these rows, as float16."""
     return unpack_all(rows, "signature", np.float16, SIGNATURE_SIZE)
 
 
@@ -84,49 +99,58 @@ def most_similar_images(queries: Floats, signatures: Spread, count: int) -> Ints
     """(Q, count) the ids of the images that look most like each query, best first; -1 where there are too few."""
     found = []
     for some in np.array_split(queries, ceil_div(len(queries), _QUERIES_AT_A_TIME)):
-        best = np.full((len(some), count), -1), np.full((len(some), count), -np.inf, np.float32)
+        shape = len(some), count
+        best_ids = np.full(shape, -1)
+        best_similarities: Floats = np.full(shape, -np.inf, np.float32)
         search = shared(signatures.tables.context, partial(_search, some, count))
-        for _, more in stream(map_batches(signatures, search, MESSAGES)):
-            best = retrieval.best_partners(np.c_[best[0], more[0]], np.c_[best[1], more[1]], count)
-        found.append(best[0])
+        for _, nearest in stream(map_batches(signatures, search, MESSAGES)):
+            image_ids = np.c_[best_ids, nearest.image_ids]
+            similarities = np.c_[best_similarities, nearest.similarities]
+            best_ids, best_similarities = retrieval.best_partners(image_ids, similarities, count)
+        found.append(best_ids)
     return np.concatenate(found)
 
 
 def _search(queries: Floats, count: int, rows: Rows) -> list[Record]:
-    similarities, best = retrieval.largest_products(queries, signatures_in(rows), count)
-    return [message(0, (np.r_[column(rows, "image_id"), -1][best], similarities))]
+    similarities, best_rows = retrieval.largest_products(queries, signatures_in(rows), count)
+    image_ids = np.r_[column(rows, "image_id"), -1]  # A row of -1 stands for no image, and gets the id -1.
+    return [message(0, _Nearest(image_ids[best_rows], similarities))]
 
 
 def _descriptors(workspace: Workspace) -> Lookup:
     return workspace.lookup(FEATURES, "image_id", "descriptors", "recipe")
 
 
-def _salt(vocabulary: Vocabulary) -> int:
+def _vocabulary_digest(vocabulary: Vocabulary) -> int:
     return int(hashlib.sha256(vocabulary.words.tobytes()).hexdigest()[:15], 16)
 
 
 def _recipes(workspace: Workspace, vocabulary: Vocabulary, ids: Ints) -> Ints:
+    """The digest of what each image's signature is made from: its features and the vocabulary."""
     features = feature_counts(workspace)
-    return np.asarray(
-        column(features, "recipe")[np.searchsorted(column(features, "image_id"), ids)] ^ _salt(vocabulary)
-    )
+    feature_recipes = column(features, "recipe")[np.searchsorted(column(features, "image_id"), ids)]
+    return np.asarray(feature_recipes ^ _vocabulary_digest(vocabulary))
 
 
-def _signed(workspace: Workspace, vocabulary: Vocabulary, ids: Ints) -> Spread:
-    context, tasks = workspace.engine.context, chunks(ids.tolist(), _MIN_IMAGES_PER_TASK, _MAX_IMAGES_PER_TASK)
-    sign = workspace.counted(shared(context, partial(_sign, vocabulary, _descriptors(workspace))), len(ids), "photos")
-    return map_items(context, tasks, sign, SIGNATURES.schema)
+def _computed_signatures(workspace: Workspace, vocabulary: Vocabulary, ids: Ints) -> Spread:
+    context = workspace.engine.context
+    tasks = chunks(ids.tolist(), _MIN_IMAGES_PER_TASK, _MAX_IMAGES_PER_TASK)
+    compute = shared(context, partial(_signature_rows, vocabulary, _descriptors(workspace)))
+    return map_items(context, tasks, workspace.counted(compute, len(ids), "photos"), SIGNATURES.schema)
 
 
-def _draw(features: Lookup, ids: list[int]) -> list[Record]:
+def _draw_descriptors(features: Lookup, ids: list[int]) -> list[Record]:
     rows = features.rows(np.array(ids))
     descriptors = (unpack(cell, np.uint8, DESCRIPTOR_SIZE) for cell in rows["descriptors"])
     drawn = (each[:: ceil_div(len(each), _TRAINING_KEYPOINTS)] for each in descriptors)
     return [message(image_id, some) for image_id, some in zip(column(rows, "image_id"), drawn, strict=True)]
 
 
-def _sign(vocabulary: Vocabulary, features: Lookup, ids: list[int]) -> list[Record]:
+def _signature_rows(vocabulary: Vocabulary, features: Lookup, ids: list[int]) -> list[Record]:
     rows = features.rows(np.array(ids))
-    signatures = (vocabulary.signature(unpack(cell, np.uint8, DESCRIPTOR_SIZE)) for cell in rows["descriptors"])
-    made = zip(column(rows, "image_id"), signatures, column(rows, "recipe") ^ _salt(vocabulary), strict=True)
-    return [{"image_id": i, "signature": each.astype(np.float16), "recipe": recipe} for i, each, recipe in made]
+    recipes = column(rows, "recipe") ^ _vocabulary_digest(vocabulary)
+    records = []
+    for image_id, cell, recipe in zip(column(rows, "image_id"), rows["descriptors"], recipes, strict=True):
+        signature = vocabulary.signature(unpack(cell, np.uint8, DESCRIPTOR_SIZE))
+        records.append({"image_id": image_id, "signature": signature.astype(np.float16), "recipe": recipe})
+    return records

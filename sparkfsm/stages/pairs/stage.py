@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,23 @@ _LISTS_PER_TASK = 16  # Their signatures take some tens of MB.
 _IMAGES_PER_TASK = 4096  # The candidates of this many images take some tens of MB.
 
 
+class _ListEntries(NamedTuple):
+    """Images that search some inverted lists. An image has an entry for each list that it searches."""
+
+    lists: Ints  # (n,)
+    image_ids: Ints  # (n,)
+    signatures: Floats  # (n, SIGNATURE_SIZE) float16
+    is_member: Flags  # (n,) whether the image is filed in this list, so that others can find it there
+
+
+class _Candidates(NamedTuple):
+    """What some images have found, with a row for each list that they searched."""
+
+    image_ids: Ints  # (n,)
+    partners: Ints  # (n, count)
+    similarities: Floats  # (n, count)
+
+
 def run(workspace: Workspace) -> Summary:
     """Lists the candidate pairs, each with the tier in which the next stage considers it."""
     pairs = _matched_in_database(workspace) if workspace.told(Ingested).database else _choose(workspace)
@@ -47,13 +65,17 @@ def _matched_in_database(workspace: Workspace) -> Ints:
 
 
 def _in_first_tier(pairs: Ints) -> Ints:
+    """Adds to pairs (n, 2) a column with the tier that is always matched."""
     return np.c_[pairs, np.full(len(pairs), ALWAYS)]
 
 
 def _choose(workspace: Workspace) -> Ints:
     """Rows (n, 3) of two image ids and a tier. A pair may come more than once."""
-    images, features, lists = used_images(workspace), feature_counts(workspace), PairLists.of(workspace)
-    usable = np.isin(column(images, "image_id"), column(features, "image_id")[column(features, "keypoint_count") > 0])
+    images = used_images(workspace)
+    features = feature_counts(workspace)
+    lists = PairLists.of(workspace)
+    with_keypoints = column(features, "image_id")[column(features, "keypoint_count") > 0]
+    usable = np.isin(column(images, "image_id"), with_keypoints)
     ids = column(images, "image_id")[usable]
     listed = _in_first_tier(lists.pairs[np.isin(lists.pairs, ids).all(1)])
     if lists.decides.all():
@@ -63,7 +85,9 @@ def _choose(workspace: Workspace) -> Ints:
 
 
 def _likely_pairs(workspace: Workspace, images: Rows, usable: Flags) -> Ints:
-    options, ids = workspace.options.pairs, column(images, "image_id")[usable]
+    """The pairs that the images' order, GPS and looks suggest, as rows (n, 3) of two image ids and a tier."""
+    options = workspace.options.pairs
+    ids = column(images, "image_id")[usable]
     if len(ids) <= max(options.all_pairs_up_to, 1):
         return _in_first_tier(ids[pairing.all_pairs(len(ids))])
     following = ids[_sequential_pairs(workspace, images, usable)]
@@ -76,13 +100,18 @@ def _likely_pairs(workspace: Workspace, images: Rows, usable: Flags) -> Ints:
         *(np.c_[each, tiers_by_rank(each, options.similar)] for each in similar),
     ]
     if workspace.merged:
+        # Merged workspaces bring their own pairs, so only pairs between two of them are new.
         across = np.diff(parts[np.searchsorted(ids, pairs[:, :2])])[:, 0] != 0
         return np.r_[_in_first_tier(merged_pairs(workspace)), pairs[across]]
     return _with_earlier_pairs(workspace, pairs, ids)
 
 
 def _parts(workspace: Workspace, images: Rows) -> Ints:
-    """Numbers the images by the workspace that they are merged from; or with 1 those that extend a model."""
+    """The part of the set that each image is of.
+
+    In a merge, a part is one of the merged workspaces. In an extension, the new images are part 1 and the earlier ones
+    part 0. Any other set is all part 0.
+    """
     runs = np.array(images["added_in_run"].fill_null(1))
     if workspace.merged:
         return runs
@@ -101,6 +130,7 @@ def _sequential_pairs(workspace: Workspace, images: Rows, usable: Flags) -> Ints
 
 
 def _recipes(workspace: Workspace, pairs: Ints) -> Ints:
+    """A digest for each pair of the features of its two images."""
     features = feature_counts(workspace)
     return pair_digests(column(features, "image_id"), column(features, "recipe"), pairs)
 
@@ -121,9 +151,11 @@ def _with_earlier_pairs(workspace: Workspace, pairs: Ints, ids: Ints) -> Ints:
 def _unchanged_pairs(workspace: Workspace, ids: Ints) -> Ints:
     """The stored pairs whose images still have the features that they were chosen by. Older rows have no recipe."""
     pairs = candidate_pairs(workspace)
-    present = np.isin(pairs[:, :2], ids).all(1)
-    stored = np.array(workspace.collect(PAIRS)["recipe"].fill_null(0))[present]
-    return np.asarray(pairs[present][(stored == 0) | (stored == _recipes(workspace, pairs[present, :2]))])
+    is_present = np.isin(pairs[:, :2], ids).all(1)
+    pairs = pairs[is_present]
+    stored_recipes = np.array(workspace.collect(PAIRS)["recipe"].fill_null(0))[is_present]
+    is_unchanged = (stored_recipes == 0) | (stored_recipes == _recipes(workspace, pairs[:, :2]))
+    return np.asarray(pairs[is_unchanged])
 
 
 def _similar_pairs(workspace: Workspace, ids: Ints, parts: Ints, count: int) -> Iterator[Ints]:
@@ -149,53 +181,71 @@ def _as_messages(rows: Rows) -> list[Record]:
 
 
 def search_signatures(signatures: Spread, images: int, count: int) -> Ints:
-    """Pairs each image with its `count` most similar ones. Each message holds one signature, keyed by image id."""
-    lists, mergers = retrieval.list_count(images), ceil_div(images, _IMAGES_PER_TASK)
+    """Pairs each image with its `count` most similar ones. Each message holds one signature, keyed by image id.
+
+    The index is an inverted file: an image is filed in one list, and searches several. One shuffle brings the images
+    to their lists, and a second brings together what each image has found. In a small set, an image searches all lists.
+    """
+    list_count = retrieval.list_count(images)
     if retrieval.is_exact(images):
-        tasks, probe = lists, partial(retrieval.all_lists, lists)
+        search_tasks = list_count
+        choose_lists = partial(retrieval.all_lists, list_count)
     else:
-        step = max(1, images // (lists * _SIGNATURES_PER_LIST))
+        step = max(1, images // (list_count * _SIGNATURES_PER_LIST))
         sample = map_batches(signatures.keep(), partial(_sampled, step), MESSAGES).collect()
-        centers = retrieval.k_means(np.array(payloads(sample.sort_by("key"))), lists, spherical=True)
-        tasks, probe = ceil_div(lists, _LISTS_PER_TASK), partial(retrieval.nearest_lists, centers)
-    filed = map_batches(
-        signatures, shared(signatures.tables.context, partial(_assign_to_lists, probe, tasks)), MESSAGES
-    )
-    found = map_groups(filed, tasks, partial(_search_lists, count, mergers), MESSAGES)
-    best = map_groups(found, mergers, partial(_take_best, count), MESSAGES).collect()
+        centers = retrieval.k_means(np.array(payloads(sample.sort_by("key"))), list_count, spherical=True)
+        search_tasks = ceil_div(list_count, _LISTS_PER_TASK)
+        choose_lists = partial(retrieval.nearest_lists, centers)
+    merge_tasks = ceil_div(images, _IMAGES_PER_TASK)
+    assign = shared(signatures.tables.context, partial(_assign_to_lists, choose_lists, search_tasks))
+    entries = map_batches(signatures, assign, MESSAGES)
+    candidates = map_groups(entries, search_tasks, partial(_search_lists, count, merge_tasks), MESSAGES)
+    best = map_groups(candidates, merge_tasks, partial(_take_best, count), MESSAGES).collect()
     signatures.release()
     return np.concatenate(payloads(best))
 
 
 def _sampled(step: int, rows: Rows) -> Rows:
     """One row in `step`, chosen by a hash, because a flight's lines could repeat with exactly that period."""
-    return rows.filter((column(rows, "key").astype(np.int64) * 2654435761 >> 16) % step == 0)
+    hashes = column(rows, "key").astype(np.int64) * 2654435761 >> 16  # This is Knuth's multiplicative hash.
+    return rows.filter(hashes % step == 0)
 
 
-def _assign_to_lists(probe: Callable[[Ints, Floats], Ints], tasks: int, rows: Rows) -> Iterator[Record]:
-    ids, signatures = column(rows, "key"), np.array(payloads(rows))
-    lists = probe(ids, signatures)
+def _assign_to_lists(choose_lists: Callable[[Ints, Floats], Ints], tasks: int, messages: Rows) -> Iterator[Record]:
+    """Sends `_ListEntries` to the task of each list. An image is a member of the first list that is chosen for it."""
+    ids = column(messages, "key")
+    signatures = np.array(payloads(messages))
+    lists = choose_lists(ids, signatures)
     for task, places in groups(lists.ravel() % tasks):
-        at, nth = np.divmod(places, lists.shape[1])
-        yield message(task, (lists[at, nth], ids[at], signatures[at].astype(np.float16), nth == 0))
-
-
-def _search_lists(count: int, mergers: int, _: int, rows: Rows) -> Iterator[Record]:
-    lists, ids, signatures, filed = joined(payloads(rows))
-    order, found = np.argsort(ids, kind="stable"), []
-    for some in (order[places] for _, places in groups(lists[order])):
-        best = retrieval.most_similar(
-            ids[some], signatures[some].astype(np.float32), np.flatnonzero(filed[some]), count
+        rows, ranks = np.divmod(places, lists.shape[1])
+        yield message(
+            task, _ListEntries(lists[rows, ranks], ids[rows], signatures[rows].astype(np.float16), ranks == 0)
         )
-        found.append((ids[some], *best))
+
+
+def _search_lists(count: int, merge_tasks: int, _task: int, messages: Rows) -> Iterator[Record]:
+    """Searches this task's lists, and sends each image's `_Candidates` to the task that merges them."""
+    entries = _ListEntries(*joined(payloads(messages)))
+    by_id = np.argsort(entries.image_ids, kind="stable")
+    found = []
+    for _, places in groups(entries.lists[by_id]):
+        rows = by_id[places]
+        ids = entries.image_ids[rows]
+        signatures = entries.signatures[rows].astype(np.float32)
+        members = np.flatnonzero(entries.is_member[rows])
+        found.append(_Candidates(ids, *retrieval.most_similar(ids, signatures, members, count)))
     ids, partners, similarities = joined(found)
-    return (message(merger, (ids[some], partners[some], similarities[some])) for merger, some in groups(ids % mergers))
+    for task, rows in groups(ids % merge_tasks):
+        yield message(task, _Candidates(ids[rows], partners[rows], similarities[rows]))
 
 
-def _take_best(count: int, key: int, rows: Rows) -> list[Record]:
-    """Merges each image's results. Every image has searched the same number of lists."""
-    ids, *found = joined(payloads(rows))
-    images, order = np.unique(ids), np.argsort(ids)
-    partners, similarities = (each[order].reshape(len(images), -1) for each in found)
-    pairs = np.c_[np.repeat(images, count), retrieval.best_partners(partners, similarities, count)[0].ravel()]
-    return [message(key, pairs[pairs[:, 1] >= 0].astype(np.int32))]
+def _take_best(count: int, task: int, messages: Rows) -> list[Record]:
+    """Merges each image's candidates into its pairs (n, 2). Every image has searched the same number of lists."""
+    candidates = _Candidates(*joined(payloads(messages)))
+    image_ids = np.unique(candidates.image_ids)
+    by_id = np.argsort(candidates.image_ids)
+    partners = candidates.partners[by_id].reshape(len(image_ids), -1)
+    similarities = candidates.similarities[by_id].reshape(len(image_ids), -1)
+    best, _ = retrieval.best_partners(partners, similarities, count)
+    pairs = np.c_[np.repeat(image_ids, count), best.ravel()]
+    return [message(task, pairs[pairs[:, 1] >= 0].astype(np.int32))]
