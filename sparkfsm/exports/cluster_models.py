@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -11,7 +12,7 @@ from sparkfsm.exports.points import stored_points
 from sparkfsm.exports.target import Target
 from sparkfsm.formats import colmap_model
 from sparkfsm.formats.colmap_rigs import colmap_poses
-from sparkfsm.geometry.numerics.arrays import Ints
+from sparkfsm.geometry.numerics.arrays import Bytes, Floats, Ints, Positions
 from sparkfsm.geometry.numerics.ragged import groups, joined, ranges, rank_in_group
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.spark.arrow import Rows, columns, listed
@@ -22,61 +23,87 @@ from sparkfsm.store.workspace import Workspace
 from sparkfsm.system.files import write_file
 
 
+class _Share(NamedTuple):
+    """The points of one block that a cluster's images see, with their observations in those images."""
+
+    ids: Ints  # (P,)
+    xyz: Positions  # (P, 3)
+    rgb: Bytes  # (P, 3)
+    errors_px: Floats  # (P,)
+    lengths: Ints  # (P,)
+    image_ids: Ints  # (O,) point after point
+    pixels: Floats  # (O, 2)
+
+
+class _File(NamedTuple):
+    """A whole file of one cluster's model, which the driver writes."""
+
+    name: str
+    data: bytes
+
+
 def write(workspace: Workspace, target: Target) -> None:
-    scene, members = (
-        final_model(workspace, target.model),
-        columns(workspace.collect(CLUSTERS), "cluster_id", "image_id"),
-    )
+    """Writes each cluster's model into a folder that is named by the cluster's id."""
+    context = workspace.engine.context
+    scene = final_model(workspace, target.model)
+    members = columns(workspace.collect(CLUSTERS), "cluster_id", "image_id")
+    member_clusters, member_images = members[np.argsort(members[:, 1])].T.copy()
     points = workspace.read(POINTS).where(pc.field("model_id") == target.model)
-    context, tasks = workspace.engine.context, cluster_tasks(workspace)
-    shares = map_batches(
-        points, shared(context, partial(_share_out, members[np.argsort(members[:, 1])].T.copy())), MESSAGES
-    )
-    models = map_groups(
-        shares, tasks, shared(context, partial(_encode, scene, image_names(workspace, scene))), MESSAGES
-    )
-    for cluster, (name, data) in stream(models):
-        write_file(target.files, f"{target.path}/{cluster}/{name}", data)
+    shares = map_batches(points, shared(context, partial(_share_out, member_clusters, member_images)), MESSAGES)
+    encode = shared(context, partial(_encode_model, scene, image_names(workspace, scene)))
+    for cluster, file in stream(map_groups(shares, cluster_tasks(workspace), encode, MESSAGES)):
+        write_file(target.files, f"{target.path}/{cluster}/{file.name}", file.data)
 
 
-def _share_out(members: Ints, rows: Rows) -> Iterator[Record]:
-    """To each cluster, the points that two of its images see, with the observations in those images.
+def _share_out(member_clusters: Ints, member_images: Ints, rows: Rows) -> Iterator[Record]:
+    """Sends each cluster a `_Share` of each block: the points that at least two of its images see.
 
-    `members` (2, M) has clusters and their images, by ascending image.
+    The two arrays (M,) list which cluster holds which image, sorted by image id.
     """
     for row, points in enumerate(stored_points(rows)):
         pixels = np.c_[listed(rows["observed_x_px"][row]), listed(rows["observed_y_px"][row])]
-        of_point = np.repeat(np.arange(len(points.ids)), points.lengths)
-        seen = np.unique(points.image_ids)
-        near = members.T[ranges(np.searchsorted(members[1], seen), np.searchsorted(members[1], seen, "right"))]
-        for cluster, some in groups(near[:, 0]):
-            inside = np.isin(points.image_ids, near[some, 1])
-            lengths = np.bincount(of_point[inside], minlength=len(points.ids))
-            kept, inside = lengths >= 2, inside & (lengths >= 2)[of_point]
-            if kept.any():
-                described = points.ids[kept], points.xyz[kept], points.rgb[kept], points.errors_px[kept], lengths[kept]
-                yield message(cluster, (*described, points.image_ids[inside], pixels[inside]))
+        point_rows = np.repeat(np.arange(len(points.ids)), points.lengths)
+        image_ids = np.unique(points.image_ids)
+        members = ranges(member_images.searchsorted(image_ids), member_images.searchsorted(image_ids, "right"))
+        for cluster, own in groups(member_clusters[members]):
+            is_inside = np.isin(points.image_ids, member_images[members[own]])
+            lengths = np.bincount(point_rows[is_inside], minlength=len(points.ids))
+            kept_points = lengths >= 2
+            kept_observations = is_inside & kept_points[point_rows]
+            if kept_points.any():
+                share = _Share(
+                    ids=points.ids[kept_points],
+                    xyz=points.xyz[kept_points],
+                    rgb=points.rgb[kept_points],
+                    errors_px=points.errors_px[kept_points],
+                    lengths=lengths[kept_points],
+                    image_ids=points.image_ids[kept_observations],
+                    pixels=pixels[kept_observations],
+                )
+                yield message(cluster, share)
 
 
-def _encode(scene: Scene, names: list[str], cluster: int, rows: Rows) -> Iterator[Record]:
-    pieces = sorted(payloads(rows), key=lambda piece: piece[0][0])
-    ids, xyz, rgb, errors, lengths, image_ids, pixels = joined(pieces)
-    views, point_ids = scene.views_of(np.unique(image_ids)), np.repeat(ids, lengths)
+def _encode_model(scene: Scene, names: list[str], cluster: int, messages: Rows) -> Iterator[Record]:
+    """Makes the three files of one cluster. An image lists only those of its keypoints that see a point there."""
+    points = _Share(*joined(sorted(payloads(messages), key=lambda share: share.ids[0])))
+    point_ids = np.repeat(points.ids, points.lengths)
+    views = scene.views_of(np.unique(points.image_ids))
     part = scene.take(views)
-    images = [
-        colmap_model.image_record(image_id, pose, camera_id, names[view], pixels[own], point_ids[own])
+    poses = colmap_poses(part.rotations, part.centers)
+    camera_ids = part.cameras.ids[part.camera_rows]
+    image_records = [
+        colmap_model.image_record(image_id, pose, camera_id, names[view], points.pixels[own], point_ids[own])
         for (image_id, own), view, pose, camera_id in zip(
-            groups(image_ids),
-            views,
-            colmap_poses(part.rotations, part.centers),
-            part.cameras.ids[part.camera_rows],
-            strict=True,
+            groups(points.image_ids), views, poses, camera_ids, strict=True
         )
     ]
-    points = colmap_model.point_records(ids, xyz, rgb, errors, lengths, np.c_[image_ids, rank_in_group(image_ids)])
+    tracks = np.c_[points.image_ids, rank_in_group(points.image_ids)]
+    point_records = colmap_model.point_records(
+        points.ids, points.xyz, points.rgb, points.errors_px, points.lengths, tracks
+    )
     for name, count, records in (
         (colmap_model.CAMERAS, len(part.cameras), colmap_model.camera_records(part.cameras)),
-        (colmap_model.IMAGES, len(images), b"".join(images)),
-        (colmap_model.POINTS, len(ids), points),
+        (colmap_model.IMAGES, len(image_records), b"".join(image_records)),
+        (colmap_model.POINTS, len(points.ids), point_records),
     ):
-        yield message(cluster, (name, colmap_model.count_header(count) + records))
+        yield message(cluster, _File(name, colmap_model.count_header(count) + records))

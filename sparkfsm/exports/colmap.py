@@ -1,10 +1,14 @@
-"""COLMAP models. Executors encode the records, and the driver only appends them to the files."""
+"""COLMAP models. Executors encode the records, and the driver only appends them to the files.
+
+`points` lists the observations by point, but `images.bin` needs them by image. So each block of points sends its
+observations to the clusters that hold their images, and a task for each cluster encodes those images.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -13,9 +17,10 @@ from sparkfsm.exports.points import StoredPoints, stored_points
 from sparkfsm.formats import colmap_model
 from sparkfsm.formats.colmap_rigs import colmap_poses, rig_files
 from sparkfsm.geometry.numerics.arrays import Floats, Ints, ceil_div
-from sparkfsm.geometry.numerics.ragged import groups
+from sparkfsm.geometry.numerics.ragged import groups, joined
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.spark.arrow import Rows, column, listed, unpack
+from sparkfsm.spark.joins import rows_by_id
 from sparkfsm.spark.spread import (
     MESSAGES,
     Record,
@@ -35,14 +40,39 @@ from sparkfsm.store.schemas import FEATURES, FRAMES, IMAGES, POINTS
 from sparkfsm.store.workspace import Summary, Workspace
 from sparkfsm.system.files import WritableFiles, write_file
 
-Change = Callable[[int, Floats], tuple[str, Floats]]  # from an image's id and keypoints to another name and keypoints
-_NO_LINKS = np.empty((0, 4), np.int64)  # image id, keypoint, point id, and the bits of its x and y as float32
-_OPEN_MODELS = 100  # at a time, to stay below the limit on open files
+# Gives the name and the keypoints (K, 2) to export for an image, from its id and its stored keypoints.
+ImageChange = Callable[[int, Floats], tuple[str, Floats]]
+_MAX_OPEN_MODELS = 100  # Writing more at a time could exceed the limit on open files.
+_NO_POINT = -1  # COLMAP's point id for a keypoint that sees no point.
+_UNUSED_COLUMNS = "observed_sigma_px", "observed_error_px", "observed_point"
+
+
+class _FilePiece(NamedTuple):
+    """Encoded records, which the driver appends to one file of one model."""
+
+    model: int
+    file_name: str
+    records: bytes
+    observation_count: int = 0  # Only the pieces of `points3D.bin` have these two.
+    error_sum_px: float = 0.0
+
+
+class _Observations(NamedTuple):
+    """What a block of points tells the cluster that encodes some of its images."""
+
+    image_ids: Ints  # (O,)
+    keypoints: Ints  # (O,)
+    point_ids: Ints  # (O,)
+    pixels: Floats  # (O, 2) as they were adjusted, which may be a little off the detected keypoints
+
+
+_NO_OBSERVATIONS = _Observations(np.empty(0, int), np.empty(0, int), np.empty(0, int), np.empty((0, 2), np.float32))
 
 
 def image_names(workspace: Workspace, scene: Scene) -> list[str]:
+    """The name of each view of the scene."""
     images = workspace.collect(IMAGES, "image_id", "name")
-    return list(images["name"].take(pc.index_in(scene.image_ids, images["image_id"].combine_chunks())).to_pylist())
+    return list(rows_by_id(images, "image_id", scene.image_ids)["name"].to_pylist())
 
 
 def write_models(
@@ -50,91 +80,126 @@ def write_models(
     scene: Scene,
     files: WritableFiles,
     folder_of: Callable[[int], str],
-    change: Change | None = None,
+    change: ImageChange | None = None,
 ) -> list[Summary]:
-    """Every model that `scene` has views of. Returns the counts and the mean error of each."""
-    sizes, models, summaries = workspace.collect(POINTS, "model_id", "point_count"), np.unique(scene.models), []
-    for some in np.array_split(models, ceil_div(len(models), _OPEN_MODELS)):
+    """Writes every model that `scene` has views of. Returns the counts and the mean error of each."""
+    blocks = workspace.collect(POINTS, "model_id", "point_count")
+    all_models = np.unique(scene.models)
+    summaries: list[Summary] = []
+    for models in np.array_split(all_models, ceil_div(len(all_models), _MAX_OPEN_MODELS)):
+        part = scene.take(np.flatnonzero(np.isin(scene.models, models)))
         with ExitStack() as stack:
             streams: dict[tuple[int, str], BinaryIO] = {}
-            counts = {}
-            for model in some.tolist():
-                part = scene.take(np.flatnonzero(scene.models == model))
-                points = int(column(sizes, "point_count")[column(sizes, "model_id") == model].sum())
-                cameras = colmap_model.count_header(len(part.cameras)) + colmap_model.camera_records(part.cameras)
-                write_file(files, f"{folder_of(model)}/{colmap_model.CAMERAS}", cameras)
-                if workspace.output(FRAMES) and (rigs := read_rigs(workspace, part)):
-                    for name, data in rig_files(part, with_references_alone(rigs)).items():
-                        write_file(files, f"{folder_of(model)}/{name}", data)
-                for name, count in (colmap_model.IMAGES, len(part)), (colmap_model.POINTS, points):
-                    streams[model, name] = stack.enter_context(files.writing(f"{folder_of(model)}/{name}"))
+            counts = []
+            for model in models.tolist():
+                folder = folder_of(model)
+                own = scene.take(np.flatnonzero(scene.models == model))
+                point_count = int(column(blocks, "point_count")[column(blocks, "model_id") == model].sum())
+                _write_cameras_and_rigs(workspace, own, files, folder)
+                for name, count in (colmap_model.IMAGES, len(own)), (colmap_model.POINTS, point_count):
+                    streams[model, name] = stack.enter_context(files.writing(f"{folder}/{name}"))
                     streams[model, name].write(colmap_model.count_header(count))
-                counts[model] = {"model_id": model, "images": len(part), "points": points}
-            totals: dict[int, Floats] = defaultdict(lambda: np.zeros(2))
-            part, written = scene.take(np.flatnonzero(np.isin(scene.models, some))), None
-            for _, (model, name, data, sums) in _pieces(workspace, part, change):
-                written = written or workspace.progress.counter(len(part), "images")
-                written(name == colmap_model.IMAGES)
-                streams[model, name].write(data)
-                totals[model] += sums
-        for model, known in counts.items():
-            observations, errors = totals[model]
-            summaries.append(
-                known | {"observations": int(observations), "mean_error_px": errors / max(known["points"], 1)}
-            )
+                counts.append({"model_id": model, "images": len(own), "points": point_count})
+            totals = _append_pieces(workspace, part, change, streams)
+        for counted in counts:
+            observation_count, error_sum_px = totals[counted["model_id"]]
+            mean_error_px = error_sum_px / max(counted["points"], 1)
+            summaries.append({**counted, "observations": int(observation_count), "mean_error_px": mean_error_px})
     return summaries
 
 
-def _pieces(
-    workspace: Workspace, scene: Scene, change: Change | None
-) -> Iterator[tuple[int, tuple[int, str, bytes, tuple[int, float]]]]:
-    context, (tree, image_ids) = workspace.engine.context, read_tree(workspace)
+def _write_cameras_and_rigs(workspace: Workspace, scene: Scene, files: WritableFiles, folder: str) -> None:
+    """Writes the small files of one model, which the driver encodes itself."""
+    cameras = colmap_model.count_header(len(scene.cameras)) + colmap_model.camera_records(scene.cameras)
+    write_file(files, f"{folder}/{colmap_model.CAMERAS}", cameras)
+    if workspace.output(FRAMES) and (rigs := read_rigs(workspace, scene)):
+        for name, data in rig_files(scene, with_references_alone(rigs)).items():
+            write_file(files, f"{folder}/{name}", data)
+
+
+def _append_pieces(
+    workspace: Workspace, scene: Scene, change: ImageChange | None, streams: dict[tuple[int, str], BinaryIO]
+) -> dict[int, Floats]:
+    """Fills the open files. Returns for each model its count of observations and the sum of its points' errors."""
+    totals: dict[int, Floats] = defaultdict(lambda: np.zeros(2))
+    count_images = None
+    for _, piece in _encoded_pieces(workspace, scene, change):
+        # The counter is shown only once the first piece has arrived.
+        count_images = count_images or workspace.progress.counter(len(scene), "images")
+        count_images(piece.file_name == colmap_model.IMAGES)
+        streams[piece.model, piece.file_name].write(piece.records)
+        totals[piece.model] += piece.observation_count, piece.error_sum_px
+    return totals
+
+
+def _encoded_pieces(workspace: Workspace, scene: Scene, change: ImageChange | None) -> Iterator[tuple[int, _FilePiece]]:
+    """The records of the scene's images and points, cluster after cluster, each with its cluster's id."""
+    context = workspace.engine.context
+    tree, image_ids = read_tree(workspace)
     clusters = tree.leaves[np.searchsorted(image_ids, scene.image_ids)]
-    unread = "observed_sigma_px", "observed_error_px", "observed_point"
-    points = workspace.read(POINTS, *(name for name in POINTS.schema.names if name not in unread))
+    points = workspace.read(POINTS, *(name for name in POINTS.schema.names if name not in _UNUSED_COLUMNS))
     points = points.where(pc.field("model_id").isin(np.unique(scene.models)))
     sent = map_batches(points, shared(context, partial(_encode_points, scene.image_ids, clusters)), MESSAGES)
-    features, names = workspace.lookup(FEATURES, "image_id", "pixels"), image_names(workspace, scene)
-    encode = shared(context, partial(_encode_images, scene, clusters, features, names, change))
-    # A cluster's images are written even if they see no point.
-    empty_links = map_items(
-        context, [np.unique(clusters)], lambda keys: [message(key, _NO_LINKS) for key in keys], MESSAGES
-    )
-    return stream(map_groups(union(sent, empty_links), cluster_tasks(workspace), encode, MESSAGES))
+
+    # Every cluster gets a message, so that its images are written even if they see no point.
+    empty = map_items(context, [np.unique(clusters)], _empty_messages, MESSAGES)
+    features = workspace.lookup(FEATURES, "image_id", "pixels")
+    encode = shared(context, partial(_encode_images, scene, clusters, features, image_names(workspace, scene), change))
+    return stream(map_groups(union(sent, empty), cluster_tasks(workspace), encode, MESSAGES))
+
+
+def _empty_messages(clusters: Ints) -> list[Record]:
+    return [message(cluster, _NO_OBSERVATIONS) for cluster in clusters]
 
 
 def point_records(points: StoredPoints) -> bytes:
+    """One block's part of `points3D.bin`."""
     tracks = np.c_[points.image_ids, points.keypoints]
     return colmap_model.point_records(points.ids, points.xyz, points.rgb, points.errors_px, points.lengths, tracks)
 
 
 def _encode_points(image_ids: Ints, clusters: Ints, rows: Rows) -> Iterator[Record]:
-    """Each block's records, and to each image's cluster the point and the final place of each of its keypoints."""
+    """Sends each block's `_FilePiece` to its own cluster, and its `_Observations` to the clusters of their images."""
     for row, points in enumerate(stored_points(rows)):
-        pixels = np.column_stack([listed(rows[name][row]) for name in ("observed_x_px", "observed_y_px")])
-        sums = len(points.image_ids), float(points.errors_px.sum(dtype=float))
-        yield message(points.cluster_id, (points.model_id, colmap_model.POINTS, point_records(points), sums))
-        links = np.c_[points.image_ids, points.keypoints, np.repeat(points.ids, points.lengths), pixels.view(np.int64)]
-        for cluster, some in groups(clusters[np.searchsorted(image_ids, points.image_ids)]):
-            yield message(cluster, links[some])
+        error_sum_px = float(points.errors_px.sum(dtype=float))
+        records = point_records(points)
+        piece = _FilePiece(points.model_id, colmap_model.POINTS, records, len(points.image_ids), error_sum_px)
+        yield message(points.cluster_id, piece)
+
+        pixels = np.c_[listed(rows["observed_x_px"][row]), listed(rows["observed_y_px"][row])]
+        point_ids = np.repeat(points.ids, points.lengths)
+        for cluster, own in groups(clusters[np.searchsorted(image_ids, points.image_ids)]):
+            observations = _Observations(points.image_ids[own], points.keypoints[own], point_ids[own], pixels[own])
+            yield message(cluster, observations)
 
 
 def _encode_images(
-    scene: Scene, clusters: Ints, features: Lookup, names: list[str], change: Change | None, key: int, rows: Rows
+    scene: Scene,
+    clusters: Ints,
+    features: Lookup,
+    names: list[str],
+    change: ImageChange | None,
+    cluster: int,
+    messages: Rows,
 ) -> Iterator[Record]:
-    received = payloads(rows)
-    yield from (message(key, piece) for piece in sorted(piece for piece in received if isinstance(piece, tuple)))
-    links = np.concatenate([_NO_LINKS, *(piece for piece in received if not isinstance(piece, tuple))])
-    links_of = dict(groups(links[:, 0]))
-    views = np.flatnonzero(clusters == key)
-    rows = features.rows(scene.image_ids[views])
-    for view, pose, cell in zip(
-        views, colmap_poses(scene.rotations[views], scene.centers[views]), rows["pixels"], strict=True
-    ):
-        image_id, pixels = int(scene.image_ids[view]), unpack(cell, np.float32, 2)
-        point_ids, own = np.full(len(pixels), -1), links[links_of.get(image_id, [])]
-        point_ids[own[:, 1]], pixels[own[:, 1]] = own[:, 2], own[:, 3:].copy().view(np.float32)
+    """Passes on one cluster's encoded points, and adds a `_FilePiece` for each of its images."""
+    received = payloads(messages)
+    # Messages arrive in any order. Sorting them makes the file the same in every run.
+    for piece in sorted(each for each in received if isinstance(each, _FilePiece)):
+        yield message(cluster, piece)
+
+    seen = _Observations(*joined([_NO_OBSERVATIONS, *(each for each in received if isinstance(each, _Observations))]))
+    rows_of_image = dict(groups(seen.image_ids))
+    views = np.flatnonzero(clusters == cluster)
+    poses = colmap_poses(scene.rotations[views], scene.centers[views])
+    for view, pose, detected in zip(views, poses, features.rows(scene.image_ids[views])["pixels"], strict=True):
+        image_id = int(scene.image_ids[view])
+        own = rows_of_image.get(image_id, np.empty(0, int))
+        pixels = unpack(detected, np.float32, 2)
+        pixels[seen.keypoints[own]] = seen.pixels[own]
+        point_ids = np.full(len(pixels), _NO_POINT)
+        point_ids[seen.keypoints[own]] = seen.point_ids[own]
         camera_id = scene.cameras.ids[scene.camera_rows[view]]
         name, pixels = change(image_id, pixels) if change else (names[view], pixels)
         record = colmap_model.image_record(image_id, pose, camera_id, name, pixels, point_ids)
-        yield message(key, (int(scene.models[view]), colmap_model.IMAGES, record, (0, 0.0)))
+        yield message(cluster, _FilePiece(int(scene.models[view]), colmap_model.IMAGES, record))

@@ -1,7 +1,7 @@
 """What the report shows of the largest model, and how much of it at most."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from sparkfsm.geometry.numerics.arrays import Bytes, Floats, Ints, Positions, Rotations
 
@@ -22,14 +22,13 @@ class Views:
     clusters: Ints  # (N,)
     errors_px: Floats  # (N,)
     gps_errors_m: Floats  # (N, 3) NaN without a fix
-    edges: Ints  # (E, 3) two views and their matches
+    edges: Ints  # (E, 3) two views and the count of their verified matches
     sigmas: Floats  # (N,) of the centres; NaN if not measured
-    doubts: dict[int, str]  # by view
+    doubts: dict[int, str]  # the names of the doubts on each view that has any
 
 
-@dataclass(frozen=True)
-class Cloud:
-    """A sample."""
+class Cloud(NamedTuple):
+    """A sample of the points: of one block as a task sends it, or of the whole model."""
 
     xyz: Positions  # (P, 3)
     rgb: Bytes  # (P, 3)
@@ -43,11 +42,11 @@ class SiteMaps:
     """Pictures of the site from above, all on one grid."""
 
     raster: dict[str, Any]  # its entry in the summary
-    corner: Floats  # (2,) the x and y of the north-west one
+    corner: Floats  # (2,) the x and y of the north-west corner
     pixel_m: float
     rgba: Bytes  # (height, width, 4)
     heights: Floats  # (height, width) NaN for no data
-    overlap: Bytes  # (height, width) photos
+    overlap: Bytes  # (height, width) the number of photos that show each place
     cameras: Floats  # (N, 2)
     control: list[tuple[str, str, Floats]]  # the name, the role, and x and y
 
@@ -59,7 +58,7 @@ class Model:
     cameras: list[dict[str, Any]]
     control_points: list[dict[str, Any]]
     rounds: list[dict[str, Any]]  # of the adjustment, in order
-    accuracy: list[dict[str, Any]]
+    accuracy: list[dict[str, Any]]  # the RMSE of each kind of reference
     doubts: list[dict[str, Any]]  # of all models
     decisions: list[dict[str, Any]]
     site: SiteMaps | None  # only with an orthophoto
