@@ -26,9 +26,13 @@ def write_in_batches(
 
     A batch's tasks start as soon as those before them leave a core idle, so no core waits for a commit.
     """
-    context, delta = workspace.engine.context, workspace.delta(table)
-    numbers = (np.cumsum([len(task) for task in tasks], dtype=np.int64) - 1) // batch_size
-    batches = [sorted((tasks[nth] for nth in some), key=len, reverse=True) for _, some in groups(numbers)]
+    context = workspace.engine.context
+    delta = workspace.delta(table)
+    # A task is in the batch of its last item. Within a batch, the longest tasks start first.
+    last_items = np.cumsum([len(task) for task in tasks], dtype=np.int64) - 1
+    batches = [
+        sorted((tasks[nth] for nth in own), key=len, reverse=True) for _, own in groups(last_items // batch_size)
+    ]
 
     def store(batch: list[Any]) -> FileSizes:
         return delta.store(map_items(context, batch, make, table.schema))
@@ -59,11 +63,12 @@ def write_missing(
     A task gets `per_task` items that follow each other, and `make` gives the rows of each in turn.
     """
     missing, append = drop_stale(workspace, table, np.array(recipes, np.int64))
-    wanted, context = list(compress(zip(items, recipes, strict=True), missing)), workspace.engine.context
-    make_counted = workspace.counted(shared(context, make), len(wanted), unit)
+    wanted = list(compress(zip(items, recipes, strict=True), missing))
+    make_counted = workspace.counted(shared(workspace.engine.context, make), len(wanted), unit)
 
     def rows_of(task: list[tuple[Item, int]]) -> Iterable[Record]:
-        for rows, (_, recipe) in zip(make_counted([item for item, _ in task]), task, strict=True):
+        rows_of_items = make_counted([item for item, _ in task])
+        for rows, (_, recipe) in zip(rows_of_items, task, strict=True):
             yield from (row | {"recipe": recipe} for row in rows)
 
     if not items:

@@ -11,9 +11,11 @@ from sparkfsm.store.workspace import Summary, Workspace
 
 
 def run(workspace: Workspace) -> Summary:
+    """Writes the last small tables, and the models into the scratch folder."""
     scene = final_scene(workspace)
     workspace.files.delete(workspace.scratch)
-    workspace.write(LEFT_OUT, left_out(workspace, set(scene.image_ids.tolist()), set(TABLES)))
+    registered = set(scene.image_ids.tolist())
+    workspace.write(LEFT_OUT, left_out(workspace, registered, reached=set(TABLES)))
     workspace.write_if_any(DECISIONS, decision_rows(workspace))
     workspace.write(COORDINATE_FRAMES, coordinate_frames(workspace))
     folder = f"{workspace.scratch}/{MODELS}"

@@ -32,7 +32,8 @@ def run(workspace: Workspace) -> Summary:
     lineage = _lineage(workspace)
     images = _images_with_recipes(workspace, lineage)
     recipes = np.array([image["recipe"] for image in images], np.int64)
-    missing, append = copy_features(workspace, recipes, *drop_stale(workspace, FEATURES, recipes))
+    missing, append = drop_stale(workspace, FEATURES, recipes)
+    missing, append = copy_features(workspace, recipes, missing, append)
     new_images = list(compress(images, missing))
     if images:
         _extract_in_batches(workspace, new_images, append)
@@ -53,6 +54,7 @@ def _lineage(workspace: Workspace) -> list[str]:
 
 
 def _images_with_recipes(workspace: Workspace, lineage: list[str]) -> list[Record]:
+    """Each image's row with its `recipe`, which is a digest of everything that its features depend on."""
     # Refinement leaves the stored keypoints as they are, so its option is no part of their digest.
     method = method_of(replace(workspace.options.features, refine=FeatureOptions.refine), DETECTOR_VERSION)
     images = used_images(workspace).select(_IMAGE_COLUMNS).to_pylist()
@@ -78,6 +80,7 @@ def _extract_in_batches(workspace: Workspace, images: list[Record], append: bool
 
 
 def _extract_all(pictures: Pictures, options: FeatureOptions, images: list[Record]) -> Iterator[Record]:
+    """The row of `features` of each image. A photo that cannot be used gets no keypoints, and the reason."""
     for image in images:
         row = {"image_id": image["image_id"], "recipe": image["recipe"], "keypoint_count": 0}
         photo = pictures.read(pictures.path(image))

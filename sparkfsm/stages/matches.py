@@ -28,8 +28,8 @@ from sparkfsm.store.workspace import Summary, Workspace
 from sparkfsm.system.isolation import Crash, isolated_each
 
 _PAIRS_PER_TASK = 600  # This is some seconds of work.
-_PAIRS_PER_CALL = 100  # So many are verified in one call of the helper process, which costs as much as a pair.
-_MIN_TASKS = 4  # With more, a small set's photos would be prepared more often than they are matched.
+_PAIRS_PER_CALL = 100  # These share one call of the helper process, since a call costs as much as verifying a pair.
+_MIN_TASKS = 4  # In more tasks, a small set would spend longer preparing descriptors than matching them.
 
 
 def run(workspace: Workspace) -> Summary:
@@ -38,9 +38,11 @@ def run(workspace: Workspace) -> Summary:
     if not len(candidates):
         workspace.write(MATCHES, MATCHES.schema.empty_table())
         return {"matched": 0}
-    scene, pairs, tiers = bare_scene(workspace), candidates[:, :2], candidates[:, 2]
+    scene = bare_scene(workspace)
+    pairs, tiers = candidates[:, :2], candidates[:, 2]
     recipes = _recipes(workspace, pairs, _distorting_lenses(scene))
-    missing, append = copy_matches(workspace, pairs, recipes, *drop_stale(workspace, MATCHES, recipes))
+    missing, append = drop_stale(workspace, MATCHES, recipes)
+    missing, append = copy_matches(workspace, pairs, recipes, missing, append)
     match = _matcher(workspace, scene)
     chosen = np.zeros(len(pairs), bool)
     for tier, rows in groups(tiers):
@@ -61,7 +63,10 @@ def _matcher(workspace: Workspace, scene: Scene) -> Callable[[Ints], Iterator[Re
 def _worth_matching(
     workspace: Workspace, scene: Scene, tier: int, candidates: Ints, tried: Ints, tried_recipes: Ints
 ) -> Flags:
-    """Only the pairs of earlier tiers count, so that a resumed run chooses the same candidates."""
+    """Flags the candidates of one tier that are worth matching, given the results of the `tried` pairs.
+
+    Those are only the pairs of earlier tiers, so that a resumed run chooses the same candidates.
+    """
     found = workspace.collect_latest(MATCHES, "recipe", "inlier_count").sort_by("recipe")
     inliers = column(found, "inlier_count")[np.searchsorted(column(found, "recipe"), tried_recipes)]
     keypoints = column(feature_counts(workspace), "keypoint_count")
@@ -71,9 +76,12 @@ def _worth_matching(
 def _match_in_batches(
     workspace: Workspace, match: Callable[[Ints], Iterator[Record]], todo: Ints, append: bool
 ) -> None:
-    size, counted = workspace.options.matches.batch_size, workspace.counted(match, len(todo), "pairs")
-    tasks = group_into_tasks(todo[:, :2], min(_PAIRS_PER_TASK, size, ceil_div(len(todo), _MIN_TASKS)))
-    write_in_batches(workspace, MATCHES, [todo[rows] for _, rows in groups(tasks)], counted, size, append)
+    """Matches the rows (n, 3) of `todo`, which have two image ids and a recipe, and commits their results."""
+    batch_size = workspace.options.matches.batch_size
+    counted = workspace.counted(match, len(todo), "pairs")
+    pairs_per_task = min(_PAIRS_PER_TASK, batch_size, ceil_div(len(todo), _MIN_TASKS))
+    tasks = [todo[rows] for _, rows in groups(group_into_tasks(todo[:, :2], pairs_per_task))]
+    write_in_batches(workspace, MATCHES, tasks, counted, batch_size, append)
 
 
 def _distorting_lenses(scene: Scene) -> dict[int, Lenses]:
@@ -86,19 +94,23 @@ def _distorting_lenses(scene: Scene) -> dict[int, Lenses]:
 
 def _recipes(workspace: Workspace, pairs: Ints, lenses: dict[int, Lenses]) -> Ints:
     """A pair's matches depend on the method, and on the features and any distortion of both images."""
-    features, method = feature_counts(workspace), method_of(workspace.options.matches, MATCHER_VERSION)
+    features = feature_counts(workspace)
+    method = method_of(workspace.options.matches, MATCHER_VERSION)
     image_ids = column(features, "image_id")
-    of_images = [
+    image_digests = [
         row_digest(recipe, method, lenses[image_id].tolist() if image_id in lenses else None)
         for image_id, recipe in zip(image_ids.tolist(), features["recipe"].to_pylist(), strict=True)
     ]
-    return pair_digests(image_ids, np.array(of_images), pairs)
+    return pair_digests(image_ids, np.array(image_digests), pairs)
 
 
 def _match_task(options: MatchOptions, whole: Scene, features: Lookup, pairs: Ints) -> Iterator[Record]:
+    """The row of `matches` of each of these pairs (n, 3), which are two image ids and a recipe."""
     ids = np.unique(pairs[:, :2])
-    scene, rows = whole.take(whole.views_of(ids)), features.rows(ids)
-    lenses, sides_px = _distorting_lenses(scene), scene.cameras.sizes.max(1)[scene.camera_rows]
+    scene = whole.take(whole.views_of(ids))
+    rows = features.rows(ids)
+    lenses = _distorting_lenses(scene)
+    sides_px = scene.cameras.sizes.max(1)[scene.camera_rows]
     keypoints, descriptors = {}, {}
     for view, (image_id, xy, values) in enumerate(zip(ids.tolist(), rows["pixels"], rows["descriptors"], strict=True)):
         seen = unpack(xy, np.float32, 2)
@@ -111,6 +123,7 @@ def _match_task(options: MatchOptions, whole: Scene, features: Lookup, pairs: In
             for a, b in some[:, :2].tolist()
         ]
         for (first, second, recipe), verified in zip(some.tolist(), isolated_each(verify, calls), strict=True):
+            # A pair that crashes the verification is stored as one without matches.
             found = Verified(np.empty((0, 2), np.int32)) if isinstance(verified, Crash) else verified
             pair = {"image_id1": first, "image_id2": second, "recipe": recipe}
             yield pair | {"inlier_count": len(found.matches), "keypoints": found.matches, **vars(found)}

@@ -24,20 +24,29 @@ from sparkfsm.store.stored_captures import read_captures
 from sparkfsm.store.workspace import Summary, Workspace
 
 AXES = "east", "north", "up"
+_MOST_NAMED_FIXES = 10  # A warning names at most this many photos.
+_FEWEST_HEIGHTS = 6  # A plane and a ratio are four unknowns, and their error needs some more.
+_SIGMAS = 6  # A ratio of heights counts only if it lies this many standard errors from both 0 and 1.
 
 
 def write_survey(workspace: Workspace, placed: Placed, adjusted: Scene, survey: Survey) -> Summary:
-    """Writes `control_points`. `adjusted` is the scene before it was placed."""
+    """Writes `control_points`, and returns each model's frame, the residuals of the references and the warnings.
+
+    `adjusted` is the scene before it was placed on the map.
+    """
     records = control_records(survey.control, placed, adjusted) if survey.control else []
-    rows, gps_errors = from_records(CONTROL_POINTS.schema, records), offsets_m(placed.places, survey.places)
-    gps_errors[placed.frozen] = np.nan
+    rows = from_records(CONTROL_POINTS.schema, records)
+    gps_errors = offsets_m(placed.places, survey.places)
+    gps_errors[placed.frozen] = np.nan  # A receiver that repeats an old fix has measured nothing.
     workspace.write_if_any(CONTROL_POINTS, rows)
-    errors, roles = columns(rows, *(f"error_{axis}_m" for axis in AXES)), np.array(rows["role"].to_pylist(), str)
+    errors = columns(rows, *(f"error_{axis}_m" for axis in AXES))
+    roles = np.array(rows["role"].to_pylist(), str)
     frames, warnings = _frames(workspace, placed, survey)
     warnings += [f"Control point {each['name']}: {each['note']}." for each in records if each["note"]]
     warnings += unit_warnings(columns(rows, "longitude_deg", "latitude_deg", "height_m"), errors, "control points")
-    warnings += unit_warnings(survey.places, gps_errors, "GPS fixes") + _outvoted(workspace, placed, gps_errors)
-    warnings += _unused_fixes(workspace, placed, survey)
+    warnings += unit_warnings(survey.places, gps_errors, "GPS fixes")
+    warnings += _outvoted_fix_warnings(workspace, placed, gps_errors)
+    warnings += _unused_fix_warnings(workspace, placed, survey)
     residuals = {f"{role}_points": residual_summary(errors[roles == role]) for role in ("control", "check")}
     return {
         "frame": _first_frame(frames),
@@ -49,9 +58,11 @@ def write_survey(workspace: Workspace, placed: Placed, adjusted: Scene, survey: 
     }
 
 
-def _unused_fixes(workspace: Workspace, placed: Placed, survey: Survey) -> list[str]:
+def _unused_fix_warnings(workspace: Workspace, placed: Placed, survey: Survey) -> list[str]:
     """Says why GPS has not put a model on the map, and what would."""
-    names, models, notes = used_images(workspace)["name"], placed.scene.models, []
+    names = used_images(workspace)["name"]
+    models = placed.scene.models
+    notes = []
     if len(frozen := np.flatnonzero(placed.frozen)):
         notes.append(
             f"{len(frozen)} photo(s) repeat an earlier GPS fix though the camera moved on, such as {names[frozen[0]]}. "
@@ -62,9 +73,10 @@ def _unused_fixes(workspace: Workspace, placed: Placed, survey: Survey) -> list[
             f"The GPS of {len(views)} photo(s), such as {names[views[0]]}, names no hemisphere, so it gives a scale "
             "but no place on the map. Give the positions with --geo, or a control point with --gcp."
         )
-    fixed_models, counts = np.unique(models[placed.scene.posed & np.isfinite(survey.places[:, 0])], return_counts=True)
+    has_fix = placed.scene.posed & np.isfinite(survey.places[:, 0])
+    models_with_gps, counts = np.unique(models[has_fix], return_counts=True)
     in_known_frame = set(models[survey.known.scene.posed].tolist()) if survey.known else set()
-    for model, count in zip(fixed_models.tolist(), counts.tolist(), strict=True):
+    for model, count in zip(models_with_gps.tolist(), counts.tolist(), strict=True):
         if model in in_known_frame and model not in placed.sites:
             notes.append(f"Model {model} keeps the frame of its known poses, so GPS does not put it on the map.")
         elif model in placed.open_turns:
@@ -80,23 +92,31 @@ def _unused_fixes(workspace: Workspace, placed: Placed, survey: Survey) -> list[
     return notes
 
 
-def _outvoted(workspace: Workspace, placed: Placed, gps_errors: Floats) -> list[str]:
+def _outvoted_fix_warnings(workspace: Workspace, placed: Placed, gps_errors: Floats) -> list[str]:
+    """Names the photos whose fixes were left out as outliers, the worst first."""
     views = np.flatnonzero(np.isfinite(gps_errors[:, 0]) & ~placed.gps_used)
     if not len(views) or not placed.gps_used.any():
         return []
-    distances, names = np.sqrt(np.nansum(gps_errors**2, axis=1)), used_images(workspace)["name"]
-    worst = ", ".join(f"{names[view]} ({distances[view]:.1f} m)" for view in views[np.argsort(-distances[views])[:10]])
-    more = " and more" * (len(views) > 10)
+    names = used_images(workspace)["name"]
+    distances_m = np.sqrt(np.nansum(gps_errors**2, axis=1))
+    named = views[np.argsort(-distances_m[views])[:_MOST_NAMED_FIXES]]
+    worst = ", ".join(f"{names[view]} ({distances_m[view]:.1f} m)" for view in named)
+    more = " and more" if len(views) > _MOST_NAMED_FIXES else ""
     return [f"{len(views)} GPS fix(es) are far beyond their accuracy, and were outvoted: {worst}{more}."]
 
 
 def control_records(control: Control, placed: Placed, adjusted: Scene) -> list[Record]:
     """The rows of `control_points`. `adjusted` is the scene before it was placed."""
-    located, records = locate(control, adjusted), []
-    marked, agreeing = _lines_by_point(control.marks), _lines_by_point(located.points.observations)
-    located_rows, none = dict(groups(located.rows)), np.empty(0, int)
+    located = locate(control, adjusted)
+    located_rows = dict(groups(located.rows))
+    marked_lines = _lines_by_point(control.marks)
+    agreeing_lines = _lines_by_point(located.points.observations)
+    none = np.empty(0, int)
+    records = []
     for row, name in enumerate(control.names):
-        lines, used, notes = marked.get(row, none), agreeing.get(row, none), list(control.notes[row])
+        lines = marked_lines.get(row, none)
+        used = agreeing_lines.get(row, none)
+        notes = list(control.notes[row])
         record = {"name": name, "role": "unused", "marks": len(lines), "marks_used": len(used)}
         record |= dict(zip(("longitude_deg", "latitude_deg", "height_m"), control.places[row].tolist(), strict=True))
         at = located_rows.get(row, none)
@@ -106,9 +126,9 @@ def control_records(control: Control, placed: Placed, adjusted: Scene) -> list[R
             notes.append("its model is not on the map, which takes two control points or GPS")
         else:
             errors = offsets_m(placed.to_places(model, located.points.xyz[at]), control.places[[row]])[0]
-            if placed.sites[model].heights_from is None or (
-                placed.sites[model].zeros_unknown and not record["height_m"]
-            ):
+            site = placed.sites[model]
+            has_no_height = site.zeros_unknown and not record["height_m"]
+            if site.heights_from is None or has_no_height:
                 errors[2] = np.nan
             record |= {f"error_{axis}_m": float(error) for axis, error in zip(AXES, errors, strict=True)}
             notes += [f"line {line}: the mark disagrees with the others" for line in np.setdiff1d(lines, used)]
@@ -121,12 +141,14 @@ def control_records(control: Control, placed: Placed, adjusted: Scene) -> list[R
 
 
 def _lines_by_point(marks: Observations) -> dict[int, Ints]:
+    """The lines of the user's file on which each point is marked. A mark's `keypoints` holds its line."""
     return {point: marks.keypoints[rows] for point, rows in groups(marks.track_ids)}
 
 
 def offsets_m(places: Floats, references: Floats) -> Floats:
-    """(n, 3) east, north and up; NaN where either is unknown."""
-    offsets, known = np.full(places.shape, np.nan), np.isfinite(places[:, 0] + references[:, 0])
+    """How far each place lies east, north and up (n, 3) of its reference. It is NaN where either is unknown."""
+    offsets = np.full(places.shape, np.nan)
+    known = np.isfinite(places[:, 0] + references[:, 0])
     if known.any():
         frame = LocalFrame.amid(places[known])
         offsets[known] = frame.from_places(places[known]) - frame.from_places(references[known])
@@ -150,7 +172,8 @@ def residual_summary(offsets: Floats) -> Summary | None:
 def _frames(workspace: Workspace, placed: Placed, survey: Survey) -> tuple[list[Frame], list[str]]:
     """Each model's frame, and warnings on the heights."""
     control_datum, warnings = _datum_of_control(workspace, placed) if placed.sites else (None, [])
-    earlier, frames = workspace.told(Ingested).extends, []
+    earlier = workspace.told(Ingested).extends
+    frames = []
     for model, scale_from in sorted(placed.scales_from.items()):
         frame = Frame(model, scale_from=scale_from)
         if site := placed.sites.get(model):
@@ -161,18 +184,21 @@ def _frames(workspace: Workspace, placed: Placed, survey: Survey) -> tuple[list[
                 # Other fixes are brought to the level of the most precise ones.
                 images = used_images(workspace).take(views[placed.gps_used[views]]).sort_by("gps_sigma_horizontal_m")
                 heights = images["height_datum"][0].as_py() or "unknown"
+            elif site.heights_from is None:
+                heights = "none"
             else:
-                heights = "none" if site.heights_from is None else control_datum or "unknown"
+                heights = control_datum or "unknown"
             frame = Frame(model, placed.frames[model].crs, placed.frames[model].origin.tolist(), heights, scale_from)
         frames.append(frame)
     return frames, warnings
 
 
 def _datum_of_control(workspace: Workspace, placed: Placed) -> tuple[str | None, list[str]]:
-    """That of the control points' heights if all their files name the same, and warnings."""
+    """The datum of the control points' heights, or None unless all their files name the same one; and warnings."""
     files = [file for file, _ in captures.distinct_files(read_captures(workspace), captures.CONTROL_POINTS)]
     systems = [read_height_system(file.content, file.path) for file in files]
-    datums, paths = {datum for datum, _ in systems}, " and ".join(file.path for file in files)
+    datums = {datum for datum, _ in systems}
+    paths = " and ".join(file.path for file in files)
     if {"geoid", "ellipsoid"} <= datums:
         raise InputError(
             f"The heights in {paths} are of different datums, a geoid and the ellipsoid. Convert one file."
@@ -184,7 +210,7 @@ def _datum_of_control(workspace: Workspace, placed: Placed) -> tuple[str | None,
 
 
 def _first_frame(frames: list[Frame]) -> Summary:
-    """That of the first model on the map, with the models that share it."""
+    """The frame of the first model on the map, with the models that share it."""
     on_map = [frame for frame in frames if frame.crs]
     first = on_map[0] if on_map else Frame(0)
     sharing = [frame.model_id for frame in on_map if (frame.crs, frame.origin) == (first.crs, first.origin)]
@@ -194,14 +220,21 @@ def _first_frame(frames: list[Frame]) -> Summary:
 def unit_warnings(references: Floats, offsets: Floats, what: str) -> list[str]:
     """Warns where the given heights (n, 3) rise much more or less than the model does, beyond any tilt."""
     known = np.isfinite(references + offsets).all(1)
-    if known.sum() < 6:
+    if known.sum() < _FEWEST_HEIGHTS:
         return []
-    given, ground = references[known, 2], LocalFrame.amid(references[known]).from_places(references[known])[:, :2]
-    plane = np.linalg.qr(np.c_[np.ones(len(given)), ground])[0]
-    given, found = (heights - plane @ (plane.T @ heights) for heights in (given, given + offsets[known, 2]))
+    # A tilt of the model could explain a plane through the heights, so the best plane is taken from both sets.
+    ground = LocalFrame.amid(references[known]).from_places(references[known])[:, :2]
+    plane_basis = np.linalg.qr(np.c_[np.ones(len(ground)), ground])[0]
+    given_heights = references[known, 2]
+    model_heights = given_heights + offsets[known, 2]
+    given = given_heights - plane_basis @ (plane_basis.T @ given_heights)
+    found = model_heights - plane_basis @ (plane_basis.T @ model_heights)
+
+    # This is the least-squares fit of given = ratio * found, and the standard error of its ratio.
     ratio = given @ found / max(found @ found, 1e-12)
-    spread = np.linalg.norm(given - ratio * found) / (np.linalg.norm(found) + 1e-6) / np.sqrt(len(given) - 4)
-    if not (ratio > 6 * spread and abs(ratio - 1) > 6 * spread and not 0.5 < ratio < 2):
+    sigma = np.linalg.norm(given - ratio * found) / (np.linalg.norm(found) + 1e-6) / np.sqrt(len(given) - 4)
+    is_significant = ratio > _SIGMAS * sigma and abs(ratio - 1) > _SIGMAS * sigma
+    if not is_significant or 0.5 < ratio < 2:
         return []
     return [
         f"The heights of the {what} rise {ratio:.2f} times as much as the model does. Check their unit: feet or metres."

@@ -21,10 +21,11 @@ from sparkfsm.stages.adjust.window_shuffles import measure_on_spark
 from sparkfsm.store.photos import Photos
 from sparkfsm.store.workspace import Summary, Workspace
 
-# of a sample's error: where more is left, the errors are from blur or a shutter, and the cameras gain nothing
+# Measuring again is worthwhile if it leaves at most this share of a sample's error. Where more is left, the errors
+# come from blur or a rolling shutter, and the cameras gain nothing.
 _WORTHWHILE_SHARE = 0.6
-_SAMPLED_BLOCKS = 4  # The sample is then as quick for any set.
-_FEW_PIXELS = 20_000_000  # A lone block's photos of so many pixels are read sooner than Spark's three stages start.
+_SAMPLED_BLOCKS = 4  # With a fixed number of blocks, the sample takes the same time in a set of any size.
+_FEW_PIXELS = 20_000_000  # The driver reads photos of this many pixels in all sooner than three shuffles can start.
 
 
 @dataclass(frozen=True)
@@ -99,13 +100,14 @@ def _gain_of_sample(cut: Cut, search_size_px: int, points: Blocks[Points], scene
     """Measures some points of a few blocks. The other blocks get no photos, and count nothing."""
     chosen = set(list(points.views)[:: ceil_div(len(points.views), _SAMPLED_BLOCKS)])
     count = partial(_sample_histograms, search_size_px, loss_scale_px)
-    counted = points.map(count, points.scenes(scene), lambda number: cut if number in chosen else None)
-    return Gain.of(np.asarray(sum(each for _, each in counted.collect())))
+    histograms = points.map(count, points.scenes(scene), lambda number: cut if number in chosen else None)
+    return Gain.of(np.asarray(sum(each for _, each in histograms.collect())))
 
 
 def _sample_histograms(
     search_size_px: int, loss_scale_px: float, points: Points, scene: Scene, cut: Cut | None
 ) -> Ints | int:
+    """One block's histograms of errors. A block outside the sample has no `cut`, and adds 0 to their sum."""
     if cut is None:
         return 0
     sample = sample_points(points, scene, loss_scale_px)

@@ -29,11 +29,15 @@ from sparkfsm.store.workspace import Workspace
 
 
 def read_survey(workspace: Workspace, scene: Scene) -> Survey:
-    images, captures = used_images(workspace), read_captures(workspace)
+    """Everything besides the pixels that says where the model lies, how it is turned and how large it is."""
+    images = used_images(workspace)
+    captures = read_captures(workspace)
     control = control_of(captures, images, workspace.options.geo.check_points)
-    times_s, orientations = column(images, "taken_s"), column(images, "orientation")
-    times_s = np.where(np.isnan(times_s), column(images, "video_time_s"), times_s)
-    # Cameras differ in whether a gimbal's angles are those of the sensor or of a turned picture.
+    orientations = column(images, "orientation")
+    taken_s = column(images, "taken_s")
+    times_s = np.where(np.isnan(taken_s), column(images, "video_time_s"), taken_s)
+    # Cameras differ in whether a gimbal's angles are those of the sensor or of a turned picture, so only the angles of
+    # pictures that EXIF does not turn are used.
     gimbals_deg = columns(images, "gimbal_yaw_deg", "gimbal_pitch_deg", "gimbal_roll_deg")
     gimbals_deg = np.where(orientations[:, None] == 1, gimbals_deg, np.nan)
     survey = Survey(
@@ -52,19 +56,23 @@ def read_survey(workspace: Workspace, scene: Scene) -> Survey:
     )
     survey = _with_hemispheres(replace(survey, known=known_frames(workspace)), images)
     if control and survey.known:
-        survey = replace(survey, control=_measuring_held_models(control, scene, survey.known))
+        survey = replace(survey, control=_as_check_points_of_fixed_models(control, scene, survey.known))
     for file, owners in distinct_files(captures, CONTROL_POINTS):
-        own = control_of(owners, images, "")
-        assert own is not None
-        _check_site(file, own, survey.places)
-        _check_height_unit(file.path, own, scene, survey.places[:, 2])
+        of_file = control_of(owners, images, "")
+        assert of_file is not None
+        _check_site(file, of_file, survey.places)
+        _check_height_unit(file.path, of_file, scene, survey.places[:, 2])
     _check_output_system(workspace.options.geo.crs, captures, _references(survey))
     return survey
 
 
-def _measuring_held_models(control: Control, scene: Scene, known: KnownFrames) -> Control:
-    """A model whose frame was not set by control points may not move to them now, so they only measure it."""
-    located, check_only = locate(control, scene), control.check_only.copy()
+def _as_check_points_of_fixed_models(control: Control, scene: Scene, known: KnownFrames) -> Control:
+    """Makes check points of those in an earlier model whose frame was not set by control points.
+
+    Such a model may not move to them now, so they can only measure it.
+    """
+    located = locate(control, scene)
+    check_only = control.check_only.copy()
     for model, rows in groups(located.models):
         if (site := known.site_of(np.flatnonzero(scene.models == model))) and not site.held:
             check_only[located.rows[rows]] = True
@@ -72,23 +80,24 @@ def _measuring_held_models(control: Control, scene: Scene, known: KnownFrames) -
 
 
 def _references(survey: Survey) -> Floats:
+    """The longitude, latitude and height (n, 3) of all GPS fixes and control points."""
     return np.r_[survey.places, survey.control.places] if survey.control else survey.places
 
 
 def _with_hemispheres(survey: Survey, images: Rows) -> Survey:
     """A fix that names no hemisphere takes that of the other references. Without any, it gives only a scale."""
     is_unsigned = np.array(pc.equal(images["gps_source"], NO_HEMISPHERE).fill_null(False))[:, None]
-    unsigned, survey = (
-        np.where(is_unsigned, survey.places, np.nan),
-        replace(survey, places=np.where(is_unsigned, np.nan, survey.places)),
-    )
+    unsigned = np.where(is_unsigned, survey.places, np.nan)
+    survey = replace(survey, places=np.where(is_unsigned, np.nan, survey.places))
     settled = consistency.in_hemisphere_of(unsigned, _references(survey))
     places = np.where(is_unsigned, settled, survey.places)
     return replace(survey, places=places, unsigned_places=np.where(np.isnan(settled[:, :1]), unsigned, np.nan))
 
 
 def _check_site(file: TextFile, control: Control, fixes: Floats) -> None:
-    path, distance_m = file.path, consistency.distance_m(control.places, fixes)
+    """Refuses control points that lie far from the photos' GPS, and suggests a reading of the file that would fit."""
+    path = file.path
+    distance_m = consistency.distance_m(control.places, fixes)
     if distance_m > consistency.SAME_SITE_M:
         cure = consistency.reading_that_fits(control.places, read_system(file.content, path), fixes)
         raise InputError(
@@ -98,20 +107,23 @@ def _check_site(file: TextFile, control: Control, fixes: Floats) -> None:
 
 
 def _check_height_unit(path: str, control: Control, scene: Scene, gps_heights: Floats) -> None:
+    """Refuses control points whose heights fit the model only in another unit: feet for metres, or the reverse."""
     located = locate(control, scene)
     for model, rows in groups(located.models):
-        views, places = scene.models == model, control.places[located.rows[rows]]
+        views = scene.models == model
+        places = control.places[located.rows[rows]]
         factor = consistency.height_factor(located.points.xyz[rows], places, scene.centers[views], gps_heights[views])
         if factor != 1:
-            fitting, read, code = ("feet", "metres", 6360) if factor < 1 else ("metres", "feet", 5703)
+            fitting, read, epsg_code = ("feet", "metres", 6360) if factor < 1 else ("metres", "feet", 5703)
             raise InputError(
                 f"The heights in {path} were read as {read}, but fit the model only "
-                f"as {fitting}. Convert them, or add their vertical system to the first line, such as +{code} after "
-                f"an EPSG code for NAVD88 in {fitting}."
+                f"as {fitting}. Convert them, or add their vertical system to the first line, such as +{epsg_code} "
+                f"after an EPSG code for NAVD88 in {fitting}."
             )
 
 
 def _check_output_system(option: str, captures: list[Capture], references: Floats) -> None:
+    """Refuses a `geo.crs` that does not suit the site, or whose vertical system is not that of the given heights."""
     if not (option and np.isfinite(references[:, 0]).any()):
         return
     consistency.check_projection(option, consistency.central_place(references))

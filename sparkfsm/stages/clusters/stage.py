@@ -27,20 +27,25 @@ from sparkfsm.store.scenes import gps_places, used_images
 from sparkfsm.store.schemas import CLUSTER_TREE, CLUSTERS, KNOWN_POSES, MATCHES
 from sparkfsm.store.workspace import Summary, Workspace
 
-_COLLECT_UP_TO_EDGES = 50_000_000  # these take a few GB on the driver
-_STILL_SHARE_TO_WARN = 0.1  # of the images; a few such images are chance
+_COLLECT_UP_TO_EDGES = 50_000_000  # This many edges take a few GB on the driver.
+_STILL_SHARE_TO_WARN = 0.1  # A smaller share of images with a part that stands still is chance.
 _STOOD_STILL = "In {} images a part of the picture stood still while the rest moved. That part was left out."
 
 
 def run(workspace: Workspace) -> Summary:
     """Divides the camera graph into independent clusters, and expands them until they overlap."""
-    ids, options = column(used_images(workspace), "image_id"), workspace.options.clusters
+    options = workspace.options.clusters
+    ids = column(used_images(workspace), "image_id")
     members: list[pa.Table] = []
     nodes: list[pa.Table] = []
     totals = Counter[str]()
-    if not (is_settled := has_settled_model(workspace)):
+    # A settled model is an earlier one whose poses and points are kept, so that only its new images need mapping.
+    is_settled = has_settled_model(workspace)
+    if is_settled:
+        needed = _needed_for_extension(workspace, ids)
+    else:
         check_known_poses(workspace)
-    needed = _needed_for_extension(workspace, ids) if is_settled else np.ones(len(ids), bool)
+        needed = np.ones(len(ids), bool)
     on_placed = workspace.progress.counter(int(needed.sum()), "images")
     for whole, still_counts, flows in _graphs(workspace, ids, needed):
         has_still_part, is_false = _false_edges(workspace, whole, still_counts, flows)
@@ -58,7 +63,8 @@ def run(workspace: Workspace) -> Summary:
         )
     if not members:
         raise NoModelError("no pairs")
-    all_members, all_nodes = pa.concat_tables(members), pa.concat_tables(nodes)
+    all_members = pa.concat_tables(members)
+    all_nodes = pa.concat_tables(nodes)
     settled_members, settled_nodes = _settled_rows(workspace, column(all_members, "image_id"), len(all_nodes))
     workspace.write(CLUSTERS, pa.concat_tables([all_members, settled_members]))
     workspace.write(CLUSTER_TREE, pa.concat_tables([all_nodes, settled_nodes]))
@@ -66,6 +72,7 @@ def run(workspace: Workspace) -> Summary:
 
 
 def _needed_for_extension(workspace: Workspace, ids: Ints) -> Flags:
+    """Flags the images that an extension maps: the new ones, and the earlier ones around them."""
     is_known = np.isin(ids, column(workspace.collect(KNOWN_POSES), "image_id"))
     extended = workspace.told(Ingested).extends
     assert extended is not None  # Only an extension's known poses come with points.
@@ -77,17 +84,18 @@ def _settled_rows(workspace: Workspace, mapped: Ints, first_node: int) -> tuple[
     """Clusters for the images with known poses that are in no other, since exports share their work out by cluster."""
     known = workspace.collect(KNOWN_POSES)
     known = known.filter(~np.isin(column(known, "image_id"), mapped))
-    earlier = np.array(known["cluster_id"].fill_null(NO_NODE))
-    earlier = np.where(
-        earlier == NO_NODE, NO_NODE - np.arange(len(known)) // workspace.options.clusters.max_size, earlier
-    )
-    _, numbers, sizes = np.unique(earlier, return_inverse=True, return_counts=True)
-    flags = np.ones(len(known), bool)
+    # Images that shared a cluster in the earlier model stay together. The others are grouped in their order,
+    # under labels from `NO_NODE` downwards, which no cluster has.
+    earlier_ids = np.array(known["cluster_id"].fill_null(NO_NODE))
+    spare_labels = NO_NODE - np.arange(len(known)) // workspace.options.clusters.max_size
+    labels = np.where(earlier_ids == NO_NODE, spare_labels, earlier_ids)
+    _, numbers, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    all_true = np.ones(len(known), bool)
     members = {
         "cluster_id": first_node + numbers,
         "image_id": known["image_id"],
-        "independent": flags,
-        "settled": flags,
+        "independent": all_true,
+        "settled": all_true,
     }
     nodes = {"node_id": first_node + np.arange(len(sizes)), "depth": np.zeros_like(sizes), "image_count": sizes}
     return from_columns(CLUSTERS.schema, members), from_columns(CLUSTER_TREE.schema, nodes)
@@ -98,14 +106,16 @@ def _false_edges(workspace: Workspace, graph: CameraGraph, still_counts: Floats,
     has_still_part, only_still = still_parts(graph, still_counts, flows / SHAKE)
     if not workspace.options.clusters.drop_look_alikes:
         return has_still_part, only_still
-    return has_still_part, only_still | lone_edges(graph) | distant_edges(graph, on_the_ground(gps_places(workspace)))
+    look_alikes = lone_edges(graph) | distant_edges(graph, on_the_ground(gps_places(workspace)))
+    return has_still_part, only_still | look_alikes
 
 
 def _summary(totals: Counter[str], members: pa.Table, nodes: pa.Table, image_count: int) -> Summary:
     stood_still = totals["images_with_still_parts"]
+    is_common = stood_still > max(1, _STILL_SHARE_TO_WARN * image_count)
     return {
         **totals,
-        "warnings": [_STOOD_STILL.format(stood_still)] * (stood_still > max(1, _STILL_SHARE_TO_WARN * image_count)),
+        "warnings": [_STOOD_STILL.format(stood_still)] if is_common else [],
         "clusters": len(np.unique(column(members, "cluster_id"))),
         "tree_levels": int(column(nodes, "depth").max()) + 1,
         "repeated_images": int((~column(members, "independent")).sum()),
@@ -118,16 +128,18 @@ def _graphs(workspace: Workspace, ids: Ints, needed: Flags) -> Iterator[tuple[Ca
     Each comes with its edges' `still_count` and `flow`.
     """
     names = "image_id1", "image_id2", "inlier_count", "still_count", "flow"
-    least = workspace.options.matches.min_inliers
+    min_inliers = workspace.options.matches.min_inliers
     parts: Iterator[Rows]
     if (count := workspace.row_count(MATCHES)) <= _COLLECT_UP_TO_EDGES:
         parts = iter([workspace.collect(MATCHES, *names)])
     else:
-        edges = workspace.data_frame(MATCHES).select(*names).where(f"inlier_count >= {least}")
+        edges = workspace.data_frame(MATCHES).select(*names).where(f"inlier_count >= {min_inliers}")
         parts = edges_by_components(edges, count, _COLLECT_UP_TO_EDGES, f"{workspace.scratch}/components")
     for rows in parts:
-        rows = rows.filter(pc.field("inlier_count") >= least).sort_by([(name, "ascending") for name in names[:2]])
-        rows = rows.filter(needed[ids.searchsorted(columns(rows, *names[:2]))].all(1))
+        rows = rows.filter(pc.field("inlier_count") >= min_inliers)
+        rows = rows.sort_by([("image_id1", "ascending"), ("image_id2", "ascending")])
+        views = ids.searchsorted(columns(rows, "image_id1", "image_id2"))
+        rows = rows.filter(needed[views].all(1))
         if len(rows):
             first, second, counts, still_counts, flows = (column(rows, name) for name in names)
             yield CameraGraph(len(ids), ids.searchsorted(first), ids.searchsorted(second), counts), still_counts, flows
@@ -136,14 +148,22 @@ def _graphs(workspace: Workspace, ids: Ints, needed: Flags) -> Iterator[tuple[Ca
 def _member_rows(
     ids: Ints, tree: ClusterTree, clusters: Memberships, dropped: CameraGraph, first_node: int
 ) -> pa.Table:
-    own = tree.leaves[clusters.views] == clusters.clusters
+    """The rows of `clusters`. A `dropped` edge is listed once, with its first image in its independent cluster."""
+    is_independent = tree.leaves[clusters.views] == clusters.clusters
     partners = {view: ids[dropped.second[edges]] for view, edges in groups(dropped.first)}
-    look_alikes = [partners.get(view) for view in np.where(own, clusters.views, -1).tolist()]
-    values = clusters.clusters + first_node, ids[clusters.views], own, look_alikes, np.zeros_like(own)
-    return from_columns(CLUSTERS.schema, dict(zip(CLUSTERS.schema.names, values, strict=True)))
+    look_alikes = [partners.get(view) for view in np.where(is_independent, clusters.views, -1).tolist()]
+    values = {
+        "cluster_id": clusters.clusters + first_node,
+        "image_id": ids[clusters.views],
+        "independent": is_independent,
+        "look_alikes": look_alikes,
+        "settled": np.zeros_like(is_independent),
+    }
+    return from_columns(CLUSTERS.schema, values)
 
 
 def _node_rows(tree: ClusterTree, first_node: int) -> pa.Table:
+    """The rows of `cluster_tree`, with the nodes numbered from `first_node`. A root's parent is null."""
     parents = np.where(tree.parents == NO_NODE, np.nan, tree.parents + first_node)
     values = np.arange(len(parents)) + first_node, parents, tree.depths, tree.sizes
     return from_columns(CLUSTER_TREE.schema, dict(zip(CLUSTER_TREE.schema.names, values, strict=True)))

@@ -235,8 +235,8 @@ def _search_lists(count: int, merge_tasks: int, _task: int, messages: Rows) -> I
         members = np.flatnonzero(entries.is_member[rows])
         found.append(_Candidates(ids, *retrieval.most_similar(ids, signatures, members, count)))
     ids, partners, similarities = joined(found)
-    for task, rows in groups(ids % merge_tasks):
-        yield message(task, _Candidates(ids[rows], partners[rows], similarities[rows]))
+    for task, own in groups(ids % merge_tasks):
+        yield message(task, _Candidates(ids[own], partners[own], similarities[own]))
 
 
 def _take_best(count: int, task: int, messages: Rows) -> list[Record]:
