@@ -11,6 +11,7 @@ from sparkfsm.errors import InputError
 from sparkfsm.exports.target import Target
 from sparkfsm.formats.text import as_text_cell
 from sparkfsm.geometry.georeferencing.gps import PRECISE_M
+from sparkfsm.geometry.numerics.arrays import Floats
 from sparkfsm.spark.arrow import columns
 from sparkfsm.store.schemas import CONTROL_POINTS, IMAGES, POSES
 from sparkfsm.store.workspace import Summary, Workspace
@@ -21,24 +22,31 @@ _HEADS = "row", "name", "role", "count", *_AXES, "ground_sample_m", "crs", "heig
 
 
 def rmse_rows(workspace: Workspace) -> list[dict[str, Any]]:
-    """Of the references that were used. Cameras with a precise fix have a second row of their own."""
-    poses, images = workspace.collect(POSES), workspace.collect(IMAGES)
+    """The RMSE of each kind of reference that was used. Cameras with a precise fix also have a row of their own."""
+    errors = {}
+    if workspace.output(CONTROL_POINTS):
+        points = workspace.collect(CONTROL_POINTS)
+        for role in "control", "check":
+            rows = points.filter(pc.field("role") == role)
+            errors[f"{role} points"] = columns(rows, *(f"error_{axis}" for axis in _AXES))
+    poses = workspace.collect(POSES)
     poses = poses.filter(poses["gps_used"].fill_null(True))
-    precise = images.filter(pc.field("gps_sigma_horizontal_m") <= PRECISE_M)["image_id"].combine_chunks()
-    sets = {"cameras": poses, "cameras with RTK": poses.filter(pc.field("image_id").isin(precise))}
-    errors = {name: columns(rows, *(f"gps_error_{axis}" for axis in _AXES)) for name, rows in sets.items()}
-    for role in ("check", "control") if workspace.output(CONTROL_POINTS) else ():
-        rows = workspace.collect(CONTROL_POINTS).filter(pc.field("role") == role)
-        errors = {f"{role} points": columns(rows, *(f"error_{axis}" for axis in _AXES))} | errors
-    return [
-        {"name": name, "count": int(np.isfinite(offsets).any(1).sum())}
-        | {axis: _rms(each[np.isfinite(each)]) for axis, each in zip(_AXES, offsets.T, strict=True)}
-        for name, offsets in errors.items()
-        if np.isfinite(offsets).any()
-    ]
+    precise = workspace.collect(IMAGES).filter(pc.field("gps_sigma_horizontal_m") <= PRECISE_M)
+    precise_poses = poses.filter(pc.field("image_id").isin(precise["image_id"].combine_chunks()))
+    for name, rows in ("cameras", poses), ("cameras with RTK", precise_poses):
+        errors[name] = columns(rows, *(f"gps_error_{axis}" for axis in _AXES))
+    return [_rmse_row(name, offsets) for name, offsets in errors.items() if np.isfinite(offsets).any()]
 
 
-def _rms(errors: Any) -> float | None:
+def _rmse_row(name: str, offsets: Floats) -> dict[str, Any]:
+    """`offsets` (n, 3) are east, north and up, with NaN for what is unknown."""
+    row: dict[str, Any] = {"name": name, "count": int(np.isfinite(offsets).any(1).sum())}
+    for axis, errors in zip(_AXES, offsets.T, strict=True):
+        row[axis] = _rms(errors[np.isfinite(errors)])
+    return row
+
+
+def _rms(errors: Floats) -> float | None:
     return float(np.sqrt(np.mean(errors**2))) if len(errors) else None
 
 
@@ -51,16 +59,20 @@ def write(workspace: Workspace, target: Target) -> None:
         {"row": "rmse", **each, "ground_sample_m": summary.get("ground_sample_m"), **frame}
         for each in rmse_rows(workspace)
     ]
-    for point in workspace.collect(CONTROL_POINTS).to_pylist() if workspace.output(CONTROL_POINTS) else []:
-        rows.append(point | {"row": "point", "count": point["marks_used"], **{a: point[f"error_{a}"] for a in _AXES}})
+    if workspace.output(CONTROL_POINTS):
+        for point in workspace.collect(CONTROL_POINTS).to_pylist():
+            errors = {axis: point[f"error_{axis}"] for axis in _AXES}
+            rows.append(point | {"row": "point", "count": point["marks_used"], **errors})
     if target.warning:
         rows = [row | {"note": f"{target.warning} {row.get('note') or ''}".strip()} for row in rows]
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(_HEADS)
     writer.writerows([_cell(row.get(head)) for head in _HEADS] for row in rows)
-    write_file(target.files, target.path, text.getvalue().encode("utf-8-sig"))  # Excel needs the mark
+    write_file(target.files, target.path, text.getvalue().encode("utf-8-sig"))  # Excel needs the byte order mark.
 
 
 def _cell(value: Any) -> Any:
-    return round(value, 4) if isinstance(value, float) else as_text_cell(value) if isinstance(value, str) else value
+    if isinstance(value, float):
+        return round(value, 4)
+    return as_text_cell(value) if isinstance(value, str) else value

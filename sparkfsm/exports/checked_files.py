@@ -17,7 +17,7 @@ _PROBE_BYTES = 2**20
 
 @dataclass(frozen=True)
 class CheckedFiles(OwnFiles):
-    """Asks the store for each file that it has written, on the driver or on an executor."""
+    """After writing a file, checks that the store holds all of its bytes. It works on executors too."""
 
     @contextmanager
     def writing(self, path: str) -> Iterator[BinaryIO]:
@@ -48,11 +48,13 @@ def ask_for_room(stream: BinaryIO, size: int) -> None:
 
 
 def not_whole(fault: str) -> SparkfsmError:
+    """The error for an export that reads back other than it was written."""
     return SparkfsmError(f"The export did not read back whole: {fault}. Nothing was replaced. Check the disk.")
 
 
 @contextmanager
 def naming_a_full_disk(cure: str) -> Iterator[None]:
+    """Turns any error that a full disk has caused into one that says so, and ends with `cure`."""
     try:
         yield
     except Exception as error:

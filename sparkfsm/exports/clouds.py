@@ -18,7 +18,7 @@ from sparkfsm.exports.points import StoredPoints, cloud_rows, stored_points
 from sparkfsm.exports.target import Target
 from sparkfsm.formats.stored_crs import las_wkt
 from sparkfsm.spark.arrow import Rows, column, columns
-from sparkfsm.spark.spread import MESSAGES, map_batches, message, stream
+from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, stream
 from sparkfsm.store.dense import cloud_from, sorted_by_tile
 from sparkfsm.store.schemas import DENSE_TILES
 from sparkfsm.store.workspace import Workspace
@@ -31,7 +31,7 @@ _NORMALS: _PlyFields = {"normals": ("float", "<f4", ("nx", "ny", "nz"))}
 _COLORS: _PlyFields = {"rgb": ("uchar", "u1", ("red", "green", "blue"))}
 _LAS_TEXT = "LASF_Spec", 3  # the record that the standard keeps for a description of the file
 _POINTS_PER_READ = 500_000
-_LAS_RANGE = 2e9  # of its 32-bit coordinates
+_LAS_RANGE = 2e9  # A LAS coordinate is a 32-bit integer, which reaches about this far.
 _STEPS_PER_TILE = 10_000  # A dense point is stored to a fortieth of the spacing or better. Finer steps only hold noise.
 _BOUNDS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
 
@@ -39,9 +39,12 @@ _BOUNDS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
 def _blocks(
     workspace: Workspace, model: int, of_each: Callable[[StoredPoints], object] = lambda points: points
 ) -> Iterator[Any]:
-    messages = map_batches(
-        cloud_rows(workspace, model), lambda rows: [message(0, of_each(each)) for each in stored_points(rows)], MESSAGES
-    )
+    """Brings the model's blocks of points to the driver a few at a time, or only what `of_each` makes of each."""
+
+    def send(rows: Rows) -> list[Record]:
+        return [message(0, of_each(points)) for points in stored_points(rows)]
+
+    messages = map_batches(cloud_rows(workspace, model), send, MESSAGES)
     return (item for _, item in stream(messages))
 
 
@@ -49,9 +52,11 @@ def _dense_tiles(workspace: Workspace, model: int) -> tuple[Rows, Iterator[Cloud
     """The rows without their points, and the points of one tile after another."""
     check_dense(workspace, "fuse")
     rows = workspace.collect(DENSE_TILES, "tile_id", "model_id", "tile_size", "point_count", *_BOUNDS)
-    if not len(rows := rows.filter(pc.field("model_id") == model)):
+    rows = rows.filter(pc.field("model_id") == model)
+    if not len(rows):
         raise NoModelError(f"Model {model} has no dense points: no two of its depth maps agree.")
-    lookup, ids = workspace.lookup(DENSE_TILES), np.unique(column(rows, "tile_id"))
+    lookup = workspace.lookup(DENSE_TILES)
+    ids = np.unique(column(rows, "tile_id"))
     return rows, (cloud_from(sorted_by_tile(lookup.rows(tile))) for tile in ids[:, None])
 
 
@@ -60,7 +65,7 @@ def write_ply(workspace: Workspace, target: Target) -> None:
 
 
 def write_float_ply(workspace: Workspace, target: Target) -> None:
-    """As nerfstudio writes it. OpenSplat reads floats whatever the header says."""
+    """Writes 32-bit coordinates, as nerfstudio does. OpenSplat reads those whatever the header says."""
     _write_ply(target, target.points, _FLOAT_XYZ | _COLORS, _blocks(workspace, target.model))
 
 
@@ -71,7 +76,8 @@ def write_dense_ply(workspace: Workspace, target: Target) -> None:
 
 def write_laz(workspace: Workspace, target: Target) -> None:
     furthest = max(_blocks(workspace, target.model, lambda points: np.abs(points.xyz).max()))
-    _write_laz(target, furthest, 1e-5 if target.crs else 1e-7, _blocks(workspace, target.model))
+    step = 1e-5 if target.crs else 1e-7  # Off the map, the unit is unknown, so the steps are finer.
+    _write_laz(target, furthest, step, _blocks(workspace, target.model))
 
 
 def write_dense_laz(workspace: Workspace, target: Target) -> None:
@@ -81,7 +87,7 @@ def write_dense_laz(workspace: Workspace, target: Target) -> None:
 
 
 def _write_ply(target: Target, count: int, fields: _PlyFields, blocks: Iterable[StoredPoints | Cloud]) -> None:
-    """Relative to the origin, which a comment gives: most readers keep 32-bit floats."""
+    """Writes coordinates relative to the origin, which a comment gives, since most readers keep 32-bit floats."""
     header = ["ply", "format binary_little_endian 1.0"]
     if target.crs:
         header += [f"comment crs {ascii(target.crs)[1:-1]}", f"comment origin {' '.join(map(repr, target.origin))}"]
@@ -103,7 +109,7 @@ def _write_ply(target: Target, count: int, fields: _PlyFields, blocks: Iterable[
 
 
 def _write_laz(target: Target, furthest: float, finest: float, blocks: Iterable[StoredPoints | Cloud]) -> None:
-    """In full map coordinates, in steps of `finest`, or larger ones if those would not reach the furthest point."""
+    """Writes full map coordinates in steps of `finest`, or in larger ones if those cannot reach `furthest`."""
     header = laspy.LasHeader(version="1.4", point_format=7)
     header.offsets = np.array(target.origin)
     header.scales = np.full(3, max(10 ** np.ceil(np.log10(furthest / _LAS_RANGE)), finest))
@@ -120,7 +126,7 @@ def _write_laz(target: Target, furthest: float, finest: float, blocks: Iterable[
         for points in blocks:
             record = laspy.ScaleAwarePointRecord.zeros(len(points.xyz), header=header)
             record.x, record.y, record.z = (points.xyz + target.origin).T
-            record.red, record.green, record.blue = points.rgb.T.astype(np.uint16) * 257
+            record.red, record.green, record.blue = points.rgb.T.astype(np.uint16) * 257  # LAS colours have 16 bits.
             record.return_number = record.number_of_returns = np.ones(len(points.xyz), np.uint8)
             laz.write_points(record)
             checksum = zlib.crc32(record.array, checksum)

@@ -20,12 +20,12 @@ def _copy_model(workspace: Workspace, target: Target) -> None:
 
 
 def _model_as_text(workspace: Workspace, target: Target) -> None:
-    for name, lines in colmap_text.CONVERTERS.items():
+    for name, text_lines_of in colmap_text.CONVERTERS.items():
         source = workspace.files.local_copy(f"{workspace.path}/{MODELS}/{target.model}/{name}.bin")
         with source as path, path.open("rb") as stored, target.files.writing(f"{target.path}/{name}.txt") as stream:
             if target.warning:
                 stream.write(f"# {target.warning}\n".encode())
-            stream.writelines(f"{line}\n".encode() for line in lines(stored))
+            stream.writelines(f"{line}\n".encode() for line in text_lines_of(stored))
 
 
 _ONE_FILE = Layout(is_folder=False)
@@ -47,17 +47,23 @@ _FORMATS: dict[str, tuple[Callable[[Workspace, Target], None], Layout]] = {
 
 
 def export(workspace: Workspace, out: str, kind: str, model: int, overwrite: bool, downscale: bool) -> None:
-    """Raises DoubtError once the export of a refuted model is in its place."""
+    """Writes one model to `out` in the format `kind`.
+
+    A model that its own evidence refutes is written too, and `DoubtError` is raised once it is in its place.
+    """
     if kind not in _FORMATS:
         raise InputError(f"The format is {kind!r}, but must be one of {', '.join(_FORMATS)}.")
-    (write, layout), path, summary = _FORMATS[kind], absolute(out), finished_summary(workspace)
+    write, layout = _FORMATS[kind]
+    path = absolute(out)
+    summary = finished_summary(workspace)
     if downscale and not layout.has_pictures:
         raise InputError(f"--downscale is for undistorted and nerfstudio, since {kind} has no pictures.")
     if not 0 <= model < len(summary["models"]):
         raise InputError(f"There is no model {model}: the workspace has {len(summary['models'])}, numbered from 0.")
     check_destination(workspace, path, kind, layout, overwrite)
     check_photos(workspace)
-    points, refuted = summary["models"][model]["points"], refuting_doubts(workspace, summary, model)
+    points = summary["models"][model]["points"]
+    refuted = refuting_doubts(workspace, summary, model)
     frame = workspace.told(Adjusted).frame_of(model)
     with drafted(workspace, path, layout) as (files, draft):
         target = Target(files, draft, model, points, frame.crs, frame.origin, frame.heights, refuted, downscale)

@@ -14,7 +14,10 @@ from sparkfsm.system.files import LocalFiles, is_remote
 
 
 def finished_summary(workspace: Workspace) -> Summary:
-    """It goes by the stages' records, so a table that was deleted to save room does not stand in the way."""
+    """The run's summary. Raises `NoModelError` if the model is unfinished or stale.
+
+    The stages' records decide that, so a table that was deleted to save room does not stand in the way.
+    """
     summary = workspace.read_json(SUMMARY)
     if not summary or not summary["models"] or not all(map(workspace.record, ("adjust", "export"))):
         raise NoModelError(f"{workspace.path} has no finished model. `sparkfsm status` shows what is left to run.")
@@ -27,7 +30,7 @@ def finished_summary(workspace: Workspace) -> Summary:
 
 
 def check_dense(workspace: Workspace, last: str) -> None:
-    """The dense stages up to `last` must have run on this very model."""
+    """Raises `NoModelError` unless the dense stages up to `last` have run on this very model."""
     names = DENSE_STAGE_NAMES[: DENSE_STAGE_NAMES.index(last) + 1]
     missing = next((name for name in names if not workspace.record(name)), None)
     if name := first_stale(workspace, names) or missing:
@@ -39,16 +42,20 @@ def check_dense(workspace: Workspace, last: str) -> None:
 
 
 def check_photos(workspace: Workspace) -> None:
-    """Reads those whose size or time has changed. Photos that are gone, or on a remote store, contradict nothing."""
-    pictures, images, files = Pictures.of(workspace), located_images(workspace), LocalFiles()
+    """Raises if a registered photo has other content than the model was made from.
+
+    Only photos whose size or time has changed are read. Those that are gone, or on a remote store, are not checked.
+    """
+    pictures = Pictures.of(workspace)
+    images = located_images(workspace)
+    files = LocalFiles()
     registered = workspace.collect(POSES, "image_id")["image_id"].combine_chunks()
     photos = images.filter(pc.field("image_id").isin(registered) & pc.field("source").is_null())
     photos = photos.filter(pc.invert(photos["absent"].fill_null(False)))  # Other photos may have taken their paths.
-    columns = photos.filter(pc.field("digest").is_valid()).select(
-        [*PICTURE_COLUMNS, "digest", "file_bytes", "modified_ns"]
-    )
-    for image in columns.to_pylist():
-        entry = None if is_remote(path := pictures.path(image)) else files.entry(path)
+    photos = photos.filter(pc.field("digest").is_valid())
+    for image in photos.select([*PICTURE_COLUMNS, "digest", "file_bytes", "modified_ns"]).to_pylist():
+        path = pictures.path(image)
+        entry = None if is_remote(path) else files.entry(path)
         stamp = image["file_bytes"], image["modified_ns"]
         changed = entry and not entry.is_folder and (entry.size, entry.modified_ns) != stamp
         if changed and not has_digest(files.read(path), image["digest"]):

@@ -1,4 +1,4 @@
-"""The cameras as GeoJSON. The standard means heights above the ellipsoid, so each says what its own is."""
+"""The cameras as GeoJSON. The standard assumes heights above the ellipsoid, so each camera names its real datum."""
 
 import json
 
@@ -22,11 +22,13 @@ def write(workspace: Workspace, target: Target) -> None:
     if target.warning:
         members["refuted"] = target.warning
     with target.files.writing(target.path) as file:
+        # The collection is left open, so that the features can follow one at a time.
         file.write(f'{json.dumps(members).removesuffix("}")}, "features": ['.encode())
         for nth, name in enumerate(image_names(workspace, final_model(workspace, target.model))):
             place = (poses[nth][key] for key in ("longitude_deg", "latitude_deg", "height_m"))
             point = {"type": "Point", "coordinates": [value for value in place if value is not None]}
             properties = {"name": name, "heights": target.heights, **{key: poses[nth][key] for key in _PROPERTIES}}
             feature = json.dumps({"type": "Feature", "geometry": point, "properties": properties})
-            file.write(f"{',' * (nth > 0)}\n{feature}".encode())
+            separator = ",\n" if nth else "\n"
+            file.write(f"{separator}{feature}".encode())
         file.write(b"\n]}\n")

@@ -24,13 +24,16 @@ _CONTRADICTED = "its points, its neighbours or its GPS fix contradict its pose"
 
 
 def unreadable_images(workspace: Workspace) -> dict[int, tuple[str, str]]:
-    sources = {"features": workspace.collect(FEATURES, "image_id", "keypoint_count", "reason", "recipe")}
-    sources["ingest"] = workspace.collect(IMAGES)
-    return {
-        row["image_id"]: (stage, row["reason"])
-        for stage, rows in sources.items()
-        for row in rows.select(["image_id", "reason"]).filter(pc.field("reason").is_valid()).to_pylist()
+    """The stage that could not read each image, and why, by image id. A reason of `ingest` overrides a later one."""
+    sources = {
+        "features": workspace.collect(FEATURES, "image_id", "keypoint_count", "reason", "recipe"),
+        "ingest": workspace.collect(IMAGES),
     }
+    unreadable = {}
+    for stage, rows in sources.items():
+        for row in rows.select(["image_id", "reason"]).filter(pc.field("reason").is_valid()).to_pylist():
+            unreadable[row["image_id"]] = stage, row["reason"]
+    return unreadable
 
 
 def left_out(workspace: Workspace, registered: set[int], reached: set[str]) -> pa.Table:
@@ -41,14 +44,15 @@ def left_out(workspace: Workspace, registered: set[int], reached: set[str]) -> p
 
     # If the set was mapped again, the first attempt says nothing of why an image is missing from the second.
     is_unfolded = bool(ids(UNFOLDED_POSES))
-    local_table, averaged_table = (
-        (UNFOLDED_LOCAL_POSES, UNFOLDED_POSES) if is_unfolded else (LOCAL_POSES, AVERAGED_POSES)
-    )
-    unreadable, clustered, averaged = unreadable_images(workspace), ids(CLUSTERS), ids(averaged_table)
-    local, triangulated = {}, ids(INITIAL_POSES)
+    local_table = UNFOLDED_LOCAL_POSES if is_unfolded else LOCAL_POSES
+    averaged = ids(UNFOLDED_POSES if is_unfolded else AVERAGED_POSES)
+    unreadable = unreadable_images(workspace)
+    clustered = ids(CLUSTERS)
+    triangulated = ids(INITIAL_POSES)
+    local_reasons = {}
     if local_table.name in reached:
         failed = workspace.collect(local_table).filter(pc.field("reason").is_valid())
-        local = dict(zip(failed["image_id"].to_pylist(), failed["reason"].to_pylist(), strict=True))
+        local_reasons = dict(zip(failed["image_id"].to_pylist(), failed["reason"].to_pylist(), strict=True))
     rows = []
     for image in workspace.collect(IMAGES, "image_id", "name").to_pylist():
         if (image_id := image["image_id"]) in registered:
@@ -57,8 +61,8 @@ def left_out(workspace: Workspace, registered: set[int], reached: set[str]) -> p
             stage, reason = unreadable[image_id]
         elif image_id not in clustered:
             stage, reason = "matches", _UNMATCHED
-        elif image_id not in averaged and image_id in local:
-            stage, reason = "local", local[image_id]
+        elif image_id not in averaged and image_id in local_reasons:
+            stage, reason = "local", local_reasons[image_id]
         elif image_id in triangulated:
             stage, reason = "adjust", _CONTRADICTED
         else:

@@ -15,13 +15,15 @@ from sparkfsm.store.workspace import Workspace
 
 @dataclass(frozen=True)
 class StoredPoints:
+    """One block of points, which is one row of the table."""
+
     cluster_id: int
     model_id: int
     ids: Ints  # (P,)
     xyz: Positions  # (P, 3)
     rgb: Bytes  # (P, 3) uint8
     errors_px: Floats  # (P,)
-    lengths: Ints  # (P,)
+    lengths: Ints  # (P,) the number of observations of each point
     image_ids: Ints  # (O,) point after point; empty if the column was not read
     keypoints: Ints  # (O,)
 
@@ -34,11 +36,21 @@ def cloud_rows(workspace: Workspace, model: int) -> Spread:
 
 def stored_points(rows: Rows) -> Iterator[StoredPoints]:
     for row in range(len(rows)):
-        cluster_id, model_id, first_id = (
-            rows[name][row].as_py() for name in ("cluster_id", "model_id", "first_point_id")
+        xyz = np.column_stack([_cell(rows, axis, row) for axis in "xyz"])
+        packed_rgb = _cell(rows, "rgb", row)  # 0xRRGGBB
+        yield StoredPoints(
+            cluster_id=rows["cluster_id"][row].as_py(),
+            model_id=rows["model_id"][row].as_py(),
+            ids=rows["first_point_id"][row].as_py() + np.arange(len(xyz)),
+            xyz=xyz,
+            rgb=(packed_rgb[:, None] >> [16, 8, 0]).astype(np.uint8),
+            errors_px=_cell(rows, "error_px", row),
+            lengths=_cell(rows, "track_length", row),
+            image_ids=_cell(rows, "observed_image_id", row),
+            keypoints=_cell(rows, "observed_keypoint", row),
         )
-        names = "x", "y", "z", "rgb", "error_px", "track_length", "observed_image_id", "observed_keypoint"
-        cells: list[Column] = [listed(rows[n][row]) if n in rows.schema.names else np.empty(0, int) for n in names]
-        x, y, z, rgb, *rest = cells
-        channels = (rgb[:, None] >> [16, 8, 0]).astype(np.uint8)
-        yield StoredPoints(cluster_id, model_id, first_id + np.arange(len(x)), np.c_[x, y, z], channels, *rest)
+
+
+def _cell(rows: Rows, name: str, row: int) -> Column:
+    """One list as an array, which is empty if its column was not read."""
+    return listed(rows[name][row]) if name in rows.schema.names else np.empty(0, int)

@@ -21,7 +21,7 @@ from sparkfsm.system.cache import delete_private_folder, private_folder
 from sparkfsm.system.files import LocalFiles, copy_file
 
 _BOUNDS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
-_SCRATCH_BYTES_PER_CELL = 11  # the plain file, the overviews and the result, if nothing compresses
+_SCRATCH_BYTES_PER_CELL = 11  # This holds the plain file, the overviews and the result, if nothing compresses.
 
 
 def write_dsm(workspace: Workspace, target: Target) -> None:
@@ -39,7 +39,8 @@ def raster_bounds(workspace: Workspace, model: int) -> Floats | None:
     return np.array([bounds[:, :3].min(0), bounds[:, 3:].max(0)]) if len(tiles) else None
 
 
-def _write(workspace: Workspace, target: Target, table: Table, name: str, cells: Callable[[Rows], Column]) -> None:
+def _write(workspace: Workspace, target: Target, table: Table, name: str, decode: Callable[[Rows], Column]) -> None:
+    """Writes the tiles of `table` as one raster. `decode` gives the cells of a row, from its column `name`."""
     # GDAL takes a moment to load, and no other export needs it.
     from sparkfsm.formats.geotiff import Extent, RasterNotWholeError, write_cog
 
@@ -53,27 +54,29 @@ def _write(workspace: Workspace, target: Target, table: Table, name: str, cells:
         raise NoModelError(f"Model {target.model} has no surface: its photos show no ground that depth maps agree on.")
     places = workspace.collect(table, "tile_id", "model_id", "west", "north", "cell_m")
     places = places.filter(pc.field("model_id") == target.model)
-    places, lookup = (
-        places.sort_by([("north", "descending"), ("west", "ascending")]),
-        workspace.lookup(table, "tile_id", "side", name),
-    )
-    (west, south, _), (east, north, _), cell_m = bounds[0], bounds[1], float(column(places, "cell_m")[0])
+    places = places.sort_by([("north", "descending"), ("west", "ascending")])
+    lookup = workspace.lookup(table, "tile_id", "side", name)
+    (west, south, _), (east, north, _) = bounds
+    cell_m = float(column(places, "cell_m")[0])
 
     def tiles() -> Iterator[tuple[int, int, Column]]:
         for place in places.to_pylist():
-            row = lookup.rows(np.array([place["tile_id"]]))
-            yield round((north - place["north"]) / cell_m), round((place["west"] - west) / cell_m), cells(row)
+            top = round((north - place["north"]) / cell_m)
+            left = round((place["west"] - west) / cell_m)
+            yield top, left, decode(lookup.rows(np.array([place["tile_id"]])))
 
-    size = round((east - west) / cell_m), round((north - south) / cell_m)
-    extent = Extent(target.crs, west + target.origin[0], north + target.origin[1], cell_m, *size)
+    width = round((east - west) / cell_m)
+    height = round((north - south) / cell_m)
+    extent = Extent(target.crs, west + target.origin[0], north + target.origin[1], cell_m, width, height)
     tags = {"HEIGHTS": target.heights} | ({"REFUTED": target.warning} if target.warning else {})
-    room = _SCRATCH_BYTES_PER_CELL * size[0] * size[1]
+    room = _SCRATCH_BYTES_PER_CELL * width * height
     cure = f"A raster takes up to {room / 1e6:,.0f} MB in {tempfile.gettempdir()}. Make room there, or set TMPDIR."
     with _scratch_folder(cure) as folder:
         with naming_a_full_disk(cure):
             try:
                 write_cog(folder / "raster.tif", extent, tiles(), table is DSM_TILES, tags)
             except RasterNotWholeError as error:
+                # GDAL does not say why a write failed. If the disk is full, this raises the system's own error.
                 with (folder / "probe").open("wb") as probe:
                     ask_for_room(probe, room)
                 raise not_whole(str(error)) from None

@@ -7,7 +7,7 @@ from sparkfsm.store.workspace import Summary, Workspace
 
 
 def refuting_doubts(workspace: Workspace, summary: Summary, model: int) -> list[str]:
-    """The workspace's refuting doubts, but for those that name only images of its other models."""
+    """The names of the doubts that refute the workspace, except those that concern only its other models."""
     refuted: list[str] = summary.get("refuted", [])
     if not refuted or len(summary["models"]) == 1:
         return refuted

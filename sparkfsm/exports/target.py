@@ -12,10 +12,10 @@ class Target:
     files: WritableFiles
     path: str  # in a draft, which takes the user's path once it is whole
     model: int
-    points: int
+    points: int  # how many the model has
     crs: str | None  # None if the model is not on the map
-    origin: list[float]
-    heights: str  # their datum
+    origin: list[float]  # the map coordinates of the model's origin
+    heights: str  # the datum of the heights
     refuted: list[str]  # the doubts that contradict the model
     downscale: bool = False  # whether smaller copies of the pictures are wanted too
 
@@ -25,6 +25,7 @@ class Target:
         return f"This model is refuted by its own evidence: {', '.join(self.refuted)}." if self.refuted else ""
 
     def copy_model(self, files: Files, folder: str) -> None:
+        """Copies the binary COLMAP model in `folder` to this target, with its rigs if it has any."""
         rigs = (RIGS, FRAMES) if files.entry(f"{folder}/{RIGS}") else ()
         for name in colmap_model.CAMERAS, colmap_model.IMAGES, colmap_model.POINTS, *rigs:
             copy_file(files, f"{folder}/{name}", self.files, f"{self.path}/{name}")

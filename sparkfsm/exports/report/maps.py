@@ -24,42 +24,46 @@ _LIGHT = np.array([-0.5, -0.5, 0.707], np.float32)  # The relief is lit from the
 
 
 def site_sections(site: SiteMaps, origin: list[float]) -> Iterator[tuple[str, str, bool]]:
-    """The title, the HTML, and whether it takes the full width."""
+    """For each of the three maps: its title, its HTML, and whether it takes the full width."""
+    yield *_orthophoto(site, origin), True
+    # The other two maps are shown half as wide.
+    halved = replace(site, heights=site.heights[::2, ::2], overlap=site.overlap[::2, ::2], pixel_m=2 * site.pixel_m)
+    yield *_surface_model(halved), False
+    yield *_overlap(halved), False
+
+
+def _orthophoto(site: SiteMaps, origin: list[float]) -> tuple[str, str]:
     raster = site.raster
-    model = f" of model {raster['model_id']}" * bool(raster["model_id"])
+    model = f" of model {raster['model_id']}" if raster["model_id"] else ""
+    roles = {role for _, role, _ in site.control}
     marks = [(_CAMERA_COLOR, "● camera")]
-    marks += [
-        (color, f"▲ {role} point") for role, color in _ROLE_COLORS.items() if role in {each[1] for each in site.control}
-    ]
+    marks += [(color, f"▲ {role} point") for role, color in _ROLE_COLORS.items() if role in roles]
     west, north = site.corner + origin[:2]
     corner = f"The picture's north-west corner is at {west:,.1f} m east, {north:,.1f} m north."
     # Shrinking has mixed the border with black, in proportion to its transparency.
     on_white = cv2.add(site.rgba[..., :3], cv2.merge([255 - site.rgba[..., 3]] * 3))
     title = f"Orthophoto{model}: {100 * raster['orthophoto_cell_m']:g} cm, over {_area(raster['area_m2'])}"
     legend = "".join(f'<span style="color:{color}">{text}</span>' for color, text in marks)
-    yield title, _map(site, on_white, 1, True) + f'<p class="legend">{legend}<span>{corner}</span>', True
+    picture = _map(site, on_white, zoom=1, has_marks=True)
+    return title, f'{picture}<p class="legend">{legend}<span>{corner}</span>'
 
-    # The other two maps are shown half as wide.
-    site = replace(site, heights=site.heights[::2, ::2], overlap=site.overlap[::2, ::2], pixel_m=2 * site.pixel_m)
+
+def _surface_model(site: SiteMaps) -> tuple[str, str]:
     known = np.isfinite(site.heights)
     low, high = np.quantile(site.heights[known], [0.005, 0.995]) if known.any() else (0.0, 1.0)
     relief = np.where(known[..., None], _relief(site, float(low), float(high)), np.uint8(255))
     stops = ",".join(f"rgb({red},{green},{blue})" for red, green, blue in _height_colors(np.linspace(0, 1, 9)[None])[0])
     ramp = f'{low:,.1f} m <i style="width:12em;background:linear-gradient(90deg,{stops})"></i> {high:,.1f} m'
-    yield (
-        f"Surface model: {100 * raster['dsm_cell_m']:g} cm",
-        _map(site, relief, 2, False) + f'<p class="legend">{ramp}',
-        False,
-    )
+    picture = _map(site, relief, zoom=2, has_marks=False)
+    return f"Surface model: {100 * site.raster['dsm_cell_m']:g} cm", f'{picture}<p class="legend">{ramp}'
 
+
+def _overlap(site: SiteMaps) -> tuple[str, str]:
     palette = np.array([[255] * 3, *(list(bytes.fromhex(color[1:])) for color in _OVERLAP_COLORS)], np.uint8)
-    counts = site.overlap.clip(0, len(_OVERLAP_COLORS)) * known
+    counts = site.overlap.clip(0, len(_OVERLAP_COLORS)) * np.isfinite(site.heights)
     keys = "".join(f'<span><i style="background:{color}"></i>{n}</span>' for n, color in enumerate(_OVERLAP_COLORS, 1))
-    yield (
-        "Overlap: photos of each place",
-        _map(site, palette[counts], 2, True) + f'<p class="legend">{keys}or more',
-        False,
-    )
+    picture = _map(site, palette[counts], zoom=2, has_marks=True)
+    return "Overlap: photos of each place", f'{picture}<p class="legend">{keys}or more'
 
 
 def _area(square_metres: float) -> str:
@@ -71,6 +75,7 @@ def _height_colors(shares: Floats) -> Bytes:
 
 
 def _relief(site: SiteMaps, low: float, high: float) -> Bytes:
+    """The heights as colours from `low` to `high`, shaded by their slope."""
     heights = np.nan_to_num(site.heights, nan=low)
     right, down = (cv2.Sobel(heights, -1, dx, 1 - dx, scale=1 / (8 * site.pixel_m)) for dx in (1, 0))
     light = (_LIGHT[2] - right * _LIGHT[0] - down * _LIGHT[1]) / np.sqrt(1 + right**2 + down**2) / _LIGHT[2]
@@ -79,33 +84,37 @@ def _relief(site: SiteMaps, low: float, high: float) -> Bytes:
 
 
 def _map(site: SiteMaps, rgb: Any, zoom: float, has_marks: bool) -> str:
-    """`zoom` enlarges the marks and the letters of a map that is shown small."""
-    per_m = _UNITS / (max(rgb.shape) * site.pixel_m)
-    height, width = np.array(rgb.shape[:2]) * site.pixel_m * per_m
+    """A picture as SVG, with a scale bar. `zoom` enlarges the marks and the letters of a map that is shown small."""
+    units_per_m = _UNITS / (max(rgb.shape) * site.pixel_m)
+    height, width = np.array(rgb.shape[:2]) * site.pixel_m * units_per_m
     jpeg = cv2.imencode(".jpg", rgb[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
     source = f"data:image/jpeg;base64,{base64.b64encode(jpeg).decode()}"
     parts = [f'<image width="{width:.1f}" height="{height:.1f}" href="{source}"/>']
-    parts += _marks(site, per_m, zoom) if has_marks else []
+    if has_marks:
+        parts += _marks(site, units_per_m, zoom)
     box = f"{-_BORDER} {-_BORDER} {max(width, _UNITS / 2) + 2 * _BORDER:.0f} {height + _BORDER + 50 * zoom:.0f}"
-    parts.append(_scale_bar(per_m, height + 30 * zoom, zoom))
+    parts.append(_scale_bar(units_per_m, height + 30 * zoom, zoom))
     return f'<svg class="map" viewBox="{box}" font-size="{13 * zoom}">{"".join(parts)}</svg>'
 
 
-def _marks(site: SiteMaps, per_m: float, zoom: float) -> Iterable[str]:
+def _marks(site: SiteMaps, units_per_m: float, zoom: float) -> Iterable[str]:
     cameras = site.cameras[:: ceil_div(len(site.cameras), MAX_VIEWS)]
     radius = zoom * (3.5 if len(cameras) < 500 else 2)
-    for x, y in (cameras - site.corner) * [per_m, -per_m]:
+    for x, y in (cameras - site.corner) * [units_per_m, -units_per_m]:
         yield f'<circle cx="{x:.1f}" cy="{y:.1f}" r="{radius}" fill="{_CAMERA_COLOR}" stroke="white"/>'
     for name, role, place in site.control:
-        x, y = (place - site.corner) * [per_m, -per_m]
+        x, y = (place - site.corner) * [units_per_m, -units_per_m]
         shape = f'<path d="M0 -8L7 4H-7Z" fill="{_ROLE_COLORS[role]}" stroke="black"/>'
-        label = f'<text x="9" y="4" font-size="12" class="halo">{escape(name[:_NAME_LETTERS])}</text>' * (zoom == 1)
+        label = (
+            f'<text x="9" y="4" font-size="12" class="halo">{escape(name[:_NAME_LETTERS])}</text>' if zoom == 1 else ""
+        )
         yield f'<g transform="translate({x:.1f} {y:.1f}) scale({zoom})">{shape}{label}</g>'
 
 
-def _scale_bar(per_m: float, y: float, zoom: float) -> str:
-    lengths = np.array([1, 2, 5]) * 10 ** np.floor(np.log10(_UNITS / 5 / per_m))
-    metres = lengths[lengths * per_m <= _UNITS / 5][-1]
-    outline = f"M0 {y - 6 * zoom:.0f}V{y:.0f}h{metres * per_m:.1f}v{-6 * zoom}"
+def _scale_bar(units_per_m: float, y: float, zoom: float) -> str:
+    """A bar of 1, 2 or 5 times a power of ten metres, which spans at most a fifth of the map."""
+    lengths = np.array([1, 2, 5]) * 10 ** np.floor(np.log10(_UNITS / 5 / units_per_m))
+    metres = lengths[lengths * units_per_m <= _UNITS / 5][-1]
+    outline = f"M0 {y - 6 * zoom:.0f}V{y:.0f}h{metres * units_per_m:.1f}v{-6 * zoom}"
     bar = f'<path d="{outline}" fill="none" stroke="black" stroke-width="{zoom}"/>'
-    return f'{bar}<text x="{metres * per_m + 8:.0f}" y="{y:.0f}">{metres:g} m &#8195; ↑ grid north</text>'
+    return f'{bar}<text x="{metres * units_per_m + 8:.0f}" y="{y:.0f}">{metres:g} m &#8195; ↑ grid north</text>'

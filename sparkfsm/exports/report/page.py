@@ -12,7 +12,7 @@ from sparkfsm.exports.report import figures
 from sparkfsm.exports.report.content import Model
 from sparkfsm.exports.report.maps import site_sections
 
-_CELL_LETTERS = 200
+_CELL_LETTERS = 200  # A table's cell is cut off after this many.
 _HEIGHTS = {
     "ellipsoid": "Heights are ellipsoidal.",
     "geoid": "Heights are above a geoid.",
@@ -82,13 +82,16 @@ Section = tuple[str, str | figures.Figure, bool]  # the title, a table or a figu
 
 
 def render(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Model | None) -> str:
+    """The whole page. It holds Plotly's library and the figures' data, and draws them when it is opened."""
     parts = []
     plots: dict[str, figures.Figure] = {}
     for title, body, wide in _sections(summary, left_out, model):
         if isinstance(body, dict):
             name = f"figure{len(plots)}"
-            plots[name], body = body, f'<div class="plot" id="{name}"></div>'
-        parts.append(f'<section class="{"wide" * wide}"><h2>{escape(title)}</h2>{body}</section>')
+            plots[name] = body
+            body = f'<div class="plot" id="{name}"></div>'
+        css_class = "wide" if wide else ""
+        parts.append(f'<section class="{css_class}"><h2>{escape(title)}</h2>{body}</section>')
     data = json.dumps(plots, separators=(",", ":")).replace("<", "\\u003c")
     library = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
     return (
@@ -99,6 +102,7 @@ def render(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Model
 
 
 def _verdict(summary: dict[str, Any]) -> str:
+    """The page's header: whether there is a model, its main figures, and the warnings."""
     notes = list(summary["warnings"][:50])
     if summary["failure"]:
         kind, title, facts = "failed", "No model", summary["failure"]
@@ -106,19 +110,23 @@ def _verdict(summary: dict[str, Any]) -> str:
         title = f"{summary['registered']:,} of {summary['images']:,} images registered"
         facts = f"{summary['points']:,} points, {summary['observations']:,} observations, "
         facts += f"{summary['mean_error_px']:.2f} px mean reprojection error. "
-        facts += _frame(summary["models"][0])
+        facts += _describe_frame(summary["models"][0])
         if dense := summary.get("dense"):
             facts += f" The dense cloud has {dense['points']:,} points, from {dense['maps']:,} depth maps."
             notes += dense["warnings"]
-        notes += [f"Images left out: {summary['left_out']:,}. The last table says why."] * bool(summary["left_out"])
-        kind = "failed" if summary["refuted"] else "warned" * bool(notes)
-        title += ", but the evidence refutes the model" * bool(summary["refuted"])
+        if summary["left_out"]:
+            notes.append(f"Images left out: {summary['left_out']:,}. The last table says why.")
+        if summary["refuted"]:
+            kind = "failed"
+            title += ", but the evidence refutes the model"
+        else:
+            kind = "warned" if notes else ""
     items = "".join(f"<li>{escape(note[:1000])}" for note in notes)
     body = f"<h1>{title}</h1><p>{escape(facts)}<p>Input: {escape(summary['input'])}<ul>{items}</ul>"
     return f'<header class="{kind}">{body}</header>'
 
 
-def _frame(model: dict[str, Any]) -> str:
+def _describe_frame(model: dict[str, Any]) -> str:
     if not model["crs"]:
         return _SCALES[model["scale_from"]]
     origin = ", ".join(f"{value:.0f}" for value in model["origin"])
@@ -136,19 +144,17 @@ def _sections(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Mo
     if model:
         yield from _survey_sections(summary, model)
         yield from _model_sections(summary, model)
-    yield (
-        "Captures",
-        _table(("Capture", "Images", "Taken", "Came with"), map(_capture_cells, summary["captures"])),
-        False,
-    )
+    captures = map(_capture_cells, summary["captures"])
+    yield "Captures", _table(("Capture", "Images", "Taken", "Came with"), captures), False
     yield "Time for each stage", figures.stage_times(summary["seconds"]), False
     if left_out:
-        more = f": the first {len(left_out):,}; the table left_out has all" * (len(left_out) < summary["left_out"])
+        is_cut_off = len(left_out) < summary["left_out"]
+        more = f": the first {len(left_out):,}; the table left_out has all" if is_cut_off else ""
         yield f"Images left out{more}", _table(("Image", "Stage", "Reason"), (row.values() for row in left_out)), True
 
 
 def _survey_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
-    """What a client asks for comes first."""
+    """The maps and the accuracy. They come first, since they are what a surveyor's client asks for."""
     if model.site:
         yield from site_sections(model.site, summary["models"][model.site.raster["model_id"]]["origin"])
     if model.accuracy:
@@ -166,9 +172,10 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
     keys: tuple[str, ...]
     heads: tuple[str, ...]
     cloud, views, models = model.cloud, model.views, summary["models"]
-    sample = f" ({len(cloud.xyz):,} of {models[0]['points']:,} points)" * (len(cloud.xyz) < models[0]["points"])
-    yield f"The {'first ' * (len(models) > 1)}model{sample}", figures.scene_view(views, cloud), True
-    unit = " (m)" * bool(models[0]["crs"])
+    sample = f" ({len(cloud.xyz):,} of {models[0]['points']:,} points)" if len(cloud.xyz) < models[0]["points"] else ""
+    title = "The first model" if len(models) > 1 else "The model"
+    yield f"{title}{sample}", figures.scene_view(views, cloud), True
+    unit = " (m)" if models[0]["crs"] else ""
     yield "Camera graph from above, coloured by cluster", figures.plan_view(views, unit), True
     if model.doubts:
         keys = "doubt", "name", "model_id", "evidence"
@@ -196,7 +203,11 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
     if len(models) > 1:
         keys = "model_id", "images", "points", "observations", "mean_error_px"
         heads = "Model", "Images", "Points", "Observations", "Error (px)", "Frame"
-        yield "Models", _table(heads, ([*(row[key] for key in keys), _frame(row)] for row in models[:1000])), True
+        yield (
+            "Models",
+            _table(heads, ([*(row[key] for key in keys), _describe_frame(row)] for row in models[:1000])),
+            True,
+        )
 
 
 def _cell(value: Any) -> str:
