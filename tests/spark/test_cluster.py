@@ -9,9 +9,8 @@ import tarfile
 import venv
 from pathlib import Path
 
-import pyarrow
 import pytest
-from deltalake import DeltaTable
+from submitting import ACTIVATED, ROOT, SAME, stored, submit
 
 from benchmarks import faults
 from benchmarks.faults import CLUSTER, finish, run_command, running, shift
@@ -20,11 +19,6 @@ from sparkfsm.errors import RESUME
 from sparkfsm.spark.jars import jars
 
 pytestmark = pytest.mark.cluster
-ROOT = Path(__file__).parents[2]
-SAME = 1e-6  # of the extent
-# What an activated environment gives spark-submit.
-ACTIVATED = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-QUICK_JVM = {"spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC"}
 
 
 @pytest.fixture
@@ -33,16 +27,6 @@ def unadjusted(reference, tmp_path):
     for folder in "tables/poses", "sparse":
         shutil.rmtree(workspace / folder)
     return workspace
-
-
-def stored(table, column):
-    rows = pyarrow.table(DeltaTable(table).scan()).to_pylist()
-    return [row[column] for row in sorted(rows, key=lambda row: row["image_id"])]
-
-
-def submit(stage, *arguments, spark=()):
-    quick = [word for setting in QUICK_JVM.items() for word in ("--conf", "=".join(setting))]
-    return ["spark-submit", *quick, *spark, ROOT / f"jobs/{stage}.py", *arguments]
 
 
 def test_jobs_take_their_jars_from_spark_submit_and_fail_with_the_status_of_the_command(unadjusted, reference):

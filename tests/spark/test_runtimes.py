@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from test_cluster import ACTIVATED, ROOT, submit
+from submitting import ACTIVATED, ROOT, submit
 
 from benchmarks.faults import CLUSTER, finish, running
 from sparkfsm.pipeline.cli.settings import spark_settings

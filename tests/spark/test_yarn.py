@@ -8,7 +8,7 @@ import pycolmap
 import pytest
 from PIL import Image
 from plyfile import PlyData
-from test_cluster import SAME, stored
+from submitting import SAME, stored
 
 from benchmarks.cluster.hosts import GATEWAY, WORKERS, can_make_hosts
 from benchmarks.cluster.runs import (

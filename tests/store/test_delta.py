@@ -7,11 +7,11 @@ from pathlib import Path
 from threading import Barrier
 
 import numpy as np
-import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, write_deltalake
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pair_tables import by_delta_rs, ours, pairs
 from pyarrow import parquet
 
 from sparkfsm.errors import InputError, SparkfsmError
@@ -25,18 +25,6 @@ from sparkfsm.store.views import query_workspace
 from sparkfsm.store.workspace import Workspace
 
 STEPS = st.tuples(st.sampled_from(["replace", "append", "delete", "checkpoint"]), st.lists(st.integers(0, 9)))
-
-
-def pairs(*firsts):
-    return pa.table([firsts] * len(PAIRS.schema), schema=PAIRS.schema)
-
-
-def ours(workspace):
-    return workspace.collect_latest(PAIRS, "image_id1")["image_id1"].to_pylist()
-
-
-def by_delta_rs(workspace):
-    return sorted(pa.table(DeltaTable(workspace.delta(PAIRS).path).scan())["image_id1"].to_pylist())
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from pair_tables import by_delta_rs, ours, pairs
 from py4j.protocol import Py4JError
-from test_delta import by_delta_rs, ours, pairs
 
 from sparkfsm.errors import DamagedTableError, InputError
 from sparkfsm.pipeline.failures import explain

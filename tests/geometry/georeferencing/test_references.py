@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from gps_paths import ANY_FRAME, COUNT, FRAME, LUND, NORTHWARDS, UPWARDS, fixes_of, path
 from pyproj import CRS
 from scipy.spatial.transform import Rotation
 
@@ -15,35 +16,13 @@ from sparkfsm.errors import InputError
 from sparkfsm.geometry.georeferencing.anchoring import Survey
 from sparkfsm.geometry.georeferencing.consistency import check_projection, check_vertical_system, height_factor
 from sparkfsm.geometry.georeferencing.control import Control
-from sparkfsm.geometry.georeferencing.frames import WGS84, LocalFrame, reproject
+from sparkfsm.geometry.georeferencing.frames import WGS84, reproject
 from sparkfsm.geometry.georeferencing.placing import place
-from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.options import GeoOptions
 from sparkfsm.pipeline.cli.printing import print_result
 from sparkfsm.stages.ingest import positions
 from sparkfsm.store.captures import Capture, TextFile
-
-ANY_FRAME = Similarity(0.013, Rotation.from_rotvec([2, -1, 0.4]).as_matrix(), np.array([3.0, -8, 1]))
-LUND = np.array([13.19, 55.7, 0.0])
-FRAME = LocalFrame.amid(LUND[None])
-COUNT = 30
-NORTHWARDS = np.outer(np.arange(COUNT), [0, 8, 0]) + [0, 0, 60]
-UPWARDS = np.outer(np.arange(COUNT), [0, 0, 2]) + [0, 0, 10]
-
-
-def path(centers, yaw_deg, pitch_deg, wobble_m=0.15):
-    """Cameras with a level horizon, which look along a compass heading."""
-    yaw, pitch = np.radians([yaw_deg, pitch_deg])
-    forward = np.array([np.sin(yaw) * np.cos(pitch), np.cos(yaw) * np.cos(pitch), np.sin(pitch)])
-    right = np.array([np.cos(yaw), -np.sin(yaw), 0])
-    rotations = np.tile([right, np.cross(forward, right), forward], (COUNT, 1, 1))
-    centers = centers + np.random.default_rng(0).normal(0, wobble_m, centers.shape)
-    return replace(scenes.flight(48, 10).scene.take(np.arange(COUNT)), rotations=rotations, centers=centers)
-
-
-def fixes_of(scene, sigma_m=1.0):
-    return FRAME.to_places(scene.centers + np.random.default_rng(1).normal(0, sigma_m, scene.centers.shape))
 
 
 def placed(scene, places, **known):

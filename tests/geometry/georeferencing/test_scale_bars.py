@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from gps_paths import ANY_FRAME, COUNT, NORTHWARDS, fixes_of, path
 from refining import in_one_block, job_for, last_pass
-from test_references import ANY_FRAME, COUNT, NORTHWARDS, fixes_of, path
 
 import sparkfsm
 from benchmarks import scenes
@@ -40,6 +40,11 @@ def test_a_bad_bar_is_refused_with_its_line(line):
         read_scale_bars(f"c d 1\n{line}".encode(), "bars.txt")
 
 
+def across_the_orbit(result):
+    found = {image.name: image.projection_center() for image in result.model().images.values()}
+    return np.linalg.norm(found["square_00.jpg"] - found["square_08.jpg"])
+
+
 def test_bars_give_the_unit_and_a_wrong_one_refutes_the_model(spark, demo_photos, demo_run, tmp_path):
     centers, bars = orbit(PHOTOS), tmp_path / "bars.txt"
     lines = ["low high 2.0"]
@@ -51,9 +56,9 @@ def test_bars_give_the_unit_and_a_wrong_one_refutes_the_model(spark, demo_photos
     bars.write_text("\n".join(lines))
     workspace = shutil.copytree(demo_run[1], tmp_path / "workspace")
     result = sparkfsm.run(demo_photos, workspace, options={"geo.scale_bars": str(bars)}, spark=spark)
-    found = {image.name: image.projection_center() for image in result.model().images.values()}
     across_m = np.linalg.norm(centers[0] - centers[8])
-    assert np.linalg.norm(found["square_00.jpg"] - found["square_08.jpg"]) == pytest.approx(across_m, rel=0.005)
+    assert across_the_orbit(demo_run[0]) != pytest.approx(across_m, rel=0.1)
+    assert across_the_orbit(result) == pytest.approx(across_m, rel=0.005)
     assert "in metres by its scale bars" in (workspace / "report.html").read_text()
 
     bars.write_text("\n".join([*lines, f"square_00.jpg square_08.jpg {across_m / 0.3048}"]))
@@ -85,7 +90,12 @@ def test_the_adjustment_takes_the_instruments_as_priors():
     scene = world.scene
     survey = Survey(fixes_of(scene), np.ones(24, int), np.arange(24), altitudes_m=scene.centers[:, 2] - 5)
     survey = replace(survey, gimbals_deg=np.tile([0.0, -90, 0], (24, 1)))
-    done = last_pass(job_for(in_one_block(world.seen, scene), scene, survey), scene)
+    shaken = replace(scene, centers=scene.centers + np.random.default_rng(0).normal(0, 0.4, (24, 3)))
+    start = shaken.moved(0, ANY_FRAME)
+    assert center_errors(start.centers, scene.centers).mean() > 0.4
+    done = last_pass(job_for(in_one_block(world.seen, start), start, survey), start)
     assert {"RotationPrior", "HeightPrior"} <= {type(term).__name__ for term in done.adjustment.goal.priors.terms}
     # Every second line flies the other way, so half of these headings are wrong, and must do no harm.
     assert center_errors(done.state.scene.centers, scene.centers).mean() < 0.1
+    # That error is after a similarity, so the unit needs a check of its own.
+    assert np.sqrt(done.state.scene.centers.var(0).sum() / scene.centers.var(0).sum()) == pytest.approx(1, abs=0.02)
