@@ -78,7 +78,7 @@ def _choose(workspace: Workspace) -> Ints:
     usable = np.isin(column(images, "image_id"), with_keypoints)
     ids = column(images, "image_id")[usable]
     listed = _in_first_tier(lists.pairs[np.isin(lists.pairs, ids).all(1)])
-    if lists.decides.all():
+    if lists.decides.all():  # The user's lists of pairs cover every capture, so there is nothing to choose.
         return listed
     pairs = _likely_pairs(workspace, images, usable)
     return np.r_[listed, pairs[lists.leaves_open(pairs[:, :2])]]
@@ -93,6 +93,7 @@ def _likely_pairs(workspace: Workspace, images: Rows, usable: Flags) -> Ints:
     following = ids[_sequential_pairs(workspace, images, usable)]
     nearby = ids[pairing.nearby_pairs(on_the_ground(gps_places(workspace)[usable]), options.nearby)]
     parts = _parts(workspace, images)[usable]
+    # More partners are listed than `options.similar`. The spare ones get later tiers, for photos that match few.
     similar = _similar_pairs(workspace, ids, parts, RESERVE * options.similar) if options.similar else ()
     pairs = np.r_[
         _in_first_tier(following),
@@ -143,6 +144,7 @@ def _with_earlier_pairs(workspace: Workspace, pairs: Ints, ids: Ints) -> Ints:
     earlier = _unchanged_pairs(workspace, ids)
     paired = np.unique(earlier[:, :2])
     if np.array_equal(paired, ids):
+        # No photo is new, so only a file of positions or pairs can call for more pairs.
         has_positions = any(POSITIONS in capture.files for capture in read_captures(workspace))
         return np.r_[earlier, pairs] if has_positions or has_other_files(workspace, "pairs") else earlier
     return np.r_[earlier, pairs[~np.isin(pairs[:, :2], paired).all(1)]]
