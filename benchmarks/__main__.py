@@ -48,7 +48,7 @@ _TABLES = {table.__name__: (table,) for group in _GROUPS.values() for table in g
 
 
 def main() -> None:
-    listing = "\n".join(f"  {name:<17}{table.__doc__}" for name, (table,) in _TABLES.items())
+    listing = "\n".join(f"  {name:<20}{table.__doc__}" for name, (table,) in _TABLES.items())
     parser = argparse.ArgumentParser(
         "python -m benchmarks", description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -1,3 +1,6 @@
+import ast
+import importlib
+import pkgutil
 import re
 import runpy
 from pathlib import Path
@@ -6,6 +9,7 @@ import pyarrow as pa
 import pytest
 from deltalake import DeltaTable
 
+import benchmarks
 import sparkfsm
 from sparkfsm.cli import main
 from sparkfsm.plan import WRITER_OF
@@ -13,6 +17,7 @@ from sparkfsm.store.schemas import MAY_BE_ABSENT, TABLES
 from sparkfsm.store.views import VIEWS
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 OPTIONAL_TABLES = {table for table, stage in WRITER_OF.items() if stage.optional}
 QUERIES, HISTORY, PLAIN_SPARK = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/sql.md").read_text(), re.DOTALL)
 
@@ -22,12 +27,49 @@ def test_generated_files_are_current():
         assert path.read_text() == text, "run python docs/generate.py"
 
 
-def test_links_and_named_modules_exist():
-    for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
-    for module in re.findall(r"`(\w+/\w+\.py)`", (ROOT / "docs/method.md").read_text()):
-        assert (ROOT / "sparkfsm" / module).exists()
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def is_defined(name, module):
+    """Whether the module defines this function, class or `Class.method` itself."""
+    body = ast.parse(module.read_text()).body
+    for part in name.split("."):
+        body = next((node.body for node in body if getattr(node, "name", None) == part), [])
+    return bool(body)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_a_page_and_a_heading(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists() and (not anchor or anchor in anchors(linked)), f"{target}#{anchor}"
+
+
+def test_the_modules_and_functions_that_the_docs_name_exist():
+    named = re.findall(r"`((?:[a-z_]+/)+[a-z_]+\.py)(?::([\w.]+))?`", "".join(page.read_text() for page in PAGES))
+    assert sum(bool(name) for _, name in named) > 20
+    for path, name in named:
+        module = ROOT / path if (ROOT / path).exists() else ROOT / "sparkfsm" / path
+        assert module.exists() and (not name or is_defined(name, module)), f"{path}:{name}"
+    folders = set(re.findall(r"`((?:[a-z_]+/)+)`", (ROOT / "docs/method.md").read_text())) - {"sparkfsm/"}
+    assert folders and [name for name in folders if not (ROOT / "sparkfsm" / name / "__init__.py").exists()] == []
+
+
+def test_the_layout_lists_every_package():
+    layout = (ROOT / "docs/architecture.md").read_text().split("## Layout")[1].split("\n## ")[0]
+    listed = re.findall(r"`(\w+)(?:/|\.py)`", " ".join(re.findall(r"(?m)^\| (.*?) \|", layout)))
+    assert sorted(listed) == sorted(
+        module.name for module in pkgutil.iter_modules(sparkfsm.__path__) if module.name != "__main__"
+    )
+
+
+def test_every_benchmark_imports():
+    names = [module.name for module in pkgutil.walk_packages(benchmarks.__path__, "benchmarks.")]
+    assert "benchmarks.__main__" in names
+    for name in names:
+        importlib.import_module(name)
 
 
 @pytest.mark.parametrize("query", (QUERIES + HISTORY).split(";")[:-1], ids=lambda query: query.split("\n-- ")[-1][:25])
