@@ -173,6 +173,7 @@ def test_a_renamed_photo_keeps_its_mask_and_its_marks(run, months):
     assert hidden_in_export(months / "out") == {"other"} and result.sql(marks).first()[0] == count > 15
 
 
+@pytest.mark.slow
 def test_a_refused_command_changes_nothing(run, spark, tmp_path):
     work = tmp_path / "work"
     write_files(tmp_path / "may", photos(MAY, site=ZURICH))
@@ -181,6 +182,8 @@ def test_a_refused_command_changes_nothing(run, spark, tmp_path):
     write_files(tmp_path / "other", photos(range(3), seed=1))
     (tmp_path / "typo.txt").write_text("0.jpg 1.jgp")
     far = write_control_points(tmp_path / "far.txt", JUNE, SYDNEY)
+    with pytest.raises(sparkfsm.InputError, match="typo.txt line 1"):
+        run("may", options={"pairs.file": tmp_path / "typo.txt"})
     run("may")
     run("other", "unfinished", until="ingest")
     poses, manifest = poses_in(work), (work / "sparkfsm.json").read_text()
