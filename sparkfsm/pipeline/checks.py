@@ -8,6 +8,7 @@ from sparkfsm.stages.ingest.source import find_source, with_masks
 from sparkfsm.store import captures
 from sparkfsm.store.captures import read_user_file
 from sparkfsm.store.layout import RESERVED
+from sparkfsm.store.stored_captures import read_images
 from sparkfsm.store.workspace import Workspace
 from sparkfsm.system.files import is_within, store_of
 
@@ -82,6 +83,17 @@ def check_has_photos(workspace: Workspace, is_ingested: bool) -> None:
             f"The dense stages need the photos, and the input {workspace.input} is a database. "
             "Run on the folder of photos, or leave out --dense."
         )
+
+
+def check_photos_at_hand(workspace: Workspace) -> None:
+    """Refuses the dense stages before any other work, if a capture's folder has moved. One photo stands for each."""
+    photos = (image for image in read_images(workspace) if not (image["absent"] or image["source"] or image["reason"]))
+    for path in {image["capture_id"]: image["origin"] for image in photos}.values():
+        if workspace.engine.files(path).entry(path) is None:
+            raise InputError(
+                f"{path} is gone, and the dense stages need it. If its folder has moved, first give the new place to "
+                "`sparkfsm run` without --dense."
+            )
 
 
 def _check_not_our_output(workspace: Workspace) -> None:

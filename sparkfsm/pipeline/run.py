@@ -9,7 +9,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from sparkfsm.errors import DoubtError, InputError, NoModelError, SparkfsmError
-from sparkfsm.pipeline.checks import check_has_photos, check_held_model, check_user_files
+from sparkfsm.pipeline.checks import check_has_photos, check_held_model, check_photos_at_hand, check_user_files
 from sparkfsm.pipeline.failures import error_text, out_of_memory
 from sparkfsm.pipeline.libraries import load_libraries
 from sparkfsm.pipeline.settings import Request, configure
@@ -18,6 +18,7 @@ from sparkfsm.pipeline.undoing import Snapshot
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, WRITER_OF, Stage, stages_until
 from sparkfsm.records import Adjusted, Ingested
 from sparkfsm.stages import stage_module
+from sparkfsm.store.freshness import first_stale
 from sparkfsm.store.intake import Intake
 from sparkfsm.store.layout import CUT_FRAMES, LOG, MANIFEST, MODELS, REPORT, SUMMARY
 from sparkfsm.store.lock import writer_lock
@@ -30,6 +31,7 @@ from sparkfsm.system.progress import bar
 _STAGE_DRAFT = "stage-"
 _FILES_OF_STAGE = {"ingest": (CUT_FRAMES,), "export": (MODELS, SUMMARY, REPORT)}  # What they write beside tables.
 _INGEST = STAGE_NAMED["ingest"]
+_DEPTH = STAGE_NAMED["depth"]
 
 
 def run_stages(workspace: Workspace, request: Request, until: str = STAGE_NAMES[-1], dense: bool = False) -> None:
@@ -109,6 +111,10 @@ def _stale_stages(workspace: Workspace, stages: tuple[Stage, ...]) -> Iterator[S
     _leave_dropped_input(workspace)
     if stages[0].reads:
         _check_inputs_made(workspace, stages[0])
+    elif _DEPTH in stages and (
+        not workspace.record(_DEPTH.name) or first_stale(workspace, (*STAGE_NAMES, _DEPTH.name))
+    ):
+        check_photos_at_hand(workspace)
     workspace.save_settings()
     for nth, stage in enumerate(stages):
         if stage is _INGEST:

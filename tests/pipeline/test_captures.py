@@ -201,6 +201,10 @@ def test_a_refused_command_changes_nothing(run, spark, tmp_path):
         assert (work / "sparkfsm.json").read_text() == manifest and poses_in(work) == poses, message
         assert set(list(result.status().values())[:11]) == {"done"} and captures_of(result) == [("may", 6, 0)], message
         result.export(tmp_path / "cloud.ply", "ply", overwrite=True)
+    (tmp_path / "may").rename(tmp_path / "moved")
+    with pytest.raises(sparkfsm.InputError, match="may/5.jpg is gone, and the dense stages need it"):
+        run("june", extend=True, dense=True)
+    assert poses_in(work) == poses
     assert result.locate(tmp_path / "june/6.jpg").first()["inliers"] > 20
     run("june", extend=True)
     assert poses.items() < poses_in(work).items()
