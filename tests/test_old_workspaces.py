@@ -99,7 +99,7 @@ def takes_every_command(spark, work, folder, photos_left, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("released", [2, 3])
+@pytest.mark.parametrize("released", ["1-photos", 2, 3])
 def test_it_takes_every_command(spark, tmp_path, released):
     takes_every_command(spark, unpacked(released, tmp_path), tmp_path / "photos", [8, 9], tmp_path)
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 from sparkfsm.plan import STAGE_NAMED
 from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import Record
-from sparkfsm.store.captures import FILE_COLUMNS, Capture, TextFile, capture_rows, read_if_there
+from sparkfsm.store.captures import FILE_COLUMNS, Capture, TextFile, capture_rows, read_if_there, without_content
 from sparkfsm.store.older_captures import older_captures
 from sparkfsm.store.schemas import CAPTURES, IMAGES
 from sparkfsm.store.workspace import Workspace
@@ -35,10 +35,16 @@ def read_captures(workspace: Workspace) -> list[Capture]:
     """From the oldest to the newest."""
     if workspace.older_files is not None:
         return older_captures(workspace)[0]
-    if not workspace.exists and not workspace.record("ingest"):
-        return []
-    rows = workspace.collect_from("ingest", CAPTURES).sort_by("capture_id").to_pylist()
-    return list(map(_capture_from, rows or _rows_from_record(workspace)))
+    if workspace.record("ingest") and not workspace.is_whole(CAPTURES):
+        return list(map(_capture_from, _rows_from_record(workspace)))
+    return list(map(_capture_from, workspace.collect_from("ingest", CAPTURES).sort_by("capture_id").to_pylist()))
+
+
+def described_captures(workspace: Workspace) -> list[Record]:
+    """The rows of `captures` without their files' content. They are in the record, so no table is opened."""
+    if workspace.older_files is not None:
+        return without_content(current_capture_rows(workspace))
+    return workspace.told(Ingested).captures
 
 
 def read_images(workspace: Workspace) -> list[Record]:

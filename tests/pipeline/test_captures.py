@@ -155,11 +155,35 @@ def test_a_merge_keeps_every_parts_masks_and_references(run, spark, tmp_path):
         result = sparkfsm.merge(parts, work, spark=spark, replace=replace)
         assert result.summary["frame"]["crs"] == "EPSG:25832" and map_error_m(work) < 0.1
     merged = poses_in(work)
+    (tmp_path / "june").rename(tmp_path / "archive")
+    run("archive", "B")
+    sparkfsm.merge(parts, work, spark=spark)
     (tmp_path / "may").rename(tmp_path / "moved")
     result = run("moved")
     assert poses_in(work) == merged and captures_of(result) == [("june", 5, 0), ("may", 6, 6)]
     result.export(tmp_path / "out", "undistorted")
     assert hidden_in_export(tmp_path / "out") == set(map(str, MAY))
+
+
+@pytest.mark.slow
+def test_lost_tables_cost_no_capture_its_files(run, months):
+    work, masks = months / "work", write_masks(months / "masks", photos(MAY))
+    run("may", options={"ingest.masks": masks, "geo.control_points": write_control_points(months / "gcp.txt", MAY)})
+    run("june", extend=True)
+    extended = poses_in(work)
+    for table in "captures", "masks":
+        shutil.rmtree(work / "tables" / table)
+    result = run("june")
+    result.export(months / "out", "undistorted")
+    assert poses_in(work) == extended and hidden_in_export(months / "out") == set(map(str, MAY))
+    assert (
+        result.sql("SELECT control_points FROM captures WHERE name = 'may'").first()[0]
+        == (months / "gcp.txt").read_bytes()
+    )
+    shutil.rmtree(work / "tables/images")
+    with pytest.raises(sparkfsm.InputError, match="images of .* has lost rows"):
+        run("june")
+    assert poses_in(work) == extended
 
 
 def test_a_renamed_photo_keeps_its_mask_and_its_marks(run, months):

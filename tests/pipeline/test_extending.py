@@ -201,6 +201,18 @@ def test_photos_are_located_without_a_write(spark, months, tmp_path, capsys):
     assert files_of(months / "work") == before
 
 
+def test_photos_in_a_refuted_model_are_located_with_status_3(spark, months, work, capsys):
+    record = json.loads((work / "stages/adjust.json").read_text())
+    record["summary"]["refuted"] = ["repeated_structure"]
+    (work / "stages/adjust.json").write_text(json.dumps(record))
+    with mock.patch("sparkfsm.pipeline.cli.commands.Engine", lambda: Engine(spark)):
+        assert main(["locate", str(work), str(months / "june/DJI_0.jpg")]) == 3
+    said = capsys.readouterr()
+    assert "DJI_0.jpg" in said.out and "refutes it: repeated_structure" in said.err
+    with pytest.raises(sparkfsm.DoubtError, match="repeated_structure"):
+        sparkfsm.open_workspace(work, spark=spark).locate(months / "june")
+
+
 @pytest.mark.slow
 def test_a_rig_grows_and_its_old_frames_stay(spark, tmp_path):
     database, work = scenes.write_scene(world := scenes.rig_flight(12, 900), tmp_path / "scene"), tmp_path / "work"

@@ -27,7 +27,7 @@ from sparkfsm.stages.ingest.source import readable
 from sparkfsm.store.captures import options_in
 from sparkfsm.store.layout import LOG, MANIFEST
 from sparkfsm.store.option_values import make_options
-from sparkfsm.store.stored_captures import current_capture_rows
+from sparkfsm.store.stored_captures import described_captures
 from sparkfsm.store.workspace import Workspace
 from sparkfsm.system.cache import delete_private_folder, private_folder
 from sparkfsm.system.files import is_remote
@@ -208,7 +208,7 @@ def _status(workspace: Workspace, *_: object) -> None:
     for name, (state, cause) in states(workspace.require()).items():
         seconds = (workspace.record(name) or {}).get("seconds")
         print(f"{name:<12}{state:<8}{cause or (f'{seconds:.1f} s' if seconds is not None else '')}".rstrip())
-    for capture in current_capture_rows(workspace).to_pylist():
+    for capture in described_captures(workspace):
         files = "".join(
             f", {option}" if value is True else f", {option}={value}" for option, value in options_in(capture).items()
         )

@@ -46,6 +46,17 @@ class Contents:
     is_database: bool = False
 
 
+def _check_no_image_lost(workspace: Workspace, before: Stored) -> None:
+    """Lost rows of `images` are read again from the input, which holds only one of several captures."""
+    told, intake = workspace.told(Ingested), workspace.intake
+    is_made_anew = intake.replace or (workspace.merged and intake.reads_input)
+    if told.is_composed and not is_made_anew and len(before.images) < sum(row["images"] for row in told.captures):
+        raise InputError(
+            f"The table images of {workspace.path} has lost rows, and no one folder holds all of its captures. Put "
+            "the table back from a copy; or pass --replace with the first capture's folder, and extend again."
+        )
+
+
 def _after_drop(workspace: Workspace, before: Stored) -> Stored:
     captures = without_dropped(workspace, before.captures)
     if len(captures) < len(before.captures) and workspace.told(Ingested).database:
@@ -56,6 +67,7 @@ def _after_drop(workspace: Workspace, before: Stored) -> Stored:
 
 def read_contents(workspace: Workspace, before: Stored) -> Contents:
     """Returns what the workspace is to hold once its intake is carried out."""
+    _check_no_image_lost(workspace, before)
     before = _after_drop(workspace, before)
     if not workspace.intake.reads_input:
         wanted = without_input(workspace, before.captures, before.images)

@@ -11,11 +11,12 @@ from sparkfsm.formats.colmap_database import journal_of, open_database
 from sparkfsm.formats.limits import check_images
 from sparkfsm.formats.photos import listing
 from sparkfsm.formats.photos.listing import PHOTO_SUFFIXES, VIDEO_SUFFIXES, is_hidden, mask_names, suffix
+from sparkfsm.records import Ingested
 from sparkfsm.store.captures import MASKS
 from sparkfsm.store.layout import MANIFEST, RESERVED
 from sparkfsm.store.reuse import digest_of
 from sparkfsm.store.schemas import FEATURES, IMAGES, MATCHES
-from sparkfsm.store.stored_captures import read_captures
+from sparkfsm.store.stored_captures import described_captures
 from sparkfsm.store.workspace import Workspace
 from sparkfsm.system.files import Entry, is_remote, is_within, walk
 from sparkfsm.system.own_files import ASIDE, LEDGER, Ledger, is_listed, read_ledger
@@ -55,8 +56,10 @@ def find_source(workspace: Workspace) -> Source:
         from sparkfsm.stages.ingest.parts import open_merged
 
         parts = open_merged(workspace)
-        texts = [capture.files for part in parts for capture in read_captures(part) if capture.files]
-        return Source(digest_of([[part.output(table) for table in _MERGED] for part in parts], *texts), path)
+        tables = [[part.output(table) for table in _MERGED] for part in parts]
+        # A part's captures may have moved, or have other files. Formats 1 to 3 told nothing of that.
+        captures = [(told.captures, told.file_digests) for part in parts if (told := part.told(Ingested)).captures]
+        return Source(digest_of(tables, *captures), path)
     entry = workspace.engine.files(path).entry(path)
     if entry is None:
         raise InputError(f"The input {path} does not exist.")
@@ -136,10 +139,11 @@ def with_masks(workspace: Workspace, source: Source, option: str, must_fit: bool
 def _mask_places(workspace: Workspace) -> set[str]:
     """The files and folders of any capture's --masks. One that lay inside a capture's folder moves with it."""
     places = {workspace.intake.given.get(MASKS, "")}
-    for capture in () if workspace.intake.replace else read_captures(workspace):
-        places.add(capture.masks)
-        if is_within(capture.masks, capture.path) and not workspace.engine.files(capture.path).entry(capture.path):
-            places.add(workspace.input + capture.masks.removeprefix(capture.path))
+    for capture in [] if workspace.intake.replace else described_captures(workspace):
+        masks, folder = capture["masks_path"] or "", capture["path"]
+        places.add(masks)
+        if is_within(masks, folder) and not workspace.engine.files(folder).entry(folder):
+            places.add(workspace.input + masks.removeprefix(folder))
     return places - {""}
 
 
