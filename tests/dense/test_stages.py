@@ -147,7 +147,8 @@ def test_masked_pixels_reach_neither_the_cloud_nor_the_orthophoto(flown, spark, 
         picture[112:176, 160:240] = 255, 0, 0
         cv2.imwrite(str(path), picture)
     options = json.loads((flown.work / "sparkfsm.json").read_text())["options"] | {
-        "ingest.masks": tmp_path / "mask.png"
+        "ingest.masks": tmp_path / "mask.png",
+        "geo.positions": flown.result.summary["captures"][0]["positions_path"],
     }
     result = sparkfsm.run(photos, tmp_path / "work", spark=spark, options=options, dense=True)
     result.export(tmp_path / "photo.tif", "orthophoto")

@@ -83,7 +83,8 @@ def _may_keep_known(workspace: Workspace, before: Stored, contents: Contents, ho
         return holds_model
     if holds_model:
         # A finished model with nothing to add needs no holding, since no stage will run.
-        return contents.captures == before.captures and not first_stale(workspace, STAGE_NAMES[1:])
+        has_same_files = digests_for_stages(contents.captures) == digests_for_stages(before.captures)
+        return has_same_files and not first_stale(workspace, STAGE_NAMES[1:])
     return not workspace.intake.reads_input  # The file of --poses is read with the photos, and may be out of reach.
 
 
