@@ -62,7 +62,8 @@ def left_out(workspace: Workspace, registered: set[int], reached: set[str]) -> p
         elif image_id not in clustered:
             stage, reason = "matches", _UNMATCHED
         elif image_id not in averaged and image_id in local_reasons:
-            stage, reason = "local", local_reasons[image_id]
+            stage = "local"
+            reason = local_reasons[image_id]
         elif image_id in triangulated:
             stage, reason = "adjust", _CONTRADICTED
         else:

@@ -16,7 +16,8 @@ from sparkfsm.system.files import is_within, store_of
 def check_user_files(workspace: Workspace) -> None:
     """Only where the input is read: a later job may run where these files are not."""
     _check_not_our_output(workspace)
-    source, given = find_source(workspace), workspace.intake.given
+    source = find_source(workspace)
+    given = workspace.intake.given
     check_pairs(most_pairs(len(source.photos), workspace.options.pairs), workspace.input, FEWER_PAIRS)
     if given.get(captures.PAIRS) and source.is_database:
         raise InputError("--pairs needs photos: a database has its matches already.")

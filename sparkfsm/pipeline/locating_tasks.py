@@ -184,7 +184,8 @@ def _prepare_partners(model: Model, seen: _Observations) -> dict[int, _Partner]:
 
 def _locate_one(model: Model, photo: _Photo, partners: dict[int, _Partner]) -> Record:
     """Matches a photo with its partners, and solves its pose in the model that most of the matched points are of."""
-    scene, camera = model.scene, photo.camera
+    scene = model.scene
+    camera = photo.camera
     descriptors = Descriptors.prepare(photo.features.descriptors)
     matched = []
     for image_id, partner in partners.items():

@@ -126,7 +126,8 @@ def must_ingest(workspace: Workspace, first: Stage) -> bool:
 
     Only `ingest` stores captures, so it also runs before a later job that is given other files for them.
     """
-    intake, told = workspace.intake, workspace.told(Ingested)
+    intake = workspace.intake
+    told = workspace.told(Ingested)
     if first.name != "ingest" and own_state(workspace, "ingest", look_at_files=False)[0] != DONE:
         return False  # The job is refused, since it lacks its tables.
     is_asked = intake.readjust or intake.drop or (intake.replace and told.is_composed)

@@ -25,7 +25,8 @@ def close_with_model(workspace: Workspace, exported: StageRecord) -> None:
 
 
 def _summary_of_model(workspace: Workspace, exported: StageRecord) -> Summary:
-    placement, adjusted = workspace.told(Adjusted), (workspace.record("adjust") or {})["summary"]
+    placement = workspace.told(Adjusted)
+    adjusted = (workspace.record("adjust") or {})["summary"]
     models = [model | placement.frame_of(model["model_id"]).as_summary() for model in exported["summary"]["models"]]
     records = _records(workspace, stages_until(STAGE_NAMED["export"])[:-1]) | {"export": exported}
     points = sum(model["points"] for model in models)
@@ -122,7 +123,8 @@ def _summary(workspace: Workspace, records: dict[str, StageRecord]) -> Summary:
 
 
 def _warnings(workspace: Workspace, summary: Summary) -> list[str]:
-    models, passes = summary["models"], summary["stages"]["adjust"]["passes"]
+    models = summary["models"]
+    passes = summary["stages"]["adjust"]["passes"]
     focals = {row["camera_id"]: row["params"][0] for row in workspace.collect(INTRINSICS).to_pylist()}
     cameras = [camera for camera in starting_cameras(workspace).to_pylist() if camera["camera_id"] in focals]
     guessed = sum(camera["focal_source"] == FROM_MATCHES for camera in cameras)

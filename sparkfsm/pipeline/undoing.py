@@ -38,7 +38,8 @@ class Snapshot:
                 workspace.write_json(f"stages/{name}.json", record)
                 if _was_written_since(workspace, name):
                     workspace.write_json(f"stages/{name}.json", record | {"begun_again": True})
-        manifest, now = self.manifest, workspace.read_json(MANIFEST)
+        manifest = self.manifest
+        now = workspace.read_json(MANIFEST)
         if manifest is None and now is not None and not workspace.record("ingest"):
             manifest = {"format": now["format"], "input": now["input"], "options": {}}  # A new workspace stays empty.
         if manifest is not None and manifest != now:

@@ -39,7 +39,8 @@ def run(workspace: Workspace) -> Summary:
         workspace.write(MATCHES, MATCHES.schema.empty_table())
         return {"matched": 0}
     scene = bare_scene(workspace)
-    pairs, tiers = candidates[:, :2], candidates[:, 2]
+    pairs = candidates[:, :2]
+    tiers = candidates[:, 2]
     recipes = _recipes(workspace, pairs, _distorting_lenses(scene))
     missing, append = drop_stale(workspace, MATCHES, recipes)
     missing, append = copy_matches(workspace, pairs, recipes, missing, append)
@@ -111,7 +112,8 @@ def _match_task(options: MatchOptions, whole: Scene, features: Lookup, pairs: In
     rows = features.rows(ids)
     lenses = _distorting_lenses(scene)
     sides_px = scene.cameras.sizes.max(1)[scene.camera_rows]
-    keypoints, descriptors = {}, {}
+    keypoints = {}
+    descriptors = {}
     for view, (image_id, xy, values) in enumerate(zip(ids.tolist(), rows["pixels"], rows["descriptors"], strict=True)):
         seen = unpack(xy, np.float32, 2)
         pixels = without_distortion(seen, lenses[image_id]) if image_id in lenses else seen.astype(float)

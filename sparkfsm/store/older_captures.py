@@ -19,7 +19,8 @@ _OF_ALL_IMAGES = kinds.CONTROL_POINTS, kinds.SCALE_BARS, kinds.RIG, kinds.RIG_CO
 
 def older_captures(workspace: Workspace) -> tuple[list[Capture], list[Record]]:
     """The captures, and the rows of `images` with the columns that came with them."""
-    record, options = workspace.record("ingest") or {}, dict(workspace.older_files or {})
+    record = workspace.record("ingest") or {}
+    options = dict(workspace.older_files or {})
     listed = record.get("input") or options.pop("input")
     images = workspace.collect_from("ingest", IMAGES).sort_by("image_id").to_pylist()
     told = workspace.told(Ingested)
@@ -53,12 +54,14 @@ def _add_paths(image: Record, listed: str, masks: str) -> None:
 def _place_of(images: list[Record]) -> tuple[str, str]:
     """The folder that holds the images' files, and what their names have before their paths from there."""
     folder = posixpath.commonprefix([image["origin"] for image in images]).rpartition("/")[0]
-    name, rest = file_of(images[0]), images[0]["origin"].removeprefix(f"{folder}/")
+    name = file_of(images[0])
+    rest = images[0]["origin"].removeprefix(f"{folder}/")
     return folder, name.removesuffix(rest) if name.endswith(rest) else ""
 
 
 def _capture(workspace: Workspace, bare: Capture, options: dict[str, Any]) -> Capture:
     paths = {option: options[option] for option in kinds.FILE_COLUMNS if option in options}
     files = {option: TextFile(path, read_if_there(workspace, path)) for option, path in paths.items()}
-    masks, rig = options.get(kinds.MASKS, ""), options.get(kinds.RIG, False)
+    masks = options.get(kinds.MASKS, "")
+    rig = options.get(kinds.RIG, False)
     return Capture(bare.id, bare.name, bare.path, bare.prefix, masks, rig, files)

@@ -38,7 +38,8 @@ def publish_summary(workspace: Workspace, draft: str) -> None:
 
 def _keep_as_earlier(workspace: Workspace, new: str) -> None:
     """Copies the models to `sparse.earlier`, unless the draft `new` has the very same."""
-    files, names = workspace.files, workspace.files.unchanged(f"{MODELS}/")
+    files = workspace.files
+    names = workspace.files.unchanged(f"{MODELS}/")
     if not all(_is_same(files, f"{workspace.path}/{name}", f"{new}/{name}") for name in names):
         with files.drafting("earlier") as draft:
             for name in names:
@@ -49,7 +50,8 @@ def _keep_as_earlier(workspace: Workspace, new: str) -> None:
 
 
 def _is_same(files: OwnFiles, path: str, other: str) -> bool:
-    entry, other_entry = files.entry(path), files.entry(other)
+    entry = files.entry(path)
+    other_entry = files.entry(other)
     if not (entry and other_entry and entry.size == other_entry.size):
         return False
     with files.local_copy(path) as first, files.local_copy(other) as second:
@@ -61,7 +63,8 @@ def damaged_result(workspace: Workspace) -> str | None:
 
     Such a tool changes several of a model's files, so a shorter file counts as cut only if the others are as they were.
     """
-    files, ledger = workspace.files, read_ledger(workspace.files, workspace.path)
+    files = workspace.files
+    ledger = read_ledger(workspace.files, workspace.path)
     models = [name for name in ledger if name.startswith(f"{MODELS}/")] or [f"{MODELS}/0/{POINTS}"]
     for name in *models, SUMMARY, REPORT:
         if (entry := files.entry(f"{workspace.path}/{name}")) is None:

@@ -4,7 +4,12 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-INT, LONG, DOUBLE, TEXT, BYTES, BOOL = pa.int32(), pa.int64(), pa.float64(), pa.string(), pa.binary(), pa.bool_()
+INT = pa.int32()
+LONG = pa.int64()
+DOUBLE = pa.float64()
+TEXT = pa.string()
+BYTES = pa.binary()
+BOOL = pa.bool_()
 INTS, LONGS, FLOATS, DOUBLES = (pa.list_(kind) for kind in (INT, LONG, pa.float32(), DOUBLE))
 Column = tuple[str, pa.DataType, str]
 

@@ -53,7 +53,9 @@ def identity(output: TableVersion | None) -> TableVersion | None:
 
 class Workspace:
     def __init__(self, path: str, engine: Engine, progress: Progress | None = None) -> None:
-        self.path, self.engine, self.progress = absolute(path), engine, progress or Progress()
+        self.path = absolute(path)
+        self.engine = engine
+        self.progress = progress or Progress()
         self.files = engine.own_files(self.path, OWN_NAMES)
         manifest = self.read_json(MANIFEST)
         if manifest is not None and manifest.get("format") not in range(1, FORMAT + 1):
@@ -153,7 +155,8 @@ class Workspace:
 
     def told(self, kind: type[Kind]) -> Kind:
         """What a finished stage has told, or the defaults if it has not run."""
-        teller, stage = TELLER_OF[kind], self._running
+        teller = TELLER_OF[kind]
+        stage = self._running
         if stage and teller not in stages_until(stage) and not set(teller.writes) & set(stage.recalls):
             raise AssertionError(f"The stage {stage.name} reads the record of {teller.name}, but none of its tables.")
         return kind.read((self.record(teller.name) or {}).get("summary", {}))
@@ -190,7 +193,9 @@ class Workspace:
         if record := self.record(stage.name):
             self.write_json(f"stages/{stage.name}.json", record | {"begun_again": True})
         self.repair(stage)
-        self._running, self._committed, self._same_as = stage, {}, {}
+        self._running = stage
+        self._committed = {}
+        self._same_as = {}
         try:
             yield
         finally:
@@ -356,13 +361,15 @@ class Workspace:
     def keep(self, table: Table) -> None:
         """The running stage leaves the table as it last finished it, whatever was written since."""
         assert self._running is not None
-        stage, log = self._running.name, self.delta(table).log
+        stage = self._running.name
+        log = self.delta(table).log
         version = self._committed[table.name] = self.version_from(stage, table)
         if version is None:
             return
         self._same_as[table.name] = identity(self.outputs_of(stage)[table.name]) or {}
         if (latest := log.latest_version()) is not None and latest != version:
-            wanted, present = log.data_files(version), log.data_files(latest)
+            wanted = log.data_files(version)
+            present = log.data_files(latest)
             added = {name: size for name, size in wanted.items() if name not in present}
             self._commit(table, added, {name: size for name, size in present.items() if name not in wanted}, latest)
 

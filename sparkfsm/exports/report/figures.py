@@ -72,7 +72,8 @@ def _figure(
 def scene_view(views: Views, cloud: Cloud) -> Figure:
     """The points and the cameras in 3D. Far points are left out, so that they do not shrink the rest."""
     low, high = np.quantile(cloud.xyz, [0.03, 0.97], axis=0)
-    low, high = np.minimum(low, views.centers.min(0)), np.maximum(high, views.centers.max(0))
+    low = np.minimum(low, views.centers.min(0))
+    high = np.maximum(high, views.centers.max(0))
     near = (np.abs(cloud.xyz - (low + high) / 2) <= 0.65 * (high - low)).all(1)
     # Many views are shown as dots, and fewer are also drawn as frusta.
     shown = _even_sample(len(views.names), MAX_VIEWS)
@@ -127,7 +128,8 @@ def scene_view(views: Views, cloud: Cloud) -> Figure:
 
 def _framing(xyz: Floats) -> Figure:
     """Hidden axes of equal scale, and a camera that is just far enough to have all points in its picture."""
-    low, high = np.nanmin(xyz, axis=0), np.nanmax(xyz, axis=0)
+    low = np.nanmin(xyz, axis=0)
+    high = np.nanmax(xyz, axis=0)
     middle = (low + high) / 2
     longest = (high - low).max()
     spans = np.maximum(high - low, longest / 100) * 1.02

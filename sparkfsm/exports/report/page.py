@@ -105,7 +105,9 @@ def _verdict(summary: dict[str, Any]) -> str:
     """The page's header: whether there is a model, its main figures, and the warnings."""
     notes = list(summary["warnings"][:50])
     if summary["failure"]:
-        kind, title, facts = "failed", "No model", summary["failure"]
+        kind = "failed"
+        title = "No model"
+        facts = summary["failure"]
     else:
         title = f"{summary['registered']:,} of {summary['images']:,} images registered"
         facts = f"{summary['points']:,} points, {summary['observations']:,} observations, "
@@ -171,7 +173,9 @@ def _survey_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]
 def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
     keys: tuple[str, ...]
     heads: tuple[str, ...]
-    cloud, views, models = model.cloud, model.views, summary["models"]
+    cloud = model.cloud
+    views = model.views
+    models = summary["models"]
     sample = f" ({len(cloud.xyz):,} of {models[0]['points']:,} points)" if len(cloud.xyz) < models[0]["points"] else ""
     title = "The first model" if len(models) > 1 else "The model"
     yield f"{title}{sample}", figures.scene_view(views, cloud), True

@@ -65,7 +65,8 @@ def _paste(tile: _ShrunkTile, picture: Column) -> None:
     """Copies the part of the tile that lies inside the picture."""
     height, width = picture.shape[:2]
     inside = tile.cells[max(-tile.top, 0) : height - tile.top, max(-tile.left, 0) : width - tile.left]
-    top, left = max(tile.top, 0), max(tile.left, 0)
+    top = max(tile.top, 0)
+    left = max(tile.left, 0)
     picture[top : top + inside.shape[0], left : left + inside.shape[1]] = inside
 
 

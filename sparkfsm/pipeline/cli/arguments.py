@@ -68,7 +68,8 @@ class _Parser(argparse.ArgumentParser):
             and not unknown[0].startswith("-")
         ):
             # argparse takes the input for absent if a flag stands between it and the workspace.
-            arguments.input, arguments.workspace = arguments.workspace, _not_empty(unknown.pop())
+            arguments.input = arguments.workspace
+            arguments.workspace = _not_empty(unknown.pop())
         return arguments, unknown
 
     def error(self, message: str) -> NoReturn:

@@ -61,7 +61,8 @@ def execute(arguments: Namespace) -> None:
     java.use_utf8_paths()
     logging.getLogger().addHandler(logging.NullHandler())  # or py4j prints a traceback for Ctrl-C
     engine = Engine()
-    logs, log_is_named = private_folder(), False
+    logs = private_folder()
+    log_is_named = False
     temporary_log = engine.log_path = logs / LOG  # a run moves it into its workspace
     try:
         engine.configure(arguments.master, spark_settings(arguments.properties_file, arguments.conf))
@@ -133,7 +134,8 @@ def _cancelling_on_signals(engine: Engine) -> Iterator[None]:
 @contextmanager
 def _no_trace_if_refused(workspace: Workspace) -> Iterator[None]:
     """Deletes a new workspace in which Spark could not start."""
-    folder, was_workspace = Path(workspace.path), workspace.exists
+    folder = Path(workspace.path)
+    was_workspace = workspace.exists
     made = [] if is_remote(workspace.path) else [each for each in (folder, *folder.parents) if not each.exists()]
     try:
         yield

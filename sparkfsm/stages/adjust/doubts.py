@@ -74,7 +74,8 @@ def survey_doubts(
             evidence = f"the {role} points fit to {error_m:.2f} m, where the references should hold {accuracy_m:.2g} m"
             yield Doubt(REFERENCES_DISAGREE, np.flatnonzero(np.isfinite(placed.places[:, 0])), evidence, refutes=True)
     for bar in fits["scale_bars"]:
-        name, measured_m = "the scale bar from {} to {}".format(*bar["ends"]), bar["measured_m"]
+        name = "the scale bar from {} to {}".format(*bar["ends"])
+        measured_m = bar["measured_m"]
         if measured_m is None:
             evidence = f"{name} cannot be measured: no model holds both ends, or no two marks of a point agree"
         elif abs(measured_m / bar["length_m"] - 1) > scale_bars.TOLERANCE:

@@ -94,7 +94,8 @@ def _refine(workspace: Workspace, job: Job, scene: Scene) -> tuple[Refined, Reme
 
 def _read_start(workspace: Workspace) -> tuple[Scene, Survey]:
     """The triangulated poses, and what is known of the views besides their pixels."""
-    scene, options = scenes.read_scene(workspace, schemas.INITIAL_POSES), workspace.options.adjust
+    scene = scenes.read_scene(workspace, schemas.INITIAL_POSES)
+    options = workspace.options.adjust
     survey = read_survey(workspace, scene)
     if options.rolling_shutter and options.readout_ms and not _knows_speed(survey, options):
         raise InputError(
@@ -129,7 +130,8 @@ def _read_tracks(workspace: Workspace) -> Blocks[Triangulation]:
 
 
 def _put_on_map(refined: Refined, survey: Survey, options: GeoOptions) -> _Model:
-    scene, points = numbered(refined.state.scene, survey.known), refined.points
+    scene = numbered(refined.state.scene, survey.known)
+    points = refined.points
     depths = measure_depths(points, scene)
     placed = place(scene, depths, survey, options, bool(refined.state.passes))
     moved = points.map(partial(move_points, moves=placed.point_moves), points.scenes(scene)).keep()

@@ -41,7 +41,8 @@ def _matches_of(workspace: Workspace, pairs: Ints) -> Observations:
     rows = rows.filter(np.isin(keys_of(*columns(rows, "image_id1", "image_id2").T), keys_of(*pairs.T)))
     features = workspace.lookup(FEATURES, "image_id", "pixels").rows(np.unique(pairs))
     pixels = dict(zip(column(features, "image_id").tolist(), features["pixels"], strict=True))
-    image_ids, seen = [], []
+    image_ids = []
+    seen = []
     for pair, cell in zip(columns(rows, "image_id1", "image_id2").tolist(), rows["keypoints"], strict=True):
         matches = unpack(cell, np.int32, 2)
         matches = matches[:: ceil_div(len(matches), _MATCHES_PER_PAIR)]

@@ -157,7 +157,8 @@ def _new_capture(
 
 def without_dropped(workspace: Workspace, captures: list[Capture]) -> list[Capture]:
     """A name that the last command dropped is no fault, since that command may be run again to resume."""
-    names, dropped = [capture.name for capture in captures], set(workspace.intake.drop)
+    names = [capture.name for capture in captures]
+    dropped = set(workspace.intake.drop)
     if unknown := dropped - {*names, *workspace.told(Ingested).dropped}:
         raise InputError(f"--drop names {min(unknown)}, but the captures are: {', '.join(names) or 'none'}.")
     if dropped and dropped >= set(names):

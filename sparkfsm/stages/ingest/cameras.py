@@ -21,13 +21,17 @@ def assign_cameras(
 ) -> tuple[dict[int, Camera], Mounts]:
     usable = [image for image in images if image["reason"] is None]
     sensors = find_sensors([image for image in usable if not image["face"]], captures)
-    ids, rig_ids = dict[tuple[object, ...], int](), dict[object, int]()
-    cameras, mounts = {}, {}
+    ids = dict[tuple[object, ...], int]()
+    rig_ids = dict[object, int]()
+    cameras = {}
+    mounts = {}
     key: tuple[object, ...]
     rig: object
     pose: object
     for image in usable:
-        size, sensor, face = (image["width"], image["height"]), sensors.get(image["name"]), image["face"]
+        size = (image["width"], image["height"])
+        sensor = sensors.get(image["name"])
+        face = image["face"]
         given = (sensor and sensor.camera) or options.camera
         calibration = None if given or face else image["factory_calibration"]
         if face or sensor:
@@ -40,13 +44,15 @@ def assign_cameras(
         if face:
             pinhole = CAMERA_MODEL_BY_NAME["PINHOLE"]
             cameras[camera_id] = Camera(pinhole, *size, [size[0] / 2] * 4, FROM_PANORAMA, face, fixed=True)
-            rig, pose = size, [*FACES[face].as_quat(scalar_first=True).tolist(), 0.0, 0.0, 0.0]
+            rig = size
+            pose = [*FACES[face].as_quat(scalar_first=True).tolist(), 0.0, 0.0, 0.0]
         else:
             lens = image["focal_px"], image["focal_source"], image["device"]
             cameras[camera_id] = (
                 factory_camera(*size, calibration, image["device"]) if calibration else make_camera(*size, *lens, given)
             )
-            rig, pose = sensor and sensor.rig, sensor and sensor.cam_from_rig
+            rig = sensor and sensor.rig
+            pose = sensor and sensor.cam_from_rig
         if rig:
             mounts[camera_id] = {"rig_id": rig_ids.setdefault(rig, len(rig_ids) + 1), "cam_from_rig": pose}
     return cameras, mounts
@@ -66,7 +72,8 @@ def camera_rows(cameras: dict[int, Camera], mounts: Mounts, options: IngestOptio
 
 def find_sensors(images: list[Record], captures: list[Capture]) -> dict[str, Sensor]:
     """Each image's sensor, by name. Captures that came with the same rig share its sensors."""
-    by_rigging, sensors = defaultdict(list), dict[str, Sensor]()
+    by_rigging = defaultdict(list)
+    sensors = dict[str, Sensor]()
     for capture in captures:
         by_rigging[capture.rigging].append(capture)
     for alike in by_rigging.values():
@@ -85,7 +92,8 @@ def _sensors_of(images: list[Record], capture: Capture, prefixes: dict[int, str]
     else:
         folders = sorted({name.partition("/")[0] for name in names if capture.rig and "/" in name})
         sensors = [Sensor(1, f"{folder}/", None if nth else IDENTITY) for nth, folder in enumerate(folders)]
-    longest_first, found = sorted(sensors, key=lambda sensor: -len(sensor.prefix)), {}
+    longest_first = sorted(sensors, key=lambda sensor: -len(sensor.prefix))
+    found = {}
     for image, name in zip(images, names, strict=True):
         image["frame"] = None
         if sensor := next((each for each in longest_first if name.startswith(each.prefix)), None):

@@ -37,7 +37,8 @@ def paths_of_later(capture: Capture, others: list[Capture]) -> set[str]:
 
 def refreshed(workspace: Workspace, capture: Capture, others: list[Capture]) -> Capture:
     """With the edits that its files have had. A file that is gone keeps its stored content."""
-    files, reused = dict(capture.files), paths_of_later(capture, others)
+    files = dict(capture.files)
+    reused = paths_of_later(capture, others)
     for option, file in capture.files.items():
         if file.path not in reused and (content := read_if_there(workspace, file.path)) is not None:
             files[option] = TextFile(file.path, content)

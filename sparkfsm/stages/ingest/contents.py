@@ -48,7 +48,8 @@ class Contents:
 
 def _check_no_image_lost(workspace: Workspace, before: Stored) -> None:
     """Lost rows of `images` are read again from the input, which holds only one of several captures."""
-    told, intake = workspace.told(Ingested), workspace.intake
+    told = workspace.told(Ingested)
+    intake = workspace.intake
     is_made_anew = intake.replace or (workspace.merged and intake.reads_input)
     if told.is_composed and not is_made_anew and len(before.images) < sum(row["images"] for row in told.captures):
         raise InputError(

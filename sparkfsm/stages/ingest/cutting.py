@@ -40,7 +40,8 @@ class Cutter:
 
     def frames(self, video: str, start_s: float, end_s: float, step: float) -> list[Record]:
         """Rows of `images`; and one with a reason if the stretch ends early."""
-        fps, rows = self.options.video_fps or _RIG_FPS * bool(self.options.rig or self.options.rig_config), []
+        fps = self.options.video_fps or _RIG_FPS * bool(self.options.rig or self.options.rig_config)
+        rows = []
         if fps:
             start_s, end_s = (
                 math.ceil(each * fps) / fps - 1e-6 if each < math.inf else each for each in (start_s, end_s)
@@ -50,7 +51,8 @@ class Cutter:
             for time_s, frame in (
                 at_rate(frames, fps, round(start_s * fps)) if fps else by_motion(frames, step, start_s)
             ):
-                name, rgb = f"{video}/{max(round(1000 * time_s), 0):09}", opened.picture(frame)
+                name = f"{video}/{max(round(1000 * time_s), 0):09}"
+                rgb = opened.picture(frame)
                 if is_equirectangular(frame):
                     cut = self.faces(name, one_eye(rgb, frame))
                 elif self.options.panoramas and is_two_to_one(*rgb.shape[1::-1]):
@@ -80,10 +82,12 @@ class Cutter:
         """Stores RGB as a JPEG, and RGBA as a PNG."""
         height, width, channels = picture.shape
         if channels == 4:
-            name, (done, encoded) = f"{stem}.png", cv2.imencode(".png", picture[..., [2, 1, 0, 3]])
+            name = f"{stem}.png"
+            done, encoded = cv2.imencode(".png", picture[..., [2, 1, 0, 3]])
         else:
             settings = [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY]
-            name, (done, encoded) = f"{stem}.jpg", cv2.imencode(".jpg", picture[..., ::-1], settings)
+            name = f"{stem}.jpg"
+            done, encoded = cv2.imencode(".jpg", picture[..., ::-1], settings)
         if not done:
             raise BadPhotoError("its picture is too large to be stored")
         write_file(self.store_files, f"{self.store}/{name}", encoded.tobytes())

@@ -30,7 +30,9 @@ def ingest_database(workspace: Workspace, arrangement: Arrangement) -> _Rows:
 
 
 def _add_priors(database: Database, images: list[Record]) -> None:
-    places, sigmas, gravity = database.places(), database.position_sigmas(), database.gravity()
+    places = database.places()
+    sigmas = database.position_sigmas()
+    gravity = database.gravity()
     for row in images:
         if place := places.get(row["image_id"]):
             row.update(zip(("longitude_deg", "latitude_deg", "altitude_m"), place, strict=True), gps_source="database")
@@ -42,19 +44,26 @@ def _add_priors(database: Database, images: list[Record]) -> None:
 
 
 def _images(workspace: Workspace, database: Database, counts: dict[int, int], arrangement: Arrangement) -> _Rows:
-    options, stored = workspace.options.ingest, database.cameras()
+    options = workspace.options.ingest
+    stored = database.cameras()
     images: list[Record] = [
         dict.fromkeys(IMAGES.schema.names) | {"image_id": i, "name": name, "camera_id": camera_id}
         for i, name, camera_id in database.images()
     ]
     for image in images:
         image.update(capture_id=arrangement.places[image["name"]].capture_id, first_name=image["name"], absent=False)
-    sensors, (stored_mounts, frames) = find_sensors(images, arrangement.captures), database.rigs()
-    cameras, mounts, first_of_kind = {}, {}, dict[tuple[object, ...], int]()
+    sensors = find_sensors(images, arrangement.captures)
+    stored_mounts, frames = database.rigs()
+    cameras = {}
+    mounts = {}
+    first_of_kind = dict[tuple[object, ...], int]()
     mount: Any
     for row in images:
-        image_id, camera_id, sensor = row["image_id"], row["camera_id"], sensors.get(row["name"])
-        camera, mount = stored[camera_id], None
+        image_id = row["image_id"]
+        camera_id = row["camera_id"]
+        sensor = sensors.get(row["name"])
+        camera = stored[camera_id]
+        mount = None
         if sensors:  # A given rig replaces the database's own, whose cameras may be divided in another way.
             camera_id = first_of_kind.setdefault((sensor or camera_id, camera.width, camera.height), image_id)
             mount = sensor and (sensor.rig, sensor.cam_from_rig)
@@ -76,5 +85,6 @@ def _images(workspace: Workspace, database: Database, counts: dict[int, int], ar
 
 def _camera(camera: Camera, options: IngestOptions) -> Camera:
     camera = replace(camera, focal_source=FROM_DATABASE) if options.fix_intrinsics else camera
-    focal_px, size = camera.params[0] if camera.focal_source == FROM_DATABASE else None, (camera.width, camera.height)
+    focal_px = camera.params[0] if camera.focal_source == FROM_DATABASE else None
+    size = (camera.width, camera.height)
     return make_camera(*size, focal_px, FROM_DATABASE, "", options.camera) if options.camera else camera

@@ -43,12 +43,14 @@ class _Copy:
 def copy_features_and_matches(workspace: Workspace, path: Path, database: Database, counts: dict[int, int]) -> None:
     """`database` is the open file at `path`, and `counts` are its images' keypoints."""
     folders = workspace.delta(FEATURES).folder(), workspace.delta(MATCHES).folder()
-    copy, shares = _Copy(*folders, counts, _sides_if_pairwise(database, counts)), _shares(path, list(counts))
+    copy = _Copy(*folders, counts, _sides_if_pairwise(database, counts))
+    shares = _shares(path, list(counts))
     workspace.check_lock()
     by_tasks: list[Stored | None] = [None] * len(shares)
     # A database with a journal is read from a copy, which each task would have to make again.
     if len(shares) > _FEW_SHARES and not journal_of(path):
-        context, in_task = workspace.engine.context, partial(_store_in_task, path, LocalFiles().entry(str(path)), copy)
+        context = workspace.engine.context
+        in_task = partial(_store_in_task, path, LocalFiles().entry(str(path)), copy)
         by_tasks = one_task_each(context, shares).map(shared(context, in_task)).collect()
     else:
         workspace.engine.warm_workers()

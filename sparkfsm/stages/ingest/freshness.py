@@ -53,7 +53,8 @@ def digests_for_stages(captures: list[Capture]) -> dict[str, str | None]:
 
 def changed_input(workspace: Workspace) -> str | None:
     """What has changed among the user's files since `ingest` read them, if anything."""
-    captures, is_extended = read_captures(workspace), bool(workspace.told(Ingested).extends)
+    captures = read_captures(workspace)
+    is_extended = bool(workspace.told(Ingested).extends)
     if (recorded := recorded_digest(workspace)) and recorded != input_digest(workspace, captures, is_extended):
         return "the input files changed"
     return next((f"{option} changed" for option in changed_capture_options(workspace)), None)
@@ -61,7 +62,8 @@ def changed_input(workspace: Workspace) -> str | None:
 
 def changed_capture_options(workspace: Workspace) -> list[str]:
     """The options of captures that the command gives another value, or whose files were edited."""
-    captures, changed = read_captures(workspace), set()
+    captures = read_captures(workspace)
+    changed = set()
     if workspace.merged and workspace.intake.reads_input:
         merged_with = workspace.told(Ingested).given_to_merge
         if others := [option for option, value in workspace.intake.given.items() if merged_with.get(option) != value]:

@@ -29,7 +29,8 @@ def pose_files(files: Files, path: str) -> list[str]:
         raise InputError(f"--poses is {path}, which does not exist.")
     choices: list[list[str]] = []
     if entry.is_folder:
-        folders, forms = (path, f"{path}/0", f"{path}/sparse/0"), (*_COLMAP_FILES.values(), ("transforms.json",))
+        folders = (path, f"{path}/0", f"{path}/sparse/0")
+        forms = (*_COLMAP_FILES.values(), ("transforms.json",))
         choices = [[f"{folder}/{name}" for name in names] for folder in folders for names in forms]
     elif suffix(path) not in _COLMAP_FILES:
         return [path]
@@ -59,9 +60,12 @@ def read_given_model(workspace: Workspace) -> GivenModel:
 
 def given_rows(workspace: Workspace, images: list[Record]) -> tuple[list[Record], list[Record], list[str]]:
     """Rows of `known_poses` and of `known_cameras` for these used images, and warnings."""
-    (poses, cameras), path = read_given_model(workspace), workspace.options.ingest.poses
+    poses, cameras = read_given_model(workspace)
+    path = workspace.options.ingest.poses
     finders = NameFinder(i["name"] for i in images), NameFinder(_stem(i["name"]) for i in images)
-    rows, lenses, unknown = dict[int, Record](), dict[int, Record](), []
+    rows = dict[int, Record]()
+    lenses = dict[int, Record]()
+    unknown = []
     for pose in poses:
         if (row := _find(pose.name, *finders)) is None:
             unknown.append(pose.name)
@@ -97,7 +101,9 @@ def _find(name: str, by_name: NameFinder, by_stem: NameFinder) -> int | None:
 
 def _at_size_of(image: Record, camera: Camera, path: str) -> Camera:
     """Poses are often made from smaller copies of the photos."""
-    width, height, focals = image["width"], image["height"], camera.model.focals
+    width = image["width"]
+    height = image["height"]
+    focals = camera.model.focals
     if not camera.width:
         return replace(camera, width=width, height=height, params=[camera.params[0] * width, width / 2, height / 2])
     scales = width / camera.width, height / max(camera.height, 1)

@@ -61,7 +61,8 @@ def _inspect(cutter: Cutter, name: str) -> list[Record]:
 def _rows_of(cutter: Cutter, name: str, data: bytes) -> list[Record]:
     """A photo gives one row, and a panorama gives one for each face."""
     photo = open_photo(data)
-    header, xmp = vars(read_header(photo)), Xmp(photo)
+    header = vars(read_header(photo))
+    xmp = Xmp(photo)
     if xmp.is_equirectangular() and not (xmp.is_whole_sphere() and is_two_to_one(*photo.size)):
         raise BadPhotoError("it is only a part of a 360° panorama")
     is_declared = xmp.is_equirectangular() or cutter.options.panoramas or is_360_camera(header["device"])

@@ -16,8 +16,11 @@ def known_camera_rows(
     With `recalibrate`, enough new photos get a free copy of their camera. A lens changes from month to month, and the
     error of a held one would bend the new part as it has bent the old.
     """
-    by_id, assumed_of = {each["camera_id"]: each for each in cameras}, {i["image_id"]: i["camera_id"] for i in images}
-    members, newcomers, latest = defaultdict(list), defaultdict(list), _latest_cameras(known_of, images)
+    by_id = {each["camera_id"]: each for each in cameras}
+    assumed_of = {i["image_id"]: i["camera_id"] for i in images}
+    members = defaultdict(list)
+    newcomers = defaultdict(list)
+    latest = _latest_cameras(known_of, images)
     for image in images:
         if image["image_id"] in known_of:
             members[known_of[image["image_id"]]].append(image["image_id"])
@@ -33,7 +36,8 @@ def known_camera_rows(
     shares = Counter(replaced)
     covered = {image_id for image_ids in (*members.values(), *copies.values()) for image_id in image_ids}
     still_used = {assumed for image_id, assumed in assumed_of.items() if image_id not in covered}
-    taken, rows = set(assumed_of.values()), []
+    taken = set(assumed_of.values())
+    rows = []
     spare_ids = count(max([0, *taken, *members]) + 1)
     for (own_id, image_ids), replaces in zip(members.items(), replaced, strict=True):
         if replaces not in still_used and (own_id == replaces or shares[replaces] == 1):

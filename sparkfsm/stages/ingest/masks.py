@@ -82,7 +82,8 @@ def _misfits(workspace: Workspace, path: str, images: list[Record]) -> dict[int,
         mask = open_photo(workspace.engine.files(path).read(path))
     except BadPhotoError as error:
         raise InputError(f"--masks is {path}, which is neither a folder nor an image: {error}.") from None
-    size, usable = shown_size(stored_size(mask), read_orientation(mask)), [i for i in images if not i["reason"]]
+    size = shown_size(stored_size(mask), read_orientation(mask))
+    usable = [i for i in images if not i["reason"]]
     others = [i for i in usable if not mask_fits(size, (i["width"], i["height"]), i["face"], i["orientation"])]
     if others and len(others) == len(usable):
         first = f"{others[0]['name']} is {others[0]['width']} x {others[0]['height']}"

@@ -36,7 +36,8 @@ class PairLists:
     def of(workspace: Workspace) -> "PairLists":
         captures = read_captures(workspace)
         images = workspace.collect(IMAGES, "image_id", *NAME_COLUMNS).sort_by("image_id")
-        image_ids, capture_ids = column(images, "image_id"), [capture.id for capture in captures]
+        image_ids = column(images, "image_id")
+        capture_ids = [capture.id for capture in captures]
         capture_rows = np.searchsorted(capture_ids, column(images, "capture_id"))
         found: list[Ints] = [np.empty((0, 2), np.int64)]
         decides = np.zeros((len(captures),) * 2, bool)

@@ -35,7 +35,8 @@ def open_merged(workspace: Workspace) -> list[Workspace]:
 
 def _our_ids(workspace: Workspace, part: Workspace) -> Ints:
     """For each id of the part, this workspace's id of the same photo, or _NONE."""
-    ours, theirs = used_images(workspace), used_images(part)
+    ours = used_images(workspace)
+    theirs = used_images(part)
     by_content = dict(zip(_contents(ours), ours["image_id"].to_pylist(), strict=True))
     ids = np.full(max(column(each, "image_id").max(initial=0) for each in (theirs, feature_counts(part))) + 1, _NONE)
     ids[column(theirs, "image_id")] = [by_content.get(content, _NONE) for content in _contents(theirs)]
@@ -54,14 +55,16 @@ def copy_features(workspace: Workspace, recipes: Ints, missing: Flags, append: b
     """
     image_ids = column(used_images(workspace), "image_id")
     for part in open_merged(workspace) if missing.any() else ():
-        ids, stored = _our_ids(workspace, part), column(feature_counts(part), "image_id")
+        ids = _our_ids(workspace, part)
+        stored = column(feature_counts(part), "image_id")
         copied = missing & np.isin(image_ids, ids[stored])
         if copied.any():
             rename = shared(
                 workspace.engine.context, partial(_renamed_features, ids, image_ids[copied], recipes[copied])
             )
             workspace.write(FEATURES, map_batches(part.read(FEATURES), rename, FEATURES.schema), append)
-            missing, append = missing & ~copied, True
+            missing = missing & ~copied
+            append = True
     return missing, append
 
 
@@ -76,7 +79,9 @@ def _renamed_features(ids: Ints, wanted: Ints, recipes: Ints, rows: Rows) -> Row
 
 def _tried_pairs(workspace: Workspace, part: Workspace) -> tuple[Ints, Ints]:
     """As `_our_ids`, but only for images whose keypoints are the same here; and the part's pairs (n, 2) of those."""
-    ids, ours, theirs = _our_ids(workspace, part), feature_counts(workspace), feature_counts(part)
+    ids = _our_ids(workspace, part)
+    ours = feature_counts(workspace)
+    theirs = feature_counts(part)
     stored = column(theirs, "image_id")
     counts = column(ours, "keypoint_count")[np.searchsorted(column(ours, "image_id"), ids[stored])]
     ids[stored[counts != column(theirs, "keypoint_count")]] = _NONE
@@ -98,7 +103,8 @@ def copy_matches(workspace: Workspace, pairs: Ints, recipes: Ints, missing: Flag
         if (copied := missing & np.isin(keys, keys_of(*tried.T))).any():
             rename = shared(workspace.engine.context, partial(_renamed_matches, ids, keys[copied], recipes[copied]))
             workspace.write(MATCHES, map_batches(part.read(MATCHES), rename, MATCHES.schema), append)
-            missing, append = missing & ~copied, True
+            missing = missing & ~copied
+            append = True
     return missing, append
 
 
@@ -107,7 +113,8 @@ def _renamed_matches(ids: Ints, wanted: Ints, recipes: Ints, rows: Rows) -> Iter
     pairs = np.where(pairs < len(ids), ids[pairs.clip(max=len(ids) - 1)], _NONE)
     keys = keys_of(*np.sort(pairs, axis=1).T)
     for row in np.flatnonzero(np.isin(keys, wanted)).tolist():
-        (record,), order = rows.slice(row, 1).to_pylist(), np.argsort(pairs[row])
+        (record,) = rows.slice(row, 1).to_pylist()
+        order = np.argsort(pairs[row])
         record["image_id1"], record["image_id2"] = pairs[row, order].tolist()
         record["keypoints"] = unpack(rows["keypoints"][row], np.int32, 2)[:, order]
         yield record | {"recipe": recipes[np.searchsorted(wanted, keys[row])]}

@@ -63,7 +63,8 @@ def _rows_of_files(
     for capture in arrangement.captures:
         cutter = _cutter(workspace, source, capture)
         listed_as = {arrangement.places[name].file: name for name in names_in[capture.id]}
-        rows, unread = [], []
+        rows = []
+        unread = []
         for file, name in listed_as.items():
             known = stored_rows[file_of(found.stored[name])] if name in found.stored else []
             # Where images keep their names, a file that now has another would give rows under the wrong one.

@@ -32,7 +32,9 @@ def apply_positions(captures: list[Capture], images: list[Record], must_fit: boo
 def _apply_file(path: str, data: bytes, owners: list[Capture], all_images: list[Record], must_fit: bool) -> list[str]:
     # A panorama's position is that of all its faces, so one face stands for each.
     pictures = list({_picture(image)["name"]: _picture(image) for image in all_images}.values())
-    positions, finder, ids = read_positions(data, path), ImageFinder(pictures, owners), {each.id for each in owners}
+    positions = read_positions(data, path)
+    finder = ImageFinder(pictures, owners)
+    ids = {each.id for each in owners}
     rows = {name: finder.find(name) for name in positions}
     unknown = [name for name, row in rows.items() if row is None]
     fixes = {pictures[row]["name"]: positions[name] for name, row in rows.items() if row is not None}

@@ -18,8 +18,12 @@ from sparkfsm.store.workspace import Summary
 
 def scale_bars_of(captures: list[Capture], images: Rows, must_fit: bool = False) -> ScaleBars | None:
     """The bars of all files, or None if there is none. Unless they `must_fit`, a photo that has left is passed over."""
-    named, points = images.select(NAME_COLUMNS).to_pylist(), list[str]()
-    seen, names, ends, lengths_m = [], [], [], []
+    named = images.select(NAME_COLUMNS).to_pylist()
+    points = list[str]()
+    seen = []
+    names = []
+    ends = []
+    lengths_m = []
     for file, owners in distinct_files(captures, SCALE_BARS):
         bars, marks = read_scale_bars(file.content, file.path)
         view_of = partial(_view_of, ImageFinder(named, owners), file.path, must_fit)

@@ -66,7 +66,8 @@ def find_source(workspace: Workspace) -> Source:
     if entry.is_folder:
         files, warnings = _list(workspace, path)
     elif suffix(path) in VIDEO_SUFFIXES:
-        folder, warnings = path.rpartition("/")[0] or "/", []
+        folder = path.rpartition("/")[0] or "/"
+        warnings = []
         files = [entry, *(each for each in workspace.engine.files(path).entries(folder) if suffix(each.name) == ".srt")]
     elif workspace.intake.given.get(MASKS):
         raise InputError("--masks needs a folder of photos: a database has its keypoints already.")
@@ -77,11 +78,13 @@ def find_source(workspace: Workspace) -> Source:
 
 def _folder(workspace: Workspace, folder: str, files: list[Entry], warnings: list[str]) -> Source:
     """Sorts a folder's files into photos, videos, masks and subtitles."""
-    path, mask_places = workspace.input, _mask_places(workspace)
+    path = workspace.input
+    mask_places = _mask_places(workspace)
     by_name = {file.name: file for file in files if f"{folder}/{file.name}" not in mask_places}
     clips = [name for name in by_name if suffix(name) in VIDEO_SUFFIXES]
     images = [name for name in by_name if suffix(name) in PHOTO_SUFFIXES]
-    beside, maps = listing.masks_beside(images + clips, images), listing.depth_and_normal_maps(images)
+    beside = listing.masks_beside(images + clips, images)
+    maps = listing.depth_and_normal_maps(images)
     no_photos = {*beside.values(), *maps}
     photos = [by_name[name] for name in images if name not in no_photos]
     # A clip's mask has the clip's stem, and must not make it pass for a live photo.
@@ -115,16 +118,15 @@ def with_masks(workspace: Workspace, source: Source, option: str, must_fit: bool
     """
     if source.digest:  # A database and a merge have no masks to find.
         return source
-    pictures, masks, folder, warnings = (
-        source.photos + source.videos,
-        source.masks,
-        source.folder,
-        list(source.warnings),
-    )
+    pictures = source.photos + source.videos
+    masks = source.masks
+    folder = source.folder
+    warnings = list(source.warnings)
     if option and option != workspace.input:
         if masks:
             warnings.append(f"Not used: {len(masks)} mask(s) beside the photos, since --masks gives others.")
-        masks, folder = _masks(workspace, option, pictures), option
+        masks = _masks(workspace, option, pictures)
+        folder = option
     if option and must_fit and not masks:
         if workspace.engine.files(option).entry(option) is None:
             raise InputError(f"--masks is {option}, which does not exist.")
@@ -140,7 +142,8 @@ def _mask_places(workspace: Workspace) -> set[str]:
     """The files and folders of any capture's --masks. One that lay inside a capture's folder moves with it."""
     places = {workspace.intake.given.get(MASKS, "")}
     for capture in [] if workspace.intake.replace else described_captures(workspace):
-        masks, folder = capture["masks_path"] or "", capture["path"]
+        masks = capture["masks_path"] or ""
+        folder = capture["path"]
         places.add(masks)
         if is_within(masks, folder) and not workspace.engine.files(folder).entry(folder):
             places.add(workspace.input + masks.removeprefix(folder))
@@ -182,7 +185,8 @@ def _database(path: str, entry: Entry) -> Source:
 
 def _list(workspace: Workspace, folder: str) -> tuple[list[Entry], list[str]]:
     """The files but our own output, and a warning for each folder that may hold photos but is passed over."""
-    files, warnings = workspace.engine.files(folder), []
+    files = workspace.engine.files(folder)
+    warnings = []
     is_workspace = files.entry(f"{folder}/{MANIFEST}") is not None
     no_photos = {workspace.path, *_mask_places(workspace)}
 
@@ -197,7 +201,8 @@ def _list(workspace: Workspace, folder: str) -> tuple[list[Entry], list[str]]:
             warnings.append(f"Not used: the folder {readable(path)}, which {why}.")
         return passed_over
 
-    found, ledger = list(walk(files, folder, skip)), Ledger()
+    found = list(walk(files, folder, skip))
+    ledger = Ledger()
     for prefix in (file.name.removesuffix(LEDGER) for file in found if file.name.rpartition("/")[2] == LEDGER):
         ledger |= {prefix + name: each for name, each in read_ledger(files, f"{folder}/{prefix}".rstrip("/")).items()}
     theirs = (file for file in found if not is_listed(ledger, file.name, file.size))

@@ -97,7 +97,8 @@ def _without_twins(rows: list[Record], images: list[Record]) -> list[Record]:
 
 def _add_captures(captures: list[Capture], part: Workspace, prefix: str, rows: list[Record]) -> dict[int, int]:
     """Adds the part's captures, and returns their new ids. One whose photos are all twins stays for its files' sake."""
-    ids, present = {}, {row["capture_id"] for row in rows}
+    ids = {}
+    present = {row["capture_id"] for row in rows}
     for capture in read_captures(part):
         if capture.id in present or capture.files:
             ids[capture.id] = len(captures) + 1
@@ -125,7 +126,8 @@ def _keep_new_places(workspace: Workspace, images: list[Record], before: list[Re
     """The merged workspace may have learnt where photos went that a part still takes to be in their old place."""
     known = {image["digest"]: image for image in before if image["digest"]}
     for image in images:
-        earlier, path = known.get(image["digest"], image), image["origin"]
+        earlier = known.get(image["digest"], image)
+        path = image["origin"]
         if earlier["origin"] != path and not workspace.engine.files(path).entry(path):
             image.update({key: earlier[key] for key in ("origin", "modified_ns", "absent")})
 

@@ -13,7 +13,8 @@ from sparkfsm.store.schemas import REVISED_CAMERAS
 def revised_rows(assumed: Scene, agreed: Scene) -> Rows:
     """Returns a row for each camera that is new, is of another model, or has a free principal point."""
     cameras = agreed.cameras
-    old_rows, new_rows = assumed.camera_rows, agreed.camera_rows
+    old_rows = assumed.camera_rows
+    new_rows = agreed.camera_rows
     has_other_model = cameras.lenses[new_rows, CAMERA_MODEL] != assumed.cameras.lenses[old_rows, CAMERA_MODEL]
     changed = np.flatnonzero((new_rows != old_rows) | has_other_model | cameras.principal_free[new_rows])
     records = []
