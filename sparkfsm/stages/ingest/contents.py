@@ -157,9 +157,11 @@ def _has_rig_config(captures: list[Capture]) -> bool:
 
 
 def _read_database(workspace: Workspace, before: Stored) -> Contents:
-    if before.images and _is_same_database(workspace, before):
-        captures = without_input(workspace, before.captures, before.images)
-        return _as_stored(workspace, before, [replace(capture, path=workspace.input) for capture in captures])
+    if before.images:
+        stored = without_input(workspace, before.captures, before.images)
+        at_input = [replace(capture, path=workspace.input) for capture in stored]
+        if _is_same_database(workspace, before, at_input):
+            return _as_stored(workspace, before, at_input)
     found, shared = recognise_database(workspace, before.images)
     arrangement = arrange(workspace, before.captures, before.images, found, shared)
     images, cameras, mounts = ingest_database(workspace, arrangement)
@@ -171,11 +173,8 @@ def _read_database(workspace: Workspace, before: Stored) -> Contents:
     return Contents(captures, images, camera_rows(cameras, mounts, workspace.options.ingest), warnings, True)
 
 
-def _is_same_database(workspace: Workspace, before: Stored) -> bool:
+def _is_same_database(workspace: Workspace, before: Stored, captures: list[Capture]) -> bool:
     """Whether it would give the same rows, so that its keypoints and matches need not be copied again."""
-    captures = [
-        replace(each, path=workspace.input) for each in without_input(workspace, before.captures, before.images)
-    ]
     is_extended = bool(workspace.told(Ingested).extends)
     return (
         before.has_same_options
