@@ -48,12 +48,22 @@ class Poses:
         return Poses(self.rotations[rows], self.centers[rows], self.held[rows])
 
     def stepped(self, free_steps: Floats) -> "Poses":
-        """Moves each pose that is not held by its row of `free_steps`."""
+        """Moves each pose that is not held by its row of `free_steps`, along a screw: the exponential of SE(3).
+
+        A camera that turns about its scene then stays at its distance. A straight step would leave that arc, and fail.
+        """
         if not len(free_steps):
             return self
-        rotations, centers, free = self.rotations.copy(), self.centers.copy(), ~self.held
+        free = ~self.held
+        rotations = self.rotations.copy()
+        centers = self.centers.copy()
+        turns = -np.einsum("nji,nj->ni", rotations[free], free_steps[:, :3])  # of the camera, in the world
+        shifts = free_steps[:, 3:]
+        angles = np.linalg.norm(turns, axis=1, keepdims=True).clip(1e-4)  # Below this, the factors are constant.
+        across = np.cross(turns, shifts)
+        inward = np.cross(turns, across)
+        centers[free] += shifts + (1 - np.cos(angles)) / angles**2 * across + (1 - np.sinc(angles / np.pi)) / angles**2 * inward
         rotations[free] = Rotation.from_rotvec(free_steps[:, :3]).as_matrix() @ rotations[free]
-        centers[free] += free_steps[:, 3:]
         return Poses(rotations, centers, self.held)
 
 

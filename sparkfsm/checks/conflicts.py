@@ -6,9 +6,10 @@ should have seen, where the other has its own instead (Heinly et al. 2014).
 
 import numpy as np
 
+from sparkfsm.checks.neighbours import in_one_model
 from sparkfsm.checks.thresholds import FEWEST_VIEWS, MIN_MATCHES
 from sparkfsm.geometry.image_grid import grid_cells
-from sparkfsm.geometry.numerics.arrays import Floats, Ints, Lenses, Positions, Rotations
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
 from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 from sparkfsm.geometry.numerics.ragged import is_among, starts_of
 from sparkfsm.geometry.projection import FX, pixel_of
@@ -21,6 +22,14 @@ _MIN_COSINE = np.cos(np.radians(15))  # SIFT finds a point again within this ang
 _MAX_ZOOM = 1.6  # It also finds a point whose size has changed by this factor.
 _EXPECTED = 4.0  # Where so many common points are expected around a cell, chance hardly leaves none.
 _CLEAR = 0.2  # A pair is in conflict if it disagrees on this share of its points.
+
+
+def conflicts_in(points: Points, scene: Scene, pairs: Ints) -> Flags:
+    """(N, N) flags those of the matched `pairs` (E, 2) that are in conflict."""
+    pairs = pairs[in_one_model(scene, pairs)]
+    flags = np.zeros((len(scene), len(scene)), bool)
+    flags[*pairs.T] = clear_conflicts(count_in_cells(scene, pairs, points), pairs) > 0
+    return flags
 
 
 def count_in_cells(scene: Scene, pairs: Ints, points: Points) -> Ints:

@@ -8,7 +8,7 @@ import numpy as np
 from sparkfsm.adjustment.residuals import reprojection_offsets
 from sparkfsm.checks.conflicts import clear_conflicts, count_in_cells
 from sparkfsm.checks.names import LENS_MISFIT, REPEATED_STRUCTURE, Doubt
-from sparkfsm.checks.tears import in_one_model
+from sparkfsm.checks.neighbours import in_one_model
 from sparkfsm.checks.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.image_grid import grid_cells

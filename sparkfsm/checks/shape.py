@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparkfsm.checks.names import BENT, UNCERTAIN_FOCAL, WEAK_LINK, Doubt
-from sparkfsm.checks.tears import in_one_model
+from sparkfsm.checks.neighbours import in_one_model
 from sparkfsm.checks.thresholds import FEWEST_VIEWS, FIRM_MATCHES
 from sparkfsm.geometry.numerics.arrays import Floats, Ints
 from sparkfsm.geometry.numerics.graphs import adjacency, components

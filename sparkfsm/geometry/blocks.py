@@ -7,6 +7,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 import numpy as np
 
 from sparkfsm.geometry.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.ragged import is_among, ranges
 from sparkfsm.geometry.scene import Scene
 
 Item = TypeVar("Item")
@@ -63,6 +64,30 @@ class Blocks(ABC, Generic[Item]):
         sums = np.zeros((2, len(scene)))
         for number, values in self.map(function, self.scenes(scene)).collect():
             sums[:, self.views[number]] += values
+        return sums
+
+    def sum_by_pair(
+        self, function: Callable[[Item, Scene, Ints], Floats | Ints], scene: Scene, pairs: Ints, count: int = 1
+    ) -> Floats:
+        """The sums (count, E) over the blocks of a function that gives so many numbers for each row of views (E, k).
+
+        A block is sent only the rows whose views it all sees, numbered as in its own scene.
+        """
+        views_of = self.views
+        order = np.argsort(pairs[:, 0], kind="stable")
+        firsts = pairs[order, 0]
+
+        def rows_in(number: int) -> Ints:
+            views = views_of[number]
+            rows = order[ranges(np.searchsorted(firsts, views), np.searchsorted(firsts, views, "right"))]
+            return rows[is_among(pairs[rows], views).all(1)]
+
+        def pairs_in(number: int) -> Ints:
+            return np.searchsorted(views_of[number], pairs[rows_in(number)])
+
+        sums = np.zeros((count, len(pairs)))
+        for number, values in self.map(function, self.scenes(scene), pairs_in).collect():
+            sums[:, rows_in(number)] += values
         return sums
 
 

@@ -88,6 +88,7 @@ class Scene:
     velocities: Positions | None = None  # (N, 3) the centre's travel in a millisecond; only for a rolling shutter
     vibration: Vibration | None = None  # only for a rolling shutter that shakes
     held: Flags | None = None  # (N,) views whose pose is known; `with_poses` and `without` leave them as they are
+    ranks: Ints | None = None  # (N,) the order of capture, if the matches bear it out
 
     @staticmethod
     def without_poses(image_ids: Ints, camera_rows: Ints, cameras: Cameras) -> "Scene":
@@ -146,7 +147,8 @@ class Scene:
         velocities = None if self.velocities is None else self.velocities[views]
         vibration = None if self.vibration is None else self.vibration.take(views)
         held = None if self.held is None else self.held[views]
-        return Scene(self.image_ids[views], rows, self.cameras.take(used), *poses, velocities, vibration, held)
+        ranks = None if self.ranks is None else self.ranks[views]
+        return Scene(self.image_ids[views], rows, self.cameras.take(used), *poses, velocities, vibration, held, ranks)
 
     def steady_pixels(self, seen: Observations) -> Floats:
         """(O, 2) the keypoints with any vibration taken out."""
@@ -185,7 +187,7 @@ class Scene:
 
     def unposed(self) -> "Scene":
         """The same views with no pose at all, not even a held one."""
-        return Scene.without_poses(self.image_ids, self.camera_rows, self.cameras)
+        return replace(Scene.without_poses(self.image_ids, self.camera_rows, self.cameras), ranks=self.ranks)
 
     def moved(self, model: int, new_from_old: Similarity) -> "Scene":
         """A copy in which a similarity has moved the views of one model."""

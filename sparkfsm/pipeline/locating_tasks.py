@@ -204,7 +204,7 @@ def _locate_one(model: Model, photo: _Photo, partners: dict[int, _Partner]) -> R
     limit_px = model.options.adjust.max_error_px or default_limit_px
     pixels = photo.features.pixels.astype(float)
     found = locate(pixels, keypoints[in_model], xyz[in_model], camera, calibrated, limit_px)
-    if found is None or not found.is_sure:
+    if found is None:
         return {"inliers": 0, "reason": "too few of its matches agree on one pose"}
     pose = dict(zip(POSE_COLUMNS, [*found.center, *found.quaternion], strict=True))
     return pose | {"inliers": found.inliers, "model_id": model_id, "focal_px": found.focal_px}

@@ -5,6 +5,7 @@ import pyarrow.compute as pc
 from sparkfsm.errors import NoModelError
 from sparkfsm.mapping.averaging.poses import MAX_STEPS, average_motions
 from sparkfsm.stages.local.local_models import local_poses_from, pose_rows
+from sparkfsm.store.neighbours import with_capture_order
 from sparkfsm.store.scenes import calibrated_scene, with_known_poses
 from sparkfsm.store.schemas import AVERAGED_POSES, LOCAL_POSES
 from sparkfsm.store.workspace import Summary, Workspace
@@ -12,7 +13,7 @@ from sparkfsm.store.workspace import Summary, Workspace
 
 def run(workspace: Workspace) -> Summary:
     """Averages the local models' motions. Known poses count as one more local model, and give the frame."""
-    scene = with_known_poses(workspace, calibrated_scene(workspace))
+    scene = with_capture_order(workspace, with_known_poses(workspace, calibrated_scene(workspace)))
     rows = workspace.collect(LOCAL_POSES).filter(pc.field("model_id").is_valid())
     counts = {"motions": 0, "dropped_motions": 0}
     if len(pc.list_flatten(rows["partners"])):

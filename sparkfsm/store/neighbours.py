@@ -2,14 +2,16 @@
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pyarrow.compute as pc
 
-from sparkfsm.checks.tears import Neighbours
+from sparkfsm.checks.neighbours import borne_out_order
 from sparkfsm.geometry.numerics.arrays import Ints
 from sparkfsm.geometry.numerics.graphs import adjacency
 from sparkfsm.geometry.numerics.linear import Sparse
+from sparkfsm.geometry.scene import Scene
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.store.rigs import rig_cameras
 from sparkfsm.store.scenes import used_images
@@ -84,8 +86,9 @@ def match_counts(workspace: Workspace) -> Sparse:
     return adjacency(len(ids), np.searchsorted(ids, first), np.searchsorted(ids, second), counts)
 
 
-def read_neighbours(workspace: Workspace) -> Neighbours:
-    return Neighbours.of(match_counts(workspace), capture_ranks(used_images(workspace)))
+def with_capture_order(workspace: Workspace, scene: Scene) -> Scene:
+    """Returns the scene of all used images with their order of capture, if the matches bear it out."""
+    return replace(scene, ranks=borne_out_order(match_counts(workspace), capture_ranks(used_images(workspace))))
 
 
 def listed_pairs(rows: Rows, name: str) -> Ints:

@@ -5,12 +5,12 @@ import pycolmap
 import pytest
 from scipy.spatial.transform import Rotation
 from small_worlds import reconstructed, unposed
+from sparkfsm.mapping.local.colmap_mappers import map_globally, map_incrementally
 
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.local import mapping
-from sparkfsm.mapping.local.colmap_mappers import map_globally, map_incrementally
 from sparkfsm.mapping.local.focal import estimate_focals
 from sparkfsm.mapping.local.lenses import LocalLenses, agree_on_cameras, miscalibrated_clusters
 from sparkfsm.mapping.local.thinning import confirmed, skeleton

@@ -43,6 +43,16 @@ def strongest_forest(nodes: int, first: Ints, second: Ints, weights: Column) -> 
     return np.asarray(by_strength[csgraph.minimum_spanning_tree(graph).data.astype(np.int64) - 1])
 
 
+def parents_in_forest(nodes: int, first: Ints, second: Ints) -> Ints:
+    """Each node's parent in the forest of these edges. A tree's smallest node is its root, and its own parent."""
+    # One extra node holds the roots, so that a single search covers the forest.
+    roots = np.unique(components(nodes, first, second))
+    ends = np.r_[first, roots], np.r_[second, np.full(len(roots), nodes)]
+    parents = csgraph.breadth_first_order(adjacency(nodes + 1, *ends, np.ones(len(ends[0]))), nodes)[1][:nodes]
+    parents[roots] = roots
+    return np.asarray(parents, np.int64)
+
+
 def cut(graph: Sparse, parts: int, shares: list[float] | None = None) -> Ints:
     """Each node's part in METIS's balanced cut of an adjacency matrix. `shares` are the parts' relative sizes."""
     if parts == 1:

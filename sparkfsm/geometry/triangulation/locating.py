@@ -1,21 +1,19 @@
 """The pose of one photo from outside a model, from its matches with images whose keypoints see points."""
 
-from copy import copy
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import pycolmap
+from scipy.spatial.transform import Rotation
 
-from sparkfsm.geometry.cameras import FROM_MATCHES, Camera
+from sparkfsm.geometry.cameras import Camera
 from sparkfsm.geometry.numerics.arrays import Floats, Ints, Positions
-from sparkfsm.geometry.projection import FX
-from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.projection import FX, undistorted
+from sparkfsm.geometry.scene import Scene, make_lens
+from sparkfsm.geometry.triangulation.resection import Evidence, Pose, resect
 
 LEAST_INLIERS = 20  # Chance gives a photo from elsewhere up to about half as many.
-_LEAST_SHARE = 0.2  # of the keypoints that have a point; a poster or a logo from elsewhere would agree in fewer
-_OTHER_CAMERA = 1.3  # A focal length of its own must find this many times the inliers of the model's camera.
-_ZOOMED = 0.9  # A free focal length must leave less than this share of the mean error that the model's leaves.
-_REFITS = 4  # Each refit takes in the matches that the one before it has brought within the limit.
+_BETTER = 0.9  # A lens with more freedom must leave less than this share of the mean error.
 
 
 @dataclass(frozen=True)
@@ -26,36 +24,11 @@ class Location:
     inliers: int
     candidates: int  # the keypoints that were matched to a point
 
-    @property
-    def is_sure(self) -> bool:
-        return self.inliers >= max(LEAST_INLIERS, _LEAST_SHARE * self.candidates)
 
-
-@dataclass(frozen=True)
-class _Fit:
-    cam_from_world: pycolmap.Rigid3d
-    lens: pycolmap.Camera
-
-
-@dataclass(frozen=True)
-class _Matches:
-    keypoints: Ints  # (M,) A keypoint may be matched to several points.
-    pixels: Floats  # (M, 2)
-    xyz: Positions  # (M, 3)
-    limit_px: float  # the largest error of an inlier
-
-    @property
-    def candidates(self) -> int:
-        return len(np.unique(self.keypoints))
-
-    def errors_px(self, fit: _Fit) -> Floats:
-        """(M,) The error of a point behind the camera is infinite."""
-        projected = np.asarray(fit.lens.img_from_cam(fit.cam_from_world * self.xyz))
-        errors = np.linalg.norm(projected - self.pixels, axis=1)
-        return np.where(np.isnan(errors), np.inf, errors)
-
-    def inliers(self, fit: _Fit) -> int:
-        return len(np.unique(self.keypoints[self.errors_px(fit) <= self.limit_px]))
+class _Fit(NamedTuple):
+    pose: Pose
+    focal_px: float
+    errors: Floats  # (M,) in units of the limit, and at most 1
 
 
 def as_detected(xyz: Positions, shifts_px: Floats, scene: Scene, view: int) -> Positions:
@@ -76,50 +49,37 @@ def locate(
     `own` is the camera as the photo's header gives it, and `calibrated` a camera of the model with a like header.
     """
     distinct = np.unique(np.c_[keypoints, xyz], axis=0, return_index=True)[1]
-    matches = _Matches(keypoints[distinct], pixels[keypoints[distinct]], xyz[distinct], limit_px)
-    best = _estimate(matches, calibrated, is_calibrated=True) if calibrated else None
-    if best:
-        best = _zoomed_if_better(matches, best)
-    # Without EXIF, only its size says that a photo is from one of the model's cameras.
-    if best is None or _OTHER_CAMERA * matches.inliers(best) < matches.candidates:
-        other = _estimate(matches, own, is_calibrated=False)
-        if other and (best is None or matches.inliers(other) > _OTHER_CAMERA * matches.inliers(best)):
-            best = other
+    keypoints = keypoints[distinct]
+    lenses = [(calibrated, 0), (calibrated, 1), (own, 2)] if calibrated else [(own, 2)]
+    best = None
+    for camera, freedoms in lenses:
+        fit = _fit(pixels[keypoints], keypoints, xyz[distinct], camera, freedoms, limit_px)
+        if fit and (best is None or _is_better(fit, best)):
+            best = fit
     if best is None:
         return None
-    pose = best.cam_from_world
-    quaternion = np.roll(pose.rotation.quat, 1) * np.copysign(1, pose.rotation.quat[3])
-    return Location(
-        quaternion, pose.inverse().translation, best.lens.params[0], matches.inliers(best), matches.candidates
-    )
+    quaternion = Rotation.from_matrix(best.pose.rotation).as_quat(canonical=True, scalar_first=True)
+    inliers = len(np.unique(keypoints[best.errors < 1]))
+    return Location(quaternion, best.pose.center, best.focal_px, inliers, len(np.unique(keypoints)))
 
 
-def _estimate(matches: _Matches, camera: Camera, is_calibrated: bool) -> _Fit | None:
-    estimation = pycolmap.AbsolutePoseEstimationOptions({"ransac": {"max_error": matches.limit_px, "random_seed": 0}})
-    estimation.ransac.min_num_trials, estimation.ransac.max_num_trials = 100, 2000
-    estimation.estimate_focal_length = camera.focal_source == FROM_MATCHES
-    refinement = pycolmap.AbsolutePoseRefinementOptions()
-    refinement.refine_focal_length = refinement.refine_extra_params = not is_calibrated
-    lens = camera.to_colmap()
-    found = pycolmap.estimate_and_refine_absolute_pose(matches.pixels, matches.xyz, lens, estimation, refinement)
-    return None if found is None else _Fit(found["cam_from_world"], lens)
+def _fit(
+    pixels: Floats, keypoints: Ints, xyz: Positions, camera: Camera, freedoms: int, limit_px: float
+) -> _Fit | None:
+    lens = make_lens(camera.model, camera.params)
+    planar = undistorted(pixels, lens)
+    rows = np.isfinite(planar[:, 0])
+    # A keypoint that was matched to several points counts once.
+    weights = 1 / np.bincount(keypoints)[keypoints]
+    evidence = Evidence(planar[rows], xyz[rows], np.zeros((rows.sum(), 3)), weights[rows], limit_px / lens[FX])
+    if not (found := resect(evidence, LEAST_INLIERS, freedoms)):
+        return None
+    errors = np.ones(len(rows))
+    errors[rows] = np.minimum(evidence.errors(found.pose) * found.pose.zoom, 1)
+    return _Fit(found.pose, lens[FX] * found.pose.zoom, errors)
 
 
-def _zoomed_if_better(matches: _Matches, held: _Fit) -> _Fit:
-    """The same lens with a focal length of its own, if that explains the matches clearly better than `held`.
-
-    A step forward hides most of a zoom, so the count of inliers hardly tells the two apart. Their errors do.
-    """
-    free, refinement = held, pycolmap.AbsolutePoseRefinementOptions({"refine_focal_length": True})
-    for _ in range(_REFITS):
-        agree, lens = matches.errors_px(free) <= matches.limit_px, copy(free.lens)
-        if agree.sum() < LEAST_INLIERS:
-            return held
-        found = pycolmap.refine_absolute_pose(free.cam_from_world, matches.pixels, matches.xyz, agree, lens, refinement)
-        if found is None:
-            return held
-        free = _Fit(found["cam_from_world"], lens)
-    # Both are judged on the matches that either explains, and no error counts for more than the limit.
-    errors_px = np.minimum([matches.errors_px(held), matches.errors_px(free)], matches.limit_px)
-    held_px, free_px = errors_px[:, errors_px.min(0) < matches.limit_px].sum(1)
-    return free if free_px < _ZOOMED * held_px else held
+def _is_better(freer: _Fit, other: _Fit) -> bool:
+    """A step forward hides most of a zoom, so the count of inliers hardly tells two lenses apart. Their errors do."""
+    either_explains = np.minimum(freer.errors, other.errors) < 1
+    return bool(freer.errors[either_explains].sum() < _BETTER * other.errors[either_explains].sum())

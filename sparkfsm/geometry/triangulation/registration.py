@@ -3,38 +3,31 @@
 A view that few points agree with loses its pose. A view without one is registered against the points.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pycolmap
 
 from sparkfsm.geometry.blocks import Blocks
-from sparkfsm.geometry.cameras import Camera
-from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
-from sparkfsm.geometry.numerics.ragged import groups, joined, rank_in_group
-from sparkfsm.geometry.scene import NO_MODEL, Scene
+from sparkfsm.geometry.decisions import POSES_RESECTED, Decision
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import NO_POINT, Triangulation
-from sparkfsm.geometry.triangulation.joining import join_models
 from sparkfsm.geometry.triangulation.rays import triangulate
+from sparkfsm.geometry.triangulation.regrowing import (
+    CLEARLY,
+    RIGID_POINTS,
+    find_candidates,
+    join_models,
+    resect_all,
+    with_poses,
+)
+from sparkfsm.geometry.triangulation.resection import LEAST_POINTS, LEAST_SHARE, Pose
 from sparkfsm.options import TriangulationOptions
 
-_MIN_AGREEMENT = 0.25  # A view keeps its pose if it agrees with this share of its tracks' points.
-_SMALL_MODEL = 20  # The views of a model of up to this size are also tried one by one in a larger one.
-_MAX_SIGHTINGS = 200  # A block sends at most this many 2D-3D correspondences for each view.
+SMALL_PART = 16  # Up to so many views are registered one by one sooner than a drift between them shows.
 _MAX_ROUNDS = 10  # Each round can add one more ring of views around a model.
 _LOOSE_RADIANS = 0.008  # Poses from motion averaging are right to within this half degree.
-
-
-@dataclass(frozen=True)
-class Sightings:
-    """Keypoints whose tracks have a point that other views made."""
-
-    image_ids: Ints  # (S,)
-    models: Ints  # (S,) of the point
-    pixels: Floats  # (S, 2)
-    xyz: Positions  # (S, 3)
 
 
 class _BlockScene(NamedTuple):
@@ -42,13 +35,6 @@ class _BlockScene(NamedTuple):
 
     scene: Scene
     limits_px: Floats
-
-
-class _PnpProblem(NamedTuple):
-    pixels: Floats  # (n, 2)
-    xyz: Positions  # (n, 3)
-    camera: Camera
-    limit_px: float
 
 
 def loose_error_px(scene: Scene) -> Floats:
@@ -88,19 +74,15 @@ def triangulate_and_register(
             earlier.release()
         if round_number == _MAX_ROUNDS:
             break
-        weak = scene.posed & scene.free & (agreeing < np.maximum(options.min_support, _MIN_AGREEMENT * possible))
+        weak = scene.posed & scene.free & (agreeing < np.maximum(options.min_support, LEAST_SHARE * possible))
         revised = scene.without(weak)
-        # Joining comes first: it moves whole models, and the points are then out of date.
-        merged = join_models(blocks, revised) if grow else None
-        if merged is not None:
-            revised = merged
-        elif grow and round_number < _MAX_ROUNDS - 2:
+        if grow and round_number < _MAX_ROUNDS - 2:
             # A weak view gets only one more chance, so that none is dropped and registered for ever.
             had_its_chance = was_weak & (weak | ~scene.posed)
-            candidates = _unposed_or_in_small_model(revised) & (possible >= options.min_support) & ~had_its_chance
-            revised = _register(blocks, revised, candidates, limits_px, options.min_support)
+            wanted = scene.free & (possible >= RIGID_POINTS) & ~had_its_chance
+            revised = _grown(blocks, revised, wanted, limits_px, options.min_support)
         was_weak |= weak
-        if merged is None and not weak.any() and (revised.models == scene.models).all():
+        if not weak.any() and (revised.models == scene.models).all():
             break
         changed = (revised.models != scene.models) | (revised.centers != scene.centers).any(1)
         scene = revised
@@ -130,66 +112,55 @@ def count_support(block: Triangulation, scene: Scene) -> Ints:
     return np.array([np.bincount(views[kind], minlength=len(scene)) for kind in kinds])
 
 
-def _unposed_or_in_small_model(scene: Scene) -> Flags:
-    sizes = scene.model_weights()[scene.models]
-    return np.asarray((sizes <= _SMALL_MODEL) & (sizes < sizes.max()))
+def _grown(blocks: Blocks[Triangulation], scene: Scene, wanted: Flags, limits_px: Floats, least_support: int) -> Scene:
+    """Joins models or, if none can be joined, registers the views that have no pose or are in a small model."""
+    sizes = scene.model_weights()
+    candidates = find_candidates(blocks, scene, wanted & (scene.models != sizes.argmax()), limits_px)
+    merged = join_models(scene, candidates, least_support)
+    if merged is not scene:  # Whole models have moved, so the other candidates' points are out of date.
+        return merged
+    candidates = [each for each in candidates if sizes[scene.models[each.view]] <= SMALL_PART]
+    return with_poses(scene, resect_all(blocks, candidates, RIGID_POINTS, least_support))
 
 
-def _sightings(sizes: Ints, block: Triangulation, scene: Scene, candidates: Flags) -> Sightings:
-    """For each candidate view, some of its keypoints whose track has a point in a larger model than the view's own.
-
-    `sizes` has the weight of each model.
-    """
-    views = scene.views_of(block.tracks.image_ids)
-    points = best_points(block)
-    trusted = (block.point_rows != NO_POINT) & scene.posed[views]
-    models = np.full(len(block.xyz), NO_MODEL)
-    models[block.point_rows[trusted]] = scene.models[views[trusted]]
-    view_counts = np.bincount(block.point_rows[trusted], minlength=len(block.xyz))
-    rows = np.flatnonzero(candidates[views] & (points != NO_POINT))
-    in_larger_model = sizes[models[points[rows]]] > sizes[scene.models[views[rows]]]
-    rows = rows[in_larger_model & (view_counts[points[rows]] >= 2)]
-    rows = np.random.default_rng(0).permutation(rows)
-    rows = rows[rank_in_group(views[rows]) < _MAX_SIGHTINGS]
-    return Sightings(
-        block.tracks.image_ids[rows], models[points[rows]], block.tracks.pixels[rows], block.xyz[points[rows]]
-    )
-
-
-def _register(
-    blocks: Blocks[Triangulation], scene: Scene, candidates: Flags, limits_px: Floats, min_support: int
-) -> Scene:
-    """The scene with a pose from PnP for each candidate that gets one, in the model that has most of its points."""
-    if not candidates.any():
-        return scene
-    find_sightings = partial(_sightings, scene.model_weights())
+def triangulate_blocks(
+    blocks: Blocks[Triangulation], scene: Scene, limits_px: Floats, min_angle_deg: float
+) -> Blocks[Triangulation]:
+    """Triangulates the blocks' tracks anew, with an error of at most `limits_px` (N,) in each view."""
     views_of = blocks.views
-    sightings = blocks.map(find_sightings, blocks.scenes(scene), lambda number: candidates[views_of[number]])
-    parts = [vars(part).values() for _, part in sightings.collect()]
-    seen = Sightings(*joined(parts))
-    tried = []
-    problems = []
-    for view, rows in groups(scene.views_of(seen.image_ids)):
-        model = np.bincount(seen.models[rows]).argmax()
-        rows = rows[seen.models[rows] == model]
-        if len(rows) >= min_support:
-            tried.append((view, model))
-            camera = scene.cameras[scene.camera_rows[view]]
-            problems.append(_PnpProblem(seen.pixels[rows], seen.xyz[rows], camera, limits_px[view]))
-    poses = blocks.spread(partial(_solve_pnp, min_support), problems)
-    found = [(*each, *pose) for each, pose in zip(tried, poses, strict=True) if pose]
-    if not found:
-        return scene
-    views, models, rotations, centers = map(np.array, zip(*found, strict=True))
-    return scene.with_poses(views, models, rotations, centers)
+
+    def share(number: int) -> _BlockScene:
+        return _BlockScene(scene.take(views_of[number]), limits_px[views_of[number]])
+
+    return blocks.map(partial(_triangulate, min_angle_deg), share)
 
 
-def _solve_pnp(min_support: int, problem: _PnpProblem) -> tuple[Rotations, Positions] | None:
-    """cam_from_world and the centre by COLMAP's RANSAC, or None if too few points agree."""
-    pixels, xyz, camera, limit_px = problem
-    ransac = {"max_error": limit_px, "random_seed": 0, "min_num_trials": 30, "max_num_trials": 1000}
-    options = pycolmap.AbsolutePoseEstimationOptions({"ransac": ransac})
-    pose = pycolmap.estimate_and_refine_absolute_pose(pixels, xyz, camera.to_colmap(), options)
-    if pose is None or pose["num_inliers"] < max(min_support, _MIN_AGREEMENT * len(xyz)):
-        return None
-    return pose["cam_from_world"].rotation.matrix(), pose["cam_from_world"].inverse().translation
+def resect_strays(
+    blocks: Blocks[Triangulation], scene: Scene, limits_px: Floats, options: TriangulationOptions
+) -> tuple[Scene, list[Decision]]:
+    """Poses again the views that an adjusted model explains badly, or that are left out. Few points are enough here.
+
+    The adjustment cannot mend a view that stands in a wrong minimum, as a plane offers one: it fits the points that it
+    agrees with, and the others are dropped as outliers. There is no decision if no pose has changed.
+    """
+    agreeing, possible = blocks.sum_by_view(count_support, scene)
+    shares = agreeing / possible.clip(1)
+    usual = np.median(shares[scene.posed]) if scene.posed.any() else 0.0
+    strays = scene.free & (possible >= LEAST_POINTS) & (shares < usual - CLEARLY)
+    # The points are made anew by the other views alone, so that a wrong pose has no say in them.
+    others = scene.without(strays)
+    points = triangulate_blocks(blocks, others, limits_px, options.min_angle_deg)
+    candidates = find_candidates(points, others, strays, limits_px)
+    placed = []
+    for candidate, pose in resect_all(blocks, candidates, LEAST_POINTS, options.min_support):
+        view = candidate.view
+        old_share = candidate.evidence.share(Pose(scene.rotations[view], scene.centers[view]))
+        is_better = candidate.model == scene.models[view] and candidate.evidence.share(pose) > old_share + CLEARLY
+        if is_better or not scene.posed[view]:
+            placed.append((candidate, pose))
+    if not placed:
+        return scene, []
+    views = np.array([candidate.view for candidate, _ in placed])
+    moved = scene.posed[views].sum()
+    evidence = f"points and matches together placed {len(views) - moved} image(s), and moved {moved} that fitted badly"
+    return with_poses(scene, placed), [Decision.on(scene.image_ids[views], POSES_RESECTED, evidence)]

@@ -9,7 +9,8 @@ from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.geometry.numerics.callbacks import do_nothing
 from sparkfsm.geometry.numerics.graphs import components
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.mapping.averaging.closures import along_path, true_closures
+from sparkfsm.geometry.trust import nearness_in_order
+from sparkfsm.mapping.averaging.closures import true_closures
 from sparkfsm.mapping.averaging.known import in_known_frames, with_known_motions
 from sparkfsm.mapping.averaging.motions import LocalPoses, relative_motions
 from sparkfsm.mapping.averaging.rotations import ROTATION_STEPS, average_rotations
@@ -18,7 +19,7 @@ from sparkfsm.mapping.averaging.translations import TRANSLATION_STEPS, average_t
 from sparkfsm.mapping.local.lenses import agreed_lenses
 from sparkfsm.options import AveragingOptions
 
-MAX_STEPS = ROTATION_STEPS + TRANSLATION_STEPS
+MAX_STEPS = 2 * (ROTATION_STEPS + TRANSLATION_STEPS)  # Views in an order of capture are averaged twice.
 
 
 @dataclass(frozen=True)
@@ -29,17 +30,6 @@ class Averaged:
     scales: Floats  # (L,) of each local pose's model, before any move into a known frame
 
 
-def average_along_path(local: LocalPoses, scene: Scene, options: AveragingOptions, ranks: Ints) -> Averaged:
-    """As `average_motions`, but without the loop closures that contradict the order of capture, `ranks` (N,).
-
-    The pairs that are near in that order are averaged first, and make a path. Only closures that agree with it are
-    kept.
-    """
-    path = _in_own_frames(_split_at(local, ~along_path(local, ranks)), scene, options)
-    is_true = true_closures(local, path.scales, path.scene, ranks)
-    return average_motions(_split_at(local, ~is_true), scene, options)
-
-
 def average_motions(
     local: LocalPoses, scene: Scene, options: AveragingOptions, on_step: Callable[[], object] = do_nothing
 ) -> Averaged:
@@ -47,6 +37,11 @@ def average_motions(
 
     Any poses that `scene` has are taken as known. They count as one more local model, and give the result its frame.
     """
+    if scene.ranks is not None:
+        # Weighted by their nearness in order, the motions follow the path, and the loop closures hardly count.
+        weights = local.shared_points * nearness_in_order(scene.ranks, *local.views[local.pairs].T) ** 2
+        path = _in_own_frames(replace(local, shared_points=weights), scene, options, on_step)
+        local = _split_at(local, ~true_closures(local, path.scales, path.scene, scene.ranks))
     averaged = _in_own_frames(local, scene, options, on_step)
     return replace(averaged, scene=in_known_frames(averaged.scene, scene))
 

@@ -6,11 +6,10 @@ With R_i ← R_i exp(ω_i), a motion M asks for ω_second − ω_first = log(R_s
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import csgraph
 from scipy.spatial.transform import Rotation
 
 from sparkfsm.geometry.numerics.arrays import Flags, Floats, Rotations
-from sparkfsm.geometry.numerics.graphs import adjacency, components, strongest_forest
+from sparkfsm.geometry.numerics.graphs import parents_in_forest, strongest_forest
 from sparkfsm.geometry.numerics.threads import by_rows
 from sparkfsm.mapping.averaging.differences import DifferenceSolver, l1_weights
 from sparkfsm.mapping.averaging.motions import Motions
@@ -72,17 +71,13 @@ def _chain_along_tree(views: int, motions: Motions) -> Rotations:
     tree = strongest_forest(views, motions.first, motions.second, motions.weights)
     first = motions.first[tree]
     second = motions.second[tree]
-    # One extra node holds the roots, so that a single search covers the forest.
-    roots = np.unique(components(views, first, second))
-    ends = np.r_[first, roots], np.r_[second, np.full(len(roots), views)]
-    parents = csgraph.breadth_first_order(adjacency(views + 1, *ends, np.ones(len(ends[0]))), views)[1]
-    parents[views] = views
-    from_parent = np.tile(np.eye(3), (views + 1, 1, 1))
+    parents = parents_in_forest(views, first, second)
+    from_parent = np.tile(np.eye(3), (views, 1, 1))
     second_is_child = parents[second] == first
     from_parent[second[second_is_child]] = motions.second_from_first[tree[second_is_child]]
     from_parent[first[~second_is_child]] = motions.second_from_first[tree[~second_is_child]].transpose(0, 2, 1)
     # Each round doubles how far up the tree a node's product reaches.
-    while (parents != views).any():
+    while (parents[parents] != parents).any():
         from_parent = from_parent @ from_parent[parents]
         parents = parents[parents]
-    return from_parent[:views]
+    return from_parent

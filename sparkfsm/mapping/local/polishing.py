@@ -68,11 +68,11 @@ def polish(
     return LocalModel(scene.largest_first(), block)
 
 
-def adjust_cluster(block: Triangulation, scene: Scene, expected: Cameras, rounds: int) -> Outcome:
-    """Adjusts on the confirmed points. It stops early, since the whole scene is adjusted later."""
+def adjust_cluster(block: Triangulation, scene: Scene, expected: Cameras, rounds: int, slack: float = 10) -> Outcome:
+    """Adjusts on the confirmed points, until a step is under `slack` times one that the noise would hide."""
     points = BlocksInMemory.whole(confirmed(block.points(), scene), scene)
     noise = measure_noise(points, scene)
-    goal = Goal(Priors(expected), noise.loss_scale_px, rounds, small_step=10 * noise.small_step(scene))
+    goal = Goal(Priors(expected), noise.loss_scale_px, rounds, small_step=slack * noise.small_step(scene))
     return adjust_by_gauss_newton(points, scene, goal)
 
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparkfsm.checks.tears import Neighbours
-from sparkfsm.checks.thresholds import FEWEST_VIEWS
+from sparkfsm.checks.neighbours import Neighbours
+from sparkfsm.checks.thresholds import FEWEST_VIEWS, NEARLY_ALL
 from sparkfsm.geometry.cameras import FISHEYE_GUESS
 from sparkfsm.geometry.numerics.arrays import Ints
 from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, FX, FY, OPENCV, OPENCV_FISHEYE
@@ -25,6 +25,7 @@ from sparkfsm.mapping.local.polishing import LocalModel, adjust_cluster, polish
 from sparkfsm.mapping.local.thinning import confirmed, thin
 from sparkfsm.options import Options, TriangulationOptions
 
+_WELL_AGREED = 0.93  # A lens that fits explains this share of the trusted tracks. The rest are wrong matches.
 _PROBE_KEYPOINTS = 300  # The probe uses so many of each image.
 _FREEDOMS = 14  # A view in the probe has so many unknowns: a pose and a lens.
 _SUSPECT = 0.2  # The probe finds this share of the cost to gain only if the kind of camera is wrong.
@@ -58,7 +59,11 @@ def has_suspect_cameras(model: LocalModel, neighbours: Neighbours, options: Tria
     """Whether other cameras are worth a try: the model disagrees with its trusted pairs, or has much to gain."""
     if len(model.scene) <= FEWEST_VIEWS:
         return False
-    return not Attempt(model, neighbours).is_explained or _probe(model, options) >= _SUSPECT
+    seen = model.scene.views_of(np.unique(model.block.tracks.image_ids))
+    is_explained = (
+        model.scene.posed[seen].mean() >= NEARLY_ALL and Attempt(model, neighbours).agreement.usual >= _WELL_AGREED
+    )
+    return not is_explained or _probe(model, options) >= _SUSPECT
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,7 @@ class _Workbench:
 
     def mapped(self, scene: Scene) -> Scene:
         """Maps the cluster again from this scene's cameras alone."""
-        return map_cluster(self.tracks, self.neighbours, self.options, scene.without(scene.posed), persist=False).scene
+        return map_cluster(self.tracks, self.neighbours, self.options, scene.without(scene.posed)).scene
 
 
 def revise_cameras(

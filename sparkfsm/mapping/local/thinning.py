@@ -53,7 +53,9 @@ def thin(tracks: Observations, scene: Scene, keypoints: int) -> Observations:
     views = scene.views_of(tracks.image_ids)
     sizes = scene.cameras.sizes[scene.camera_rows[views]]
     cells = views * _GRID**2 + grid_cells(tracks.pixels, sizes, _GRID)
-    room = np.full(len(scene) * _GRID**2, ceil_div(keypoints, _GRID**2))  # keypoints that each cell still takes
+    # Even shares would let a sparse room outvote the thing that turns in it, and shares by number would spread badly.
+    shares = np.sqrt(np.bincount(cells, minlength=len(scene) * _GRID**2)).reshape(len(scene), -1)
+    room = np.ceil(keypoints * shares / shares.sum(1, keepdims=True).clip(1)).astype(np.int64).ravel()
     partners = closest_partners(shared_counts(views, starts, len(scene)), 2)
     needs = partners * int(_LINK_SHARE * keypoints)  # tracks that each pair still needs in common
     shuffled = np.random.default_rng(0).permutation(np.flatnonzero(lengths > 1))

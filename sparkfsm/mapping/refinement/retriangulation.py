@@ -6,9 +6,8 @@ from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.numerics.arrays import Floats
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Triangulation
-from sparkfsm.geometry.triangulation.registration import loose_error_px, triangulate_and_register
+from sparkfsm.geometry.triangulation.registration import loose_error_px, resect_strays, triangulate_and_register
 from sparkfsm.geometry.triangulation.rig_joining import join_by_rigs
-from sparkfsm.geometry.triangulation.strays import resect_strays
 from sparkfsm.mapping.refinement.state import Job, State
 
 

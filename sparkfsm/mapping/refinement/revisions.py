@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from sparkfsm.checks.cameras.shutter import may_show_shutter, try_shutter, with_shutter
 from sparkfsm.checks.cameras.vibration import has_high_errors, try_vibration
-from sparkfsm.checks.splitting import mend_or_split
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.mapping.refinement.adjusting import models_shutter
+from sparkfsm.mapping.refinement.regrowth import cut_and_regrow
 from sparkfsm.mapping.refinement.state import Adjustment, Job, State
 
 
@@ -17,7 +17,7 @@ def revise_model(
     """Returns the state after the first revision that helps, or None if none does."""
     return (
         _model_vibration(job, state, blocks, adjustment, has_lost_many)
-        or _mend_or_split(job, state, blocks)
+        or cut_and_regrow(job, state, blocks)
         or _model_shutter(job, state, adjustment)
     )
 
@@ -38,20 +38,6 @@ def _model_vibration(
         return None
     scene, decision = found
     return replace(state, scene=scene).logging(decision)
-
-
-def _mend_or_split(job: Job, state: State, blocks: Blocks[Triangulation]) -> State | None:
-    """A model that does not hold together is mended once. If that was in vain, it is split, and stays so."""
-    if state.is_split:
-        return None
-    may_mend = not state.has_mended_tear
-    repair = mend_or_split(blocks, state.scene, job.neighbours, job.options, job.has_scale, may_mend)
-    if repair.is_mended:
-        # A torn model's cost hid what the pictures tell of the intrinsics, so the next pass judges them anew.
-        return replace(state, scene=repair.scene, has_mended_tear=True, holding=None).logging(*repair.decisions)
-    if repair.is_split:
-        return replace(state, scene=repair.scene, is_split=True).logging(*repair.decisions)
-    return None
 
 
 def _model_shutter(job: Job, state: State, adjustment: Adjustment) -> State | None:

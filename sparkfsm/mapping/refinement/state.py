@@ -8,7 +8,7 @@ from sparkfsm.adjustment.choice import Solver
 from sparkfsm.adjustment.rounds import Goal, Outcome, Round
 from sparkfsm.adjustment.statistics import Noise
 from sparkfsm.checks.cameras.holding import Holding
-from sparkfsm.checks.tears import Neighbours
+from sparkfsm.checks.neighbours import Neighbours
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import Decision
 from sparkfsm.geometry.georeferencing.anchoring import Anchored, Survey
@@ -56,8 +56,8 @@ class State:
     scene: Scene
     passes: tuple[PassRecord, ...] = ()
     holding: Holding | None = None  # which intrinsics are held; None until a pass has judged them
-    has_mended_tear: bool = False  # A tear is mended only once. If it comes back, the model is split.
-    is_split: bool = False
+    regrowths: int = 0  # how often the model was cut, and grown again
+    is_split: bool = False  # whether it was cut for good, and may not grow together again
     has_found_shutter: bool = False
     log: tuple[Decision, ...] = ()  # This is for the user. Steps add to it, and none reads it.
 

@@ -14,8 +14,8 @@ from sparkfsm.mapping.refinement.state import PassRecord, State
 from sparkfsm.store.workspace import Workspace
 
 _NAME = "checkpoint.npz"
-_FORMAT = 2  # A checkpoint of another format is ignored, and the stage starts from its first pass.
-_FLAGS = "has_mended_tear", "is_split", "has_found_shutter"
+_FORMAT = 3  # A checkpoint of another format is ignored, and the stage starts from its first pass.
+_FLAGS = "regrowths", "is_split", "has_found_shutter"
 
 
 def save(workspace: Workspace, state: State) -> None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparkfsm.checks.backbone import backbone_doubts
+from sparkfsm.checks.judge import agreement_doubts
 from sparkfsm.checks.names import LENS_MISFIT, REFERENCES_DISAGREE, Doubt
 from sparkfsm.checks.points import point_doubts
 from sparkfsm.checks.shape import domes, uncertain_focals, weak_links
@@ -13,13 +13,13 @@ from sparkfsm.geometry.decisions import LENS_REFUTED
 from sparkfsm.geometry.georeferencing import scale_bars
 from sparkfsm.geometry.georeferencing.placing import Placed
 from sparkfsm.geometry.numerics.arrays import Floats
-from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.mapping.refinement.finishing import Refined
+from sparkfsm.mapping.refinement.state import Job
 from sparkfsm.records import LocallyMapped
 from sparkfsm.spark.arrow import Rows, from_records
 from sparkfsm.store.decisions import decisions_in
-from sparkfsm.store.neighbours import listed_pairs, read_neighbours
+from sparkfsm.store.neighbours import listed_pairs, match_counts
 from sparkfsm.store.scenes import used_images
 from sparkfsm.store.schemas import DOUBTS, LOCAL_POSES
 from sparkfsm.store.workspace import Summary, Workspace
@@ -28,17 +28,17 @@ _SURVEY_SIGMAS = 10.0  # No right model is so many standard deviations, or groun
 
 
 def model_doubts(
-    workspace: Workspace, refined: Refined, scene: Scene, depths: Floats, placed: Placed, rigs: Rigs | None
+    workspace: Workspace, job: Job, refined: Refined, scene: Scene, depths: Floats, placed: Placed
 ) -> list[Doubt]:
     """Returns the doubts that the pictures raise. `scene` and `depths` are in the frames of the refined points."""
-    neighbours = read_neighbours(workspace)
+    rigs = job.survey.rigs
     surveyed = {model for model, site in placed.sites.items() if site.held and placed.gps_used.any()}
     without_held_views = replace(scene, models=np.where(scene.free, scene.models, NO_MODEL))
     return [
-        *backbone_doubts(neighbours, workspace.options, refined.blocks, scene, rigs is not None),
+        *agreement_doubts(refined.blocks, scene, job.neighbours, job.options),
         *_point_doubts(workspace, refined, scene),
         *uncertain_focals(scene, refined.uncertainty.focal_sigmas_px, surveyed),
-        *weak_links(scene, neighbours.matches, rigs.frames if rigs else None),
+        *weak_links(scene, match_counts(workspace), rigs.frames if rigs else None),
         *domes(without_held_views, depths),
         *_refuted_lenses(workspace, scene),
     ]

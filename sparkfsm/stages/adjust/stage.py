@@ -14,6 +14,7 @@ from sparkfsm.adjustment.statistics import measure_depths, measure_errors, measu
 from sparkfsm.adjustment.uncertainty import Uncertainty
 from sparkfsm.checks.cameras.holding import with_free_principals
 from sparkfsm.checks.names import UNEXPLAINED_MATCHES, VIBRATION, Doubt
+from sparkfsm.checks.neighbours import Neighbours
 from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.georeferencing.anchoring import Survey
@@ -38,7 +39,7 @@ from sparkfsm.stages.adjust.splicing import write_spliced
 from sparkfsm.stages.adjust.survey import read_survey
 from sparkfsm.store import scenes, schemas
 from sparkfsm.store.known import has_settled_model, inherited_doubts, numbered, with_held_cameras, with_held_poses
-from sparkfsm.store.neighbours import read_neighbours
+from sparkfsm.store.neighbours import match_counts, with_capture_order
 from sparkfsm.store.rigs import frame_rows
 from sparkfsm.store.workspace import Summary, Workspace
 
@@ -63,7 +64,7 @@ def run(workspace: Workspace) -> Summary:
     model = _put_on_map(refined, survey, workspace.options.geo)
     _write_model(workspace, model, refined, survey, job.solver)
     accuracy = _write_accuracy(workspace, model, survey)
-    doubts = _write_doubts(workspace, model, refined, survey, accuracy)
+    doubts = _write_doubts(workspace, job, model, refined, accuracy)
     for blocks in model.points, refined.points, refined.blocks, job.tracks:
         blocks.release()
     summary = _summary(job.solver, refined.state, model, survey, doubts) | accuracy
@@ -94,7 +95,7 @@ def _refine(workspace: Workspace, job: Job, scene: Scene) -> tuple[Refined, Reme
 
 def _read_start(workspace: Workspace) -> tuple[Scene, Survey]:
     """The triangulated poses, and what is known of the views besides their pixels."""
-    scene = scenes.read_scene(workspace, schemas.INITIAL_POSES)
+    scene = with_capture_order(workspace, scenes.read_scene(workspace, schemas.INITIAL_POSES))
     options = workspace.options.adjust
     survey = read_survey(workspace, scene)
     if options.rolling_shutter and options.readout_ms and not _knows_speed(survey, options):
@@ -113,7 +114,7 @@ def _read_job(workspace: Workspace, scene: Scene, survey: Survey) -> Job:
         tracks=tracks,
         expected=scenes.expected_cameras(workspace),
         survey=survey,
-        neighbours=read_neighbours(workspace),
+        neighbours=Neighbours.of(match_counts(workspace), tracks, scene),
         has_scale=_has_references(survey) or bool(survey.rigs),
         solver=choose_solver(tracks.map(Triangulation.points), scene, workspace.options.adjust),
         options=workspace.options,
@@ -164,10 +165,8 @@ def _write_accuracy(workspace: Workspace, model: _Model, survey: Survey) -> Summ
     return {"ground_sample_m": ground_sample_m, **write_survey(workspace, placed, model.local_scene, survey)}
 
 
-def _write_doubts(
-    workspace: Workspace, model: _Model, refined: Refined, survey: Survey, accuracy: Summary
-) -> list[Doubt]:
-    doubts = model_doubts(workspace, refined, model.local_scene, model.depths, model.placed, survey.rigs)
+def _write_doubts(workspace: Workspace, job: Job, model: _Model, refined: Refined, accuracy: Summary) -> list[Doubt]:
+    doubts = model_doubts(workspace, job, refined, model.local_scene, model.depths, model.placed)
     doubts += survey_doubts(workspace, accuracy, accuracy["ground_sample_m"], model.placed)
     doubts += [*_adjustment_doubts(refined, model.placed), *inherited_doubts(workspace, model.local_scene)]
     workspace.write_if_any(schemas.DOUBTS, doubt_rows(workspace, doubts, model.local_scene))

@@ -3,13 +3,14 @@
 import numpy as np
 
 from sparkfsm.checks.conventions import refutation
+from sparkfsm.checks.neighbours import strong_pairs
 from sparkfsm.errors import InputError
 from sparkfsm.geometry.numerics.arrays import Ints, ceil_div
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.mapping.tracks.matches import keys_of
 from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import column, columns, unpack
-from sparkfsm.store.neighbours import read_neighbours
+from sparkfsm.store.neighbours import match_counts
 from sparkfsm.store.scenes import given_scene, with_known_poses
 from sparkfsm.store.schemas import FEATURES, KNOWN_POSES, MATCHES
 from sparkfsm.store.workspace import Workspace
@@ -24,7 +25,7 @@ def check_known_poses(workspace: Workspace) -> None:
         return
     scene = with_known_poses(workspace, given_scene(workspace))
     # False matches between places that look alike contradict right poses too, so only strong pairs are used.
-    pairs = read_neighbours(workspace).strong_pairs()
+    pairs = strong_pairs(match_counts(workspace))
     in_one_model = scene.models[pairs[:, 0]] == scene.models[pairs[:, 1]]
     pairs = pairs[scene.posed[pairs[:, 0]] & in_one_model]
     if not len(pairs):

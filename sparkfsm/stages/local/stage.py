@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkfsm.checks.tears import Neighbours
 from sparkfsm.geometry.decisions import LENS_REFUTED
+from sparkfsm.geometry.numerics.graphs import subgraph
 from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.projection import LENS_SIZE
 from sparkfsm.geometry.scene import Scene
@@ -17,7 +17,7 @@ from sparkfsm.spark.arrow import Rows, column
 from sparkfsm.spark.joins import rows_by_id
 from sparkfsm.stages.local.local_models import FOUND, decisions_in, reconstruct_clusters, stored_rows
 from sparkfsm.stages.local.revisions import revised_rows, revision_notes
-from sparkfsm.store.neighbours import read_neighbours
+from sparkfsm.store.neighbours import match_counts, with_capture_order
 from sparkfsm.store.rigs import rig_cameras
 from sparkfsm.store.scenes import cameras_are_assumed, given_scene, mapped_clusters, used_images
 from sparkfsm.store.schemas import KNOWN_POSES, LOCAL_POSES, REVISED_CAMERAS
@@ -26,9 +26,8 @@ from sparkfsm.store.workspace import Summary, Workspace
 
 def run(workspace: Workspace) -> Summary:
     """Reconstructs each cluster, agrees on the cameras, and reconstructs again the clusters that had other cameras."""
-    scene = given_scene(workspace)
-    neighbours = read_neighbours(workspace)
-    clusters = _clusters(workspace, scene, neighbours)
+    scene = with_capture_order(workspace, given_scene(workspace))
+    clusters = _clusters(workspace, scene)
     poses = reconstruct_clusters(workspace, clusters)
 
     lenses = _local_lenses(poses, scene)
@@ -50,23 +49,24 @@ def run(workspace: Workspace) -> Summary:
         "poses": len(poses) - poses["model_id"].null_count,
         "miscalibrated_clusters": len(miscalibrated),
         "decisions": [vars(each) for each in decisions],
-        "in_order": neighbours.ranks is not None,
+        "in_order": scene.ranks is not None,
         "warnings": revision_notes(revised),
     }
 
 
-def _clusters(workspace: Workspace, scene: Scene, neighbours: Neighbours) -> dict[int, Cluster]:
+def _clusters(workspace: Workspace, scene: Scene) -> dict[int, Cluster]:
     """Returns the clusters that have a view whose pose is not known, by their ids."""
     members = mapped_clusters(workspace)
     member_views = scene.views_of(column(members, "image_id"))
     is_known = np.isin(scene.image_ids, column(workspace.collect(KNOWN_POSES), "image_id"))
     assumed = cameras_are_assumed(workspace)
     has_rig = rig_cameras(used_images(workspace)).any()
+    matches = match_counts(workspace)
     clusters = {}
     for cluster_id, rows in groups(column(members, "cluster_id")):
         views = np.sort(member_views[rows])
         if not is_known[views].all():
-            clusters[cluster_id] = Cluster(scene.take(views), neighbours.take(views), assumed, divisible=not has_rig)
+            clusters[cluster_id] = Cluster(scene.take(views), subgraph(matches, views), assumed, divisible=not has_rig)
     return clusters
 
 

@@ -1,0 +1,110 @@
+"""The one judge of a model: it must agree with its backbone, and be rigid. Where it is not, it is cut.
+
+Two right models are better than one wrong one. What cannot be cut out becomes a doubt that refutes the model.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparkfsm.checks.agreement import AGREED, Agreement, torn_pairs
+from sparkfsm.checks.names import REPEATED_STRUCTURE, UNEXPLAINED_MATCHES, Doubt
+from sparkfsm.checks.neighbours import Neighbours, in_one_model
+from sparkfsm.checks.rigidity import rigid_parts
+from sparkfsm.checks.thresholds import FEWEST_VIEWS
+from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.numerics.arrays import Flags, Ints
+from sparkfsm.geometry.numerics.graphs import components
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Triangulation
+from sparkfsm.geometry.triangulation.registration import SMALL_PART, loose_error_px, triangulate_blocks
+from sparkfsm.geometry.triangulation.regrowing import RIGID_POINTS
+from sparkfsm.options import Options
+
+_CLEAR_TRUST = 2.0  # A torn pair is a look-alike only if pairs with so many times its trust say otherwise.
+
+
+@dataclass(frozen=True)
+class Cut:
+    parts: Scene  # with a model for each part that holds together
+    parted: Flags  # (N,) the views that have left the main part of their model
+    unsound: Flags  # (N,) the views whose poses are wrong in any part: small torn parts, and those beside a tear
+    evidence: str
+
+
+def cut_model(
+    blocks: Blocks[Triangulation], scene: Scene, neighbours: Neighbours, min_angle_deg: float, has_scale: bool
+) -> Cut | None:
+    """Returns None for a sound model. `has_scale` says that something other than the joints gives the scale."""
+
+    def cut_at_tears(whole: Scene) -> tuple[Scene, Ints, Flags]:
+        backbone = neighbours.pairs[neighbours.backbone(whole)]
+        torn = torn_pairs(blocks, whole, backbone, min_angle_deg)
+        return _parts(whole, components(len(scene), *backbone[~torn].T)), backbone, torn
+
+    parts, backbone, torn = cut_at_tears(scene)
+    findings = [f"the model tore {torn.sum()} trusted pair(s) apart"] if torn.any() else []
+    astray = _parted(scene, parts) & (parts.model_weights()[parts.models] <= SMALL_PART)
+    if astray.any():  # They must not part the views before them from those after, if other pairs tie those.
+        rest, backbone, torn = cut_at_tears(scene.without(astray))
+        parts = _parts(scene, np.where(astray, len(scene) + parts.models, rest.models))
+    if not has_scale and scene.free.all():
+        rigid = _parts(parts, rigid_parts(blocks, parts.without(astray), backbone[~torn]) * ~astray)
+        findings += [f"under {RIGID_POINTS} points tie a part's scale"] * bool(_parted(parts, rigid).any())
+        parts = rigid
+    parted = _parted(scene, parts)
+    if not parted.any():
+        return None
+    return Cut(parts, parted, astray | _beside(backbone, torn, len(scene)), ", and ".join(findings))
+
+
+def _parts(scene: Scene, labels: Ints) -> Scene:
+    """Divides each model by these labels (N,). Nothing parts the held views of a model, or what hangs on them."""
+    keys = scene.models * (labels.max() + 2) + labels
+    for model in scene.held_models:
+        is_held = np.isin(keys, keys[~scene.free & (scene.models == model)])
+        keys[is_held] = keys[is_held].min()
+    return replace(scene, models=np.where(scene.posed, keys - keys.min(), scene.models)).largest_first()
+
+
+def _parted(whole: Scene, parts: Scene) -> Flags:
+    """(N,) flags the views that have left the main part of their model: the held part, or else the largest."""
+    main_parts = np.full(whole.models.max() + 2, len(whole))
+    np.minimum.at(main_parts, whole.models, parts.models)  # The largest part has the lowest number.
+    main_parts[whole.models[~whole.free]] = parts.models[~whole.free]
+    return np.asarray(whole.posed & (parts.models != main_parts[whole.models]))
+
+
+def _beside(backbone: Ints, torn: Flags, views: int) -> Flags:
+    """(N,) flags the few views on both sides of each torn pair. They bent before it tore, and so are wrong too."""
+    flags = np.zeros(views, bool)
+    for _ in range(FEWEST_VIEWS + 1):
+        flags[backbone[torn | flags[backbone].any(1)]] = True
+    return flags
+
+
+def agreement_doubts(
+    blocks: Blocks[Triangulation], scene: Scene, neighbours: Neighbours, options: Options
+) -> Iterator[Doubt]:
+    """Yields at most one doubt of the final model, which refutes it."""
+    min_angle_deg = options.triangulate.min_angle_deg
+    if not options.adjust.max_rounds:  # Poses that were not adjusted meet only the loose limit.
+        blocks = triangulate_blocks(blocks, scene, loose_error_px(scene), min_angle_deg)
+    elif options.adjust.max_error_px:  # The thresholds are for the usual limit, and not for the user's.
+        blocks = triangulate_blocks(blocks, scene, scene.limits_px(), min_angle_deg)
+    pairs = neighbours.pairs
+    backbone = neighbours.backbone(scene)
+    agreement = Agreement.of(blocks, scene, pairs[backbone])
+    if (usual := agreement.usual) < AGREED:
+        views = np.unique(pairs[backbone][agreement.shares < AGREED])
+        yield Doubt(UNEXPLAINED_MATCHES, views, f"the model explains {usual:.0%} of the trusted matches", refutes=True)
+        return
+
+    loose = triangulate_blocks(blocks, scene, loose_error_px(scene), min_angle_deg)
+    torn = Agreement.of(loose, scene, pairs).torn(usual) & in_one_model(scene, pairs)
+    rivals = neighbours.backbone(scene, np.where(torn, _CLEAR_TRUST, 1.0))
+    contested = np.unique(pairs[rivals[torn[rivals]]])
+    if torn[backbone].any() or len(contested) > FEWEST_VIEWS:
+        evidence = "it matches an image well that the model puts elsewhere"
+        yield Doubt(REPEATED_STRUCTURE, contested, evidence, refutes=True)

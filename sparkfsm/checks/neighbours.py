@@ -1,0 +1,74 @@
+"""Which views match, whether they have an order of capture, and which pairs a right model must keep together.
+
+Look-alikes match too, so not every pair can be believed. Those of the *backbone* can: it is the spanning forest of the
+most trusted pairs (`geometry/trust.py`).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sparkfsm.geometry.blocks import Blocks
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.geometry.numerics.graphs import strongest_forest
+from sparkfsm.geometry.numerics.linear import Sparse
+from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.tracks import Triangulation
+from sparkfsm.geometry.trust import trust_between
+
+_STRONG = 0.25  # A pair is strong if it has this share of the matches of its views' best pairs.
+_IN_ORDER = 0.8  # An order is real if this share of its steps are strong pairs.
+
+
+def borne_out_order(matches: Sparse, ranks: Ints) -> Ints | None:
+    """`ranks` (N,) is the order that times or names suggest. Returns None unless most of its steps match well."""
+    best = _best_counts(matches)
+    order = np.argsort(ranks)
+    order = order[best[order] > 0]
+    if len(order) < 2:
+        return None
+    counts = np.ravel(matches[order[:-1], order[1:]])
+    return ranks if np.mean(counts >= _STRONG * np.minimum(best[order[:-1]], best[order[1:]])) >= _IN_ORDER else None
+
+
+def strong_pairs(matches: Sparse) -> Ints:
+    """(E, 2) the pairs that are strong for both of their views."""
+    best = _best_counts(matches)
+    pairs = sparse.triu(matches).tocoo()
+    return np.c_[pairs.row, pairs.col][pairs.data >= _STRONG * np.maximum(best[pairs.row], best[pairs.col])]
+
+
+def _best_counts(matches: Sparse) -> Ints:
+    """(N,) the matches of each view's strongest pair."""
+    return np.asarray(matches.max(1).toarray().ravel())
+
+
+def in_one_model(scene: Scene, pairs: Ints) -> Flags:
+    """(E,) flags the pairs whose two views are posed in the same model."""
+    return np.asarray(scene.posed[pairs[:, 0]] & (scene.models[pairs[:, 0]] == scene.models[pairs[:, 1]]))
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """The matched pairs that share tracks."""
+
+    pairs: Ints  # (E, 2) views, the lower first
+    trust: Floats  # (E,)
+
+    @staticmethod
+    def of(matches: Sparse, blocks: Blocks[Triangulation], scene: Scene) -> "Neighbours":
+        """`matches` (N, N) has the number of each pair's verified matches."""
+        listed = sparse.triu(matches).tocoo()
+        pairs = np.c_[listed.row, listed.col].astype(np.int64)
+        trust = blocks.sum_by_pair(_trust_in, scene, pairs)[0]
+        return Neighbours(pairs[trust > 0], trust[trust > 0])
+
+    def backbone(self, scene: Scene, factors: Floats | float = 1.0) -> Ints:
+        """The rows of the most trusted pairs that span each model. `factors` (E,) multiply the trust."""
+        rows = np.flatnonzero(in_one_model(scene, self.pairs))
+        return rows[strongest_forest(len(scene), *self.pairs[rows].T, (self.trust * factors)[rows])]
+
+
+def _trust_in(block: Triangulation, scene: Scene, pairs: Ints) -> Floats:
+    return np.asarray(trust_between(block.tracks, scene)[None, pairs[:, 0], pairs[:, 1]])
