@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.geometry.numerics.arrays import Bytes, Flags, Ints, ceil_div
+from sparkfsm.geometry.numerics.arrays import Bytes, Flags, Floats, Ints, ceil_div
 from sparkfsm.geometry.numerics.sums import group_sums
 from sparkfsm.matching.probing import MAX_CELLS, probe
 from sparkfsm.matching.ranking import Cells, file_in_cells, offsets_of, rank
 
-_MAX_DISTANCE = 0.7 * 256  # COLMAP's limit on the distance of a match, for descriptors of length 256.
+MAX_DISTANCE = 0.7 * 256  # COLMAP's limit on the distance of a match, for descriptors of length 256.
 _CELL_SIZE = 80  # A k-means cell has about this many descriptors.
 _PROBES = 6  # To search this many cells finds 97% of brute force's verified matches.
 _K_MEANS_STEPS = 3  # The cells need only be rough, since several are searched.
@@ -57,13 +57,15 @@ def match_descriptors(first: Descriptors, second: Descriptors, ratio: float) -> 
 
 def _nearest(queries: Bytes, offsets: Ints, candidates: Descriptors, ratio: float) -> tuple[Ints, Flags]:
     """Each query's nearest candidate, and flags on those that pass the ratio test and the limit on distance."""
+    nearest, distances, next_distances = two_nearest(queries, offsets, candidates)
+    return nearest, (distances < ratio * next_distances) & (distances < MAX_DISTANCE)
+
+
+def two_nearest(queries: Bytes, offsets: Ints, candidates: Descriptors) -> tuple[Ints, Floats, Floats]:
+    """Each query's nearest candidate, its distance, and that of the next."""
     probes = probe(queries, candidates.centers, min(_PROBES, len(candidates.centers)))
     best, second, nearest = rank(queries, probes, candidates.cells)
-    nearest_squared = -2 * (offsets + best)
-    second_squared = -2 * (offsets + second)
-    return nearest, (nearest_squared < ratio**2 * second_squared) & (nearest_squared < _MAX_DISTANCE**2) & (
-        best > second
-    )
+    return nearest, *(np.sqrt((-2.0 * (offsets + each)).clip(0)) for each in (best, second))
 
 
 def _means(values: Bytes, cell_of: Ints, count: int) -> Bytes:

@@ -11,9 +11,9 @@ ALWAYS = 0
 UNLESS_LINKED = 1  # It is matched unless a third view already links its two views strongly.
 IF_WEAK = 2  # It is matched only if one of its views has few firm pairs, or if nothing else connects the two.
 _STRONG = 0.1  # If this share of the keypoints match, many tracks pass through the pair.
-_FIRM_MATCHES = 50  # A pair with this many matches gives a reliable relative pose.
+FIRM_MATCHES = 50  # A pair with this many matches gives a reliable relative pose.
 _WELL_HELD = 3  # A view with this many such pairs needs no more.
-_STEP = 100_000  # This many candidates are checked at a time, which bounds the memory.
+EDGES_AT_A_TIME = 100_000  # This many candidates are checked at a time, which bounds the memory.
 
 
 def worth_matching(tier: int, candidates: Ints, pairs: Ints, inliers: Ints, keypoints: Ints) -> Flags:
@@ -21,7 +21,7 @@ def worth_matching(tier: int, candidates: Ints, pairs: Ints, inliers: Ints, keyp
     if tier == UNLESS_LINKED:
         return ~_linked(candidates, pairs, inliers / keypoints[pairs].min(1).clip(1), len(keypoints))
     if tier == IF_WEAK:
-        firm = pairs[inliers >= _FIRM_MATCHES]
+        firm = pairs[inliers >= FIRM_MATCHES]
         component = components(len(keypoints), *firm.T)
         weak = np.bincount(firm.ravel(), minlength=len(keypoints)) < _WELL_HELD
         return np.asarray(weak[candidates].any(1) | (component[candidates[:, 0]] != component[candidates[:, 1]]))
@@ -33,9 +33,9 @@ def _linked(candidates: Ints, pairs: Ints, shares: Floats, views: int) -> Flags:
     strong = pairs[shares >= _STRONG]
     linked = np.zeros(len(candidates), bool)
     graph = adjacency(views, strong[:, 0], strong[:, 1], np.ones(len(strong), np.int32))
-    for start in range(0, len(candidates), _STEP):
-        first, second = candidates[start : start + _STEP].T
-        linked[start : start + _STEP] = graph[first].multiply(graph[second]).getnnz(1) > 0
+    for start in range(0, len(candidates), EDGES_AT_A_TIME):
+        first, second = candidates[start : start + EDGES_AT_A_TIME].T
+        linked[start : start + EDGES_AT_A_TIME] = graph[first].multiply(graph[second]).getnnz(1) > 0
     return linked
 
 
