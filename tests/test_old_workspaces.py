@@ -32,7 +32,7 @@ def records(work):
     return {path.stem: json.loads(path.read_text()) for path in (work / "stages").iterdir()}
 
 
-@pytest.mark.parametrize("released", [1, 2, 3])
+@pytest.mark.parametrize("released", [1, 2, 3, 4])
 def test_every_table_and_view_opens_and_the_model_exports(spark, tmp_path, released):
     work = unpacked(released, tmp_path)
     result = sparkfsm.open_workspace(work, spark=spark)
@@ -52,7 +52,7 @@ def test_every_table_and_view_opens_and_the_model_exports(spark, tmp_path, relea
     assert f"element vertex {summary['points']}\n".encode() in (tmp_path / "cloud.ply").read_bytes()
 
 
-@pytest.mark.parametrize("released", [1, 2, 3])
+@pytest.mark.parametrize("released", [1, 2, 3, 4])
 @pytest.mark.slow
 def test_it_resumes_without_its_photos_and_keeps_the_users_files(spark, tmp_path, released):
     work = write_files(unpacked(released, tmp_path), {name: name.encode() for name in MINE})
@@ -70,7 +70,7 @@ def test_it_resumes_without_its_photos_and_keeps_the_users_files(spark, tmp_path
     assert aside == [model] * (released < 3)
 
 
-@pytest.mark.parametrize("released", [2, 3])
+@pytest.mark.parametrize("released", [2, 3, 4])
 def test_it_runs_on_its_moved_photos_and_extracts_nothing_again(spark, tmp_path, released):
     work = unpacked(released, tmp_path)
     stored = sorted(work.glob("tables/features/*.parquet"))
@@ -99,22 +99,23 @@ def takes_every_command(spark, work, folder, photos_left, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("released", ["1-photos", 2, 3])
+@pytest.mark.parametrize("released", ["1-photos", 2, 3, 4])
 def test_it_takes_every_command(spark, tmp_path, released):
     takes_every_command(spark, unpacked(released, tmp_path), tmp_path / "photos", [8, 9], tmp_path)
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("released", [3, 4])
 @pytest.mark.parametrize("kind", ["extended", "merged"])
-def test_an_extended_or_merged_one_gets_its_captures_and_takes_every_command(spark, tmp_path, kind):
-    work = unpacked("3-captures", tmp_path).with_name(kind)
+def test_an_extended_or_merged_one_gets_its_captures_and_takes_every_command(spark, tmp_path, kind, released):
+    work = unpacked(f"{released}-captures", tmp_path).with_name(kind)
     stored = sparkfsm.open_workspace(work, spark=spark).sql("SELECT name, images, masked_images FROM captures")
     assert list(map(tuple, stored.collect())) == [("may", 5, 5), ("june", 4, 0)]
-    # That format stored neither masks nor control points, so they must be given at their new places.
-    before, survey = poses_in(work), {"geo.control_points": tmp_path / "gcp.txt"}
-    sparkfsm.run(tmp_path / "may", work, options={"ingest.masks": tmp_path / "masks"} | survey, spark=spark)
+    # Format 3 stored neither masks nor control points, so they must be given at their new places.
+    before, files = poses_in(work), {"ingest.masks": tmp_path / "masks", "geo.control_points": tmp_path / "gcp.txt"}
+    sparkfsm.run(tmp_path / "may", work, options=files if released == 3 else {}, spark=spark)
     assert poses_in(work) == before
-    shutil.rmtree(tmp_path / "masks")
+    shutil.rmtree(tmp_path / "masks", ignore_errors=True)
     takes_every_command(spark, work, tmp_path / "june", [9, 10], tmp_path)
     assert hidden_in_export(tmp_path / "undistorted") == set("01234")
     assert summary_in(work)["control_points"]["horizontal_rms_m"] < 0.1
