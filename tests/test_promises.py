@@ -51,7 +51,7 @@ def unpacked(number, folder):
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
     """The user docs, the jobs, the DAG and the presets of the last release."""
-    return unpacked(3, tmp_path_factory.mktemp("release"))
+    return unpacked(4, tmp_path_factory.mktemp("release"))
 
 
 def pages(release):
@@ -96,7 +96,7 @@ def test_the_commands_and_flags_are_still_taken(release):
     parsers = command_parser()._subparsers._group_actions[0].choices.values()
     named = set(re.findall(r"`(--[\w-]+)", pages(release))) - {"--jars", "--files", "--empty"}  # of other programs
     assert named - {flag for parser in parsers for flag in parser.flags} == set()
-    formats = first_cells(section(release, "results.md", "Exports"))
+    formats = first_cells(section(release, "results.md", "Exports").split("\n### ")[0])
     assert len(formats) == 13 and set(formats) <= set(EXPORT_FORMATS)
 
 
@@ -112,7 +112,7 @@ def test_the_options_and_presets_are_still_taken(release, tmp_path):
     assert len(rows) > 40
     make_options({name: json.loads(default) for name, default in rows})
     (tmp_path / "shown.toml").write_text(*blocks(release, "toml"))
-    releases = release, unpacked(1, tmp_path / "1"), unpacked(2, tmp_path / "2")
+    releases = release, *(unpacked(number, tmp_path / str(number)) for number in (1, 2, 3))
     for path in tmp_path / "shown.toml", *(preset for each in releases for preset in each.glob("conf/*")):
         if path.suffix == ".toml":
             assert make_options(read_config(str(path))) != make_options({})
@@ -187,7 +187,7 @@ def submitted_by_the_dag(release):
     return [call.kwargs["application"] for call in provider.SparkSubmitOperator.call_args_list]
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
 def test_a_copy_of_the_dag_and_the_jobs_makes_a_model(spark, tmp_path, number):
     release = unpacked(number, tmp_path / "release")
     first, *others = (job for job in submitted_by_the_dag(release) if Path(job).stem not in DENSE_STAGE_NAMES)
@@ -232,6 +232,7 @@ def write_shown_inputs(folder):
     for side, some in ("left", level[0::2]), ("right", level[1::2]):
         write_files(folder / "drive" / side, {f"{nth:04}.png": encoded(each, "PNG") for nth, each in enumerate(some)})
     streets.write_panoramas(5, folder / "walk", 1000).rename(folder / "panoramas")
+    scenes.write_scene(scenes.flight(12, 300), folder)  # It writes database.db.
     marks = ["WGS84 UTM 32N"]
     for name, place in {"a": (5, 5, 0), "b": (-5, 5, 0), "c": (-5, -5, 0), "d": (5, -5, 0), "e": (1, 1, 3.8)}.items():
         for nth, center in enumerate(demo.orbit(demo.PHOTOS)[PHOTOS_IN["photos"]]):
@@ -247,7 +248,9 @@ def on_this_machine(words):
     """The words with folders for remote paths, and with one workspace for each site."""
     words = [re.sub(r"^(hdfs://|s3a://\w+)/|/$", "", word) for word in words]
     workspace = next((f"work-{word}" for word in words if word in OTHER_SITES), "work")
-    return tuple(workspace if word in ("work", "WORKSPACE", "pods") else word for word in words)
+    if any(word.startswith("geo.crs=") for word in words):  # The extended model of other pages keeps its system.
+        workspace = "survey"
+    return tuple(workspace if word in ("work", "WORKSPACE", "pods", "scene") else word for word in words)
 
 
 @pytest.mark.slow
@@ -265,17 +268,15 @@ def test_every_command_still_runs(release, spark, tmp_path, monkeypatch):
         if words[0] == "export":  # Two examples name the same destination.
             words[2] = str(Path(tempfile.mkdtemp(dir=tmp_path), words[2]))
         if "--dense" in words:
-            # It follows an extension, which that release then adjusted as a whole. This is the changelog's step for it.
-            assert "Add `--readjust`" in (ROOT / "CHANGELOG.md").read_text()
-            words += ["--readjust", "--set", "dense.max_size_px=256"]  # Small depth maps save time.
+            words += ["--set", "dense.max_size_px=256"]  # Small depth maps save time.
         assert (run_script(release / f"jobs/{script}.py", *words) if script else main(words)) == 0, words
 
+    exec(blocks(release, "python")[0], {})  # It extends the model, so the dense jobs must follow it.
     dense_jobs = submitted_by_the_dag(release)[-3:]
     assert tuple(Path(job).stem for job in dense_jobs) == DENSE_STAGE_NAMES
     assert [run_script(job, "work") for job in dense_jobs] == [0] * 3
     assert run_script(release / "jobs/merge.py", "work", "other_work", "site") == 0
     assert run_script(release / "jobs/locate.py", "work", "new_photos") == 0
-    exec(blocks(release, "python")[0], {})
     check_the_results_of_the_commands(release, spark)
 
 
