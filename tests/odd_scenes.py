@@ -37,3 +37,14 @@ def walk_in_a_room(along, turns_deg, zooms=1.0):
         Scene.without_poses(np.arange(1, count + 1), np.zeros(count), cameras),
         centers,
     )
+
+
+def shaken(world):
+    """The keypoints if each camera swings through a third of a cycle, by up to half a degree, during its read-out."""
+    rng, scene, seen = np.random.default_rng(0), world.scene, world.seen
+    views, camera = scene.views_of(seen.image_ids), scene.cameras[0].to_colmap()
+    amplitudes, phases = rng.normal(0, 0.005, (len(scene), 3)), rng.uniform(0, 2 * np.pi, (len(scene), 3))
+    times = seen.pixels[:, 1:] / 1500 - 1
+    turns = amplitudes[views] * (np.sin(times + phases[views]) - np.sin(1) * np.sin(phases[views]))
+    rays = np.c_[camera.cam_from_img(seen.pixels.astype(float)), np.ones(len(seen))]
+    return replace(seen, pixels=camera.img_from_cam(Rotation.from_rotvec(turns).apply(rays)).astype(np.float32))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparkfsm.adjustment.residuals import reprojection_errors, settled_points
+from sparkfsm.adjustment.residuals import reprojection_errors, reprojection_offsets, settled_points
 from sparkfsm.adjustment.statistics import Noise
 from sparkfsm.geometry.numerics.arrays import Ints, Positions
 from sparkfsm.geometry.scene import Scene
@@ -27,6 +27,15 @@ def move_points(points: Points, scene: Scene, moves: dict[int, Callable[[Positio
     for model in np.unique(models):
         xyz[models == model] = moves[model](xyz[models == model])
     return replace(points, xyz=xyz)
+
+
+def with_steady_observations(points: Points, scene: Scene) -> Points:
+    """Moves each observation to where a global shutter at its view's pose would have seen it, with the same error."""
+    if not scene.has_motion:
+        return points
+    seen = points.observations
+    shifts_px = reprojection_offsets(points, scene.without_motion()) - reprojection_offsets(points, scene)
+    return replace(points, observations=replace(seen, pixels=(seen.pixels + shifts_px).astype(seen.pixels.dtype)))
 
 
 def without_outliers(noise: Noise, max_error_px: float, points: Points, scene: Scene) -> Points:

@@ -116,8 +116,9 @@ class VibrationPrior(ResidualTerm):
     """Keeps each view's turns during its read-out as small as the pictures allow."""
 
     def residuals(self, unknowns: Unknowns) -> Residuals:
-        assert unknowns.scene.vibration is not None
-        errors = unknowns.scene.vibration.turns / _VIBRATION_SIGMA_RAD
+        vibration = unknowns.scene.vibration
+        assert vibration is not None
+        errors = vibration.turns * ~vibration.held[:, None] / _VIBRATION_SIGMA_RAD
         by_slot = np.tile(np.eye(WIDTH) / _VIBRATION_SIGMA_RAD, (len(errors), 1, 1, 1))
         return Residuals(float((errors**2).sum()), unknowns.vibration_slots(), errors, by_slot)
 

@@ -22,8 +22,17 @@ _HARMLESS_SHIFT = 0.02  # of a keypoint's variance: each keypoint then moves by 
 
 def measure_depths(blocks: Blocks[Points], scene: Scene) -> Floats:
     """(N,) the harmonic mean distance of each view's points."""
-    counts, nearness = blocks.sum_by_view(partial(_sums, _nearness), scene)
-    return np.asarray(counts / nearness.clip(1e-300))
+    return _harmonic_means(blocks, scene, _nearness)
+
+
+def measure_axial_depths(blocks: Blocks[Points], scene: Scene) -> Floats:
+    """(N,) the harmonic mean depth of each view's points, along its axis."""
+    return _harmonic_means(blocks, scene, _axial_nearness)
+
+
+def _harmonic_means(blocks: Blocks[Points], scene: Scene, inverse: Callable[[Points, Scene], Floats]) -> Floats:
+    counts, sums = blocks.sum_by_view(partial(_sums, inverse), scene)
+    return np.asarray(counts / sums.clip(1e-300))
 
 
 def measure_ground_sample(blocks: Blocks[Points], scene: Scene, views: Flags) -> float:
@@ -33,9 +42,17 @@ def measure_ground_sample(blocks: Blocks[Points], scene: Scene, views: Flags) ->
 
 
 def _pixel_sizes(points: Points, scene: Scene) -> Floats:
+    return np.asarray(_axial_depths(points, scene) / scene.focals_px[scene.views_of(points.observations.image_ids)])
+
+
+def _axial_nearness(points: Points, scene: Scene) -> Floats:
+    return 1 / _axial_depths(points, scene)
+
+
+def _axial_depths(points: Points, scene: Scene) -> Floats:
     views = scene.views_of(points.observations.image_ids)
     offsets = points.xyz[points.point_rows] - scene.centers[views]
-    return np.asarray(np.einsum("ni,ni->n", offsets, scene.rotations[views, 2]) / scene.focals_px[views])
+    return np.asarray(np.einsum("ni,ni->n", offsets, scene.rotations[views, 2]))
 
 
 def measure_errors(blocks: Blocks[Points], scene: Scene) -> tuple[Ints, Floats]:

@@ -144,7 +144,7 @@ class Unknowns:
         mounts = self.mounts.stepped(step[len(self.frames) : layout.first_lens_slots[0]])
         scene = self.scene.with_lenses(lenses)
         if scene.vibration:
-            turns = scene.vibration.turns + step[layout.first_lens_slots[-1] :]
+            turns = scene.vibration.turns + step[layout.first_lens_slots[-1] :] * ~scene.vibration.held[:, None]
             scene = replace(scene, vibration=replace(scene.vibration, turns=turns))
         moved = replace(self, scene=scene, frames=frames, mounts=mounts)
         return moved._with_view_poses(frames.held[self.frame_rows] & mounts.held[self.mount_rows])

@@ -40,8 +40,8 @@ ADVICE = {
         "Add photos across the gap, or raise pairs.similar",
     ),
     VIBRATION: (
-        "The camera shook while its rows were read out. The poses allow for that, but no export can describe it",
-        "Only GPS can hold such poses, and exported points will miss their keypoints. Use a damped mount",
+        "The camera shook while its rows were read out, and views in one direction cannot tell that from a wrong pose",
+        "Give GPS or --geo, add oblique photos, or use a damped mount",
     ),
     BENT: (
         "The model seems domed",

@@ -18,6 +18,7 @@ from sparkfsm.geometry.scene import NO_MODEL, Scene
 _LOOSE_FOCAL = 0.02  # A focal length is loose if its standard deviation is this share of it.
 _LEAST_SHARE = 0.2  # This share of the views must have a loose one, since photos of many origins always have a few.
 _PARALLEL_DEG = 3.0  # If the optical axes spread by less, a lens's own flaws outweigh what they tell.
+_ONE_WAY = 0.9  # The mean of axes that spread by 25° has this length. That of an orbit's axes is shorter.
 _DOME_DEG = 2.0  # With this turn from edge to edge, the middle stands out by 0.4% of the width.
 
 
@@ -71,6 +72,11 @@ def _firm_within_frames(frames: Ints) -> Sparse:
     return adjacency(len(frames), order[:-1][same], order[1:][same], np.full(same.sum(), FIRM_MATCHES))
 
 
+def look_one_way(axes: Floats) -> bool:
+    """Whether these optical axes (n, 3) point in about one direction, as in a mapping flight."""
+    return bool(np.linalg.norm(axes.mean(0)) >= _ONE_WAY)
+
+
 def domes(scene: Scene, depths: Floats) -> Iterator[Doubt]:
     """Doubts cameras that cover a wide area and all look one way, but fan out slowly in both directions.
 
@@ -78,7 +84,7 @@ def domes(scene: Scene, depths: Floats) -> Iterator[Doubt]:
     """
     for model, views in groups(scene.models):
         axes = scene.rotations[views, 2]
-        if model == NO_MODEL or len(views) < 20 or np.linalg.norm(axes.mean(0)) < 0.9:
+        if model == NO_MODEL or len(views) < 20 or not look_one_way(axes):
             continue
         # The centres and the axes are taken in the plane across the mean axis, along the area's two main directions.
         across = np.linalg.svd(axes.mean(0)[None])[2][1:]

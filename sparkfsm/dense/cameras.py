@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from sparkfsm.geometry.numerics.arrays import Flags, Floats, Lenses, Positions, Rotations, ceil_div
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Positions, Rotations, ceil_div
 from sparkfsm.geometry.numerics.kernels import formula, kernel
-from sparkfsm.geometry.projection import FX, FY, pixel_of, undistorted
+from sparkfsm.geometry.projection import FX, FY, undistorted
+from sparkfsm.geometry.readout import READOUT_SIZE, photo_pixels
 from sparkfsm.geometry.scene import Scene
 
 COARSEST_SIDE_PX = 320  # A picture is halved until its longer side is no more than this.
@@ -100,36 +101,38 @@ def pixel_rays(camera: MapCamera) -> Floats:
 
 @dataclass(frozen=True)
 class Lens:
-    """A photo's real lens."""
+    """A photo's real lens, with the motion during its read-out."""
 
     params: tuple[float, ...]  # as `geometry.projection` lays them out
     width: int
     height: int
     max_slope: float  # the largest |(x, y)| / z in the photo; beyond it, a polynomial may fold back into the picture
+    readout: tuple[float, ...] = (0.0,) * READOUT_SIZE  # as `geometry.readout` lays it out
 
-    def pixels(self, in_cam: Positions, shrunk_to: tuple[int, int]) -> Floats:
+    def pixels(self, in_cam: Positions, shrunk_to: tuple[int, int], are_rays: bool = False) -> Floats:
         """The pixels (..., 2) float32 of points in the camera's frame, or -1 for a point that is not in the photo.
 
-        `shrunk_to` is the width and height at which the photo was decoded.
+        `shrunk_to` is the width and height at which the photo was decoded. `are_rays` says that the depths are unknown.
         """
         flat = np.ascontiguousarray(in_cam, np.float32).reshape(-1, 3)
-        pixels = np.empty((len(flat), 2), np.float32)
-        size = np.array([self.width, self.height], float)
-        _photo_pixels(np.array(self.params), size, shrunk_to / size, self.max_slope, flat, pixels)
+        size = np.array([self.width, self.height])
+        pixels = photo_pixels(flat, np.array(self.params), size, np.array(self.readout), are_rays)
+        _shrink_or_discard(size, shrunk_to / size, self.max_slope, flat, pixels)
         return pixels.reshape(*in_cam.shape[:-1], 2)
 
 
 @kernel
-def _photo_pixels(lens: Lenses, size: Floats, scale: Floats, max_slope: float, in_cam: Floats, pixels: Floats) -> None:
+def _shrink_or_discard(size: Ints, scale: Floats, max_slope: float, in_cam: Floats, pixels: Floats) -> None:
+    """Changes pixels of the full photo to those of the shrunk one, or to -1 if the photo does not show the point."""
     for index in range(len(in_cam)):
-        pixels[index, 0] = pixels[index, 1] = -1
-        z = float(in_cam[index, 2])
-        u, v = in_cam[index, 0] / z, in_cam[index, 1] / z
-        if z > 0 and u * u + v * v <= max_slope * max_slope:
-            x, y = pixel_of(lens, u, v)
-            if 0 <= x <= size[0] and 0 <= y <= size[1]:
-                pixels[index, 0] = x * scale[0] - 0.5
-                pixels[index, 1] = y * scale[1] - 0.5
+        x = pixels[index, 0]
+        y = pixels[index, 1]
+        is_in_view = in_cam[index, 0] ** 2 + in_cam[index, 1] ** 2 <= (max_slope * in_cam[index, 2]) ** 2
+        if is_in_view and 0 <= x <= size[0] and 0 <= y <= size[1]:
+            pixels[index, 0] = x * scale[0] - 0.5
+            pixels[index, 1] = y * scale[1] - 0.5
+        else:
+            pixels[index, 0] = pixels[index, 1] = -1
 
 
 @lru_cache(1024)
@@ -173,6 +176,7 @@ class View:
         row = scene.camera_rows[view]
         width, height = scene.cameras.sizes[row].tolist()
         lens, camera = _optics(tuple(scene.cameras.lenses[row].tolist()), width, height, max_size_px)
+        lens = replace(lens, readout=tuple(scene.readout(view).tolist()))
         return View(lens, camera, scene.rotations[view], scene.centers[view])
 
     def halved(self) -> "View":

@@ -59,7 +59,7 @@ def resampled(photo: Picture, view: View) -> Picture:
 @lru_cache(2)
 def _source_pixels(lens: Lens, camera: MapCamera, size: tuple[int, int]) -> Floats:
     """(height, width, 2) where each pixel of the ideal camera lies in a photo of this size."""
-    return lens.pixels(np.moveaxis(pixel_rays(camera), 0, 2), size)
+    return lens.pixels(np.moveaxis(pixel_rays(camera), 0, 2), size, are_rays=True)
 
 
 def pyramid(picture: Picture, view: View) -> list[Level]:

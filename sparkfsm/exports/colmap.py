@@ -40,11 +40,16 @@ from sparkfsm.store.schemas import FEATURES, FRAMES, IMAGES, POINTS
 from sparkfsm.store.workspace import Summary, Workspace
 from sparkfsm.system.files import WritableFiles, write_file
 
-# Gives the name and the keypoints (K, 2) to export for an image, from its id and its stored keypoints.
-ImageChange = Callable[[int, Floats], tuple[str, Floats]]
 _MAX_OPEN_MODELS = 100  # Writing more at a time could exceed the limit on open files.
 _NO_POINT = -1  # COLMAP's point id for a keypoint that sees no point.
 _UNUSED_COLUMNS = "observed_sigma_px", "observed_error_px", "observed_point"
+
+
+class ImageChange(NamedTuple):
+    """For a model that goes with other pictures than the photos."""
+
+    as_taken: Scene  # the same views of one model, with the photos' own lenses and read-outs
+    apply: Callable[[int, Floats], tuple[str, Floats]]  # an image's id and steady keypoints to its new name and ones
 
 
 class _FilePiece(NamedTuple):
@@ -63,7 +68,7 @@ class _Observations(NamedTuple):
     image_ids: Ints  # (O,)
     keypoints: Ints  # (O,)
     point_ids: Ints  # (O,)
-    pixels: Floats  # (O, 2) as they were adjusted, which may be a little off the detected keypoints
+    pixels: Floats  # (O, 2) steady, and as they were adjusted, which may be a little off the detected keypoints
 
 
 _NO_OBSERVATIONS = _Observations(np.empty(0, int), np.empty(0, int), np.empty(0, int), np.empty((0, 2), np.float32))
@@ -192,14 +197,16 @@ def _encode_images(
     rows_of_image = dict(groups(seen.image_ids))
     views = np.flatnonzero(clusters == cluster)
     poses = colmap_poses(scene.rotations[views], scene.centers[views])
+    as_taken = change.as_taken if change else scene
     for view, pose, detected in zip(views, poses, features.rows(scene.image_ids[views])["pixels"], strict=True):
         image_id = int(scene.image_ids[view])
         own = rows_of_image.get(image_id, np.empty(0, int))
-        pixels = unpack(detected, np.float32, 2)
+        # The keypoints that see no point are steadied too, since another tool may triangulate them.
+        pixels = as_taken.steady_photo_pixels(int(view), unpack(detected, np.float32, 2))
         pixels[seen.keypoints[own]] = seen.pixels[own]
         point_ids = np.full(len(pixels), _NO_POINT)
         point_ids[seen.keypoints[own]] = seen.point_ids[own]
         camera_id = scene.cameras.ids[scene.camera_rows[view]]
-        name, pixels = change(image_id, pixels) if change else (names[view], pixels)
+        name, pixels = change.apply(image_id, pixels) if change else (names[view], pixels)
         record = colmap_model.image_record(image_id, pose, camera_id, name, pixels, point_ids)
         yield message(cluster, _FilePiece(int(scene.models[view]), colmap_model.IMAGES, record))

@@ -14,7 +14,7 @@ import numpy as np
 
 from sparkfsm.errors import InputError
 from sparkfsm.exports.clouds import write_float_ply
-from sparkfsm.exports.colmap import write_models
+from sparkfsm.exports.colmap import ImageChange, write_models
 from sparkfsm.exports.destination import DOWNSCALES, MASKS, PICTURES
 from sparkfsm.exports.target import Target
 from sparkfsm.formats.photos.orientation import QUARTER_TURNS
@@ -58,10 +58,10 @@ class Undistorted:
     flat_names: list[str]  # (N,) of the new files
 
     def upright_scene(self) -> Scene:
-        return turned_scene(replace(self.scene, cameras=self.pinholes), self.turns)
+        return turned_scene(replace(self.scene.without_motion(), cameras=self.pinholes), self.turns)
 
     def exported_keypoints(self, image_id: int, pixels: Floats) -> tuple[str, Floats]:
-        """An image's new name, and where its keypoints (K, 2) lie in the undistorted and upright picture."""
+        """An image's new name, and where its steady keypoints (K, 2) lie in the undistorted and upright picture."""
         view = int(np.searchsorted(self.scene.image_ids, image_id))
         row = self.scene.camera_rows[view]
         pixels = pinhole_pixels(pixels, self.scene.cameras.lenses[row], self.pinholes.lenses[row])
@@ -113,9 +113,8 @@ def flat_names(names: list[str]) -> list[str]:
 def write_colmap(workspace: Workspace, target: Target) -> None:
     """Writes the folder that COLMAP's `image_undistorter` would."""
     plan, _ = _write_photos(workspace, target)
-    write_models(
-        workspace, plan.upright_scene(), target.files, lambda _: f"{target.path}/sparse/0", plan.exported_keypoints
-    )
+    change = ImageChange(plan.scene, plan.exported_keypoints)
+    write_models(workspace, plan.upright_scene(), target.files, lambda _: f"{target.path}/sparse/0", change)
     # Splat trainers open sparse/0; OpenMVS and COLMAP's dense tools open sparse.
     replace(target, path=f"{target.path}/sparse").copy_model(target.files, f"{target.path}/sparse/0")
     _write_stereo_folder(target, plan.flat_names)
@@ -169,7 +168,7 @@ def _write_photos(workspace: Workspace, target: Target) -> tuple[Undistorted, bo
     # A rig's camera has one pose in its rig, so its pictures cannot be turned one by one.
     turns = QUARTER_TURNS[column(images, "orientation")] * np.array(images["frame"].is_null())
     names = images["name"].to_pylist()
-    plan = Undistorted(scene, pinholes(scene.cameras), turns, flat_names(names))
+    plan = Undistorted(scene, pinholes(scene), turns, flat_names(names))
     views_by_camera = np.argsort(scene.camera_rows, kind="stable").tolist()
     tasks = chunks(views_by_camera, _MIN_PHOTOS_PER_TASK, _MAX_PHOTOS_PER_TASK)
     work = workspace.counted(shared(context, partial(_undistort, plan, photos, target)), len(scene), "photos")
@@ -190,17 +189,17 @@ def _undistort(plan: Undistorted, photos: Photos, target: Target, views: list[in
 
     An executor writes to a remote place itself. A local path is on the driver's disk, so those files are sent there.
     """
-    warped_camera = None
+    last_warp = None
     for view in views:
         try:
             rgb, visible = photos.read(view)
         except InputError as error:
             yield message(view, _Unreadable(error))
             return
-        camera = plan.scene.camera_rows[view]
-        if camera != warped_camera:
-            sources = source_pixels(plan.scene.cameras, plan.pinholes, camera)
-            warped_camera = camera
+        warp = plan.scene.camera_rows[view], plan.scene.readout(view).tolist()
+        if warp != last_warp:
+            sources = source_pixels(plan.scene, plan.pinholes, view)
+            last_warp = warp
         picture, mask = undistorted_picture(rgb, visible, sources, plan.turns[view])
         files = {plan.picture_path(view, factor): picture_jpeg(picture, factor) for factor in _shrink_factors(target)}
         if mask is not None:

@@ -9,6 +9,7 @@ from sparkfsm.geometry.cameras import CAMERA_MODELS, FROM_MATCHES, FROM_USER, Ca
 from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Lenses, Positions, Rotations
 from sparkfsm.geometry.numerics.ragged import places_in
 from sparkfsm.geometry.projection import CAMERA_MODEL, CX, DISTORTION, FX, FY, LENS_SIZE
+from sparkfsm.geometry.readout import READOUT_SIZE, steady_pixels
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.geometry.vibration import Vibration
@@ -88,6 +89,9 @@ class Scene:
     velocities: Positions | None = None  # (N, 3) the centre's travel in a millisecond; only for a rolling shutter
     vibration: Vibration | None = None  # only for a rolling shutter that shakes
     held: Flags | None = None  # (N,) views whose pose is known; `with_poses` and `without` leave them as they are
+    # (N, READOUT_SIZE) Only a finished scene has these, in place of velocities and vibration. Its points are seen at
+    # steady pixels, so the read-outs concern just its photos and their detected keypoints.
+    readouts: Floats | None = None
 
     @staticmethod
     def without_poses(image_ids: Ints, camera_rows: Ints, cameras: Cameras) -> "Scene":
@@ -127,6 +131,16 @@ class Scene:
         return self.cameras.lenses[self.camera_rows, FX]
 
     @property
+    def sizes(self) -> Ints:
+        """(N, 2) the width and height of each view."""
+        return self.cameras.sizes[self.camera_rows]
+
+    @property
+    def has_motion(self) -> bool:
+        """Whether projection allows for a travel or a turn during the read-out."""
+        return self.velocities is not None or self.vibration is not None
+
+    @property
     def pixel_scales(self) -> Floats:
         """(N,) the `pixel_scale` of each view."""
         return pixel_scale(self.cameras.sizes.max(1))[self.camera_rows]
@@ -146,7 +160,22 @@ class Scene:
         velocities = None if self.velocities is None else self.velocities[views]
         vibration = None if self.vibration is None else self.vibration.take(views)
         held = None if self.held is None else self.held[views]
-        return Scene(self.image_ids[views], rows, self.cameras.take(used), *poses, velocities, vibration, held)
+        readouts = None if self.readouts is None else self.readouts[views]
+        cameras = self.cameras.take(used)
+        return Scene(self.image_ids[views], rows, cameras, *poses, velocities, vibration, held, readouts)
+
+    def without_motion(self) -> "Scene":
+        """The same poses and lenses, with a global shutter."""
+        return replace(self, velocities=None, vibration=None, readouts=None)
+
+    def readout(self, view: int) -> Floats:
+        """(READOUT_SIZE,) a finished view's motion during its read-out."""
+        return np.zeros(READOUT_SIZE) if self.readouts is None else self.readouts[view]
+
+    def steady_photo_pixels(self, view: int, pixels: Floats) -> Floats:
+        """(n, 2) where a global shutter would have seen these pixels of a finished view's photo."""
+        row = self.camera_rows[view]
+        return steady_pixels(pixels, self.cameras.lenses[row], self.cameras.sizes[row], self.readout(view))
 
     def steady_pixels(self, seen: Observations) -> Floats:
         """(O, 2) the keypoints with any vibration taken out."""

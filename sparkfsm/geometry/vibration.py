@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfsm.geometry.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
+from sparkfsm.geometry.readout import turn_shift
 
 
 @dataclass(frozen=True)
@@ -17,20 +18,21 @@ class Vibration:
     turns: Floats  # (N, 6) a and b, in radians about the camera's axes
     sizes: Ints  # (N, 2) width, height
     focals_px: Floats  # (N,) These stay as they are during an adjustment, which keeps the shifts linear in the turns.
+    held: Flags  # (N,) views whose turns are known from an earlier model
 
     def take(self, views: Ints) -> "Vibration":
-        return Vibration(self.turns[views], self.sizes[views], self.focals_px[views])
+        return Vibration(self.turns[views], self.sizes[views], self.focals_px[views], self.held[views])
 
     def shifts_by_turns(self, views: Ints, pixels: Floats) -> Floats:
-        """(O, 2, 6) the derivatives of each keypoint's shift by its view's turns, to first order and for a pinhole."""
-        focals_px = self.focals_px[views, None]
-        middles = self.sizes[views] / 2
-        u, v = ((pixels - middles) / focals_px).T
-        by_turn = np.array([[-u * v, 1 + u * u, -v], [-1 - v * v, u * v, u]]).transpose(2, 0, 1) * focals_px[:, None]
-        t = (pixels[:, 1] / middles[:, 1] - 1)[:, None, None]
-        return np.ascontiguousarray(np.concatenate([t * by_turn, (1.5 * t * t - 0.5) * by_turn], axis=2))
+        """(O, 2, 6) the derivatives of each keypoint's shift by its view's turns. They are zero in a held view."""
+        by_turns = np.stack([self._shifts(unit_turn, views, pixels) for unit_turn in np.eye(6)], axis=2)
+        by_turns[self.held[views]] = 0
+        return by_turns
 
     def steadied(self, views: Ints, pixels: Floats) -> Floats:
         """(O, 2) where the keypoints would be if their camera had not turned."""
-        shifts = np.einsum("nij,nj->ni", self.shifts_by_turns(views, pixels), self.turns[views])
-        return np.asarray(pixels - shifts, pixels.dtype)
+        return np.asarray(pixels - self._shifts(self.turns[views].T, views, pixels), pixels.dtype)
+
+    def _shifts(self, turns: Floats, views: Ints, pixels: Floats) -> Floats:
+        """(O, 2) each keypoint's shift, for turns (6,) that all share or turns (6, O) of its own."""
+        return np.column_stack(turn_shift(turns, self.focals_px[views], *self.sizes[views].T, *pixels.T))

@@ -172,8 +172,8 @@ def _prepare_partners(model: Model, seen: _Observations) -> dict[int, _Partner]:
     partners = {}
     for row, image_id in enumerate(column(stored, "image_id").tolist()):
         descriptors = unpack(stored["descriptors"][row], np.uint8, DESCRIPTOR_SIZE)
-        detected = unpack(stored["pixels"][row], np.float32, 2)
         view = int(np.searchsorted(model.scene.image_ids, image_id))
+        detected = model.scene.steady_photo_pixels(view, unpack(stored["pixels"][row], np.float32, 2))
         own = rows_of_image[image_id]
         keypoints = seen.keypoints[own]
         xyz = np.full((len(descriptors), 3), np.nan)

@@ -68,11 +68,13 @@ def _sample(scene: Scene, rows: Rows) -> Iterator[Record]:
 
 
 def _recipes(photos: PosedPhotos, plans: list[MapPlan]) -> list[int]:
-    """A digest of all that each map depends on: its plan, and the files, lenses and poses of its photos."""
+    """A digest of all that each map depends on: its plan, and the files, lenses, poses and read-outs of its photos."""
     scene = photos.scene
     files = photos.photos.images.select(["image_id", "digest", "mask_stamp"]).to_pylist()
     lenses = scene.cameras.lenses[scene.camera_rows]
     geometry = np.c_[lenses, scene.rotations.reshape(-1, 9), scene.centers, scene.models]
+    if scene.readouts is not None:
+        geometry = np.c_[geometry, scene.readouts]
     of_views = np.array([row_digest(file, numbers.tolist()) for file, numbers in zip(files, geometry, strict=True)])
     method = photos.size_px, STAGE_NAMED["depth"].algorithm
     return [

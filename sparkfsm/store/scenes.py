@@ -19,6 +19,7 @@ from sparkfsm.geometry.blocks import Blocks, BlocksInMemory
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS, FROM_USER, Camera
 from sparkfsm.geometry.numerics.arrays import Floats, Ints, Lenses, Positions, Rotations
 from sparkfsm.geometry.projection import CAMERA_MODEL, CX, OPENCV
+from sparkfsm.geometry.readout import READOUT_SIZE, TRAVEL, TURNS, TURNS_FOCAL, USUAL_DEPTH, is_modelled
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.mapping.clusters.division import NO_NODE, ClusterTree
@@ -42,6 +43,12 @@ from sparkfsm.store.workspace import Workspace
 
 _QUATERNION = "qw", "qx", "qy", "qz"
 _CENTER = "center_x", "center_y", "center_z"
+_READOUT_COLUMNS: dict[str, slice | int] = {
+    "readout_turns_rad": TURNS,
+    "readout_focal_px": TURNS_FOCAL,
+    "readout_travel": TRAVEL,
+    "readout_depth": USUAL_DEPTH,
+}
 _SMALL_BLOCK = 200_000  # This many observations are a few megabytes, which the driver may hold.
 
 
@@ -170,6 +177,22 @@ def poses_from(rows: Rows) -> tuple[Rotations, Positions]:
     return Rotation.from_quat(columns(rows, *_QUATERNION), scalar_first=True).as_matrix(), columns(rows, *_CENTER)
 
 
+def readouts_from(rows: Rows) -> Floats:
+    """(n, READOUT_SIZE) the read-outs in rows of `poses` or `known_poses`."""
+    readouts = np.zeros((len(rows), READOUT_SIZE))
+    if (modelled := column(rows, "readout_depth") > 0).any():
+        for name, place in _READOUT_COLUMNS.items():
+            readouts[modelled, place] = rows[name].filter(modelled).to_pylist()
+    return readouts
+
+
+def readout_columns(readouts: Floats) -> dict[str, Any]:
+    """Returns the columns of `poses` that hold these read-outs. They are null where no motion is modelled."""
+    if not (modelled := is_modelled(readouts)).any():
+        return {}
+    return {name: pa.array(readouts[:, place].tolist(), mask=~modelled) for name, place in _READOUT_COLUMNS.items()}
+
+
 def lenses_from(rows: Rows, scene: Scene) -> Lenses:
     """The lens that each row of a table of poses has in its column `params`."""
     camera_rows = scene.camera_rows[scene.views_of(column(rows, "image_id"))]
@@ -194,6 +217,8 @@ def final_scene(workspace: Workspace) -> Scene:
     """Returns the finished scene, from `poses` and `intrinsics`. Its views are the registered images alone."""
     rows = workspace.collect(POSES).sort_by("image_id")
     scene = _unposed(rows, cameras_from(workspace.collect(INTRINSICS)))
+    if (readouts := readouts_from(rows)).any():
+        scene = replace(scene, readouts=readouts)
     return scene.with_poses(np.arange(len(scene)), column(rows, "model_id"), *poses_from(rows))
 
 

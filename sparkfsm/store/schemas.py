@@ -286,6 +286,15 @@ POSES = _table(
     ),
     ("gps_used", BOOL, "False if the fix was outvoted, or its model is off the map; null without a fix."),
     ("position_sigma", DOUBLE, "The centre's standard deviation within its model, as a distance in the model's unit."),
+    (
+        "readout_turns_rad",
+        DOUBLES,
+        "(6) a and b: with t from -1 at the top row to 1 at the bottom, the camera was turned about its axes by "
+        "a t + b (3t² - 1) / 2. This and the next three are null if no rolling shutter is modelled.",
+    ),
+    ("readout_focal_px", DOUBLE, "The focal length by which those turns become pixels."),
+    ("readout_travel", DOUBLES, "(3) the centre's travel from the top row to the bottom, along the camera's axes."),
+    ("readout_depth", DOUBLE, "The usual depth of the image's points, at which pictures are corrected for the travel."),
 )
 INTRINSICS = _table(
     "intrinsics",
@@ -317,8 +326,8 @@ POINTS = _table(
     ("observed_point", INTS, "(n) the point, counted from first_point_id."),
     ("observed_image_id", INTS, "(n) the image."),
     ("observed_keypoint", INTS, "(n) the index in the image's features."),
-    ("observed_x_px", FLOATS, "(n) the keypoint's x, in pixels."),
-    ("observed_y_px", FLOATS, "(n) the keypoint's y, in pixels."),
+    ("observed_x_px", FLOATS, "(n) the keypoint's x, in pixels, with any rolling shutter taken out."),
+    ("observed_y_px", FLOATS, "(n) the keypoint's y, likewise."),
     ("observed_error_px", FLOATS, "(n) reprojection error, in pixels."),
     ("observed_sigma_px", FLOATS, "(n) standard deviation along each axis, in pixels; null without refinement."),
 )

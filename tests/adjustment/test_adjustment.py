@@ -58,7 +58,7 @@ def test_the_schur_complement_of_frames_and_mounts_matches_one_from_finite_diffe
 def test_the_schur_complement_with_vibration_matches_one_from_finite_differences():
     world = scenes.flight(4, 15)
     scene, turns = world.scene, np.random.default_rng(0).normal(0, 2e-4, (4, 6))
-    vibration = Vibration(turns, scene.cameras.sizes[scene.camera_rows], scene.focals_px)
+    vibration = Vibration(turns, scene.sizes, scene.focals_px, np.zeros(len(scene), bool))
     points = world.points()
     points = replace(points, observations=replace(points.observations, pixels=points.observations.pixels.astype(float)))
     check_schur_complement(Unknowns.of(replace(scene, vibration=vibration)), points)

@@ -16,7 +16,7 @@ from benchmarks.scoring import center_errors
 from sparkfsm.exports.undistorted import flat_names
 from sparkfsm.formats.photos import undistortion
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
-from sparkfsm.geometry.scene import Cameras, make_lens
+from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 from sparkfsm.pipeline.cli import demo
 
 
@@ -158,8 +158,9 @@ def test_pictures_are_exported_upright_and_what_was_hidden_stays_hidden(spark, t
 def test_undistorted_pixels_and_keypoints_agree_for_strong_lenses(model, params):
     lens = make_lens(CAMERA_MODEL_BY_NAME[model], params)
     cameras = Cameras(np.array([1]), np.array([[400, 300]]), lens[None], *np.zeros((4, 1), bool))
-    pinholes = undistortion.pinholes(cameras)
-    sources = undistortion.source_pixels(cameras, pinholes, 0)
+    scene = Scene.without_poses(np.array([1]), np.array([0]), cameras)
+    pinholes = undistortion.pinholes(scene)
+    sources = undistortion.source_pixels(scene, pinholes, 0)
     assert sources.min() > -0.6 and (sources.max((0, 1)) < [399.6, 299.6]).all() and sources.shape[1] > 300
     found = undistortion.pinhole_pixels(sources[[7, 200], [300, 11]] + 0.5, lens, pinholes.lenses[0])
     np.testing.assert_allclose(found, [[300.5, 7.5], [11.5, 200.5]], atol=1e-3)

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from odd_scenes import shaken
 from refining import job_for, logged
-from scipy.spatial.transform import Rotation
 
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
+from sparkfsm.adjustment.statistics import measure_depths
+from sparkfsm.checks.cameras.vibration import open_poses
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.georeferencing.anchoring import Survey
 from sparkfsm.geometry.georeferencing.frames import WGS84, reproject
@@ -21,17 +23,6 @@ from sparkfsm.mapping.refinement.state import State
 @pytest.fixture(scope="module")
 def world():
     return scenes.flight(20, 500)
-
-
-def shaken(world):
-    """The keypoints if each camera swings through a third of a cycle, by up to half a degree, during its read-out."""
-    rng, scene, seen = np.random.default_rng(0), world.scene, world.seen
-    views, camera = scene.views_of(seen.image_ids), scene.cameras[0].to_colmap()
-    amplitudes, phases = rng.normal(0, 0.005, (len(scene), 3)), rng.uniform(0, 2 * np.pi, (len(scene), 3))
-    times = seen.pixels[:, 1:] / 1500 - 1
-    turns = amplitudes[views] * (np.sin(times + phases[views]) - np.sin(1) * np.sin(phases[views]))
-    rays = np.c_[camera.cam_from_img(seen.pixels.astype(float)), np.ones(len(seen))]
-    return replace(seen, pixels=camera.img_from_cam(Rotation.from_rotvec(turns).apply(rays)).astype(np.float32))
 
 
 def refined(world, seen, places=None, **values):
@@ -66,6 +57,28 @@ def test_a_shaking_view_that_is_far_from_its_fix_is_dropped_with_its_observation
     assert np.flatnonzero(~found.state.scene.posed).tolist() == [7] and "poses_dropped" in logged(found.state)
     assert not any(8 in points.observations.image_ids for points in found.points.items.values())
     assert refined(world, world.seen, places)[0].state.scene.posed.all(), "a steady camera outvotes its fix"
+
+
+def doubts_of(world, has_gps=False):
+    """Whether each doubt refutes the model, and the model's true error as a share of its depth."""
+    found, error_m = refined(world, shaken(world))
+    scene = found.state.scene
+    depths = measure_depths(found.points, scene)
+    assert scene.vibration is not None
+    doubts = open_poses(scene, found.uncertainty.position_sigmas, depths, np.full(len(scene), has_gps))
+    return [doubt.refutes for doubt in doubts], error_m / np.median(depths)
+
+
+def test_turns_over_flat_ground_leave_the_poses_open_and_refute_them_without_gps():
+    flat = scenes.flight(20, 500, flat=True)
+    refutes, error = doubts_of(flat)
+    assert refutes == [True] and error > 0.01
+    assert doubts_of(flat, has_gps=True)[0] == [False]
+
+
+def test_turns_of_views_that_look_in_many_directions_raise_no_doubt():
+    refutes, error = doubts_of(scenes.tower(20, 500))
+    assert refutes == [] and error < 0.002
 
 
 def test_a_sound_model_gets_no_vibration(world):

@@ -1,5 +1,6 @@
 """When to model vibration (`geometry/vibration.py`), and what follows from it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -10,10 +11,14 @@ from sparkfsm.adjustment.prior_terms import VibrationPrior
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.statistics import measure_noise
+from sparkfsm.checks.names import VIBRATION, Doubt
+from sparkfsm.checks.shape import look_one_way
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import POSES_DROPPED, VIBRATION_MODELLED, Decision
 from sparkfsm.geometry.georeferencing.anchoring import Survey, anchor
-from sparkfsm.geometry.scene import Scene
+from sparkfsm.geometry.numerics.arrays import Flags, Floats
+from sparkfsm.geometry.numerics.ragged import groups
+from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
 from sparkfsm.geometry.triangulation.rays import triangulate
 from sparkfsm.geometry.triangulation.registration import loose_error_px
@@ -23,6 +28,9 @@ from sparkfsm.options import GeoOptions
 _HIGH_ERROR = 0.375  # of the limit, so 1.5 px of 4: the median errors of sound models are below 1 px
 _EXPLAINED = 0.5  # of the cost: six more unknowns for each view absorb less than this of a fault that is not theirs
 _TRIAL_ROUNDS = 8  # The turns start from zero and can be tens of pixels, which takes a few rounds.
+# What six turns miss of a shake moves the poses of a flight by 20 σ or more. With a σ of this share of the depth,
+# that is about half a metre in a hundred.
+_OPEN_SIGMA = 0.0002
 
 
 def has_high_errors(median_px: float, scene: Scene) -> bool:
@@ -41,7 +49,7 @@ def try_vibration(
     goal = replace(goal, loss_scale_px=measure_noise(points, scene).loss_scale_px, max_rounds=_TRIAL_ROUNDS)
     steady = solver.adjust(points, scene, goal)
 
-    no_turns = Vibration(np.zeros((len(scene), 6)), scene.cameras.sizes[scene.camera_rows], scene.focals_px)
+    no_turns = Vibration(np.zeros((len(scene), 6)), scene.sizes, scene.focals_px, np.zeros(len(scene), bool))
     goal = replace(goal, priors=Priors(*goal.priors.terms, VibrationPrior()))
     shaking = solver.adjust(points, replace(steady.scene, vibration=no_turns), goal)
     points.release()
@@ -67,6 +75,26 @@ def without_outvoted_views(scene: Scene, survey: Survey, options: GeoOptions) ->
         return scene, []
     evidence = "the camera shook, so the pictures cannot uphold a pose that is far from its GPS fix"
     return scene.without(outvoted), [Decision.on(scene.image_ids[outvoted], POSES_DROPPED, evidence)]
+
+
+def open_poses(scene: Scene, position_sigmas: Floats, depths: Floats, gps_used: Flags) -> Iterator[Doubt]:
+    """Doubts each model whose poses the turns leave open. The largest is refuted then, unless GPS upholds it.
+
+    In views that look one way, a tilt, a shift and a turn during the read-out can cancel. Whether they do depends on
+    the relief and the overlap, and shows in the uncertainty of the positions.
+    """
+    if scene.vibration is None:
+        return
+    for model, views in groups(np.where(scene.free, scene.models, NO_MODEL)):
+        if model == NO_MODEL or not look_one_way(scene.rotations[views, 2]):
+            continue
+        share = np.median(position_sigmas[views]) / np.median(depths[views])
+        if share <= _OPEN_SIGMA:  # An uncertainty that could not be measured is NaN, and clears nothing.
+            continue
+        shift_px = np.median(np.linalg.norm(scene.vibration.turns[views], axis=1) * scene.focals_px[views])
+        uncertain = f"uncertain by {share:.2%} of the depth" if np.isfinite(share) else "of unknown uncertainty"
+        evidence = f"the camera shook by about {shift_px:.0f} px during its read-out, and its positions are {uncertain}"
+        yield Doubt(VIBRATION, views, evidence, refutes=model == 0 and not gps_used[scene.models == model].any())
 
 
 def _loose_points(min_angle_deg: float, block: Triangulation, scene: Scene) -> Points:

@@ -1,4 +1,4 @@
-"""Photos and keypoints as a pinhole with a centred principal point would have seen them."""
+"""Photos and keypoints as a pinhole with a centred principal point and a global shutter would have seen them."""
 
 from dataclasses import replace
 
@@ -8,7 +8,9 @@ import numpy as np
 from sparkfsm.formats.photos.resampling import remapped, shrunk_mask, shrunk_picture
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME
 from sparkfsm.geometry.numerics.arrays import Bytes, Floats, Ints, Lenses
-from sparkfsm.geometry.projection import CX, CY, FX, FY, distorted, undistorted
+from sparkfsm.geometry.numerics.ragged import groups
+from sparkfsm.geometry.projection import CX, CY, FX, FY, undistorted
+from sparkfsm.geometry.readout import is_modelled, photo_pixels
 from sparkfsm.geometry.scene import Cameras, Scene, make_lens
 
 JPEG_QUALITY = 95  # At this quality, compression moves no keypoint measurably.
@@ -17,17 +19,22 @@ _STRIP_ROWS = 256  # The rays of this many rows are held at a time.
 _QUARTER_TURN = np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 1]])
 
 
-def pinholes(cameras: Cameras) -> Cameras:
-    """For each camera, the centred pinhole with the same focal lengths, cropped so that no pixel is blank."""
+def pinholes(scene: Scene) -> Cameras:
+    """For each camera, the centred pinhole with the same focal lengths, cropped so that no view has a blank pixel."""
+    cameras = scene.cameras
+    moving = np.empty(0, int) if scene.readouts is None else np.flatnonzero(is_modelled(scene.readouts))
+    moving_views = dict(groups(scene.camera_rows[moving]))
     along = np.linspace(0, 1, 41)
     left_and_right = np.c_[np.repeat([0.0, 1.0], len(along)), np.tile(along, 2)]
     top_and_bottom = left_and_right[:, ::-1]
     sizes = []
     lenses = []
-    for lens, size in zip(cameras.lenses, cameras.sizes, strict=True):
+    for row, (lens, size) in enumerate(zip(cameras.lenses, cameras.sizes, strict=True)):
+        views = moving[moving_views.get(row, [])]
         half_size = size / 2
         for axis, edges in enumerate((left_and_right, top_and_bottom)):
-            reach_px = np.abs(undistorted(edges * size, lens)[:, axis]) * lens[FX + axis]
+            borders = np.concatenate([edges * size, *(scene.steady_photo_pixels(view, edges * size) for view in views)])
+            reach_px = np.abs(undistorted(borders, lens)[:, axis]) * lens[FX + axis]
             half_size[axis] = np.nanmin(np.r_[half_size[axis], reach_px])
         new_size = (2 * half_size + 1e-6).astype(int).clip(1)
         sizes.append(new_size)
@@ -36,21 +43,23 @@ def pinholes(cameras: Cameras) -> Cameras:
 
 
 def pinhole_pixels(pixels: Floats, lens: Lenses, pinhole: Lenses) -> Floats:
-    """Where a photo's pixels (n, 2) lie in the pinhole's picture, or -1 where the lens cannot be inverted."""
+    """Where steady pixels (n, 2) lie in the pinhole's picture, or -1 where the lens cannot be inverted."""
     return np.asarray(np.nan_to_num(undistorted(pixels, lens) * pinhole[FX : FY + 1] + pinhole[CX : CY + 1], nan=-1))
 
 
-def source_pixels(cameras: Cameras, pinhole: Cameras, row: int) -> Floats:
-    """(height, width, 2): where each new pixel lies in the photo, in OpenCV's convention."""
+def source_pixels(scene: Scene, pinhole: Cameras, view: int) -> Floats:
+    """(height, width, 2): where each new pixel lies in the view's photo, in OpenCV's convention."""
+    row = scene.camera_rows[view]
+    optics = scene.cameras.lenses[row], scene.cameras.sizes[row], scene.readout(view)
     width, height = pinhole.sizes[row]
     lens = pinhole.lenses[row]
     u = (np.arange(width) + 0.5 - lens[CX]) / lens[FX]
     v = (np.arange(height) + 0.5 - lens[CY]) / lens[FY]
     strips = []
     for start in range(0, height, _STRIP_ROWS):
-        planar = np.stack(np.broadcast_arrays(u, v[start : start + _STRIP_ROWS, None]), axis=2)
-        pixels = distorted(planar.reshape(-1, 2), cameras.lenses[row]) - 0.5
-        strips.append(pixels.astype(np.float32).reshape(-1, width, 2))
+        rays = np.stack(np.broadcast_arrays(u, v[start : start + _STRIP_ROWS, None], 1.0), axis=2)
+        pixels = photo_pixels(rays.reshape(-1, 3), *optics, are_rays=True) - np.float32(0.5)
+        strips.append(pixels.reshape(-1, width, 2))
     return np.concatenate(strips)
 
 

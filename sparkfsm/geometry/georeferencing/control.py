@@ -1,6 +1,6 @@
 """Ground control points: surveyed places, marked in photos."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,8 +39,10 @@ class Located:
 def locate(control: Control, scene: Scene) -> Located:
     """Returns the control points that can be triangulated from their marks in the scene's posed views."""
     marks = control.marks.take(np.isin(control.marks.image_ids, scene.image_ids))
-    block = triangulate(marks, scene, _MARK_RADIANS * scene.focals_px, 0.5)
-    points = block.points()
+    # The triangulation knows no vibration. The adjustment does, so the points keep the marks as they were set.
+    steady_marks = replace(marks, pixels=scene.steady_pixels(marks))
+    block = triangulate(steady_marks, scene, _MARK_RADIANS * scene.focals_px, 0.5)
+    points = replace(block, tracks=marks).points()
     # Wrong marks may agree with each other and give a track a second point. Only each track's first point is kept.
     track_of_point = points.observations.track_ids[points.starts[:-1]]
     is_first = np.zeros(len(points), bool)

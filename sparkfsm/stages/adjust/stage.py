@@ -1,6 +1,6 @@
 """Bundle adjustment across the executors, then the move to map coordinates."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,17 +8,18 @@ import numpy as np
 import pyarrow as pa
 
 from sparkfsm.adjustment.choice import Solver, choose_solver
-from sparkfsm.adjustment.points import move_points, point_models
+from sparkfsm.adjustment.points import move_points, point_models, with_steady_observations
 from sparkfsm.adjustment.residuals import reprojection_errors
 from sparkfsm.adjustment.statistics import measure_depths, measure_errors, measure_ground_sample, point_means
 from sparkfsm.adjustment.uncertainty import Uncertainty
 from sparkfsm.checks.cameras.holding import with_free_principals
-from sparkfsm.checks.names import UNEXPLAINED_MATCHES, VIBRATION, Doubt
+from sparkfsm.checks.cameras.vibration import open_poses
+from sparkfsm.checks.names import UNEXPLAINED_MATCHES, Doubt
 from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.georeferencing.anchoring import Survey
 from sparkfsm.geometry.georeferencing.placing import Placed, place
-from sparkfsm.geometry.numerics.arrays import Floats, Ints
+from sparkfsm.geometry.numerics.arrays import Floats, Ints, Positions
 from sparkfsm.geometry.projection import READOUT
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
@@ -33,6 +34,7 @@ from sparkfsm.spark.spread import Record, Spread, one_task_each, shared
 from sparkfsm.stages.adjust import checkpoint
 from sparkfsm.stages.adjust.accuracy import AXES, offsets_m, write_survey
 from sparkfsm.stages.adjust.doubts import doubt_rows, model_doubts, survey_doubts
+from sparkfsm.stages.adjust.readouts import first_state, measure_readouts
 from sparkfsm.stages.adjust.refinement import Remeasured, may_remeasure, remeasure
 from sparkfsm.stages.adjust.splicing import write_spliced
 from sparkfsm.stages.adjust.survey import read_survey
@@ -50,7 +52,8 @@ class _Model:
     local_scene: Scene  # in the frame of the adjustment, with the largest model first
     depths: Floats  # (N,) the usual distance of each view's points, in that frame
     placed: Placed
-    points: Blocks[Points]  # on the map
+    points: Blocks[Points]  # on the map, and as a global shutter would have seen them
+    readouts: Floats  # (N, READOUT_SIZE) on the map
 
 
 def run(workspace: Workspace) -> Summary:
@@ -77,7 +80,7 @@ def _refine(workspace: Workspace, job: Job, scene: Scene) -> tuple[Refined, Reme
     if job.options.adjust.max_rounds == 0:
         return unadjusted(job, scene), None
 
-    start = checkpoint.load(workspace, scene) or State(scene)
+    start = checkpoint.load(workspace, scene) or first_state(workspace, scene)
     for done in adjust_in_passes(job, start):
         if not done.is_last and done.state.is_resumable:
             checkpoint.save(workspace, done.state)
@@ -134,23 +137,30 @@ def _put_on_map(refined: Refined, survey: Survey, options: GeoOptions) -> _Model
     points = refined.points
     depths = measure_depths(points, scene)
     placed = place(scene, depths, survey, options, bool(refined.state.passes))
-    moved = points.map(partial(move_points, moves=placed.point_moves), points.scenes(scene)).keep()
-    return _Model(scene, depths, placed, moved)
+    moved = points.map(partial(_final_points, placed.point_moves), points.scenes(scene)).keep()
+    return _Model(scene, depths, placed, moved, measure_readouts(points, scene, placed.scales))
+
+
+def _final_points(moves: dict[int, Callable[[Positions], Positions]], points: Points, scene: Scene) -> Points:
+    return move_points(with_steady_observations(points, scene), scene, moves)
 
 
 def _write_model(workspace: Workspace, model: _Model, refined: Refined, survey: Survey, solver: Solver) -> None:
-    scene = model.placed.scene
+    scene = model.placed.scene.without_motion()
+    readouts = model.readouts
     uncertainty = refined.uncertainty
     passes = refined.state.passes
     point_rows = _point_rows(model.points, scene, refined.sigma_px)
     if has_settled_model(workspace):  # An extension keeps the earlier model's points.
         errors = write_spliced(workspace, point_rows, scene)
+        # Those points fit the earlier read-outs, which `with_held_poses` puts back. A view that had none gets none.
+        readouts = readouts * scene.free[:, None]
     else:
         workspace.write(schemas.POINTS, point_rows)
         errors = measure_errors(model.points, scene)
-    poses = _pose_rows(*errors, model.placed, survey, uncertainty)
+    poses = _pose_rows(*errors, readouts, model.placed, survey, uncertainty)
     workspace.write(schemas.POSES, with_held_poses(workspace, poses))
-    lenses = _lens_rows(scene, uncertainty, _knows_speed(survey, workspace.options.adjust))
+    lenses = _lens_rows(model.placed.scene, uncertainty, _knows_speed(survey, workspace.options.adjust))
     workspace.write(schemas.INTRINSICS, with_held_cameras(workspace, lenses))
     workspace.write(schemas.ADJUSTMENT_ROUNDS, _round_rows(solver.name, passes))
     workspace.write_if_any(schemas.FRAMES, frame_rows(workspace, scene, survey.rigs if passes else None))
@@ -169,22 +179,17 @@ def _write_doubts(
 ) -> list[Doubt]:
     doubts = model_doubts(workspace, refined, model.local_scene, model.depths, model.placed, survey.rigs)
     doubts += survey_doubts(workspace, accuracy, accuracy["ground_sample_m"], model.placed)
-    doubts += [*_adjustment_doubts(refined, model.placed), *inherited_doubts(workspace, model.local_scene)]
+    doubts += [*_adjustment_doubts(refined, model), *inherited_doubts(workspace, model.local_scene)]
     workspace.write_if_any(schemas.DOUBTS, doubt_rows(workspace, doubts, model.local_scene))
     return doubts
 
 
-def _adjustment_doubts(refined: Refined, placed: Placed) -> Iterator[Doubt]:
-    scene = refined.state.scene
-    views = np.flatnonzero(scene.posed)
+def _adjustment_doubts(refined: Refined, model: _Model) -> Iterator[Doubt]:
+    scene = model.local_scene
     if refined.excessive_loss:
         evidence = f"the adjusted model has lost {refined.excessive_loss:.0%} of a typical image's observations"
-        yield Doubt(UNEXPLAINED_MATCHES, views, evidence, refutes=True)
-    if scene.vibration:
-        shift_px = np.median(np.linalg.norm(scene.vibration.turns[views], axis=1) * scene.focals_px[views])
-        evidence = f"the camera shook by about {shift_px:.0f} px during its read-out, which no export describes"
-        # A tilt, a shift and a turn during the read-out can cancel, so only GPS can uphold such poses.
-        yield Doubt(VIBRATION, views, evidence, refutes=not placed.gps_used.any())
+        yield Doubt(UNEXPLAINED_MATCHES, np.flatnonzero(scene.posed), evidence, refutes=True)
+    yield from open_poses(scene, refined.uncertainty.position_sigmas, model.depths, model.placed.gps_used)
 
 
 def _summary(solver: Solver, state: State, model: _Model, survey: Survey, doubts: list[Doubt]) -> Summary:
@@ -225,7 +230,9 @@ def _round_rows(solver: str, passes: tuple[PassRecord, ...]) -> Rows:
     return from_records(schemas.ADJUSTMENT_ROUNDS.schema, records)
 
 
-def _pose_rows(counts: Ints, errors: Floats, placed: Placed, survey: Survey, uncertainty: Uncertainty) -> Rows:
+def _pose_rows(
+    counts: Ints, errors: Floats, readouts: Floats, placed: Placed, survey: Survey, uncertainty: Uncertainty
+) -> Rows:
     scene = placed.scene
     views = np.flatnonzero(scene.posed)
     gps_errors = offsets_m(placed.places, survey.places)[views]
@@ -235,7 +242,7 @@ def _pose_rows(counts: Ints, errors: Floats, placed: Placed, survey: Survey, unc
     values |= {f"gps_error_{axis}_m": each for axis, each in zip(AXES, gps_errors.T, strict=True)}
     values["gps_used"] = pa.array(placed.gps_used[views], mask=~has_fix)
     values["position_sigma"] = (uncertainty.position_sigmas * placed.scales)[views]
-    return from_columns(schemas.POSES.schema, values)
+    return from_columns(schemas.POSES.schema, values | scenes.readout_columns(readouts[views]))
 
 
 def _lens_rows(scene: Scene, uncertainty: Uncertainty, knows_speed: bool) -> Rows:

@@ -224,6 +224,11 @@ def test_rtk_outweighs_plain_gps_a_false_fix_is_named_and_a_rolling_shutter_is_e
     summary = result.summary
     assert summary["check_points"]["horizontal_rms_m"] < 0.04 and summary["check_points"]["vertical_rms_m"] < 0.05
     assert result.table("intrinsics").first().readout_ms == pytest.approx(30, abs=2)
+    travels_m = [np.linalg.norm(row.readout_travel) for row in result.table("poses").collect()]
+    assert travels_m == pytest.approx([10 * 0.030] * 60, abs=0.02)
+    model = result.model()
+    model.update_point_3d_errors()
+    assert model.compute_mean_reprojection_error() == pytest.approx(summary["models"][0]["mean_error_px"], abs=1e-3)
     assert any("outvoted: 0000007.jpg (2.0 m)." in warning for warning in summary["warnings"])
     assert result.sql("SELECT image_id FROM poses WHERE NOT gps_used").collect() == [(8,)]
     result.export(tmp_path / "cameras.geojson", "geojson")
