@@ -1,4 +1,4 @@
-"""Photos of a hand-held orbit, whose camera turned during each read-out. All that is made of them is corrected."""
+"""A camera that turns or travels during each read-out. All that is made of its photos is corrected."""
 
 import shutil
 
@@ -11,6 +11,9 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import sparkfsm
+from benchmarks import scenes
+from benchmarks.extension import first_images
+from benchmarks.georeferencing import write_rtk_fixes
 from sparkfsm.pipeline.cli import demo
 
 pytestmark = pytest.mark.slow
@@ -96,6 +99,22 @@ def test_an_extension_keeps_the_earlier_readouts_and_finds_those_of_its_photos(s
     assert readouts_of(result).items() <= readouts.items() and len(readouts) == 16
     assert all(np.abs(turns).max() > 0.002 for turns in readouts.values())
     assert extended.summary["doubts"] == []
+    assert "vibration_modelled" not in (work / "stages/adjust.json").read_text(), "it was known from the start"
     assert max(row.mean_error_px for row in extended.table("poses").collect()) < 0.5
     printed_px = extended.summary["models"][0]["mean_error_px"]
     assert reprojection_error_px(work / "sparse/0") == pytest.approx(printed_px, abs=1e-3)
+
+
+def test_an_extension_of_a_flight_takes_out_the_travel_that_rtk_has_shown(spark, tmp_path):
+    world = scenes.with_rolling_shutter(scenes.flight(60, 500), 10, 30)
+    database = scenes.write_scene(world, tmp_path)
+    write_rtk_fixes(world, tmp_path / "geo.txt")
+    options = {"geo.positions": tmp_path / "geo.txt"}
+    growing = first_images(database, 44, tmp_path / "growing.db")
+    sparkfsm.run(growing, tmp_path / "work", options=options, spark=spark)
+    shutil.copyfile(database, growing)
+    extended = sparkfsm.run(growing, tmp_path / "work", extend=True, spark=spark)
+    travels_m = [np.linalg.norm(row.readout_travel) for row in extended.table("poses").collect()]
+    assert travels_m == pytest.approx([10 * 0.030] * 60, abs=0.03)
+    printed_px = extended.summary["models"][0]["mean_error_px"]
+    assert reprojection_error_px(tmp_path / "work/sparse/0") == pytest.approx(printed_px, abs=1e-3)

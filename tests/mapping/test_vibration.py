@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from odd_scenes import shaken
-from refining import job_for, logged
+from refining import in_one_block, job_for, last_pass, logged
 
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
@@ -57,6 +57,20 @@ def test_a_shaking_view_that_is_far_from_its_fix_is_dropped_with_its_observation
     assert np.flatnonzero(~found.state.scene.posed).tolist() == [7] and "poses_dropped" in logged(found.state)
     assert not any(8 in points.observations.image_ids for points in found.points.items.values())
     assert refined(world, world.seen, places)[0].state.scene.posed.all(), "a steady camera outvotes its fix"
+
+
+@pytest.mark.parametrize("values", [{}, {"adjust.metric": "diagonal"}], ids=["curvature", "diagonal"])
+@pytest.mark.slow
+def test_held_turns_stay_and_the_others_are_found_again(world, values):
+    seen = shaken(world)
+    earlier = refined(world, seen)[0].state.scene
+    held = np.arange(len(earlier)) < 14
+    turns = earlier.vibration.turns
+    scene = replace(earlier, held=held, vibration=replace(earlier.vibration, turns=turns * held[:, None], held=held))
+    job = job_for(in_one_block(seen, earlier), scene, **values)
+    found = last_pass(job, scene).state.scene.vibration.turns
+    assert np.array_equal(found[held], turns[held])
+    assert np.abs(found - turns)[~held].mean() < 0.1 * np.abs(turns[~held]).mean()
 
 
 def doubts_of(world, has_gps=False):
