@@ -62,7 +62,9 @@ class Poses:
         angles = np.linalg.norm(turns, axis=1, keepdims=True).clip(1e-4)  # Below this, the factors are constant.
         across = np.cross(turns, shifts)
         inward = np.cross(turns, across)
-        centers[free] += shifts + (1 - np.cos(angles)) / angles**2 * across + (1 - np.sinc(angles / np.pi)) / angles**2 * inward
+        centers[free] += (
+            shifts + (1 - np.cos(angles)) / angles**2 * across + (1 - np.sinc(angles / np.pi)) / angles**2 * inward
+        )
         rotations[free] = Rotation.from_rotvec(free_steps[:, :3]).as_matrix() @ rotations[free]
         return Poses(rotations, centers, self.held)
 
@@ -154,7 +156,7 @@ class Unknowns:
         mounts = self.mounts.stepped(step[len(self.frames) : layout.first_lens_slots[0]])
         scene = self.scene.with_lenses(lenses)
         if scene.vibration:
-            turns = scene.vibration.turns + step[layout.first_lens_slots[-1] :]
+            turns = scene.vibration.turns + step[layout.first_lens_slots[-1] :] * ~scene.vibration.held[:, None]
             scene = replace(scene, vibration=replace(scene.vibration, turns=turns))
         moved = replace(self, scene=scene, frames=frames, mounts=mounts)
         return moved._with_view_poses(frames.held[self.frame_rows] & mounts.held[self.mount_rows])

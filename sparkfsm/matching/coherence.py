@@ -93,4 +93,6 @@ def _affine_through(offsets: Floats, one: int, two: int) -> Affine:
 @subkernel
 def _fits(m: Affine, offsets: Floats, at: int) -> bool:
     x, y = offsets[at, 0], offsets[at, 1]
-    return bool((m[0] * x + m[1] * y - offsets[at, 2]) ** 2 + (m[2] * x + m[3] * y - offsets[at, 3]) ** 2 < _TOLERANCE**2)
+    return bool(
+        (m[0] * x + m[1] * y - offsets[at, 2]) ** 2 + (m[2] * x + m[3] * y - offsets[at, 3]) ** 2 < _TOLERANCE**2
+    )

@@ -48,7 +48,9 @@ def worth_a_closer_look(views: int, pairs: Ints, inliers: Ints, had_closer_look:
 
     def best_of(candidates: Ints, count: int) -> Ints:
         keys = candidates @ [views, 1]
-        is_open = (pieces[candidates[:, 0]] != pieces[candidates[:, 1]]) & ~np.isin(keys, pairs[had_closer_look] @ [views, 1])
+        is_open = (pieces[candidates[:, 0]] != pieces[candidates[:, 1]]) & ~np.isin(
+            keys, pairs[had_closer_look] @ [views, 1]
+        )
         candidates = candidates[is_open][np.sort(np.unique(keys[is_open], return_index=True)[1])]
         # The view in the smaller piece is the one that needs the pair.
         sizes = np.bincount(pieces)[pieces[candidates]]

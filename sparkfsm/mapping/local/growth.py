@@ -29,7 +29,9 @@ _SLACK = 2  # Between adjustments, errors may be so many times the usual limit.
 _READY = 0.25  # A view is ready once the model holds a partner with this share of the trust of its best one.
 
 
-def grow_models(tracks: Observations, scene: Scene, trust: Floats, options: TriangulationOptions, skip: int = 0) -> Scene:
+def grow_models(
+    tracks: Observations, scene: Scene, trust: Floats, options: TriangulationOptions, skip: int = 0
+) -> Scene:
     """Returns the scene with as many models as it takes. `trust` (N, N) is that of all tracks, and not of a sample.
 
     Another attempt passes over the first `skip` seeds.
@@ -47,7 +49,9 @@ def grow_models(tracks: Observations, scene: Scene, trust: Floats, options: Tria
         scene = scene.with_poses(views, scene.models.max() + 1, model.rotations[views], model.centers[views])
 
 
-def _grow_one(tracks: Observations, scene: Scene, trust: Floats, options: TriangulationOptions, skip: int) -> Scene | None:
+def _grow_one(
+    tracks: Observations, scene: Scene, trust: Floats, options: TriangulationOptions, skip: int
+) -> Scene | None:
     """Grows a few seeds a little, and the one that explains its tracks best to the end."""
 
     def trials() -> Iterator[tuple[float, Scene]]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+
 from sparkfsm.checks.agreement import AGREED, Agreement
 from sparkfsm.checks.neighbours import Neighbours
 from sparkfsm.geometry.blocks import BlocksInMemory
@@ -55,7 +56,8 @@ def map_cluster(tracks: Observations, neighbours: Neighbours, options: Options, 
         is_calibrated = np.median(np.abs(np.log(scene.focals_px / start.focals_px))) < np.log(_OTHER_FOCAL)
         if is_calibrated and (best.agreement.shares >= AGREED).all():
             break
-        if __import__('os').environ.get('V'): print('     again', best.merit, attempt.merit, is_calibrated, np.sort(best.agreement.shares)[:4].round(2))
+        if __import__("os").environ.get("V"):
+            print("     again", best.merit, attempt.merit, is_calibrated, np.sort(best.agreement.shares)[:4].round(2))
     return best.model
 
 

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from sparkfsm.checks.thresholds import FIRM_MATCHES
 from sparkfsm.geometry.image_grid import grid_cells
-from sparkfsm.geometry.numerics.arrays import Flags, Ints, ceil_div
+from sparkfsm.geometry.numerics.arrays import Flags, Ints
 from sparkfsm.geometry.numerics.graphs import strongest_forest
 from sparkfsm.geometry.numerics.kernels import kernel
 from sparkfsm.geometry.numerics.ragged import groups, rank_in_group
