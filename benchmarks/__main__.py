@@ -65,7 +65,7 @@ def main() -> None:
         metavar="PATTERN",
         help="these trials of robustness, or sets of speed and all-extension",
     )
-    parser.add_argument("--resume", action="store_true", help="run only the stale stages of robustness's workspaces")
+    parser.add_argument("--resume", action="store_true", help="keep the features and matches of robustness's last run")
     parser.add_argument("--set", nargs="+", default=[], metavar="NAME=VALUE", help="options for robustness's trials")
     arguments = parser.parse_args()
     pycolmap.logging.minloglevel = 2

@@ -67,6 +67,7 @@ class MatchOptions:
     max_error_px: float = _pixel_limit("Largest distance of a match from its epipolar line.")
     min_inliers: int = option(15, "Fewest verified matches that link two photos.", 8)
     drop_still_parts: bool = option(True, "Drop the matches that stay in place, such as the room behind a turntable.")
+    second_look: bool = option(True, "Match again, with a local affine test, where the match graph is thin or apart.")
     batch_size: int = option(50000, "Pairs in one commit: about what a kill can lose.", 1, affects_result=False)
 
 
@@ -75,6 +76,7 @@ class ClusterOptions:
     max_size: int = option(100, "Most images in an overlapping cluster.", 4, 2000)
     completeness: float = option(0.7, "Share of each cluster that other clusters should cover too.", 0.0, 1.0)
     drop_look_alikes: bool = option(True, "Drop weak pairs with no common neighbour, and those far apart by GPS.")
+    seed: int = option(0, "Seeds the division and the clusters' samples. A sound result does not depend on it.", 0)
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class TrackOptions:
 class LocalOptions:
     keypoints: int = option(150, "Keypoints of each image that incremental SfM starts with.", 50)
     revise_cameras: bool = option(True, "Take another kind of lens, or several cameras, where the pictures demand it.")
-    unfold: bool = option(True, "Map a cluster again from its safest pairs if repeated structure has folded it.")
+    unfold: bool = option(True, "Grow a local model along the order of capture, so that look-alikes do not fold it.")
     ignore_moving: bool = option(
         True, "Leave out a large thing that moves through some images, and the border of film."
     )
@@ -102,7 +104,9 @@ class AveragingOptions:
 class TriangulationOptions:
     min_angle_deg: float = option(1.5, "Smallest angle between a point's rays.", 0.0, 45)
     min_support: int = option(15, "Fewest points that an image must see to keep its pose.", 6)
-    unfold: bool = option(True, "Map the set again along its path if the averaged model tears that path apart.")
+    unfold: bool = option(
+        True, "Average along the order of capture first, and drop the loop closures that contradict it."
+    )
 
 
 @dataclass(frozen=True)
@@ -119,9 +123,9 @@ class AdjustOptions:
     max_error_px: float = _pixel_limit("Largest reprojection error of an observation in the result.")
     hold_unseen: bool = option(True, "Adjust a focal length or principal point only where the views can see it.")
     resect_strays: bool = option(
-        True, "Pose again, by points and matches, an image that fits badly or that PnP left out."
+        True, "Pose again, by points and matches, an image that fits badly or that was left out."
     )
-    split: bool = option(True, "Split a model where it tears a trusted pair apart, or a joint carries no scale.")
+    split: bool = option(True, "Cut a model, and grow it again, where it tears a trusted pair or a joint has no scale.")
     detect_shutter: bool = option(True, "Model a rolling shutter where precise references show one, and vibration too.")
     rolling_shutter: bool = option(False, "Always correct for the camera's travel while its rows are read out.")
     readout_ms: float = option(0.0, "With `rolling_shutter`: the time from first row to last; 0 estimates it.", 0, 200)

@@ -52,7 +52,11 @@ STAGES = (
         recalls=_names("captures"),
     ),
     Stage(
-        "matches", reads=_names("images cameras features pairs"), writes=_names("matches"), options=_names("matches")
+        "matches",
+        reads=_names("images cameras features pairs"),
+        writes=_names("matches"),
+        options=_names("matches"),
+        recalls=_names("captures"),
     ),
     Stage(
         "clusters",
@@ -70,14 +74,14 @@ STAGES = (
         "local",
         reads=_names("images cameras known_poses known_cameras matches clusters tracks"),
         writes=_names("local_poses revised_cameras"),
-        options=_names("local triangulate.min_angle_deg triangulate.min_support adjust.split"),
+        options=_names("local clusters.seed triangulate.min_angle_deg triangulate.min_support adjust.split"),
         tells=LocallyMapped,
     ),
     Stage(
         "average",
         reads=_names("images cameras known_poses known_cameras matches local_poses revised_cameras"),
         writes=_names("averaged_poses"),
-        options=_names("average"),
+        options=_names("average triangulate.unfold"),
     ),
     Stage(
         "triangulate",
@@ -86,7 +90,7 @@ STAGES = (
             "averaged_poses"
         ),
         writes=_names("initial_points initial_poses unfolded_local_poses unfolded_poses"),
-        options=_names("triangulate"),
+        options=_names("triangulate.min_angle_deg triangulate.min_support"),
         tells=Triangulated,
     ),
     Stage(

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 import pycolmap
 import pyproj
 from PIL import Image
@@ -13,12 +14,14 @@ from PIL.ExifTags import GPS, IFD
 from scipy.spatial.distance import pdist
 
 from benchmarks.robustness.sets import RealSet
-from benchmarks.robustness.trials import AS_IS, Trial
+from benchmarks.robustness.trials import Trial
 from benchmarks.scoring import center_errors, read_centers
+from sparkfsm.adjustment.uncertainty import BOUND_95
+from sparkfsm.geometry.similarity import fit_similarity
 
 RIGHT, PARTIAL, WRONG = "right", "partial", "wrong"
 _MEAN_SHARE = 0.005  # of the set's extent, beside the reference's own error
-_AGREEMENT_SHARE = 0.01  # between two trials, each of which has errors of its own
+_AGREEMENT_SHARE = 0.01  # between two results, each of which has errors of its own
 _WORST_IN_MEANS = 4  # one camera may be this many times the limit of the mean
 _FOCAL_SHARE = 0.05
 _LONGEST_STEP = 5  # times the median step of a video's path
@@ -32,6 +35,7 @@ class Model:
     centers: Centers
     focal_px: float
     error_px: float = np.nan  # the mean reprojection error
+    sigmas: dict[str, float] = field(default_factory=dict)  # `position_sigma`, by the same names
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class Outcome:
 
 
 def read_models(sparse: Path, originals: dict[str, str]) -> list[Model]:
+    stated = _stated_sigmas(sparse.parent)
     models = []
     for folder in sorted(sparse.glob("[0-9]*"), key=lambda each: int(each.name)):
         model = pycolmap.Reconstruction(folder)
@@ -54,8 +59,31 @@ def read_models(sparse: Path, originals: dict[str, str]) -> list[Model]:
         # The faces of a panorama are named PHOTO/FACE, and share its centre.
         centers = {originals[image.name.partition("/")[0]]: image.projection_center() for image in images}
         focal_px = float(np.median([image.camera.mean_focal_length() for image in images]))
-        models.append(Model(centers, focal_px, model.compute_mean_reprojection_error()))
+        sigmas = {originals[image.name.partition("/")[0]]: stated.get(image.image_id) or np.nan for image in images}
+        model.update_point_3d_errors()
+        models.append(Model(centers, focal_px, model.compute_mean_reprojection_error(), sigmas))
     return sorted(models, key=lambda model: -len(model.centers))
+
+
+def _stated_sigmas(workspace: Path) -> dict[int, float]:
+    """By image id. Each version of `poses` is one file, so the newest file is the table."""
+    files = sorted(workspace.glob("tables/poses/*.parquet"), key=lambda path: path.stat().st_mtime)
+    rows = pq.read_table(files[-1], columns=["image_id", "position_sigma"]).to_pylist() if files else []
+    return {row["image_id"]: row["position_sigma"] for row in rows}
+
+
+def within_sigma_percent(outcome: Outcome, reference: Centers) -> float:
+    """Of the largest model's cameras: those within 2 σ plus the reference's own error. NaN without a measured one."""
+    real_set = outcome.trial.of
+    if not outcome.models or real_set.reference != "truth.txt" or real_set.is_published:
+        return np.nan
+    model = outcome.models[0]
+    names = sorted(model.centers.keys() & reference.keys())
+    found, true, sigmas = (
+        np.array([side[name] for name in names]) for side in (model.centers, reference, model.sigmas)
+    )
+    bounds = BOUND_95 * sigmas * fit_similarity(found, true).scale + real_set.reference_error
+    return 100 * float(np.mean(center_errors(found, true) <= bounds))
 
 
 def reference_of(real_set: RealSet, data: Path) -> Centers:
@@ -107,17 +135,19 @@ def changes_percent(outcome: Outcome, reference: Centers) -> tuple[float, float]
 
 def _is_withheld(trial: Trial) -> bool:
     """Whether the run did not have its set's reference."""
-    return not (trial.of.reference == "gps" and trial.change == AS_IS)
+    return not (trial.of.reference == "gps" and trial.is_unchanged)
 
 
 def _checks(model: Model, outcome: Outcome, reference: Centers, others: list[Outcome]) -> dict[str, float]:
     """What was measured, with its ratio to its limit."""
     trial, checks = outcome.trial, {}
-    if reference and _is_withheld(trial):
-        ratio = _misfit(model.centers, reference, _MEAN_SHARE, trial.of.reference_error)
+    if reference:
+        share = _AGREEMENT_SHARE if trial.of.is_published else _MEAN_SHARE
+        ratio = _misfit(model.centers, reference, share, trial.of.reference_error)
         checks[f"{ratio:.2f} of the limit from the reference"] = ratio
-    else:
-        shared = (each for other in others for each in other.models)
+    if not reference or not _is_withheld(trial):
+        # A trial that has refuted itself is no evidence against another.
+        shared = (each for other in others if other.status == 0 for each in other.models)
         ratios = [_misfit(model.centers, each.centers, _AGREEMENT_SHARE, 0.0) for each in shared]
         # It must agree with half of those that can judge it, since any of them may be wrong too.
         if judges := sorted(ratio for ratio in ratios if np.isfinite(ratio)):

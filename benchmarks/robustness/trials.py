@@ -11,7 +11,7 @@ from PIL import Image
 from benchmarks.robustness.sets import SETS, RealSet
 
 AS_IS, EXTENDED = "as-is", "extended"
-CHANGES = "resaved", "shrunk", "reversed", "thinned", "halved", "bare", "shuffled", EXTENDED
+_SEED = "seed"  # With a number, it changes no photo, and only `clusters.seed`.
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,15 @@ class Trial:
         return f"{self.of.name}/{self.change}"
 
     @property
+    def seed(self) -> int:
+        return int(self.change.removeprefix(_SEED)) if self.change.startswith(_SEED) else 0
+
+    @property
+    def is_unchanged(self) -> bool:
+        """Whether it has the set's own photos."""
+        return self.change == AS_IS or self.seed > 0
+
+    @property
     def scale(self) -> float:
         """Of its photos, against the originals."""
         return 0.5 if self.change == "shrunk" else 1.0
@@ -31,8 +40,8 @@ class Trial:
     @property
     def flags(self) -> tuple[str, ...]:
         """GPS is withheld from every changed copy, so that it can judge them."""
-        withheld = self.of.reference == "gps" and self.change != AS_IS
-        return *self.of.flags, *(["--set=geo.use_gps=false"] if withheld else [])
+        withheld = self.of.reference == "gps" and not self.is_unchanged
+        return *self.of.flags, f"--set=clusters.seed={self.seed}", *(["--set=geo.use_gps=false"] if withheld else [])
 
 
 TRIALS = tuple(Trial(each, change) for each in SETS for change in (AS_IS, *each.changes.split()))
@@ -41,7 +50,7 @@ TRIALS = tuple(Trial(each, change) for each in SETS for change in (AS_IS, *each.
 def photos_of(trial: Trial, data: Path) -> tuple[Path, dict[str, str]]:
     """The folder of the trial's photos, made if absent, and the original name of each."""
     originals = sorted((data / trial.of.name / "images").iterdir())
-    if trial.change == AS_IS:
+    if trial.is_unchanged:
         return originals[0].parent, {path.name: path.name for path in originals}
     folder = data / trial.of.name / trial.change
     listing = folder.with_suffix(".json")

@@ -43,8 +43,11 @@ class LensPrior(ResidualTerm):
         pinned = np.zeros(len(places), bool) if self.pinned is None else self.pinned[cameras, columns]
         sigmas = np.where(pinned, _PINNED_SIGMA_PX, self._sigmas()[cameras, columns])
         errors = (unknowns.scene.cameras.lenses - self.expected.lenses)[cameras, columns] / sigmas
-        cost, weights = _yielding_loss(np.where(pinned, 0.0, errors**2))
-        cost += float((errors[pinned] ** 2).sum())
+        # One view from afar fits an endless focal length as well as its own, so a guess for it never yields.
+        is_lone = np.bincount(unknowns.scene.camera_rows, minlength=len(self.expected)) == 1
+        is_firm = pinned | ((is_lone & ~self.expected.focal_known)[cameras] & (columns < CX))
+        cost, weights = _yielding_loss(np.where(is_firm, 0.0, errors**2))
+        cost += float((errors[is_firm] ** 2).sum())
 
         slots = np.arange(unknowns.layout.first_lens_slots[0], unknowns.layout.first_lens_slots[-1])
         rows = places - WIDTH * unknowns.layout.first_lens_slots[0]

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparkfsm.adjustment.coarse import similarity_motions
 from sparkfsm.adjustment.jacobians import Jacobians, linearize
-from sparkfsm.adjustment.rounds import Goal, Outcome
+from sparkfsm.adjustment.rounds import FIRST_DAMPING, Goal, Outcome
 from sparkfsm.adjustment.sensitivity import inverse_curvature
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.blocks import Blocks
@@ -47,7 +47,10 @@ def measure_uncertainty(blocks: Blocks[Points], outcome: Outcome, goal: Goal) ->
     of_blocks = blocks.map(partial(random_gradients, goal.loss_scale_px), lambda number: unknowns.take(views[number]))
     for number, own in of_blocks.collect():
         gradients[unknowns.slots_of(views[number])] += own
-    steps = solve(gradients)
+    # No error pulls along a motion that nothing fixes, such as the scale behind a hinge. Only the damping holds that,
+    # so it gets a random pull too, as a prior would. The gradients' own spread is that of the curvature's diagonal.
+    pulls = np.random.default_rng(1).normal(size=gradients.shape)
+    steps = solve(gradients + np.sqrt(FIRST_DAMPING * (gradients**2).mean(2, keepdims=True)) * pulls)
     return Uncertainty(_position_sigmas(steps, unknowns), _focal_sigmas_px(steps, unknowns))
 
 

@@ -37,7 +37,7 @@ class Agreement:
         return float(self.agreeing.sum() / self.common.sum()) if self.common.any() else 1.0
 
     def torn(self, usual: float) -> Flags:
-        """(E,) flags the pairs that agree far less than `usual`. A lens that fits badly lowers all, and hides a tear."""
+        """(E,) flags the pairs that agree far less than `usual`. A bad lens lowers all, and hides a tear."""
         return np.asarray((self.shares < _TORN * usual) & (usual > _TORN))
 
 

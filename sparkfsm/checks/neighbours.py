@@ -67,7 +67,8 @@ class Neighbours:
     def backbone(self, scene: Scene, factors: Floats | float = 1.0) -> Ints:
         """The rows of the most trusted pairs that span each model. `factors` (E,) multiply the trust."""
         rows = np.flatnonzero(in_one_model(scene, self.pairs))
-        return rows[strongest_forest(len(scene), *self.pairs[rows].T, (self.trust * factors)[rows])]
+        first, second = self.pairs[rows].T
+        return rows[strongest_forest(len(scene), first, second, (self.trust * factors)[rows])]
 
 
 def _trust_in(block: Triangulation, scene: Scene, pairs: Ints) -> Floats:

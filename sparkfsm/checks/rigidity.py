@@ -15,6 +15,7 @@ from sparkfsm.geometry.numerics.graphs import components, parents_in_forest
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.geometry.triangulation.regrowing import RIGID_POINTS
+from sparkfsm.geometry.triangulation.resection import LEAST_POINTS
 
 
 def rigid_parts(blocks: Blocks[Triangulation], scene: Scene, backbone: Ints) -> Ints:
@@ -24,17 +25,14 @@ def rigid_parts(blocks: Blocks[Triangulation], scene: Scene, backbone: Ints) -> 
     triples = np.c_[views, parents[views], parents[parents[views]]]
     is_tied = blocks.sum_by_pair(_count_triples, scene, triples)[0] >= RIGID_POINTS
     parts = components(len(scene), *triples[is_tied, :2].T)
+    # Two views have no scale to lose.
+    is_pair = scene.posed & (np.bincount(scene.models + 1)[scene.models + 1] < FEWEST_VIEWS)
+    parts = np.where(is_pair, components(len(scene), *backbone.T), parts)
     while len(np.unique(parts[scene.posed])) > len(np.unique(scene.models[scene.posed])):
         merged = _merge_tied_parts(blocks, scene, parts)
         if (merged == parts).all():
             break
         parts = merged
-    # A stray view or two carry no other views, so they stay with the first part that the backbone ties them to.
-    for _ in range(FEWEST_VIEWS):
-        ends = parts[np.r_[backbone, backbone[:, ::-1]]]
-        ends = ends[(np.bincount(parts)[ends[:, 0]] < FEWEST_VIEWS) & (ends[:, 0] != ends[:, 1])]
-        links = ends[np.unique(ends[:, 0], return_index=True)[1]]
-        parts = components(len(scene), *links.T)[parts]
     return parts
 
 
@@ -54,11 +52,13 @@ def _merge_tied_parts(blocks: Blocks[Triangulation], scene: Scene, parts: Ints) 
     for _, own in blocks.map(_seen_points, blocks.scenes(scene), lambda number: parts[views_of[number]]).collect():
         seen.update(own)
     sizes = np.bincount(parts)
-    tied = [
-        (owner, other)
-        for (owner, other), count in seen.items()
-        if count >= RIGID_POINTS and (sizes[other] == 1 or seen.get((other, owner), 0) >= RIGID_POINTS)
-    ]
+
+    def is_tied(owner: int, other: int) -> bool:
+        """A few views carry no others, so the points that a resection needs are enough for them."""
+        needed = LEAST_POINTS if min(sizes[owner], sizes[other]) <= FEWEST_VIEWS else RIGID_POINTS
+        return seen[owner, other] >= needed and (sizes[other] == 1 or seen[other, owner] >= needed)
+
+    tied = [(owner, other) for owner, other in seen if is_tied(owner, other)]
     # A lone view follows only the part whose points it sees most: it would be a hinge between two.
     best_owner = {other: owner for owner, other in sorted(tied, key=seen.__getitem__) if sizes[other] == 1}
     links = [(owner, other) for owner, other in tied if best_owner.get(other, owner) == owner]

@@ -1,10 +1,11 @@
-"""A closer look at one pair. It keeps the matches that move as their neighbours do (Cavalli et al. 2020).
+"""The second look at a pair. It keeps the matches that move as their neighbours do (Cavalli et al. 2020).
 
 The ratio test fails where texture repeats or a view is oblique. The right match is then still among the nearest, and a
-patch of right matches fits one affine map, which wrong ones hardly ever do.
+patch of right matches fits one affine map, which wrong ones hardly ever do. Those maps then say where to look for more.
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.geometry.numerics.kernels import kernel, subkernel
@@ -17,9 +18,12 @@ _SEEDS = 300  # A patch is tried around so many of the most distinct matches.
 _BASES = 10  # An affine map is tried for each two of so many of the seed's most distinct neighbours.
 _LEAST_INLIERS = 7  # Three matches make a map. Chance adds one or two, but hardly four.
 _MOST_STRETCH = 3.0  # SIFT does not match a surface that is stretched more.
+_NEARLY = 1.15  # In the right place, a descriptor may be so many times as far as the nearest. More lets noise in.
 
 
-def match_coherently(first: Keypoints, ours: Descriptors, second: Keypoints, theirs: Descriptors) -> Ints:
+def match_coherently(
+    first: Keypoints, ours: Descriptors, second: Keypoints, theirs: Descriptors, least_matches: int
+) -> Ints:
     """The matches (M, 2), as int32 indices. They are still to be verified."""
     if min(len(ours.values), len(theirs.values)) < _LEAST_INLIERS:
         return np.empty((0, 2), np.int32)
@@ -29,7 +33,11 @@ def match_coherently(first: Keypoints, ours: Descriptors, second: Keypoints, the
     matches = _one_for_each_place(np.c_[rows, nearest[rows]], first, second)
     a = first.pixels[matches[:, 0]] / (_PATCH * first.side_px)
     b = second.pixels[matches[:, 1]] / (_PATCH * second.side_px)
-    return matches[_coherent(a, b)].astype(np.int32)
+    matches = matches[_coherent(a, b)]
+    if len(matches) >= least_matches:  # What a chance patch predicts would only confirm it.
+        more = _near_predictions(matches, first, ours, second, theirs, _NEARLY * distances)
+        matches = _one_for_each_place(np.r_[matches, more], first, second)
+    return matches.astype(np.int32)
 
 
 def _one_for_each_place(matches: Ints, first: Keypoints, second: Keypoints) -> Ints:
@@ -38,6 +46,29 @@ def _one_for_each_place(matches: Ints, first: Keypoints, second: Keypoints) -> I
         places = keypoints.pixels[matches[:, end]] @ [1, 1j]
         matches = matches[np.sort(np.unique(places, return_index=True)[1])]
     return matches
+
+
+def _near_predictions(
+    matches: Ints, first: Keypoints, ours: Descriptors, second: Keypoints, theirs: Descriptors, limits: Floats
+) -> Ints:
+    """More matches, the best first: keypoints that look alike, and lie where the nearest matches say they should."""
+    a = first.pixels[matches[:, 0]]
+    b = second.pixels[matches[:, 1]]
+    rows = np.setdiff1d(np.flatnonzero(np.isfinite(first.pixels[:, 0])), matches[:, 0])
+    gaps, guides = KDTree(a).query(first.pixels[rows], _LEAST_INLIERS)
+    is_near = gaps[:, -1] < _PATCH * first.side_px
+    rows = rows[is_near]
+    guides = guides[is_near]
+    # Each keypoint is the origin of its own affine fit, so the constant term is its prediction.
+    design = np.dstack([a[guides] - first.pixels[rows, None], np.ones(guides.shape)])
+    predicted = np.linalg.solve(design.mT @ design + 1e-9 * np.eye(3), design.mT @ b[guides])[:, 2]
+    reach_px = _TOLERANCE * _PATCH * second.side_px
+    known = np.flatnonzero(np.isfinite(second.pixels[:, 0]))
+    found = KDTree(predicted).sparse_distance_matrix(KDTree(second.pixels[known]), reach_px, output_type="ndarray")
+    more = np.c_[rows[found["i"]], known[found["j"]]]
+    distances = np.linalg.norm(ours.values[more[:, 0]].astype(np.float32) - theirs.values[more[:, 1]], axis=1)
+    order = np.lexsort((more[:, 1], more[:, 0], distances))
+    return more[order[distances[order] < np.minimum(limits[more[order, 0]], MAX_DISTANCE)]]
 
 
 @kernel

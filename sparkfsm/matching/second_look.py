@@ -1,4 +1,4 @@
-"""Which pairs get a closer look: those that could tie a thin match graph together. A well-tied set has none.
+"""Which pairs get a second look: those that could tie a thin match graph together. A well-tied set has none.
 
 A scale passes only through three views, so the graph holds together where its triangles of firm pairs share edges.
 """
@@ -11,14 +11,16 @@ from sparkfsm.geometry.numerics.ragged import rank_in_group
 from sparkfsm.matching.economy import EDGES_AT_A_TIME, FIRM_MATCHES
 
 MOST_ROUNDS = 4  # One round firms up the pieces, the next finds links between them, and the others widen those.
-_PAIRS_PER_VIEW = 6  # A view gets so many closer looks in a round, which bounds the cost to that of the first look.
+_PAIRS_PER_VIEW = 6  # A view gets so many second looks in a round, which bounds the cost to that of the first look.
 _TRIANGLES = 3  # So many triangles of each pair tie it to the rest as well as all would.
 
 
 def rigid_pieces(views: int, pairs: Ints, inliers: Ints) -> Ints:
     """(N,) numbers the pieces. A view that is a hinge is in the larger piece, and one in no triangle is alone."""
     firm = np.unique(pairs[inliers >= FIRM_MATCHES], axis=0)
-    rows = adjacency(views, *firm.T, np.arange(1, len(firm) + 1))  # Each entry is a row of `firm`, plus one.
+    rows = adjacency(
+        views, firm[:, 0], firm[:, 1], np.arange(1, len(firm) + 1)
+    )  # Each entry is a row of `firm`, plus one.
     links = []
     for some in np.array_split(np.arange(len(firm)), max(ceil_div(len(firm), EDGES_AT_A_TIME), 1)):
         first, second = (rows[ends] for ends in firm[some].T)
@@ -33,14 +35,12 @@ def rigid_pieces(views: int, pairs: Ints, inliers: Ints) -> Ints:
     return np.unique(pieces, return_inverse=True)[1]
 
 
-def worth_a_closer_look(views: int, pairs: Ints, inliers: Ints, had_closer_look: Flags) -> Ints:
-    """(n, 2) pairs of views that lie across pieces, from `pairs`, the likeliest first, and from their surroundings."""
-    pieces = rigid_pieces(views, pairs, inliers)
+def worth_a_second_look(pieces: Ints, pairs: Ints, inliers: Ints, is_done: Flags) -> Ints:
+    """(n, 2) pairs across pieces: from the tried `pairs`, of which the likeliest come first, and from around them."""
+    views = len(pieces)
     is_across = pieces[pairs[:, 0]] != pieces[pairs[:, 1]]
     # Where two pieces touch, each end's best partners see the other end too.
-    bridges = pairs[is_across & (inliers > 0)]
-    links = adjacency(views, *pairs[inliers > 0].T, inliers[inliers > 0].astype(float))
-    crossing = adjacency(views, *bridges.T, inliers[is_across & (inliers > 0)].astype(float))
+    links, crossing = (adjacency(views, pairs[:, 0], pairs[:, 1], 1.0 * inliers * kept) for kept in (True, is_across))
     beyond = (crossing @ links).tocoo()
     around = np.sort(np.c_[beyond.row, beyond.col][np.argsort(-beyond.data, kind="stable")], axis=1)
     by_inliers = pairs[np.argsort(-inliers, kind="stable")]
@@ -48,9 +48,7 @@ def worth_a_closer_look(views: int, pairs: Ints, inliers: Ints, had_closer_look:
 
     def best_of(candidates: Ints, count: int) -> Ints:
         keys = candidates @ [views, 1]
-        is_open = (pieces[candidates[:, 0]] != pieces[candidates[:, 1]]) & ~np.isin(
-            keys, pairs[had_closer_look] @ [views, 1]
-        )
+        is_open = (pieces[candidates[:, 0]] != pieces[candidates[:, 1]]) & ~np.isin(keys, pairs[is_done] @ [views, 1])
         candidates = candidates[is_open][np.sort(np.unique(keys[is_open], return_index=True)[1])]
         # The view in the smaller piece is the one that needs the pair.
         sizes = np.bincount(pieces)[pieces[candidates]]

@@ -13,7 +13,8 @@ from sparkfsm.store.workspace import Summary, Workspace
 
 def run(workspace: Workspace) -> Summary:
     """Averages the local models' motions. Known poses count as one more local model, and give the frame."""
-    scene = with_capture_order(workspace, with_known_poses(workspace, calibrated_scene(workspace)))
+    scene = with_known_poses(workspace, calibrated_scene(workspace))
+    scene = with_capture_order(workspace, scene) if workspace.options.triangulate.unfold else scene
     rows = workspace.collect(LOCAL_POSES).filter(pc.field("model_id").is_valid())
     counts = {"motions": 0, "dropped_motions": 0}
     if len(pc.list_flatten(rows["partners"])):

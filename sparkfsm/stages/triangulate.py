@@ -22,6 +22,8 @@ from sparkfsm.store.schemas import (
     INITIAL_POINTS,
     INITIAL_POSES,
     TRACKS,
+    UNFOLDED_LOCAL_POSES,
+    UNFOLDED_POSES,
 )
 from sparkfsm.store.workspace import Summary, Workspace
 
@@ -36,6 +38,8 @@ def run(workspace: Workspace) -> Summary:
     if not scene.posed.any():
         raise NoModelError("no poses")
 
+    for table in UNFOLDED_LOCAL_POSES, UNFOLDED_POSES:  # They would describe the model that this one replaces.
+        workspace.write_if_any(table, table.schema.empty_table())
     workspace.write(INITIAL_POSES, pose_rows(INITIAL_POSES, scene))
     workspace.write(
         INITIAL_POINTS, block_rows(blocks, scenes.triangulation_records, INITIAL_POINTS.schema, _cluster_id)

@@ -188,13 +188,14 @@ SIGNATURES = _table(
 )
 MATCHES = _table(
     "matches",
-    "A row for each pair that was tried.",
+    "A row for each pair that was tried. A second look may add pairs that the table pairs does not list.",
     *_PAIR,
     ("inlier_count", INT, "n, the verified matches; 0 if the pair failed."),
     ("keypoints", BYTES, "Packed int32 (n, 2): the index in each image's features."),
     _RECIPE,
     ("still_count", INT, "Matches that were dropped because they stay in place. Null for a database."),
     ("flow", DOUBLE, "How far the verified matches move: the median, over the longer side. Null for a database."),
+    ("first_count", INT, "Only for a pair that had a second look: its verified matches by the ratio test alone."),
 )
 CLUSTERS = _table(
     "clusters",
@@ -223,7 +224,7 @@ TRACKS = _table(
 )
 LOCAL_POSES = _table(
     "local_poses",
-    "A row for each image of each overlapping cluster. Where unfolded_local_poses has rows, the model rests on those.",
+    "A row for each image of each overlapping cluster.",
     _CLUSTER_ID,
     _IMAGE_ID,
     ("model_id", INT, "The local model within the cluster; null without a pose."),
@@ -339,15 +340,12 @@ def _columns_of(table: Table) -> list[Column]:
 
 UNFOLDED_LOCAL_POSES = _table(
     "unfolded_local_poses",
-    "A row for each image of each cluster along the path, numbered after those of clusters. Stored only if "
-    "averaged_poses were folded, and mapping the set again gave a better model. local_poses then add only loop "
-    "closures, and clusters only divide the points.",
+    "Only in a workspace of format 4 whose folded model was mapped again: the local models that it then rested on.",
     *_columns_of(LOCAL_POSES),
 )
 UNFOLDED_POSES = _table(
     "unfolded_poses",
-    "A row for each image with a pose after averaging unfolded_local_poses, and stored only with those. "
-    "initial_poses then start from these.",
+    "The average of unfolded_local_poses, and stored only with those.",
     *_columns_of(AVERAGED_POSES),
 )
 KNOWN_POSES = _table(

@@ -18,6 +18,7 @@ from sparkfsm.adjustment.residuals import make_problem, settle
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.statistics import Noise
 from sparkfsm.adjustment.terms import Term
+from sparkfsm.checks.cameras.coverage import sees_corners
 from sparkfsm.checks.cameras.holding import FEWEST_VIEWS, posed_view_counts
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.cameras import CAMERA_MODEL_BY_NAME, CAMERA_MODELS
@@ -66,7 +67,8 @@ def choose_richer_lenses(
 ) -> RicherLenses | None:
     """Returns the simplest lenses that fit about as well as the richest, or None if the present ones do."""
     open_cameras = ~scene.cameras.fixed & (posed_view_counts(scene) >= FEWEST_VIEWS)
-    freedoms = list(_freedoms(scene.cameras, goal.priors, open_cameras, may_move_principal))
+    may_gain_terms = open_cameras & sees_corners(points, scene)
+    freedoms = list(_freedoms(scene.cameras, goal.priors, open_cameras, may_gain_terms, may_move_principal))
     if not freedoms:
         return None
     stride = max(2, noise.observations // (_SAMPLE_PER_VIEW * int(scene.posed.sum())))
@@ -76,7 +78,9 @@ def choose_richer_lenses(
     plain = _fit_and_score(solver, fitted, held_out, scene, goal)
 
     def trial_with(freedom: _Freedom) -> _Trial:
-        cameras, priors = _freed(plain.scene.cameras, goal.priors, open_cameras, *freedom)
+        cameras, priors = _freed(
+            plain.scene.cameras, goal.priors, may_gain_terms, freedom.steps, open_cameras & freedom.moves_principal
+        )
         start = replace(plain.scene, cameras=cameras)
         return _fit_and_score(solver, fitted, held_out, start, replace(goal, priors=priors))
 
@@ -93,10 +97,12 @@ def choose_richer_lenses(
     return chosen
 
 
-def _freedoms(cameras: Cameras, priors: Priors, open_cameras: Flags, may_move_principal: bool) -> Iterator[_Freedom]:
+def _freedoms(
+    cameras: Cameras, priors: Priors, open_cameras: Flags, may_gain_terms: Flags, may_move_principal: bool
+) -> Iterator[_Freedom]:
     """Yields each freedom that some open camera does not have yet, the simplest first."""
     can_move_principal = may_move_principal and (open_cameras & ~_moving_principals(cameras, priors)).any()
-    models = cameras.lenses[open_cameras, CAMERA_MODEL].astype(int)
+    models = cameras.lenses[may_gain_terms, CAMERA_MODEL].astype(int)
     for steps in range(_MOST_STEPS + 1):
         if steps:
             yield _Freedom(steps, moves_principal=False)
@@ -114,13 +120,12 @@ def _moving_principals(cameras: Cameras, priors: Priors) -> Flags:
 
 
 def _freed(
-    cameras: Cameras, priors: Priors, open_cameras: Flags, steps: int, moves_principal: bool
+    cameras: Cameras, priors: Priors, may_gain_terms: Flags, steps: int, moving: Flags
 ) -> tuple[Cameras, Priors]:
-    """Returns the open cameras with richer models, and priors that no longer pin the principal points that move."""
+    """Returns the cameras with richer models, and priors that no longer pin the principal points that move."""
     lenses = cameras.lenses.copy()
     for _ in range(steps):
-        lenses[open_cameras, CAMERA_MODEL] = _NEXT_ID[lenses[open_cameras, CAMERA_MODEL].astype(int)]
-    moving = open_cameras & moves_principal
+        lenses[may_gain_terms, CAMERA_MODEL] = _NEXT_ID[lenses[may_gain_terms, CAMERA_MODEL].astype(int)]
     terms: list[Term] = []
     for term in priors.terms:
         if isinstance(term, LensPrior) and term.pinned is not None:

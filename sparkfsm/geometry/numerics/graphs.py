@@ -53,7 +53,7 @@ def parents_in_forest(nodes: int, first: Ints, second: Ints) -> Ints:
     return np.asarray(parents, np.int64)
 
 
-def cut(graph: Sparse, parts: int, shares: list[float] | None = None) -> Ints:
+def cut(graph: Sparse, parts: int, shares: list[float] | None = None, seed: int = 0) -> Ints:
     """Each node's part in METIS's balanced cut of an adjacency matrix. `shares` are the parts' relative sizes."""
     if parts == 1:
         return np.zeros(graph.shape[0], np.int64)
@@ -61,7 +61,7 @@ def cut(graph: Sparse, parts: int, shares: list[float] | None = None) -> Ints:
     weights = np.ceil(graph.data * (1000 / max(graph.data.max(initial=0), 1e-300))).astype(np.int64).clip(1)
     links = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
     found = pymetis.part_graph(
-        parts, links, eweights=weights, tpwgts=shares, recursive=True, options=pymetis.Options(seed=0)
+        parts, links, eweights=weights, tpwgts=shares, recursive=True, options=pymetis.Options(seed=seed)
     )
     return np.asarray(found.vertex_part, np.int64)
 

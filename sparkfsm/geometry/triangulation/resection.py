@@ -12,7 +12,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from sparkfsm.geometry.numerics.arrays import Flags, Floats, Positions, Rotations
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
 from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 from sparkfsm.geometry.vectors import ZERO, Vector, add, cross, dot, rotate, rotate_back, row
 
@@ -104,14 +104,14 @@ def _best_of_triples(evidence: Evidence, lens_freedoms: int) -> Pose | None:
     return best
 
 
-def _p3p(evidence: Evidence, triple: Floats, zoom: float) -> Iterator[Pose]:
+def _p3p(evidence: Evidence, triple: Ints, zoom: float) -> Iterator[Pose]:
     """The poses, up to four, under which three keypoints see their points."""
     origin = evidence.places[triple[0]]
     xyz = evidence.places[triple] - origin
     _, turns, shifts = cv2.solveP3P(xyz, evidence.planar[triple] / zoom, np.eye(3), None, cv2.SOLVEPNP_AP3P)
     for turn, shift in zip(turns, shifts, strict=True):
         if math.isfinite(turn.sum() + shift.sum()):
-            rotation = cv2.Rodrigues(turn)[0]
+            rotation = np.asarray(cv2.Rodrigues(turn)[0], float)
             yield Pose(rotation, origin - shift.ravel() @ rotation, zoom)
 
 

@@ -66,7 +66,7 @@ def sight(block: Triangulation, scene: Scene, wanted: Flags, heights: Ints, trus
         own_xyz=xyz[block.point_rows[own]],
     )
     is_usable = np.isfinite(in_cam[:, 0] + rays[:, 0]) & (sightings.trust > 0)
-    return Sightings(*(each[is_usable] for each in sightings))
+    return Sightings._make(each[is_usable] for each in sightings)
 
 
 @kernel

@@ -22,7 +22,7 @@ def _along_path(local: LocalPoses, ranks: Ints) -> Flags:
 def true_closures(local: LocalPoses, scales: Floats, path: Scene, ranks: Ints) -> Flags:
     """Flags the local pairs that lie along the path, or agree with it.
 
-    `path` is the average in which the pairs along the path outweigh the others, and `scales` (L,) are the local models' scales in it.
+    `path` is an average in which the closures hardly count. `scales` (L,) are the local models' scales in it.
     """
     motions = relative_motions(local, np.ones(len(local.views), bool))
     order = np.lexsort((ranks, path.models))

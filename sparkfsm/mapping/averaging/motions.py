@@ -17,7 +17,7 @@ class LocalPoses:
     centers: Positions  # (L, 3)
     lenses: Lenses  # (L, LENS_SIZE)
     pairs: Ints  # (E, 2) rows of the above, both in one model
-    shared_points: Ints  # (E,) the number of points that both views see
+    shared_points: Ints | Floats  # (E,) the number of points that both views see
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ def divide(
             leaves[views] = node
             on_leaf(len(views))
             return
-        for half, share in zip(_bisect(inside, parts), (parts // 2, parts - parts // 2), strict=True):
+        for half, share in zip(_bisect(inside, parts, options.seed), (parts // 2, parts - parts // 2), strict=True):
             add_subtree(views[half], inside[half][:, half], share, node, depth + 1)
 
     for _, views in groups(components):
@@ -83,10 +83,10 @@ def divide(
     return ClusterTree(renumbered[parents[order]], depths[order], sizes[order], renumbered[leaves])
 
 
-def _bisect(links: Sparse, parts: int) -> tuple[Ints, Ints]:
+def _bisect(links: Sparse, parts: int, seed: int) -> tuple[Ints, Ints]:
     """The nodes of two halves, whose sizes suit half of `parts` leaves each. Neither half is empty."""
     share = (parts // 2) / parts
-    side = cut(links, 2, [share, 1 - share])
+    side = cut(links, 2, [share, 1 - share], seed)
     if side.min() == side.max():
         side = (np.arange(len(side)) >= len(side) // 2).astype(int)
     return np.flatnonzero(side == 0), np.flatnonzero(side == 1)

@@ -17,14 +17,13 @@ from sparkfsm.geometry.triangulation.rays import triangulate
 from sparkfsm.geometry.triangulation.regrowing import RIGID_POINTS, Candidate, candidates_in, with_poses
 from sparkfsm.geometry.triangulation.resection import Pose
 from sparkfsm.geometry.triangulation.sightings import sight
-from sparkfsm.mapping.local.polishing import LocalModel, adjust_cluster
+from sparkfsm.mapping.local.polishing import ROUNDS, LocalModel, adjust_cluster
 from sparkfsm.mapping.local.seeds import seeds
 from sparkfsm.options import TriangulationOptions
 
 _TRIAL_VIEWS = 5  # Two views fit a plane's twin pose, or a scene turned inside out, as well. So many do not.
 _TRIALS = 4  # So many seeds are compared, unless one is plainly right.
 _GROWTH = 1.4  # A model is adjusted each time it has grown by this factor, so all adjustments cost a few of the last.
-_ROUNDS = 25  # Most models need three. Through a long lens, depth and turn trade along a flat valley.
 _SLACK = 2  # Between adjustments, errors may be so many times the usual limit.
 _READY = 0.25  # A view is ready once the model holds a partner with this share of the trust of its best one.
 
@@ -88,7 +87,7 @@ def _grow(
             block = triangulate(tracks, scene, _SLACK * scene.limits_px(), options.min_angle_deg)
             # A small model's steps cost little, and all that follows builds on its shape.
             slack = (scene.posed.sum() / (2 * _TRIAL_VIEWS)) ** 2
-            scene = adjust_cluster(block, scene, start.cameras, _ROUNDS, slack).scene if len(block.xyz) else scene
+            scene = adjust_cluster(block, scene, start.cameras, ROUNDS, slack).scene if len(block.xyz) else scene
             adjusted_views = scene.posed.sum()
             failed_with[:] = 0
 

@@ -35,6 +35,11 @@ class Attempt:
         return Agreement.of(BlocksInMemory.whole(self.model.block, scene), scene, backbone)
 
     @property
+    def is_agreed(self) -> bool:
+        """Whether the model agrees with every pair of its backbone."""
+        return bool((self.agreement.shares >= AGREED).all())
+
+    @property
     def merit(self) -> float:
         """The explained share of the tracks, less a tenth for each tear, which by itself would cost few tracks."""
         return self.model.explained - 0.1 * np.count_nonzero(self.agreement.torn(self.agreement.usual))
@@ -42,22 +47,21 @@ class Attempt:
 
 def map_cluster(tracks: Observations, neighbours: Neighbours, options: Options, scene: Scene) -> LocalModel:
     """`scene` has the cameras to start from."""
-    keypoints = options.local.keypoints
-    trust = adjacency(len(scene), *neighbours.pairs.T, neighbours.trust).toarray()
+    trust = adjacency(len(scene), neighbours.pairs[:, 0], neighbours.pairs[:, 1], neighbours.trust).toarray()
 
-    few = thin(skeleton(tracks, scene), scene, keypoints)
     best = None
     for nth in range(_MOST_ATTEMPTS):
+        seed = _MOST_ATTEMPTS * options.clusters.seed + nth
+        few = thin(skeleton(tracks, scene, seed), scene, options.local.keypoints, seed)
         grown = grow_models(few, scene, trust, options.triangulate, nth)
         attempt = Attempt(polish(tracks, grown, scene.cameras, options.triangulate), neighbours)
         best = attempt if best is None or attempt.merit > best.merit else best
         start = scene
         scene = _with_focals_of(best.model.scene, scene)
         is_calibrated = np.median(np.abs(np.log(scene.focals_px / start.focals_px))) < np.log(_OTHER_FOCAL)
-        if is_calibrated and (best.agreement.shares >= AGREED).all():
+        if is_calibrated and best.is_agreed:
             break
-        if __import__("os").environ.get("V"):
-            print("     again", best.merit, attempt.merit, is_calibrated, np.sort(best.agreement.shares)[:4].round(2))
+    assert best is not None
     return best.model
 
 

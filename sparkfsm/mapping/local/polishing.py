@@ -17,6 +17,7 @@ from sparkfsm.geometry.triangulation.registration import loose_error_px, triangu
 from sparkfsm.mapping.local.thinning import confirmed
 from sparkfsm.options import TriangulationOptions
 
+ROUNDS = 25  # Most models need three. A bent one needs so many, and so does one seen through a long lens.
 _LEAST_ERROR = 0.02  # To fit more closely than this share of the limit is no further evidence.
 
 

@@ -1,6 +1,6 @@
 """Local SfM (paper 4.2): the poses of one overlapping cluster, in frames of its own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,8 +20,7 @@ from sparkfsm.mapping.local.focal import estimate_focals
 from sparkfsm.mapping.local.mapping import map_cluster
 from sparkfsm.mapping.local.moving import without_moving_things
 from sparkfsm.mapping.local.polishing import LocalModel
-from sparkfsm.mapping.local.revision import has_suspect_cameras, revise_cameras, with_shifted_sheets
-from sparkfsm.mapping.local.stretching import evidence_of_stretching
+from sparkfsm.mapping.local.revision import Workbench, revise_cameras
 from sparkfsm.mapping.local.thinning import closest_partners, cluster_sample, confirmed, shared_counts
 from sparkfsm.options import Options
 
@@ -48,7 +47,7 @@ class LocalResult:
 
 def reconstruct_cluster(tracks: Observations, cluster: Cluster, options: Options) -> LocalResult:
     """Maps the cluster, and then mends what its own evidence contradicts: the cameras, and moving things."""
-    scene = cluster.scene
+    scene = cluster.scene if options.local.unfold else replace(cluster.scene, ranks=None)
     decisions: list[Decision] = []
 
     def log(decision: str, evidence: str | None) -> None:
@@ -64,16 +63,16 @@ def reconstruct_cluster(tracks: Observations, cluster: Cluster, options: Options
     neighbours = Neighbours.of(
         cluster.matches, BlocksInMemory.whole(Triangulation.without_points(tracks), scene), scene
     )
-    sample = cluster_sample(tracks, scene, options.local.keypoints)
+    sample = cluster_sample(tracks, scene, options.local.keypoints, options.clusters.seed)
     scene = estimate_focals(sample, scene, check_known=cluster.assumed)
     model = map_cluster(sample, neighbours, options, scene)
 
     if cluster.assumed and options.local.revise_cameras and not scene.cameras.fixed.any():
-        model, revision, refutation = _with_fitting_cameras(
-            model, cluster, neighbours, options, has_border=len(moving) > 0
-        )
-        log(LENS_REVISED, revision)
-        log(LENS_REFUTED, refutation)
+        bench = Workbench(sample, neighbours, options, cluster.scene.cameras, cluster.divisible, len(moving) > 0)
+        revision = revise_cameras(model, bench)
+        model = revision.model
+        log(LENS_REVISED, revision.evidence)
+        log(LENS_REFUTED, revision.refutation)
 
     if ignores_moving and (still := without_moving_things(model, tracks, options.triangulate)):
         model = still.model
@@ -94,20 +93,6 @@ def reconstruct_cluster(tracks: Observations, cluster: Cluster, options: Options
         evidence = "a mere turn explains all of their matches"
         decisions.append(Decision.on(scene.image_ids[only_turned], NO_BASELINE, evidence))
     return LocalResult(scene, _shared_points(model, scene), conflicts, only_turned, moving, decisions)
-
-
-def _with_fitting_cameras(
-    model: LocalModel, cluster: Cluster, neighbours: Neighbours, options: Options, has_border: bool
-) -> tuple[LocalModel, str | None, str | None]:
-    """Returns the best model, the evidence if it has other cameras, and the evidence if no camera fits."""
-    if has_border and cluster.divisible:
-        shifted, evidence = with_shifted_sheets(model, options.triangulate)
-        if evidence:
-            return shifted, evidence, None
-    if not has_suspect_cameras(model, neighbours, options.triangulate):
-        return model, None, None
-    model, evidence = revise_cameras(model, cluster.scene.cameras, neighbours, options, cluster.divisible)
-    return model, evidence, evidence_of_stretching(model, options.triangulate)
 
 
 def _left_out_for_turning(tracks: Observations, scene: Scene, options: Options) -> Flags:

@@ -2,17 +2,19 @@
 
 The assumptions: photos that look alike in their headers share a camera, its principal point is in the middle, and one
 term describes its distortion. A wrong one bends the model until the errors look ordinary, so only the alternative
-exposes it. The alternatives are tried from the likeliest on, and each must beat the best before it. The costly ones,
-which map the cluster again, are tried only if the richest perspective lens leaves it suspect.
+exposes it. The freedoms are tried from the likeliest on, and each must beat the best before it. The last ones lower
+the errors of any fault, as of a stabilised video, and so are tried only while the model fails its trusted pairs.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparkfsm.checks.cameras.coverage import sees_corners
 from sparkfsm.checks.neighbours import Neighbours
 from sparkfsm.checks.thresholds import FEWEST_VIEWS, NEARLY_ALL
+from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.cameras import FISHEYE_GUESS
 from sparkfsm.geometry.numerics.arrays import Ints
 from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, FX, FY, OPENCV, OPENCV_FISHEYE
@@ -21,9 +23,9 @@ from sparkfsm.geometry.tracks import Observations
 from sparkfsm.geometry.triangulation.rays import triangulate
 from sparkfsm.mapping.local.lenses import alike_focals
 from sparkfsm.mapping.local.mapping import Attempt, map_cluster
-from sparkfsm.mapping.local.polishing import LocalModel, adjust_cluster, polish
+from sparkfsm.mapping.local.polishing import ROUNDS, LocalModel, adjust_cluster, polish
 from sparkfsm.mapping.local.thinning import confirmed, thin
-from sparkfsm.options import Options, TriangulationOptions
+from sparkfsm.options import Options
 
 _WELL_AGREED = 0.93  # A lens that fits explains this share of the trusted tracks. The rest are wrong matches.
 _PROBE_KEYPOINTS = 300  # The probe uses so many of each image.
@@ -32,11 +34,17 @@ _SUSPECT = 0.2  # The probe finds this share of the cost to gain only if the kin
 # A freedom must lower the errors to these shares. Focus, stabilisers and rolling shutters give any freedom a little.
 _FOR_ALL_VIEWS = 0.88
 _FOR_PRINCIPAL = 0.8  # A tilt of all cameras mimics a principal point, so it must gain more.
-FOR_EACH_VIEW = 0.7
-_MOST_SHARED_CAMERAS = 6  # Where there are more cameras, each has too few views for more parameters.
-_MOSTLY = 0.6  # A camera for each view must explain this share of the tracks.
+_FOR_EACH_VIEW = 0.7
+_MOSTLY = 0.6  # A camera for each view must explain this share of the tracks, since it lowers the errors of any fault.
 _ZOOM = 0.1  # Focal lengths that differ by this share are a zoom, and not a change of focus.
-ROUNDS = 25  # A bent model needs so many rounds to straighten.
+_STRETCH = 0.15  # This cubic term is near enough to those with which an action camera fits 4:3 into 16:9.
+
+
+@dataclass(frozen=True)
+class Revision:
+    model: LocalModel
+    evidence: str | None = None  # if the model has other cameras
+    refutation: str | None = None  # if no camera model can hold the lens
 
 
 @dataclass(frozen=True)
@@ -48,50 +56,58 @@ class _Alternative:
 
     def beats(self, other: LocalModel) -> bool:
         """Whether it fits so much better than the other model that its freedom is justified."""
+        if len(self.model.scene.cameras) > len(other.scene.cameras) and self.model.explained < _MOSTLY:
+            return False
         ratio = self.model.error_ratio(other)
-        if ratio < self.needed:
-            return True
         # Travel mimics a zoom with small errors, by breaking tracks in two. So a zoom may win by whole tracks too.
-        return self.is_zoom and ratio < 1 and 1 - self.model.explained < FOR_EACH_VIEW * (1 - other.explained)
-
-
-def has_suspect_cameras(model: LocalModel, neighbours: Neighbours, options: TriangulationOptions) -> bool:
-    """Whether other cameras are worth a try: the model disagrees with its trusted pairs, or has much to gain."""
-    if len(model.scene) <= FEWEST_VIEWS:
-        return False
-    seen = model.scene.views_of(np.unique(model.block.tracks.image_ids))
-    is_explained = (
-        model.scene.posed[seen].mean() >= NEARLY_ALL and Attempt(model, neighbours).agreement.usual >= _WELL_AGREED
-    )
-    return not is_explained or _probe(model, options) >= _SUSPECT
+        has_whole_tracks = 1 - self.model.explained < _FOR_EACH_VIEW * (1 - other.explained)
+        return ratio < self.needed or (self.is_zoom and ratio < 1 and has_whole_tracks)
 
 
 @dataclass(frozen=True)
-class _Workbench:
+class Workbench:
     """Makes the models of all alternatives from the same tracks, so that their errors can be compared."""
 
     tracks: Observations
     neighbours: Neighbours
     options: Options
+    assumed: Cameras
+    divisible: bool  # whether a camera may turn out to be several
+    has_border: bool  # A border that shifts makes a principal point for each image likely.
 
     def polished(self, scene: Scene) -> LocalModel:
         return polish(self.tracks, scene, scene.cameras, self.options.triangulate, ROUNDS)
 
-    def mapped(self, scene: Scene) -> Scene:
+    def regrown(self, scene: Scene) -> LocalModel:
         """Maps the cluster again from this scene's cameras alone."""
-        return map_cluster(self.tracks, self.neighbours, self.options, scene.without(scene.posed)).scene
+        return self.polished(map_cluster(self.tracks, self.neighbours, self.options, scene.unposed()).scene)
+
+    def fails(self, model: LocalModel) -> bool:
+        """Whether the model leaves out many views, or disagrees with its trusted pairs."""
+        seen = model.scene.views_of(np.unique(self.tracks.image_ids))
+        attempt = Attempt(model, self.neighbours)
+        return (
+            bool(model.scene.posed[seen].mean() < NEARLY_ALL)
+            or attempt.agreement.usual < _WELL_AGREED
+            or not attempt.is_agreed
+        )
+
+    def is_suspect(self, model: LocalModel) -> bool:
+        return self.fails(model) or _probe(model, self.options.triangulate.min_angle_deg) >= _SUSPECT
 
 
-def revise_cameras(
-    model: LocalModel, assumed: Cameras, neighbours: Neighbours, options: Options, divisible: bool
-) -> tuple[LocalModel, str | None]:
-    """Returns the best model, and the evidence if it has other cameras."""
-    bench = _Workbench(model.block.tracks, neighbours, options)
+def revise_cameras(model: LocalModel, bench: Workbench) -> Revision:
+    if len(model.scene) <= FEWEST_VIEWS or not (bench.has_border or bench.is_suspect(model)):
+        return Revision(model)
     plain = bench.polished(model.scene)  # the best model that has the assumed cameras
     best = None
-    for alternative in _alternatives(bench, plain, assumed, divisible):
+
+    def best_model() -> LocalModel:
+        return best.model if best else plain
+
+    for alternative in _alternatives(bench, plain.scene, best_model):
         is_large = alternative.model.largest >= max(FEWEST_VIEWS + 1, plain.largest)
-        if not is_large or not alternative.beats(best.model if best else plain):
+        if not is_large or not alternative.beats(best_model()):
             continue
         # A mapper's better luck must not pass for a better lens, so the assumed one is tried on the new poses.
         on_new_poses = replace(
@@ -104,21 +120,52 @@ def revise_cameras(
             best = alternative
         elif best and not best.beats(plain):
             best = None
-    if best is None:
-        return model, None
-    return best.model, f"{best.name} lowers the errors to {best.model.error_ratio(plain):.0%}"
+    model = best.model if best else model
+    evidence = f"{best.name} lowers the errors to {model.error_ratio(plain):.0%}" if best else None
+    return Revision(model, evidence, _evidence_of_stretching(model, bench))
 
 
-def with_shifted_sheets(model: LocalModel, options: TriangulationOptions) -> tuple[LocalModel, str | None]:
-    """Tries a principal point for each image. Where a border shifts, that is the likely cause, and needs less proof."""
-    start = _with_own_cameras(model.scene, principal_free=True)
-    shifted = polish(model.block.tracks, start, start.cameras, options, ROUNDS)
-    if shifted.largest < model.largest or (ratio := shifted.error_ratio(model)) >= _FOR_ALL_VIEWS:
-        return model, None
-    return shifted, f"the border shifts, and a principal point for each image lowers the errors to {ratio:.0%}"
+def _alternatives(bench: Workbench, scene: Scene, best: Callable[[], LocalModel]) -> Iterator[_Alternative]:
+    """The ordered list of freedoms. Each is made only when it is asked for, and may depend on the best before it."""
+    assumed = bench.assumed
+    is_shared = FEWEST_VIEWS * len(assumed) <= len(scene)  # With fewer views, a camera cannot tell more parameters.
+    may_divide = bench.divisible and len(assumed) < len(scene)
+    if bench.has_border and bench.divisible:
+        shifted = bench.polished(_with_own_cameras(scene, principal_free=True))
+        yield _Alternative("the border shifts, and a principal point for each image", _FOR_ALL_VIEWS, shifted)
+    if is_shared:
+        starts = [scene]
+        if sees_corners(BlocksInMemory.whole(best().block.points(), best().scene), best().scene).any():
+            richer = bench.polished(replace(scene, cameras=_of_model(scene.cameras, OPENCV)))
+            yield _Alternative("a lens with more terms, and pixels that need not be square,", _FOR_ALL_VIEWS, richer)
+            starts.append(richer.scene)
+        for start in starts:
+            off_centre = bench.polished(replace(start, cameras=replace(start.cameras, principal_free=~assumed.fixed)))
+            yield _Alternative("a principal point off the middle", _FOR_PRINCIPAL, off_centre)
+        if not bench.is_suspect(off_centre):
+            return
+        if bench.fails(best()):
+            fisheye = bench.regrown(replace(scene, cameras=_as_fisheyes(assumed)))
+            yield _Alternative("a fisheye lens", _FOR_ALL_VIEWS, fisheye)
+    if may_divide:
+        per_image = bench.polished(_with_own_cameras(scene))
+        if bench.fails(best()):
+            regrown = bench.regrown(_with_own_cameras(replace(scene, cameras=assumed)))
+            per_image = regrown if regrown.error_ratio(per_image) < 1 else per_image
+        settings = alike_focals(scene.camera_rows, per_image.scene.focals_px)
+        if len(assumed) < settings.max() + 1 < len(scene):
+            per_setting = bench.polished(_with_own_cameras(per_image.scene, groups=settings))
+            is_zoom = _is_zoom(settings, per_setting.scene)
+            needed = _FOR_ALL_VIEWS if is_zoom else _FOR_EACH_VIEW
+            yield _Alternative("a focal length for each setting of a zoom", needed, per_setting, is_zoom)
+        yield _Alternative("a focal length for each image", _FOR_EACH_VIEW, per_image)
+        scene = per_image.scene
+    if bench.divisible and bench.fails(best()):
+        cropped = bench.polished(_with_own_cameras(scene, principal_free=True))
+        yield _Alternative("a principal point for each image", _FOR_EACH_VIEW, cropped)
 
 
-def _probe(model: LocalModel, options: TriangulationOptions) -> float:
+def _probe(model: LocalModel, min_angle_deg: float) -> float:
     """Returns the share of the cost that every freedom at once would remove, to first order and beyond chance.
 
     It takes one round on few tracks, which is all that a sound cluster pays for this module.
@@ -126,7 +173,7 @@ def _probe(model: LocalModel, options: TriangulationOptions) -> float:
     scene = _with_own_cameras(model.scene, principal_free=True)
     scene.cameras.lenses[:, CAMERA_MODEL] = OPENCV
     sample = thin(model.block.tracks, scene, _PROBE_KEYPOINTS)
-    block = triangulate(sample, scene, scene.limits_px(), options.min_angle_deg)
+    block = triangulate(sample, scene, scene.limits_px(), min_angle_deg)
     first_round = adjust_cluster(block, scene, scene.cameras, rounds=1).rounds[0]
     predicted_gain = first_round.dual_residual**2
     points = confirmed(block.points(), scene)
@@ -135,50 +182,30 @@ def _probe(model: LocalModel, options: TriangulationOptions) -> float:
     return float(predicted_gain / first_round.cost - by_chance)
 
 
-def _alternatives(bench: _Workbench, plain: LocalModel, assumed: Cameras, divisible: bool) -> Iterator[_Alternative]:
-    """Yields the other cameras, the likeliest first. Each is made only when it is asked for."""
-    scene = plain.scene
-    if len(assumed) <= _MOST_SHARED_CAMERAS:
-        richer = bench.polished(replace(scene, cameras=_of_model(scene.cameras, OPENCV)))
-        yield _Alternative("a lens with more terms, and pixels that need not be square,", _FOR_ALL_VIEWS, richer)
-        for start in scene, richer.scene:
-            off_centre = bench.polished(replace(start, cameras=replace(start.cameras, principal_free=~assumed.fixed)))
-            yield _Alternative("a principal point off the middle", _FOR_PRINCIPAL, off_centre)
-        if not has_suspect_cameras(off_centre, bench.neighbours, bench.options.triangulate):
-            return
-        fisheye = bench.mapped(replace(scene, cameras=_as_fisheyes(assumed)))
-        yield _Alternative("a fisheye lens", _FOR_ALL_VIEWS, bench.polished(fisheye))
-    if divisible:
-        yield from _divided_alternatives(bench, plain, assumed)
+def _evidence_of_stretching(model: LocalModel, bench: Workbench) -> str | None:
+    """An action camera's widest mode stretches the picture's sides more than its middle, as no lens of COLMAP does.
 
-
-def _divided_alternatives(bench: _Workbench, plain: LocalModel, assumed: Cameras) -> Iterator[_Alternative]:
-    """Yields the alternatives in which a camera becomes several."""
-    scene = plain.scene
-    if len(assumed) < len(scene):
-        starts = _with_own_cameras(scene), bench.mapped(_with_own_cameras(replace(scene, cameras=assumed)))
-        per_image = min(map(bench.polished, starts), key=lambda each: each.error_ratio(plain))
-        settings = alike_focals(scene.camera_rows, per_image.scene.focals_px)
-        if len(assumed) < settings.max() + 1 < len(scene):
-            per_setting = bench.polished(_with_own_cameras(per_image.scene, groups=settings))
-            is_zoom = _is_zoom(settings, per_setting.scene)
-            yield from _if_it_explains("a focal length for each setting of a zoom", per_setting, is_zoom)
-        yield from _if_it_explains("a focal length for each image", per_image)
-        scene = per_image.scene
-    cropped = bench.polished(_with_own_cameras(scene, principal_free=True))
-    yield from _if_it_explains("a principal point for each image", cropped)
+    This squeezes the keypoints back, and returns the evidence if the model then fits far better.
+    """
+    scene = model.scene
+    tracks = bench.tracks
+    sizes = scene.sizes[scene.views_of(tracks.image_ids)]
+    from_middle = 2 * tracks.pixels / sizes - 1  # from -1 to 1
+    is_longer = sizes == sizes.max(1, keepdims=True)
+    shifts_px = is_longer * _STRETCH * from_middle * (2 / 3 - from_middle**2) * sizes / 2
+    squeezed = replace(tracks, pixels=(tracks.pixels + shifts_px).astype(np.float32))
+    lenses = scene.cameras.lenses.copy()
+    lenses[:, CAMERA_MODEL] = lenses[:, CAMERA_MODEL].clip(OPENCV)  # The squeezed pixels are not square.
+    ratio = replace(bench, tracks=squeezed).polished(scene.with_lenses(lenses)).error_ratio(model)
+    if ratio >= _FOR_EACH_VIEW:
+        return None
+    return f"the pictures are stretched more at their sides: undoing that lowers the errors to {ratio:.0%}"
 
 
 def _is_zoom(settings: Ints, scene: Scene) -> bool:
     """Views that agree on a focal length bear each other out, as those of a shaking camera do not."""
     are_shared = np.median(np.bincount(settings)[settings]) > 1
     return bool(are_shared and np.ptp(np.log(scene.focals_px.clip(1))) > _ZOOM)
-
-
-def _if_it_explains(name: str, model: LocalModel, is_zoom: bool = False) -> Iterator[_Alternative]:
-    """Yields the alternative only if it explains most tracks: a camera for each view lowers the errors of any fault."""
-    if model.explained >= _MOSTLY:
-        yield _Alternative(name, _FOR_ALL_VIEWS if is_zoom else FOR_EACH_VIEW, model, is_zoom)
 
 
 def _with_own_cameras(scene: Scene, principal_free: bool = False, groups: Ints | None = None) -> Scene:

@@ -27,9 +27,12 @@ def seeds(tracks: Observations, scene: Scene, trust: Floats, min_angle_deg: floa
         ours, theirs = rows_of[first], rows_of[second]
         _, in_ours, in_theirs = np.intersect1d(tracks.track_ids[ours], tracks.track_ids[theirs], return_indices=True)
         common = np.c_[ours[in_ours], theirs[in_theirs]]
-        cameras = [scene.cameras[scene.camera_rows[view]].to_colmap() for view in (first, second)]
+        our_camera, their_camera = (scene.cameras[scene.camera_rows[view]].to_colmap() for view in (first, second))
+        our_pixels, their_pixels = tracks.pixels[common.T]
         ransac = {"max_error": scene.limits_px()[first], "random_seed": 0, "min_num_trials": 30, "max_num_trials": 300}
-        found = pycolmap.estimate_essential_matrix(*tracks.pixels[common.T], *cameras, pycolmap.RANSACOptions(ransac))
+        found = pycolmap.estimate_essential_matrix(
+            our_pixels, their_pixels, our_camera, their_camera, pycolmap.RANSACOptions(ransac)
+        )
         if found is None:
             continue
         pose = found["cam2_from_cam1"]
@@ -43,17 +46,17 @@ def seeds(tracks: Observations, scene: Scene, trust: Floats, min_angle_deg: floa
 
 
 def _promising_pairs(tracks: Observations, scene: Scene, trust: Floats) -> Ints:
-    """(n, 2) the best pairs by trust and parallax. A view is in at most two, so a bad view does not spoil them all."""
+    """(n, 2) the best pairs by trust and parallax. Each is the best of one of its views, so they differ."""
     views = scene.views_of(tracks.image_ids)
     shared = shared_counts(views, tracks.track_starts(), len(scene))
     pairs = np.argwhere(np.triu(shared >= MIN_MATCHES))
-    parallaxes = parallaxes_rad(tracks, scene, pairs)
+    parallaxes = _parallaxes_rad(tracks, scene, pairs)
     scores = trust[*pairs.T] * shared[*pairs.T] * np.minimum(parallaxes, _WIDE_RAD) ** 2
     pairs = pairs[np.argsort(-scores, kind="stable")]
     return pairs[rank_in_group(pairs.ravel()).reshape(-1, 2).min(1) < 1][:_MOST_PAIRS]
 
 
-def parallaxes_rad(tracks: Observations, scene: Scene, pairs: Ints) -> Floats:
+def _parallaxes_rad(tracks: Observations, scene: Scene, pairs: Ints) -> Floats:
     """(E,) the RMS angle that the best rotation leaves between each pair's rays (Kabsch 1976)."""
     views = scene.views_of(tracks.image_ids)
     no_rotations = np.tile(np.eye(3), (len(scene), 1, 1))

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from sparkfsm.checks.thresholds import FIRM_MATCHES
 from sparkfsm.geometry.image_grid import grid_cells
-from sparkfsm.geometry.numerics.arrays import Flags, Ints
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.geometry.numerics.graphs import strongest_forest
 from sparkfsm.geometry.numerics.kernels import kernel
 from sparkfsm.geometry.numerics.ragged import groups, rank_in_group
@@ -29,7 +29,7 @@ def shared_counts(views: Ints, starts: Ints, view_count: int) -> Ints:
     return np.asarray(shared)
 
 
-def closest_partners(shared: Ints, count: int) -> Flags:
+def closest_partners(shared: Ints | Floats, count: int) -> Flags:
     """(N, N) flags each view's best partners, and a spanning tree so that no part is cut off."""
     first, second = np.nonzero(shared)
     order = np.argsort(-shared[first, second], kind="stable")
@@ -41,12 +41,12 @@ def closest_partners(shared: Ints, count: int) -> Flags:
     return partners | partners.T
 
 
-def cluster_sample(tracks: Observations, scene: Scene, mapper_keypoints: int) -> Observations:
+def cluster_sample(tracks: Observations, scene: Scene, mapper_keypoints: int, seed: int = 0) -> Observations:
     """Returns the tracks that a cluster is polished on, which are more than its mappers start with."""
-    return thin(tracks, scene, max(_POLISH_OBSERVATIONS // len(scene), 3 * mapper_keypoints))
+    return thin(tracks, scene, max(_POLISH_OBSERVATIONS // len(scene), 3 * mapper_keypoints), seed)
 
 
-def thin(tracks: Observations, scene: Scene, keypoints: int) -> Observations:
+def thin(tracks: Observations, scene: Scene, keypoints: int, seed: int = 0) -> Observations:
     """Returns whole tracks with about this many keypoints in each image, the long ones first."""
     starts = tracks.track_starts()
     lengths = np.diff(starts)
@@ -58,13 +58,13 @@ def thin(tracks: Observations, scene: Scene, keypoints: int) -> Observations:
     room = np.ceil(keypoints * shares / shares.sum(1, keepdims=True).clip(1)).astype(np.int64).ravel()
     partners = closest_partners(shared_counts(views, starts, len(scene)), 2)
     needs = partners * int(_LINK_SHARE * keypoints)  # tracks that each pair still needs in common
-    shuffled = np.random.default_rng(0).permutation(np.flatnonzero(lengths > 1))
+    shuffled = np.random.default_rng(seed).permutation(np.flatnonzero(lengths > 1))
     order = shuffled[np.argsort(-lengths[shuffled].clip(0, _LONG_ENOUGH), kind="stable")]
     return tracks.take(np.repeat(_choose(order, starts, views, cells, room, needs), lengths))
 
 
-def skeleton(tracks: Observations, scene: Scene) -> Observations:
-    """Drops the views that see little that others do not (Snavely et al. 2008). PnP places them afterwards."""
+def skeleton(tracks: Observations, scene: Scene, seed: int = 0) -> Observations:
+    """Drops the views that see little that others do not (Snavely et al. 2008). Resection places them afterwards."""
     if len(scene) <= _FEW_VIEWS:
         return tracks
     views = scene.views_of(tracks.image_ids)
@@ -72,7 +72,7 @@ def skeleton(tracks: Observations, scene: Scene) -> Observations:
     lengths = np.diff(tracks.track_starts())
     track_rows = np.repeat(np.arange(len(lengths)), lengths)
     is_spare = np.zeros(len(scene), bool)
-    for view in np.random.default_rng(0).permutation(list(rows_of)):
+    for view in np.random.default_rng(seed).permutation(list(rows_of)):
         own_tracks = track_rows[rows_of[view]]
         if np.mean(lengths[own_tracks] > _STAYING) >= _COVERED:
             is_spare[view] = True
