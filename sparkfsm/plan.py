@@ -6,7 +6,7 @@ A stage depends on the stages that write the tables which it reads. The workspac
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from sparkfsm.records import Adjusted, DepthsMade, Ingested, LocallyMapped, Told, Triangulated
+from sparkfsm.records import Adjusted, AveragedMotions, DepthsMade, Ingested, LocallyMapped, Told, Triangulated
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,7 @@ STAGES = (
         reads=_names("images cameras known_poses known_cameras matches local_poses revised_cameras"),
         writes=_names("averaged_poses"),
         options=_names("average triangulate.unfold"),
+        tells=AveragedMotions,
     ),
     Stage(
         "triangulate",

@@ -99,6 +99,11 @@ class LocallyMapped(Decided):
 
 
 @dataclass(frozen=True)
+class AveragedMotions(Decided):
+    pass
+
+
+@dataclass(frozen=True)
 class Triangulated(Decided):
     pass
 

@@ -1,10 +1,9 @@
 """The refinement's steps in memory, as the stage `adjust` takes them for a database."""
 
 import numpy as np
-from scipy import sparse
 
 from sparkfsm.adjustment.choice import choose_solver
-from sparkfsm.checks.tears import Neighbours
+from sparkfsm.checks.neighbours import Neighbours
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.georeferencing.anchoring import Survey
 from sparkfsm.geometry.tracks import Triangulation
@@ -21,7 +20,7 @@ def in_one_block(seen, scene):
 
 def one_path(count):
     """The neighbours of views that each match only the one before and the one after."""
-    return Neighbours.of(sparse.diags([400, 400], [-1, 1], (count, count), "csr", int), np.arange(count))
+    return Neighbours(np.c_[np.arange(count - 1), np.arange(1, count)], np.ones(count - 1))
 
 
 def job_for(blocks, scene, survey=None, **values):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from sparkfsm.checks.tears import Neighbours
+from sparkfsm.checks.neighbours import borne_out_order
 from sparkfsm.geometry.numerics.graphs import components
 from sparkfsm.geometry.rigs import Rigs
 from sparkfsm.geometry.scene import Scene
@@ -47,10 +47,14 @@ def unposed(scene, focal_factor=1.02, known=True, per_image=False):
     return Scene.without_poses(scene.image_ids, rows, replace(cameras, focal_known=np.full(len(cameras), known)))
 
 
-def reconstructed(tracks, scene, assumed=False):
-    matches = sparse.csr_matrix(shared_counts(scene.views_of(tracks.image_ids), tracks.track_starts(), len(scene)))
-    neighbours = Neighbours.of(matches, np.arange(len(scene)))
-    return reconstruct_cluster(tracks, Cluster(scene, neighbours, assumed), Options())
+def matches_of(tracks, scene):
+    return sparse.csr_matrix(shared_counts(scene.views_of(tracks.image_ids), tracks.track_starts(), len(scene)))
+
+
+def reconstructed(tracks, scene, assumed=False, options=None):
+    matches = matches_of(tracks, scene)
+    scene = replace(scene, ranks=borne_out_order(matches, np.arange(len(scene))))
+    return reconstruct_cluster(tracks, Cluster(scene, matches, assumed), options or Options())
 
 
 def as_rig(scene, size):

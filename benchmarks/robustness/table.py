@@ -37,7 +37,7 @@ _VERDICTS = RIGHT, PARTIAL, WRONG
 
 
 def robustness(bench: Bench) -> None:
-    """Real sets, other seeds and changed copies: right, partial or wrong. --only takes patterns, such as dino/* or */shrunk."""
+    """Real sets, seeds and changed copies: right, partial or wrong. --only takes patterns, such as dino/*."""
     _table("Robustness", bench, list(TRIALS), _ours)
 
 

@@ -29,7 +29,8 @@ _CLEAR_TRUST = 2.0  # A torn pair is a look-alike only if pairs with so many tim
 class Cut:
     parts: Scene  # with a model for each part that holds together
     parted: Flags  # (N,) the views that have left the main part of their model
-    unsound: Flags  # (N,) the views whose poses are wrong in any part: small torn parts, and those beside a tear
+    astray: Flags  # (N,) those of them that are in small torn parts
+    beside: Flags  # (N,) the views next to any other tear
     evidence: str
 
 
@@ -56,7 +57,7 @@ def cut_model(
     parted = _parted(scene, parts)
     if not parted.any():
         return None
-    return Cut(parts, parted, astray | _beside(backbone, torn, len(scene)), ", and ".join(findings))
+    return Cut(parts, parted, astray, _beside(backbone, torn, len(scene)), ", and ".join(findings))
 
 
 def _parts(scene: Scene, labels: Ints) -> Scene:

@@ -8,6 +8,7 @@ REPEATED_STRUCTURE = "repeated_structure"
 UNEXPLAINED_MATCHES = "unexplained_matches"
 REFERENCES_DISAGREE = "references_disagree"
 UNCERTAIN_FOCAL = "uncertain_focal"
+UNCERTAIN_POSITIONS = "uncertain_positions"
 LENS_MISFIT = "lens_misfit"
 WEAK_LINK = "weak_link"
 BENT = "bent"
@@ -30,6 +31,10 @@ ADVICE = {
     UNCERTAIN_FOCAL: (
         "These views cannot tell the focal length, so depths may be stretched",
         "Give it with --camera MODEL:p1,p2,..., or add photos that look in other directions",
+    ),
+    UNCERTAIN_POSITIONS: (
+        "The photos fix the cameras' positions only roughly",
+        "Move the camera further between photos instead of turning it, and keep things with texture in view",
     ),
     LENS_MISFIT: (
         "The lens fits the pictures badly",

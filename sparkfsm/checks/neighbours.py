@@ -9,13 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from sparkfsm.checks.thresholds import NEAR_IN_ORDER
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
-from sparkfsm.geometry.numerics.graphs import strongest_forest
+from sparkfsm.geometry.numerics.graphs import components, strongest_forest
 from sparkfsm.geometry.numerics.linear import Sparse
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Triangulation
-from sparkfsm.geometry.trust import trust_between
+from sparkfsm.geometry.trust import nearness_in_order, trust_between
 
 _STRONG = 0.25  # A pair is strong if it has this share of the matches of its views' best pairs.
 _IN_ORDER = 0.8  # An order is real if this share of its steps are strong pairs.
@@ -69,6 +70,12 @@ class Neighbours:
         rows = np.flatnonzero(in_one_model(scene, self.pairs))
         first, second = self.pairs[rows].T
         return rows[strongest_forest(len(scene), first, second, (self.trust * factors)[rows])]
+
+    def stretches(self, scene: Scene) -> Ints:
+        """(N,) numbers the unbroken stretches of the path. None of them can be folded without a tear."""
+        steps = self.pairs[self.backbone(scene)]
+        is_near = nearness_in_order(scene.ranks, steps[:, 0], steps[:, 1]) >= 1 / NEAR_IN_ORDER
+        return components(len(scene), *steps[is_near & (scene.ranks is not None)].T)
 
 
 def _trust_in(block: Triangulation, scene: Scene, pairs: Ints) -> Floats:

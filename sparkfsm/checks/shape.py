@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sparkfsm.checks.names import BENT, UNCERTAIN_FOCAL, WEAK_LINK, Doubt
+from sparkfsm.adjustment.uncertainty import BOUND_95
+from sparkfsm.checks.names import BENT, UNCERTAIN_FOCAL, UNCERTAIN_POSITIONS, WEAK_LINK, Doubt
 from sparkfsm.checks.neighbours import in_one_model
 from sparkfsm.checks.thresholds import FEWEST_VIEWS, FIRM_MATCHES
 from sparkfsm.geometry.numerics.arrays import Floats, Ints
@@ -16,6 +17,7 @@ from sparkfsm.geometry.rigs import NO_FRAME
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 
 _LOOSE_FOCAL = 0.02  # A focal length is loose if its standard deviation is this share of it.
+_LOOSE_POSITIONS = 0.005  # of the extent. Sound models are ten times surer, and real errors exceed the stated ones.
 _LEAST_SHARE = 0.2  # This share of the views must have a loose one, since photos of many origins always have a few.
 _PARALLEL_DEG = 3.0  # If the optical axes spread by less, a lens's own flaws outweigh what they tell.
 _ONE_WAY = 0.9  # The mean of axes that spread by 25° has this length. That of an orbit's axes is shorter.
@@ -41,6 +43,18 @@ def uncertain_focals(scene: Scene, sigmas_px: Floats, surveyed: set[int]) -> Ite
             yield Doubt(UNCERTAIN_FOCAL, guessed, f"the optical axes spread by only {spread_deg:.1f}°")
         elif len(loose) > _LEAST_SHARE * len(views):
             yield Doubt(UNCERTAIN_FOCAL, loose, f"its standard deviation is {np.median(relative_sigmas[loose]):.0%}")
+
+
+def uncertain_positions(scene: Scene, sigmas: Floats) -> Iterator[Doubt]:
+    """Doubts each model whose cameras are not fixed, against the length of their path. The largest is refuted then."""
+    for model, views in groups(scene.models):
+        if model == NO_MODEL or len(views) <= FEWEST_VIEWS:
+            continue
+        extent = 2 * np.linalg.norm(scene.centers[views] - scene.centers[views].mean(0), axis=1).max()
+        share = BOUND_95 * np.sqrt(np.mean(sigmas[views] ** 2)) / extent
+        if share > _LOOSE_POSITIONS:
+            evidence = f"the cameras are uncertain by {share:.1%} of their extent"
+            yield Doubt(UNCERTAIN_POSITIONS, views, evidence, refutes=model == 0)
 
 
 def weak_links(scene: Scene, matches: Sparse, frames: Ints | None = None) -> Iterator[Doubt]:

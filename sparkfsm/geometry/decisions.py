@@ -18,6 +18,7 @@ UNFOLDED = "unfolded"
 POSES_DROPPED = "poses_dropped"
 POSES_RESECTED = "poses_resected"
 MODEL_SPLIT = "model_split"
+MODEL_APART = "model_apart"
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,13 @@ def run(workspace: Workspace) -> Summary:
     scene = with_known_poses(workspace, calibrated_scene(workspace))
     scene = with_capture_order(workspace, scene) if workspace.options.triangulate.unfold else scene
     rows = workspace.collect(LOCAL_POSES).filter(pc.field("model_id").is_valid())
-    counts = {"motions": 0, "dropped_motions": 0}
+    counts: Summary = {"motions": 0, "dropped_motions": 0}
     if len(pc.list_flatten(rows["partners"])):
         step_counter = workspace.progress.counter(MAX_STEPS, "steps")
         averaged = average_motions(local_poses_from(rows, scene), scene, workspace.options.average, step_counter)
         scene = averaged.scene
         counts = {"motions": averaged.motions + averaged.dropped_motions, "dropped_motions": averaged.dropped_motions}
+        counts["decisions"] = [vars(each) for each in averaged.decisions]
     if not scene.posed.any():
         raise NoModelError("no poses")
     workspace.write(AVERAGED_POSES, pose_rows(AVERAGED_POSES, scene))

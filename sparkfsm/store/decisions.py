@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparkfsm.geometry.cameras import FROM_MATCHES
-from sparkfsm.geometry.decisions import FOCAL_OVERRULED, PAIRS_DROPPED, Decision
+from sparkfsm.geometry.decisions import FOCAL_OVERRULED, MODEL_APART, PAIRS_DROPPED, Decision
 from sparkfsm.geometry.numerics.ragged import groups
-from sparkfsm.records import Adjusted, Decided, LocallyMapped, Triangulated
+from sparkfsm.geometry.scene import NO_MODEL
+from sparkfsm.records import Adjusted, AveragedMotions, Decided, LocallyMapped, Triangulated
 from sparkfsm.spark.arrow import Rows, column, from_records
 from sparkfsm.spark.joins import rows_by_id
-from sparkfsm.store.neighbours import listed_pairs
-from sparkfsm.store.scenes import starting_cameras
+from sparkfsm.store.neighbours import listed_pairs, match_counts
+from sparkfsm.store.scenes import starting_cameras, used_images
 from sparkfsm.store.schemas import CAMERAS, CLUSTERS, DECISIONS, IMAGES, INTRINSICS, KNOWN_CAMERAS, POSES
 from sparkfsm.store.workspace import Workspace
 
@@ -27,8 +28,9 @@ def decision_rows(workspace: Workspace) -> Rows:
     by_stage = {
         "clusters": list(_dropped_pairs(workspace)),
         "local": decisions_in(workspace.told(LocallyMapped)),
+        "average": decisions_in(workspace.told(AveragedMotions)),
         "triangulate": decisions_in(workspace.told(Triangulated)),
-        "adjust": [*decisions_in(workspace.told(Adjusted)), *overruled_focals(workspace)],
+        "adjust": [*decisions_in(workspace.told(Adjusted)), *overruled_focals(workspace), *_separate_models(workspace)],
     }
     records = (vars(each) | {"stage": stage} for stage, decisions in by_stage.items() for each in decisions)
     rows = from_records(DECISIONS.schema, records)
@@ -56,6 +58,24 @@ def overruled_focals(workspace: Workspace) -> Iterator[Decision]:
 
 def _focals_px(cameras: Rows) -> dict[int, float]:
     return {row["camera_id"]: row["params"][0] for row in cameras.to_pylist()}
+
+
+def _separate_models(workspace: Workspace) -> Iterator[Decision]:
+    """Yields the reason why each model but the first is not a part of another."""
+    poses = workspace.collect(POSES)
+    if not column(poses, "model_id").any():
+        return
+    image_ids = column(used_images(workspace), "image_id")
+    models = np.full(len(image_ids), NO_MODEL)
+    models[np.searchsorted(image_ids, column(poses, "image_id"))] = column(poses, "model_id")
+    matched = match_counts(workspace).tocoo()
+    is_across = (models[matched.row] > models[matched.col]) & (models[matched.col] != NO_MODEL)
+    links = np.bincount(models[matched.row[is_across]], minlength=models.max() + 1)
+    for model, views in groups(models):
+        if model > 0:
+            tied = f"{links[model]} pair(s) match an earlier model, but too few points in three views agree on a joint"
+            evidence = tied if links[model] else "none of its images matches an earlier model"
+            yield Decision.on(image_ids[views], MODEL_APART, evidence)
 
 
 def _dropped_pairs(workspace: Workspace) -> Iterator[Decision]:

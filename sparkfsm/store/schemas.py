@@ -250,7 +250,7 @@ REVISED_CAMERAS = _table(
 )
 AVERAGED_POSES = _table(
     "averaged_poses",
-    "A row for each image with a pose after averaging. Where unfolded_poses has rows, they take the place of these.",
+    "A row for each image with a pose after averaging.",
     _IMAGE_ID,
     _MODEL_ID,
     *_POSE,

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pytest
+from refining import one_path
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
@@ -15,10 +16,10 @@ from benchmarks.doubts import errors_in_sigmas
 from benchmarks.scoring import score
 from sparkfsm.adjustment.uncertainty import BOUND_95, random_gradients
 from sparkfsm.adjustment.unknowns import Unknowns
-from sparkfsm.checks.backbone import backbone_doubts
+from sparkfsm.checks.judge import agreement_doubts
+from sparkfsm.checks.neighbours import borne_out_order
 from sparkfsm.checks.points import point_doubts
-from sparkfsm.checks.shape import domes, uncertain_focals, weak_links
-from sparkfsm.checks.tears import Neighbours
+from sparkfsm.checks.shape import domes, uncertain_focals, uncertain_positions, weak_links
 from sparkfsm.cli import main
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.tracks import Triangulation
@@ -73,12 +74,17 @@ def test_only_a_guessed_focal_length_is_doubted(flight):
     assert list(map(len, found)) == [0, 1, 0]
 
 
+@pytest.mark.parametrize("share, refutes", [(0.0005, []), (np.nan, []), (0.01, [True])])
+def test_cameras_that_are_not_fixed_refute_the_model(flight, share, refutes):
+    sigmas = np.full(60, share * np.ptp(flight.scene.centers, axis=0).max())
+    assert [doubt.refutes for doubt in uncertain_positions(flight.scene, sigmas)] == refutes
+
+
 def doubts_of_points(seen, scene, suspects=()):
     blocks = BlocksInMemory({0: triangulate(seen, scene, 12.0, 1.5)}, {0: np.arange(len(scene))})
-    steps = sparse.diags([400, 400], [-1, 1], (len(scene),) * 2, "csr", int)
     found = [
         *point_doubts(blocks.map(Triangulation.points), scene, np.array(suspects, int).reshape(-1, 2)),
-        *backbone_doubts(Neighbours.of(steps, np.arange(len(scene))), Options(), blocks, scene),
+        *agreement_doubts(blocks, scene, one_path(len(scene)), Options()),
     ]
     return {doubt.name: doubt.views.tolist() for doubt in found}
 
@@ -122,8 +128,8 @@ def test_the_order_is_by_time_then_by_number_and_holds_only_if_the_matches_bear_
     assert capture_ranks(pa.table(rows | {"taken_s": [5.0, None, 1.0]})).tolist() == [1, 0, 2]
     assert capture_ranks(pa.table(rows | {"taken_s": [5.0, 5.0, 1.0]})).tolist() == [2, 1, 0]
     chain = sparse.diags([400, 400], [-1, 1], (30, 30), "csr", int)
-    assert Neighbours.of(chain, np.arange(30)).ranks is not None
-    assert Neighbours.of(chain, np.random.default_rng(0).permutation(30)).ranks is None
+    assert borne_out_order(chain, np.arange(30)) is not None
+    assert borne_out_order(chain, np.random.default_rng(0).permutation(30)) is None
 
 
 @pytest.mark.parametrize(

@@ -40,24 +40,15 @@ def test_a_fold_that_no_cluster_can_see_is_undone_along_the_path(spark, tmp_path
     options = {"features.max_count": 700, "clusters.max_size": 16}
     result = sparkfsm.run(photos, tmp_path / "work", options=options, spark=spark)
     scores = score(tmp_path / "work/sparse/0", tmp_path / "truth.txt")
-    assert scores["images"] == 48 and scores["max_mm"] < 100 and ("triangulate", "unfolded") in decided(result)
-    assert "mapped along their path" in (tmp_path / "work/report.html").read_text()
-
-    # The tables hold both attempts, and the model is the second one.
+    assert scores["images"] == 48 and scores["max_mm"] < 100 and ("average", "unfolded") in decided(result)
+    assert "contradict the path" in (tmp_path / "work/report.html").read_text()
     final = centers_in(result, "poses")
-    assert (
-        mismatch(centers_in(result, "unfolded_poses"), final)
-        < 0.05
-        < mismatch(centers_in(result, "averaged_poses"), final)
-    )
-    local = result.table("unfolded_local_poses").collect()
-    assert {row.image_id for row in local if row.reason is None} == set(final)
-    assert min(row.cluster_id for row in local) > max(row.cluster_id for row in result.table("clusters").collect())
+    assert mismatch(centers_in(result, "averaged_poses"), final) < 0.05
 
-    # Without that rule the fold is split, and each part is right. Without splitting too, it is refuted.
-    parts = sparkfsm.run(photos, tmp_path / "work", options={"triangulate.unfold": False}, spark=spark)
-    assert len(parts.summary["models"]) > 1 and ("adjust", "model_split") in decided(parts)
-    assert parts.table("unfolded_poses").count() == parts.table("unfolded_local_poses").count() == 0
+    # Without that rule the average is folded, and the judge cuts it. Without cutting too, it is refuted.
+    cut = sparkfsm.run(photos, tmp_path / "work", options={"triangulate.unfold": False}, spark=spark)
+    assert mismatch(centers_in(cut, "averaged_poses"), final) > 0.05
+    assert {("adjust", "model_split"), ("adjust", "poses_dropped")} & set(decided(cut))
     assert score(tmp_path / "work/sparse/0", tmp_path / "truth.txt")["max_mm"] < 200
     with pytest.raises(sparkfsm.DoubtError, match="repeated_structure"):
         sparkfsm.run(photos, tmp_path / "work", options={"adjust.split": False}, spark=spark)
@@ -73,7 +64,7 @@ def test_a_fold_in_an_extension_is_undone_and_the_old_poses_stay(spark, tmp_path
     write_files(folder, {p.name: p.read_bytes() for p in photos[18:]})
     result = sparkfsm.run(folder, work, extend=True, spark=spark)
     scores, after = score(work / "sparse/0", tmp_path / "truth.txt"), centers_of(work)
-    assert scores["images"] == 48 and scores["max_mm"] < 100 and ("triangulate", "unfolded") in decided(result)
+    assert scores["images"] == 48 and scores["max_mm"] < 100 and ("average", "unfolded") in decided(result)
     assert len(before) == 18 and all((after[name] == before[name]).all() for name in before)
 
 

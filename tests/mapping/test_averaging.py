@@ -11,7 +11,7 @@ from sparkfsm.geometry.numerics import linear, threads
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.averaging import differences
 from sparkfsm.mapping.averaging.motions import LocalPoses
-from sparkfsm.mapping.averaging.poses import average_along_path, average_motions
+from sparkfsm.mapping.averaging.poses import average_motions
 from sparkfsm.mapping.averaging.rotations import _logarithms
 from sparkfsm.mapping.averaging.scales import average_scales
 from sparkfsm.options import AveragingOptions, ClusterOptions
@@ -64,14 +64,15 @@ def test_the_order_of_capture_judges_a_closure_between_clusters(flight, closed):
     local = LocalPoses(models, views, *poses, pairs, np.full(len(pairs), 100))
     bare = Scene.without_poses(np.arange(200), np.zeros(200), flight.scene.cameras)
     blind = average_motions(local, bare, AveragingOptions())
-    ordered = average_along_path(local, bare, AveragingOptions(), np.arange(200))
+    ordered = average_motions(local, replace(bare, ranks=np.arange(200)), AveragingOptions())
+    assert [each.decision for each in ordered.decisions] == ["unfolded"] * (not closed)
     assert center_errors(ordered.scene.centers, centers).max() < 0.01
     assert ordered.motions == len(pairs) if closed else center_errors(blind.scene.centers, centers).max() > 10
 
     # With the first part held, the rest comes out in its frame, so no alignment is needed.
     moved, held = 3 * centers + [5, 6, 7], np.arange(200) < 80
     known = replace(bare.with_poses(np.arange(80), 0, bare.rotations[held], moved[held]), held=held)
-    extended = average_along_path(local, known, AveragingOptions(), np.arange(200)).scene
+    extended = average_motions(local, replace(known, ranks=np.arange(200)), AveragingOptions()).scene
     np.testing.assert_array_equal(extended.centers[held], moved[held])
     np.testing.assert_array_equal(extended.held, held)
     np.testing.assert_allclose(extended.centers, moved, atol=0.03)

@@ -6,9 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from odd_scenes import MIDDLE, walk_in_a_room, with_pixels
-from refining import in_one_block, job_for, logged, one_path, refined
-from scipy import sparse
-from scipy.spatial.transform import Rotation
+from refining import in_one_block, job_for, logged, refined
 from small_worlds import reconstructed, unposed
 
 from benchmarks import scenes
@@ -16,21 +14,16 @@ from benchmarks.scoring import center_errors
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
-from sparkfsm.checks.backbone import backbone_doubts
 from sparkfsm.checks.cameras.holding import Holding, relative_curvatures, with_free_principals
-from sparkfsm.checks.splitting import Repair, mend_or_split
-from sparkfsm.checks.tears import Neighbours
+from sparkfsm.checks.judge import Cut
 from sparkfsm.geometry.decisions import Decision
 from sparkfsm.geometry.projection import CX, CY, FX
-from sparkfsm.geometry.similarity import Similarity, fit_similarity
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.geometry.triangulation.rays import triangulate
-from sparkfsm.mapping.local.thinning import shared_counts
-from sparkfsm.mapping.refinement import revisions
+from sparkfsm.mapping.refinement import regrowth
 from sparkfsm.mapping.refinement.passes import adjust_in_passes
 from sparkfsm.mapping.refinement.state import State
 from sparkfsm.options import AdjustOptions
-from sparkfsm.store.option_values import make_options
 
 
 def adjusted(seen, scene, start=None, **values):
@@ -81,16 +74,18 @@ def test_a_principal_point_moves_only_where_the_views_show_it(shift, decided):
 
 @pytest.mark.parametrize("shift, decided", [((0, 0), []), ((40, -60), ["principal_moved"])])
 def test_the_intrinsics_are_judged_anew_once_a_tear_is_mended(shift, decided, monkeypatch):
-    def mend_once(blocks, scene, neighbours, options, has_scale, may_mend):
-        return Repair(scene, (Decision("poses_dropped", 1, 1, ""),), is_mended=True) if may_mend else Repair(scene)
+    def cut_once(blocks, scene, *_):
+        nowhere = np.zeros(len(scene), bool)
+        return cuts.pop()(scene, ~nowhere, nowhere, nowhere, "") if cuts else None
 
-    monkeypatch.setattr(revisions, "mend_or_split", mend_once)
+    cuts = [Cut]
+    monkeypatch.setattr(regrowth, "cut_model", cut_once)
     world = scenes.tower(16, 700)
     held = np.zeros(world.scene.cameras.lenses.shape, bool)
     held[:, 2:4] = True
     while_torn = Holding(held, True, (Decision("focal_held", 1, 16, ""),))
     seen, start = with_pixels(world, lambda xy, _: xy + shift), with_free_principals(shifted(world.scene))
-    job = job_for(in_one_block(seen, start), world.scene)
+    job = job_for(in_one_block(seen, start), world.scene, **{"adjust.split": True})
     states = [each.state for each in adjust_in_passes(job, State(start, holding=while_torn))]
     assert logged(states[-1]) == ["poses_dropped", *decided]
     assert states[-1].scene.cameras.lenses[0, 2:4] == pytest.approx(MIDDLE + shift, abs=3 if decided else 0.01)
@@ -134,6 +129,14 @@ def test_a_shaking_shutter_is_no_zoom():
     assert (found.models == 0).all() and len(found.cameras) == 1
 
 
+def test_a_stabilised_video_keeps_one_camera():
+    world, rng = scenes.tower(16, 600), np.random.default_rng(0)
+    shifts = rng.normal(0, 25, (16, 2))
+    found = reconstructed(with_pixels(world, lambda xy, views: xy + shifts[views]), unposed(world.scene), assumed=True)
+    assert not found.scene.models.any() and len(found.scene.cameras) == 1
+    assert center_errors(found.scene.centers, world.scene.centers).mean() < 0.005 * np.ptp(world.scene.centers)
+
+
 def test_a_camera_that_stops_and_turns_invents_no_path():
     along = [*np.linspace(-1.5, 0, 5), *[0] * 17, *np.linspace(0.4, 1.5, 4)]
     seen, scene, centers = walk_in_a_room(along, [0, 5, -5, 4, 0, *range(20, 360, 20), -5, 6, 0, -4])
@@ -151,97 +154,6 @@ def test_a_camera_that_stops_and_zooms_does_not_travel():
     assert (found.models == 0).all()
     assert found.focals_px == pytest.approx(3000 * np.array(zooms), rel=0.01)
     assert center_errors(found.centers, centers).max() < 0.01
-
-
-def repaired(seen, scene, may_mend, has_scale=True):
-    repair = mend_or_split(
-        in_one_block(seen, scene), scene, one_path(len(scene)), make_options({}), has_scale, may_mend
-    )
-    assert [each.decision for each in repair.decisions] == ["poses_dropped"] * repair.is_mended + [
-        "model_split"
-    ] * repair.is_split
-    return repair.scene, repair.decisions
-
-
-@pytest.mark.parametrize("turn_deg, sizes", [(0, [60]), (110, [40, 20])])
-def test_a_wrong_joint_is_split_and_a_right_one_stays(flight, turn_deg, sizes):
-    turn = Similarity(1.0, Rotation.from_euler("z", turn_deg, degrees=True).as_matrix(), np.zeros(3))
-    scene = replace(flight.scene, models=np.arange(60) // 40).moved(1, turn)
-    scene = replace(scene, models=np.zeros(60, int))
-    split, decisions = repaired(flight.seen, scene, may_mend=False)
-    assert np.bincount(split.models).tolist() == sizes and [each.images for each in decisions] == sizes[1:]
-
-    # Where the parts share points, a first try joins them anew, with the views beside the tear in their right places.
-    mended, decisions = repaired(flight.seen, scene, may_mend=True)
-    assert (mended.models == 0).all() and center_errors(mended.centers, flight.scene.centers).max() < 0.3
-    assert [(each.decision, each.images) for each in decisions] == [("poses_dropped", 8)] * bool(turn_deg)
-
-
-def test_the_views_that_bent_beside_a_tear_are_right_after_the_split(flight):
-    true, shifts = flight.scene, np.r_[np.zeros(37), 0.4, 0.8, 1.2, np.full(20, 60)]
-    scene = replace(true, centers=true.centers + shifts[:, None])
-    split, _ = repaired(flight.seen, scene, may_mend=False)
-    assert np.bincount(split.models).tolist() == [40, 20]
-    assert np.linalg.norm(split.centers - true.centers, axis=1)[:40].max() < 0.2
-
-
-def folded_walk():
-    """Returns the tracks, the true scene, and one in which the second half of the path lies on the first.
-
-    The fold has more tracks in its favour than the true path has across its middle.
-    """
-    world = scenes.circuit(160, 300)
-    true, seen = world.scene.take(np.arange(120)), world.seen.take(world.seen.image_ids <= 120)
-    shift = fit_similarity(true.centers[80:], true.centers[:40])
-    folded = replace(true, models=np.arange(120) // 60).moved(1, shift)
-    folded = replace(folded, models=np.zeros(120, int))
-    twins = seen.take((seen.image_ids <= 35) & (seen.image_ids > 5))
-    twins = replace(twins, track_ids=twins.track_ids + 10**6, keypoints=twins.keypoints + 10**4)
-    views, xyz = twins.image_ids + 79, world.xyz[twins.track_ids - 10**6]
-    in_cam = np.einsum("nij,nj->ni", folded.rotations[views], xyz - folded.centers[views])
-    pixels = true.cameras[0].to_colmap().img_from_cam(in_cam).astype("f4")
-    others = replace(twins, image_ids=twins.image_ids + 80, pixels=pixels).take(
-        (np.abs(pixels - MIDDLE) < MIDDLE).all(1)
-    )
-    return Observations.by_track([seen, twins, others]), true, folded
-
-
-def test_a_torn_path_is_joined_by_its_own_tracks_and_not_by_the_look_alikes():
-    seen, true, folded = folded_walk()
-    mended, _ = repaired(seen, folded, may_mend=True)
-    assert (mended.models == 0).all() and center_errors(mended.centers, true.centers).max() < 0.5
-
-
-@pytest.mark.parametrize("shift_m, doubts", [(0, []), (30, ["repeated_structure"])])
-def test_the_stretches_of_a_broken_path_must_agree_with_the_pairs_between_them(flight, shift_m, doubts):
-    true, seen = flight.scene, flight.seen
-    shared = shared_counts(true.views_of(seen.image_ids), seen.track_starts(), 60)
-    shared[32, 33] = shared[33, 32] = 0
-    neighbours = Neighbours.of(sparse.csr_matrix(shared), np.arange(60))
-    scene = replace(true, centers=true.centers + np.outer(np.arange(60) > 32, [shift_m, shift_m, 0]))
-    found = backbone_doubts(neighbours, make_options({}), in_one_block(seen, scene), scene)
-    assert neighbours.ranks is not None and [each.name for each in found] == doubts
-
-
-@pytest.mark.parametrize("hinged, sizes", [(False, [12]), (True, [7, 5])])
-def test_a_joint_that_carries_no_scale_is_split(hinged, sizes):
-    seen, scene, centers = walk_in_a_room(np.linspace(-1.5, 1.5, 12), [0] * 12)
-    scene = scene.with_poses(np.arange(12), 0, scene.rotations, centers)
-    # The seventh view shares points with those before it, and other points with those after it.
-    before = seen.track_ids % 2 == 0
-    seen = seen.take(np.where(before, seen.image_ids <= 7, seen.image_ids >= 7)) if hinged else seen
-    split, decisions = repaired(seen, scene, may_mend=True, has_scale=False)
-    assert np.bincount(split.models).tolist() in (sizes, [6, 6] * hinged) and len(decisions) == hinged
-
-
-def test_a_short_stretch_that_is_astray_costs_only_itself(flight):
-    astray = np.arange(24, 28)
-    scene = flight.scene.with_poses(
-        astray, 0, flight.scene.rotations[astray], flight.scene.centers[astray] + [40, 0, 0]
-    )
-    first, last = (repaired(flight.seen, scene, may_mend)[0] for may_mend in (True, False))
-    assert np.flatnonzero(~first.posed).tolist() == np.flatnonzero(last.models == 1).tolist() == astray.tolist()
-    assert last.posed.all() and last.models.max() == 1
 
 
 def test_a_long_lens_does_not_run_away_from_its_prior():

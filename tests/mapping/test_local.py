@@ -5,12 +5,10 @@ import pycolmap
 import pytest
 from scipy.spatial.transform import Rotation
 from small_worlds import reconstructed, unposed
-from sparkfsm.mapping.local.colmap_mappers import map_globally, map_incrementally
 
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.geometry.scene import Scene
-from sparkfsm.mapping.local import mapping
 from sparkfsm.mapping.local.focal import estimate_focals
 from sparkfsm.mapping.local.lenses import LocalLenses, agree_on_cameras, miscalibrated_clusters
 from sparkfsm.mapping.local.thinning import confirmed, skeleton
@@ -34,18 +32,15 @@ def test_a_cluster_is_posed_and_calibrated(lens, start):
     assert center_errors(scene.centers, world.scene.centers).mean() < (0.2 if "per_image" in start else 0.03)
 
 
-@pytest.mark.parametrize("step, start_deg", [((4, 0, 0), 8), ((0, 0, 0.7), 2), ((0, 0, 0), 8)])
-def test_the_mapper_starts_from_a_narrow_pair_only_where_the_camera_moves_ahead(monkeypatch, step, start_deg):
-    rng, asked, pipeline = np.random.default_rng(0), [], pycolmap.IncrementalPipeline
+@pytest.mark.parametrize("step", [(4, 0, 0), (0, 0, 0.7), (0, 0, 0)], ids=["sideways", "ahead", "only turning"])
+def test_a_model_starts_wherever_the_camera_moves(step):
+    rng = np.random.default_rng(0)
     turns = Rotation.from_rotvec(rng.normal(0, 0.02, (8, 3)))
     xyz = rng.uniform([-20, -15, 30], [45, 15, 50], (700, 3))
     world = scenes._photograph(turns, np.outer(np.arange(8.0), step), xyz, 99, scenes.LENS, rng)
-    monkeypatch.setattr(
-        pycolmap, "IncrementalPipeline", lambda *given: asked.append(given[0].mapper) or pipeline(*given)
-    )
-    scene = map_incrementally(world.seen, unposed(world.scene, 1.0), 150)
-    assert asked[0].init_min_tri_angle == start_deg
-    assert center_errors(scene.centers, world.scene.centers).mean() < 0.05 if any(step) else not scene.posed.any()
+    scene = reconstructed(world.seen, unposed(world.scene, 1.0)).scene
+    assert scene.posed.tolist() == [any(step)] * 8
+    assert not any(step) or center_errors(scene.centers, world.scene.centers).mean() < 0.05
 
 
 def test_a_skeleton_leaves_out_views_only_where_others_see_the_same(flight):
@@ -55,12 +50,26 @@ def test_a_skeleton_leaves_out_views_only_where_others_see_the_same(flight):
     assert len(skeleton(firsts, flight.scene)) == len(firsts)
 
 
-def test_a_cluster_in_two_pieces_is_given_up_once_two_mappers_agree(monkeypatch):
-    world, polish, tries = scenes.flight(24, 500), mapping.polish, []
-    apart = replace(world.seen, track_ids=2 * world.seen.track_ids + (world.seen.image_ids > 12))
-    monkeypatch.setattr(mapping, "polish", lambda *given: tries.append(1) or polish(*given))
-    scene = reconstructed(type(apart).by_track([apart]), unposed(world.scene)).scene
-    assert np.bincount(scene.models).tolist() == [12, 12] and len(tries) == 2
+@pytest.mark.parametrize("hinged", [False, True], ids=["no common track", "one common view"])
+def test_the_mapper_refuses_a_joint_that_carries_no_scale(hinged):
+    world = scenes.flight(24, 500)
+    seen = world.seen
+    is_second = np.where(seen.image_ids == 12, hinged & (seen.track_ids % 2 == 1), seen.image_ids > 12)
+    apart = type(seen).by_track([replace(seen, track_ids=2 * seen.track_ids + is_second)])
+    scene = reconstructed(apart, unposed(world.scene)).scene
+    assert np.bincount(scene.models).tolist() in ([12, 12], [13, 11] * hinged)
+    for views in (scene.models == 0, scene.models == 1):
+        assert center_errors(scene.centers[views], world.scene.centers[views]).mean() < 0.05
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_lens_is_found_from_a_guess_that_is_five_times_too_short(seed):
+    rng = np.random.default_rng(seed)
+    turns = Rotation.from_euler("y", 8.0 * np.arange(16)[:, None], degrees=True)
+    lens = "SIMPLE_RADIAL", (20_000, 2000, 1500, 0)
+    world = scenes._photograph(turns, -60 * turns.as_matrix()[:, 2], rng.uniform(-3, 3, (1500, 3)), 99, lens, rng)
+    scene = reconstructed(world.seen, unposed(world.scene, 0.2, known=False)).scene
+    assert not scene.models.any() and center_errors(scene.centers, world.scene.centers).mean() < 0.3
 
 
 def test_points_of_two_views_serve_only_views_that_have_few_others(flight):
@@ -79,21 +88,14 @@ def test_points_of_two_views_serve_only_views_that_have_few_others(flight):
     [(200, scenes.LENS), (4000, ("FULL_OPENCV", (3000, 3000, 2000, 1500, 1.5, 0, 0, 0, 0, 1.5, 0, 0)))],
     ids=["a focal length of 15 sides", "terms over 1"],
 )
-def test_the_incremental_mapper_takes_any_lens_that_it_is_given(size, lens):
+def test_the_mapper_takes_any_lens_that_it_is_given(size, lens):
     world = scenes.flight(12, 400, lens=lens)
     cameras = replace(world.scene.cameras, sizes=np.full((1, 2), size), fixed=np.ones(1, bool))
     shift = size / 2 - cameras.lenses[0, 2:4]
     cameras.lenses[0, 2:4] += shift
     seen = replace(world.seen, pixels=(world.seen.pixels + shift).astype(np.float32))
-    scene = map_incrementally(seen, Scene.without_poses(world.scene.image_ids, np.zeros(12, int), cameras), 400)
+    scene = reconstructed(seen, Scene.without_poses(world.scene.image_ids, np.zeros(12, int), cameras)).scene
     assert not scene.models.any() and center_errors(scene.centers, world.scene.centers).mean() < 0.2
-
-
-def test_the_global_mapper_can_stand_in():
-    world = scenes.flight(12, 400)
-    scene = map_globally(world.seen, unposed(world.scene))
-    assert not scene.models.any()
-    assert center_errors(scene.centers, world.scene.centers).mean() < 0.2
 
 
 @pytest.mark.parametrize("flat, expected", [(False, 3000), (True, 4500)])

@@ -113,14 +113,19 @@ def count_support(block: Triangulation, scene: Scene) -> Ints:
 
 
 def _grown(blocks: Blocks[Triangulation], scene: Scene, wanted: Flags, limits_px: Floats, least_support: int) -> Scene:
-    """Joins models or, if none can be joined, registers the views that have no pose or are in a small model."""
+    """Takes the first step that has any effect: registers views, joins models, or moves a small model's views.
+
+    Views come first, since they may close a gap in the path across which only a look-alike would join two models.
+    """
     sizes = scene.model_weights()
     candidates = find_candidates(blocks, scene, wanted & (scene.models != sizes.argmax()), limits_px)
-    merged = join_models(scene, candidates, least_support)
-    if merged is not scene:  # Whole models have moved, so the other candidates' points are out of date.
+    unposed = [each for each in candidates if not scene.posed[each.view]]
+    if placed := resect_all(blocks, unposed, RIGID_POINTS, least_support):
+        return with_poses(scene, placed)
+    if (merged := join_models(scene, candidates, least_support)) is not scene:
         return merged
-    candidates = [each for each in candidates if sizes[scene.models[each.view]] <= SMALL_PART]
-    return with_poses(scene, resect_all(blocks, candidates, RIGID_POINTS, least_support))
+    in_small_model = [each for each in candidates if 0 < sizes[scene.models[each.view]] <= SMALL_PART]
+    return with_poses(scene, resect_all(blocks, in_small_model, RIGID_POINTS, least_support))
 
 
 def triangulate_blocks(

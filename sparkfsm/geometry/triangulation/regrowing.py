@@ -42,7 +42,7 @@ def find_candidates(blocks: Blocks[Triangulation], scene: Scene, wanted: Flags, 
     if not wanted.any():
         return []
     views_of = blocks.views
-    heights = np.argsort(np.argsort(scene.model_weights(), kind="stable"))[scene.models]
+    heights = len(scene) + 1 - np.argsort(np.argsort(-scene.model_weights(), kind="stable"))[scene.models]
     found = blocks.map(
         _sight, blocks.scenes(scene), lambda number: (wanted[views_of[number]], heights[views_of[number]])
     )

@@ -21,6 +21,7 @@ LEAST_SHARE = 0.25  # Chance explains less of the evidence than this, and COLMAP
 _TRIPLES = 12  # So many triples are drawn at a time. With most points right, one batch is enough.
 _MOST_BATCHES = 25  # With a quarter of the points right, so many batches all but surely hold a right triple.
 _STEPS = 12  # Gauss-Newton converges in fewer from a triple's pose.
+_CUT_OFF = 4.0  # of the loss's scale: beyond it, wrong matches would still pull at what the right ones fix weakly
 _FOCAL_SPREAD = 0.5  # A guessed focal length is off by about this much, in its logarithm.
 _MOST_SIGMA = 0.05  # Errors at the limit may move the centre by this share of its distance from the points.
 
@@ -68,7 +69,7 @@ def resect(evidence: Evidence, least_points: int, lens_freedoms: int = 0) -> Res
     is_point = evidence.is_point
     if is_point.sum() < least_points or not (start := _best_of_triples(evidence, lens_freedoms)):
         return None
-    pose, curvature = refine(evidence, start, lens_freedoms)
+    pose, curvature = _refine(evidence, start, lens_freedoms)
     agrees = evidence.errors(pose) < 1
     points = evidence.places[agrees & is_point]
     if len(points) < least_points or evidence.share(pose) < LEAST_SHARE:
@@ -80,7 +81,7 @@ def resect(evidence: Evidence, least_points: int, lens_freedoms: int = 0) -> Res
 
 
 def _best_of_triples(evidence: Evidence, lens_freedoms: int) -> Pose | None:
-    """RANSAC, in which each batch's best pose is refined before it is compared (Chum et al. 2003)."""
+    """RANSAC, in which each pose that is the best so far is refined (Chum et al. 2003)."""
     rng = np.random.default_rng(0)
     rows = np.flatnonzero(evidence.is_point)
     weights = evidence.weights[rows]
@@ -89,17 +90,20 @@ def _best_of_triples(evidence: Evidence, lens_freedoms: int) -> Pose | None:
         return float(evidence.weights @ np.minimum(evidence.errors(pose), 1))
 
     best = None
+    least_cost = math.inf  # of any triple's pose, before it was refined
+    right_share = 0.0
     for batch in range(1, _MOST_BATCHES + 1):
-        # The three largest of these keys are a draw by weight (Efraimidis and Spirakis 2006).
+        # The three least of these keys are a draw by weight (Efraimidis and Spirakis 2006).
         keys = rng.exponential(size=(_TRIPLES, len(rows))) / weights
         triples = rows[np.argpartition(keys, 2)[:, :3]]
         zooms = np.exp(rng.normal(0, _FOCAL_SPREAD, _TRIPLES) * (lens_freedoms > 0 and batch > 1))
         poses = [pose for triple, zoom in zip(triples, zooms, strict=True) for pose in _p3p(evidence, triple, zoom)]
-        if poses:
-            found = refine(evidence, min(poses, key=cost), lens_freedoms)[0]
+        if poses and cost(start := min(poses, key=cost)) < least_cost:
+            least_cost = cost(start)
+            found = _refine(evidence, start, lens_freedoms)[0]
             best = found if best is None else min(best, found, key=cost)
-        right_share = weights @ (evidence.errors(best)[rows] < 1) / weights.sum() if best else 0.0
-        if (1 - right_share**3) ** (batch * _TRIPLES) < 1e-3:
+            right_share = weights @ (evidence.errors(best)[rows] < 1) / weights.sum()
+        if (1 - right_share**3) ** (batch * _TRIPLES) < 1e-2:
             break
     return best
 
@@ -115,7 +119,7 @@ def _p3p(evidence: Evidence, triple: Ints, zoom: float) -> Iterator[Pose]:
             yield Pose(rotation, origin - shift.ravel() @ rotation, zoom)
 
 
-def refine(evidence: Evidence, pose: Pose, lens_freedoms: int) -> tuple[Pose, Floats]:
+def _refine(evidence: Evidence, pose: Pose, lens_freedoms: int) -> tuple[Pose, Floats]:
     """The pose of least Cauchy loss near this one, and the curvature by its turn, its centre and its lens."""
     free = 6 + lens_freedoms
     for nth in range(_STEPS):
@@ -179,7 +183,10 @@ def _normal_equations(evidence: Evidence, pose: Pose, loss_scale: float) -> tupl
     axes = np.eye(3)
     for at in range(len(evidence.planar)):
         ray, error, unit, length = _compare(evidence, pose, at)
-        weight = 1 / (evidence.limit_rad**2 + dot(error, error) / loss_scale**2)
+        misfit = dot(error, error) / (loss_scale * evidence.limit_rad) ** 2
+        if misfit > _CUT_OFF**2:
+            continue
+        weight = 1 / (1 + misfit) / evidence.limit_rad**2
         # A zoom and a distortion both move the ray away from the optical axis.
         in_cam = rotate(pose.rotation, ray)
         outward = add(add(ZERO, ray, in_cam[2] ** 2), row(pose.rotation, 2), -in_cam[2])

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparkfsm.geometry.decisions import UNFOLDED, Decision
 from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.geometry.numerics.callbacks import do_nothing
 from sparkfsm.geometry.numerics.graphs import components
@@ -28,6 +29,7 @@ class Averaged:
     motions: int  # the number of motions that the poses rest on
     dropped_motions: int
     scales: Floats  # (L,) of each local pose's model, before any move into a known frame
+    decisions: tuple[Decision, ...] = ()
 
 
 def average_motions(
@@ -37,13 +39,19 @@ def average_motions(
 
     Any poses that `scene` has are taken as known. They count as one more local model, and give the result its frame.
     """
+    decisions = []
     if scene.ranks is not None:
         # Weighted by their nearness in order, the motions follow the path, and the loop closures hardly count.
         weights = local.shared_points * nearness_in_order(scene.ranks, *local.views[local.pairs].T) ** 2
         path = _in_own_frames(replace(local, shared_points=weights), scene, options, on_step)
-        local = _split_at(local, ~true_closures(local, path.scales, path.scene, scene.ranks))
+        is_false = ~true_closures(local, path.scales, path.scene, scene.ranks)
+        if is_false.any():
+            evidence = f"{is_false.sum()} loop closure(s) contradict the path in the order of capture, and were dropped"
+            views = np.unique(local.views[local.pairs[is_false]])
+            decisions.append(Decision.on(scene.image_ids[views], UNFOLDED, evidence))
+        local = _split_at(local, is_false)
     averaged = _in_own_frames(local, scene, options, on_step)
-    return replace(averaged, scene=in_known_frames(averaged.scene, scene))
+    return replace(averaged, scene=in_known_frames(averaged.scene, scene), decisions=tuple(decisions))
 
 
 def _in_own_frames(

@@ -18,6 +18,8 @@ from sparkfsm.mapping.local.thinning import skeleton, thin
 from sparkfsm.options import Options
 
 _MOST_ATTEMPTS = 3  # A guess that is ten times off comes near in two.
+_LONG_LENS = 3.0  # of the longer side: from here, any lens up to ten sides is near enough
+_ALIKE = 0.02  # Two models whose explained shares differ by less are taken for the same.
 _OTHER_FOCAL = 1.2  # A model that was grown from a focal length so many times off may have bent on the way.
 
 
@@ -35,11 +37,6 @@ class Attempt:
         return Agreement.of(BlocksInMemory.whole(self.model.block, scene), scene, backbone)
 
     @property
-    def is_agreed(self) -> bool:
-        """Whether the model agrees with every pair of its backbone."""
-        return bool((self.agreement.shares >= AGREED).all())
-
-    @property
     def merit(self) -> float:
         """The explained share of the tracks, less a tenth for each tear, which by itself would cost few tracks."""
         return self.model.explained - 0.1 * np.count_nonzero(self.agreement.torn(self.agreement.usual))
@@ -55,19 +52,28 @@ def map_cluster(tracks: Observations, neighbours: Neighbours, options: Options, 
         few = thin(skeleton(tracks, scene, seed), scene, options.local.keypoints, seed)
         grown = grow_models(few, scene, trust, options.triangulate, nth)
         attempt = Attempt(polish(tracks, grown, scene.cameras, options.triangulate), neighbours)
+        # Where two attempts end alike, the fault is in the tracks, and a third would not help.
+        is_confirmed = best is not None and abs(attempt.merit - best.merit) < _ALIKE
         best = attempt if best is None or attempt.merit > best.merit else best
         start = scene
         scene = _with_focals_of(best.model.scene, scene)
         is_calibrated = np.median(np.abs(np.log(scene.focals_px / start.focals_px))) < np.log(_OTHER_FOCAL)
-        if is_calibrated and best.is_agreed:
+        if is_calibrated and (is_confirmed or (best.agreement.shares >= AGREED).all()):
             break
     assert best is not None
     return best.model
 
 
 def _with_focals_of(found: Scene, scene: Scene) -> Scene:
-    """Replaces the scene's guessed focal lengths by those found, since even a wrong model knows them better."""
-    is_replaced = ~scene.cameras.focal_known & (found.cameras.lenses[:, FX] > 0)
-    lenses = scene.cameras.lenses.copy()
-    lenses[is_replaced, FX : FY + 1] = found.cameras.lenses[is_replaced, FX : FY + 1]
+    """Replaces the scene's guessed focal lengths by those found, since even a wrong model knows them better.
+
+    If there is no model, a long lens is tried: with too short a guess, no rays seem to meet at a clear angle.
+    """
+    cameras = scene.cameras
+    focals_px = (
+        found.cameras.lenses[:, FX : FY + 1] if found.posed.any() else _LONG_LENS * cameras.sizes.max(1)[:, None]
+    )
+    is_replaced = ~cameras.focal_known & ~cameras.fixed & (focals_px[:, 0] > 0)
+    lenses = cameras.lenses.copy()
+    lenses[is_replaced, FX : FY + 1] = focals_px[is_replaced]
     return scene.with_lenses(lenses)

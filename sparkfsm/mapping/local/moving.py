@@ -43,7 +43,7 @@ def without_moving_things(model: LocalModel, tracks: Observations, options: Tria
     errors_px = _mean_errors_px(model.block, scene)
     if not np.isfinite(errors_px).any():
         return None
-    low_px, high_px = np.nanquantile(errors_px, [0.25, 0.9])
+    low_px, high_px = np.nanquantile(errors_px, [0.25, 0.9], method="higher")
     if high_px < _MARKEDLY * low_px:
         return None
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparkfsm.checks.agreement import AGREED
 from sparkfsm.checks.cameras.coverage import sees_corners
 from sparkfsm.checks.neighbours import Neighbours
 from sparkfsm.checks.thresholds import FEWEST_VIEWS, NEARLY_ALL
@@ -82,18 +83,20 @@ class Workbench:
         """Maps the cluster again from this scene's cameras alone."""
         return self.polished(map_cluster(self.tracks, self.neighbours, self.options, scene.unposed()).scene)
 
-    def fails(self, model: LocalModel) -> bool:
-        """Whether the model leaves out many views, or disagrees with its trusted pairs."""
+    def fails(self, model: LocalModel, needed: float = _WELL_AGREED) -> bool:
+        """Whether the model leaves out many views, or explains less than this share of its trusted tracks."""
         seen = model.scene.views_of(np.unique(self.tracks.image_ids))
-        attempt = Attempt(model, self.neighbours)
         return (
             bool(model.scene.posed[seen].mean() < NEARLY_ALL)
-            or attempt.agreement.usual < _WELL_AGREED
-            or not attempt.is_agreed
+            or Attempt(model, self.neighbours).agreement.usual < needed
         )
 
+    def may_regrow(self, best: LocalModel, hint: LocalModel, plain: LocalModel) -> bool:
+        """To map again costs much. It pays if the model is too broken to show anything, or a like freedom gains."""
+        return self.fails(best, AGREED) or (self.fails(best) and hint.error_ratio(plain) < _FOR_ALL_VIEWS)
+
     def is_suspect(self, model: LocalModel) -> bool:
-        return self.fails(model) or _probe(model, self.options.triangulate.min_angle_deg) >= _SUSPECT
+        return self.fails(model, AGREED) or _probe(model, self.options.triangulate.min_angle_deg) >= _SUSPECT
 
 
 def revise_cameras(model: LocalModel, bench: Workbench) -> Revision:
@@ -105,7 +108,7 @@ def revise_cameras(model: LocalModel, bench: Workbench) -> Revision:
     def best_model() -> LocalModel:
         return best.model if best else plain
 
-    for alternative in _alternatives(bench, plain.scene, best_model):
+    for alternative in _alternatives(bench, plain, best_model):
         is_large = alternative.model.largest >= max(FEWEST_VIEWS + 1, plain.largest)
         if not is_large or not alternative.beats(best_model()):
             continue
@@ -125,8 +128,9 @@ def revise_cameras(model: LocalModel, bench: Workbench) -> Revision:
     return Revision(model, evidence, _evidence_of_stretching(model, bench))
 
 
-def _alternatives(bench: Workbench, scene: Scene, best: Callable[[], LocalModel]) -> Iterator[_Alternative]:
+def _alternatives(bench: Workbench, plain: LocalModel, best: Callable[[], LocalModel]) -> Iterator[_Alternative]:
     """The ordered list of freedoms. Each is made only when it is asked for, and may depend on the best before it."""
+    scene = plain.scene
     assumed = bench.assumed
     is_shared = FEWEST_VIEWS * len(assumed) <= len(scene)  # With fewer views, a camera cannot tell more parameters.
     may_divide = bench.divisible and len(assumed) < len(scene)
@@ -135,7 +139,10 @@ def _alternatives(bench: Workbench, scene: Scene, best: Callable[[], LocalModel]
         yield _Alternative("the border shifts, and a principal point for each image", _FOR_ALL_VIEWS, shifted)
     if is_shared:
         starts = [scene]
-        if sees_corners(BlocksInMemory.whole(best().block.points(), best().scene), best().scene).any():
+        if (
+            bench.fails(best())
+            or sees_corners(BlocksInMemory.whole(best().block.points(), best().scene), best().scene).any()
+        ):
             richer = bench.polished(replace(scene, cameras=_of_model(scene.cameras, OPENCV)))
             yield _Alternative("a lens with more terms, and pixels that need not be square,", _FOR_ALL_VIEWS, richer)
             starts.append(richer.scene)
@@ -144,12 +151,12 @@ def _alternatives(bench: Workbench, scene: Scene, best: Callable[[], LocalModel]
             yield _Alternative("a principal point off the middle", _FOR_PRINCIPAL, off_centre)
         if not bench.is_suspect(off_centre):
             return
-        if bench.fails(best()):
+        if bench.may_regrow(best(), off_centre, plain):
             fisheye = bench.regrown(replace(scene, cameras=_as_fisheyes(assumed)))
             yield _Alternative("a fisheye lens", _FOR_ALL_VIEWS, fisheye)
     if may_divide:
         per_image = bench.polished(_with_own_cameras(scene))
-        if bench.fails(best()):
+        if bench.may_regrow(best(), per_image, plain):
             regrown = bench.regrown(_with_own_cameras(replace(scene, cameras=assumed)))
             per_image = regrown if regrown.error_ratio(per_image) < 1 else per_image
         settings = alike_focals(scene.camera_rows, per_image.scene.focals_px)

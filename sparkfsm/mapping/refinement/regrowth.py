@@ -25,8 +25,9 @@ def cut_and_regrow(job: Job, state: State, blocks: Blocks[Triangulation]) -> Sta
     if not (cut := cut_model(blocks, state.scene, job.neighbours, options.min_angle_deg, job.has_scale)):
         return None
     ids = state.scene.image_ids
-    sound = cut.parts.without(cut.unsound)
+    sound = cut.parts.without(cut.beside)
     if state.regrowths < _MOST_REGROWTHS:
+        sound = sound.without(cut.astray)
         points, scene, _ = triangulate_and_register(blocks, sound, loose_error_px(sound), options)
         points.release()
         scene = scene.largest_first()

@@ -8,11 +8,11 @@ import numpy as np
 from sparkfsm.checks.judge import agreement_doubts
 from sparkfsm.checks.names import LENS_MISFIT, REFERENCES_DISAGREE, Doubt
 from sparkfsm.checks.points import point_doubts
-from sparkfsm.checks.shape import domes, uncertain_focals, weak_links
+from sparkfsm.checks.shape import domes, uncertain_focals, uncertain_positions, weak_links
 from sparkfsm.geometry.decisions import LENS_REFUTED
 from sparkfsm.geometry.georeferencing import scale_bars
 from sparkfsm.geometry.georeferencing.placing import Placed
-from sparkfsm.geometry.numerics.arrays import Floats
+from sparkfsm.geometry.numerics.arrays import Floats, Ints
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.mapping.refinement.finishing import Refined
 from sparkfsm.mapping.refinement.state import Job
@@ -36,18 +36,21 @@ def model_doubts(
     without_held_views = replace(scene, models=np.where(scene.free, scene.models, NO_MODEL))
     return [
         *agreement_doubts(refined.blocks, scene, job.neighbours, job.options),
-        *_point_doubts(workspace, refined, scene),
+        *_point_doubts(workspace, refined, scene, job.neighbours.stretches(scene)),
         *uncertain_focals(scene, refined.uncertainty.focal_sigmas_px, surveyed),
+        *uncertain_positions(scene, refined.uncertainty.position_sigmas),
         *weak_links(scene, match_counts(workspace), rigs.frames if rigs else None),
         *domes(without_held_views, depths),
         *_refuted_lenses(workspace, scene),
     ]
 
 
-def _point_doubts(workspace: Workspace, refined: Refined, scene: Scene) -> Iterator[Doubt]:
+def _point_doubts(workspace: Workspace, refined: Refined, scene: Scene, stretches: Ints) -> Iterator[Doubt]:
+    """Within a stretch of the path, a conflict is something that hid the scene, and no fold."""
     conflicts = listed_pairs(workspace.collect(LOCAL_POSES, "image_id", "conflicts"), "conflicts")
     is_face = np.array(used_images(workspace)["face"].is_valid())
-    for doubt in point_doubts(refined.points, scene, scene.views_of(np.unique(conflicts, axis=0))):
+    suspects = scene.views_of(np.unique(conflicts, axis=0))
+    for doubt in point_doubts(refined.points, scene, suspects[stretches[suspects[:, 0]] != stretches[suspects[:, 1]]]):
         # The seams of a stitched panorama leave a pattern that no lens could take up.
         is_of_seams = doubt.name == LENS_MISFIT and not doubt.refutes and is_face[doubt.views].all()
         if not is_of_seams:

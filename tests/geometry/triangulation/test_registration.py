@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from sparkfsm.geometry.triangulation.strays import resect_strays
 
 from benchmarks import scenes
 from benchmarks.scoring import center_errors
@@ -12,7 +11,7 @@ from sparkfsm.geometry.scene import NO_MODEL
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.geometry.triangulation.rays import triangulate
-from sparkfsm.geometry.triangulation.registration import triangulate_and_register
+from sparkfsm.geometry.triangulation.registration import resect_strays, triangulate_and_register
 from sparkfsm.options import TriangulationOptions
 
 
