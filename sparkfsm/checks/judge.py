@@ -10,7 +10,7 @@ import numpy as np
 
 from sparkfsm.checks.agreement import AGREED, Agreement, torn_pairs
 from sparkfsm.checks.names import REPEATED_STRUCTURE, UNEXPLAINED_MATCHES, Doubt
-from sparkfsm.checks.neighbours import Neighbours, in_one_model
+from sparkfsm.checks.neighbours import Neighbours
 from sparkfsm.checks.rigidity import rigid_parts
 from sparkfsm.checks.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import Blocks
@@ -102,10 +102,14 @@ def agreement_doubts(
         yield Doubt(UNEXPLAINED_MATCHES, views, f"the model explains {usual:.0%} of the trusted matches", refutes=True)
         return
 
-    loose = triangulate_blocks(blocks, scene, loose_error_px(scene), min_angle_deg)
-    torn = Agreement.of(loose, scene, pairs).torn(usual) & in_one_model(scene, pairs)
-    rivals = neighbours.backbone(scene, np.where(torn, _CLEAR_TRUST, 1.0))
-    contested = np.unique(pairs[rivals[torn[rivals]]])
-    if torn[backbone].any() or len(contested) > FEWEST_VIEWS:
+    # A torn pair is a rival if it would be in the backbone but for a margin, and more than a few views hang on it.
+    everywhere = Agreement.of(triangulate_blocks(blocks, scene, loose_error_px(scene), min_angle_deg), scene, pairs)
+    torn = everywhere.torn(usual)
+    net_against = 1 - 2 * everywhere.shares
+    forest = neighbours.backbone(scene, np.where(torn, _CLEAR_TRUST * net_against, 1.0))
+    parts = _parts(scene, components(len(scene), *pairs[forest[~torn[forest]]].T))
+    is_contested = (_parted(scene, parts) & (parts.model_weights()[parts.models] > FEWEST_VIEWS)).any()
+    faults = np.r_[backbone, forest] if is_contested else backbone
+    if torn[faults].any():
         evidence = "it matches an image well that the model puts elsewhere"
-        yield Doubt(REPEATED_STRUCTURE, contested, evidence, refutes=True)
+        yield Doubt(REPEATED_STRUCTURE, np.unique(pairs[faults[torn[faults]]]), evidence, refutes=True)

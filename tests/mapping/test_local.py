@@ -126,6 +126,15 @@ def test_a_zoom_that_one_cluster_sees_change_divides_the_camera_in_all(flight):
     )
 
 
+@pytest.mark.parametrize("cropped_views, cameras, again", [(20, 1, [0]), (60, 60, [])])
+def test_a_principal_point_for_each_image_needs_most_of_the_set(flight, cropped_views, cameras, again):
+    views, lenses = np.arange(60), np.tile(flight.scene.cameras.lenses, (60, 1))
+    is_cropped = views < cropped_views
+    local = LocalLenses(views // 20, views, views * is_cropped, lenses, is_cropped)
+    agreed = agree_on_cameras(local, replace(flight.scene, cameras=flight.scene.cameras.take(np.zeros(1, int))))
+    assert len(np.unique(agreed.camera_rows)) == cameras and miscalibrated_clusters(local, agreed).tolist() == again
+
+
 def test_the_kind_of_lens_that_most_clusters_find_is_taken_for_all(flight):
     lenses = np.tile(flight.scene.cameras.lenses, (60, 1))
     lenses[20:, 16] = 5

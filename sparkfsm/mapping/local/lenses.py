@@ -69,11 +69,15 @@ def agree_on_cameras(local: LocalLenses, scene: Scene) -> Scene:
 
 
 def _with_divided_cameras(local: LocalLenses, scene: Scene) -> tuple[Scene, Ints]:
-    """Divides each camera that any cluster found to be several. Also returns the local poses that vote on lenses."""
+    """Divides each camera that the clusters found to be several. Also returns the local poses that vote on lenses."""
     old_count = len(scene.cameras)
     assumed = scene.camera_rows[local.views]
     sharers = _sharers_in_cluster(local.clusters, local.cameras)
-    is_divided = np.isin(assumed, assumed[sharers < _sharers_in_cluster(local.clusters, assumed)])
+    is_apart = sharers < _sharers_in_cluster(local.clusters, assumed)
+    # A zoom may change once in a set. But crops are made of all its photos or of none, so the majority decides on them.
+    is_cropped = is_apart & local.principal_free
+    is_outvoted = is_cropped & (2 * np.bincount(assumed, is_cropped) <= np.bincount(assumed))[assumed]
+    is_divided = np.isin(assumed, assumed[is_apart & ~is_outvoted]) & ~is_outvoted
 
     # A view of a divided camera goes by the cluster that told it from most others.
     order = np.flatnonzero(is_divided)[np.argsort(sharers[is_divided], kind="stable")]
@@ -87,7 +91,9 @@ def _with_divided_cameras(local: LocalLenses, scene: Scene) -> tuple[Scene, Ints
     parents = assumed[finest][np.unique(groups, return_index=True)[1]]
     cameras = scene.cameras.take(np.r_[np.arange(old_count), parents])
     cameras.ids[old_count:] = scene.cameras.ids.max() + 1 + np.arange(len(parents))
-    return replace(scene, camera_rows=camera_rows, cameras=cameras), np.r_[finest, np.flatnonzero(~is_divided)]
+    return replace(scene, camera_rows=camera_rows, cameras=cameras), np.r_[
+        finest, np.flatnonzero(~is_divided & ~is_outvoted)
+    ]
 
 
 def _sharers_in_cluster(clusters: Ints, cameras: Ints) -> Ints:

@@ -28,7 +28,7 @@ from sparkfsm.mapping.local.polishing import ROUNDS, LocalModel, adjust_cluster,
 from sparkfsm.mapping.local.thinning import confirmed, thin
 from sparkfsm.options import Options
 
-_WELL_AGREED = 0.93  # A lens that fits explains this share of the trusted tracks. The rest are wrong matches.
+_WELL_AGREED = 0.95  # A lens that fits explains this share of the trusted tracks. The rest are wrong matches.
 _PROBE_KEYPOINTS = 300  # The probe uses so many of each image.
 _FREEDOMS = 14  # A view in the probe has so many unknowns: a pose and a lens.
 _SUSPECT = 0.2  # The probe finds this share of the cost to gain only if the kind of camera is wrong.
@@ -91,12 +91,10 @@ class Workbench:
             or Attempt(model, self.neighbours).agreement.usual < needed
         )
 
-    def may_regrow(self, best: LocalModel, hint: LocalModel, plain: LocalModel) -> bool:
-        """To map again costs much. It pays if the model is too broken to show anything, or a like freedom gains."""
-        return self.fails(best, AGREED) or (self.fails(best) and hint.error_ratio(plain) < _FOR_ALL_VIEWS)
-
     def is_suspect(self, model: LocalModel) -> bool:
-        return self.fails(model, AGREED) or _probe(model, self.options.triangulate.min_angle_deg) >= _SUSPECT
+        """The probe cannot see the tracks that a wrong camera has broken, so a model that fails needs less gain."""
+        needed = _SUSPECT / 4 if self.fails(model) else _SUSPECT
+        return self.fails(model, AGREED) or _probe(model, self.options.triangulate.min_angle_deg) >= needed
 
 
 def revise_cameras(model: LocalModel, bench: Workbench) -> Revision:
@@ -151,12 +149,13 @@ def _alternatives(bench: Workbench, plain: LocalModel, best: Callable[[], LocalM
             yield _Alternative("a principal point off the middle", _FOR_PRINCIPAL, off_centre)
         if not bench.is_suspect(off_centre):
             return
-        if bench.may_regrow(best(), off_centre, plain):
+        # To map again costs much. It pays if the model is too broken to show anything, or more terms have gained.
+        if bench.fails(best(), AGREED) or (bench.fails(best()) and off_centre.error_ratio(plain) < _FOR_ALL_VIEWS):
             fisheye = bench.regrown(replace(scene, cameras=_as_fisheyes(assumed)))
             yield _Alternative("a fisheye lens", _FOR_ALL_VIEWS, fisheye)
     if may_divide:
         per_image = bench.polished(_with_own_cameras(scene))
-        if bench.may_regrow(best(), per_image, plain):
+        if bench.fails(best()):  # Travel mimics a zoom so well that no adjustment leads from one to the other.
             regrown = bench.regrown(_with_own_cameras(replace(scene, cameras=assumed)))
             per_image = regrown if regrown.error_ratio(per_image) < 1 else per_image
         settings = alike_focals(scene.camera_rows, per_image.scene.focals_px)
