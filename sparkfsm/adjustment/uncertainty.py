@@ -49,7 +49,8 @@ def measure_uncertainty(blocks: Blocks[Points], outcome: Outcome, goal: Goal) ->
         gradients[unknowns.slots_of(views[number])] += own
     # No error pulls along a motion that nothing fixes, such as the scale behind a hinge. Only the damping holds that,
     # so it gets a random pull too, as a prior would. The gradients' own spread is that of the curvature's diagonal.
-    pulls = np.random.default_rng(1).normal(size=gradients.shape)
+    # A metric with groups would spread that pull to motions that are fixed.
+    pulls = np.random.default_rng(1).normal(size=gradients.shape) * outcome.curvature.is_exact
     steps = solve(gradients + np.sqrt(FIRST_DAMPING * (gradients**2).mean(2, keepdims=True)) * pulls)
     return Uncertainty(_position_sigmas(steps, unknowns), _focal_sigmas_px(steps, unknowns))
 

@@ -17,6 +17,7 @@ NO_BASELINE = "no_baseline"
 UNFOLDED = "unfolded"
 POSES_DROPPED = "poses_dropped"
 POSES_RESECTED = "poses_resected"
+LOOP_CLOSED = "loop_closed"
 MODEL_SPLIT = "model_split"
 MODEL_APART = "model_apart"
 

@@ -55,6 +55,7 @@ def test_a_symmetric_hall_in_no_order_is_in_doubt(spark, tmp_path, capsys):
 
 def test_a_camera_on_a_rail_is_in_doubt_everywhere_and_strict_says_so(spark, tmp_path, capsys):
     walk = streets.row([1, 2], 6)
+    walk = replace(walk, centers=walk.centers * [1, 0, 0] + walk.centers.mean(0) * [0, 1, 1])
     photos, work = streets.write_photos(replace(walk, targets=walk.centers + [0, 10, 1.5]), tmp_path), tmp_path / "work"
     command = ["run", str(photos), str(work), "--set", "features.max_count=700"]
     assert (main([*command, "--strict"]), main(command)) == (3, 0)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from odd_scenes import MIDDLE, walk_in_a_room
-from refining import in_one_block, job_for
+from refining import in_one_block, job_for, logged, refined
 from scipy.spatial.transform import Rotation
 from small_worlds import matches_of, reconstructed, unposed
 
@@ -17,8 +17,10 @@ from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.uncertainty import measure_uncertainty
 from sparkfsm.checks.judge import agreement_doubts
 from sparkfsm.checks.neighbours import Neighbours
+from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.similarity import Similarity, fit_similarity
 from sparkfsm.geometry.tracks import Observations, Triangulation
+from sparkfsm.geometry.triangulation.rays import triangulate
 from sparkfsm.mapping.refinement.regrowth import cut_and_regrow
 from sparkfsm.mapping.refinement.state import State
 from sparkfsm.options import Options
@@ -113,6 +115,27 @@ def test_the_stretches_of_a_broken_path_must_agree_with_the_pairs_between_them(f
     blocks = in_one_block(flight.seen, scene)
     found = agreement_doubts(blocks, scene, Neighbours.of(matches.tocsr(), blocks, scene), Options())
     assert [each.name for each in found] == doubts
+
+
+@pytest.mark.parametrize("solver", ["gauss-newton", "admm"])
+def test_a_loop_that_drift_has_left_open_is_closed(solver):
+    """A focal length that is a little off makes the turns add up to more than a circle."""
+    world = scenes.circuit(100, 300)
+    seen, true = world.seen, replace(world.scene, ranks=np.arange(100))
+    start = true.with_lenses(true.cameras.lenses * np.r_[0.997, 0.997, np.ones(16)]).with_fixed_cameras()
+    is_closing = np.isin(seen.track_ids, seen.track_ids[seen.image_ids < 20]) & (seen.image_ids > 80)
+    opened = Observations.by_track([replace(seen, track_ids=2 * seen.track_ids + is_closing)])
+    drifted = refined(job_for(in_one_block(opened, start), start), start).state.scene
+    blocks = BlocksInMemory.whole(triangulate(seen, drifted, 4.0, 1.5), drifted)
+    neighbours = Neighbours.of(matches_of(seen, true), blocks, true)
+
+    def state_with(split):
+        job = job_for(blocks, drifted, **{"adjust.split": split, "adjust.solver": solver})
+        return refined(replace(job, neighbours=neighbours), drifted).state
+
+    closed, left_open = state_with(True), state_with(False)
+    errors = [center_errors(each.scene.centers, true.centers).mean() for each in (closed, left_open)]
+    assert logged(closed) == ["loop_closed"] and errors[0] < 0.1 * errors[1]
 
 
 def room(hinged):

@@ -67,7 +67,7 @@ def test_a_long_lens_is_found_from_a_guess_that_is_five_times_too_short(seed):
     rng = np.random.default_rng(seed)
     turns = Rotation.from_euler("y", 8.0 * np.arange(16)[:, None], degrees=True)
     lens = "SIMPLE_RADIAL", (20_000, 2000, 1500, 0)
-    world = scenes._photograph(turns, -60 * turns.as_matrix()[:, 2], rng.uniform(-3, 3, (1500, 3)), 99, lens, rng)
+    world = scenes._photograph(turns, -60 * turns.as_matrix()[:, :, 2], rng.uniform(-3, 3, (1500, 3)), 99, lens, rng)
     scene = reconstructed(world.seen, unposed(world.scene, 0.2, known=False)).scene
     assert not scene.models.any() and center_errors(scene.centers, world.scene.centers).mean() < 0.3
 

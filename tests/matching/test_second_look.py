@@ -51,7 +51,7 @@ def test_a_thin_set_gets_a_second_look_once(spark, tmp_path):
     photos = streets.write_photos(streets.row([1, 2, 3], 8), tmp_path)
 
     def matched(**options):
-        options |= {"features.max_count": 700, "matches.ratio": 0.3}
+        options |= {"features.max_count": 700, "matches.ratio": 0.12}
         result = sparkfsm.run(photos, tmp_path / "work", options=options, spark=spark, until="matches")
         rows = result.table("matches").select("image_id1", "image_id2", "inlier_count", "first_count")
         return sorted(map(tuple, rows.collect()))

@@ -103,7 +103,7 @@ def test_a_run_that_stops_between_tiers_ends_with_the_same_matches(spark, demo_p
     run = partial(sparkfsm.run, demo_photos, options=options, spark=spark, until="matches")
     whole, match = run(tmp_path / "whole"), matches._match_in_batches
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(matches, "_match_in_batches", lambda *given: (match(*given), 1 / 0))
+        patch.setattr(matches, "_match_in_batches", lambda *given, **named: (match(*given, **named), 1 / 0))
         run(tmp_path / "work")
     assert rows(run(tmp_path / "work"), "matches") == rows(whole, "matches")
     resumed = counts(tmp_path, "matches")
@@ -233,7 +233,7 @@ def test_a_pair_that_crashes_native_code_has_no_matches(run):
             yield from sys.modules["sparkfsm.stages.matches"]._match_task(*arguments)
 
     with mock.patch.object(matches, "_match_task", on_executor):
-        result = run("matches", OPTIONS | {"matches.ratio": 0.79})
+        result = run("matches", OPTIONS | {"matches.second_look": False})
     pairs = result.table("matches").where("image_id2 = image_id1 + 1").orderBy("image_id1").collect()
     assert [row["inlier_count"] > 0 for row in pairs] == [False] + [True] * 6
 

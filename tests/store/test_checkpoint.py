@@ -23,7 +23,7 @@ def workspace(tmp_path):
     return workspace
 
 
-@pytest.mark.parametrize("flag", ["regrowths", "is_split", "has_found_shutter"])
+@pytest.mark.parametrize("flag", ["regrowths", "is_split", "has_closed_loops", "has_found_shutter"])
 def test_the_state_comes_back_whole(workspace, flight, flag):
     start = flight.scene
     scene = replace(start, centers=start.centers + 1, velocities=np.ones((len(start), 3)))

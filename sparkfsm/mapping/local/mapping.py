@@ -18,7 +18,6 @@ from sparkfsm.mapping.local.thinning import skeleton, thin
 from sparkfsm.options import Options
 
 _MOST_ATTEMPTS = 3  # A guess that is ten times off comes near in two.
-_LONG_LENS = 3.0  # of the longer side: from here, any lens up to ten sides is near enough
 _ALIKE = 0.02  # Two models whose explained shares differ by less are taken for the same.
 _OTHER_FOCAL = 1.2  # A model that was grown from a focal length so many times off may have bent on the way.
 
@@ -65,15 +64,8 @@ def map_cluster(tracks: Observations, neighbours: Neighbours, options: Options, 
 
 
 def _with_focals_of(found: Scene, scene: Scene) -> Scene:
-    """Replaces the scene's guessed focal lengths by those found, since even a wrong model knows them better.
-
-    If there is no model, a long lens is tried: with too short a guess, no rays seem to meet at a clear angle.
-    """
-    cameras = scene.cameras
-    focals_px = (
-        found.cameras.lenses[:, FX : FY + 1] if found.posed.any() else _LONG_LENS * cameras.sizes.max(1)[:, None]
-    )
-    is_replaced = ~cameras.focal_known & ~cameras.fixed & (focals_px[:, 0] > 0)
-    lenses = cameras.lenses.copy()
-    lenses[is_replaced, FX : FY + 1] = focals_px[is_replaced]
+    """Replaces the scene's guessed focal lengths by those found, since even a wrong model knows them better."""
+    is_replaced = ~scene.cameras.focal_known & (found.cameras.lenses[:, FX] > 0)
+    lenses = scene.cameras.lenses.copy()
+    lenses[is_replaced, FX : FY + 1] = found.cameras.lenses[is_replaced, FX : FY + 1]
     return scene.with_lenses(lenses)

@@ -7,6 +7,7 @@ from sparkfsm.checks.cameras.vibration import has_high_errors, try_vibration
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.mapping.refinement.adjusting import models_shutter
+from sparkfsm.mapping.refinement.loops import close_loops
 from sparkfsm.mapping.refinement.regrowth import cut_and_regrow
 from sparkfsm.mapping.refinement.state import Adjustment, Job, State
 
@@ -18,6 +19,7 @@ def revise_model(
     return (
         _model_vibration(job, state, blocks, adjustment, has_lost_many)
         or cut_and_regrow(job, state, blocks)
+        or close_loops(job, state, blocks, adjustment)
         or _model_shutter(job, state, adjustment)
     )
 

@@ -58,6 +58,7 @@ class State:
     holding: Holding | None = None  # which intrinsics are held; None until a pass has judged them
     regrowths: int = 0  # how often the model was cut, and grown again
     is_split: bool = False  # whether it was cut for good, and may not grow together again
+    has_closed_loops: bool = False
     has_found_shutter: bool = False
     log: tuple[Decision, ...] = ()  # This is for the user. Steps add to it, and none reads it.
 

@@ -15,7 +15,7 @@ from sparkfsm.store.workspace import Workspace
 
 _NAME = "checkpoint.npz"
 _FORMAT = 3  # A checkpoint of another format is ignored, and the stage starts from its first pass.
-_FLAGS = "regrowths", "is_split", "has_found_shutter"
+_FLAGS = "regrowths", "is_split", "has_closed_loops", "has_found_shutter"
 
 
 def save(workspace: Workspace, state: State) -> None:
