@@ -15,7 +15,6 @@ from sparkfsm.checks.rigidity import rigid_parts
 from sparkfsm.checks.thresholds import FEWEST_VIEWS
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.numerics.arrays import Flags, Ints
-from sparkfsm.geometry.numerics.graphs import components
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.geometry.triangulation.registration import SMALL_PART, loose_error_px, triangulate_blocks
@@ -42,7 +41,7 @@ def cut_model(
     def cut_at_tears(whole: Scene) -> tuple[Scene, Ints, Flags]:
         backbone = neighbours.pairs[neighbours.backbone(whole)]
         torn = torn_pairs(blocks, whole, backbone, min_angle_deg)
-        return _parts(whole, components(len(scene), *backbone[~torn].T)), backbone, torn
+        return _parts(whole, neighbours.parts(whole, backbone[~torn])), backbone, torn
 
     parts, backbone, torn = cut_at_tears(scene)
     findings = [f"the model tore {torn.sum()} trusted pair(s) apart"] if torn.any() else []
@@ -102,14 +101,23 @@ def agreement_doubts(
         yield Doubt(UNEXPLAINED_MATCHES, views, f"the model explains {usual:.0%} of the trusted matches", refutes=True)
         return
 
-    # A torn pair is a rival if it would be in the backbone but for a margin, and more than a few views hang on it.
-    everywhere = Agreement.of(triangulate_blocks(blocks, scene, loose_error_px(scene), min_angle_deg), scene, pairs)
-    torn = everywhere.torn(usual)
-    net_against = 1 - 2 * everywhere.shares
+    everywhere = Agreement.of(blocks, scene, pairs)
+    if len(_refuting(everywhere, usual, scene, neighbours)):
+        # A bad lens or a stray keypoint misses the usual limit too, so the tear must also show at the loose one.
+        loose = Agreement.of(triangulate_blocks(blocks, scene, loose_error_px(scene), min_angle_deg), scene, pairs)
+        best = Agreement(np.minimum(everywhere.common, loose.common), np.maximum(everywhere.agreeing, loose.agreeing))
+        if len(faults := _refuting(best, usual, scene, neighbours)):
+            evidence = "it matches an image well that the model puts elsewhere"
+            yield Doubt(REPEATED_STRUCTURE, np.unique(pairs[faults]), evidence, refutes=True)
+
+
+def _refuting(agreement: Agreement, usual: float, scene: Scene, neighbours: Neighbours) -> Ints:
+    """The rows of the torn pairs that are in the backbone; or would be but for a margin, with many views on them."""
+    torn = agreement.torn(usual)
+    net_against = 1 - 2 * agreement.shares
     forest = neighbours.backbone(scene, np.where(torn, _CLEAR_TRUST * net_against, 1.0))
-    parts = _parts(scene, components(len(scene), *pairs[forest[~torn[forest]]].T))
+    parts = _parts(scene, neighbours.parts(scene, neighbours.pairs[forest[~torn[forest]]]))
     is_contested = (_parted(scene, parts) & (parts.model_weights()[parts.models] > FEWEST_VIEWS)).any()
-    faults = np.r_[backbone, forest] if is_contested else backbone
-    if torn[faults].any():
-        evidence = "it matches an image well that the model puts elsewhere"
-        yield Doubt(REPEATED_STRUCTURE, np.unique(pairs[faults[torn[faults]]]), evidence, refutes=True)
+    backbone = neighbours.backbone(scene)
+    rows = np.union1d(backbone, forest) if is_contested else backbone
+    return np.asarray(rows[torn[rows]])

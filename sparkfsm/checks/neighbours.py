@@ -4,7 +4,7 @@ Look-alikes match too, so not every pair can be believed. Those of the *backbone
 most trusted pairs (`geometry/trust.py`).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,7 @@ from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.geometry.numerics.graphs import components, strongest_forest
 from sparkfsm.geometry.numerics.linear import Sparse
+from sparkfsm.geometry.rigs import Rigs, ties_within_frames
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.geometry.trust import nearness_in_order, trust_between
@@ -56,26 +57,33 @@ class Neighbours:
 
     pairs: Ints  # (E, 2) views, the lower first
     trust: Floats  # (E,)
+    ties: Ints = field(default_factory=lambda: np.empty((0, 2), np.int64))  # (T, 2) views that a rig holds together
 
     @staticmethod
-    def of(matches: Sparse, blocks: Blocks[Triangulation], scene: Scene) -> "Neighbours":
+    def of(matches: Sparse, blocks: Blocks[Triangulation], scene: Scene, rigs: Rigs | None = None) -> "Neighbours":
         """`matches` (N, N) has the number of each pair's verified matches."""
         listed = sparse.triu(matches).tocoo()
         pairs = np.c_[listed.row, listed.col].astype(np.int64)
         trust = blocks.sum_by_pair(_trust_in, scene, pairs)[0]
-        return Neighbours(pairs[trust > 0], trust[trust > 0])
+        return Neighbours(pairs[trust > 0], trust[trust > 0], ties_within_frames(rigs.frames) if rigs else pairs[:0])
 
     def backbone(self, scene: Scene, factors: Floats | float = 1.0) -> Ints:
-        """The rows of the most trusted pairs that span each model. `factors` (E,) multiply the trust."""
-        rows = np.flatnonzero(in_one_model(scene, self.pairs))
-        first, second = self.pairs[rows].T
-        return rows[strongest_forest(len(scene), first, second, (self.trust * factors)[rows])]
+        """The rows of the most trusted pairs that span each model, with the ties. `factors` (E,) multiply the trust."""
+        pairs = np.r_[self.pairs, self.ties]
+        weights = np.r_[self.trust * factors, np.full(len(self.ties), np.inf)]
+        rows = np.flatnonzero(in_one_model(scene, pairs))
+        rows = rows[strongest_forest(len(scene), pairs[rows, 0], pairs[rows, 1], weights[rows])]
+        return rows[rows < len(self.pairs)]
+
+    def parts(self, scene: Scene, links: Ints) -> Ints:
+        """(N,) numbers the parts that these pairs (n, 2) and the rigs hold together."""
+        return components(len(scene), *np.r_[links, self.ties[in_one_model(scene, self.ties)]].T)
 
     def stretches(self, scene: Scene) -> Ints:
         """(N,) numbers the unbroken stretches of the path. None of them can be folded without a tear."""
         steps = self.pairs[self.backbone(scene)]
         is_near = nearness_in_order(scene.ranks, steps[:, 0], steps[:, 1]) >= 1 / NEAR_IN_ORDER
-        return components(len(scene), *steps[is_near & (scene.ranks is not None)].T)
+        return self.parts(scene, steps[is_near & (scene.ranks is not None)])
 
 
 def _trust_in(block: Triangulation, scene: Scene, pairs: Ints) -> Floats:

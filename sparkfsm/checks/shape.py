@@ -13,7 +13,7 @@ from sparkfsm.geometry.numerics.graphs import adjacency, components
 from sparkfsm.geometry.numerics.linear import Sparse
 from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.projection import FX
-from sparkfsm.geometry.rigs import NO_FRAME
+from sparkfsm.geometry.rigs import ties_within_frames
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 
 _LOOSE_FOCAL = 0.02  # A focal length is loose if its standard deviation is this share of it.
@@ -60,7 +60,8 @@ def uncertain_positions(scene: Scene, sigmas: Floats) -> Iterator[Doubt]:
 def weak_links(scene: Scene, matches: Sparse, frames: Ints | None = None) -> Iterator[Doubt]:
     """Doubts each part that firm pairs or a rig's frames hold together, and that few matches tie to its model."""
     if frames is not None:
-        matches = matches + _firm_within_frames(frames)
+        first, second = ties_within_frames(frames).T
+        matches = matches + adjacency(len(scene), first, second, np.full(len(first), FIRM_MATCHES))
     pairs = matches.tocoo()
     inside = in_one_model(scene, np.c_[pairs.row, pairs.col])
     first, second, counts = pairs.row[inside], pairs.col[inside], pairs.data[inside]
@@ -77,13 +78,6 @@ def weak_links(scene: Scene, matches: Sparse, frames: Ints | None = None) -> Ite
     for part, views in groups(np.where(is_weak & scene.posed, parts, -1)):
         if part >= 0:
             yield Doubt(WEAK_LINK, views, f"{ties[part]:.0f} matches tie these {len(views)} images to the rest")
-
-
-def _firm_within_frames(frames: Ints) -> Sparse:
-    """(N, N) a chain of firm pairs through the views of each frame."""
-    order = np.argsort(frames)
-    same = (np.diff(frames[order]) == 0) & (frames[order[1:]] != NO_FRAME)
-    return adjacency(len(frames), order[:-1][same], order[1:][same], np.full(same.sum(), FIRM_MATCHES))
 
 
 def look_one_way(axes: Floats) -> bool:

@@ -155,3 +155,9 @@ def _set_means(
     sums = group_sums(rows, weights[:, None] * np.c_[turns.reshape(-1, 9), places, np.ones(len(keys))], len(used))
     rotations[used] = nearest_rotation(sums[:, :9].reshape(-1, 3, 3))
     points[used] = sums[:, 9:12] / sums[:, 12:]
+
+
+def ties_within_frames(frames: Ints) -> Ints:
+    """(T, 2) a chain through the views of each frame, which a rig holds together without any match."""
+    order = np.argsort(frames, kind="stable")
+    return np.c_[order[:-1], order[1:]][(np.diff(frames[order]) == 0) & (frames[order[1:]] != NO_FRAME)]

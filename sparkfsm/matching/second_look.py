@@ -15,8 +15,11 @@ _PAIRS_PER_VIEW = 6  # A view gets so many second looks in a round, which bounds
 _TRIANGLES = 3  # So many triangles of each pair tie it to the rest as well as all would.
 
 
-def rigid_pieces(views: int, pairs: Ints, inliers: Ints) -> Ints:
-    """(N,) numbers the pieces. A view that is a hinge is in the larger piece, and one in no triangle is alone."""
+def rigid_pieces(views: int, pairs: Ints, inliers: Ints, ties: Ints) -> Ints:
+    """(N,) numbers the pieces. A view that is a hinge is in the larger piece, and one in no triangle is alone.
+
+    `ties` (T, 2) are views that a rig holds together.
+    """
     firm = np.unique(pairs[inliers >= FIRM_MATCHES], axis=0)
     rows = adjacency(
         views, firm[:, 0], firm[:, 1], np.arange(1, len(firm) + 1)
@@ -32,7 +35,8 @@ def rigid_pieces(views: int, pairs: Ints, inliers: Ints) -> Ints:
     keys = np.where(sizes > 1, views + sizes * len(firm) + labels, -1)  # The largest piece has the highest key.
     pieces = np.arange(views)
     np.maximum.at(pieces, firm.ravel(), np.repeat(keys, 2))
-    return np.unique(pieces, return_inverse=True)[1]
+    pieces = np.unique(pieces, return_inverse=True)[1]
+    return np.unique(components(views, *pieces[ties].T)[pieces], return_inverse=True)[1]
 
 
 def worth_a_second_look(pieces: Ints, pairs: Ints, inliers: Ints, is_done: Flags) -> Ints:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from sparkfsm.geometry.numerics.arrays import Flags, Ints, Lenses, ceil_div
 from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.projection import CAMERA_MODEL, DISTORTION, OPENCV
+from sparkfsm.geometry.rigs import ties_within_frames
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.mapping.tracks.matches import keys_of
 from sparkfsm.matching.coherence import match_coherently
@@ -30,7 +31,8 @@ from sparkfsm.stages.ingest.parts import copy_matches
 from sparkfsm.store.neighbours import candidate_pairs, feature_counts
 from sparkfsm.store.parquet import Lookup
 from sparkfsm.store.reuse import drop_stale, method_of, pair_digests, row_digest
-from sparkfsm.store.scenes import bare_scene
+from sparkfsm.store.rigs import frame_numbers
+from sparkfsm.store.scenes import bare_scene, used_images
 from sparkfsm.store.schemas import FEATURES, MATCHES
 from sparkfsm.store.workspace import Summary, Workspace
 from sparkfsm.system.isolation import Crash, isolated_each
@@ -78,10 +80,11 @@ def _look_again(workspace: Workspace, scene: Scene, tried: Ints, recipes_of: Cal
     views = scene.views_of(tried)
     inliers = _stored_counts(workspace, recipes_of(tried)).of_first_look
     is_done = np.zeros(len(views), bool)
+    ties = ties_within_frames(frame_numbers(workspace, used_images(workspace)))
     fewest_pieces = len(scene) + 1
     matched = 0
     for _ in range(MOST_ROUNDS):
-        pieces = rigid_pieces(len(scene), views, inliers)
+        pieces = rigid_pieces(len(scene), views, inliers, ties)
         if not 0 < pieces.max() < fewest_pieces:
             break
         fewest_pieces = pieces.max()

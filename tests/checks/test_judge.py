@@ -15,9 +15,10 @@ from sparkfsm.adjustment.gauss_newton import adjust_by_gauss_newton
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.uncertainty import measure_uncertainty
-from sparkfsm.checks.judge import agreement_doubts
+from sparkfsm.checks.judge import agreement_doubts, cut_model
 from sparkfsm.checks.neighbours import Neighbours
 from sparkfsm.geometry.blocks import BlocksInMemory
+from sparkfsm.geometry.rigs import ties_within_frames
 from sparkfsm.geometry.similarity import Similarity, fit_similarity
 from sparkfsm.geometry.tracks import Observations, Triangulation
 from sparkfsm.geometry.triangulation.rays import triangulate
@@ -136,6 +137,15 @@ def test_a_loop_that_drift_has_left_open_is_closed(solver):
     closed, left_open = state_with(True), state_with(False)
     errors = [center_errors(each.scene.centers, true.centers).mean() for each in (closed, left_open)]
     assert logged(closed) == ["loop_closed"] and errors[0] < 0.1 * errors[1]
+
+
+def test_a_false_pair_between_the_cameras_of_a_rig_is_no_tear(flight):
+    """Each half is one camera's path. Only a look-alike, which the model rightly tears, matches across."""
+    scene = replace(flight.scene, centers=flight.scene.centers + np.outer(np.arange(60) >= 30, [30, 30, 0]))
+    blocks = in_one_block(flight.seen, scene)
+    alone = Neighbours.of(matches_of(flight.seen, scene), blocks, scene)
+    on_rig = replace(alone, ties=ties_within_frames(np.arange(60) % 30))
+    assert cut_model(blocks, scene, alone, 1.5, True) and not cut_model(blocks, scene, on_rig, 1.5, True)
 
 
 def room(hinged):

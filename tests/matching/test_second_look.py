@@ -37,12 +37,13 @@ def test_a_well_tied_graph_is_one_piece_and_a_hinge_parts_it():
     pairs = following_pairs(np.arange(20), 3)
     firm = np.full(len(pairs), 200)
     none_done = np.zeros(len(pairs), bool)
-    assert not rigid_pieces(20, pairs, firm).any()
-    assert not len(worth_a_second_look(rigid_pieces(20, pairs, firm), pairs, firm, none_done))
+    assert not rigid_pieces(20, pairs, firm, pairs[:0]).any()
+    assert not len(worth_a_second_look(rigid_pieces(20, pairs, firm, pairs[:0]), pairs, firm, none_done))
 
     jumps = (pairs[:, 0] < 12) & (pairs[:, 1] > 12)
-    pieces = rigid_pieces(20, pairs, firm * ~jumps)
+    pieces = rigid_pieces(20, pairs, firm * ~jumps, pairs[:0])
     assert len(set(pieces[:13])) == len(set(pieces[13:])) == 1 and pieces[0] != pieces[-1]
+    assert not rigid_pieces(20, pairs, firm * ~jumps, np.array([[0, 19]])).any(), "a rig ties them"
     more = worth_a_second_look(pieces, pairs, firm * ~jumps, none_done)
     assert set(map(tuple, pairs[jumps])) < set(map(tuple, more)) and (np.diff(pieces[more]) != 0).all()
 

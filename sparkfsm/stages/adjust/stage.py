@@ -117,7 +117,7 @@ def _read_job(workspace: Workspace, scene: Scene, survey: Survey) -> Job:
         tracks=tracks,
         expected=scenes.expected_cameras(workspace),
         survey=survey,
-        neighbours=Neighbours.of(match_counts(workspace), tracks, scene),
+        neighbours=Neighbours.of(match_counts(workspace), tracks, scene, survey.rigs),
         has_scale=_has_references(survey) or bool(survey.rigs),
         solver=choose_solver(tracks.map(Triangulation.points), scene, workspace.options.adjust),
         options=workspace.options,
