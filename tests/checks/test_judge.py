@@ -144,6 +144,7 @@ def test_a_false_pair_between_the_cameras_of_a_rig_is_no_tear(flight):
     scene = replace(flight.scene, centers=flight.scene.centers + np.outer(np.arange(60) >= 30, [30, 30, 0]))
     blocks = in_one_block(flight.seen, scene)
     alone = Neighbours.of(matches_of(flight.seen, scene), blocks, scene)
+    alone = replace(alone, trust=alone.trust * np.where(np.diff(alone.pairs // 30)[:, 0], 0.01, 1))
     on_rig = replace(alone, ties=ties_within_frames(np.arange(60) % 30))
     assert cut_model(blocks, scene, alone, 1.5, True) and not cut_model(blocks, scene, on_rig, 1.5, True)
 

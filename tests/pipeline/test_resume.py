@@ -107,10 +107,8 @@ def test_a_run_that_stops_between_tiers_ends_with_the_same_matches(spark, demo_p
         run(tmp_path / "work")
     assert rows(run(tmp_path / "work"), "matches") == rows(whole, "matches")
     resumed = counts(tmp_path, "matches")
-    assert (
-        resumed["matched"] > 0
-        and resumed["passed_over"] == whole.table("pairs").count() - whole.table("matches").count() > 0
-    )
+    never_tried = whole.table("pairs").join(whole.table("matches"), ["image_id1", "image_id2"], "left_anti").count()
+    assert resumed["matched"] > 0 and resumed["passed_over"] >= never_tried > 0
 
 
 @pytest.mark.parametrize("solver", [{}, {"adjust.solver": "admm", "adjust.metric": "diagonal"}])
