@@ -60,11 +60,8 @@ def cut_model(
 
 
 def _parts(scene: Scene, labels: Ints) -> Scene:
-    """Divides each model by these labels (N,). Nothing parts the held views of a model, or what hangs on them."""
+    """Divides each model by these labels (N,)."""
     keys = scene.models * (labels.max() + 2) + labels
-    for model in scene.held_models:
-        is_held = np.isin(keys, keys[~scene.free & (scene.models == model)])
-        keys[is_held] = keys[is_held].min()
     return replace(scene, models=np.where(scene.posed, keys - keys.min(), scene.models)).largest_first()
 
 

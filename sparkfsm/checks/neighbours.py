@@ -14,7 +14,7 @@ from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
 from sparkfsm.geometry.numerics.graphs import components, strongest_forest
 from sparkfsm.geometry.numerics.linear import Sparse
-from sparkfsm.geometry.rigs import Rigs, ties_within_frames
+from sparkfsm.geometry.rigs import NO_FRAME, Rigs, ties_within_frames
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.geometry.trust import nearness_in_order, trust_between
@@ -69,21 +69,31 @@ class Neighbours:
 
     def backbone(self, scene: Scene, factors: Floats | float = 1.0) -> Ints:
         """The rows of the most trusted pairs that span each model, with the ties. `factors` (E,) multiply the trust."""
-        pairs = np.r_[self.pairs, self.ties]
-        weights = np.r_[self.trust * factors, np.full(len(self.ties), np.inf)]
+        held = _held_together(scene)
+        pairs = np.r_[self.pairs, self.ties, held]
+        # Known poses outweigh a weak pair, which is likely false. A strong one must be able to refute them.
+        best = np.zeros(len(scene))
+        np.maximum.at(best, self.pairs.ravel(), np.repeat(self.trust, 2))
+        of_held = _STRONG * np.median(best[best > 0]) if best.any() else 0.0
+        weights = np.r_[self.trust * factors, np.full(len(self.ties), np.inf), np.full(len(held), of_held)]
         rows = np.flatnonzero(in_one_model(scene, pairs))
         rows = rows[strongest_forest(len(scene), pairs[rows, 0], pairs[rows, 1], weights[rows])]
         return rows[rows < len(self.pairs)]
 
     def parts(self, scene: Scene, links: Ints) -> Ints:
-        """(N,) numbers the parts that these pairs (n, 2) and the rigs hold together."""
-        return components(len(scene), *np.r_[links, self.ties[in_one_model(scene, self.ties)]].T)
+        """(N,) numbers the parts that these pairs (n, 2), the rigs and the known poses hold together."""
+        return components(len(scene), *np.r_[links, self.ties[in_one_model(scene, self.ties)], _held_together(scene)].T)
 
     def stretches(self, scene: Scene) -> Ints:
         """(N,) numbers the unbroken stretches of the path. None of them can be folded without a tear."""
         steps = self.pairs[self.backbone(scene)]
         is_near = nearness_in_order(scene.ranks, steps[:, 0], steps[:, 1]) >= 1 / NEAR_IN_ORDER
         return self.parts(scene, steps[is_near & (scene.ranks is not None)])
+
+
+def _held_together(scene: Scene) -> Ints:
+    """(n, 2) a chain through the held views of each model, which nothing may part."""
+    return ties_within_frames(np.where(scene.free, NO_FRAME, scene.models))
 
 
 def _trust_in(block: Triangulation, scene: Scene, pairs: Ints) -> Floats:

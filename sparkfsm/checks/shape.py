@@ -48,10 +48,11 @@ def uncertain_focals(scene: Scene, sigmas_px: Floats, surveyed: set[int]) -> Ite
 def uncertain_positions(scene: Scene, sigmas: Floats) -> Iterator[Doubt]:
     """Doubts each model whose cameras are not fixed, against the length of their path. The largest is refuted then."""
     for model, views in groups(scene.models):
-        if model == NO_MODEL or len(views) <= FEWEST_VIEWS:
+        # Among fewer views, one that is uncertain tilts the frame in which all are measured.
+        if model == NO_MODEL or len(views) < 2 * FEWEST_VIEWS:
             continue
         extent = 2 * np.linalg.norm(scene.centers[views] - scene.centers[views].mean(0), axis=1).max()
-        share = BOUND_95 * np.sqrt(np.mean(sigmas[views] ** 2)) / extent
+        share = BOUND_95 * np.median(sigmas[views]) / extent
         if share > _LOOSE_POSITIONS:
             evidence = f"the cameras are uncertain by {share:.1%} of their extent"
             yield Doubt(UNCERTAIN_POSITIONS, views, evidence, refutes=model == 0)
