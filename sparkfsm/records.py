@@ -105,7 +105,7 @@ class AveragedMotions(Decided):
 
 @dataclass(frozen=True)
 class Triangulated(Decided):
-    pass
+    """Only a workspace whose folded model was mapped again, in format 3 or 4, has decisions here."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from sparkfsm.geometry.numerics.ragged import rank_in_group
 from sparkfsm.matching.economy import EDGES_AT_A_TIME, FIRM_MATCHES
 
 MOST_ROUNDS = 4  # One round firms up the pieces, the next finds links between them, and the others widen those.
-_PAIRS_PER_VIEW = 6  # A view gets so many second looks in a round, which bounds the cost to that of the first look.
+_PAIRS_PER_VIEW = 6  # In a round, a view gets so many second looks near known links, and as many at failed pairs.
 _TRIANGLES = 3  # So many triangles of each pair tie it to the rest as well as all would.
 
 
@@ -50,14 +50,14 @@ def worth_a_second_look(pieces: Ints, pairs: Ints, inliers: Ints, is_done: Flags
     by_inliers = pairs[np.argsort(-inliers, kind="stable")]
     verified = np.count_nonzero(inliers)
 
-    def best_of(candidates: Ints, count: int) -> Ints:
+    def best_of(candidates: Ints) -> Ints:
         keys = candidates @ [views, 1]
         is_open = (pieces[candidates[:, 0]] != pieces[candidates[:, 1]]) & ~np.isin(keys, pairs[is_done] @ [views, 1])
         candidates = candidates[is_open][np.sort(np.unique(keys[is_open], return_index=True)[1])]
         # The view in the smaller piece is the one that needs the pair.
         sizes = np.bincount(pieces)[pieces[candidates]]
         needy = np.where(sizes[:, 0] <= sizes[:, 1], candidates[:, 0], candidates[:, 1])
-        return candidates[rank_in_group(needy) < count]
+        return candidates[rank_in_group(needy) < _PAIRS_PER_VIEW]
 
-    near = best_of(np.r_[by_inliers[:verified], around], _PAIRS_PER_VIEW)
-    return np.unique(np.r_[near, best_of(by_inliers[verified:], _PAIRS_PER_VIEW)], axis=0)
+    near = best_of(np.r_[by_inliers[:verified], around])
+    return np.unique(np.r_[near, best_of(by_inliers[verified:])], axis=0)

@@ -18,6 +18,7 @@ from sparkfsm.mapping.local.thinning import skeleton, thin
 from sparkfsm.options import Options
 
 _MOST_ATTEMPTS = 3  # A guess that is ten times off comes near in two.
+_TEAR = 0.1  # A tear counts as this share of the tracks, though by itself it would cost few.
 _ALIKE = 0.02  # Two models whose explained shares differ by less are taken for the same.
 _OTHER_FOCAL = 1.2  # A model that was grown from a focal length so many times off may have bent on the way.
 
@@ -37,14 +38,13 @@ class Attempt:
 
     @property
     def merit(self) -> float:
-        """The explained share of the tracks, less a tenth for each tear, which by itself would cost few tracks."""
-        return self.model.explained - 0.1 * np.count_nonzero(self.agreement.torn(self.agreement.usual))
+        """The explained share of the tracks, less a penalty for each tear."""
+        return self.model.explained - _TEAR * np.count_nonzero(self.agreement.torn(self.agreement.usual))
 
 
 def map_cluster(tracks: Observations, neighbours: Neighbours, options: Options, scene: Scene) -> LocalModel:
     """`scene` has the cameras to start from."""
     trust = adjacency(len(scene), neighbours.pairs[:, 0], neighbours.pairs[:, 1], neighbours.trust).toarray()
-
     best = None
     for nth in range(_MOST_ATTEMPTS):
         seed = _MOST_ATTEMPTS * options.clusters.seed + nth

@@ -79,7 +79,7 @@ def local_poses_from(rows: Rows, scene: Scene) -> LocalPoses:
 
 
 def _solve_cluster(options: Options, stored: Lookup, work: tuple[int, Cluster]) -> Iterator[Record]:
-    """Runs in a process of its own, so that a crash of COLMAP costs only this cluster."""
+    """Runs in a process of its own, so that a crash of native code costs only this cluster."""
     cluster_id, cluster = work
     tracks = Observations.by_track([observations_from(stored.rows(cluster.scene.image_ids))])
     limit_s = LIMIT_S + _SECONDS_PER_IMAGE * len(cluster.scene)
