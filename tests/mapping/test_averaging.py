@@ -44,6 +44,30 @@ def test_a_false_joint_in_a_local_model_does_not_spoil_its_scale():
     assert scales[0] / scales[1] == pytest.approx(3) and groups[0] == groups[1]
 
 
+def test_a_stretch_that_its_cluster_has_at_a_wrong_scale_takes_that_of_its_loop(flight):
+    """One view of the stretch is in another cluster at each end, and its own cluster has it three times too large."""
+    steps = np.arange(60)
+    centers = np.c_[np.minimum(steps, 59 - steps), 3.0 * (steps >= 30) + np.sin(steps), np.zeros(60)]
+    members = [np.r_[0:41, 52:60], np.r_[0:20, 40:53]]
+    views, models = np.concatenate(members), np.repeat([0, 1], list(map(len, members)))
+    is_large = (models == 1) & (views >= 40)
+    local_centers = np.where(is_large[:, None], centers[46] + 3 * (centers[views] - centers[46]), centers[views])
+    closes = np.where(
+        models == 0, (views[:, None] < 8) & (views == 59 - views[:, None]), (views[:, None] == 13) & (views == 46)
+    )
+    pairs = np.argwhere(np.triu((models[:, None] == models) & ((np.abs(views[:, None] - views) <= 3) | closes), 1))
+    poses = np.tile(np.eye(3), (len(views), 1, 1)), local_centers, flight.scene.cameras.lenses[0 * views]
+    local = LocalPoses(models, views, *poses, pairs, np.full(len(pairs), 100))
+    bare = Scene.without_poses(steps, np.zeros(60), flight.scene.cameras)
+    blind, ordered = (
+        center_errors(
+            average_motions(local, replace(bare, ranks=ranks), AveragingOptions()).scene.centers, centers
+        ).mean()
+        for ranks in (None, steps)
+    )
+    assert ordered < 0.25 * blind
+
+
 @pytest.mark.parametrize("angle", [0, 1e-9, 0.3, 2.6, 2.8, np.pi - 1e-6])
 def test_the_logarithm_of_a_rotation_at_any_angle(angle):
     axes = Rotation.random(20, rng=0).apply([0, 0, 1.0])

@@ -14,7 +14,7 @@ _DRIFT = 0.25  # Drift never amounts to this share of the way between two views.
 _TURN_DEG = 30.0  # Nor does it amount to such a turn.
 
 
-def _along_path(local: LocalPoses, ranks: Ints) -> Flags:
+def along_path(local: LocalPoses, ranks: Ints) -> Flags:
     """Flags the local pairs whose views were taken shortly after each other. `ranks` (N,) is the order of capture."""
     return np.asarray(np.abs(np.diff(ranks[local.views[local.pairs]])[:, 0]) <= NEAR_IN_ORDER)
 
@@ -32,7 +32,7 @@ def true_closures(local: LocalPoses, scales: Floats, path: Scene, ranks: Ints) -
     way = np.abs(travelled[motions.first] - travelled[motions.second])
     is_far = _baseline_errors(motions, measured, path) > _DRIFT * way
     agrees = _in_one_model(motions, path) & ~is_far & ~_is_turned(motions, path)
-    return np.asarray(agrees | _along_path(local, ranks))
+    return np.asarray(agrees | along_path(local, ranks))
 
 
 def _in_one_model(motions: Motions, scene: Scene) -> Flags:

@@ -11,7 +11,7 @@ from sparkfsm.geometry.numerics.callbacks import do_nothing
 from sparkfsm.geometry.numerics.graphs import components
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.trust import nearness_in_order
-from sparkfsm.mapping.averaging.closures import true_closures
+from sparkfsm.mapping.averaging.closures import along_path, true_closures
 from sparkfsm.mapping.averaging.known import in_known_frames, with_known_motions
 from sparkfsm.mapping.averaging.motions import LocalPoses, relative_motions
 from sparkfsm.mapping.averaging.rotations import ROTATION_STEPS, average_rotations
@@ -58,7 +58,9 @@ def _in_own_frames(
     local: LocalPoses, known: Scene, options: AveragingOptions, on_step: Callable[[], object] = do_nothing
 ) -> Averaged:
     """The averaging itself, which leaves each model in an arbitrary frame."""
+    is_step = np.ones(len(local.pairs), bool) if known.ranks is None else along_path(local, known.ranks)
     local = with_known_motions(local, known)
+    is_step = np.r_[is_step, np.ones(len(local.pairs) - len(is_step), bool)]
     scene = known.unposed()
     measured_count = len(local.pairs)
     all_motions = relative_motions(local, np.ones(len(local.views), bool))
@@ -66,8 +68,11 @@ def _in_own_frames(
     del all_motions  # The driver should not hold two sets of motions at once.
     local = _split_at(local, ~agreeing)
     scales, rigid_groups = average_scales(local, options.max_rotation_error_deg)
-    motions = relative_motions(local, _in_largest_group(local, rigid_groups, len(scene)))
-    centers = average_translations(motions, rotations, scales, on_step)
+    usable = _in_largest_group(local, rigid_groups, len(scene))
+    motions = relative_motions(local, usable)
+    first_poses = local.pairs[usable[local.pairs].all(1), 0]
+    stretches = _split_at(local, ~is_step[agreeing]).models[first_poses]
+    centers = average_translations(motions, stretches, rotations, scales, on_step)
 
     views = np.unique(np.r_[motions.first, motions.second])
     models = components(len(scene), motions.first, motions.second)
