@@ -41,13 +41,18 @@ class Agreement:
         return np.asarray((self.shares < _TORN * usual) & (usual > _TORN))
 
 
-def torn_pairs(blocks: Blocks[Triangulation], scene: Scene, pairs: Ints, min_angle_deg: float) -> Flags:
-    """(E,) flags the torn pairs. A shaking camera misses the usual limit too, so a tear must show at the loose one."""
+def torn_pairs(
+    blocks: Blocks[Triangulation], scene: Scene, pairs: Ints, min_angle_deg: float, usual: float | None = None
+) -> Flags:
+    """(E,) flags the torn pairs. A shaking camera misses the usual limit too, so a tear must show at the loose one.
+
+    `usual` is the agreement to judge by, if not that of these pairs.
+    """
     agreement = Agreement.of(blocks, scene, pairs)
-    torn = agreement.torn(agreement.usual)
+    torn = agreement.torn(usual or agreement.usual)
     if torn.any():
         loose = Agreement.of(triangulate_blocks(blocks, scene, loose_error_px(scene), min_angle_deg), scene, pairs)
-        torn &= loose.torn(loose.usual)
+        torn &= loose.torn(usual or loose.usual)
     return torn
 
 

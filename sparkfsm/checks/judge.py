@@ -21,7 +21,7 @@ from sparkfsm.geometry.triangulation.registration import SMALL_PART, loose_error
 from sparkfsm.geometry.triangulation.regrowing import RIGID_POINTS
 from sparkfsm.options import Options
 
-_CLEAR_TRUST = 2.0  # A torn pair is a look-alike only if pairs with so many times its trust say otherwise.
+_CLEAR_TRUST = 2.0  # Of two pairs that contradict each other, one is believed only with so many times the trust.
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,14 @@ def cut_model(
     def cut_at_tears(whole: Scene) -> tuple[Scene, Ints, Flags]:
         backbone = neighbours.pairs[neighbours.backbone(whole)]
         torn = torn_pairs(blocks, whole, backbone, min_angle_deg)
+        if torn.any():
+            # The model rests on many pairs, so only one that is clearly more trusted than those may overturn it.
+            is_torn = torn_pairs(
+                blocks, whole, neighbours.pairs, min_angle_deg, Agreement.of(blocks, whole, backbone).usual
+            )
+            rows = neighbours.backbone(whole, np.where(is_torn, 1 / _CLEAR_TRUST, 1.0))
+            backbone = neighbours.pairs[rows]
+            torn = is_torn[rows]
         return _parts(whole, neighbours.parts(whole, backbone[~torn])), backbone, torn
 
     parts, backbone, torn = cut_at_tears(scene)

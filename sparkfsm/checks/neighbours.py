@@ -17,21 +17,29 @@ from sparkfsm.geometry.numerics.linear import Sparse
 from sparkfsm.geometry.rigs import NO_FRAME, Rigs, ties_within_frames
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Triangulation
-from sparkfsm.geometry.trust import nearness_in_order, trust_between
+from sparkfsm.geometry.trust import FAR_IN_ORDER, nearness_in_order, trust_between
 
 _STRONG = 0.25  # A pair is strong if it has this share of the matches of its views' best pairs.
 _IN_ORDER = 0.8  # An order is real if this share of its steps are strong pairs.
 
 
 def borne_out_order(matches: Sparse, ranks: Ints) -> Ints | None:
-    """`ranks` (N,) is the order that times or names suggest. Returns None unless most of its steps match well."""
+    """`ranks` (N,) is the order that times or names suggest. Returns None unless most of its steps match well.
+
+    Where no match leads on within two steps, the photographer has moved elsewhere, and the ranks returned jump.
+    """
     best = _best_counts(matches)
     order = np.argsort(ranks)
     order = order[best[order] > 0]
     if len(order) < 2:
         return None
     counts = np.ravel(matches[order[:-1], order[1:]])
-    return ranks if np.mean(counts >= _STRONG * np.minimum(best[order[:-1]], best[order[1:]])) >= _IN_ORDER else None
+    if np.mean(counts >= _STRONG * np.minimum(best[order[:-1]], best[order[1:]])) < _IN_ORDER:
+        return None
+    skips = np.ravel(matches[order[:-2], order[2:]]) if len(order) > 2 else counts[:0]
+    is_break = counts + np.r_[0, skips] + np.r_[skips, 0] == 0
+    breaks_before = np.searchsorted(ranks[order[1:][is_break]], ranks, "right")
+    return np.asarray(ranks + FAR_IN_ORDER * breaks_before)
 
 
 def strong_pairs(matches: Sparse) -> Ints:

@@ -89,7 +89,7 @@ class Scene:
     velocities: Positions | None = None  # (N, 3) the centre's travel in a millisecond; only for a rolling shutter
     vibration: Vibration | None = None  # only for a rolling shutter that shakes
     held: Flags | None = None  # (N,) views whose pose is known; `with_poses` and `without` leave them as they are
-    ranks: Ints | None = None  # (N,) the order of capture, if the matches bear it out
+    ranks: Ints | None = None  # (N,) the order of capture, if the matches bear it out; it jumps at each break
     # (N, READOUT_SIZE) Only a finished scene has these, in place of velocities and vibration. Its points are seen at
     # steady pixels, so the read-outs concern just its photos and their detected keypoints.
     readouts: Floats | None = None

@@ -11,12 +11,14 @@ from sparkfsm.geometry.numerics.arrays import Floats, Ints
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
 
+FAR_IN_ORDER = 100  # Of views so many steps apart the order says nothing more. A break in the path counts as so many.
+
 
 def nearness_in_order(ranks: Ints | None, first: Ints, second: Ints) -> Floats:
     """One over the number of steps between these views in the order of capture, or 1 if there is no order."""
     if ranks is None:
         return np.ones(np.broadcast(first, second).shape)
-    return np.asarray(1 / np.abs(ranks[first] - ranks[second]).clip(1))
+    return np.asarray(1 / np.abs(ranks[first] - ranks[second]).clip(1, FAR_IN_ORDER))
 
 
 def trust_between(tracks: Observations, scene: Scene) -> Floats:

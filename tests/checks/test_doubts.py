@@ -24,6 +24,7 @@ from sparkfsm.cli import main
 from sparkfsm.geometry.blocks import BlocksInMemory
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.geometry.triangulation.rays import triangulate
+from sparkfsm.geometry.trust import nearness_in_order
 from sparkfsm.options import AdjustOptions, Options
 from sparkfsm.store.neighbours import capture_ranks
 
@@ -131,6 +132,13 @@ def test_the_order_is_by_time_then_by_number_and_holds_only_if_the_matches_bear_
     chain = sparse.diags([400, 400], [-1, 1], (30, 30), "csr", int)
     assert borne_out_order(chain, np.arange(30)) is not None
     assert borne_out_order(chain, np.random.default_rng(0).permutation(30)) is None
+
+
+def test_photos_on_both_sides_of_a_break_in_the_path_are_not_near_each_other():
+    steps = sparse.diags(np.where(np.arange(29) == 14, 0, 400), 1, dtype=int).tolil()
+    steps[11, 17] = 200  # This look-alike is six steps away by its name.
+    ranks = borne_out_order((steps + steps.T).tocsr(), np.arange(30))
+    assert nearness_in_order(ranks, np.array([11, 0, 11]), np.array([17, 29, 13])).tolist() == [0.01, 0.01, 0.5]
 
 
 @pytest.mark.parametrize(
