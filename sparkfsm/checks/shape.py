@@ -51,7 +51,9 @@ def uncertain_positions(scene: Scene, sigmas: Floats) -> Iterator[Doubt]:
         # Among fewer views, one that is uncertain tilts the frame in which all are measured.
         if model == NO_MODEL or len(views) < 2 * FEWEST_VIEWS:
             continue
-        extent = 2 * np.linalg.norm(scene.centers[views] - scene.centers[views].mean(0), axis=1).max()
+        centers = scene.centers[views]
+        outermost = centers[np.linalg.norm(centers - centers.mean(0), axis=1).argmax()]
+        extent = np.linalg.norm(centers - outermost, axis=1).max()
         share = BOUND_95 * np.median(sigmas[views]) / extent
         if share > _LOOSE_POSITIONS:
             evidence = f"the cameras are uncertain by {share:.1%} of their extent"
