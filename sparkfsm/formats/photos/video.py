@@ -124,7 +124,7 @@ class Video:
 def open_video(file: BinaryIO) -> Iterator[Video]:
     """Opens a video for the length of a `with` block. Raises `BadPhotoError` if the file is none."""
     try:
-        container = av.open(file, "r", container_options={"format_whitelist": _CONTAINERS}, metadata_errors="replace")
+        container = av.open(file, "r", container_options={"format_whitelist": _CONTAINERS})
     except (av.FFmpegError, OSError) as error:
         if not isinstance(error, av.FFmpegError) and file.seek(0, 2):
             raise
