@@ -32,9 +32,7 @@ class Placed:
     control_used: set[int]
     gps_used: Flags  # (N,)
     scales: Floats  # (N,) of each view's model: new lengths over old
-    frozen: Flags  # (N,) as in `Anchored`
-    open_turns: set[int]  # as in `Anchored`
-    scales_from: dict[int, str | None]  # as in `Anchored`
+    anchored: Anchored  # what the last fit to the references found
 
     @property
     def crs(self) -> str | None:
@@ -70,9 +68,8 @@ def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adj
         places[in_model] = site.frame.to_places(scene.centers[in_model])
         places[in_model, 2] += 0 if site.heights_from else np.nan
     point_moves: dict[int, Callable[[Positions], Positions]] = {model: move.apply for model, move in moves.items()}
-    passed_on = anchored.frozen, anchored.open_turns, anchored.scales_from
     if not anchored.sites:
-        return Placed(scene, point_moves, places, {}, {}, set(), gps_used, scales, *passed_on)
+        return Placed(scene, point_moves, places, {}, {}, set(), gps_used, scales, anchored)
 
     frames = _map_frames(scene, anchored.sites, options)
     for model, site in anchored.sites.items():
@@ -81,7 +78,7 @@ def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adj
             scene, to_map = _project_model(scene, model, scales * depths, site, projection)
             point_moves[model] = partial(_composed, moves[model].apply, to_map)
     used = set(anchored.control.observations.track_ids.tolist()) if anchored.control else set()
-    return Placed(scene, point_moves, places, anchored.sites, frames, used, gps_used, scales, *passed_on)
+    return Placed(scene, point_moves, places, anchored.sites, frames, used, gps_used, scales, anchored)
 
 
 def _map_frames(scene: Scene, sites: dict[int, Site], options: GeoOptions) -> dict[int, MapFrame]:

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from sparkfsm.errors import InputError
-from sparkfsm.formats.positions import read_height_system
 from sparkfsm.geometry.georeferencing.anchoring import Survey
 from sparkfsm.geometry.georeferencing.control import Control, locate
 from sparkfsm.geometry.georeferencing.frames import LocalFrame
@@ -13,14 +11,12 @@ from sparkfsm.geometry.numerics.arrays import Floats, Ints
 from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
-from sparkfsm.records import Frame, Ingested
 from sparkfsm.spark.arrow import columns, from_records
 from sparkfsm.spark.spread import Record
+from sparkfsm.stages.adjust.systems import first_frame, model_frames
 from sparkfsm.stages.ingest.scale_bars import scale_bar_records
-from sparkfsm.store import captures
 from sparkfsm.store.scenes import used_images
 from sparkfsm.store.schemas import CONTROL_POINTS
-from sparkfsm.store.stored_captures import read_captures
 from sparkfsm.store.workspace import Summary, Workspace
 
 AXES = "east", "north", "up"
@@ -37,11 +33,11 @@ def write_survey(workspace: Workspace, placed: Placed, adjusted: Scene, survey: 
     records = control_records(survey.control, placed, adjusted) if survey.control else []
     rows = from_records(CONTROL_POINTS.schema, records)
     gps_errors = offsets_m(placed.places, survey.places)
-    gps_errors[placed.frozen] = np.nan  # A receiver that repeats an old fix has measured nothing.
+    gps_errors[placed.anchored.frozen] = np.nan  # A receiver that repeats an old fix has measured nothing.
     workspace.write_if_any(CONTROL_POINTS, rows)
     errors = columns(rows, *(f"error_{axis}_m" for axis in AXES))
     roles = np.array(rows["role"].to_pylist(), str)
-    frames, warnings = _frames(workspace, placed, survey)
+    frames, warnings = model_frames(workspace, placed, survey)
     warnings += [f"Control point {each['name']}: {each['note']}." for each in records if each["note"]]
     warnings += unit_warnings(columns(rows, "longitude_deg", "latitude_deg", "height_m"), errors, "control points")
     warnings += unit_warnings(survey.places, gps_errors, "GPS fixes")
@@ -49,7 +45,7 @@ def write_survey(workspace: Workspace, placed: Placed, adjusted: Scene, survey: 
     warnings += _unused_fix_warnings(workspace, placed, survey)
     residuals = {f"{role}_points": residual_summary(errors[roles == role]) for role in ("control", "check")}
     return {
-        "frame": _first_frame(frames),
+        "frame": first_frame(frames),
         "frames": [frame.as_summary() for frame in frames],
         "gps": residual_summary(gps_errors),
         **residuals,
@@ -63,7 +59,7 @@ def _unused_fix_warnings(workspace: Workspace, placed: Placed, survey: Survey) -
     names = used_images(workspace)["name"]
     models = placed.scene.models
     notes = []
-    if len(frozen := np.flatnonzero(placed.frozen)):
+    if len(frozen := np.flatnonzero(placed.anchored.frozen)):
         notes.append(
             f"{len(frozen)} photo(s) repeat an earlier GPS fix though the camera moved on, such as {names[frozen[0]]}. "
             "They count as having none."
@@ -79,7 +75,7 @@ def _unused_fix_warnings(workspace: Workspace, placed: Placed, survey: Survey) -
     for model, count in zip(models_with_gps.tolist(), counts.tolist(), strict=True):
         if model in in_known_frame and model not in placed.sites:
             notes.append(f"Model {model} keeps the frame of its known poses, so GPS does not put it on the map.")
-        elif model in placed.open_turns:
+        elif model in placed.anchored.open_turns:
             notes.append(
                 f"Model {model} is in metres, but not on the map: its cameras lie on one line, and their GPS does not "
                 "say how it is turned about that line. Add photos from beside the line, or two control points."
@@ -167,54 +163,6 @@ def residual_summary(offsets: Floats) -> Summary | None:
         summary[f"{name}_median_m"] = float(np.median(errors)) if len(errors) else None
         summary[f"{name}_rms_m"] = float(np.sqrt(np.mean(errors**2))) if len(errors) else None
     return summary
-
-
-def _frames(workspace: Workspace, placed: Placed, survey: Survey) -> tuple[list[Frame], list[str]]:
-    """Each model's frame, and warnings on the heights."""
-    control_datum, warnings = _datum_of_control(workspace, placed) if placed.sites else (None, [])
-    earlier = workspace.told(Ingested).extends
-    frames = []
-    for model, scale_from in sorted(placed.scales_from.items()):
-        frame = Frame(model, scale_from=scale_from)
-        if site := placed.sites.get(model):
-            views = np.flatnonzero(placed.scene.models == model)
-            if earlier and survey.known and survey.known.site_of(views):
-                heights = earlier.frame_of(survey.known.model_of(views) or 0).heights
-            elif site.heights_from == "gps":
-                # Other fixes are brought to the level of the most precise ones.
-                images = used_images(workspace).take(views[placed.gps_used[views]]).sort_by("gps_sigma_horizontal_m")
-                heights = images["height_datum"][0].as_py() or "unknown"
-            elif site.heights_from is None:
-                heights = "none"
-            else:
-                heights = control_datum or "unknown"
-            frame = Frame(model, placed.frames[model].crs, placed.frames[model].origin.tolist(), heights, scale_from)
-        frames.append(frame)
-    return frames, warnings
-
-
-def _datum_of_control(workspace: Workspace, placed: Placed) -> tuple[str | None, list[str]]:
-    """The datum of the control points' heights, or None unless all their files name the same one; and warnings."""
-    files = [file for file, _ in captures.distinct_files(read_captures(workspace), captures.CONTROL_POINTS)]
-    systems = [read_height_system(file.content, file.path) for file in files]
-    datums = {datum for datum, _ in systems}
-    paths = " and ".join(file.path for file in files)
-    if {"geoid", "ellipsoid"} <= datums:
-        raise InputError(
-            f"The heights in {paths} are of different datums, a geoid and the ellipsoid. Convert one file."
-        )
-    warnings = [warning for _, some in systems for warning in some]
-    if any(site.zeros_unknown for site in placed.sites.values()):
-        warnings.append(f"The model contradicts the heights of 0 in {paths}, so they were taken as unknown.")
-    return datums.pop() if len(datums) == 1 else None, warnings
-
-
-def _first_frame(frames: list[Frame]) -> Summary:
-    """The frame of the first model on the map, with the models that share it."""
-    on_map = [frame for frame in frames if frame.crs]
-    first = on_map[0] if on_map else Frame(0)
-    sharing = [frame.model_id for frame in on_map if (frame.crs, frame.origin) == (first.crs, first.origin)]
-    return {"crs": first.crs, "origin": first.origin, "models_on_map": sharing, "heights": first.heights}
 
 
 def unit_warnings(references: Floats, offsets: Floats, what: str) -> list[str]:

@@ -11,14 +11,14 @@ from sparkfsm.formats.positions import read_system
 from sparkfsm.geometry.georeferencing import consistency
 from sparkfsm.geometry.georeferencing.anchoring import KnownFrames, Survey
 from sparkfsm.geometry.georeferencing.control import Control, locate
-from sparkfsm.geometry.georeferencing.frames import parse_crs
 from sparkfsm.geometry.numerics.arrays import Floats
 from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.spark.arrow import Rows, column, columns
+from sparkfsm.stages.adjust.systems import check_output_system
 from sparkfsm.stages.ingest.control import control_of
 from sparkfsm.stages.ingest.scale_bars import scale_bars_of
-from sparkfsm.store.captures import CONTROL_POINTS, POSITIONS, Capture, TextFile, distinct_files
+from sparkfsm.store.captures import CONTROL_POINTS, TextFile, distinct_files
 from sparkfsm.store.known import known_frames
 from sparkfsm.store.neighbours import capture_ranks
 from sparkfsm.store.rigs import read_rigs
@@ -62,7 +62,7 @@ def read_survey(workspace: Workspace, scene: Scene) -> Survey:
         assert of_file is not None
         _check_site(file, of_file, survey.places)
         _check_height_unit(file.path, of_file, scene, survey.places[:, 2])
-    _check_output_system(workspace.options.geo.crs, captures, _references(survey))
+    check_output_system(workspace.options.geo.crs, captures, _references(survey))
     return survey
 
 
@@ -120,16 +120,3 @@ def _check_height_unit(path: str, control: Control, scene: Scene, gps_heights: F
                 f"as {fitting}. Convert them, or add their vertical system to the first line, such as +{epsg_code} "
                 f"after an EPSG code for NAVD88 in {fitting}."
             )
-
-
-def _check_output_system(option: str, captures: list[Capture], references: Floats) -> None:
-    """Refuses a `geo.crs` that does not suit the site, or whose vertical system is not that of the given heights."""
-    if not (option and np.isfinite(references[:, 0]).any()):
-        return
-    consistency.check_projection(option, consistency.central_place(references))
-    if (crs := parse_crs(option)) and crs.is_compound:
-        files = distinct_files(captures, CONTROL_POINTS) or distinct_files(captures, POSITIONS)
-        for file, _ in files:
-            consistency.check_vertical_system(option, read_system(file.content, file.path))
-        if not files:
-            consistency.check_vertical_system(option, None)

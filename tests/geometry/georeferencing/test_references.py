@@ -46,7 +46,11 @@ def length_ratio(result, scene):
 def test_a_line_that_leaves_a_turn_open_is_in_metres_and_on_the_map_only_with_a_gimbal(centers, pitch_deg):
     scene = path(centers, 90, pitch_deg)
     result = placed(scene, fixes_of(scene))
-    assert result.crs is None and result.open_turns == {0} and length_ratio(result, scene) == pytest.approx(1, abs=0.03)
+    assert (
+        result.crs is None
+        and result.anchored.open_turns == {0}
+        and length_ratio(result, scene) == pytest.approx(1, abs=0.03)
+    )
     result = placed(scene, fixes_of(scene), gimbals_deg=np.tile([90.0, pitch_deg, 0], (COUNT, 1)))
     assert result.crs == "EPSG:32633" and turn_deg(result, scene) < 2
 
@@ -78,12 +82,12 @@ def test_a_frozen_fix_counts_as_none_but_a_rounded_one_counts():
     places = fixes_of(scene)
     places[19:] = places[19]
     result = placed(scene, places)
-    assert result.frozen.tolist() == [False] * 20 + [True] * 28 and not result.gps_used[20:].any()
+    assert result.anchored.frozen.tolist() == [False] * 20 + [True] * 28 and not result.gps_used[20:].any()
     assert np.linalg.norm(FRAME.from_places(result.places) - scene.centers, axis=1).mean() < 1.5
 
     slow = path(NORTHWARDS * [1, 0.25, 1], 0, -45)
     rounded = fixes_of(slow, 0).round(4)
-    assert len(np.unique(rounded[:, :2], axis=0)) < 10 and not placed(slow, rounded).frozen.any()
+    assert len(np.unique(rounded[:, :2], axis=0)) < 10 and not placed(slow, rounded).anchored.frozen.any()
 
 
 @pytest.mark.parametrize("east", [1, -1])
