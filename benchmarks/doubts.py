@@ -9,7 +9,8 @@ from benchmarks.scoring import center_errors
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
-from sparkfsm.adjustment.uncertainty import BOUND_95, measure_uncertainty
+from sparkfsm.adjustment.uncertainty import measure_uncertainty
+from sparkfsm.geometry.georeferencing.gauge import BOUND_95
 from sparkfsm.geometry.numerics.arrays import Floats
 from sparkfsm.options import AdjustOptions
 

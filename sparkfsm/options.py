@@ -33,6 +33,7 @@ class IngestOptions:
     rig_config: str = _of_capture("", "Rigs in COLMAP's JSON format; its poses are held. Same as `--rig-config`.")
     panoramas: bool = option(False, "Take pictures of 2:1 for 360° ones, whatever their metadata. Same as `--360`.")
     poses: str = option("", "Known poses and cameras: a COLMAP model or a `transforms.json`. Same as `--poses`.")
+    poses_crs: str = option("", "The system of those poses, which puts the model on the map. Same as `--poses-crs`.")
     hold_poses: bool = option(True, "Hold the poses and cameras of `--poses`. If false, they are only a start.")
     extend: bool = option(
         False, "Add new photos to the finished model. Same as `--extend`, and never remembered.", affects_result=False
@@ -137,14 +138,25 @@ class GeoOptions:
     positions: str = _of_capture("", "Camera positions in OpenDroneMap's `geo.txt` format. Same as `--geo`.")
     control_points: str = _of_capture("", "Control points in OpenDroneMap's `gcp_list.txt` format. Same as `--gcp`.")
     scale_bars: str = _of_capture("", "Known distances between marked points or cameras. Same as `--scale-bars`.")
+    targets: str = _of_capture("", "Coded targets, with their coordinates or distances. Same as `--targets`.")
     check_points: str = option("", "Control points, by name and with commas, that only measure. So do `CHK...` names.")
-    crs: str = option("", "Projected system of the result, in metres. The default is the scene's UTM zone.")
+    crs: str = option("", "Projected system of the result, perhaps with heights. The default is the scene's UTM zone.")
+    heights: str = option("", "The datum of heights whose source names none: `ellipsoid`, or one such as `EPSG:5773`.")
     use_gps: bool = option(True, "Use GPS positions, from whichever source.")
     use_instruments: bool = option(True, "Take a drone's gimbal angles and barometer as priors in the adjustment.")
-    gps_sigma_m: float = option(
-        0.0, "Horizontal GPS error, twice that in height; 0 takes each fix's own, or estimates it.", 0.0
-    )
-    control_sigma_m: float = option(0.02, "Error of a control point's coordinates.", 0.0001)
+    gps_sigma_m: float = option(0.0, "Horizontal GPS error; 0 takes each fix's own, or estimates it.", 0.0)
+    gps_vertical_sigma_m: float = option(0.0, "The same in height; 0 takes twice `gps_sigma_m`.", 0.0)
+    control_sigma_m: float = option(0.02, "Error of a control point's east and north.", 0.0001)
+    control_vertical_sigma_m: float = option(0.0, "The same in height; 0 takes `control_sigma_m`.", 0.0)
+
+    @property
+    def gps_sigmas_m(self) -> tuple[float, float, float]:
+        """East, north and up; 0 where it is not given."""
+        return self.gps_sigma_m, self.gps_sigma_m, self.gps_vertical_sigma_m or 2 * self.gps_sigma_m
+
+    @property
+    def control_sigmas_m(self) -> tuple[float, float, float]:
+        return self.control_sigma_m, self.control_sigma_m, self.control_vertical_sigma_m or self.control_sigma_m
 
 
 @dataclass(frozen=True)

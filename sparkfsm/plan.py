@@ -100,7 +100,7 @@ STAGES = (
             "images cameras known_poses known_cameras known_points features matches clusters cluster_tree "
             "local_poses revised_cameras initial_points initial_poses"
         ),
-        writes=_names("poses intrinsics points adjustment_rounds control_points doubts frames"),
+        writes=_names("poses intrinsics points adjustment_rounds control_points target_marks doubts frames"),
         options=_names("adjust geo features.refine"),
         recalls=_names("captures masks"),
         tells=Adjusted,

@@ -29,7 +29,16 @@ class Frame(Told):
     crs: str | None = None  # None for a model that is not on the map.
     origin: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0])
     heights: str = "none"  # Their datum: "ellipsoid", "geoid", "unknown" or "none".
-    scale_from: str | None = None  # "map", "GPS", "rig", "scale bars" or "known poses".
+    scale_from: str | None = None  # "map", "GPS", "control points", "rig", "scale bars" or "known poses".
+    uncertainty: Json | None = None  # The 95% bounds on its place, scale, tilt and heading, if references set those.
+    datum: str | None = None  # Of the heights, if it is known: "ellipsoid", or a vertical system.
+    # The model and its origin are in metres. These are the metres in the units of `crs`.
+    unit_m: float = 1.0
+    height_unit_m: float = 1.0
+    # Each of the next two has the fields of an `Operation`. A model of an earlier release has neither.
+    to_map: Json | None = None  # From WGS 84 to `crs`.
+    from_references: Json | None = None  # From the system of the references that set the datum.
+    reference_sigma_m: float | None = None  # How well those are known.
 
 
 @dataclass(frozen=True)
@@ -66,6 +75,7 @@ class Ingested(Told):
     database: bool = False  # Whether the input is a COLMAP database, which has no photos and no descriptors.
     holds_poses: bool = False  # Whether `known_poses` are held, and not only a start.
     extends: ExtendedModel | None = None
+    given_frame: Json | None = None  # The `Frame` of the poses of --poses, if their system is named.
     file_digests: dict[str, str | None] = field(default_factory=dict)  # By stage: of the captures' files that it reads.
 
     # The next run of `ingest` compares its request with the rest.
@@ -76,6 +86,11 @@ class Ingested(Told):
     input_digest: str | None = None  # Of the files there; None if they were not read.
     dropped: list[str] = field(default_factory=list)  # The names of --drop.
     given_to_merge: Json = field(default_factory=dict)  # The options of captures that a merge was given.
+
+    @property
+    def known_placement(self) -> Placement | None:
+        """Where the known poses are, if they are of an earlier run or in a named system."""
+        return self.extends or (Placement([Frame.read(self.given_frame)]) if self.given_frame else None)
 
     @property
     def is_composed(self) -> bool:

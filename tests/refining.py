@@ -5,7 +5,7 @@ import numpy as np
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.checks.neighbours import Neighbours
 from sparkfsm.geometry.blocks import BlocksInMemory
-from sparkfsm.geometry.georeferencing.anchoring import Survey
+from sparkfsm.geometry.georeferencing.survey import Survey
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.geometry.triangulation.rays import triangulate
 from sparkfsm.mapping.refinement.finishing import finish

@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 import pycolmap
+from coordinates import WGS84, reproject
 from odd_inputs import encoded, exif, views, write_files
 from PIL import Image
 
-from sparkfsm.geometry.georeferencing.frames import WGS84, reproject
 from sparkfsm.pipeline.cli import demo
 
 FEW = {"features.max_count": 500}

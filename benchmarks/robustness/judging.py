@@ -16,7 +16,7 @@ from scipy.spatial.distance import pdist
 from benchmarks.robustness.sets import RealSet
 from benchmarks.robustness.trials import Trial
 from benchmarks.scoring import center_errors, read_centers
-from sparkfsm.adjustment.uncertainty import BOUND_95
+from sparkfsm.geometry.georeferencing.gauge import BOUND_95
 from sparkfsm.geometry.similarity import fit_similarity
 
 RIGHT, PARTIAL, WRONG = "right", "partial", "wrong"

@@ -66,8 +66,8 @@ class CoarseSpace:
 
         free_mounts = np.ones(np.count_nonzero(~unknowns.mounts.held), bool)
         lenses = np.repeat(grouping.shared, np.diff(layout.first_lens_slots))
-        vibrations = np.full(layout.slots - layout.first_lens_slots[-1], grouping.is_single)
-        shared = np.concatenate([free_mounts, lenses, vibrations])
+        vibrations = np.full(layout.first_bias_slot - layout.first_lens_slots[-1], grouping.is_single)
+        shared = np.concatenate([free_mounts, lenses, vibrations, np.ones(len(unknowns.biases), bool)])
         groups = np.concatenate([grouping.groups, grouping.groups.max() + 1 + np.arange(len(shared))])
         basis = np.concatenate([motions, shared[:, None, None] * np.eye(WIDTH, MOST_MOTIONS)])
         return CoarseSpace(groups, basis[:, :, :WIDTH].copy() if grouping.is_single else basis)

@@ -1,4 +1,4 @@
-"""The kinds of prior: on intrinsics, on a view's position, height or rotation, on vibration, and control points.
+"""The kinds of prior: on intrinsics, on a view's rotation, on vibration, and control points. `gps_terms` has GPS.
 
 Arrays have a row for each view of the whole scene, and NaN where nothing was measured. All are in the model's frame.
 """
@@ -13,7 +13,7 @@ from sparkfsm.adjustment.jacobians import linearize
 from sparkfsm.adjustment.quadratic import Quadratic
 from sparkfsm.adjustment.terms import Residuals, ResidualTerm, Term
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
-from sparkfsm.geometry.numerics.arrays import Flags, Floats, Positions, Rotations
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Rotations
 from sparkfsm.geometry.projection import CX, DISTORTION, READOUT
 from sparkfsm.geometry.scene import Cameras
 from sparkfsm.geometry.tracks import Points
@@ -67,35 +67,6 @@ class LensPrior(ResidualTerm):
 
 
 @dataclass(frozen=True)
-class PositionPrior(ResidualTerm):
-    """Measured centres of the views, as from GPS. Each coordinate can be missing by itself."""
-
-    centers: Positions  # (N, 3)
-    sigmas: Floats  # (N, 3)
-
-    def residuals(self, unknowns: Unknowns) -> Residuals:
-        known = np.isfinite(self.centers) & unknowns.scene.posed[:, None]
-        views = np.flatnonzero(known.any(1))
-        errors = np.where(known, (unknowns.scene.centers - self.centers) / self.sigmas, 0.0)[views]
-        slopes = np.where(known, 1 / self.sigmas, 0.0)[views]
-        return Residuals.of_poses(unknowns, views, errors, slopes[:, :, None] * np.eye(WIDTH)[3:])
-
-
-@dataclass(frozen=True)
-class HeightPrior(ResidualTerm):
-    """Measured z of the views, as from a barometer. Its loss is its own, so a bad GPS fix does not weaken it."""
-
-    heights: Floats  # (N,) with the instrument's zero already moved to the model's
-    sigmas: Floats  # (N,)
-
-    def residuals(self, unknowns: Unknowns) -> Residuals:
-        views = np.flatnonzero(np.isfinite(self.heights) & unknowns.scene.posed)
-        slopes = 1 / self.sigmas[views, None]
-        errors = slopes * (unknowns.scene.centers[views, 2:] - self.heights[views, None])
-        return Residuals.of_poses(unknowns, views, errors, slopes[:, :, None] * np.eye(WIDTH)[5:])
-
-
-@dataclass(frozen=True)
 class RotationPrior(ResidualTerm):
     """Measured rotations of the views, as from a gimbal. The error is the rotation vector log(measuredᵀ R).
 
@@ -112,7 +83,8 @@ class RotationPrior(ResidualTerm):
         turns = Rotation.from_matrix(self.cam_from_world[views].transpose(0, 2, 1) @ rotations).as_rotvec()
         by_pose = np.zeros((len(views), 3, WIDTH))
         by_pose[:, :, :3] = slopes[:, :, None] * _inverse_right_jacobians(turns) @ rotations.transpose(0, 2, 1)
-        return Residuals.of_poses(unknowns, views, slopes * turns, by_pose)
+        slots, pose_by_slot = unknowns.pose_jacobians(views)
+        return Residuals.robust(slots, slopes * turns, by_pose[:, None] @ pose_by_slot)
 
 
 class VibrationPrior(ResidualTerm):

@@ -11,7 +11,7 @@ from sparkfsm.adjustment.quadratic import Part, Quadratic
 from sparkfsm.adjustment.terms import Term
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.numerics.arrays import Floats
-from sparkfsm.geometry.scene import Cameras
+from sparkfsm.geometry.scene import Cameras, Scene
 
 
 class Priors(Term):
@@ -25,6 +25,9 @@ class Priors(Term):
         return sum(
             term.gradient(unknowns)[0] for term in self.terms if not isinstance(term, LensPrior | VibrationPrior)
         )
+
+    def biases(self, scene: Scene) -> Floats:
+        return np.concatenate([super().biases(scene), *(term.biases(scene) for term in self.terms)])
 
     def gradient(self, unknowns: Unknowns) -> tuple[float, Floats]:
         parts = [term.gradient(unknowns) for term in self.terms]

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 from sparkfsm.adjustment.priors import Priors
@@ -38,8 +38,8 @@ class Goal:
     rigs: Rigs | None = None  # Without them, each view is a frame of its own.
 
     def unknowns(self, scene: Scene) -> Unknowns:
-        """The frames and sensors that a solver starts from."""
-        return Unknowns.of(scene, self.rigs)
+        """The frames, sensors and biases that a solver starts from."""
+        return replace(Unknowns.of(scene, self.rigs), biases=self.priors.biases(scene))
 
 
 @dataclass(frozen=True)

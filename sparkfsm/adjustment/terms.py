@@ -8,15 +8,19 @@ import numpy as np
 from sparkfsm.adjustment.coarse import CoarseSpace
 from sparkfsm.adjustment.quadratic import Quadratic
 from sparkfsm.adjustment.unknowns import NO_SLOT, WIDTH, Unknowns
+from sparkfsm.geometry.georeferencing.gauge import LOSS_SIGMAS
 from sparkfsm.geometry.numerics.arrays import Floats, Ints
 from sparkfsm.geometry.numerics.block_matrix import BlockMatrix
 from sparkfsm.geometry.numerics.sums import group_sums
-
-_LOSS_SIGMAS = 4.0  # A reading beyond this is likelier an outlier than noise, and counts less and less.
+from sparkfsm.geometry.scene import Scene
 
 
 class Term(ABC):
     """A part of the cost. Near the current unknowns, a step x changes it by 2 gᵀx + xᵀ S x."""
+
+    def biases(self, scene: Scene) -> Floats:
+        """The best values (B, 3), for this scene, of the unknowns that the term adds."""
+        return np.empty((0, 3))
 
     @abstractmethod
     def gradient(self, unknowns: Unknowns) -> tuple[float, Floats]:
@@ -41,13 +45,12 @@ class Residuals:
     by_slot: Floats  # (n, k, r, 6) their derivatives
 
     @staticmethod
-    def of_poses(unknowns: Unknowns, views: Ints, errors: Floats, by_pose: Floats) -> "Residuals":
-        """From errors (n, r) and their derivatives (n, r, 6) by each view's own pose, under Cauchy's loss."""
-        squares = (errors**2).sum(1) / _LOSS_SIGMAS**2
-        cost = _LOSS_SIGMAS**2 * float(np.log1p(squares).sum())
+    def robust(slots: Ints, errors: Floats, by_slot: Floats) -> "Residuals":
+        """The same residuals under Cauchy's loss."""
+        squares = (errors**2).sum(1) / LOSS_SIGMAS**2
         weights = (1 + squares[:, None]) ** -0.5
-        slots, pose_by_slot = unknowns.pose_jacobians(views)
-        return Residuals(cost, slots, weights * errors, (weights[:, :, None] * by_pose)[:, None] @ pose_by_slot)
+        cost = LOSS_SIGMAS**2 * float(np.log1p(squares).sum())
+        return Residuals(cost, slots, weights * errors, weights[:, :, None, None] * by_slot)
 
     def transposed_times(self, right: Floats, slot_count: int) -> Floats:
         """For each slot, the sum of its transposed derivatives times `right` (n, 1 or k, r, columns)."""

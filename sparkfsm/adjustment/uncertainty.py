@@ -22,7 +22,6 @@ from sparkfsm.geometry.projection import FX
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Points
 
-BOUND_95 = 2.0  # An error along a line, which drift mostly is, stays within this many σ 95 times in 100.
 _SAMPLES = 16  # With this many, a σ is good to a sixth at worst.
 _CORRECTIONS = 4  # With so many, a metric with groups no longer understates drift.
 

@@ -5,11 +5,11 @@ intrinsics and a read-out time. An image's pose is cam_from_rig @ rig_from_world
 one camera, whose mount is held at the identity.
 
 A step is one vector of 6-wide slots: one for each frame, one for each free mount, each camera's free intrinsics,
-padded, and last one for each view's vibration if that is modelled. The slot of a pose has a small rotation, applied on
-the left, and a shift of the centre.
+padded, one for each view's vibration if that is modelled, and last one for each bias of a prior, such as a flight's GPS
+offset. The slot of a pose has a small rotation, applied on the left, and a shift of the centre.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -76,10 +76,11 @@ class Layout:
     mount_slots: Ints  # (M,) NO_SLOT for a held mount
     first_lens_slots: Ints  # (C + 1,)
     free_intrinsics: Flags  # (C, LENS_SIZE) the columns of each lens that its slots have, in their order
+    first_bias_slot: int
     slots: int
 
     @staticmethod
-    def of(frames: Poses, mounts: Poses, scene: Scene) -> "Layout":
+    def of(frames: Poses, mounts: Poses, scene: Scene, biases: int) -> "Layout":
         cameras = scene.cameras
         free = _FOCALS_AND_DISTORTION[cameras.lenses[:, CAMERA_MODEL].astype(int)]
         free[:, CX] = free[:, CY] = cameras.principal_free
@@ -87,8 +88,9 @@ class Layout:
         free[:, READOUT] = cameras.readout_free
         slots_so_far = len(frames) + np.cumsum(~mounts.held)
         first_lens_slots = slots_so_far[-1] + starts_of(ceil_div(free.sum(1), WIDTH))
-        slots = int(first_lens_slots[-1]) + (len(scene) if scene.vibration else 0)
-        return Layout(np.where(mounts.held, NO_SLOT, slots_so_far - 1), first_lens_slots, free, slots)
+        first_bias_slot = int(first_lens_slots[-1]) + (len(scene) if scene.vibration else 0)
+        mount_slots = np.where(mounts.held, NO_SLOT, slots_so_far - 1)
+        return Layout(mount_slots, first_lens_slots, free, first_bias_slot, first_bias_slot + biases)
 
     def intrinsics(self) -> tuple[Ints, Ints, Ints]:
         """For each free intrinsic: its place in the flattened step, its camera, and its column in the lens."""
@@ -106,6 +108,7 @@ class Unknowns:
     mounts: Poses  # (M,) A camera has one in each model, since each model has its own scale.
     frame_rows: Ints  # (N,) of each view
     mount_rows: Ints  # (N,) of each view
+    biases: Floats = field(default_factory=lambda: np.empty((0, 3)))  # (B, 3) Only priors depend on these.
 
     @staticmethod
     def of(scene: Scene, rigs: Rigs | None = None) -> "Unknowns":
@@ -139,7 +142,7 @@ class Unknowns:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout.of(self.frames, self.mounts, self.scene)
+        return Layout.of(self.frames, self.mounts, self.scene, len(self.biases))
 
     def of_frames(self, values: Ints) -> Ints:
         """For each frame, the value that its first view has in `values` (N,)."""
@@ -156,9 +159,10 @@ class Unknowns:
         mounts = self.mounts.stepped(step[len(self.frames) : layout.first_lens_slots[0]])
         scene = self.scene.with_lenses(lenses)
         if scene.vibration:
-            turns = scene.vibration.turns + step[layout.first_lens_slots[-1] :] * ~scene.vibration.held[:, None]
+            turns = scene.vibration.turns + step[self.vibration_slots()[:, 0]] * ~scene.vibration.held[:, None]
             scene = replace(scene, vibration=replace(scene.vibration, turns=turns))
-        moved = replace(self, scene=scene, frames=frames, mounts=mounts)
+        biases = self.biases + step[layout.first_bias_slot :, :3]
+        moved = replace(self, scene=scene, frames=frames, mounts=mounts, biases=biases)
         return moved._with_view_poses(frames.held[self.frame_rows] & mounts.held[self.mount_rows])
 
     def take(self, views: Ints) -> "Unknowns":
@@ -191,7 +195,7 @@ class Unknowns:
 
     def vibration_slots(self) -> Ints:
         """(N, 0 or 1) the slot of each view's vibration, if that is modelled."""
-        return np.arange(self.layout.first_lens_slots[-1], self.layout.slots).reshape(len(self.scene), -1)
+        return np.arange(self.layout.first_lens_slots[-1], self.layout.first_bias_slot).reshape(len(self.scene), -1)
 
     def view_slots(self) -> Ints:
         """(N, k) all the slots that each view's observations depend on, ascending apart from NO_SLOT."""

@@ -7,6 +7,7 @@ from sparkfsm.geometry.numerics.arrays import Ints
 REPEATED_STRUCTURE = "repeated_structure"
 UNEXPLAINED_MATCHES = "unexplained_matches"
 REFERENCES_DISAGREE = "references_disagree"
+POSES_DISAGREE = "poses_disagree"
 UNCERTAIN_FOCAL = "uncertain_focal"
 UNCERTAIN_POSITIONS = "uncertain_positions"
 LENS_MISFIT = "lens_misfit"
@@ -23,10 +24,13 @@ ADVICE = {
         "Give --360 for panoramas, cut stereo pairs into two folders and give --rig, or hide what moves with --masks",
     ),
     REFERENCES_DISAGREE: (
-        "The surveyed points or scale bars and the model contradict each other",
-        "Check the survey and the marks in the table control_points, and the evidence in the table doubts. "
-        "If the survey is rough, give its accuracy as "
-        "geo.control_sigma_m",
+        "The GPS, the surveyed points or the scale bars contradict the model, or the accuracy that they claim",
+        "The table doubts has the evidence, and control_points and poses have each error. If the references are "
+        "rough, give their accuracy as geo.control_sigma_m or geo.gps_sigma_m",
+    ),
+    POSES_DISAGREE: (
+        "The given poses contradict the pictures, as where a tracker jumps",
+        "Set ingest.hold_poses=false to adjust them, or take the wrong ones out of the file of --poses",
     ),
     UNCERTAIN_FOCAL: (
         "These views cannot tell the focal length, so depths may be stretched",

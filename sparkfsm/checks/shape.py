@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sparkfsm.adjustment.uncertainty import BOUND_95
 from sparkfsm.checks.names import BENT, UNCERTAIN_FOCAL, UNCERTAIN_POSITIONS, WEAK_LINK, Doubt
 from sparkfsm.checks.neighbours import in_one_model
 from sparkfsm.checks.thresholds import FEWEST_VIEWS, FIRM_MATCHES
+from sparkfsm.geometry.georeferencing.gauge import BOUND_95
 from sparkfsm.geometry.numerics.arrays import Floats, Ints
 from sparkfsm.geometry.numerics.graphs import adjacency, components
 from sparkfsm.geometry.numerics.linear import Sparse

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from sparkfsm.errors import InputError
 from sparkfsm.exports.target import Target
 from sparkfsm.formats.text import as_text_cell
-from sparkfsm.geometry.georeferencing.gps import PRECISE_M
+from sparkfsm.geometry.georeferencing.fixes import PRECISE_M
 from sparkfsm.geometry.numerics.arrays import Floats
 from sparkfsm.spark.arrow import columns
 from sparkfsm.store.schemas import CONTROL_POINTS, IMAGES, POSES
@@ -51,10 +51,10 @@ def _rms(errors: Floats) -> float | None:
 
 
 def write(workspace: Workspace, target: Target) -> None:
-    if target.crs is None:
+    if target.system is None:
         raise InputError(f"Model {target.model} is not on the map. Accuracy needs GPS in the photos, --geo or --gcp.")
     summary: Summary = workspace.read_json("summary.json") or {}
-    frame = {"crs": target.crs, "heights": target.heights}
+    frame = {"crs": target.system.frame.crs, "heights": target.system.heights}
     rows = [
         {"row": "rmse", **each, "ground_sample_m": summary.get("ground_sample_m"), **frame}
         for each in rmse_rows(workspace)

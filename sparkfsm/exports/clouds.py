@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from itertools import product
 from typing import Any
 
 import laspy
@@ -14,9 +15,11 @@ from sparkfsm.dense.fusion import Cloud
 from sparkfsm.errors import NoModelError
 from sparkfsm.exports.checked_files import not_whole
 from sparkfsm.exports.freshness import check_dense
+from sparkfsm.exports.output_system import OutputSystem
 from sparkfsm.exports.points import StoredPoints, cloud_rows, stored_points
 from sparkfsm.exports.target import Target
 from sparkfsm.formats.stored_crs import las_wkt
+from sparkfsm.geometry.numerics.arrays import Positions, Rotations
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, stream
 from sparkfsm.store.dense import cloud_from, sorted_by_tile
@@ -33,6 +36,7 @@ _LAS_TEXT = "LASF_Spec", 3  # the record that the standard keeps for a descripti
 _POINTS_PER_READ = 500_000
 _LAS_RANGE = 2e9  # A LAS coordinate is a 32-bit integer, which reaches about this far.
 _STEPS_PER_TILE = 10_000  # A dense point is stored to a fortieth of the spacing or better. Finer steps only hold noise.
+_COARSEST_STEP = 1e-3  # A surveyor expects millimetres, whatever the spacing.
 _BOUNDS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
 
 
@@ -76,21 +80,23 @@ def write_dense_ply(workspace: Workspace, target: Target) -> None:
 
 def write_laz(workspace: Workspace, target: Target) -> None:
     furthest = max(_blocks(workspace, target.model, lambda points: np.abs(points.xyz).max()))
-    step = 1e-5 if target.crs else 1e-7  # Off the map, the unit is unknown, so the steps are finer.
+    step = 1e-5 if target.system else 1e-7  # Off the map, the unit is unknown, so the steps are finer.
     _write_laz(target, furthest, step, _blocks(workspace, target.model))
 
 
 def write_dense_laz(workspace: Workspace, target: Target) -> None:
     rows, tiles = _dense_tiles(workspace, target.model)
-    step = 10 ** np.floor(np.log10(column(rows, "tile_size")[0] / _STEPS_PER_TILE))
+    step = min(10 ** np.floor(np.log10(column(rows, "tile_size")[0] / _STEPS_PER_TILE)), _COARSEST_STEP)
     _write_laz(target, np.abs(columns(rows, *_BOUNDS)).max(), step, tiles)
 
 
 def _write_ply(target: Target, count: int, fields: _PlyFields, blocks: Iterable[StoredPoints | Cloud]) -> None:
     """Writes coordinates relative to the origin, which a comment gives, since most readers keep 32-bit floats."""
     header = ["ply", "format binary_little_endian 1.0"]
-    if target.crs:
-        header += [f"comment crs {ascii(target.crs)[1:-1]}", f"comment origin {' '.join(map(repr, target.origin))}"]
+    origin = _origin(target)
+    if target.system:
+        header += [f"comment {key.lower()} {value}" for key, value in target.system.tags.items()]
+        header.append(f"comment origin {' '.join(map(repr, origin.tolist()))}")
     if target.warning:
         header.append(f"comment {target.warning}")
     properties = (f"property {kind} {name}" for kind, _, names in fields.values() for name in names)
@@ -102,22 +108,44 @@ def _write_ply(target: Target, count: int, fields: _PlyFields, blocks: Iterable[
             vertices = np.empty(len(points.xyz), [(field, dtype, 3) for field, (_, dtype, _) in fields.items()])
             for field in fields:
                 vertices[field] = getattr(points, field)
+            if target.system and (target.system.onward or (target.system.units_m != 1).any()):
+                vertices["xyz"] = target.system.from_model(points.xyz) - origin
+                if "normals" in fields:
+                    vertices["normals"] = vertices["normals"] @ _turn(target.system, points.xyz[0]).T
             file.write(vertices.tobytes())
             written += len(vertices)
     if written != count:
         raise not_whole(f"the PLY has {written:,} of its {count:,} points")
 
 
+def _origin(target: Target) -> Positions:
+    """A round point near the model, in the export's system."""
+    return target.system.from_model(np.zeros((1, 3)))[0].round() * [1, 1, 0] if target.system else np.zeros(3)
+
+
+def _turn(system: OutputSystem, at: Positions) -> Rotations:
+    """The turn from the model's axes to the system's, whose north is another, near one point."""
+    moved = system.from_model(np.vstack([at, at + np.eye(3)])) * system.units_m
+    left, _, right = np.linalg.svd((moved[1:] - moved[0]).T)
+    return np.asarray(left @ right)
+
+
 def _write_laz(target: Target, furthest: float, finest: float, blocks: Iterable[StoredPoints | Cloud]) -> None:
     """Writes full map coordinates in steps of `finest`, or in larger ones if those cannot reach `furthest`."""
     header = laspy.LasHeader(version="1.4", point_format=7)
-    header.offsets = np.array(target.origin)
+    header.offsets = _origin(target)
+    if target.system:
+        corners = furthest * np.array(list(product([-1, 1], repeat=3)))
+        furthest = np.nanmax(np.abs(target.system.from_model(corners) - header.offsets), initial=furthest)
+        header.vlrs.append(WktCoordinateSystemVlr(las_wkt(target.system.stored_crs)))
     header.scales = np.full(3, max(10 ** np.ceil(np.log10(furthest / _LAS_RANGE)), finest))
     header.global_encoding.wkt = True  # Point formats 6 to 10 need this bit, even in a file that has no system.
-    if target.crs:
-        header.vlrs.append(WktCoordinateSystemVlr(las_wkt(target.crs)))
     if target.warning:
         header.vlrs.append(laspy.VLR(*_LAS_TEXT, "Refuted", f"{target.warning}\0".encode()))
+    if target.system:
+        # A system without a geoid has no place for the unit or the datum of the heights.
+        text = "".join(f"{key.lower()} {value}\n" for key, value in target.system.tags.items())
+        header.vlrs.append(laspy.VLR("sparkfsm", 1, "Coordinates", f"{text}\0".encode()))
     checksum = 0
     with (
         target.files.writing(target.path) as file,
@@ -125,7 +153,7 @@ def _write_laz(target: Target, furthest: float, finest: float, blocks: Iterable[
     ):
         for points in blocks:
             record = laspy.ScaleAwarePointRecord.zeros(len(points.xyz), header=header)
-            record.x, record.y, record.z = (points.xyz + target.origin).T
+            record.x, record.y, record.z = (target.system.from_model(points.xyz) if target.system else points.xyz).T
             record.red, record.green, record.blue = points.rgb.T.astype(np.uint16) * 257  # LAS colours have 16 bits.
             record.return_number = record.number_of_returns = np.ones(len(points.xyz), np.uint8)
             laz.write_points(record)

@@ -20,6 +20,7 @@ from sparkfsm.system.signals import stops_deferred
 PICTURES = "images"
 MASKS = "masks"
 REFUTED = "REFUTED.txt"
+COORDINATES = "coordinates.txt"
 DOWNSCALES = 2, 4, 8  # Trainers look for smaller copies in `images_2` and so on.
 _PICTURE_FOLDERS = tuple(f"{name}{end}/" for name in (PICTURES, MASKS) for end in ("", *(f"_{n}" for n in DOWNSCALES)))
 # A folder's ledger lists the files that sparkfsm has written there, and publishing writes it twice. That takes at most
@@ -78,7 +79,7 @@ def drafted(workspace: Workspace, path: str, layout: Layout) -> Iterator[tuple[O
                 _publish_each_folder(workspace, files, draft)
             else:
                 pictures = _PICTURE_FOLDERS if layout.has_pictures else ()
-                superseded = (*pictures, REFUTED) if layout.is_folder else ()
+                superseded = (*pictures, REFUTED, COORDINATES) if layout.is_folder else ()
                 publish(workspace, files, draft, superseded, layout.models)
     finally:
         if is_new:
@@ -108,7 +109,7 @@ def _publish_each_folder(workspace: Workspace, files: OwnFiles, draft: str) -> N
     with stops_deferred():
         for number in sorted({entry.name for entry in entries if entry.is_folder and entry.name.isdecimal()}):
             own = workspace.engine.own_files(f"{files.root}/{number}")
-            publish(workspace, own, f"{draft}/{number}", (REFUTED,), [""])
+            publish(workspace, own, f"{draft}/{number}", (REFUTED, COORDINATES), [""])
             own.sweep(own.root)
 
 

@@ -1,11 +1,13 @@
 """Checks an export, and hands it to its format."""
 
 from collections.abc import Callable
+from itertools import product
 
 from sparkfsm.errors import DoubtError, InputError
 from sparkfsm.exports import accuracy, clouds, cluster_models, geojson, rasters, undistorted
-from sparkfsm.exports.destination import REFUTED, Layout, check_destination, drafted
+from sparkfsm.exports.destination import COORDINATES, REFUTED, Layout, check_destination, drafted
 from sparkfsm.exports.freshness import check_photos, finished_summary
+from sparkfsm.exports.output_system import OutputSystem
 from sparkfsm.exports.refutation import refuting_doubts
 from sparkfsm.exports.target import Target
 from sparkfsm.formats import colmap_text
@@ -44,9 +46,12 @@ _FORMATS: dict[str, tuple[Callable[[Workspace, Target], None], Layout]] = {
     "dsm": (rasters.write_dsm, _ONE_FILE),
     "orthophoto": (rasters.write_orthophoto, _ONE_FILE),
 }
+_IN_ANY_SYSTEM = "ply", "laz", "dense-ply", "dense-laz", "dsm", "orthophoto"
 
 
-def export(workspace: Workspace, out: str, kind: str, model: int, overwrite: bool, downscale: bool) -> None:
+def export(
+    workspace: Workspace, out: str, kind: str, model: int, overwrite: bool, downscale: bool, crs: str = ""
+) -> None:
     """Writes one model to `out` in the format `kind`.
 
     A model that its own evidence refutes is written too, and `DoubtError` is raised once it is in its place.
@@ -58,6 +63,8 @@ def export(workspace: Workspace, out: str, kind: str, model: int, overwrite: boo
     summary = finished_summary(workspace)
     if downscale and not layout.has_pictures:
         raise InputError(f"--downscale is for undistorted and nerfstudio, since {kind} has no pictures.")
+    if crs and kind not in _IN_ANY_SYSTEM:
+        raise InputError(f"--crs is for {', '.join(_IN_ANY_SYSTEM)}. Set geo.crs to have the cameras in a system too.")
     if not 0 <= model < len(summary["models"]):
         raise InputError(f"There is no model {model}: the workspace has {len(summary['models'])}, numbered from 0.")
     check_destination(workspace, path, kind, layout, overwrite)
@@ -65,11 +72,17 @@ def export(workspace: Workspace, out: str, kind: str, model: int, overwrite: boo
     points = summary["models"][model]["points"]
     refuted = refuting_doubts(workspace, summary, model)
     frame = workspace.told(Adjusted).frame_of(model)
+    if crs and not frame.crs:
+        raise InputError(f"--crs is {crs}, but model {model} is not on the map, which takes GPS, --geo or --gcp.")
+    system = OutputSystem.of(frame, crs) if frame.crs else None
     with drafted(workspace, path, layout) as (files, draft):
-        target = Target(files, draft, model, points, frame.crs, frame.origin, frame.heights, refuted, downscale)
+        target = Target(files, draft, model, points, system, refuted, downscale)
         write(workspace, target)
-        if refuted and layout.is_folder:
-            _write_warning(target, layout)
+        if layout.is_folder:
+            _write_notes(target, layout)
+    if system and system.onward and system.onward.missing_grids:
+        grids = " and ".join(system.onward.missing_grids)
+        workspace.progress.say(f"Note: the grid {grids} would convert more exactly. {system.onward.grid_advice}")
     if refuted:
         raise DoubtError(
             f"{out} is written, but the model's own evidence refutes it: {', '.join(refuted)}. "
@@ -77,8 +90,14 @@ def export(workspace: Workspace, out: str, kind: str, model: int, overwrite: boo
         )
 
 
-def _write_warning(target: Target, layout: Layout) -> None:
-    """A binary COLMAP model has no place for a comment, so a folder gets a file that says it."""
+def _write_notes(target: Target, layout: Layout) -> None:
+    """A binary COLMAP model has no place for a comment, so a folder gets files that say what a header would."""
+    notes = {REFUTED: target.warning}
+    if target.system:
+        tags = target.system.tags | {"UNITS": "metre", "HEIGHT_UNITS": "metre"}
+        tags["ORIGIN"] = " ".join(map(repr, target.system.frame.origin))
+        notes[COORDINATES] = "\n".join(f"{key.lower()} {value}" for key, value in tags.items())
     folders = [f"{each.name}/" for each in target.files.entries(target.path)] if layout.numbered else [""]
-    for folder in folders:
-        write_file(target.files, f"{target.path}/{folder}{REFUTED}", f"{target.warning}\n".encode())
+    for folder, (name, text) in product(folders, notes.items()):
+        if text:
+            write_file(target.files, f"{target.path}/{folder}{name}", f"{text}\n".encode())

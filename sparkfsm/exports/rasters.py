@@ -12,6 +12,7 @@ from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.exports.checked_files import ask_for_room, naming_a_full_disk, not_whole
 from sparkfsm.exports.freshness import check_dense
 from sparkfsm.exports.target import Target
+from sparkfsm.exports.warping import Tiles, Warped
 from sparkfsm.geometry.numerics.arrays import Column, Floats
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.store.dense import heights_from, rgba_from
@@ -44,7 +45,7 @@ def _write(workspace: Workspace, target: Target, table: Table, name: str, decode
     # GDAL takes a moment to load, and no other export needs it.
     from sparkfsm.formats.geotiff import Extent, RasterNotWholeError, write_cog
 
-    if target.crs is None:
+    if (system := target.system) is None:
         raise InputError(
             f"Model {target.model} is not on the map. A surface model and an orthophoto need GPS in the photos, --geo "
             "or --gcp. dense-ply and dense-laz need neither."
@@ -52,29 +53,31 @@ def _write(workspace: Workspace, target: Target, table: Table, name: str, decode
     check_dense(workspace, "ortho")
     if (bounds := raster_bounds(workspace, target.model)) is None:
         raise NoModelError(f"Model {target.model} has no surface: its photos show no ground that depth maps agree on.")
-    places = workspace.collect(table, "tile_id", "model_id", "west", "north", "cell_m")
+    places = workspace.collect(table, "tile_id", "model_id", "west", "north", "cell_m", "side")
     places = places.filter(pc.field("model_id") == target.model)
     places = places.sort_by([("north", "descending"), ("west", "ascending")])
     lookup = workspace.lookup(table, "tile_id", "side", name)
-    (west, south, _), (east, north, _) = bounds
+    (west, south, lowest), (east, north, highest) = bounds
     cell_m = float(column(places, "cell_m")[0])
-
-    def tiles() -> Iterator[tuple[int, int, Column]]:
-        for place in places.to_pylist():
-            top = round((north - place["north"]) / cell_m)
-            left = round((place["west"] - west) / cell_m)
-            yield top, left, decode(lookup.rows(np.array([place["tile_id"]])))
-
-    width = round((east - west) / cell_m)
-    height = round((north - south) / cell_m)
-    extent = Extent(target.crs, west + target.origin[0], north + target.origin[1], cell_m, width, height)
-    tags = {"HEIGHTS": target.heights} | ({"REFUTED": target.warning} if target.warning else {})
-    room = _SCRATCH_BYTES_PER_CELL * width * height
+    corners = ((columns(places, "north", "west") - [north, west]) / [-cell_m, cell_m]).round().astype(int).tolist()
+    source = Tiles(
+        *(west, north, cell_m, round((east - west) / cell_m), round((north - south) / cell_m)),
+        middle_z=(lowest + highest) / 2,
+        side=int(column(places, "side")[0]),
+        corners=[(top, left) for top, left in corners],
+        cells=lambda nth: decode(lookup.rows(column(places, "tile_id")[[nth]])),
+    )
+    grid = Warped.of(source, system)
+    is_heights = table is DSM_TILES
+    crs = system.stored_crs if is_heights else system.crs.to_2d()
+    extent = Extent(crs, grid.west, grid.north, grid.cell, grid.width, grid.height)
+    tags = system.tags | ({"REFUTED": target.warning} if target.warning else {})
+    room = _SCRATCH_BYTES_PER_CELL * grid.width * grid.height
     cure = f"A raster takes up to {room / 1e6:,.0f} MB in {tempfile.gettempdir()}. Make room there, or set TMPDIR."
     with _scratch_folder(cure) as folder:
         with naming_a_full_disk(cure):
             try:
-                write_cog(folder / "raster.tif", extent, tiles(), table is DSM_TILES, tags)
+                write_cog(folder / "raster.tif", extent, grid.tiles(), is_heights, tags)
             except RasterNotWholeError as error:
                 # GDAL does not say why a write failed. If the disk is full, this raises the system's own error.
                 with (folder / "probe").open("wb") as probe:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from sparkfsm.exports.output_system import OutputSystem
 from sparkfsm.formats import colmap_model
 from sparkfsm.formats.colmap_rigs import FRAMES, RIGS
 from sparkfsm.system.files import Files, WritableFiles, copy_file
@@ -13,9 +14,7 @@ class Target:
     path: str  # in a draft, which takes the user's path once it is whole
     model: int
     points: int  # how many the model has
-    crs: str | None  # None if the model is not on the map
-    origin: list[float]  # the map coordinates of the model's origin
-    heights: str  # the datum of the heights
+    system: OutputSystem | None  # None if the model is not on the map
     refuted: list[str]  # the doubts that contradict the model
     downscale: bool = False  # whether smaller copies of the pictures are wanted too
 

@@ -145,7 +145,7 @@ def write_nerfstudio(workspace: Workspace, target: Target) -> None:
             frame["mask_path"] = plan.mask_path(view)
         frames.append(frame | {"transform_matrix": world_from_cam.tolist()})
     # A scene for splatting is often published, and nerfstudio has no use for where on earth it is.
-    write_float_ply(workspace, replace(target, path=f"{target.path}/sparse_pc.ply", crs=None))
+    write_float_ply(workspace, replace(target, path=f"{target.path}/sparse_pc.ply", system=None))
     # nerfstudio would take the tops of the pictures for up, and tip over a flight or portrait photos.
     transforms = {
         "camera_model": "OPENCV",

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import rasterio
 import rasterio.shutil
+from pyproj import CRS
 from rasterio.io import MemoryFile
 from rasterio.transform import Affine
 from rasterio.windows import Window
@@ -27,16 +28,16 @@ _COLORS = {"count": 4, "dtype": "uint8", "photometric": "RGB", "alpha": "YES"}
 
 @dataclass(frozen=True)
 class Extent:
-    crs: str
+    crs: CRS
     west: float
     north: float
-    cell_m: float
+    cell: float  # in the system's unit
     width: int
     height: int
 
     @property
     def transform(self) -> Affine:
-        return Affine(self.cell_m, 0, self.west, 0, -self.cell_m, self.north)
+        return Affine(self.cell, 0, self.west, 0, -self.cell, self.north)
 
 
 class RasterNotWholeError(Exception):
@@ -73,6 +74,8 @@ def _write_plain(
         raster = rasterio.open(path, "w", "GTiff", **place, **layout, **bands)
     with raster:
         raster.update_tags(**tags)
+        if is_heights:
+            raster.units = (tags.get("HEIGHT_UNITS", "metre"),)
         for top, left, cells in tiles:
             inside = cells[max(-top, 0) : extent.height - top, max(-left, 0) : extent.width - left]
             layers = np.nan_to_num(inside[None], nan=NO_HEIGHT) if is_heights else inside.transpose(2, 0, 1)
@@ -114,6 +117,6 @@ def _crs_that_is_kept(extent: Extent) -> str:
         with MemoryFile() as file:
             file.open(crs=crs.to_wkt(), **one_cell).close()
             with file.open() as raster:
-                if raster.crs and raster.crs.is_projected:
+                if raster.crs and raster.crs.is_projected == crs.is_projected:
                     return crs.to_wkt()
-    raise InputError(f"A GeoTIFF cannot hold the system {extent.crs}. Run again with another geo.crs.")
+    raise InputError(f"A GeoTIFF cannot hold the system {extent.crs.name}. Give another with --crs.")

@@ -85,6 +85,8 @@ def _lines(data: bytes, file: str) -> Iterator[tuple[str, list[str]]]:
 
 
 def _from_colmap(name: str, pose: list[float], camera_id: int) -> GivenPose:
+    if not np.isfinite(pose).all():
+        return GivenPose(name, np.full(4, np.nan), np.full(3, np.nan), camera_id)
     rotation = Rotation.from_quat(pose[:4], scalar_first=True)
     return GivenPose(name, rotation.as_quat(True, scalar_first=True), -rotation.inv().apply(pose[4:]), camera_id)
 
@@ -112,7 +114,7 @@ def read_transforms(data: bytes, file: str) -> GivenModel:
             camera_id = camera_ids.setdefault(repr(camera), len(camera_ids) + 1)
             cameras[camera_id] = camera
             world_from_cam = np.array(frame["transform_matrix"], float)[:3].reshape(3, 4)
-            quaternion = _quaternion(OPENGL_FROM_COLMAP @ world_from_cam[:, :3].T, place)
+            quaternion = _quaternion(np.diag(OPENGL_FROM_COLMAP)[:, None] * world_from_cam[:, :3].T, place)
             poses.append(GivenPose(str(frame["file_path"]), quaternion, world_from_cam[:, 3], camera_id))
     except KeyError as error:
         raise InputError(f"{place} has no {error.args[0]}, which a transforms.json needs.") from None
@@ -122,6 +124,8 @@ def read_transforms(data: bytes, file: str) -> GivenModel:
 
 
 def _quaternion(matrix: Rotations, place: str) -> Floats:
+    if not np.isfinite(matrix).all():
+        return np.full(4, np.nan)
     if not (np.allclose(matrix @ matrix.T, np.eye(3), atol=_ORTHONORMAL) and np.linalg.det(matrix) > 0):
         raise InputError(f"{place}: transform_matrix is mirrored or scaled, but must be a rotation and a shift.")
     return np.asarray(Rotation.from_matrix(matrix).as_quat(True, scalar_first=True))
@@ -133,11 +137,13 @@ def _not_null(members: dict[str, Any]) -> dict[str, Any]:
 
 
 def _checked(poses: list[GivenPose], cameras: dict[int, Camera], place: str) -> GivenModel:
+    """A tracker writes a pose that is not finite where it has lost its way. Such a photo is placed like a new one."""
+    poses = [pose for pose in poses if np.isfinite([*pose.quaternion, *pose.center]).all()]
     if not poses:
-        raise InputError(f"{place} has no poses.")
+        raise InputError(f"{place} has no poses that are finite.")
     for pose in poses:
-        if pose.camera_id not in cameras or not pose.name or not np.isfinite([*pose.quaternion, *pose.center]).all():
-            raise InputError(f"{place}: the image {pose.name} lacks a name, a camera or a finite pose.")
+        if pose.camera_id not in cameras or not pose.name:
+            raise InputError(f"{place}: the image {pose.name} lacks a name or a camera.")
     for camera_id, camera in cameras.items():
         if len(camera.params) != camera.model.size or not (np.isfinite(camera.params).all() and camera.params[0] > 0):
             raise InputError(

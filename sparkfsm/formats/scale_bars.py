@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from sparkfsm.errors import InputError
-from sparkfsm.formats.positions import number_in, split_name
+from sparkfsm.formats.survey_lines import number_in, split_name
 from sparkfsm.formats.text import record_lines
 
 

@@ -6,20 +6,14 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 
-def crs_forms(text: str) -> list[CRS]:
-    """The system as it is, and then without its vertical axis, which many formats hold only with a datum.
-
-    Our heights are metres, so a vertical axis in another unit is never written.
-    """
-    crs = CRS(text)
-    in_metres = all(axis.unit_conversion_factor == 1 for axis in crs.axis_info)
-    return [crs, crs.to_2d()] if in_metres else [crs.to_2d()]
+def crs_forms(crs: CRS) -> list[CRS]:
+    """The system as it is, and then without its vertical axis, which many formats hold only with a geoid."""
+    return [crs, crs.to_2d()] if crs.is_compound else [crs.to_2d()]
 
 
-def las_wkt(text: str) -> str:
+def las_wkt(crs: CRS) -> str:
     """LAS 1.4 asks for the first version of WKT. A projection that it has no words for is written in the second."""
-    forms = crs_forms(text)
-    for crs in forms:
+    for form in crs_forms(crs):
         with suppress(CRSError):
-            return crs.to_wkt("WKT1_GDAL")
-    return forms[0].to_wkt("WKT2_2019")
+            return form.to_wkt("WKT1_GDAL")
+    return crs.to_wkt("WKT2_2019")

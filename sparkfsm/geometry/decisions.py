@@ -20,6 +20,9 @@ POSES_RESECTED = "poses_resected"
 LOOP_CLOSED = "loop_closed"
 MODEL_SPLIT = "model_split"
 MODEL_APART = "model_apart"
+FIXES_OFFSET = "fixes_offset"
+TAGS_SHIFTED = "tags_shifted"
+HEIGHTS_CONVERTED = "heights_converted"
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,13 @@
 """Similarity transforms, and fitting them to point pairs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Positions, Rotations
 
-_TRIALS = 200  # With half of the points wrong, this many triples all but surely include a right one.
+_TRIALS = 100  # With half of the points wrong, this many triples all but surely include a right one.
 _MOST_SCORED = 2000  # This many points give the median well enough, and bound the time.
 _INLIER_MEDIANS = 5  # Gaussian errors stay within this many times their median.
 
@@ -48,38 +49,49 @@ def fit_similarity(source: Positions, target: Positions) -> Similarity:
 
 
 def fit_poses(source: tuple[Rotations, Positions], target: tuple[Rotations, Positions]) -> Similarity | None:
-    """target_from_source, from two sets of poses of the same cameras. None if those stand in one place.
+    """target_from_source, from two sets of poses of the same cameras, of which half must be right.
 
-    The rotations give the turn, so cameras along a line are enough. Medians give the scale and the shift.
+    The rotations give the turn, so cameras along a line are enough. Returns None if they stand in one place.
     """
-    rotation = nearest_rotation((target[0].transpose(0, 2, 1) @ source[0]).sum(0))
-    spreads = [np.median(np.linalg.norm(centers - centers.mean(0), axis=1)) for _, centers in (source, target)]
-    if not min(spreads) > 0:
+    turns = target[0].transpose(0, 2, 1) @ source[0]
+
+    def fit(rows: Ints) -> Similarity:
+        rotation = nearest_rotation(turns[rows].sum(0))
+        spreads = [np.sqrt(centers[rows].var(0).sum()) for _, centers in (source, target)]
+        scale = float(spreads[1] / max(spreads[0], 1e-100))
+        return Similarity(scale, rotation, (target[1][rows] - scale * source[1][rows] @ rotation.T).mean(0))
+
+    # A tracker that has lost its way repeats one pose, and any number of those would fit a scale of 0.
+    _, alike, counts = np.unique(target[1], return_inverse=True, return_counts=True, axis=0)
+    rows = np.flatnonzero(counts[alike] == 1) if (counts == 1).sum() >= 2 else np.arange(len(turns))
+    if len(counts) < 2 or not np.ptp(source[1][rows], axis=0).any():
         return None
-    scale = float(spreads[1] / spreads[0])
-    return Similarity(scale, rotation, np.median(target[1] - scale * source[1] @ rotation.T, axis=0))
+    return _least_median(lambda some: fit(rows[some]), 2, source[1][rows], target[1][rows])[0]
 
 
 def fit_similarity_robustly(source: Positions, target: Positions) -> tuple[Similarity, Flags]:
-    """target_from_source and its inliers, by least median of squares and then least squares on those inliers.
+    """target_from_source and its inliers. At least half of the pairs must be right."""
+    return _least_median(lambda rows: fit_similarity(source[rows], target[rows]), 3, source, target)
 
-    At least half of the pairs must be right.
-    """
-    if len(source) <= 4:
-        return fit_similarity(source, target), np.ones(len(source), bool)
+
+def _least_median(
+    fit: Callable[[Ints], Similarity], sample_size: int, source: Positions, target: Positions
+) -> tuple[Similarity, Flags]:
+    """Least median of squares over samples of the rows, and then a fit to the inliers, which it also returns."""
+    if len(source) <= sample_size + 1:
+        return fit(np.arange(len(source))), np.ones(len(source), bool)
     rng = np.random.default_rng(0)
     scored = rng.permutation(len(source))[:_MOST_SCORED]
-    # Three points fit almost any three others, so in a small set the median must reach past them.
-    rank = max(3, len(scored) // 2)
+    # A sample fits itself, so in a small set the median must reach past it.
+    rank = max(sample_size, len(scored) // 2)
 
-    def errors(fit: Similarity, rows: Ints | slice) -> Floats:
-        return np.asarray(np.linalg.norm(fit.apply(source[rows]) - target[rows], axis=1))
+    def errors(move: Similarity, rows: Ints | slice) -> Floats:
+        return np.asarray(np.linalg.norm(move.apply(source[rows]) - target[rows], axis=1))
 
-    samples = (rng.choice(len(source), 3, replace=False) for _ in range(_TRIALS))
-    fits = [fit_similarity(source[sample], target[sample]) for sample in samples]
-    best = min(fits, key=lambda fit: np.sort(errors(fit, scored))[rank])
+    fits = [fit(rng.choice(len(source), sample_size, replace=False)) for _ in range(_TRIALS)]
+    best = min(fits, key=lambda move: np.sort(errors(move, scored))[rank])
     for _ in range(3):
         median = np.sort(errors(best, scored))[rank]
         inliers = errors(best, slice(None)) <= _INLIER_MEDIANS * median + 1e-9
-        best = fit_similarity(source[inliers], target[inliers])
+        best = fit(np.flatnonzero(inliers))
     return best, inliers

@@ -73,12 +73,19 @@ class Result:
             return pycolmap.Reconstruction(path)
 
     def export(
-        self, out: Location, format: str, *, model: int = 0, overwrite: bool = False, downscale: bool = False
+        self,
+        out: Location,
+        format: str,
+        *,
+        model: int = 0,
+        overwrite: bool = False,
+        downscale: bool = False,
+        crs: str = "",
     ) -> None:
         """As `sparkfsm export`."""
         from sparkfsm.exports.dispatch import export
 
-        export(self._workspace, fspath(out), format, model, overwrite, downscale)
+        export(self._workspace, fspath(out), format, model, overwrite, downscale, crs)
 
     def close(self) -> None:
         self._workspace.engine.stop()

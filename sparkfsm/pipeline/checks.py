@@ -21,6 +21,8 @@ def check_user_files(workspace: Workspace) -> None:
     check_pairs(most_pairs(len(source.photos), workspace.options.pairs), workspace.input, FEWER_PAIRS)
     if given.get(captures.PAIRS) and source.is_database:
         raise InputError("--pairs needs photos: a database has its matches already.")
+    if given.get(captures.TARGETS) and source.is_database:
+        raise InputError("--targets needs photos, and the input is a database. Mark the points for --gcp instead.")
     if workspace.merged and any(map(given.get, (captures.MASKS, captures.RIG, captures.RIG_CONFIG))):
         raise InputError("A merge takes its parts' masks and rigs. Give them to `sparkfsm run` of each part.")
     if not workspace.exists:
@@ -38,6 +40,7 @@ def _parse(workspace: Workspace, option: str, path: str) -> None:
     from sparkfsm.formats.positions import check_point_names, read_marks, read_positions
     from sparkfsm.formats.rig_config import read_rig_config
     from sparkfsm.formats.scale_bars import read_scale_bars
+    from sparkfsm.formats.targets import read_targets
 
     data = read_user_file(workspace, path)
     if option == captures.RIG_CONFIG:
@@ -46,8 +49,12 @@ def _parse(workspace: Workspace, option: str, path: str) -> None:
         read_scale_bars(data, path)
     elif option == captures.POSITIONS:
         read_positions(data, path)
+    elif option == captures.TARGETS:
+        read_targets(data, path)
     elif option == captures.CONTROL_POINTS:
-        check_point_names(workspace.options.geo.check_points, read_marks(data, path))
+        # With targets too, a check point may be one of those.
+        names = "" if workspace.intake.given.get(captures.TARGETS) else workspace.options.geo.check_points
+        check_point_names(names, read_marks(data, path))
 
 
 def _holds_model(workspace: Workspace) -> bool:
@@ -65,9 +72,9 @@ def check_held_model(workspace: Workspace) -> list[str]:
     record = workspace.record("adjust") or {}
     systems = {frame.crs for frame in workspace.told(Adjusted).frames if frame.crs}
     if (crs := workspace.options.geo.crs) and systems and crs != record["options"].get("geo.crs"):
-        from sparkfsm.geometry.georeferencing.frames import check_output_crs
+        from sparkfsm.geometry.georeferencing.systems import name_of, output_crs
 
-        if check_output_crs(crs) not in systems:
+        if name_of(output_crs(crs)) not in systems:
             raise InputError(
                 f"geo.crs is {crs}, but the model is in {min(systems)}, and an extended model does not move. "
                 "Add --readjust to adjust all of it in the new system."

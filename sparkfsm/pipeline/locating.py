@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from sparkfsm.errors import InputError
 from sparkfsm.exports.freshness import finished_summary
-from sparkfsm.geometry.georeferencing.frames import MapFrame
 from sparkfsm.geometry.numerics.arrays import Ints
 from sparkfsm.pipeline.locating_tasks import (
     LOCATIONS,
@@ -43,6 +42,7 @@ from sparkfsm.spark.spread import (
 )
 from sparkfsm.stages.ingest.source import list_photos
 from sparkfsm.stages.pairs.signatures import most_similar_images, read_signatures
+from sparkfsm.store.coordinates import is_on_earth, map_frame
 from sparkfsm.store.neighbours import feature_counts
 from sparkfsm.store.scenes import final_scene
 from sparkfsm.store.schemas import FEATURES, IMAGES, POINTS
@@ -111,8 +111,11 @@ def _add_places(records: list[Record], adjusted: Adjusted) -> None:
             continue
         located = [each for each in records if each.get("model_id") == model]
         centers = columns(from_records(LOCATIONS, located), *POSE_COLUMNS[:3])
-        places = MapFrame(frame.crs, np.array(frame.origin)).to_places(centers)
+        places = map_frame(frame).to_places(centers)
+        if not is_on_earth(frame):
+            places[:, :2] = np.nan
         if frame.heights == "none":
             places[:, 2] = np.nan
-        for record, values in zip(located, np.c_[centers + frame.origin, places].tolist(), strict=True):
+        on_map = (centers + frame.origin) / [frame.unit_m, frame.unit_m, frame.height_unit_m]
+        for record, values in zip(located, np.c_[on_map, places].tolist(), strict=True):
             record.update(zip(MAP_COLUMNS, values, strict=True))

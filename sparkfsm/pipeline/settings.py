@@ -23,7 +23,7 @@ from sparkfsm.store.workspace import Workspace
 from sparkfsm.system.files import absolute
 
 _ALL = "all"
-_NOT_MERGED = {"ingest.poses", "ingest.hold_poses"}  # A merge has a frame of its own.
+_NOT_MERGED = {"ingest.poses", "ingest.poses_crs", "ingest.hold_poses"}  # A merge has a frame of its own.
 
 
 @dataclass(frozen=True)
@@ -102,10 +102,15 @@ def _intake(
 def _check_values(workspace: Workspace) -> None:
     if workspace.options.ingest.camera:
         parse_camera(workspace.options.ingest.camera)
-    if workspace.options.geo.crs:
-        from sparkfsm.geometry.georeferencing.frames import check_output_crs
+    geo = workspace.options.geo
+    if geo.crs or geo.heights:
+        from sparkfsm.geometry.georeferencing.systems import given_datum, output_crs
 
-        check_output_crs(workspace.options.geo.crs)
+        given_datum(geo.heights)
+        if geo.crs:
+            output_crs(geo.crs)
+    if workspace.options.ingest.poses_crs and not workspace.options.ingest.poses:
+        raise InputError("--poses-crs names the system of --poses, which is not given.")
 
 
 def _files_of_input(workspace: Workspace) -> dict[str, Any]:

@@ -41,6 +41,7 @@ def _summary_of_model(workspace: Workspace, exported: StageRecord) -> Summary:
     }
     doubts = workspace.collect(DOUBTS).group_by("doubt", use_threads=False).aggregate([("name", "list")]).to_pylist()
     summary |= {"doubts": sorted(each["doubt"] for each in doubts), "ground_sample_m": adjusted.get("ground_sample_m")}
+    summary["transformations"] = adjusted.get("transformations", [])
     summary["refuted"] = placement.refuted
     summary["frame"].setdefault("heights", "unknown" if summary["frame"]["crs"] else "none")
     summary["warnings"][:0] = [warning(each["doubt"], sorted(each["name_list"])) for each in doubts]
@@ -115,6 +116,7 @@ def _summary(workspace: Workspace, records: dict[str, StageRecord]) -> Summary:
         "frame": {"crs": None, "origin": [0.0, 0.0, 0.0], "models_on_map": [], "heights": "none"},
         "doubts": [],
         "refuted": [],
+        "transformations": [],
         **dict.fromkeys(("gps", "control_points", "check_points", "ground_sample_m")),
         "warnings": [text for record in records.values() for text in record["summary"].get("warnings", [])],
         "seconds": {name: record["seconds"] for name, record in records.items()},

@@ -26,16 +26,18 @@ RIG_CONFIG = "ingest.rig_config"
 POSITIONS = "geo.positions"
 CONTROL_POINTS = "geo.control_points"
 SCALE_BARS = "geo.scale_bars"
+TARGETS = "geo.targets"
 PAIRS = "pairs.file"
 # For each option that names a text file, the column that holds its content.
 FILE_COLUMNS = {
     POSITIONS: "positions",
     CONTROL_POINTS: "control_points",
     SCALE_BARS: "scale_bars",
+    TARGETS: "targets",
     PAIRS: "pairs",
     RIG_CONFIG: "rig_config",
 }
-NEED_NO_PHOTOS = CONTROL_POINTS, SCALE_BARS, PAIRS  # Only later stages read these, so any job can take them.
+NEED_NO_PHOTOS = CONTROL_POINTS, SCALE_BARS, TARGETS, PAIRS  # Only later stages read these, so any job can take them.
 PATH_COLUMNS = "path", "masks_path", *(f"{name}_path" for name in FILE_COLUMNS.values())
 _MAX_TEXT_BYTES = 400 * 10**6  # This holds a position for each of the most images that a set may have.
 
@@ -142,7 +144,7 @@ def _capture_row(capture: Capture, images: list[Record]) -> Record:
 def options_in(row: Record) -> dict[str, Any]:
     """The options that a row of `captures` came with."""
     columns = {MASKS: "masks_path", RIG: "rig"} | {option: f"{name}_path" for option, name in FILE_COLUMNS.items()}
-    return {option: row[name] for option, name in columns.items() if row[name]}
+    return {option: row[name] for option, name in columns.items() if row.get(name)}
 
 
 def without_content(rows: pa.Table) -> list[Record]:

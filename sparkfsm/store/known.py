@@ -8,14 +8,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkfsm.checks.names import Doubt
-from sparkfsm.geometry.georeferencing.anchoring import KnownFrames, Site
-from sparkfsm.geometry.georeferencing.frames import MapFrame
+from sparkfsm.geometry.georeferencing.survey import KnownFrames, Site
 from sparkfsm.geometry.numerics.arrays import Ints
 from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import Rows, column
 from sparkfsm.spark.joins import rows_by_id
+from sparkfsm.store.coordinates import map_frame
 from sparkfsm.store.neighbours import feature_counts
 from sparkfsm.store.reuse import row_digest
 from sparkfsm.store.scenes import given_scene, holds_known_poses, with_known_poses
@@ -47,10 +47,10 @@ def known_frames(workspace: Workspace) -> KnownFrames | None:
     if not len(rows := workspace.collect(KNOWN_POSES)):
         return None
     scene = with_known_poses(workspace, given_scene(workspace))
-    if not (earlier := workspace.told(Ingested).extends):
+    if not (earlier := workspace.told(Ingested).known_placement):
         return KnownFrames(scene, {}, {})
     has_control = bool(earlier.control_points)
-    if has_control:
+    if has_control or not workspace.told(Ingested).extends:
         accuracy_m = workspace.options.geo.control_sigma_m
     else:
         accuracy_m = (earlier.gps or {}).get("horizontal_rms_m") or 0.0
@@ -62,8 +62,7 @@ def known_frames(workspace: Workspace) -> KnownFrames | None:
         scales_from[model] = frame.scale_from
         if frame.crs:
             heights_from = None if frame.heights == "none" else reference
-            map_frame = MapFrame(frame.crs, np.array(frame.origin))
-            sites[model] = Site(map_frame, accuracy_m, heights_from, held=has_control, zeros_unknown=False)
+            sites[model] = Site(map_frame(frame), accuracy_m, heights_from, held=has_control)
     return KnownFrames(scene, sites, scales_from)
 
 

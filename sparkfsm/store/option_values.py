@@ -16,7 +16,7 @@ DECLARED: dict[str, Field[Any]] = {
 }
 PATH_OPTIONS = {
     *("ingest.masks", "ingest.rig_config", "ingest.poses", "pairs.file"),
-    *("geo.positions", "geo.control_points", "geo.scale_bars"),
+    *("geo.positions", "geo.control_points", "geo.scale_bars", "geo.targets"),
 }
 CAPTURE_OPTIONS = tuple(name for name, declared in DECLARED.items() if declared.metadata.get("of_capture"))
 EXTEND = "ingest.extend"

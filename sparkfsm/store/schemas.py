@@ -79,6 +79,7 @@ CAPTURES = _table(
     *_user_file("control_points", "--gcp"),
     *_user_file("scale_bars", "--scale-bars"),
     *_user_file("pairs", "--pairs"),
+    *_user_file("targets", "--targets"),
 )
 MASKS = _table(
     "masks",
@@ -95,7 +96,7 @@ IMAGES = _table(
     ("width", INT, "Pixels, as stored."),
     ("height", INT, "Pixels, as stored."),
     ("orientation", INT, "EXIF orientation, 1 to 8. The pixels are not turned by it, but mirrored ones are flipped."),
-    ("device", TEXT, "Body, lens and zoom setting, from EXIF."),
+    ("device", TEXT, "Body, lens, zoom setting and band, from EXIF and XMP."),
     ("focal_px", DOUBLE, "Focal length from EXIF, in pixels."),
     ("focal_source", TEXT, "Where focal_px comes from; 'matches' if it is absent."),
     ("longitude_deg", DOUBLE, "GPS, WGS 84, degrees east."),
@@ -115,7 +116,7 @@ IMAGES = _table(
     ("taken_s", DOUBLE, "When it was taken, in seconds since 1970 by the camera's clock."),
     ("gps_sigma_horizontal_m", DOUBLE, "The fix's stated standard deviation, east and north alike."),
     ("gps_sigma_vertical_m", DOUBLE, "The same in height."),
-    ("height_datum", TEXT, "'ellipsoid' or 'geoid', if the source of altitude_m says so."),
+    ("height_datum", TEXT, "'ellipsoid', 'geoid' or a vertical system's code, if the source of altitude_m says so."),
     ("source", TEXT, "The video or panorama that it was cut from. The picture is then cut_frames/NAME."),
     ("video_time_s", DOUBLE, "Seconds from that video's first frame."),
     ("frame", TEXT, "In a rig: the moment, which its other images share."),
@@ -130,7 +131,7 @@ IMAGES = _table(
     (
         "factory_calibration",
         DOUBLES,
-        "From DJI's DewarpData, in this photo's pixels: fx, fy, cx, cy, k1, k2, p1, p2, k3.",
+        "The maker's, in this photo's pixels: fx, fy, cx, cy, and k1, k2, p1, p2, k3 or a fisheye's k1 to k4.",
     ),
     ("gravity", DOUBLES, "From a database: the measured direction of gravity in the camera's frame."),
     ("added_in_run", INT, "1 for the first images; each run that adds some, and each merged workspace, counts on."),
@@ -150,7 +151,7 @@ CAMERAS = _table(
         TEXT,
         "'calibrated', '35mm equivalent', 'focal plane resolution', 'given', 'database', 'panorama', or 'matches'.",
     ),
-    ("device", TEXT, "Body, lens and zoom setting, from EXIF."),
+    ("device", TEXT, "Body, lens, zoom setting and band, from EXIF and XMP."),
     ("fixed", BOOL, "Whether the parameters are held."),
     ("rig_id", INT, "Its rig; null for a lone camera."),
     ("cam_from_rig", DOUBLES, "qw, qx, qy, qz, tx, ty, tz if they are known, and so held."),
@@ -369,9 +370,16 @@ COORDINATE_FRAMES = _table(
     "coordinate_frames",
     "A row for each model: where its coordinates are on the map.",
     _MODEL_ID,
-    ("crs", TEXT, "The projected system; null for a model that is not on the map, as are the other columns."),
+    (
+        "crs",
+        TEXT,
+        "The projected system, or the site's grid; null for a model that is not on the map, as are the other columns.",
+    ),
     *((f"origin_{axis}", DOUBLE, f"Add it to the model's {axis} for metres in that system.") for axis in "xyz"),
     ("heights", TEXT, "Their datum: 'ellipsoid', 'geoid', 'unknown' or 'none'."),
+    ("datum", TEXT, "The same by name, if it is known: 'ellipsoid', or a vertical system."),
+    ("unit_m", DOUBLE, "The metres in the system's unit of east and north."),
+    ("height_unit_m", DOUBLE, "The metres in its unit of height."),
 )
 ADJUSTMENT_ROUNDS = _table(
     "adjustment_rounds",
@@ -386,7 +394,7 @@ ADJUSTMENT_ROUNDS = _table(
 )
 CONTROL_POINTS = _table(
     "control_points",
-    "A row for each point of --gcp. The table exists only with that option.",
+    "A row for each point of --gcp or --targets. The table exists only with those options.",
     ("name", TEXT, "From the file, or 'point N'."),
     ("role", TEXT, "'control' if it entered the adjustment, 'check' if it only measures, or 'unused'."),
     ("longitude_deg", DOUBLE, "Surveyed, WGS 84, degrees east."),
@@ -399,6 +407,17 @@ CONTROL_POINTS = _table(
         for axis in ("east", "north", "up")
     ),
     ("note", TEXT, "What was left out, and why."),
+)
+TARGET_MARKS = _table(
+    "target_marks",
+    "A row for each coded target in each photo that was searched, or one with no number. Stored only with --targets.",
+    _IMAGE_ID,
+    ("family", TEXT, "OpenCV's name of the family that was sought."),
+    ("number", INT, "The target, whether or not the file lists it."),
+    ("x_px", DOUBLE, "Its centre, with the first pixel's centre at 0.5."),
+    ("y_px", DOUBLE, "The same downwards."),
+    ("correlation", DOUBLE, "Of the photo with the fitted pattern, up to 1."),
+    _RECIPE,
 )
 DOUBTS = _table(
     "doubts",

@@ -59,13 +59,13 @@ def _rows_from_record(workspace: Workspace) -> list[Record]:
     rows = [dict(row) for row in workspace.told(Ingested).captures]
     for row in rows:
         for name in FILE_COLUMNS.values():
-            row[name] = row[f"{name}_path"] and read_if_there(workspace, row[f"{name}_path"])
+            row[name] = (path := row.get(f"{name}_path")) and read_if_there(workspace, path)
     return rows
 
 
 def _capture_from(row: Record) -> Capture:
     files = {
-        option: TextFile(path, row[name]) for option, name in FILE_COLUMNS.items() if (path := row[f"{name}_path"])
+        option: TextFile(path, row[name]) for option, name in FILE_COLUMNS.items() if (path := row.get(f"{name}_path"))
     }
     masks = row["masks_path"] or ""
     return Capture(row["capture_id"], row["name"], row["path"], row["name_prefix"], masks, row["rig"], files)

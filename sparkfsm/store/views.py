@@ -50,10 +50,11 @@ VIEWS: dict[str, tuple[str, str, dict[str, str]]] = {
     ),
     "map_points": (
         "A row for each point of a model that is on the map, in the coordinates of that map.",
-        """SELECT model_id, point_id, crs, x + origin_x AS map_x, y + origin_y AS map_y, z + origin_z AS map_z,
+        """SELECT model_id, point_id, crs, (x + origin_x) / coalesce(unit_m, 1) AS map_x,
+                  (y + origin_y) / coalesce(unit_m, 1) AS map_y, (z + origin_z) / coalesce(height_unit_m, 1) AS map_z,
                   red, green, blue, error_px, track_length
            FROM points3d JOIN coordinate_frames USING (model_id) WHERE crs IS NOT NULL""",
-        {"map_x": "Metres east, in crs.", "map_y": "Metres north, in crs.", "map_z": "The height, in metres."},
+        {"map_x": "East, in the unit of crs.", "map_y": "North, likewise.", "map_z": "The height, in its unit in crs."},
     ),
     "dense_points": (
         "A row for each point of the dense cloud. Only with --dense.",

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from gps_paths import gps_errors
 from scipy.linalg import block_diag
 from small_worlds import as_rig, distorted_params
 
@@ -11,9 +12,10 @@ from benchmarks.scoring import center_errors
 from sparkfsm.adjustment import metric, subproblem
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
+from sparkfsm.adjustment.gps_terms import gps_terms
 from sparkfsm.adjustment.jacobians import linearize, schur_times
 from sparkfsm.adjustment.metric import Metric, coarse_solver, definite
-from sparkfsm.adjustment.prior_terms import ControlPrior, PositionPrior
+from sparkfsm.adjustment.prior_terms import ControlPrior
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.quadratic import Copies, Quadratic
 from sparkfsm.adjustment.residuals import settled_points
@@ -145,9 +147,9 @@ def test_admm_weighs_gps_control_points_and_outliers_as_gauss_newton_does(flight
     wild = 30 * rng.normal(size=seen.pixels.shape) * (rng.random((len(seen), 1)) < 0.02)
     world = replace(flight, seen=replace(seen, pixels=(seen.pixels + wild).astype(np.float32)))
     marks = flight.points().keeping(flight.points().point_rows % 700 == 350)
-    fixes, sigmas = scene.centers + rng.normal(0.1, 0.05, (len(scene), 3)), np.full((len(scene), 3), 0.05)
+    fixes = scene.centers + rng.normal(0.1, 0.05, (len(scene), 3))
     control = ControlPrior(marks, np.full((len(marks), 3), 0.02**-2))
-    goal = Goal(Priors(scene.cameras, PositionPrior(fixes, sigmas), control), 2.0, 60, 0.01)
+    goal = Goal(Priors(scene.cameras, *gps_terms([gps_errors(fixes, 0.05)]), control), 2.0, 60, 0.01)
     exact, found = (adjusted(world, drifted(scene, 0.1), each, goal) for each in (GAUSS_NEWTON, options))
     assert 0.03 < (exact.scene.centers - scene.centers).mean() < 0.099, "between the two references"
     assert np.abs(found.scene.centers - exact.scene.centers).max() < 0.01

@@ -12,8 +12,9 @@ from sparkfsm.adjustment import metric
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
-from sparkfsm.adjustment.uncertainty import BOUND_95, measure_uncertainty
+from sparkfsm.adjustment.uncertainty import measure_uncertainty
 from sparkfsm.adjustment.unknowns import Unknowns
+from sparkfsm.geometry.georeferencing.gauge import BOUND_95
 from sparkfsm.geometry.projection import READOUT
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.options import AdjustOptions

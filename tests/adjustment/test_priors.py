@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from gps_paths import gps_errors
 from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
 from small_worlds import as_rig
@@ -9,14 +10,15 @@ from small_worlds import as_rig
 from benchmarks import scenes
 from sparkfsm.adjustment.choice import choose_solver
 from sparkfsm.adjustment.coarse import CoarseSpace, Grouping
-from sparkfsm.adjustment.prior_terms import HeightPrior, LensPrior, PositionPrior, RotationPrior
+from sparkfsm.adjustment.gps_terms import gps_terms
+from sparkfsm.adjustment.prior_terms import LensPrior, RotationPrior
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.unknowns import WIDTH, Unknowns
 from sparkfsm.geometry.similarity import Similarity
 from sparkfsm.options import AdjustOptions
 
-KINDS = "lens", "position", "height", "rotation"
+KINDS = "lens", "fix", "drift", "rotation"
 
 
 def measured(kind, scene, sigma_factor=1.0):
@@ -27,8 +29,7 @@ def measured(kind, scene, sigma_factor=1.0):
     centers[1], centers[2, 2], rotations[1] = np.nan, np.nan, np.nan
     return {
         "lens": LensPrior(replace(scene.cameras, lenses=scene.cameras.lenses * 1.05)),
-        "position": PositionPrior(centers, sigma_factor * rng.uniform(0.5, 1, (count, 3))),
-        "height": HeightPrior(centers[:, 2], sigma_factor * rng.uniform(0.5, 1, count)),
+        **dict(zip(("fix", "drift"), gps_terms([gps_errors(centers, sigma_factor, sigma_factor)]), strict=True)),
         "rotation": RotationPrior(rotations, sigma_factor * np.tile([0.1, 0.2, np.inf], (count, 1))),
     }[kind]
 
@@ -37,7 +38,9 @@ def measured(kind, scene, sigma_factor=1.0):
 def unknowns(request):
     scene, rigs = as_rig(scenes.rig_flight(3, 5).scene, 5)
     held = np.arange(len(scene)) == 7 if "held" in request.param else None
-    return Unknowns.of(replace(scene, held=held), None if request.param == "lone" else rigs)
+    unknowns = Unknowns.of(replace(scene, held=held), None if request.param == "lone" else rigs)
+    biases = measured("fix", scene).biases(scene)
+    return replace(unknowns, biases=biases + np.random.default_rng(0).normal(0, 1, biases.shape))
 
 
 def finite_differences(function, unknowns):
@@ -70,7 +73,6 @@ def test_the_curvature_is_that_of_the_residuals_finite_differences(unknowns, kin
 def test_a_term_with_no_readings_adds_nothing(unknowns):
     count, space = len(unknowns.scene), CoarseSpace.of(unknowns, Grouping.singly(unknowns))
     priors = Priors(
-        HeightPrior(np.full(count, np.nan), np.ones(count)),
         RotationPrior(np.full((count, 3, 3), np.nan), np.ones((count, 3))),
     )
     total = priors.quadratic(unknowns, space)
@@ -78,19 +80,15 @@ def test_a_term_with_no_readings_adds_nothing(unknowns):
 
 
 @pytest.mark.parametrize("options", [AdjustOptions(), AdjustOptions(solver="admm", metric="diagonal")])
-@pytest.mark.parametrize("kind", ["rotation", "height"])
-def test_a_prior_settles_the_roll_that_fixes_on_a_line_leave_open(flight, kind, options):
+def test_a_gimbal_settles_the_roll_that_fixes_on_a_line_leave_open(flight, options):
     true, count = flight.scene, len(flight.scene)
     pivot, line = true.centers[0], true.centers[10] - true.centers[0]
     roll = Rotation.from_rotvec(np.radians(1) * line / np.linalg.norm(line)).as_matrix()
     rolled = Similarity(1.0, roll, pivot - roll @ pivot)
     start, points = true.moved(0, rolled), replace(flight.points(), xyz=rolled.apply(flight.points().xyz))
     fixes = np.where(np.isin(np.arange(count), [0, 10])[:, None], true.centers, np.nan)
-    gps = PositionPrior(fixes, np.ones((count, 3)))
-    term = {
-        "rotation": RotationPrior(true.rotations, np.tile(np.radians([0.5, 0.5, np.inf]), (count, 1))),
-        "height": HeightPrior(true.centers[:, 2], np.full(count, 0.5)),
-    }[kind]
+    gps = Priors(*gps_terms([gps_errors(fixes, 1.0)]))
+    term = RotationPrior(true.rotations, np.tile(np.radians([0.5, 0.5, np.inf]), (count, 1)))
 
     def height_error_m(*references):
         blocks, goal = scenes.in_blocks(points, start, 3), Goal(Priors(true.cameras, *references), 5.0, 60, 0.1)

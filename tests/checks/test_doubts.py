@@ -14,7 +14,7 @@ import sparkfsm
 from benchmarks import scenes, streets
 from benchmarks.doubts import errors_in_sigmas
 from benchmarks.scoring import score
-from sparkfsm.adjustment.uncertainty import BOUND_95, random_gradients
+from sparkfsm.adjustment.uncertainty import random_gradients
 from sparkfsm.adjustment.unknowns import Unknowns
 from sparkfsm.checks.judge import agreement_doubts
 from sparkfsm.checks.neighbours import borne_out_order
@@ -22,6 +22,7 @@ from sparkfsm.checks.points import point_doubts
 from sparkfsm.checks.shape import domes, uncertain_focals, uncertain_positions, weak_links
 from sparkfsm.cli import main
 from sparkfsm.geometry.blocks import BlocksInMemory
+from sparkfsm.geometry.georeferencing.gauge import BOUND_95
 from sparkfsm.geometry.tracks import Triangulation
 from sparkfsm.geometry.triangulation.rays import triangulate
 from sparkfsm.geometry.trust import nearness_in_order

@@ -163,7 +163,9 @@ def test_a_full_disk_is_named_even_where_the_encoder_hides_it(result, small_disk
 def test_a_raster_with_overviews_is_refused_wherever_its_writing_stops(small_disk, tmp_path):
     def write(folder):
         folder.mkdir()
-        write_cog(folder / "dsm.tif", Extent("EPSG:32632", 5e5, 5e6, 1, 1100, 300), [(0, 0, heights)], True, {})
+        write_cog(
+            folder / "dsm.tif", Extent(pyproj.CRS("EPSG:32632"), 5e5, 5e6, 1, 1100, 300), [(0, 0, heights)], True, {}
+        )
         return (folder / "dsm.tif").read_bytes()
 
     rng = np.random.default_rng(0)

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sparkfsm.errors import InputError
-from sparkfsm.formats import positions
-from sparkfsm.formats.positions import NameFinder, read_height_system, read_marks, read_positions
+from sparkfsm.formats.positions import NameFinder, read_marks, read_positions, read_system, unit_warnings
+from sparkfsm.geometry.georeferencing.systems import datum_of_heights
 
 CLEAN = "EPSG:32632\na.jpg 465000.25 5249000.5 410.5\nb c.jpg 465010 5249020 411\n"
 EXPECTED = {"a.jpg": (8.536215, 47.393522, 410.5), "b c.jpg": (8.536343, 47.393698, 411)}
@@ -150,14 +150,15 @@ def test_a_control_point_may_be_horizontal_or_vertical_only():
     [
         ("EPSG:4326", None, False),
         ("EPSG:4979", "ellipsoid", False),
-        ("EPSG:6318+6360", "geoid", False),
+        ("EPSG:6318+6360", "EPSG:6360", False),
         ("+proj=longlat +datum=WGS84 +vunits=us-ft", None, False),
         ("EPSG:2263", None, True),
     ],
 )
 def test_a_system_tells_the_datum_and_feet_without_a_vertical_part_are_noted(system, datum, noted):
-    found, notes = read_height_system(f"{system}\na.jpg 1 2 3".encode(), "geo.txt")
-    assert found == datum and ["US survey foot" in note for note in notes] == [True] * noted
+    crs = read_system(f"{system}\na.jpg 1 2 3".encode(), "geo.txt")
+    notes = unit_warnings(crs, "geo.txt")
+    assert datum_of_heights(crs) == datum and ["US survey foot" in note for note in notes] == [True] * noted
 
 
 @pytest.mark.parametrize("separator", " \t,;")
@@ -199,6 +200,6 @@ def test_long_files_take_linear_time_and_little_memory(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10 * len(data)
-    monkeypatch.setattr(positions, "MAX_RECORDS", 10)
+    monkeypatch.setattr("sparkfsm.formats.survey_lines.MAX_RECORDS", 10)
     with pytest.raises(InputError, match="geo.txt has over 10 records"):
         read_positions(data, "geo.txt")

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from coordinates import WGS84, reproject
 from odd_scenes import shaken
 from refining import in_one_block, job_for, last_pass, logged
 
@@ -12,8 +13,7 @@ from benchmarks.scoring import center_errors
 from sparkfsm.adjustment.statistics import measure_depths
 from sparkfsm.checks.cameras.vibration import open_poses
 from sparkfsm.geometry.blocks import BlocksInMemory
-from sparkfsm.geometry.georeferencing.anchoring import Survey
-from sparkfsm.geometry.georeferencing.frames import WGS84, reproject
+from sparkfsm.geometry.georeferencing.survey import Survey
 from sparkfsm.geometry.triangulation.rays import triangulate
 from sparkfsm.mapping.refinement.finishing import finish
 from sparkfsm.mapping.refinement.passes import adjust_in_passes

@@ -13,7 +13,8 @@ from sparkfsm.adjustment.choice import Solver
 from sparkfsm.adjustment.rounds import Goal, Outcome
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import SHUTTER_MODELLED, Decision
-from sparkfsm.geometry.georeferencing.anchoring import Anchored, Survey
+from sparkfsm.geometry.georeferencing.anchoring import Anchored
+from sparkfsm.geometry.georeferencing.survey import Survey
 from sparkfsm.geometry.numerics.arrays import Floats, Positions, unit_vectors
 from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.projection import READOUT

@@ -15,7 +15,8 @@ from sparkfsm.checks.names import VIBRATION, Doubt
 from sparkfsm.checks.shape import look_one_way
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import POSES_DROPPED, VIBRATION_MODELLED, Decision
-from sparkfsm.geometry.georeferencing.anchoring import Survey, anchor
+from sparkfsm.geometry.georeferencing.anchoring import anchor
+from sparkfsm.geometry.georeferencing.survey import Survey
 from sparkfsm.geometry.numerics.arrays import Flags, Floats
 from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.scene import NO_MODEL, Scene
@@ -69,9 +70,9 @@ def without_outvoted_views(scene: Scene, survey: Survey, options: GeoOptions) ->
     cannot show that the fix is wrong and the pose right.
     """
     anchored = anchor(scene, survey, options)
-    has_fix = np.isfinite(survey.places[:, 0]) & np.isin(scene.models, list(anchored.sites))
-    outvoted = has_fix & np.isnan(anchored.positions[:, 0])
-    if not outvoted.any() or not np.isfinite(anchored.positions).any():
+    has_fix = np.isfinite(anchored.places[:, 0]) & ~anchored.frozen & np.isin(scene.models, list(anchored.gps))
+    outvoted = has_fix & ~anchored.gps_used
+    if not outvoted.any():
         return scene, []
     evidence = "the camera shook, so the pictures cannot uphold a pose that is far from its GPS fix"
     return scene.without(outvoted), [Decision.on(scene.image_ids[outvoted], POSES_DROPPED, evidence)]

@@ -19,10 +19,12 @@ _HEIGHTS = {
     "unknown": "The datum of the heights is unknown.",
     "none": "No heights were given: z has an arbitrary level.",
 }
+_BOUNDS = "horizontal_m", "vertical_m", "scale_percent", "tilt_deg", "heading_deg"
 _SCALES = {
     None: "Upright and centred, with no scale.",
     "rig": "Upright and centred, in the unit of the rig.",
     "scale bars": "Upright and centred, in metres by its scale bars.",
+    "control points": "Upright and centred, in metres by its control points.",
     "GPS": "Upright and centred, in metres by its GPS.",
     "known poses": "In the frame and the unit of its known poses.",
 }
@@ -33,6 +35,7 @@ _CAME_WITH = {
     "positions_path": "positions",
     "control_points_path": "control points",
     "scale_bars_path": "scale bars",
+    "targets_path": "coded targets",
     "pairs_path": "pairs",
 }
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>sparkfsm report</title>
@@ -132,13 +135,14 @@ def _describe_frame(model: dict[str, Any]) -> str:
     if not model["crs"]:
         return _SCALES[model["scale_from"]]
     origin = ", ".join(f"{value:.0f}" for value in model["origin"])
-    return f"Metres in {model['crs']}, from ({origin}). {_HEIGHTS[model['heights']]}"
+    geoid = f" It is {model['datum']}." if model["heights"] == "geoid" and model["datum"] else ""
+    return f"Metres in {model['crs']}, from ({origin}). {_HEIGHTS[model['heights']]}{geoid}"
 
 
 def _capture_cells(capture: dict[str, Any]) -> list[Any]:
     times = (capture[key] for key in ("first_taken_s", "last_taken_s"))
     days = dict.fromkeys(str(np.datetime64(int(time_s), "s"))[:10] for time_s in times if time_s is not None)
-    came_with = [text for key, text in _CAME_WITH.items() if capture[key]]
+    came_with = [text for key, text in _CAME_WITH.items() if capture.get(key)]
     return [capture["name"], capture["images"], " to ".join(days), came_with]
 
 
@@ -157,6 +161,8 @@ def _sections(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Mo
 
 def _survey_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
     """The maps and the accuracy. They come first, since they are what a surveyor's client asks for."""
+    keys: tuple[str, ...]
+    heads: tuple[str, ...]
     if model.site:
         yield from site_sections(model.site, summary["models"][model.site.raster["model_id"]]["origin"])
     if model.accuracy:
@@ -164,6 +170,14 @@ def _survey_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]
         title = "Accuracy: RMSE" + (f", at a ground sample distance of {100 * sample_m:.2f} cm" if sample_m else "")
         rows = (list(row.values()) for row in model.accuracy)
         yield title, _table(("Of", "Count", "East (m)", "North (m)", "Up (m)"), rows), True
+    if bounded := [each for each in summary["models"] if each["uncertainty"]]:
+        heads = "Model", "Place (m)", "Height (m)", "Scale (%)", "Tilt (°)", "Heading (°)"
+        rows = ([each["model_id"], *map(each["uncertainty"].get, _BOUNDS)] for each in bounded)
+        yield "Uncertainty of the whole model: 95% bounds", _table(heads, rows), True
+    if summary["transformations"]:
+        keys = "name", "accuracy_m", "missing_grids"
+        rows = ([each[key] for key in keys] for each in summary["transformations"])
+        yield "Transformations of the references", _table(("Operation", "Accuracy (m)", "Missing grids"), rows), True
     if model.control_points:
         keys = "name", "role", "marks", "marks_used", "error_east_m", "error_north_m", "error_up_m", "note"
         heads = "Point", "Role", "Marks", "Used", "East (m)", "North (m)", "Up (m)", "Note"

@@ -10,11 +10,11 @@ import pyarrow.compute as pc
 
 from sparkfsm.exports.rasters import raster_bounds
 from sparkfsm.exports.report.content import MAX_MAP_PX, MAX_ROWS, SiteMaps
-from sparkfsm.geometry.georeferencing.frames import WGS84, reproject
 from sparkfsm.geometry.numerics.arrays import Column, Floats, Positions
 from sparkfsm.records import Adjusted
 from sparkfsm.spark.arrow import Rows, columns
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, stream
+from sparkfsm.store.coordinates import map_frame
 from sparkfsm.store.dense import each_row, heights_from, overlap_from, rgba_from
 from sparkfsm.store.scenes import final_model
 from sparkfsm.store.schemas import CONTROL_POINTS, DSM_TILES, ORTHO_TILES
@@ -100,5 +100,5 @@ def _control_points(workspace: Workspace, model: int) -> list[tuple[str, str, Po
     if frame.crs is None or not workspace.output(CONTROL_POINTS):
         return []
     rows = workspace.collect(CONTROL_POINTS).filter(pc.field("longitude_deg").is_valid()).slice(0, MAX_ROWS)
-    xyz = reproject(columns(rows, "longitude_deg", "latitude_deg", "height_m"), WGS84, frame.crs) - frame.origin
+    xyz = map_frame(frame).from_places(columns(rows, "longitude_deg", "latitude_deg", "height_m"))
     return list(zip(rows["name"].to_pylist(), rows["role"].to_pylist(), xyz[:, :2], strict=True))

@@ -27,7 +27,7 @@ class Header:
     width: int
     height: int
     orientation: int
-    device: str  # body, lens and zoom setting
+    device: str  # body, lens, zoom setting and band
     focal_px: float | None
     focal_source: str
     longitude_deg: float | None
@@ -59,7 +59,7 @@ def read_header(image: Image) -> Header:
         width=width,
         height=height,
         orientation=_orientation(tags),
-        device=_device(tags),
+        device=" ".join(filter(None, [_device(tags), xmp.band()])),
         focal_px=focal_px,
         focal_source=focal_source,
         longitude_deg=longitude_deg,
@@ -140,12 +140,11 @@ def _focal(tags: dict[int, Any], xmp: Xmp, width: int, height: int) -> tuple[flo
     is_16_to_9 = math.isclose(max(whole) / min(whole), 16 / 9, rel_tol=0.02)
     sensor = (max(whole), 0.75 * max(whole)) if is_16_to_9 else whole
     equivalent = _number(tags.get(Base.FocalLengthIn35mmFilm)) * math.hypot(*sensor) / _FULL_FRAME_DIAGONAL_MM
-    mm_per_unit = _MM_PER_UNIT.get(tags.get(Base.FocalPlaneResolutionUnit, 2), math.nan)
-    on_sensor = _number(tags.get(Base.FocalLength)) * _number(tags.get(Base.FocalPlaneXResolution)) / mm_per_unit
-    if max(taken) > 0:
-        on_sensor *= max(whole) / max(taken)
+    scale = max(whole) / max(taken) if max(taken) > 0 else 1.0
+    on_sensor = _number(tags.get(Base.FocalLength)) * _px_per_mm(tags) * scale
     for focal_px, source in (
         (xmp.focal_px(max(whole)), FROM_XMP),
+        (xmp.perspective_focal_px(round(max(whole)), _px_per_mm(tags) * scale, scale), FROM_XMP),
         (equivalent, FROM_35MM),
         (on_sensor, FROM_FOCAL_PLANE),
     ):
@@ -154,13 +153,22 @@ def _focal(tags: dict[int, Any], xmp: Xmp, width: int, height: int) -> tuple[flo
     return None, FROM_MATCHES
 
 
+def _px_per_mm(tags: dict[int, Any]) -> float:
+    """On the sensor, in the photo as it was taken; NaN if the tags do not say."""
+    mm_per_unit = _MM_PER_UNIT.get(tags.get(Base.FocalPlaneResolutionUnit, 2), math.nan)
+    return _number(tags.get(Base.FocalPlaneXResolution)) / mm_per_unit or math.nan
+
+
 def _factory_calibration(tags: dict[int, Any], xmp: Xmp, width: int, height: int) -> list[float] | None:
     """The lens as its maker measured it. None if there is none, or if the photo was turned, mirrored or zoomed."""
     if width < height or _orientation(tags) in MIRRORED_AXIS or _number(tags.get(Base.DigitalZoomRatio)) > 1:
         return None
     taken = _number(tags.get(Base.ExifImageWidth)), _number(tags.get(Base.ExifImageHeight))
-    longer = max(_uncropped(width, height, *taken))
-    terms = xmp.factory_calibration((width, height), longer, longer / max(taken) if max(taken) > 0 else 1.0)
+    whole = _uncropped(width, height, *taken)
+    scale = max(whole) / max(taken) if max(taken) > 0 else 1.0
+    terms = xmp.dji_calibration((width, height), max(whole), scale)
+    if terms is None and whole == (width, height):  # Pix4D's principal point counts from a corner, which a crop moves.
+        terms = xmp.pix4d_calibration(width, _px_per_mm(tags) * scale, scale)
     return terms if terms and all(_PLAUSIBLE[0] < focal / width < _PLAUSIBLE[1] for focal in terms[:2]) else None
 
 
@@ -207,9 +215,8 @@ def _sigmas_m(gps: dict[int, Any], xmp: Xmp) -> tuple[float | None, float | None
 
 def _height_datum(gps: dict[int, Any], xmp: Xmp) -> str | None:
     """What the altitude is above, if that is sure. Cameras use EXIF's codes 0 and 1 for any datum."""
-    if xmp.is_ellipsoidal():
-        return "ellipsoid"
-    return "geoid" if _number(gps.get(GPS.GPSAltitudeRef)) in (2, 3) else None  # These mean the sea.
+    is_above_sea = _number(gps.get(GPS.GPSAltitudeRef)) in (2, 3)
+    return xmp.height_datum() or ("geoid" if is_above_sea else None)
 
 
 def _taken_s(tags: dict[int, Any]) -> float | None:

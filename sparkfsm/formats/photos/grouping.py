@@ -37,6 +37,8 @@ def make_camera(width: int, height: int, focal_px: float | None, source: str, de
 
 def factory_camera(width: int, height: int, calibration: list[float], device: str) -> Camera:
     """The camera with a maker's calibration. Only FULL_OPENCV has a third radial term; its further terms are 0."""
+    if len(calibration) == (fisheye := CAMERA_MODEL_BY_NAME["OPENCV_FISHEYE"]).size:
+        return Camera(fisheye, width, height, list(calibration), FROM_XMP, device)
     return Camera(CAMERA_MODEL_BY_NAME["FULL_OPENCV"], width, height, [*calibration, 0.0, 0.0, 0.0], FROM_XMP, device)
 
 

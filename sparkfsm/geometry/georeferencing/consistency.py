@@ -4,21 +4,15 @@ import numpy as np
 from pyproj import CRS
 from scipy.spatial import KDTree
 
-from sparkfsm.errors import InputError
-from sparkfsm.geometry.georeferencing.frames import (
-    WGS84,
-    LocalFrame,
-    check_output_crs,
-    on_the_ground,
-    reproject,
-    utm_zone,
-)
+from sparkfsm.geometry.georeferencing.frames import LocalFrame, MapFrame, on_the_ground
+from sparkfsm.geometry.georeferencing.gps_faults import FOOT_M
+from sparkfsm.geometry.georeferencing.operations import Operation, central_row, find_operation, to_places
+from sparkfsm.geometry.georeferencing.systems import WGS84, utm_zone
 from sparkfsm.geometry.numerics.arrays import Floats, Positions
 from sparkfsm.geometry.similarity import fit_similarity
 
 SAME_SITE_M = 5000.0  # No GPS errs this much, and no control point is marked in photos that were all taken further off.
 _ZONE_DEG = 6  # A UTM zone is this wide. A survey near its edge may use the next one.
-_FOOT_M = 0.3048
 _MISSHAPEN = 0.005  # Before it is adjusted, a right model has the survey's shape to within this share of its extent.
 _FITS_BETTER = 5.0  # To scale one mistyped height gains at most a factor of 3.3, so this gain shows a wrong unit.
 _OTHER_LEVEL_M = 200.0  # No two height datums differ by this much.
@@ -44,19 +38,19 @@ def reading_that_fits(places: Floats, crs: CRS, fixes: Floats) -> str | None:
     `places` are what the coordinates gave in the file's system `crs`. The usual mistakes are tried: exchanged axes, a
     wrong UTM zone, and both.
     """
-    system = crs.to_2d().to_wkt()
     site = central_place(fixes)
-    written = reproject(places[np.isfinite(places[:, 0])], WGS84, system)
+    written = find_operation(CRS(WGS84), crs, central_row(places)).apply(places[np.isfinite(places[:, 0])])
     zones = [utm_zone(site + [step * _ZONE_DEG, 0, 0]) for step in (0, -1, 1)] if crs.is_projected else []
     order = "with east before north" if crs.is_projected else "with longitude before latitude"
-    readings = [(system, True, f"with their first two coordinates exchanged: write them {order}")]
-    readings += [(zone, False, f"in {zone}: write that on the first line") for zone in zones]
+    readings = [(crs, True, f"with their first two coordinates exchanged: write them {order}")]
+    readings += [(CRS(zone), False, f"in {zone}: write that on the first line") for zone in zones]
     readings += [
-        (zone, True, f"in {zone} and exchanged: write that on the first line, and them {order}") for zone in zones
+        (CRS(zone), True, f"in {zone} and exchanged: write that on the first line, and them {order}") for zone in zones
     ]
     for other, exchanged, cure in readings:
         coordinates = written[:, [1, 0, 2]] if exchanged else written
-        if distance_m(reproject(coordinates, other, WGS84), fixes) <= SAME_SITE_M:
+        read = to_places(other, coordinates)
+        if np.isfinite(read[:, 0]).all() and distance_m(read, fixes) <= SAME_SITE_M:
             return f"They would fit {cure}."
     return None
 
@@ -97,7 +91,7 @@ def height_factor(found: Positions, places: Floats, centers: Positions, gps_heig
         return float(np.sqrt(np.mean(squared_errors))), abs(float(level))
 
     shape_m, level_m = misfits_m(1.0)
-    for factor in _FOOT_M, 1 / _FOOT_M:
+    for factor in FOOT_M, 1 / FOOT_M:
         other_shape_m, other_level_m = misfits_m(factor)
         by_shape = shape_m > max(_FITS_BETTER * other_shape_m, _MISSHAPEN * extent_m)
         by_level = level_m > _OTHER_LEVEL_M and other_level_m < _SAME_LEVEL_M
@@ -106,37 +100,21 @@ def height_factor(found: Positions, places: Floats, centers: Positions, gps_heig
     return 1.0
 
 
-def check_projection(option: str, place: Floats) -> None:
-    """Refuses a `geo.crs` that would deform a model at this place."""
+def projection_fault(to_map: Operation, place: Floats) -> str | None:
+    """Says how a system would deform a model at this place, in words that follow the system's name."""
     # Steps of a metre east and north give the projection's Jacobian, whose singular values are its scales.
     steps = LocalFrame.amid(place[None]).to_places(np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0]]))
-    origin, *ends = reproject(steps, WGS84, check_output_crs(option))[:, :2]
-    cure = f"Take a local system, such as {utm_zone(place)}, and reproject the results if need be."
+    origin, *ends = MapFrame(to_map, np.zeros(3)).from_places(steps)[:, :2]
+    cure = f"Take a local system, such as {utm_zone(place)}, and give this one to `sparkfsm export --crs`."
     if not np.isfinite([origin, *ends]).all():
-        raise InputError(f"geo.crs is {option}, which does not cover this site. {cure}")
+        return f"which does not cover this site. {cure}"
     jacobian = np.array(ends) - origin
     most, least = np.linalg.svd(jacobian)[1]
     if np.linalg.det(jacobian) < 0:
-        raise InputError(f"geo.crs is {option}, whose axes would mirror the model. {cure}")
+        return f"whose axes would mirror the model. {cure}"
     if max(most - 1, 1 - least) > _MAX_SCALE_ERROR or most - least > _MAX_STRETCH:
-        raise InputError(
-            f"geo.crs is {option}, in which a metre at this site measures {least:.3f} to {most:.3f} m by its "
-            f"direction. That would deform the model. {cure}"
+        return (
+            f"in which a metre at this site measures {least:.3f} to {most:.3f} m by its direction. "
+            f"That would deform the model. {cure}"
         )
-
-
-def check_vertical_system(option: str, of_heights: CRS | None) -> None:
-    """Heights are never converted, so `geo.crs` may name only the vertical system that they already have."""
-    crs = CRS(check_output_crs(option))
-    if not crs.is_compound:
-        return
-    horizontal = crs.sub_crs_list[0]
-    vertical = crs.sub_crs_list[-1]
-    has_datum = (
-        of_heights is not None and of_heights.is_compound and of_heights.sub_crs_list[-1].datum == vertical.datum
-    )
-    if not has_datum or vertical.axis_info[0].unit_conversion_factor != 1:
-        raise InputError(
-            f"geo.crs is {option}, but the heights are not known to be {vertical.name} in metres, and are not "
-            f"converted. Set geo.crs={horizontal.to_string()}, or name that system in the file of --gcp or --geo."
-        )
+    return None

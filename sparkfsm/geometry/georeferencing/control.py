@@ -10,7 +10,8 @@ from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations, Points
 from sparkfsm.geometry.triangulation.rays import triangulate
 
-_MARK_RADIANS = 0.006  # A mark that is further from the point of the other marks was set on something else.
+NO_LINE = 0  # stands for the line of a mark that was found in its photo
+MARK_RADIANS = 0.006  # A mark that is further from the point of the other marks was set on something else.
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def locate(control: Control, scene: Scene) -> Located:
     marks = control.marks.take(np.isin(control.marks.image_ids, scene.image_ids))
     # The triangulation knows no vibration. The adjustment does, so the points keep the marks as they were set.
     steady_marks = replace(marks, pixels=scene.steady_pixels(marks))
-    block = triangulate(steady_marks, scene, _MARK_RADIANS * scene.focals_px, 0.5)
+    block = triangulate(steady_marks, scene, MARK_RADIANS * scene.focals_px, 0.5)
     points = replace(block, tracks=marks).points()
     # Wrong marks may agree with each other and give a track a second point. Only each track's first point is kept.
     track_of_point = points.observations.track_ids[points.starts[:-1]]

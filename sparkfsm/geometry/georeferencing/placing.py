@@ -1,16 +1,19 @@
 """The last step: from each model's local frame to map coordinates, less one round origin."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from pyproj import CRS
 
-from sparkfsm.errors import InputError
-from sparkfsm.geometry.georeferencing.anchoring import Anchored, Site, Survey, anchor
-from sparkfsm.geometry.georeferencing.consistency import check_projection, distance_m
-from sparkfsm.geometry.georeferencing.frames import WGS84, MapFrame, check_output_crs, reproject, utm_zone
+from sparkfsm.geometry.georeferencing.anchoring import Anchored, anchor
+from sparkfsm.geometry.georeferencing.consistency import distance_m, projection_fault
+from sparkfsm.geometry.georeferencing.frames import MapFrame
+from sparkfsm.geometry.georeferencing.operations import Operation, find_operation
+from sparkfsm.geometry.georeferencing.site_grids import NOWHERE
+from sparkfsm.geometry.georeferencing.survey import Site, Survey
+from sparkfsm.geometry.georeferencing.systems import WGS84, utm_zone
 from sparkfsm.geometry.numerics.arrays import Flags, Floats, Positions
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import IDENTITY, Similarity, fit_similarity, nearest_rotation
@@ -35,14 +38,10 @@ class Placed:
     anchored: Anchored  # what the last fit to the references found
 
     @property
-    def crs(self) -> str | None:
-        """The coordinate system of the first model on the map, or None if no model is on it."""
-        return self.frames[min(self.frames)].crs if self.frames else None
-
-    @property
-    def origin(self) -> Positions:
-        """The origin (3,) of the first model on the map, or zeros if no model is on it."""
-        return self.frames[min(self.frames)].origin if self.frames else np.zeros(3)
+    def on_earth(self) -> Floats:
+        """Factors (3,) that make NaN of a longitude and a latitude that are only those of a site's own grid."""
+        is_nowhere = any(frame.to_map.name == NOWHERE for frame in self.frames.values())
+        return np.array([np.nan, np.nan, 1] if is_nowhere else [1.0, 1, 1])
 
     def to_places(self, model: int, xyz: Positions) -> Floats:
         """The places of points that are given in the frame that the model had before it was placed."""
@@ -55,11 +54,11 @@ def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adj
     `depths` (N,) is the usual distance of each view's points. `adjusted` says that the scene was anchored and adjusted
     with these references before.
     """
-    anchored = anchor(scene, survey, options)
+    anchored = anchor(scene, survey, options, depths)
     moves = _last_moves(anchored, adjusted)
     places = np.full((len(scene), 3), np.nan)
     scales = np.ones(len(scene))
-    gps_used = np.isfinite(anchored.positions[:, 0])
+    gps_used = anchored.gps_used
     for model, move in moves.items():
         scene = scene.moved(model, move)
         scales[scene.models == model] = move.scale
@@ -71,7 +70,7 @@ def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adj
     if not anchored.sites:
         return Placed(scene, point_moves, places, {}, {}, set(), gps_used, scales, anchored)
 
-    frames = _map_frames(scene, anchored.sites, options)
+    frames = _map_frames(scene, anchored.sites, survey.to_map)
     for model, site in anchored.sites.items():
         if site.frame is not frames[model]:
             projection = partial(_composed, site.frame.to_places, frames[model].from_places)
@@ -81,7 +80,7 @@ def place(scene: Scene, depths: Floats, survey: Survey, options: GeoOptions, adj
     return Placed(scene, point_moves, places, anchored.sites, frames, used, gps_used, scales, anchored)
 
 
-def _map_frames(scene: Scene, sites: dict[int, Site], options: GeoOptions) -> dict[int, MapFrame]:
+def _map_frames(scene: Scene, sites: dict[int, Site], to_map: Operation | None) -> dict[int, MapFrame]:
     """Returns each model's map frame. A model that has one keeps it; the others share a near one or get a new one."""
     frames = {model: site.frame for model, site in sites.items() if isinstance(site.frame, MapFrame)}
     without_frame = sites.keys() - frames.keys()
@@ -91,18 +90,15 @@ def _map_frames(scene: Scene, sites: dict[int, Site], options: GeoOptions) -> di
         near = (
             each for each in frames.values() if distance_m(middle, each.to_places(np.zeros((1, 3)))) < _SHARED_FRAME_M
         )
-        frames[model] = next(near, None) or _frame_at(middle, options.crs)
+        frames[model] = next(near, None) or _frame_at(middle, to_map)
     return frames
 
 
-def _frame_at(middle: Floats, option: str) -> MapFrame:
-    """Returns a frame at `middle`: in `geo.crs` if that is set and would not deform the model, and else in UTM."""
-    crs = utm_zone(middle[0])
-    if option:
-        with suppress(InputError):
-            check_projection(option, middle[0] * [1, 1, 0])
-            crs = check_output_crs(option)
-    return MapFrame(crs, reproject(middle, WGS84, crs)[0].round() * [1, 1, 0])
+def _frame_at(middle: Floats, to_map: Operation | None) -> MapFrame:
+    """Returns a frame at `middle`: in the system that was asked for if that would not deform the model, else in UTM."""
+    if to_map is None or projection_fault(to_map, middle[0] * [1, 1, 0]):
+        to_map = find_operation(CRS(WGS84), CRS(utm_zone(middle[0])), middle[0])
+    return MapFrame(to_map, MapFrame(to_map, np.zeros(3)).from_places(middle)[0].round() * [1, 1, 0])
 
 
 def _last_moves(anchored: Anchored, adjusted: bool) -> dict[int, Similarity]:

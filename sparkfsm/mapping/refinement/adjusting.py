@@ -4,15 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from sparkfsm.adjustment.gps_terms import gps_terms
 from sparkfsm.adjustment.points import move_points
-from sparkfsm.adjustment.prior_terms import (
-    ControlPrior,
-    HeightPrior,
-    LensPrior,
-    PositionPrior,
-    RotationPrior,
-    VibrationPrior,
-)
+from sparkfsm.adjustment.prior_terms import ControlPrior, LensPrior, RotationPrior, VibrationPrior
 from sparkfsm.adjustment.priors import Priors
 from sparkfsm.adjustment.rounds import Goal
 from sparkfsm.adjustment.statistics import measure_noise
@@ -20,6 +14,7 @@ from sparkfsm.adjustment.terms import Term
 from sparkfsm.checks.cameras.shutter import with_shutter
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.georeferencing.anchoring import Anchored, anchor
+from sparkfsm.geometry.georeferencing.instruments import gimbal_rotations
 from sparkfsm.geometry.rigs import snapped_to_rigs
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.similarity import Similarity
@@ -55,16 +50,13 @@ def models_shutter(job: Job, state: State) -> bool:
 def _priors(job: Job, state: State, anchored: Anchored) -> Priors:
     """Returns the prior on the lenses, and one for each kind of measurement that the set has."""
     terms: list[Term] = [LensPrior(job.expected, state.holding.held if state.holding else None)]
-    if np.isfinite(anchored.positions).any():
-        terms.append(PositionPrior(anchored.positions, anchored.position_sigmas))
+    terms += gps_terms(anchored.gps.values())
     if anchored.control and anchored.weights is not None:
         terms.append(ControlPrior(anchored.control, anchored.weights))
-    if job.options.geo.use_instruments:
-        instruments = job.survey.instruments(anchored)
-        if np.isfinite(instruments.cam_from_world).any():
-            terms.append(RotationPrior(instruments.cam_from_world, instruments.rotation_sigmas_rad))
-        if np.isfinite(instruments.heights_m).any():
-            terms.append(HeightPrior(instruments.heights_m, instruments.height_sigmas_m))
+    if job.survey.gimbals_deg is not None:
+        rotations, sigmas_rad = gimbal_rotations(anchored.scene, set(anchored.sites), job.survey.gimbals_deg)
+        if np.isfinite(rotations).any():
+            terms.append(RotationPrior(rotations, sigmas_rad))
     if state.scene.vibration:
         terms.append(VibrationPrior())
     return Priors(*terms)

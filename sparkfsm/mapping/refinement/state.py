@@ -11,7 +11,8 @@ from sparkfsm.checks.cameras.holding import Holding
 from sparkfsm.checks.neighbours import Neighbours
 from sparkfsm.geometry.blocks import Blocks
 from sparkfsm.geometry.decisions import Decision
-from sparkfsm.geometry.georeferencing.anchoring import Anchored, Survey
+from sparkfsm.geometry.georeferencing.anchoring import Anchored
+from sparkfsm.geometry.georeferencing.survey import Survey
 from sparkfsm.geometry.scene import Cameras, Scene
 from sparkfsm.geometry.tracks import Points, Triangulation
 from sparkfsm.options import Options

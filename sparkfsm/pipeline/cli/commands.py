@@ -41,10 +41,12 @@ _FLAGS = {
     "geo": "geo.positions",
     "gcp": "geo.control_points",
     "scale_bars": "geo.scale_bars",
+    "targets": "geo.targets",
     "panoramas": "ingest.panoramas",
     "rig": "ingest.rig",
     "rig_config": "ingest.rig_config",
     "poses": "ingest.poses",
+    "poses_crs": "ingest.poses_crs",
     "extend": "ingest.extend",
     "pairs": "pairs.file",
 }
@@ -57,6 +59,9 @@ def execute(arguments: Namespace) -> None:
         return
     if arguments.command == "jars":
         print(",".join(jars() + (jars(S3_JARS) if arguments.s3 else [])))
+        return
+    if arguments.command == "targets":
+        _write_targets(arguments)
         return
     java.use_utf8_paths()
     logging.getLogger().addHandler(logging.NullHandler())  # or py4j prints a traceback for Ctrl-C
@@ -257,8 +262,21 @@ def _export(workspace: Workspace, arguments: Namespace, _: object) -> None:
             arguments.model,
             arguments.overwrite,
             arguments.downscale,
+            arguments.crs,
         )
     print(f"Wrote {arguments.out}")
+
+
+def _write_targets(arguments: Namespace) -> None:
+    from sparkfsm.exports.target_sheets import target_sheets
+
+    pdf = target_sheets(arguments.family, arguments.numbers, arguments.size_mm)
+    try:
+        with open(arguments.out, "xb") as file:
+            file.write(pdf)
+    except OSError as error:
+        raise InputError(f"{arguments.out} cannot be written: {error.strerror}.") from None
+    print(f"Wrote {arguments.out}. Print it at 100%, on matt paper.")
 
 
 def _clean(workspace: Workspace, *_: object) -> None:

@@ -58,6 +58,13 @@ def _print_map_frame(summary: dict[str, Any]) -> None:
         only_some = f" (only {folders}: {sum(model['images'] for model in on_map):,} images)"
     origin = " ".join(f"{value:.0f}" for value in frame["origin"])
     print(f"On the map{only_some}: {frame['crs']}, from the origin {origin}.")
+    if (frame.get("unit_m", 1), frame.get("height_unit_m", 1)) != (1, 1):
+        print("The model and its origin are in metres. Clouds and rasters are exported in the system's own units.")
+    if bounds := frame.get("uncertainty"):
+        print(
+            f"With 95% confidence: within {bounds['horizontal_m']:.3g} m of its place, {bounds['scale_percent']:.2g}% "
+            f"of its size, and {bounds['tilt_deg']:.2g}° of level."
+        )
 
 
 def _print_reference_errors(summary: dict[str, Any]) -> None:

@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from sparkfsm.geometry.georeferencing.anchoring import Survey
-from sparkfsm.geometry.georeferencing.control import Control, locate
+from sparkfsm.geometry.georeferencing.control import NO_LINE, Control, locate
+from sparkfsm.geometry.georeferencing.fixes import MIN_FIXES
 from sparkfsm.geometry.georeferencing.frames import LocalFrame
-from sparkfsm.geometry.georeferencing.gps import MIN_FIXES
 from sparkfsm.geometry.georeferencing.placing import Placed
+from sparkfsm.geometry.georeferencing.survey import Survey
 from sparkfsm.geometry.numerics.arrays import Floats, Ints
 from sparkfsm.geometry.numerics.ragged import groups
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.geometry.tracks import Observations
+from sparkfsm.records import Ingested
 from sparkfsm.spark.arrow import columns, from_records
 from sparkfsm.spark.spread import Record
-from sparkfsm.stages.adjust.systems import first_frame, model_frames
+from sparkfsm.stages.adjust.conversion import Conversion
+from sparkfsm.stages.adjust.systems import first_frame, model_frames, transformations
 from sparkfsm.stages.ingest.scale_bars import scale_bar_records
 from sparkfsm.store.scenes import used_images
 from sparkfsm.store.schemas import CONTROL_POINTS
@@ -21,37 +23,45 @@ from sparkfsm.store.workspace import Summary, Workspace
 
 AXES = "east", "north", "up"
 _MOST_NAMED_FIXES = 10  # A warning names at most this many photos.
-_FEWEST_HEIGHTS = 6  # A plane and a ratio are four unknowns, and their error needs some more.
-_SIGMAS = 6  # A ratio of heights counts only if it lies this many standard errors from both 0 and 1.
 
 
-def write_survey(workspace: Workspace, placed: Placed, adjusted: Scene, survey: Survey) -> Summary:
-    """Writes `control_points`, and returns each model's frame, the residuals of the references and the warnings.
-
-    `adjusted` is the scene before it was placed on the map.
-    """
-    records = control_records(survey.control, placed, adjusted) if survey.control else []
+def write_survey(
+    workspace: Workspace, placed: Placed, records: list[Record], survey: Survey, conversion: Conversion
+) -> Summary:
+    """Writes the `control_records`, and returns each model's frame, the references' residuals and the warnings."""
     rows = from_records(CONTROL_POINTS.schema, records)
-    gps_errors = offsets_m(placed.places, survey.places)
+    gps_errors = offsets_m(placed.places, placed.anchored.places)
     gps_errors[placed.anchored.frozen] = np.nan  # A receiver that repeats an old fix has measured nothing.
     workspace.write_if_any(CONTROL_POINTS, rows)
     errors = columns(rows, *(f"error_{axis}_m" for axis in AXES))
     roles = np.array(rows["role"].to_pylist(), str)
-    frames, warnings = model_frames(workspace, placed, survey)
+    frames = model_frames(placed, survey, conversion, workspace.told(Ingested).known_placement)
+    warnings = list(dict.fromkeys(conversion.warnings))
+    if any(site.zeros_unknown for site in placed.sites.values()):
+        warnings.append("The model contradicts the control points' heights of 0, so they were taken as unknown.")
     warnings += [f"Control point {each['name']}: {each['note']}." for each in records if each["note"]]
-    warnings += unit_warnings(columns(rows, "longitude_deg", "latitude_deg", "height_m"), errors, "control points")
-    warnings += unit_warnings(survey.places, gps_errors, "GPS fixes")
+    warnings += _mended_fix_warnings(workspace, placed)
     warnings += _outvoted_fix_warnings(workspace, placed, gps_errors)
     warnings += _unused_fix_warnings(workspace, placed, survey)
     residuals = {f"{role}_points": residual_summary(errors[roles == role]) for role in ("control", "check")}
     return {
         "frame": first_frame(frames),
         "frames": [frame.as_summary() for frame in frames],
+        "transformations": transformations(conversion),
         "gps": residual_summary(gps_errors),
         **residuals,
         "scale_bars": scale_bar_records(survey.scale_bars, placed.scene) if survey.scale_bars else [],
         "warnings": warnings,
     }
+
+
+def _mended_fix_warnings(workspace: Workspace, placed: Placed) -> list[str]:
+    names = used_images(workspace)["name"]
+    decisions = placed.anchored.decisions[:_MOST_NAMED_FIXES]
+    firsts = names.take(placed.scene.views_of(np.array([each.image_id for each in decisions], int)))
+    return [
+        f"{each.images} photo(s) from {first}: {each.evidence}." for each, first in zip(decisions, firsts, strict=True)
+    ]
 
 
 def _unused_fix_warnings(workspace: Workspace, placed: Placed, survey: Survey) -> list[str]:
@@ -75,17 +85,16 @@ def _unused_fix_warnings(workspace: Workspace, placed: Placed, survey: Survey) -
     for model, count in zip(models_with_gps.tolist(), counts.tolist(), strict=True):
         if model in in_known_frame and model not in placed.sites:
             notes.append(f"Model {model} keeps the frame of its known poses, so GPS does not put it on the map.")
-        elif model in placed.anchored.open_turns:
-            notes.append(
-                f"Model {model} is in metres, but not on the map: its cameras lie on one line, and their GPS does not "
-                "say how it is turned about that line. Add photos from beside the line, or two control points."
-            )
-        elif model not in placed.sites and count >= MIN_FIXES:
+        elif model not in placed.sites and model not in placed.anchored.open_turns and count >= MIN_FIXES:
             notes.append(
                 f"Model {model} is not on the map: its cameras move less than their {count} GPS fixes scatter or "
                 "repeat. Give positions with --geo, or control points with --gcp."
             )
-    return notes
+    return notes + [
+        f"Model {model} is in metres, but not on the map: its references lie on one line or too close together, and "
+        "do not say how it is turned. Add photos from beside the line or further away, or control points."
+        for model in sorted(placed.anchored.open_turns)
+    ]
 
 
 def _outvoted_fix_warnings(workspace: Workspace, placed: Placed, gps_errors: Floats) -> list[str]:
@@ -114,10 +123,13 @@ def control_records(control: Control, placed: Placed, adjusted: Scene) -> list[R
         used = agreeing_lines.get(row, none)
         notes = list(control.notes[row])
         record = {"name": name, "role": "unused", "marks": len(lines), "marks_used": len(used)}
-        record |= dict(zip(("longitude_deg", "latitude_deg", "height_m"), control.places[row].tolist(), strict=True))
+        place = (control.places[row] * placed.on_earth).tolist()
+        record |= dict(zip(("longitude_deg", "latitude_deg", "height_m"), place, strict=True))
         at = located_rows.get(row, none)
         if not len(at):
-            notes.append("it is marked in fewer than two photos" if len(lines) < 2 else "no two of its marks agree")
+            notes.append(
+                "it is marked or found in fewer than two photos" if len(lines) < 2 else "no two of its marks agree"
+            )
         elif (model := int(located.models[at[0]])) not in placed.sites:
             notes.append("its model is not on the map, which takes two control points or GPS")
         else:
@@ -127,7 +139,11 @@ def control_records(control: Control, placed: Placed, adjusted: Scene) -> list[R
             if site.heights_from is None or has_no_height:
                 errors[2] = np.nan
             record |= {f"error_{axis}_m": float(error) for axis, error in zip(AXES, errors, strict=True)}
-            notes += [f"line {line}: the mark disagrees with the others" for line in np.setdiff1d(lines, used)]
+            notes += [
+                f"line {line}: the mark disagrees with the others"
+                for line in np.setdiff1d(lines, used)
+                if line != NO_LINE
+            ]
             if control.check_only[row] or row in placed.control_used:
                 record["role"] = "check" if control.check_only[row] else "control"
             else:
@@ -163,27 +179,3 @@ def residual_summary(offsets: Floats) -> Summary | None:
         summary[f"{name}_median_m"] = float(np.median(errors)) if len(errors) else None
         summary[f"{name}_rms_m"] = float(np.sqrt(np.mean(errors**2))) if len(errors) else None
     return summary
-
-
-def unit_warnings(references: Floats, offsets: Floats, what: str) -> list[str]:
-    """Warns where the given heights (n, 3) rise much more or less than the model does, beyond any tilt."""
-    known = np.isfinite(references + offsets).all(1)
-    if known.sum() < _FEWEST_HEIGHTS:
-        return []
-    # A tilt of the model could explain a plane through the heights, so the best plane is taken from both sets.
-    ground = LocalFrame.amid(references[known]).from_places(references[known])[:, :2]
-    plane_basis = np.linalg.qr(np.c_[np.ones(len(ground)), ground])[0]
-    given_heights = references[known, 2]
-    model_heights = given_heights + offsets[known, 2]
-    given = given_heights - plane_basis @ (plane_basis.T @ given_heights)
-    found = model_heights - plane_basis @ (plane_basis.T @ model_heights)
-
-    # This is the least-squares fit of given = ratio * found, and the standard error of its ratio.
-    ratio = given @ found / max(found @ found, 1e-12)
-    sigma = np.linalg.norm(given - ratio * found) / (np.linalg.norm(found) + 1e-6) / np.sqrt(len(given) - 4)
-    is_significant = ratio > _SIGMAS * sigma and abs(ratio - 1) > _SIGMAS * sigma
-    if not is_significant or 0.5 < ratio < 2:
-        return []
-    return [
-        f"The heights of the {what} rise {ratio:.2f} times as much as the model does. Check their unit: feet or metres."
-    ]

@@ -5,26 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparkfsm.checks.cameras.focal_by_gps import focal_doubts
 from sparkfsm.checks.judge import agreement_doubts
-from sparkfsm.checks.names import LENS_MISFIT, REFERENCES_DISAGREE, Doubt
+from sparkfsm.checks.names import LENS_MISFIT, POSES_DISAGREE, REPEATED_STRUCTURE, UNEXPLAINED_MATCHES, Doubt
 from sparkfsm.checks.points import point_doubts
 from sparkfsm.checks.shape import domes, uncertain_focals, uncertain_positions, weak_links
 from sparkfsm.geometry.decisions import LENS_REFUTED
-from sparkfsm.geometry.georeferencing import scale_bars
 from sparkfsm.geometry.georeferencing.placing import Placed
 from sparkfsm.geometry.numerics.arrays import Floats, Ints
 from sparkfsm.geometry.scene import NO_MODEL, Scene
 from sparkfsm.mapping.refinement.finishing import Refined
 from sparkfsm.mapping.refinement.state import Job
-from sparkfsm.records import LocallyMapped
+from sparkfsm.records import Ingested, LocallyMapped
 from sparkfsm.spark.arrow import Rows, from_records
 from sparkfsm.store.decisions import decisions_in
 from sparkfsm.store.neighbours import listed_pairs, match_counts
 from sparkfsm.store.scenes import used_images
 from sparkfsm.store.schemas import DOUBTS, LOCAL_POSES
-from sparkfsm.store.workspace import Summary, Workspace
-
-_SURVEY_SIGMAS = 10.0  # No right model is so many standard deviations, or ground pixels, from right control points.
+from sparkfsm.store.workspace import Workspace
 
 
 def model_doubts(
@@ -34,15 +32,24 @@ def model_doubts(
     rigs = job.survey.rigs
     surveyed = {model for model, site in placed.sites.items() if site.held and placed.gps_used.any()}
     without_held_views = replace(scene, models=np.where(scene.free, scene.models, NO_MODEL))
-    return [
+    doubts = [
         *agreement_doubts(refined.blocks, scene, job.neighbours, job.options),
         *_point_doubts(workspace, refined, scene, job.neighbours.stretches(scene)),
         *uncertain_focals(scene, refined.uncertainty.focal_sigmas_px, surveyed),
+        *focal_doubts(placed.anchored, depths * placed.scales),
         *uncertain_positions(scene, refined.uncertainty.position_sigmas),
         *weak_links(scene, match_counts(workspace), rigs.frames if rigs else None),
         *domes(without_held_views, depths),
         *_refuted_lenses(workspace, scene),
     ]
+    return doubts if workspace.told(Ingested).extends else [_with_given_poses_blamed(each, scene) for each in doubts]
+
+
+def _with_given_poses_blamed(doubt: Doubt, scene: Scene) -> Doubt:
+    """The mapping did not place held views, so it cannot have folded them. If they disagree, their poses are wrong."""
+    if doubt.name in (REPEATED_STRUCTURE, UNEXPLAINED_MATCHES) and not scene.free[doubt.views].any():
+        return replace(doubt, name=POSES_DISAGREE)
+    return doubt
 
 
 def _point_doubts(workspace: Workspace, refined: Refined, scene: Scene, stretches: Ints) -> Iterator[Doubt]:
@@ -62,30 +69,6 @@ def _refuted_lenses(workspace: Workspace, scene: Scene) -> Iterator[Doubt]:
     refutations = [each for each in decisions_in(workspace.told(LocallyMapped)) if each.decision == LENS_REFUTED]
     if 2 * sum(each.images for each in refutations) > scene.posed.sum():
         yield Doubt(LENS_MISFIT, np.flatnonzero(scene.posed), refutations[0].evidence, refutes=True)
-
-
-def survey_doubts(
-    workspace: Workspace, fits: Summary, ground_sample_m: float | None, placed: Placed
-) -> Iterator[Doubt]:
-    """`fits` has the summaries of the errors at the control points, the check points and the scale bars."""
-    accuracy_m = max([workspace.options.geo.control_sigma_m, *(site.accuracy_m for site in placed.sites.values())])
-    for role in ("control", "check") if workspace.options.adjust.max_rounds else ():
-        fit = fits[f"{role}_points"] or {}
-        # A check point's height may be of another datum than the GPS, which is no fault of the model.
-        error_m = max(fit.get("horizontal_rms_m") or 0.0, (role == "control") * (fit.get("vertical_rms_m") or 0.0))
-        if error_m > _SURVEY_SIGMAS * max(accuracy_m, ground_sample_m or 0.0):
-            evidence = f"the {role} points fit to {error_m:.2f} m, where the references should hold {accuracy_m:.2g} m"
-            yield Doubt(REFERENCES_DISAGREE, np.flatnonzero(np.isfinite(placed.places[:, 0])), evidence, refutes=True)
-    for bar in fits["scale_bars"]:
-        name = "the scale bar from {} to {}".format(*bar["ends"])
-        measured_m = bar["measured_m"]
-        if measured_m is None:
-            evidence = f"{name} cannot be measured: no model holds both ends, or no two marks of a point agree"
-        elif abs(measured_m / bar["length_m"] - 1) > scale_bars.TOLERANCE:
-            evidence = f"{name} measures {measured_m:.4g} m, and not {bar['length_m']:.4g}"
-        else:
-            continue
-        yield Doubt(REFERENCES_DISAGREE, np.flatnonzero(placed.scene.posed), evidence, refutes=True)
 
 
 def doubt_rows(workspace: Workspace, doubts: list[Doubt], scene: Scene) -> Rows:

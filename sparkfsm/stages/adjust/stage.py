@@ -1,6 +1,6 @@
 """Bundle adjustment across the executors, then the move to map coordinates."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,8 +18,8 @@ from sparkfsm.checks.names import UNEXPLAINED_MATCHES, Doubt
 from sparkfsm.checks.neighbours import Neighbours
 from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.geometry.blocks import Blocks
-from sparkfsm.geometry.georeferencing.anchoring import Survey
 from sparkfsm.geometry.georeferencing.placing import Placed, place
+from sparkfsm.geometry.georeferencing.survey import Survey
 from sparkfsm.geometry.numerics.arrays import Floats, Ints, Positions
 from sparkfsm.geometry.projection import READOUT
 from sparkfsm.geometry.scene import Scene
@@ -33,9 +33,11 @@ from sparkfsm.spark.arrow import Rows, from_columns, from_records
 from sparkfsm.spark.blocks import block_rows
 from sparkfsm.spark.spread import Record, Spread, one_task_each, shared
 from sparkfsm.stages.adjust import checkpoint
-from sparkfsm.stages.adjust.accuracy import AXES, offsets_m, write_survey
-from sparkfsm.stages.adjust.doubts import doubt_rows, model_doubts, survey_doubts
+from sparkfsm.stages.adjust.accuracy import AXES, control_records, offsets_m, write_survey
+from sparkfsm.stages.adjust.conversion import Conversion
+from sparkfsm.stages.adjust.doubts import doubt_rows, model_doubts
 from sparkfsm.stages.adjust.readouts import first_state, measure_readouts
+from sparkfsm.stages.adjust.reference_doubts import reference_doubts
 from sparkfsm.stages.adjust.refinement import Remeasured, may_remeasure, remeasure
 from sparkfsm.stages.adjust.splicing import write_spliced
 from sparkfsm.stages.adjust.survey import read_survey
@@ -59,15 +61,17 @@ class _Model:
 
 def run(workspace: Workspace) -> Summary:
     """Adjusts all frames, sensors and points together, puts the model on the map, and checks it."""
-    scene, survey = _read_start(workspace)
+    scene, survey, conversion = _read_start(workspace)
     job = _read_job(workspace, scene, survey)
     refined, remeasured = _refine(workspace, job, scene)
     if not refined.state.scene.posed.any():
         raise NoModelError("no poses")
     model = _put_on_map(refined, survey, workspace.options.geo)
     _write_model(workspace, model, refined, survey, job.solver)
-    accuracy = _write_accuracy(workspace, model, survey)
-    doubts = _write_doubts(workspace, job, model, refined, accuracy)
+    control = control_records(survey.control, model.placed, model.local_scene) if survey.control else []
+    accuracy = _write_accuracy(workspace, model, control, survey, conversion)
+    of_references = reference_doubts(job.options, model.placed, control, accuracy)
+    doubts = _write_doubts(workspace, job, model, refined, of_references)
     for blocks in model.points, refined.points, refined.blocks, job.tracks:
         blocks.release()
     summary = _summary(job.solver, refined.state, model, survey, doubts) | accuracy
@@ -96,11 +100,11 @@ def _refine(workspace: Workspace, job: Job, scene: Scene) -> tuple[Refined, Reme
     return finish(job, done), remeasured
 
 
-def _read_start(workspace: Workspace) -> tuple[Scene, Survey]:
+def _read_start(workspace: Workspace) -> tuple[Scene, Survey, Conversion]:
     """The triangulated poses, and what is known of the views besides their pixels."""
     scene = with_capture_order(workspace, scenes.read_scene(workspace, schemas.INITIAL_POSES))
     options = workspace.options.adjust
-    survey = read_survey(workspace, scene)
+    survey, conversion = read_survey(workspace, scene)
     if options.rolling_shutter and options.readout_ms and not _knows_speed(survey, options):
         raise InputError(
             "adjust.readout_ms needs the time of every photo. Set adjust.speed_m_s, or let it be estimated."
@@ -108,7 +112,7 @@ def _read_start(workspace: Workspace) -> tuple[Scene, Survey]:
     # On the map, a free principal point would absorb what the shutter does, and shift the ground.
     if options.hold_unseen and scenes.cameras_are_assumed(workspace) and not _has_references(survey):
         scene = with_free_principals(scene)
-    return scene, survey
+    return scene, survey, conversion
 
 
 def _read_job(workspace: Workspace, scene: Scene, survey: Survey) -> Job:
@@ -159,7 +163,7 @@ def _write_model(workspace: Workspace, model: _Model, refined: Refined, survey: 
     else:
         workspace.write(schemas.POINTS, point_rows)
         errors = measure_errors(model.points, scene)
-    poses = _pose_rows(*errors, readouts, model.placed, survey, uncertainty)
+    poses = _pose_rows(*errors, readouts, model.placed, uncertainty)
     workspace.write(schemas.POSES, with_held_poses(workspace, poses))
     lenses = _lens_rows(model.placed.scene, uncertainty, _knows_speed(survey, workspace.options.adjust))
     workspace.write(schemas.INTRINSICS, with_held_cameras(workspace, lenses))
@@ -167,17 +171,21 @@ def _write_model(workspace: Workspace, model: _Model, refined: Refined, survey: 
     workspace.write_if_any(schemas.FRAMES, frame_rows(workspace, scene, survey.rigs if passes else None))
 
 
-def _write_accuracy(workspace: Workspace, model: _Model, survey: Survey) -> Summary:
+def _write_accuracy(
+    workspace: Workspace, model: _Model, control: list[Record], survey: Survey, conversion: Conversion
+) -> Summary:
     """Writes the errors at the references. Returns their summary, and the size of a pixel on the ground."""
     placed = model.placed
     on_map = np.isin(model.local_scene.models, list(placed.sites)) & (model.depths > 0)
     ground_sample_m = measure_ground_sample(model.points, placed.scene, on_map) if on_map.any() else None
-    return {"ground_sample_m": ground_sample_m, **write_survey(workspace, placed, model.local_scene, survey)}
+    return {"ground_sample_m": ground_sample_m, **write_survey(workspace, placed, control, survey, conversion)}
 
 
-def _write_doubts(workspace: Workspace, job: Job, model: _Model, refined: Refined, accuracy: Summary) -> list[Doubt]:
+def _write_doubts(
+    workspace: Workspace, job: Job, model: _Model, refined: Refined, of_references: Iterable[Doubt]
+) -> list[Doubt]:
     doubts = model_doubts(workspace, job, refined, model.local_scene, model.depths, model.placed)
-    doubts += survey_doubts(workspace, accuracy, accuracy["ground_sample_m"], model.placed)
+    doubts += of_references
     doubts += [*_adjustment_doubts(refined, model), *inherited_doubts(workspace, model.local_scene)]
     workspace.write_if_any(schemas.DOUBTS, doubt_rows(workspace, doubts, model.local_scene))
     return doubts
@@ -198,7 +206,7 @@ def _summary(solver: Solver, state: State, model: _Model, survey: Survey, doubts
         "blocks": len(model.points.views),
         "passes": [each.to_json() for each in state.passes],
         "refuted": sorted({doubt.name for doubt in doubts if doubt.refutes}),
-        "decisions": [vars(decision) for decision in state.log],
+        "decisions": [vars(decision) for decision in (*state.log, *model.placed.anchored.decisions)],
         "scaled_by_rig": bool(survey.rigs and survey.rigs.scales_to_metres(model.local_scene)),
     }
 
@@ -229,15 +237,14 @@ def _round_rows(solver: str, passes: tuple[PassRecord, ...]) -> Rows:
     return from_records(schemas.ADJUSTMENT_ROUNDS.schema, records)
 
 
-def _pose_rows(
-    counts: Ints, errors: Floats, readouts: Floats, placed: Placed, survey: Survey, uncertainty: Uncertainty
-) -> Rows:
+def _pose_rows(counts: Ints, errors: Floats, readouts: Floats, placed: Placed, uncertainty: Uncertainty) -> Rows:
     scene = placed.scene
     views = np.flatnonzero(scene.posed)
-    gps_errors = offsets_m(placed.places, survey.places)[views]
-    has_fix = np.isfinite(survey.places[views, 0])
+    gps_errors = offsets_m(placed.places, placed.anchored.places)[views]
+    has_fix = np.isfinite(placed.anchored.places[views, 0])
     values = scenes.pose_columns(scene, views) | {"observation_count": counts[views], "mean_error_px": errors[views]}
-    values |= dict(zip(("longitude_deg", "latitude_deg", "height_m"), placed.places[views].T, strict=True))
+    places = placed.places[views] * placed.on_earth
+    values |= dict(zip(("longitude_deg", "latitude_deg", "height_m"), places.T, strict=True))
     values |= {f"gps_error_{axis}_m": each for axis, each in zip(AXES, gps_errors.T, strict=True)}
     values["gps_used"] = pa.array(placed.gps_used[views], mask=~has_fix)
     values["position_sigma"] = (uncertainty.position_sigmas * placed.scales)[views]

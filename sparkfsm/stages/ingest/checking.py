@@ -1,11 +1,12 @@
 """Checks the captures' text files against the images, before any of them is stored."""
 
+from sparkfsm.formats.positions import read_marks
+from sparkfsm.formats.targets import read_targets
 from sparkfsm.spark.arrow import from_records
 from sparkfsm.spark.spread import Record
-from sparkfsm.stages.ingest.control import control_of
 from sparkfsm.stages.ingest.pair_lists import listed_pairs
 from sparkfsm.stages.ingest.scale_bars import scale_bars_of
-from sparkfsm.store.captures import CONTROL_POINTS, PAIRS, SCALE_BARS, Capture, distinct_files
+from sparkfsm.store.captures import CONTROL_POINTS, PAIRS, SCALE_BARS, TARGETS, Capture, distinct_files
 from sparkfsm.store.schemas import IMAGES
 from sparkfsm.store.workspace import Workspace
 
@@ -15,16 +16,15 @@ def check_capture_files(
 ) -> None:
     """A file that is new or edited must name only images that are there. A stored one may name some that have left."""
     stored = {file.stored for capture in before for file in capture.files.values()}
-    for option in PAIRS, SCALE_BARS, CONTROL_POINTS:
+    for option in PAIRS, SCALE_BARS, CONTROL_POINTS, TARGETS:
         for file, owners in distinct_files(captures, option):
             if file.stored in stored:
                 continue
             must_fit = not workspace.merged or option in workspace.intake.given  # A part has checked its own.
             if option == PAIRS:
                 listed_pairs(file, owners, images, must_fit)
-                continue
-            used = from_records(IMAGES.schema, (image for image in images if not image["reason"]))
-            if option == SCALE_BARS:
+            elif option == SCALE_BARS:
+                used = from_records(IMAGES.schema, (image for image in images if not image["reason"]))
                 scale_bars_of(owners, used, must_fit)
             else:
-                control_of(owners, used, "")
+                (read_targets if option == TARGETS else read_marks)(file.content, file.path)

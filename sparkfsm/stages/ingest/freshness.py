@@ -10,6 +10,7 @@ from sparkfsm.store.captures import (
     POSITIONS,
     RIG_CONFIG,
     SCALE_BARS,
+    TARGETS,
     Capture,
     distinct_files,
 )
@@ -17,7 +18,7 @@ from sparkfsm.store.reuse import digest_of
 from sparkfsm.store.stored_captures import read_captures, read_images
 from sparkfsm.store.workspace import Workspace
 
-_FILES_OF_STAGE = {"pairs": (PAIRS,), "adjust": (CONTROL_POINTS, SCALE_BARS)}
+_FILES_OF_STAGE = {"pairs": (PAIRS,), "adjust": (CONTROL_POINTS, SCALE_BARS, TARGETS)}
 
 
 def input_digest(workspace: Workspace, captures: list[Capture], is_extended: bool) -> str:

@@ -9,7 +9,9 @@ from sparkfsm.formats.photos.listing import PHOTO_SUFFIXES, suffix
 from sparkfsm.formats.poses import GivenModel, read_binary_model, read_text_model, read_transforms
 from sparkfsm.formats.positions import NameFinder
 from sparkfsm.geometry.cameras import Camera
+from sparkfsm.records import Frame
 from sparkfsm.spark.spread import Record
+from sparkfsm.stages.ingest.poses_on_map import on_the_map
 from sparkfsm.store.captures import read_user_file
 from sparkfsm.store.workspace import Workspace
 from sparkfsm.system.files import Files
@@ -45,7 +47,16 @@ def pose_files(files: Files, path: str) -> list[str]:
     )
 
 
-def read_given_model(workspace: Workspace) -> GivenModel:
+def read_given_model(workspace: Workspace) -> tuple[GivenModel, Frame | None]:
+    """The poses and the cameras. If the poses' system is named, they are in the frame that comes with them."""
+    poses, cameras = _read_files(workspace)
+    if not workspace.options.ingest.poses_crs:
+        return (poses, cameras), None
+    poses, frame = on_the_map(poses, workspace.options)
+    return (poses, cameras), frame
+
+
+def _read_files(workspace: Workspace) -> GivenModel:
     path = workspace.options.ingest.poses
     files = workspace.engine.files(path)
     first, *others = pose_files(files, path)
@@ -60,7 +71,7 @@ def read_given_model(workspace: Workspace) -> GivenModel:
 
 def given_rows(workspace: Workspace, images: list[Record]) -> tuple[list[Record], list[Record], list[str]]:
     """Rows of `known_poses` and of `known_cameras` for these used images, and warnings."""
-    poses, cameras = read_given_model(workspace)
+    (poses, cameras), _ = read_given_model(workspace)
     path = workspace.options.ingest.poses
     finders = NameFinder(i["name"] for i in images), NameFinder(_stem(i["name"]) for i in images)
     rows = dict[int, Record]()

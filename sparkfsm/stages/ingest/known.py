@@ -12,7 +12,7 @@ from sparkfsm.records import Adjusted, ExtendedModel, Ingested
 from sparkfsm.spark.arrow import column, from_records
 from sparkfsm.spark.joins import rows_by_id
 from sparkfsm.spark.spread import Record
-from sparkfsm.stages.ingest.given_poses import given_rows
+from sparkfsm.stages.ingest.given_poses import given_rows, read_given_model
 from sparkfsm.stages.ingest.known_cameras import known_camera_rows
 from sparkfsm.store import schemas
 from sparkfsm.store.known import keypoint_digests
@@ -101,7 +101,7 @@ def keep_known(workspace: Workspace) -> Ingested | None:
     for table in tables:
         workspace.keep(table)
     earlier = workspace.told(Ingested)
-    return Ingested(holds_poses=earlier.holds_poses, extends=earlier.extends)
+    return Ingested(holds_poses=earlier.holds_poses, extends=earlier.extends, given_frame=earlier.given_frame)
 
 
 def write_known(workspace: Workspace, earlier: EarlierModel, poses: list[Record], cameras: list[Record]) -> Ingested:
@@ -115,7 +115,9 @@ def write_known(workspace: Workspace, earlier: EarlierModel, poses: list[Record]
         workspace.write_if_any(schemas.KNOWN_POINTS, schemas.KNOWN_POINTS.schema.empty_table())
     if not poses:
         return Ingested()
-    return Ingested(holds_poses=_holds(workspace, earlier), extends=earlier.placement)
+    frame = read_given_model(workspace)[1] if workspace.options.ingest.poses_crs and not earlier.poses else None
+    given_frame = frame.as_summary() if frame else None
+    return Ingested(holds_poses=_holds(workspace, earlier), extends=earlier.placement, given_frame=given_frame)
 
 
 def _still_there(poses: list[Record], images: list[Record]) -> list[Record]:

@@ -6,11 +6,12 @@ import numpy as np
 
 from sparkfsm.errors import InputError
 from sparkfsm.formats.photos.exif import NO_HEMISPHERE
-from sparkfsm.formats.positions import Fix, read_height_system, read_positions, read_system
+from sparkfsm.formats.positions import Fix, ToPlaces, read_positions, read_system, rough_places, unit_warnings
 from sparkfsm.geometry.georeferencing.consistency import SAME_SITE_M, distance_m, reading_that_fits
+from sparkfsm.geometry.georeferencing.systems import datum_of_heights, kind_of_datum
 from sparkfsm.spark.spread import Record
 from sparkfsm.stages.ingest.naming import ImageFinder
-from sparkfsm.store.captures import POSITIONS, Capture, distinct_files
+from sparkfsm.store.captures import POSITIONS, Capture, TextFile, distinct_files
 
 FIX_COLUMNS = (
     *("longitude_deg", "latitude_deg", "altitude_m"),
@@ -25,14 +26,18 @@ def apply_positions(captures: list[Capture], images: list[Record], must_fit: boo
     """
     warnings = []
     for file, owners in distinct_files(captures, POSITIONS):
-        warnings += _apply_file(file.path, file.content, owners, images, must_fit)
+        warnings += apply_file(file, owners, images, must_fit)
     return warnings
 
 
-def _apply_file(path: str, data: bytes, owners: list[Capture], all_images: list[Record], must_fit: bool) -> list[str]:
+def apply_file(
+    file: TextFile, owners: list[Capture], all_images: list[Record], must_fit: bool, convert: ToPlaces = rough_places
+) -> list[str]:
+    path = file.path
+    data = file.content
     # A panorama's position is that of all its faces, so one face stands for each.
     pictures = list({_picture(image)["name"]: _picture(image) for image in all_images}.values())
-    positions = read_positions(data, path)
+    positions = read_positions(data, path, convert)
     finder = ImageFinder(pictures, owners)
     ids = {each.id for each in owners}
     rows = {name: finder.find(name) for name in positions}
@@ -47,7 +52,9 @@ def _apply_file(path: str, data: bytes, owners: list[Capture], all_images: list[
             f"{path} names none of the images: it has {next(iter(positions))}, and they are named like "
             f"{images[0]['first_name']}."
         )
-    datum, warnings = read_height_system(data, path)
+    crs = read_system(data, path)
+    datum = datum_of_heights(crs) and kind_of_datum(datum_of_heights(crs))
+    warnings = unit_warnings(crs, path)
     warnings += _check_site(path, data, [fixes.get(name) for name in names], images)
     # The file replaces all other GPS, because mixing two sources would mix their height datums.
     for image, name in zip(images, names, strict=True):

@@ -6,18 +6,24 @@ import numpy as np
 
 from sparkfsm.errors import InputError
 from sparkfsm.formats.scale_bars import read_scale_bars
-from sparkfsm.geometry.georeferencing.control import Control
+from sparkfsm.formats.targets import read_targets
+from sparkfsm.geometry.georeferencing.control import NO_LINE, Control
 from sparkfsm.geometry.georeferencing.scale_bars import ScaleBars
 from sparkfsm.geometry.scene import Scene
 from sparkfsm.spark.arrow import Rows
-from sparkfsm.stages.ingest.control import marks_as_observations
+from sparkfsm.stages.ingest.control import marks_as_observations, seen_targets
 from sparkfsm.stages.ingest.naming import NAME_COLUMNS, ImageFinder
-from sparkfsm.store.captures import SCALE_BARS, Capture, distinct_files
+from sparkfsm.store.captures import SCALE_BARS, TARGETS, Capture, distinct_files
 from sparkfsm.store.workspace import Summary
 
 
-def scale_bars_of(captures: list[Capture], images: Rows, must_fit: bool = False) -> ScaleBars | None:
-    """The bars of all files, or None if there is none. Unless they `must_fit`, a photo that has left is passed over."""
+def scale_bars_of(
+    captures: list[Capture], images: Rows, must_fit: bool = False, sightings: Rows | None = None
+) -> ScaleBars | None:
+    """The bars of all files, or None if there is none. Unless they `must_fit`, a photo that has left is passed over.
+
+    `sightings` are the rows of `target_marks`, which give the ends of the bars between coded targets.
+    """
     named = images.select(NAME_COLUMNS).to_pylist()
     points = list[str]()
     seen = []
@@ -39,6 +45,18 @@ def scale_bars_of(captures: list[Capture], images: Rows, must_fit: bool = False)
                 names.append(bar.ends)
                 ends.append(found)
                 lengths_m.append(bar.length_m)
+    for file, owners in distinct_files(captures, TARGETS):
+        bars = read_targets(file.content, file.path).bars
+        rows = {
+            name: len(points) + row for row, name in enumerate(dict.fromkeys(end for bar in bars for end in bar.ends))
+        }
+        points += rows
+        for number, view, pixel in seen_targets(sightings, images, owners):
+            if str(number) in rows:
+                seen.append((rows[str(number)], view, NO_LINE, *pixel))
+        names += [bar.ends for bar in bars]
+        ends += [[len(images) + rows[end] for end in bar.ends] for bar in bars]
+        lengths_m += [bar.length_m for bar in bars]
     if not names:
         return None
     unknown = np.full((len(points), 3), np.nan)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from odd_inputs import encoded, exif, write_files
-from PIL import Image, PngImagePlugin
+from PIL import Image, PngImagePlugin, TiffImagePlugin, TiffTags
 
 import sparkfsm
 from sparkfsm.formats.photos.decoding import decode, open_photo
@@ -99,6 +99,60 @@ def test_the_factory_calibration_is_the_camera_unless_it_has_been_applied():
         ("SIMPLE_RADIAL", [90, 60, 45, 0], "calibrated"),
     ]
     assert [name for name, *_ in cameras(**{"ingest.camera": "PINHOLE"})] == ["PINHOLE"]
+
+
+SENSOR = {"FocalPlaneXResolution": 25.0, "FocalPlaneResolutionUnit": 4, "FocalLengthIn35mmFilm": 28}
+
+
+def cameras_of(*headers):
+    row = {"name": "a.jpg", "reason": None, "face": None, "source": None, "origin": "/a.jpg", "capture_id": 1}
+    images = [row | vars(each) for each in headers]
+    return list(assign_cameras(images, [Capture(1, "photos", "/")], make_options({}).ingest)[0].values())
+
+
+@pytest.mark.parametrize("terms", ["0.1,-0.2,0.3,0.004,0.005", "<rdf:Seq>{}</rdf:Seq>"], ids=["text", "list"])
+def test_pix4ds_perspective_lens_is_the_camera_and_each_band_has_its_own(terms):
+    terms = terms.format("".join(f"<rdf:li>{term}</rdf:li>" for term in (0.1, -0.2, 0.3, 0.004, 0.005)))
+    lens = {"ModelType": "perspective", "PerspectiveFocalLength": 4.0, "PrincipalPoint": "2.44,1.76"}
+    (camera,) = cameras_of(header(packet(lens | {"PerspectiveDistortion": terms}, "Camera", PIX4D, True), **SENSOR))
+    assert camera.params == pytest.approx([100, 100, 61, 44, 0.1, -0.2, 0.004, 0.005, 0.3, 0, 0, 0])
+    bands = (header(packet(lens | {"BandName": band}, "Camera", PIX4D), **SENSOR) for band in ("Red", "NIR", "Red"))
+    assert [(each.device[-3:], each.params[0]) for each in cameras_of(*bands)] == [("Red", 100), ("NIR", 100)]
+
+
+def test_pix4ds_fisheye_projects_as_its_polynomial_does():
+    lens = {"ModelType": "fisheye", "PrincipalPoint": "2.4,1.8", "FisheyeAffineMatrix": "155,0,0,155"}
+    lens["FisheyePolynomial"] = "0,1,0.0112,-0.1465"
+    (camera,) = cameras_of(header(packet(lens, "Camera", PIX4D), **SENSOR))
+    angles = np.radians([5.0, 20, 40])
+    radii = 155 * np.polynomial.polynomial.polyval(angles / (np.pi / 2), [0, 1, 0.0112, -0.1465])
+    found = camera.to_colmap().img_from_cam(np.c_[np.tan(angles), np.zeros(3), np.ones(3)])
+    assert camera.model.name == "OPENCV_FISHEYE" and found[:, 0] - 60 == pytest.approx(radii, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "written, datum", [("ellipsoidal", "ellipsoid"), ("orthometric", "geoid"), ("EPSG:5703", "EPSG:5703")]
+)
+def test_pix4ds_vertical_system_is_the_datum(written, datum):
+    assert header(packet({"VertCS": written}, "Camera", PIX4D)).height_datum == datum
+
+
+def test_skydios_focal_length_is_a_structure():
+    def pair(x, y):
+        fields = f"<drone-skydio:X>{x}</drone-skydio:X><drone-skydio:Y>{y}</drone-skydio:Y>"
+        return f"<rdf:Description>{fields}</rdf:Description>"
+
+    values = {"CalibratedFocalLength": pair(2376, 2376), "CalibratedOpticalCenter": pair(2400, 1800)}
+    found = header(packet(values, "drone-skydio", "https://www.skydio.com/drone-skydio/1.0/", True), **SENSOR)
+    assert (found.focal_px, found.focal_source) == (pytest.approx(59.4), "calibrated")
+
+
+@pytest.mark.parametrize("kind", [TiffTags.BYTE, TiffTags.UNDEFINED])
+def test_a_tiffs_xmp_is_read_whatever_the_type_of_its_tag(kind):
+    tags = TiffImagePlugin.ImageFileDirectory_v2()
+    tags[700] = packet(RTK)
+    tags.tagtype[700] = kind
+    assert read_header(open_photo(encoded(TINY, "TIFF", tiffinfo=tags))).gps_sigma_vertical_m == 0.027
 
 
 def test_a_png_with_megabytes_of_compressed_xmp_is_read():

@@ -1,11 +1,13 @@
 """A model is on the map only as far as its references fix it, and references that contradict it are refused."""
 
+import re
 from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from gps_paths import ANY_FRAME, COUNT, FRAME, LUND, NORTHWARDS, UPWARDS, fixes_of, path
+from coordinates import WGS84, reproject
+from gps_paths import ANY_FRAME, COUNT, FRAME, LUND, NORTHWARDS, UPWARDS, crs_of, fixes_of, origin_of, path
 from pyproj import CRS
 from scipy.spatial.transform import Rotation
 
@@ -13,11 +15,11 @@ import sparkfsm
 from benchmarks import scenes
 from benchmarks.georeferencing import write_control_points
 from sparkfsm.errors import InputError
-from sparkfsm.geometry.georeferencing.anchoring import Survey
-from sparkfsm.geometry.georeferencing.consistency import check_projection, check_vertical_system, height_factor
+from sparkfsm.geometry.georeferencing.consistency import height_factor, projection_fault
 from sparkfsm.geometry.georeferencing.control import Control
-from sparkfsm.geometry.georeferencing.frames import WGS84, reproject
+from sparkfsm.geometry.georeferencing.operations import find_operation
 from sparkfsm.geometry.georeferencing.placing import place
+from sparkfsm.geometry.georeferencing.survey import Survey
 from sparkfsm.geometry.tracks import Observations
 from sparkfsm.options import GeoOptions
 from sparkfsm.pipeline.cli.printing import print_result
@@ -47,17 +49,17 @@ def test_a_line_that_leaves_a_turn_open_is_in_metres_and_on_the_map_only_with_a_
     scene = path(centers, 90, pitch_deg)
     result = placed(scene, fixes_of(scene))
     assert (
-        result.crs is None
+        crs_of(result) is None
         and result.anchored.open_turns == {0}
         and length_ratio(result, scene) == pytest.approx(1, abs=0.03)
     )
     result = placed(scene, fixes_of(scene), gimbals_deg=np.tile([90.0, pitch_deg, 0], (COUNT, 1)))
-    assert result.crs == "EPSG:32633" and turn_deg(result, scene) < 2
+    assert crs_of(result) == "EPSG:32633" and turn_deg(result, scene) < 2
 
 
 def test_a_climb_needs_the_gimbals_yaw():
     scene = path(UPWARDS, 90, -20)
-    assert placed(scene, fixes_of(scene), gimbals_deg=np.tile([np.nan, -20, 0], (COUNT, 1))).crs is None
+    assert crs_of(placed(scene, fixes_of(scene), gimbals_deg=np.tile([np.nan, -20, 0], (COUNT, 1)))) is None
 
 
 def test_level_horizons_rtk_and_measured_gravity_each_settle_a_line():
@@ -95,7 +97,7 @@ def test_fixes_without_a_hemisphere_give_a_scale_and_no_place(east):
     scene = scenes.flight(48, 10).scene
     unsigned = fixes_of(replace(scene, centers=scene.centers * [east, 1, 1]))
     result = placed(scene, np.nan * unsigned, unsigned_places=unsigned)
-    assert result.crs is None and length_ratio(result, scene) == pytest.approx(1, abs=0.01)
+    assert crs_of(result) is None and length_ratio(result, scene) == pytest.approx(1, abs=0.01)
 
 
 def test_only_the_model_that_has_gps_is_said_to_be_on_the_map(capsys):
@@ -104,7 +106,7 @@ def test_only_the_model_that_has_gps_is_said_to_be_on_the_map(capsys):
     places[:30] = np.nan
     result = placed(scene, places)
     summary = defaultdict(int, warnings=[], models=[{"model_id": 0, "images": 30}, {"model_id": 1, "images": 18}])
-    summary["frame"] = {"crs": result.crs, "origin": result.origin, "models_on_map": sorted(result.sites)}
+    summary["frame"] = {"crs": crs_of(result), "origin": origin_of(result), "models_on_map": sorted(result.sites)}
     print_result(summary, "work")
     assert "On the map (only sparse/1: 18 images): EPSG:32633" in capsys.readouterr().out
 
@@ -146,20 +148,14 @@ def test_one_mistyped_height_is_no_wrong_unit(error_m):
 
 
 def test_a_system_that_would_deform_the_model_is_refused():
-    for fitting in "EPSG:32632", "EPSG:32633", "EPSG:3006":
-        check_projection(fitting, LUND)
+    def fault(system, at=LUND):
+        return projection_fault(find_operation(CRS(WGS84), CRS(system), at), at)
+
+    assert [fault(system) for system in ("EPSG:32632", "EPSG:32633", "EPSG:3006")] == [None] * 3
+    assert fault("EPSG:2236", np.array([-81.0, 28, 0])) is None
     for system, at in ("EPSG:3857", LUND), ("EPSG:3857", np.array([32.6, 0.3, 0])), ("EPSG:32617", LUND):
-        with pytest.raises(InputError, match=f"{system}, in which a metre .* such as EPSG:326"):
-            check_projection(system, at)
-    with pytest.raises(InputError, match="mirror"):
-        check_projection("EPSG:5513", np.array([14.4, 50.1, 0]))
-
-
-def test_a_vertical_system_must_be_that_of_the_heights():
-    check_vertical_system("EPSG:32632+5773", CRS("EPSG:4326+5773"))
-    for of_heights in None, CRS("EPSG:4979"), CRS("EPSG:4326+3855"):
-        with pytest.raises(InputError, match="not known to be EGM96 height .* geo.crs=EPSG:32632,"):
-            check_vertical_system("EPSG:32632+5773", of_heights)
+        assert re.match("in which a metre .* such as EPSG:326", fault(system, at))
+    assert "mirror" in fault("EPSG:5513", np.array([14.4, 50.1, 0]))
 
 
 def test_a_run_refuses_each_contradiction_and_goes_on_once_it_is_mended(spark, tmp_path):
@@ -183,7 +179,7 @@ def test_a_run_refuses_each_contradiction_and_goes_on_once_it_is_mended(spark, t
         ({"first_line": "EPSG:32633"}, "would fit in EPSG:32632"),
         ({"feet": True}, "read as metres, but fit the model only as feet"),
         ({"crs": "EPSG:3857"}, "would deform"),
-        ({"crs": "EPSG:32632+5773"}, "are not converted"),
+        ({"crs": "EPSG:32632+5773"}, "heights of an unknown datum"),
     ]:
         with pytest.raises(InputError, match=message):
             run(**fault)

@@ -13,8 +13,8 @@ from benchmarks import scenes
 from benchmarks.scoring import center_errors
 from sparkfsm.errors import InputError
 from sparkfsm.formats.scale_bars import read_scale_bars
-from sparkfsm.geometry.georeferencing.anchoring import Survey
-from sparkfsm.geometry.georeferencing.instruments import Instruments
+from sparkfsm.geometry.georeferencing.instruments import gimbal_rotations
+from sparkfsm.geometry.georeferencing.survey import Survey
 from sparkfsm.pipeline.cli.demo import FOCAL_PX, PHOTOS, SIZE, look_at, orbit
 
 
@@ -71,18 +71,10 @@ def test_bars_give_the_unit_and_a_wrong_one_refutes_the_model(spark, demo_photos
 
 def test_instruments_count_as_much_as_they_agree_with_the_model():
     scene, angles = path(NORTHWARDS, 70, -45), np.tile([70.0, -45, 0], (COUNT, 1))
-    right = Instruments.of(scene, {0}, angles, scene.centers[:, 2] - 23)
-    assert right.cam_from_world == pytest.approx(scene.rotations) and right.heights_m == pytest.approx(
-        scene.centers[:, 2]
-    )
-    assert np.degrees(right.rotation_sigmas_rad[0]) == pytest.approx([1, 1, 8]) and right.height_sigmas_m[0] == 0.5
-    two_take_offs = scene.centers[:, 2] + 20 * (np.arange(COUNT) < 15)
-    wrong = Instruments.of(scene, {0}, angles + [90, 0, 0], two_take_offs)
-    assert np.degrees(wrong.rotation_sigmas_rad[0, 2]) == pytest.approx(90) and wrong.height_sigmas_m[
-        0
-    ] == pytest.approx(10)
-    off_map = Instruments.of(scene.moved(0, ANY_FRAME), set(), angles, two_take_offs)
-    assert np.isnan(off_map.cam_from_world).all() and np.isnan(off_map.heights_m).all()
+    rotations, sigmas_rad = gimbal_rotations(scene, {0}, angles)
+    assert rotations == pytest.approx(scene.rotations) and np.degrees(sigmas_rad[0]) == pytest.approx([1, 1, 8])
+    assert np.degrees(gimbal_rotations(scene, {0}, angles + [90, 0, 0])[1][0, 2]) == pytest.approx(90)
+    assert np.isnan(gimbal_rotations(scene.moved(0, ANY_FRAME), set(), angles)[0]).all()
 
 
 def test_the_adjustment_takes_the_instruments_as_priors():
@@ -94,7 +86,7 @@ def test_the_adjustment_takes_the_instruments_as_priors():
     start = shaken.moved(0, ANY_FRAME)
     assert center_errors(start.centers, scene.centers).mean() > 0.4
     done = last_pass(job_for(in_one_block(world.seen, start), start, survey), start)
-    assert {"RotationPrior", "HeightPrior"} <= {type(term).__name__ for term in done.adjustment.goal.priors.terms}
+    assert {"RotationPrior", "FixPrior"} <= {type(term).__name__ for term in done.adjustment.goal.priors.terms}
     # Every second line flies the other way, so half of these headings are wrong, and must do no harm.
     assert center_errors(done.state.scene.centers, scene.centers).mean() < 0.1
     # That error is after a similarity, so the unit needs a check of its own.

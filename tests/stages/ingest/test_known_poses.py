@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pycolmap
 import pytest
+from coordinates import WGS84, reproject
 from hypothesis import given
 from hypothesis import strategies as st
 from odd_inputs import write_files
@@ -17,6 +18,7 @@ from sparkfsm.checks.conventions import refutation
 from sparkfsm.formats.pair_lists import read_pairs
 from sparkfsm.formats.poses import read_binary_model, read_text_model, read_transforms
 from sparkfsm.formats.positions import NameFinder
+from sparkfsm.geometry.georeferencing.frames import LocalFrame, geocentric
 from sparkfsm.geometry.similarity import Similarity, fit_poses
 from sparkfsm.pipeline.cli import demo
 from sparkfsm.stages.ingest.known_cameras import known_camera_rows
@@ -58,6 +60,49 @@ def test_given_poses_are_held_and_the_other_photos_placed_in_their_frame(spark, 
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("system", ["EPSG:2236", "EPSG:4978"])
+def test_poses_in_a_named_system_put_the_model_on_the_map(spark, photos, tmp_path, system):
+    frame = LocalFrame.amid(np.array([[-81.0, 28.0, 0]]))  # This is on the projection's central meridian.
+    places = frame.to_places(CENTERS + [0, 0, 30])
+    content = json.loads(transforms(CENTERS))
+    in_feet = np.c_[reproject(places, WGS84, "EPSG:2236")[:, :2], places[:, 2] * 3937 / 1200]
+    for each, place, feet in zip(content["frames"], geocentric(places), in_feet, strict=True):
+        turn = np.array(each["transform_matrix"])[:, :3]
+        is_geocentric = system == "EPSG:4978"
+        matrix = np.c_[frame.local_from_geocentric.T @ turn, place] if is_geocentric else np.c_[turn, feet]
+        each["transform_matrix"] = matrix.tolist()
+    content["frames"][3]["transform_matrix"][0][0] = float("inf")  # The tracker has lost its way here.
+    (tmp_path / "poses.json").write_text(json.dumps(content))
+    options = {"ingest.poses": tmp_path / "poses.json", "ingest.poses_crs": system}
+    result = sparkfsm.run(photos, tmp_path / "work", options=options, spark=spark)
+    found = np.array(result.sql("SELECT longitude_deg, latitude_deg, height_m FROM poses ORDER BY image_id").collect())
+    errors_m = np.linalg.norm(geocentric(found) - geocentric(places), axis=1)
+    assert np.delete(errors_m, 3).max() < 1e-4 and errors_m[3] < 0.1
+    assert result.summary["frame"]["crs"] == {"EPSG:4978": "EPSG:32617+4979"}.get(system, system)
+
+
+def test_the_frame_is_that_of_the_poses_that_agree():
+    rng = np.random.default_rng(0)
+    rotations, centers = Rotation.random(20, rng).as_matrix(), rng.normal(size=(20, 3))
+    move = Similarity(3.0, Rotation.random(rng=rng).as_matrix(), rng.normal(size=3))
+    given_rotations, given_centers = rotations @ move.rotation.T, move.apply(centers)
+    given_rotations[:6], given_centers[:6] = np.eye(3), 0  # A tracker writes the identity until it has started.
+    given_centers[16:] += 2
+    found = fit_poses((rotations, centers), (given_rotations, given_centers))
+    assert found.apply(centers) == pytest.approx(move.apply(centers))
+
+
+def test_held_poses_that_jump_are_blamed(spark, demo_photos, tmp_path):
+    true = demo.orbit(len(list(demo_photos.iterdir())))
+    content = json.loads(transforms(true))
+    for nth, each in enumerate(content["frames"]):
+        each["file_path"] = f"square_{nth:02}.jpg"
+        each["transform_matrix"][2][3] += 2.0 * (nth >= 11)
+    (tmp_path / "poses.json").write_text(json.dumps(content))
+    with pytest.raises(sparkfsm.DoubtError, match="poses_disagree"):
+        sparkfsm.run(demo_photos, tmp_path / "work", options={"ingest.poses": tmp_path / "poses.json"}, spark=spark)
+
+
 def test_poses_as_a_start_are_adjusted_in_their_frame(spark, photos, tmp_path):
     rough = CENTERS + np.random.default_rng(0).normal(0, 0.03, CENTERS.shape)
     write_files(tmp_path, {"poses.json": transforms(rough)})
