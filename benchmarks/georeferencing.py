@@ -1,13 +1,17 @@
 """How well GPS and control points put a model on the map."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as parquet
 import pycolmap
 
+import sparkfsm
 from benchmarks import scenes
 from benchmarks.accuracy import Rows
+from benchmarks.coded_targets import target_town
+from benchmarks.faulty_gps import faulty_gps, gauge_errors
 from benchmarks.harness import Bench, Measured, print_table
 from benchmarks.scoring import read_centers
 from sparkfsm.formats.positions import read_marks
@@ -43,6 +47,60 @@ def gps(bench: Bench) -> None:
         for name, s in runs
     )
     print_table("Cameras against their fixes", "Set|System|Fixes|Horizontal median m|Vertical median m", rows)
+
+
+def gps_errors(bench: Bench) -> None:
+    """Flights whose GPS has offsets, drift and outliers, 20 seeds each: is the truth within the stated bounds?"""
+
+    def rows() -> Rows:
+        for images, clean in product((36, 100), (False, True)):
+            name = f"flight{images}"
+            world, folder = scenes.flight(images, 400), bench.data / name
+            if not folder.exists():
+                scenes.write_scene(world, folder)
+            found = [_with_faulty_gps(bench, name, world, seed, clean) for seed in range(20)]
+            tilt, tilt_bound, scale, scale_bound, doubted = np.array(found).T
+            within = int(np.sum((tilt < tilt_bound) & (scale < scale_bound)))
+            medians = np.median([tilt, tilt_bound, scale, scale_bound], axis=1)
+            yield images, "clean" if clean else "faulty", within, int(doubted.sum()), *medians
+
+    heads = "Images|GPS|Both within bounds, of 20|Doubted|Median tilt °|Its bound|Median scale %|Its bound"
+    print_table("The stated uncertainty", heads, rows())
+
+
+def _with_faulty_gps(bench: Bench, name: str, world: scenes.World, seed: int, clean: bool) -> tuple[float, ...]:
+    path = bench.results / "faulty.txt"
+    fixes = zip(world.names, on_earth(faulty_gps(world.scene.centers, seed, clean)), strict=True)
+    path.write_text("\n".join(["EPSG:4979", *("{} {:.10f} {:.10f} {:.4f}".format(name, *fix) for name, fix in fixes)]))
+    # One Spark serves all runs, since each is shorter than its start.
+    result = sparkfsm.run(bench.data / name / "database.db", bench.results / name, options={"geo.positions": path})
+    places = result.table("poses").orderBy("image_id").select("longitude_deg", "latitude_deg", "height_m").collect()
+    summary = result.summary
+    frame = LocalFrame.amid(on_earth(np.zeros((1, 3))))
+    tilt_deg, scale_percent = gauge_errors(fit_similarity(world.scene.centers, frame.from_places(np.array(places))))
+    bounds = summary["frame"]["uncertainty"]
+    return tilt_deg, bounds["tilt_deg"], scale_percent, bounds["scale_percent"], bool(summary["doubts"])
+
+
+def targets(bench: Bench) -> None:
+    """A rendered flight of 40 photos over coded targets of 30 px, blurred by 1 px and with a noise of 6 grey levels."""
+
+    def rows() -> Rows:
+        for family in "APRILTAG_36H11", "4X4_50":
+            world, folder = target_town(5, 8, family=family), bench.data / f"targets-{family}"
+            camera = world.write(folder)[:3]
+            run = bench.ours(folder.name, *camera, "--targets", str(world.write_targets(folder / "targets.txt")))
+            marks = parquet.read_table(list((run["workspace"] / "tables/target_marks").glob("*.parquet"))).drop_null()
+            true = [world.true_pixels(view) for view in range(len(world.scene))]
+            seen = ((true[row["image_id"] - 1].get(row["number"], np.inf), row) for row in marks.to_pylist())
+            errors_px = np.array([np.linalg.norm(pixel - np.array([row["x_px"], row["y_px"]])) for pixel, row in seen])
+            fits = run["summary"]["control_points"], run["summary"]["check_points"]
+            checks = (fits[1][f"{way}_rms_m"] / world.ground_pixel_m for way in ("horizontal", "vertical"))
+            found = f"{sum(fit['count'] for fit in fits)} of {len(world.targets)}"
+            yield family, found, len(marks), int((errors_px > 1).sum()), np.median(errors_px), *checks
+
+    heads = "Family|Targets used|Sightings|False|Median error px|Check points, horizontal RMS in ground pixels|Vertical"
+    print_table("Coded targets", heads, rows())
 
 
 def doming(bench: Bench) -> None:

@@ -94,8 +94,9 @@ def _write_notes(target: Target, layout: Layout) -> None:
     """A binary COLMAP model has no place for a comment, so a folder gets files that say what a header would."""
     notes = {REFUTED: target.warning}
     if target.system:
-        tags = target.system.tags | {"UNITS": "metre", "HEIGHT_UNITS": "metre"}
-        tags["ORIGIN"] = " ".join(map(repr, target.system.frame.origin))
+        tags = {"UNITS": "metre", "HEIGHT_UNITS": "metre"}
+        if not layout.has_pictures:  # Those are made for sharing, and so do not say where they are.
+            tags = target.system.tags | tags | {"ORIGIN": " ".join(map(repr, target.system.frame.origin))}
         notes[COORDINATES] = "\n".join(f"{key.lower()} {value}" for key, value in tags.items())
     folders = [f"{each.name}/" for each in target.files.entries(target.path)] if layout.numbered else [""]
     for folder, (name, text) in product(folders, notes.items()):

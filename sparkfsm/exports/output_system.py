@@ -102,7 +102,9 @@ def _by_way_of_references(
     else:
         back = Operation(**frame.from_references) if frame.from_references else None
         sigma_m = frame.reference_sigma_m or PLAIN_M
-    if back and CRS(back.target).is_geographic:  # The model is in the UTM zone of these places.
+    if (
+        back and not own.is_engineering and CRS(back.target).is_geographic
+    ):  # The model is in the UTM zone of these places.
         back = back.then(map_frame(frame).to_map)
     source = CRS(back.source) if back else own
     source = systems.with_heights(source, systems.datum_of_heights(source) or own_datum)

@@ -26,9 +26,11 @@ def target_sheets(family_text: str, numbers_text: str, size_mm: float) -> bytes:
     cell_px = max(round(_CELL_PX * min(size_mm / _A4_MM[0], 1)), 8)
     px_per_mm = cells * cell_px / size_mm
     first, *others = (_page(family, number, size_mm, cell_px, px_per_mm) for number in numbers)
-    pdf = io.BytesIO()
-    first.save(pdf, "PDF", save_all=True, append_images=others, resolution=25.4 * px_per_mm, title=f"{family} targets")
-    return pdf.getvalue()
+    stream = io.BytesIO()
+    first.save(
+        stream, "PDF", save_all=True, append_images=others, resolution=25.4 * px_per_mm, title=f"{family} targets"
+    )
+    return stream.getvalue()
 
 
 def _numbers(text: str, family: str) -> list[int]:

@@ -2,8 +2,8 @@
 
 import cv2
 import numpy as np
+import pypdfium2 as pdfium
 import pytest
-from PIL import Image, PdfParser
 
 import sparkfsm
 from benchmarks.coded_targets import target_town
@@ -71,22 +71,16 @@ def test_a_bad_file_is_refused_with_its_line(text, message):
         read_targets(text.encode(), "targets.txt")
 
 
-def test_the_sheets_are_a4_and_show_each_target_at_its_size(tmp_path, monkeypatch, capsys):
-    pages = []
-    draw = Image.Image.save
-    monkeypatch.setattr(
-        Image.Image, "save", lambda first, *a, **k: pages.extend([first, *k["append_images"]]) or draw(first, *a, **k)
-    )
+def test_the_sheets_are_a4_and_show_each_target_at_its_size(tmp_path, capsys):
     command = ["targets", str(tmp_path / "sheets.pdf"), "--family", "4x4_50", "--numbers", "3-4,9", "--size-mm", "100"]
     assert main(command) == 0
-    with PdfParser.PdfParser(tmp_path / "sheets.pdf") as pdf:
-        sizes_mm = [np.array(pdf.read_indirect(page)[b"MediaBox"][2:]) * 25.4 / 72 for page in pdf.pages]
-    assert np.array(sizes_mm) == pytest.approx(np.tile([210, 297], (3, 1)), abs=0.3)
-    for number, page in zip([3, 4, 9], pages, strict=True):
-        grey = np.array(page.convert("L"))
-        (found,) = find_targets(grey, "4X4_50")
-        assert (found.number, found.x_px) == (number, pytest.approx(page.width / 2, abs=1))
-        assert (grey == 0).sum(1).max() * sizes_mm[0][0] / page.width == pytest.approx(100, abs=0.01)
+    document = pdfium.PdfDocument(tmp_path / "sheets.pdf")
+    for number, page in zip([3, 4, 9], document, strict=True):
+        assert np.array(page.get_size()) * 25.4 / 72 == pytest.approx([210, 297], abs=0.3)
+        grey = page.render(scale=5 * 25.4 / 72, grayscale=True).to_numpy().squeeze()  # 5 px for each millimetre
+        (found,) = find_targets(np.ascontiguousarray(grey), "4X4_50")
+        assert (found.number, found.x_px) == (number, pytest.approx(5 * 105, abs=2))
+        assert (grey < 128).sum(1).max() == pytest.approx(5 * 100, abs=2)
     assert main(command) == 2 and "File exists" in capsys.readouterr().err
     with pytest.raises(sparkfsm.InputError, match="below 50"):
         target_sheets.target_sheets("4x4_50", "40-50", 100)

@@ -142,7 +142,7 @@ def _best_explanation(errors: GpsErrors, centers: Positions, move: Similarity) -
     best_gain = _MARGIN
     for each in explanations(fixes, moved, pulls[:, 2]):
         # Likelihoods compare only on the same fixes.
-        weights = np.minimum(errors.weights, _without_spikes(each.fixes, centers, move))
+        weights = _without_spikes(each.fixes, centers, move)
         before, after = (estimate_noise(some, centers, move, weights).deviances for some in (fixes, each.fixes))
         if (gain := before[each.axes] - after[each.axes] - each.price) > best_gain:
             best = each
