@@ -56,7 +56,7 @@ def read_targets(data: bytes, file: str, convert: ToPlaces = rough_places) -> Ta
     for line in source.records(1 if crs is None else 2):
         numbers = [number for field in line.fields[1:4] if (number := number_in(field)) is not None]
         number = _target(line, 0, family)
-        if len(line.fields) == 3 and len(numbers) == 2 and line.fields[1].isdecimal():
+        if len(line.fields) == 3 and len(numbers) == 2 and numbers[0].is_integer():
             if (other := _target(line, 1, family)) == number or not numbers[1] > 0:
                 raise line.error("two different targets and their distance in metres")
             bars.append(Bar(line.number, (str(number), str(other)), numbers[1]))
@@ -72,10 +72,10 @@ def read_targets(data: bytes, file: str, convert: ToPlaces = rough_places) -> Ta
 
 
 def _target(line: Line, nth: int, family: str) -> int:
-    field = line.fields[nth] if line.fields else ""
-    if not (field.isdecimal() and len(field) < 10 and int(field) < FAMILIES[family]):
+    number = number_in(line.fields[nth]) if line.fields else None
+    if number is None or number not in range(FAMILIES[family]):
         raise line.error(f"the number of a target of {family}, from 0 to {FAMILIES[family] - 1}")
-    return int(field)
+    return int(number)
 
 
 def _points(surveyed: dict[int, tuple[Line, list[float]]], crs: CRS | None, convert: ToPlaces) -> dict[int, Mark]:

@@ -21,6 +21,10 @@ from sparkfsm.cli import main
 from sparkfsm.geometry.georeferencing.operations import find_operation
 from sparkfsm.geometry.georeferencing.systems import datum_of_heights, units_m
 
+NEEDS_EGM96 = pytest.mark.skipif(
+    bool(find_operation(CRS("EPSG:4979"), CRS("EPSG:4326+5773"), np.zeros(3)).missing_grids),
+    reason="Debian's proj-data has this geoid.",
+)
 # The model's system, the export's, and a longitude and a latitude in both.
 PAIRS = [
     ("EPSG:32632", "EPSG:32633", 11.9, 48.1),
@@ -30,8 +34,8 @@ PAIRS = [
     ("EPSG:26917", "EPSG:2236", -80.9, 28.0),
     ("EPSG:2236+6360", "EPSG:26917+5703", -80.9, 28.0),
     ("EPSG:6346+5703", "EPSG:6438+6360", -80.9, 28.0),
-    ("EPSG:32632+4979", "EPSG:32632+5773", 8.5, 47.4),
-    ("EPSG:32760+5773", "EPSG:32760+4979", 174.8, -41.3),
+    pytest.param("EPSG:32632+4979", "EPSG:32632+5773", 8.5, 47.4, marks=NEEDS_EGM96),
+    pytest.param("EPSG:32760+5773", "EPSG:32759+4979", 174.3, -41.3, marks=NEEDS_EGM96),
     ("EPSG:32633", "EPSG:5514", 14.4, 50.1),
 ]
 
@@ -191,6 +195,7 @@ def test_a_model_in_feet_above_a_geoid(surveyed, tmp_path):
     assert "crs EPSG:8726\nunits metre" in (tmp_path / "model/coordinates.txt").read_text()
 
 
+@NEEDS_EGM96
 def test_heights_go_from_the_ellipsoid_to_a_geoid_once_their_datum_is_given(surveyed, tmp_path):
     result, written = surveyed("EPSG:32632", scenes.MAP_ORIGIN, crs="EPSG:32632+5773", heights="ellipsoid")
     wanted = reproject(written, "EPSG:32632+4979", "EPSG:32632+5773")

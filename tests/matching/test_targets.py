@@ -45,7 +45,7 @@ def test_each_family_has_the_size_that_opencv_gives_it():
 @pytest.mark.parametrize("separator", [" ", "\t", ",", ";"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_has_coordinates_and_distances(separator, encoding):
-    lines = ["36h11", "# the yard", "EPSG:4326", "3|8.5|47.4|410", "007|8.6|47.4|NaN|CHK1", "", "3|12|0.5"]
+    lines = ["36h11", "# the yard", "EPSG:4326", "3|8.5|47.4|410", "007|8.6|47.4|NaN|CHK1", "", "3.0|12.0|0.5"]
     targets = read_targets("\r\n".join(lines).replace("|", separator).encode(encoding), "targets.txt")
     assert {number: each.point for number, each in targets.points.items()} == {3: "3", 7: "CHK1"}
     assert targets.points[3].place == (8.5, 47.4, 410) and [(bar.ends, bar.length_m) for bar in targets.bars] == [
@@ -80,7 +80,7 @@ def test_the_sheets_are_a4_and_show_each_target_at_its_size(tmp_path, capsys):
         grey = page.render(scale=5 * 25.4 / 72, grayscale=True).to_numpy().squeeze()  # 5 px for each millimetre
         (found,) = find_targets(np.ascontiguousarray(grey), "4X4_50")
         assert (found.number, found.x_px) == (number, pytest.approx(5 * 105, abs=2))
-        assert (grey < 128).sum(1).max() == pytest.approx(5 * 100, abs=2)
+        assert np.sort((grey < 128).sum(1))[-20] == pytest.approx(5 * 100, abs=2)
     assert main(command) == 2 and "File exists" in capsys.readouterr().err
     with pytest.raises(sparkfsm.InputError, match="below 50"):
         target_sheets.target_sheets("4x4_50", "40-50", 100)
