@@ -19,7 +19,7 @@ LOSS_SIGMAS = 4.0  # A reading beyond this is likelier an outlier than noise, an
 BOUND_95 = 2.0  # An error along a line stays within this many σ 95 times in 100.
 _OPEN_TURN = np.radians(10.0)  # With a larger σ, a map of the model would mislead. A compass alone does better.
 _OPEN_SCALE = 0.2  # With a larger relative σ, the references hardly tell the model's size from none.
-_REFUTED = 9.0  # A turn whose χ² is this much above the best one's is 3σ away.
+REFUTED = 9.0  # An alternative whose χ² is this much above the best one's is 3σ away.
 _SCANNED_TURNS = np.radians(np.arange(-180.0, 180.0, 5.0))
 _DAMPING = 1e-6  # It keeps at the start whatever no reference determines.
 
@@ -101,10 +101,8 @@ def fit_gauge(rows: Floats, directions: Sequence[Direction], start: Similarity, 
     if _SCANNED_TURNS[costs.argmin()]:
         move, slopes = _descend(rows, directions, moves[costs.argmin()], middle)
         costs, _ = _scan(rows, directions, move, slopes)
-    is_far = np.abs(_SCANNED_TURNS) > np.sqrt(_REFUTED) * 2 * _OPEN_TURN
-    return Gauge(
-        move, _covariance(slopes), bool(costs[is_far].min() < costs.min() + _REFUTED), rows, directions, middle
-    )
+    is_far = np.abs(_SCANNED_TURNS) > np.sqrt(REFUTED) * 2 * _OPEN_TURN
+    return Gauge(move, _covariance(slopes), bool(costs[is_far].min() < costs.min() + REFUTED), rows, directions, middle)
 
 
 def _descend(

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from sparkfsm.geometry.georeferencing.drifts import Sizes
 from sparkfsm.geometry.georeferencing.fixes import KINDS, PLAIN_M, PRECISE, Fixes
+from sparkfsm.geometry.georeferencing.gauge import REFUTED
 from sparkfsm.geometry.numerics.arrays import Floats, Positions
 from sparkfsm.geometry.similarity import Similarity
 
@@ -19,7 +20,6 @@ FREE_M = 1e5  # An offset with this σ can take any value.
 # change its error within seconds, and satellites and the air's pressure within minutes.
 _RATIOS = 2.0 ** np.arange(7)
 _MEMORIES_S = np.array([400.0, 60.0, 10.0])
-_CLEARLY_LIKELIER = 9.0  # A shorter memory promises a better gauge, so it must lower the deviance by this, or three σ.
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,8 @@ def _estimate(fixes: Fixes, columns: Floats, weights: Floats, axis: int, guesses
             deviances[:, _RATIOS > 1] = np.inf
 
         totals = -2 * logsumexp(-deviances / 2, axis=1)
-        memory = np.argmax(totals < totals.min() + _CLEARLY_LIKELIER)
+        # A shorter memory promises a better gauge, so the longest that the fixes do not refute is taken.
+        memory = np.argmax(totals < totals.min() + REFUTED)
         chances = np.exp((totals[memory] - deviances[memory]) / 2)
         variances = squares[memory] / max(freedom - 2, 1)  # With few fixes, the likeliest would be too small.
         result.scatters[kind] = max(np.sqrt(chances @ variances), 1.0)
