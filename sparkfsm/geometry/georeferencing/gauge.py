@@ -32,6 +32,11 @@ class Direction:
     slopes: Floats  # (3, 3)
     target: Floats  # (3,)
 
+    @property
+    def fixes_its_axis(self) -> bool:
+        """Whether it alone leaves neither of the axis's two turns open."""
+        return bool(np.linalg.svd(self.slopes, compute_uv=False)[1] * _OPEN_TURN > 1)
+
     def errors(self, rotations: Rotations) -> Floats:
         """The errors (..., 3) under Cauchy's loss, so that a reading which the positions contradict is overruled."""
         errors = rotations[..., self.axis, :] @ self.slopes.T - self.target

@@ -66,7 +66,10 @@ class ModelViews:
         if measured := measured_directions(rotations, gimbals_deg, rows_or_nan(self.survey.gravity, self.views, 3)):
             return measured
         held = held_directions(horizons(rotations, self.survey.orientations[self.views]), self.up)
-        return held if np.isfinite(places[:, 2]).any() else [*held, level_plane(self.centers)]
+        # A path may slope, so it is taken for level only where neither heights nor horizons tell the tilt.
+        if np.isfinite(places[:, 2]).any() or held[0].fixes_its_axis:
+            return held
+        return [*held, level_plane(self.centers)]
 
     def fit_gps(self, positions: Floats) -> GpsFit | None:
         """`positions` (n, 3) are the views' fixes in a local frame."""
