@@ -73,10 +73,16 @@ def test_a_resumed_job_prints_only_its_progress_with_the_time(photos, tmp_path):
 
 
 OWN_SESSION = """
-import sys, time, sparkfsm
+import gc, sys, time, sparkfsm
 from pyspark.sql import SparkSession
 spark = SparkSession.builder.config(map=sparkfsm.spark_config()).getOrCreate()
 sparkfsm.run(*sys.argv[1:], spark=spark, until="ingest")
+# Once a second, py4j tells the JVM of the objects that Python has freed. It must not be cut off in that.
+gc.collect()
+gc.disable()
+while spark.sparkContext._gateway._gateway_client.finalizer_deque:
+    time.sleep(0.1)
+time.sleep(0.5)
 # The end of a script closes the JVM's connections, while Python's threads are still there to see it.
 spark.sparkContext._gateway.proc.stdin.close()
 spark.sparkContext._gateway.proc.wait()
