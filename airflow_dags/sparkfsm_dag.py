@@ -1,4 +1,4 @@
-"""One SparkSubmitOperator for each stage of sparkfsm. docs/cluster.md says how to set it up.
+"""One SparkSubmitOperator for each stage of sparkfsm, and for each export. docs/cluster.md says how to set it up.
 
 It needs the Spark provider, a Spark connection, and `sparkfsm.plan`, which `pip install --no-deps` is enough for.
 """
@@ -6,6 +6,7 @@ It needs the Spark provider, a Spark connection, and `sparkfsm.plan`, which `pip
 import os
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.sdk import DAG, Param, task
@@ -35,6 +36,7 @@ with DAG(
         "options": Param([], type="array", items={"type": "string"}, description='Flags, such as ["--geo", "..."]'),
         "extend": Param(bool(SCHEDULE), type="boolean", description="Add the new photos to the finished model"),
         "dense": Param(False, type="boolean", description="Go on to a dense cloud, heights and an orthophoto"),
+        "exports": Param([], type="array", description='Such as [["hdfs:///dsm.tif", "--format", "dsm"]]'),
         "spark_conf": Param({}, type="object", description="Spark settings for every job"),
     },
 ) as dag:
@@ -57,7 +59,7 @@ with DAG(
     for stage, job in tasks.items():
         job.set_upstream([tasks[earlier.name] for earlier in upstream(STAGE_NAMED[stage])])
 
-    @task.short_circuit
+    @task.short_circuit(ignore_downstream_trigger_rules=False)
     def dense_wanted(params: dict[str, object] | None = None) -> bool:
         """Skips the dense stages unless they are asked for."""
         return bool(params and params["dense"])
@@ -66,3 +68,20 @@ with DAG(
     dense_wanted_task = dense_wanted()
     dense_wanted_task.set_upstream(tasks[STAGE_NAMES[-1]])
     dense_wanted_task.set_downstream(tasks[DENSE_STAGE_NAMES[0]])
+
+    @task(trigger_rule="none_failed")
+    def exports_wanted(params: dict[str, Any] | None = None) -> list[list[str]]:
+        """The arguments of each export. A scheduled run or a retry replaces the file of the one before."""
+        return [[params["workspace"], *each, "--overwrite"] for each in params["exports"]] if params else []
+
+    arguments = exports_wanted()
+    arguments.set_upstream([tasks[STAGE_NAMES[-1]], tasks[DENSE_STAGE_NAMES[-1]]])
+    SparkSubmitOperator.partial(
+        task_id="export_as",
+        name="sparkfsm-export-as",
+        conn_id=CONNECTION,
+        application=f"{JOBS}/export_as.py",
+        conf="{{ params.spark_conf }}",
+        properties_file=PRESET,
+        durable=False,
+    ).expand(application_args=arguments)

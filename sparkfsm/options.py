@@ -162,6 +162,7 @@ class GeoOptions:
 @dataclass(frozen=True)
 class DenseOptions:
     max_size_px: int = option(1024, "A depth map's longer side. Twice as much takes four times as long.", 128, 8192)
+    boundary: str = _of_capture("", "GeoJSON or KML polygons, to which all dense work is cut. Same as `--boundary`.")
     batch_size: int = option(500, "Maps or tiles in one commit: about what a kill can lose.", 1, affects_result=False)
 
 

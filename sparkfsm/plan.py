@@ -6,7 +6,16 @@ A stage depends on the stages that write the tables which it reads. The workspac
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from sparkfsm.records import Adjusted, AveragedMotions, DepthsMade, Ingested, LocallyMapped, Told, Triangulated
+from sparkfsm.records import (
+    Adjusted,
+    AveragedMotions,
+    DepthsMade,
+    Ingested,
+    LocallyMapped,
+    RastersMade,
+    Told,
+    Triangulated,
+)
 
 
 @dataclass(frozen=True)
@@ -123,15 +132,25 @@ STAGES = (
         recalls=_names("captures masks"),
         tells=DepthsMade,
         optional=True,
+        algorithm=2,
     ),
-    Stage("fuse", _names("poses intrinsics depth_maps"), _names("dense_tiles"), _names("dense"), optional=True),
+    Stage(
+        "fuse",
+        _names("poses intrinsics depth_maps"),
+        _names("dense_tiles"),
+        _names("dense"),
+        recalls=_names("captures"),
+        optional=True,
+    ),
     Stage(
         "ortho",
         reads=_names("images poses intrinsics depth_maps dense_tiles"),
-        writes=_names("dsm_tiles ortho_tiles"),
+        writes=_names("measured_tiles dsm_tiles visit_tiles ortho_tiles"),
         options=_names("dense ortho"),
         recalls=_names("captures masks"),
+        tells=RastersMade,
         optional=True,
+        algorithm=2,
     ),
 )
 STAGE_NAMED = {stage.name: stage for stage in STAGES}

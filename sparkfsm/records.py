@@ -131,3 +131,11 @@ class Adjusted(Placement, Decided):
 @dataclass(frozen=True)
 class DepthsMade(Told):
     absent: int = 0  # The model's photos that had left their folder. The maps are stale once one of them is back.
+
+
+@dataclass(frozen=True)
+class RastersMade(Told):
+    rasters: list[Json] = field(default_factory=list)  # For each model, as in summary.json.
+
+    def of_model(self, model: int) -> Json:
+        return next((each for each in self.rasters if each["model_id"] == model), {})

@@ -100,7 +100,9 @@ def test_delta_spark_and_delta_rs_read_every_table_as_we_do(spark, demo_run):
 def test_views_agree_with_the_model_and_explain_their_columns(demo_run):
     result, model = demo_run[0], demo_run[0].model()
     assert all(
-        field.metadata["comment"] for view in VIEWS.keys() - {"dense_points"} for field in result.table(view).schema
+        field.metadata["comment"]
+        for view in VIEWS.keys() - {"dense_points", "surface_cells"}
+        for field in result.table(view).schema
     )
     rows = result.sql("SELECT * FROM observations JOIN points3d USING (point_id)").collect()
     assert len(rows) == model.compute_num_observations()

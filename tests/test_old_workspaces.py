@@ -5,8 +5,11 @@ import shutil
 import tarfile
 from pathlib import Path
 
+import laspy
+import numpy as np
 import pyarrow as pa
 import pytest
+import rasterio
 from deltalake import DeltaTable
 from odd_inputs import write_files
 from square import hidden_in_export, photos, poses_in, summary_in
@@ -128,3 +131,21 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
         with pytest.raises(sparkfsm.InputError, match="format 99.*Upgrade sparkfsm"):
             call()
     assert (work / "sparkfsm.json").read_text() == '{"format": 99}'
+
+
+@pytest.mark.slow
+def test_dense_results_of_format_3_export_and_ask_for_a_new_run_only_for_what_they_lack(spark, tmp_path):
+    work = unpacked("3-dense", tmp_path)
+    result = sparkfsm.open_workspace(work, spark=spark)
+    for kind in "dsm", "orthophoto", "dense-laz":
+        result.export(tmp_path / kind, kind)
+    assert len(laspy.read(tmp_path / "dense-laz")) == result.summary["dense"]["points"] > 1000
+    with rasterio.open(tmp_path / "dsm") as dsm, rasterio.open(tmp_path / "orthophoto") as photo:
+        heights = dsm.read(1, masked=True).compressed()
+        assert np.median(heights) == pytest.approx(400, abs=0.5) and photo.dataset_mask().mean() > 128
+        assert len(heights) * dsm.res[0] ** 2 == pytest.approx(
+            result.summary["dense"]["rasters"][0]["area_m2"], abs=0.1
+        )
+    for ask in lambda: result.export(tmp_path / "dtm", "dtm"), lambda: result.table("surface_cells"):
+        with pytest.raises(sparkfsm.NoModelError, match="from an earlier release.*Run again with --dense"):
+            ask()

@@ -135,7 +135,7 @@ def test_the_tables_the_summary_and_the_queries_are_as_shown(release, demo_run):
         schema = spark_schema(TABLES[name].schema)
         assert shown and set(shown) <= {(field.name, field.dataType.simpleString()) for field in schema}, name
     # What needs a map or --dense is in `check_the_results_of_the_commands`.
-    views = set(first_cells(section(release, "tables.md", "Views"))) - {"map_points", "dense_points"}
+    views = set(first_cells(section(release, "tables.md", "Views"))) - {"map_points", "dense_points", "surface_cells"}
     assert len(views) == 4 and [name for name in views if not result.table(name).count()] == []
     assert set(first_cells(section(release, "results.md", "summary.json"))) - result.summary.keys() <= {"dense"}
     assert {"crs", "origin", "models_on_map", "heights"} <= result.summary["frame"].keys()
@@ -199,7 +199,11 @@ def test_a_copy_of_the_dag_and_the_jobs_makes_a_model(spark, tmp_path, number):
 
 def test_each_stage_has_a_module_and_a_job():
     stages, jobs = ({path.stem for path in (ROOT / name).glob("[a-z]*")} for name in ("sparkfsm/stages", "jobs"))
-    assert stages - {"batches", "tile_runner"} == jobs - {"run", "merge", "locate"} == set(STAGE_NAMED)
+    assert (
+        stages - {"batches", "tile_runner"}
+        == jobs - {"run", "merge", "locate", "export_as", "volume"}
+        == set(STAGE_NAMED)
+    )
 
 
 def true_transforms(numbers):

@@ -10,14 +10,17 @@ from pathlib import Path
 from typing import Any
 
 import cv2
+import laspy
 import numpy as np
 import pycolmap
 from plyfile import PlyData
 
 from benchmarks.dense import scoring, sensors, sgbm, worlds
+from benchmarks.dense.hills import hills
 from benchmarks.dense.in_memory import Capture
 from benchmarks.harness import COMMAND, Bench, print_table, watch
 from sparkfsm.dense.planning import plan_maps
+from sparkfsm.dense.terrain import GROUND
 from sparkfsm.plan import DENSE_STAGE_NAMES
 
 
@@ -56,6 +59,31 @@ def dense_flight(bench: Bench) -> None:
     print_table("A rendered flight", "Covered|Cells within 3 px|Median px|Targets|Worst target px", [row])
 
 
+def dense_terrain(bench: Bench) -> None:
+    """A rendered flight over slopes, houses and trees: the terrain, and the classes beside the cloth filter's."""
+    import CSF
+
+    world = hills()
+    workspace = _rendered(bench, "hills", world)["workspace"]
+    shares = scoring.terrain_shares(world, _export(workspace, "dtm", "dtm.tif"))
+    print_table(
+        "The terrain", "Open ground within 3 px|Covered ground within 1 m", [[f"{each:.2%}" for each in shares]]
+    )
+    cloud = laspy.read(_export(workspace, "dense-laz", "dense.laz"))
+    xyz = cloud.xyz - worlds.ORIGIN
+    found = {"sparkfsm": np.asarray(cloud.classification) == GROUND}
+    for rigidness in 1, 2, 3:
+        cloth, ground, others = CSF.CSF(), CSF.VecInt(), CSF.VecInt()
+        cloth.params.rigidness, cloth.params.class_threshold, cloth.params.cloth_resolution = rigidness, 0.3, 0.5
+        cloth.setPointCloud(xyz)
+        cloth.do_filtering(ground, others, False)
+        found[f"Cloth, rigidness {rigidness}"] = np.bincount(np.array(ground), minlength=len(xyz)) > 0
+    rows = (
+        [name, *(f"{each:.2%}" for each in scoring.class_errors(world, xyz, flags))] for name, flags in found.items()
+    )
+    print_table("The classes", "Filter|Ground missed|Taken for ground|Wrong", rows)
+
+
 def dense_sensors(bench: Bench) -> None:
     """kitchen5 and hololens against their depth sensors, beside OpenCV's StereoSGBM."""
     heads = "|".join(
@@ -91,10 +119,11 @@ def _sensor_rows(bench: Bench, name: str) -> Iterator[tuple[object, ...]]:
 
 
 def dense_seneca(bench: Bench) -> None:
-    """seneca from its photos to an orthophoto: time and memory."""
+    """seneca from its photos to all rasters: time and memory."""
     run = bench.ours("seneca", "--dense", label="dense")
     started, summary = time.time(), run["summary"]
-    _export(run["workspace"], "orthophoto", "orthophoto.tif")
+    for kind in "orthophoto", "dsm", "dtm":
+        _export(run["workspace"], kind, f"{kind}.tif")
     seconds = run["seconds"], *(summary["seconds"][name] for name in DENSE_STAGE_NAMES), time.time() - started
     sizes = summary["dense"]["points"], summary["dense"]["rasters"][0]["orthophoto_cell_m"]
     row = *seconds, max(sample.all_mb for sample in run["memory"]), *sizes
@@ -111,7 +140,7 @@ def dense_scale(bench: Bench) -> None:
             # The ground's texture repeats after 213 m, so photos are paired by their positions alone.
             flags += ["--set", "pairs.similar=0", "--set", "pairs.following=0"]
             workspace = bench.ours(name, *flags, label="dense", fresh=not bench.resume)["workspace"]
-            for table in "depth_maps", "dense_tiles", "dsm_tiles", "ortho_tiles":
+            for table in "depth_maps", "dense_tiles", "measured_tiles", "dsm_tiles", "ortho_tiles":
                 shutil.rmtree(workspace / "tables" / table, ignore_errors=True)
             seconds, memory = watch([*COMMAND, "run", str(bench.input(name)), str(workspace), "--dense"])
             dense = json.loads((workspace / "summary.json").read_text())["dense"]
@@ -121,4 +150,4 @@ def dense_scale(bench: Bench) -> None:
     print_table("A larger area", "Photos|Maps|Points|Hectares|Seconds|Peak MB", rows())
 
 
-TABLES = dense_room, dense_flight, dense_sensors, dense_seneca, dense_scale
+TABLES = dense_room, dense_flight, dense_terrain, dense_sensors, dense_seneca, dense_scale

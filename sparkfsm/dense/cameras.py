@@ -17,7 +17,7 @@ from sparkfsm.geometry.projection import FX, FY, undistorted
 from sparkfsm.geometry.readout import READOUT_SIZE, photo_pixels
 from sparkfsm.geometry.scene import Scene
 
-COARSEST_SIDE_PX = 320  # A picture is halved until its longer side is no more than this.
+COARSEST_SIDE_PX = 160  # A picture is halved until its longer side is no more than this.
 _MAX_STRETCH = 1.3  # A lens is taken for a fisheye if a pinhole would need a picture this much wider than the photo.
 _MAX_SLOPE = np.tan(np.radians(85))  # Lens models work on x/z, and are not reliable further from the axis.
 _PROBES = 65  # A photo's field of view is found from a grid of pixels with this many along each side.

@@ -15,8 +15,7 @@ from scipy import sparse
 
 from sparkfsm.dense.cameras import View
 from sparkfsm.dense.pictures import MID_GREY
-from sparkfsm.dense.sight import HIDDEN, Thumbnail, sight_costs
-from sparkfsm.dense.tiles import Surface
+from sparkfsm.dense.sight import HIDDEN, Ground, Thumbnail, sight_costs
 from sparkfsm.formats.photos.resampling import remapped
 from sparkfsm.geometry.numerics.arrays import Floats, Ints, Positions
 from sparkfsm.geometry.numerics.linear import conjugate_gradients
@@ -30,6 +29,7 @@ _VIEW_PRIORS = 0.01, 0.02, 0.02
 _CAMERA_PRIORS = 0.0003, 0.0001, 0.0001
 _MAX_TANGENT = 1.5  # The slope along the compass goes by the tangent of the angle from the vertical, up to this.
 _USABLE = 8, 250  # Outside these values a channel is noise, or clipped.
+_ODD = 4  # A photo is odd where it differs from the median by this many times what the others do, and by `_MAX_LOCAL`.
 _MAX_LOCAL = 0.25  # A larger difference between logarithms is another thing, such as a car or a glint.
 
 
@@ -52,13 +52,14 @@ class Equations:
     right: Floats  # (k, 3)
 
 
-def read_photos(surface: Surface, margin: int, photos: Sequence[Thumbnail], camera_rows: Ints) -> dict[int, Readings]:
+def read_photos(ground: Ground, margin: int, photos: Sequence[Thumbnail], camera_rows: Ints) -> dict[int, Readings]:
     """What each photo shows of every `STRIDE`th cell of the tile and of `margin` cells around it, by view."""
+    surface = ground.surface
     window = surface.window(margin, STRIDE)
     points = surface.points(window, window)
     least = np.full(points.shape[:2], np.inf, np.float32)
     readings = {}
-    for photo, costs in sight_costs(surface, window, photos, least, slack=np.inf):
+    for photo, costs in sight_costs(ground, window, photos, least, slack=np.inf):
         pixels = np.nan_to_num(photo.view.camera.pixels(photo.view.in_cam(points))).astype(np.float32)
         rgb = remapped(photo.rgb, pixels).astype(np.float32)
         usable = (costs < HIDDEN / 2) & (rgb.min(2) >= _USABLE[0]) & (rgb.max(2) <= _USABLE[1])
@@ -137,3 +138,20 @@ def gains_of(readings: dict[int, Readings], solution: Floats, reach: int) -> dic
         local = blurred(each.weights[..., None] * unexplained) / (blurred(each.weights)[..., None] + 0.01)
         gains[view] = np.exp(local - fitted[view]).astype(np.float32)
     return gains
+
+
+def oddities(readings: dict[int, Readings], gains: dict[int, Floats]) -> dict[int, Floats]:
+    """From 0 to 1 (n, n) by view: whether the photo shows a thing there that most others do not, as a passing car."""
+    weights = np.array([each.weights > 0 for each in readings.values()])
+    logs = np.array([each.logs + np.log(gains[view]) for view, each in readings.items()])
+    counts = weights.sum(0)
+    ordered = np.sort(np.where(weights[..., None], logs, np.inf), axis=0)
+    median = np.take_along_axis(ordered, ((counts - 1).clip(0) // 2)[None, ..., None], axis=0)
+    differences = np.where(weights & (counts >= 3), np.abs(logs - median).max(3), 0)
+    # On trees and at edges all photos differ, and none is the odd one.
+    usual = np.take_along_axis(
+        np.sort(np.where(weights, differences, np.inf), axis=0), (counts // 2)[None].clip(max=len(logs) - 1), axis=0
+    )
+    is_odd = differences > _MAX_LOCAL + _ODD * usual
+    spread: Any = (cv2.blur(cv2.dilate(each.astype(np.float32), np.ones((5, 5), np.uint8)), (3, 3)) for each in is_odd)
+    return dict(zip(readings, spread, strict=True))

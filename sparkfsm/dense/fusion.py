@@ -18,13 +18,15 @@ from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 _LEVELS = 65535  # Inverse depths are stored in 16 bits.
 _TOLERANCE_PX = 1.5  # Two depths agree only if they differ by less parallax than this.
 _MAX_TOLERANCE = 0.01  # They must also differ by less than this share of the depth.
+_GROWTH = 1.5  # Both limits grow by this for each level that a depth is coarser.
 _CONFLICT = 3  # A map contradicts a point if it sees past it by this many tolerances.
 _MAX_COSINE = np.cos(np.radians(1.0))  # A map from nearly the same direction would repeat a wrong depth.
-# A patch of up to this many pixels may be a chance match: it is a little over one window of the coarsest level.
+# A patch of up to this many pixels may be a chance match: it is a little over one window of a coarse level.
 _PATCH_PX = 500
 _NORMAL_REACH = 3  # A normal is that of the points this many pixels to each side.
 # These are the kinds of vote. A map that agrees also confirms, unless it looks from nearly the same direction.
-_AGREE, _CONFIRM, _CONTRADICT = range(3)
+# One that doubts has its surface too near to contradict, and too far to agree.
+_AGREE, _CONFIRM, _CONTRADICT, _DOUBT = range(4)
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,16 @@ class DepthMap:
     levels: Ints  # (height, width) uint16: the inverse depth in `unit`s; 0 where there is none
     unit: float
     step: float  # the change of inverse depth that makes a pixel of parallax
+    coarseness: Bytes  # (height, width) the level of the pyramid that each depth is from; 0 is the finest
 
     @staticmethod
-    def of(view: View, inverse: Floats, step: float) -> "DepthMap":
+    def of(view: View, inverse: Floats, step: float, coarseness: Bytes | None = None) -> "DepthMap":
         """Rounds inverse depths (height, width) to 16 bits."""
         unit = float(inverse.max()) / _LEVELS or 1.0
-        return DepthMap(view, np.rint(inverse / np.float32(unit)).astype(np.uint16), unit, step)
+        levels = np.rint(inverse / np.float32(unit)).astype(np.uint16)
+        return DepthMap(
+            view, levels, unit, step, np.zeros(levels.shape, np.uint8) if coarseness is None else coarseness
+        )
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,9 @@ class Cloud:
     rgb: Bytes  # (P, 3)
     maps: Ints  # (P,) how many agree on the point
 
+    def where(self, is_kept: Flags) -> "Cloud":
+        return Cloud(*(values[is_kept] for values in vars(self).values()))
+
 
 def fuse(own: DepthMap, rgb: Bytes, neighbours: Iterable[DepthMap]) -> Cloud:
     """The points that belong to this map, each at the mean of where the agreeing maps put it."""
@@ -56,8 +65,9 @@ def fuse(own: DepthMap, rgb: Bytes, neighbours: Iterable[DepthMap]) -> Cloud:
     depths = np.divide(np.float32(1 / own.unit), own.levels, where=owned, out=np.zeros(owned.shape, np.float32))
     points: Any = cv2.merge(list(pixel_rays(view.camera) * depths))
     tolerances = np.minimum(depths * np.float32(_TOLERANCE_PX * own.step), np.float32(_MAX_TOLERANCE))
+    tolerances *= np.float32(_GROWTH) ** own.coarseness
     shifts = np.zeros_like(points)
-    votes = np.zeros((3, *owned.shape), np.uint8)
+    votes = np.zeros((4, *owned.shape), np.uint8)
     for other in neighbours:
         camera = other.view.camera
         other_from_own = other.view.from_other(view)
@@ -79,8 +89,9 @@ def fuse(own: DepthMap, rgb: Bytes, neighbours: Iterable[DepthMap]) -> Cloud:
             votes,
         )
 
-    # Two maps that were matched with each other can share a chance match, so a small patch needs a third.
-    votes_to_beat = np.maximum(votes[_CONTRADICT], _in_small_patch(own, votes))
+    # Two maps that were matched with each other can share a chance match, so a small patch, or a doubted
+    # pixel, needs a third.
+    votes_to_beat = np.maximum(votes[_CONTRADICT], _in_small_patch(own, votes) | (votes[_DOUBT] > 0))
     kept = np.flatnonzero(owned & (votes[_CONFIRM] > votes_to_beat))
     in_cam = points.reshape(-1, 3).take(kept, axis=0)
     shifts = shifts.reshape(-1, 3).take(kept, axis=0)
@@ -162,6 +173,7 @@ def _add_votes(
             # The other map's surface lies beyond the point by this share of the depth.
             beyond = 1 / (level * unit * depth) - 1
             if abs(beyond) > tolerances[row, column]:
+                votes[_DOUBT, row, column] += abs(beyond) <= _CONFLICT * tolerances[row, column]
                 votes[_CONTRADICT, row, column] += beyond > _CONFLICT * tolerances[row, column]
                 continue
             distance = np.sqrt(u * u + v * v + w * w)

@@ -1,75 +1,99 @@
-"""From points to a surface model: the top of each cell, cleaned, with its gaps closed."""
+"""From points to a tile of the surface model: the top of each cell, cleaned, with its gaps closed and its terrain."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
+import shapely
 
-from sparkfsm.dense.sight import HIDDEN, SPECK_CELLS, Thumbnail, sight_costs, unseen
+from sparkfsm.dense.filling import faded, grown, opened
+from sparkfsm.dense.overview import PIT_M, Overview
+from sparkfsm.dense.terrain import ABOVE_GROUND_M, slopes
 from sparkfsm.dense.tiles import Surface
-from sparkfsm.geometry.numerics.arrays import Flags, Floats, Positions
+from sparkfsm.geometry.numerics.arrays import Bytes, Flags, Floats, Positions
 from sparkfsm.geometry.numerics.kernels import kernel
 
-_TOP_CELLS = 2  # The points within this many cells' width of the highest are averaged.
+MARGIN = 32  # What a cell becomes depends on those within this many. No tile is narrower.
 MIN_ISLAND = 250  # Heights that lie apart from all others are taken for strays if they cover fewer cells.
-_NEIGHBOURHOOD = np.ones((3, 3), np.uint8)
-_RIM = np.ones((5, 5), np.uint8)  # The cells within this window of a gap are its rim.
-_STEP_REACH = 16  # A rim has a step if, within this many cells, it rises more steeply than `_STEP_SLOPE`.
-_STEP_SLOPE = 1.0
-_COARSE = 8  # Wide gaps are bridged on a grid whose cells are this much larger.
+_TOP_CELLS = 2  # The points within this many cells' width of the highest are averaged.
+_FADE_LEVELS = 3  # A gap passes from its rim's heights to the overview's within about one of the overview's cells.
+_NARROW = 6  # A gap that holds no disc of this radius, in cells, is the foot of a wall if its rim has a step.
+_STEP_CELLS = 16  # A rim has a step if it rises by this many cells' width across such a gap.
 
 
-def fill_margin(side: int) -> int:
-    """The margin that a tile needs, in cells. A gap is closed if it is no wider than this."""
-    return side // 4
+@dataclass(frozen=True)
+class Finished:
+    """A tile's layers (n, n), with NaN or 0 outside the site."""
+
+    surface: Surface
+    terrain: Floats
+    is_measured: Flags  # The other heights are interpolated.
+    visits: Bytes  # that which each cell is of
 
 
-def surface_of(blank: Surface, xyz: Positions, photos: Sequence[Thumbnail]) -> Surface:
-    """Fills the tile `blank` with heights from the points, of which those outside it are ignored.
-
-    A gap is interpolated, but stays open where none of the photos could see the interpolated surface.
-    """
-    measured = _top_heights(blank, xyz)
-    near_a_height = cv2.dilate(np.isfinite(measured).view(np.uint8), _NEIGHBOURHOOD)
+def measured_heights(blank: Surface, xyz: Positions) -> Surface:
+    """The heights that the points give, with NaN in the gaps. Points outside the tile and its margin are ignored."""
+    heights = _top_heights(blank, xyz)
+    near_a_height = cv2.dilate(np.isfinite(heights).view(np.uint8), np.ones((3, 3), np.uint8))
     _, islands, statistics, _ = cv2.connectedComponentsWithStats(near_a_height)
-    is_stray = statistics[:, cv2.CC_STAT_AREA] < MIN_ISLAND
-    measured[is_stray[np.asarray(islands, int)]] = np.nan
-    if np.isnan(measured[blank.window(), blank.window()]).all():
-        return blank
-    wanted = _closed(np.isfinite(measured), blank.margin // 2)
-    heights = median_filtered(median_filtered(measured))
-    gaps = wanted & np.isnan(heights)
-    if gaps.any():
-        heights[gaps] = _filled(_lowered_at_steps(heights, _STEP_REACH, blank.cell_m))[gaps]
-    heights[~wanted] = np.nan
-    surface = replace(blank, heights=heights)
-    window = blank.window(SPECK_CELLS)
-    # Only the interpolated cells need a photo, and with this slack the search for each ends at the first that sees it.
-    least = np.where(np.isnan(measured[window, window]), np.float32(np.inf), np.float32(0))
-    for _ in sight_costs(surface, window, photos, least, slack=-HIDDEN / 2):
-        pass  # Each step lowers `least`.
-    heights[window, window][unseen(least)] = np.nan
-    return surface
+    heights[(statistics[:, cv2.CC_STAT_AREA] < MIN_ISLAND)[np.asarray(islands, int)]] = np.nan
+    # The filter grows the known area, which is to close only the gaps between neighbouring points.
+    is_wide_gap = opened(np.isnan(heights), 2)
+    return replace(blank, heights=np.where(is_wide_gap, np.nan, median_filtered(median_filtered(heights))))
 
 
-def bridged(surface: Surface) -> Surface:
-    """The surface with a smooth patch over each gap that is no wider than its margin, such as water or a wood.
+def finished(measured: Surface, overview: Overview, boundary: shapely.Geometry | None, visit: int) -> Finished | None:
+    """One visit's tile without its margin, or None if it lies outside the site."""
+    inside = overview.over(measured, overview.inside) > 0.5
+    if boundary is not None:
+        shapely.prepare(boundary)
+        x, y, _ = np.moveaxis(measured.points(slice(None), slice(None)), 2, 0)
+        inside &= shapely.contains_xy(boundary, x, y)
+    window = measured.window(), measured.window()
+    if not inside[window].any():
+        return None
 
-    A patch is too rough to be given out as heights, but it is enough to lay photos on.
-    """
-    coarse = _halved(_halved(_halved(surface.heights)))
-    wanted = _closed(np.isfinite(coarse), surface.margin // 2 // _COARSE)
-    size = surface.heights.shape
-    # The coarse cells at the outline reach beyond the heights, so the outermost are left out.
-    inner = cv2.resize(cv2.erode(wanted.astype(np.float32), _RIM), size, interpolation=cv2.INTER_LINEAR) > 0.5
-    gaps = inner & np.isnan(surface.heights)
-    if not gaps.any() or np.isfinite(coarse).all():
-        return surface
-    rims = _lowered_at_steps(coarse, _STEP_REACH // 2, _COARSE * surface.cell_m)
-    smooth = cv2.resize(_filled(rims), size, interpolation=cv2.INTER_LINEAR)
-    return replace(surface, heights=np.where(gaps, smooth, surface.heights))
+    ground = overview.over(measured, overview.terrain)
+    # On a slope the overview misses the ground by what that rises within one of its cells.
+    slack_m = overview.cell_m * slopes(ground, measured.cell_m)
+    heights = np.where(measured.heights > ground - PIT_M - 2 * slack_m, measured.heights, np.nan)
+    is_measured = np.isfinite(heights)
+    is_ground = is_measured & ~grown(heights > ground + ABOVE_GROUND_M + slack_m / 2, 2)
+    terrain = np.fmin(ground + faded(np.where(is_ground, heights - ground, np.nan), _FADE_LEVELS), heights)
+
+    base = overview.over(measured, overview.surface)
+    smooth = base + faded(heights - base, _FADE_LEVELS)
+    heights = np.where(
+        is_measured, heights, np.fmax(np.fmin(smooth, _feet_of_walls(heights, measured.cell_m)), terrain)
+    )
+    heights, terrain = (np.where(inside, each, np.nan).astype(np.float32) for each in (heights, terrain))
+    surface = replace(measured, heights=heights).with_margin(0)
+    return Finished(surface, terrain[window], (is_measured & inside)[window], (inside * np.uint8(visit))[window])
+
+
+def newest_over_older(visits: Sequence[Finished]) -> Finished:
+    """Each cell from the newest of these, which come from the oldest, that has it."""
+    whole, *newer = visits
+    for each in newer:
+        has = np.isfinite(each.surface.heights)
+        whole = Finished(
+            replace(each.surface, heights=np.where(has, each.surface.heights, whole.surface.heights)),
+            np.where(has, each.terrain, whole.terrain),
+            np.where(has, each.is_measured, whole.is_measured),
+            np.where(has, each.visits, whole.visits),
+        )
+    return whole
+
+
+def _feet_of_walls(heights: Floats, cell_m: float) -> Floats:
+    """The low side's height in each narrow gap at a step, which is ground that the high side hides; NaN elsewhere."""
+    gaps = np.isnan(heights)
+    window = np.ones((4 * _NARROW + 1,) * 2, np.uint8)
+    rims = np.where(grown(gaps, 2), heights, np.nan)
+    lowest, highest = (sign * cv2.erode(np.nan_to_num(sign * rims, nan=np.inf), window) for sign in (1, -1))
+    is_narrow = gaps & ~grown(opened(gaps, _NARROW), _NARROW)
+    return np.where(is_narrow & (highest > lowest + _STEP_CELLS * cell_m), lowest, np.nan)
 
 
 def _top_heights(blank: Surface, xyz: Positions) -> Floats:
@@ -86,12 +110,6 @@ def _top_heights(blank: Surface, xyz: Positions) -> Floats:
     sums = np.bincount(cells, z * top, side * side)
     counts = np.bincount(cells, top, side * side)
     return np.where(counts > 0, sums / counts.clip(1), np.nan).astype(np.float32).reshape(side, side)
-
-
-def _closed(known: Flags, radius: int) -> Flags:
-    """The morphological closing by a disc. It takes in holes and bays, and does not grow the outline."""
-    far = cv2.distanceTransform((~known).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE) > radius
-    return np.asarray(cv2.distanceTransform((~far).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE) > radius) | known
 
 
 @kernel
@@ -115,33 +133,3 @@ def median_filtered(heights: Floats) -> Floats:
             if count:
                 medians[row, column] = ordered[(count - 1) // 2]
     return medians
-
-
-def _lowered_at_steps(heights: Floats, reach: int, cell_m: float) -> Floats:
-    """The heights of the gaps' rims, and NaN elsewhere. At a step, the high side takes the height of the low side.
-
-    A gap at a step is most often ground that the high side hides, so it should be closed at the ground's height.
-    """
-    is_rim = np.isfinite(heights) & (cv2.dilate(np.isnan(heights).view(np.uint8), _RIM) > 0)
-    window = np.ones((2 * reach + 1,) * 2, np.uint8)
-    lowest = cv2.erode(np.where(is_rim, heights, np.finfo(np.float32).max), window)
-    is_above_step = heights - lowest > _STEP_SLOPE * reach * cell_m
-    return np.where(is_rim, np.where(is_above_step, lowest, heights), np.nan)
-
-
-def _filled(heights: Floats) -> Floats:
-    """Each missing height is taken from a pyramid of means, at the finest level that has one (push-pull)."""
-    known = np.isfinite(heights)
-    if known.all() or len(heights) % 2:
-        return np.where(known, heights, np.nanmean(heights))
-    coarser = cv2.resize(_filled(_halved(heights)), heights.shape, interpolation=cv2.INTER_LINEAR)
-    return np.where(known, heights, coarser)
-
-
-def _halved(heights: Floats) -> Floats:
-    """The mean of the known heights in each square of four."""
-    known = np.isfinite(heights)
-    half = (len(heights) // 2,) * 2
-    sums: Any = cv2.resize(np.where(known, heights, 0), half, interpolation=cv2.INTER_AREA)
-    shares: Any = cv2.resize(known.astype(np.float32), half, interpolation=cv2.INTER_AREA)
-    return np.where(shares > 0, sums / shares.clip(1e-6), np.nan)

@@ -32,6 +32,7 @@ class Level:
     view: View
     contrast: Bytes  # (height, width) the grey values less their local mean, over their local deviation; 0 if masked
     quads: Any  # (height * width,) uint32: the contrast of the 2 x 2 pixels from each pixel on; 0 if one is masked
+    deviation: Bytes  # (height, width) that local deviation, in grey levels
 
 
 def shrunk(photo: Picture, max_size_px: int) -> Picture:
@@ -68,8 +69,8 @@ def pyramid(picture: Picture, view: View) -> list[Level]:
     weights: Any = picture.visible.astype(np.float32)
     levels: list[Level] = []
     while True:
-        contrast = _contrast(grey, weights, _NOISE / 2 ** len(levels))
-        levels.append(Level(view, contrast, _quads(contrast)))
+        contrast, deviation = _contrast(grey, weights, _NOISE / 2 ** len(levels))
+        levels.append(Level(view, contrast, _quads(contrast), deviation))
         if len(levels) >= 3 and max(grey.shape) <= COARSEST_SIDE_PX:
             return levels
         view = view.halved()
@@ -78,8 +79,16 @@ def pyramid(picture: Picture, view: View) -> list[Level]:
         grey = cv2.resize(grey, size, interpolation=cv2.INTER_AREA) * weights
 
 
-def _contrast(grey: Floats, weights: Floats, noise: float) -> Bytes:
-    """The picture with its local mean and deviation divided out, as bytes around MID_GREY.
+def sharpness(levels: list[Level]) -> float:
+    """The finest detail over the next. It hardly depends on the scene, and falls with blur."""
+    fine, coarse = (
+        np.mean(each.deviation[each.contrast > 0], dtype=float) if each.contrast.any() else 1.0 for each in levels[:2]
+    )
+    return float(fine / max(coarse, 1.0))
+
+
+def _contrast(grey: Floats, weights: Floats, noise: float) -> tuple[Bytes, Bytes]:
+    """The picture with its local mean and deviation divided out, as bytes around MID_GREY; and that deviation.
 
     The squared difference of two such images, over a window, is close to 2 - 2 NCC, and needs only one sum.
     """
@@ -90,7 +99,7 @@ def _contrast(grey: Floats, weights: Floats, noise: float) -> Bytes:
     detail = cv2.sepFilter2D(detail, -1, narrow, narrow)
     deviation = np.sqrt(cv2.sepFilter2D(detail * detail, -1, box, box) / visible_share + np.float32(noise**2))
     levels = (detail / deviation * np.float32(_LEVELS_PER_SIGMA) + np.float32(MID_GREY + 0.5)).clip(1, 255)
-    return np.asarray(levels * weights, np.uint8)
+    return np.asarray(levels * weights, np.uint8), np.asarray(cv2.convertScaleAbs(deviation), np.uint8)
 
 
 def _quads(contrast: Bytes) -> Any:

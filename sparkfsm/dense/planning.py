@@ -19,7 +19,7 @@ _REPEAT = 0.5  # Each chosen source lowers the others' merit for the samples tha
 # The range of the samples' inverse depths is widened by these factors, since trees and poles have few sparse points.
 _NEARER = 2.0
 _FURTHER = 0.6
-_COVER = 4  # A photo needs no map if this many other maps show nearly all that it does.
+_COVER = 7  # A photo needs no map if this many other maps show nearly all that it does.
 _NEARLY_ALL = 0.9  # This share of a photo's samples counts as nearly all.
 _COVER_ANGLE_DEG = 40  # A map from further aside may show other faces of things, so it replaces none.
 _COVER_COARSER = 1.5  # A map whose pixels are more than this many times larger replaces none either.
@@ -43,16 +43,20 @@ class MapPlan:
 
 
 def plan_maps(views: Sequence[View], models: Ints, samples: Samples, cover: int = _COVER) -> list[MapPlan]:
-    """A plan for each view that needs a depth map. Plans that are near in the list are near in space."""
+    """A plan for each view that needs a depth map. Plans that are near in the list are near in space.
+
+    `models` (N,) is the same for the views that may be matched with each other.
+    """
     counts = np.isfinite(samples.offsets[..., 0]).sum(1)
     usable = np.flatnonzero((counts >= _MIN_SAMPLES) & (np.diff(samples.partners.indptr) > 0))
+    whole = samples.completed(views, usable).within(models)
     plans = []
     for _, rows in groups(models[usable]):
-        coverage = _Coverage(views, samples, usable[rows])
+        coverage = _Coverage(views, whole, usable[rows])
         chosen = coverage.needed(cover)
         for row, nearby in coverage.nearest(chosen):
             view = int(usable[rows[row]])
-            if sources := _sources(views, samples, view):
+            if sources := _sources(views, whole, view, usable[rows[nearby]]):
                 neighbours = usable[rows[coverage.overlapping(row, nearby)]].tolist()
                 plans.append(_plan(views, view, samples.of(view), sources, neighbours))
     return plans
@@ -146,7 +150,7 @@ class _Coverage:
         return inside & (angles_deg(own, rays) <= max_angle_deg), coarser
 
 
-def _sources(views: Sequence[View], samples: Samples, view: int) -> list[int]:
+def _sources(views: Sequence[View], samples: Samples, view: int, nearby: Ints) -> list[int]:
     """The views to match this one with.
 
     They are chosen greedily, so that all samples are seen, and from several sides: what is hidden from one, another
@@ -155,7 +159,10 @@ def _sources(views: Sequence[View], samples: Samples, view: int) -> list[int]:
     partners = samples.partners[[view]]
     own = samples.of(view)
     best_first = np.lexsort((partners.indices, -partners.data))
-    candidates = partners.indices[best_first[:_CANDIDATES]].tolist()
+    # Over a wood or a blank wall, a neighbour may share no sparse point.
+    candidates = list(dict.fromkeys([*partners.indices[best_first].tolist(), *nearby.tolist()]))[:_CANDIDATES]
+    if not candidates:
+        return []
     baselines = np.array([views[other].center for other in candidates]) - views[view].center
     inside = [views[other].camera.contains(views[other].in_cam(own + views[view].center)) for other in candidates]
     merits = stereo_merit(own, own - baselines[:, None]) * inside

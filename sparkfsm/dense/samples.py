@@ -1,11 +1,12 @@
 """What the sparse model says of each view, in a bounded size: some of its points, and the views that share them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
+from sparkfsm.dense.cameras import View, pixel_rays
 from sparkfsm.geometry.image_grid import grid_cells
 from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints, Positions
 from sparkfsm.geometry.numerics.ragged import ranges, rank_in_group, starts_of
@@ -42,6 +43,29 @@ class Samples:
         """(n, 3) the view's samples, relative to its centre and in the world's axes."""
         offsets = self.offsets[view]
         return np.asarray(offsets[np.isfinite(offsets[:, 0])], float)
+
+    def completed(self, views: Sequence[View], numbers: Ints) -> "Samples":
+        """Gives each empty cell of these views a point at the view's usual depth.
+
+        Trees, water and blank walls have no sparse points, and need sources and maps all the same.
+        """
+        offsets = self.offsets.copy()
+        shares = (np.arange(_GRID) + 0.5) / _GRID
+        for number in numbers:
+            view = views[number]
+            rows, columns = ((shares * side).astype(int) for side in (view.camera.height, view.camera.width))
+            rays = pixel_rays(view.camera)[:, rows[:, None], columns].reshape(3, -1).T @ view.cam_from_world
+            depth = np.median(view.camera.depths(self.of(number) @ view.cam_from_world.T))
+            offsets[number] = np.where(np.isfinite(offsets[number]), offsets[number], depth * rays)
+        return Samples(offsets, self.partners)
+
+    def within(self, labels: Ints) -> "Samples":
+        """Only views with the same label (N,) stay partners."""
+        pairs = self.partners.tocoo()
+        kept = labels[pairs.row] == labels[pairs.col]
+        return Samples(
+            self.offsets, sparse.csr_array((pairs.data[kept], (pairs.row[kept], pairs.col[kept])), pairs.shape)
+        )
 
     def without(self, views: Flags) -> "Samples":
         """The flagged views (N,) have no partner and are none, so they get no map and are no map's source."""

@@ -1,27 +1,32 @@
 """Which photos see a cell of the surface model, and how well."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
 
 from sparkfsm.dense.cameras import Intrinsics, View, ideal_pixel
+from sparkfsm.dense.filling import opened
 from sparkfsm.dense.pictures import Picture
 from sparkfsm.dense.tiles import Surface
 from sparkfsm.geometry.numerics.arrays import Bytes, Flags, Floats, Ints, Positions
 from sparkfsm.geometry.numerics.kernels import kernel, subkernel
 
 THUMBNAIL_SHRINK = 4
-# The cost of colouring a cell from a photo is the ray's angle from the vertical in radians, plus these four penalties.
+# The cost of colouring a cell from a photo is the ray's angle from the vertical in radians, plus these penalties.
 HIDDEN = 20.0  # The surface hides the cell. All else adds up to less than half of this.
 _GRAZING = 0.5  # The ray passes close by an edge, whose place is known only to a cell or two.
 _AT_BORDER = 0.3  # The cell lies at the border of the photo or of its mask.
 _PER_LOG_PIXEL = 0.3  # This is multiplied by the logarithm of the size of the photo's pixel there, in cells.
+_PER_BLUR = 1.5  # This is multiplied by the logarithm of how much less sharp the photo is than most.
 _FADE = 0.05  # The penalty at the border fades out within this share of the photo's longer side.
 _EDGE_ERROR = np.ones((5, 5), np.uint8)  # An edge may truly lie anywhere within this window of cells.
 _HEIGHT_ERROR_CELLS = 3.0  # A ray that is less far below the surface is not hidden.
 SPECK_CELLS = 7  # A hidden patch that is narrower lies within the error of the surface.
+_SMOOTHING = 31, 31  # cells
+_ROUGH_GAP = 3  # A gap that holds no disc of this radius lies beside a wall, and leaves the surface as sharp as it is.
+_ROUGH_SHARE = 0.1  # Smoothing begins where wider gaps take this share of the cells, and is full at twice as much.
 _NO_HEIGHT = -1e30  # The kernels get this in the place of NaN, so that a missing cell hides nothing.
 
 
@@ -33,6 +38,8 @@ class Thumbnail:
     view: View  # whose camera is as small
     rgb: Bytes
     clearance: Floats  # (height, width) from 0 at the border or a mask to 1 well away from them
+    visit: int = 0
+    blur: float = 0.0  # as for `_PER_BLUR`
 
     @staticmethod
     def of(number: int, view: View, picture: Picture) -> "Thumbnail":
@@ -40,6 +47,27 @@ class Thumbnail:
         distances = cv2.distanceTransform(np.pad(picture.visible, 1), cv2.DIST_L2, 3)[1:-1, 1:-1]
         clearance = (distances / np.float32(_FADE * max(distances.shape))).clip(max=1)
         return Thumbnail(number, view.halved().halved(), picture.rgb, clearance)
+
+
+@dataclass(frozen=True)
+class Ground:
+    """A tile of the surface model that photos are laid on, with its margin."""
+
+    surface: Surface
+    visits: Bytes  # (n, n) that which each cell is of; only its photos show the cell as it is
+
+    @staticmethod
+    def of(surface: Surface, is_measured: Flags, visits: Bytes) -> "Ground":
+        """Where much is interpolated, as in a wood, the heights are smoothed: a photo on a wrong relief would swirl."""
+        is_inside = np.isfinite(surface.heights)
+
+        def blurred(values: Floats | Flags) -> Floats:
+            return np.asarray(cv2.blur(cv2.blur(values.astype(np.float32), _SMOOTHING), _SMOOTHING))
+
+        weights = blurred(is_inside).clip(1e-6)
+        shares = (blurred(opened(is_inside & ~is_measured, _ROUGH_GAP)) / weights / _ROUGH_SHARE - 1).clip(0, 1)
+        smooth = blurred(np.nan_to_num(surface.heights)) / weights
+        return Ground(replace(surface, heights=surface.heights + shares * (smooth - surface.heights)), visits)
 
 
 def may_see(view: View, surface: Surface, low: float, high: float) -> bool:
@@ -58,13 +86,19 @@ def overlap(points: Positions, views: Sequence[View]) -> Bytes:
 
 
 def sight_costs(
-    surface: Surface, window: slice, photos: Sequence[Thumbnail], least: Floats, slack: float
+    ground: Ground,
+    window: slice,
+    photos: Sequence[Thumbnail],
+    least: Floats,
+    slack: float,
+    penalties: Mapping[int, Floats] | None = None,
 ) -> Iterator[tuple[Thumbnail, Floats]]:
     """Yields each photo with the cost of colouring the window's cells from it, which is infinite outside the photo.
 
     `least` is lowered in place to the lowest cost so far. Tracing rays takes time, so a cost is also left infinite
-    where it would exceed `least` by `slack`.
+    where it would exceed `least` by `slack`. `penalties` are further costs, by view.
     """
+    surface = ground.surface
     heights = np.nan_to_num(surface.heights, nan=_NO_HEIGHT)
     widened = np.asarray(cv2.dilate(heights, _EDGE_ERROR), np.float32)
     cells = np.arange(len(heights))[window]
@@ -76,7 +110,8 @@ def sight_costs(
         eye = (view.center - first_cell) / world_from_cell
         cam_from_cell = view.cam_from_world * world_from_cell
         cells_per_pixel_at_1m = view.camera.pixel_angle / THUMBNAIL_SHRINK / surface.cell_m
-        limits = least + np.float32(slack)
+        penalty = np.float32(_PER_BLUR * photo.blur)
+        limits = np.where(ground.visits[window, window] == photo.visit, least + np.float32(slack) - penalty, -np.inf)
         _view_costs(
             heights,
             cells,
@@ -89,6 +124,9 @@ def sight_costs(
             costs,
         )
         _add_occlusions(heights, widened, float(heights.max()), cells, eye, surface.cell_m, costs)
+        costs += penalty
+        if penalties is not None and photo.number in penalties:
+            costs += penalties[photo.number]
         np.minimum(least, costs, out=least)
         yield photo, costs
 

@@ -1,6 +1,7 @@
 """One depth map, from coarse to fine.
 
 The coarsest level sweeps through the whole range of depths. Each finer one tries five surfaces near the last result.
+A pixel has a depth if some level is sure of it. For a tree's crown that is a coarse one, whose depth is less exact.
 Nothing is rectified, so the cameras may move in any direction. All depths here are inverse, as parallax is.
 """
 
@@ -10,11 +11,11 @@ from typing import Any
 import cv2
 import numpy as np
 
-from sparkfsm.dense.costs import MISMATCH, WINDOW, matching_costs
+from sparkfsm.dense.costs import COST_PER_SQUARE, MISMATCH, WINDOW, matching_costs
 from sparkfsm.dense.fusion import DepthMap
 from sparkfsm.dense.pictures import MID_GREY, Level
 from sparkfsm.dense.semiglobal import aggregated, at_labels, best_labels
-from sparkfsm.geometry.numerics.arrays import Bytes, Flags, Floats, Ints
+from sparkfsm.geometry.numerics.arrays import Flags, Floats, Ints
 
 _MIN_PLANES = 8
 _MAX_PLANES = 72  # A deeper range is swept in longer steps, which bounds the time and the memory.
@@ -23,7 +24,12 @@ _REFINE_PENALTIES = 300, 1200
 _COST_OF_MOVING = 20  # Each step from the coarser level's surface costs this, so a pixel without texture stays on it.
 _DAMPING = 60.0  # This is added to the curvature of the costs, so that a flat minimum moves no depth by a fraction.
 _EDGE_REACH = 7, 7  # Within this window a pixel can change to the other side of an edge.
-_MIN_TEXTURE = 1  # This is the least mean contrast of a window, in the levels of a contrast image.
+# The best of several surfaces and sources correlates by chance in a small window, but not in a wider one.
+_SURE_WINDOW = 9, 9
+_SURE = 0.7  # A level is sure of a pixel if the pictures correlate by this over that window.
+_BLAND = 3  # grey levels: with less contrast, noise and reflections are most of what is compared
+_SURE_IF_BLAND = 0.85  # Bland patches are smooth, and so are alike by chance far more often.
+_UNSURE = 255
 
 
 @dataclass(frozen=True)
@@ -38,16 +44,21 @@ class Search:
 def depth_map(reference: list[Level], sources: list[list[Level]], search: Search) -> DepthMap:
     """The depth map of the reference picture. Each picture is given as its pyramid."""
     coarsest = len(reference) - 1
-    inverse = np.empty(0, np.float32)
+    here = reference[coarsest]
+    inverse = _swept(here, [_level_like(here, source) for source in sources], search, search.step * 2**coarsest)
+    coarseness = np.full(inverse.shape, _UNSURE, np.uint8)
     for level in range(coarsest, -1, -1):
         here = reference[level]
-        others = [_level_like(here, source) for source in sources]
         step = search.step * 2**level
-        inverse = _swept(here, others, search, step) if level == coarsest else _doubled(inverse, step)
-        inverse, least = _refined(here, others, inverse, step)
+        if level < coarsest:
+            inverse = _doubled(inverse, step)
+            coarseness = coarseness.repeat(2, 0).repeat(2, 1)
+        inverse, least = _refined(here, [_level_like(here, source) for source in sources], inverse, step)
+        coarseness[_is_sure(here, least)] = level
     out_of_range = (inverse < search.low / 2) | (inverse > search.high * 2)
-    inverse[out_of_range | ~_is_matched(reference[0].contrast, least)] = 0
-    return DepthMap.of(reference[0].view, inverse, search.step)
+    inverse[out_of_range | (coarseness == _UNSURE) | (here.contrast == 0)] = 0
+    # Where the fine levels fail for want of texture, and not because it differs, the surface is smooth and exact.
+    return DepthMap.of(here.view, inverse, search.step, coarseness * ((inverse > 0) & (here.deviation >= _BLAND)))
 
 
 def _level_like(reference: Level, source: list[Level]) -> Level:
@@ -102,7 +113,12 @@ def _unless_at_edge(smooth: Any, sharp: Any, limit: float) -> Floats:
     return np.asarray(smooth)
 
 
-def _is_matched(contrast: Bytes, least: Ints) -> Flags:
-    """Flags the pixels that a source matches, and that have some texture: a blank sky would fit any depth."""
-    texture = cv2.blur(cv2.absdiff(contrast, np.full_like(contrast, MID_GREY)) * (contrast > 0), WINDOW)
-    return np.asarray((contrast > 0) & (least < MISMATCH) & (texture >= _MIN_TEXTURE))
+def _is_sure(level: Level, least: Ints) -> Flags:
+    """Flags the pixels round which the best source correlates with the picture. A blank sky would fit any depth."""
+    contrast = level.contrast
+    squares = np.square(contrast - np.float32(MID_GREY)) * (contrast > 0)
+    # The squared difference of two pictures that correlate by r is 2 (1 - r) times the square of either.
+    of_unrelated = np.float32(2 * COST_PER_SQUARE * WINDOW[0] * WINDOW[1]) * cv2.blur(squares, _SURE_WINDOW)
+    costs = cv2.blur(least.astype(np.float32), _SURE_WINDOW)
+    needed = np.where(level.deviation < _BLAND, np.float32(_SURE_IF_BLAND), np.float32(_SURE))
+    return np.asarray((costs < (1 - needed) * of_unrelated) & (least < MISMATCH))

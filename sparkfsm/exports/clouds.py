@@ -8,22 +8,19 @@ from typing import Any
 import laspy
 import lazrs
 import numpy as np
-import pyarrow.compute as pc
 from laspy.vlrs.known import WktCoordinateSystemVlr
 
 from sparkfsm.dense.fusion import Cloud
-from sparkfsm.errors import NoModelError
 from sparkfsm.exports.checked_files import not_whole
-from sparkfsm.exports.freshness import check_dense
+from sparkfsm.exports.dense_cloud import DenseCloud
 from sparkfsm.exports.output_system import OutputSystem
 from sparkfsm.exports.points import StoredPoints, cloud_rows, stored_points
 from sparkfsm.exports.target import Target
+from sparkfsm.formats import copc
 from sparkfsm.formats.stored_crs import las_wkt
-from sparkfsm.geometry.numerics.arrays import Positions, Rotations
-from sparkfsm.spark.arrow import Rows, column, columns
+from sparkfsm.geometry.numerics.arrays import Bytes, Positions, Rotations
+from sparkfsm.spark.arrow import Rows
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, stream
-from sparkfsm.store.dense import cloud_from, sorted_by_tile
-from sparkfsm.store.schemas import DENSE_TILES
 from sparkfsm.store.workspace import Workspace
 
 # For each attribute of the points: its type in PLY and in NumPy, and its properties.
@@ -37,7 +34,7 @@ _POINTS_PER_READ = 500_000
 _LAS_RANGE = 2e9  # A LAS coordinate is a 32-bit integer, which reaches about this far.
 _STEPS_PER_TILE = 10_000  # A dense point is stored to a fortieth of the spacing or better. Finer steps only hold noise.
 _COARSEST_STEP = 1e-3  # A surveyor expects millimetres, whatever the spacing.
-_BOUNDS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
+_COPC_BYTES_PER_POINT = 90  # This holds the points twice, unsorted and by node, and the result.
 
 
 def _blocks(
@@ -52,18 +49,6 @@ def _blocks(
     return (item for _, item in stream(messages))
 
 
-def _dense_tiles(workspace: Workspace, model: int) -> tuple[Rows, Iterator[Cloud]]:
-    """The rows without their points, and the points of one tile after another."""
-    check_dense(workspace, "fuse")
-    rows = workspace.collect(DENSE_TILES, "tile_id", "model_id", "tile_size", "point_count", *_BOUNDS)
-    rows = rows.filter(pc.field("model_id") == model)
-    if not len(rows):
-        raise NoModelError(f"Model {model} has no dense points: no two of its depth maps agree.")
-    lookup = workspace.lookup(DENSE_TILES)
-    ids = np.unique(column(rows, "tile_id"))
-    return rows, (cloud_from(sorted_by_tile(lookup.rows(tile))) for tile in ids[:, None])
-
-
 def write_ply(workspace: Workspace, target: Target) -> None:
     _write_ply(target, target.points, _DOUBLE_XYZ | _COLORS, _blocks(workspace, target.model))
 
@@ -74,20 +59,35 @@ def write_float_ply(workspace: Workspace, target: Target) -> None:
 
 
 def write_dense_ply(workspace: Workspace, target: Target) -> None:
-    rows, tiles = _dense_tiles(workspace, target.model)
-    _write_ply(target, int(column(rows, "point_count").sum()), _DOUBLE_XYZ | _NORMALS | _COLORS, tiles)
+    cloud = DenseCloud(workspace, target)
+    _write_ply(target, cloud.count(), _DOUBLE_XYZ | _NORMALS | _COLORS, cloud.tiles())
 
 
 def write_laz(workspace: Workspace, target: Target) -> None:
     furthest = max(_blocks(workspace, target.model, lambda points: np.abs(points.xyz).max()))
     step = 1e-5 if target.system else 1e-7  # Off the map, the unit is unknown, so the steps are finer.
-    _write_laz(target, furthest, step, _blocks(workspace, target.model))
+    header = _las_header(target, furthest, step)
+    _write_laz(target, header, (_las_points(target, header, points) for points in _blocks(workspace, target.model)))
 
 
 def write_dense_laz(workspace: Workspace, target: Target) -> None:
-    rows, tiles = _dense_tiles(workspace, target.model)
-    step = min(10 ** np.floor(np.log10(column(rows, "tile_size")[0] / _STEPS_PER_TILE)), _COARSEST_STEP)
-    _write_laz(target, np.abs(columns(rows, *_BOUNDS)).max(), step, tiles)
+    _write_laz(target, *_dense_las(DenseCloud(workspace, target), target))
+
+
+def write_copc(workspace: Workspace, target: Target) -> None:
+    cloud = DenseCloud(workspace, target)
+    header, records = _dense_las(cloud, target)
+    room = _COPC_BYTES_PER_POINT * cloud.most_points
+    with target.by_way_of_scratch(
+        "A COPC", room, lazrs.LazrsError, laspy.LaspyException, copc.CopcNotWholeError
+    ) as path:
+        copc.write(path, header, records)
+
+
+def _dense_las(cloud: DenseCloud, target: Target) -> tuple[laspy.LasHeader, Iterator[Any]]:
+    step = min(10 ** np.floor(np.log10(cloud.tile_size / _STEPS_PER_TILE)), _COARSEST_STEP)
+    header = _las_header(target, cloud.furthest, step)
+    return header, (_las_points(target, header, points, cloud.classes(points.xyz)) for points in cloud.tiles())
 
 
 def _write_ply(target: Target, count: int, fields: _PlyFields, blocks: Iterable[StoredPoints | Cloud]) -> None:
@@ -130,8 +130,8 @@ def _turn(system: OutputSystem, at: Positions) -> Rotations:
     return np.asarray(left @ right)
 
 
-def _write_laz(target: Target, furthest: float, finest: float, blocks: Iterable[StoredPoints | Cloud]) -> None:
-    """Writes full map coordinates in steps of `finest`, or in larger ones if those cannot reach `furthest`."""
+def _las_header(target: Target, furthest: float, finest: float) -> laspy.LasHeader:
+    """For full map coordinates in steps of `finest`, or in larger ones if those cannot reach `furthest`."""
     header = laspy.LasHeader(version="1.4", point_format=7)
     header.offsets = _origin(target)
     if target.system:
@@ -146,16 +146,28 @@ def _write_laz(target: Target, furthest: float, finest: float, blocks: Iterable[
         # A system without a geoid has no place for the unit or the datum of the heights.
         text = "".join(f"{key.lower()} {value}\n" for key, value in target.system.tags.items())
         header.vlrs.append(laspy.VLR("sparkfsm", 1, "Coordinates", f"{text}\0".encode()))
+    return header
+
+
+def _las_points(
+    target: Target, header: laspy.LasHeader, points: StoredPoints | Cloud, classes: Bytes | None = None
+) -> Any:
+    record = laspy.ScaleAwarePointRecord.zeros(len(points.xyz), header=header)
+    record.x, record.y, record.z = (target.system.from_model(points.xyz) if target.system else points.xyz).T
+    record.red, record.green, record.blue = points.rgb.T.astype(np.uint16) * 257  # LAS colours have 16 bits.
+    record.return_number = record.number_of_returns = np.ones(len(points.xyz), np.uint8)
+    if classes is not None:
+        record.classification = classes
+    return record
+
+
+def _write_laz(target: Target, header: laspy.LasHeader, records: Iterable[Any]) -> None:
     checksum = 0
     with (
         target.files.writing(target.path) as file,
         laspy.open(file, "w", header=header, do_compress=True, closefd=False) as laz,
     ):
-        for points in blocks:
-            record = laspy.ScaleAwarePointRecord.zeros(len(points.xyz), header=header)
-            record.x, record.y, record.z = (target.system.from_model(points.xyz) if target.system else points.xyz).T
-            record.red, record.green, record.blue = points.rgb.T.astype(np.uint16) * 257  # LAS colours have 16 bits.
-            record.return_number = record.number_of_returns = np.ones(len(points.xyz), np.uint8)
+        for record in records:
             laz.write_points(record)
             checksum = zlib.crc32(record.array, checksum)
     if _laz_checksum(target) != checksum:

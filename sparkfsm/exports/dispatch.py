@@ -4,12 +4,12 @@ from collections.abc import Callable
 from itertools import product
 
 from sparkfsm.errors import DoubtError, InputError
-from sparkfsm.exports import accuracy, clouds, cluster_models, geojson, rasters, undistorted
+from sparkfsm.exports import accuracy, clouds, cluster_models, contours, geojson, rasters, undistorted
 from sparkfsm.exports.destination import COORDINATES, REFUTED, Layout, check_destination, drafted
-from sparkfsm.exports.freshness import check_photos, finished_summary
+from sparkfsm.exports.freshness import check_model, check_photos, finished_summary
 from sparkfsm.exports.output_system import OutputSystem
 from sparkfsm.exports.refutation import refuting_doubts
-from sparkfsm.exports.target import Target
+from sparkfsm.exports.target import Target, Wishes
 from sparkfsm.formats import colmap_text
 from sparkfsm.records import Adjusted
 from sparkfsm.store.layout import MODELS, REPORT
@@ -31,42 +31,53 @@ def _model_as_text(workspace: Workspace, target: Target) -> None:
 
 
 _ONE_FILE = Layout(is_folder=False)
-_FORMATS: dict[str, tuple[Callable[[Workspace, Target], None], Layout]] = {
-    "colmap": (_copy_model, Layout(models=("",))),
-    "colmap-text": (_model_as_text, Layout(models=("",))),
-    "colmap-clusters": (cluster_models.write, Layout(numbered=True)),
-    "undistorted": (undistorted.write_colmap, Layout(models=("sparse/", "sparse/0/"), has_pictures=True)),
-    "nerfstudio": (undistorted.write_nerfstudio, Layout(has_pictures=True)),
-    "ply": (clouds.write_ply, _ONE_FILE),
-    "laz": (clouds.write_laz, _ONE_FILE),
-    "geojson": (geojson.write, _ONE_FILE),
-    "accuracy": (accuracy.write, _ONE_FILE),
-    "dense-ply": (clouds.write_dense_ply, _ONE_FILE),
-    "dense-laz": (clouds.write_dense_laz, _ONE_FILE),
-    "dsm": (rasters.write_dsm, _ONE_FILE),
-    "orthophoto": (rasters.write_orthophoto, _ONE_FILE),
+_RASTER = "crs", "visit"
+# Each format's writer, its layout, and the `Wishes` that it takes.
+_FORMATS: dict[str, tuple[Callable[[Workspace, Target], None], Layout, tuple[str, ...]]] = {
+    "colmap": (_copy_model, Layout(models=("",)), ()),
+    "colmap-text": (_model_as_text, Layout(models=("",)), ()),
+    "colmap-clusters": (cluster_models.write, Layout(numbered=True), ()),
+    "undistorted": (
+        undistorted.write_colmap,
+        Layout(models=("sparse/", "sparse/0/"), has_pictures=True),
+        ("downscale",),
+    ),
+    "nerfstudio": (undistorted.write_nerfstudio, Layout(has_pictures=True), ("downscale",)),
+    "ply": (clouds.write_ply, _ONE_FILE, ("crs",)),
+    "laz": (clouds.write_laz, _ONE_FILE, ("crs",)),
+    "geojson": (geojson.write, _ONE_FILE, ()),
+    "accuracy": (accuracy.write, _ONE_FILE, ()),
+    "dense-ply": (clouds.write_dense_ply, _ONE_FILE, _RASTER),
+    "dense-laz": (clouds.write_dense_laz, _ONE_FILE, _RASTER),
+    "copc": (clouds.write_copc, _ONE_FILE, _RASTER),
+    "dsm": (rasters.write_dsm, _ONE_FILE, _RASTER),
+    "dsm-mask": (rasters.write_mask, _ONE_FILE, _RASTER),
+    "dtm": (rasters.write_dtm, _ONE_FILE, _RASTER),
+    "contours": (contours.write, _ONE_FILE, (*_RASTER, "interval")),
+    "change": (rasters.write_change, _ONE_FILE, (*_RASTER, "base")),
+    "orthophoto": (rasters.write_orthophoto, _ONE_FILE, ("crs",)),
+    "orthophoto-jpeg": (rasters.write_lossy_orthophoto, _ONE_FILE, ("crs",)),
+    "web-tiles": (rasters.write_web_tiles, _ONE_FILE, ()),
 }
-_IN_ANY_SYSTEM = "ply", "laz", "dense-ply", "dense-laz", "dsm", "orthophoto"
 
 
-def export(
-    workspace: Workspace, out: str, kind: str, model: int, overwrite: bool, downscale: bool, crs: str = ""
-) -> None:
+def export(workspace: Workspace, out: str, kind: str, model: int, overwrite: bool, wishes: Wishes) -> None:
     """Writes one model to `out` in the format `kind`.
 
     A model that its own evidence refutes is written too, and `DoubtError` is raised once it is in its place.
     """
     if kind not in _FORMATS:
         raise InputError(f"The format is {kind!r}, but must be one of {', '.join(_FORMATS)}.")
-    write, layout = _FORMATS[kind]
+    write, layout, taken = _FORMATS[kind]
     path = absolute(out)
     summary = finished_summary(workspace)
-    if downscale and not layout.has_pictures:
-        raise InputError(f"--downscale is for undistorted and nerfstudio, since {kind} has no pictures.")
-    if crs and kind not in _IN_ANY_SYSTEM:
-        raise InputError(f"--crs is for {', '.join(_IN_ANY_SYSTEM)}. Set geo.crs to have the cameras in a system too.")
-    if not 0 <= model < len(summary["models"]):
-        raise InputError(f"There is no model {model}: the workspace has {len(summary['models'])}, numbered from 0.")
+    for wish, value in vars(wishes).items():
+        if value and wish not in taken:
+            takers = ", ".join(name for name, (*_, each) in _FORMATS.items() if wish in each)
+            advice = " Set geo.crs to have the cameras in a system too." if wish == "crs" else ""
+            raise InputError(f"--{wish} is for {takers}, and not for {kind}.{advice}")
+    crs = wishes.crs
+    check_model(summary, model)
     check_destination(workspace, path, kind, layout, overwrite)
     check_photos(workspace)
     points = summary["models"][model]["points"]
@@ -76,7 +87,7 @@ def export(
         raise InputError(f"--crs is {crs}, but model {model} is not on the map, which takes GPS, --geo or --gcp.")
     system = OutputSystem.of(frame, crs) if frame.crs else None
     with drafted(workspace, path, layout) as (files, draft):
-        target = Target(files, draft, model, points, system, refuted, downscale)
+        target = Target(files, draft, model, points, system, refuted, wishes)
         write(workspace, target)
         if layout.is_folder:
             _write_notes(target, layout)

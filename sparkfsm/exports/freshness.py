@@ -2,7 +2,7 @@
 
 import pyarrow.compute as pc
 
-from sparkfsm.errors import NoModelError
+from sparkfsm.errors import InputError, NoModelError
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMES
 from sparkfsm.store.freshness import first_stale
 from sparkfsm.store.layout import SUMMARY
@@ -27,6 +27,11 @@ def finished_summary(workspace: Workspace) -> Summary:
             f"stale. Finish it with `sparkfsm run`, or with the jobs from jobs/{name}.py on, then export."
         )
     return summary
+
+
+def check_model(summary: Summary, model: int) -> None:
+    if not 0 <= model < len(summary["models"]):
+        raise InputError(f"There is no model {model}: the workspace has {len(summary['models'])}, numbered from 0.")
 
 
 def check_dense(workspace: Workspace, last: str) -> None:

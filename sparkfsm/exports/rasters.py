@@ -1,96 +1,87 @@
-"""The surface model and the orthophoto as GeoTIFFs. The driver reads one tile at a time."""
+"""The site's rasters as GeoTIFFs and web tiles. The driver reads one tile at a time.
 
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+GDAL takes a moment to load, so it is imported only where it is needed.
+"""
 
-import numpy as np
-import pyarrow.compute as pc
+from contextlib import AbstractContextManager
+from pathlib import Path, PurePosixPath
 
-from sparkfsm.errors import InputError, NoModelError
-from sparkfsm.exports.checked_files import ask_for_room, naming_a_full_disk, not_whole
-from sparkfsm.exports.freshness import check_dense
+from pmtiles.convert import mbtiles_to_pmtiles
+
+from sparkfsm.errors import InputError
+from sparkfsm.exports import surfaces
+from sparkfsm.exports.output_system import OutputSystem
 from sparkfsm.exports.target import Target
-from sparkfsm.exports.warping import Tiles, Warped
-from sparkfsm.geometry.numerics.arrays import Column, Floats
-from sparkfsm.spark.arrow import Rows, column, columns
-from sparkfsm.store.dense import heights_from, rgba_from
-from sparkfsm.store.schemas import DSM_TILES, ORTHO_TILES, Table
+from sparkfsm.exports.warping import Warped
+from sparkfsm.store.coordinates import is_on_earth
+from sparkfsm.store.surfaces import HEIGHTS, MEASURED, TERRAIN
 from sparkfsm.store.workspace import Workspace
-from sparkfsm.system.cache import delete_private_folder, private_folder
-from sparkfsm.system.files import LocalFiles, copy_file
 
-_BOUNDS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
 _SCRATCH_BYTES_PER_CELL = 11  # This holds the plain file, the overviews and the result, if nothing compresses.
+_WEB_MERCATOR = "EPSG:3857"
 
 
 def write_dsm(workspace: Workspace, target: Target) -> None:
-    _write(workspace, target, DSM_TILES, "heights", heights_from)
+    _write_cog(target, surfaces.surface_layer(workspace, target, HEIGHTS))
+
+
+def write_dtm(workspace: Workspace, target: Target) -> None:
+    _write_cog(target, surfaces.surface_layer(workspace, target, TERRAIN))
+
+
+def write_mask(workspace: Workspace, target: Target) -> None:
+    _write_cog(target, surfaces.surface_layer(workspace, target, MEASURED))
+
+
+def write_change(workspace: Workspace, target: Target) -> None:
+    _write_cog(target, surfaces.change(workspace, target))
 
 
 def write_orthophoto(workspace: Workspace, target: Target) -> None:
-    _write(workspace, target, ORTHO_TILES, "png", rgba_from)
+    _write_cog(target, surfaces.orthophoto(workspace, target.model, target.system, as_colors=False))
 
 
-def raster_bounds(workspace: Workspace, model: int) -> Floats | None:
-    """(2, 3) the least and the greatest x, y and z of a model's surface, if it has one."""
-    tiles = workspace.collect(DSM_TILES, "model_id", *_BOUNDS).filter(pc.field("model_id") == model)
-    bounds = columns(tiles, *_BOUNDS)
-    return np.array([bounds[:, :3].min(0), bounds[:, 3:].max(0)]) if len(tiles) else None
+def write_lossy_orthophoto(workspace: Workspace, target: Target) -> None:
+    _write_cog(target, surfaces.orthophoto(workspace, target.model, target.system, as_colors=True), lossy=True)
 
 
-def _write(workspace: Workspace, target: Target, table: Table, name: str, decode: Callable[[Rows], Column]) -> None:
-    """Writes the tiles of `table` as one raster. `decode` gives the cells of a row, from its column `name`."""
-    # GDAL takes a moment to load, and no other export needs it.
-    from sparkfsm.formats.geotiff import Extent, RasterNotWholeError, write_cog
+def write_web_tiles(workspace: Workspace, target: Target) -> None:
+    from sparkfsm.formats.geotiff import Extent, write_mbtiles
 
-    if (system := target.system) is None:
-        raise InputError(
-            f"Model {target.model} is not on the map. A surface model and an orthophoto need GPS in the photos, --geo "
-            "or --gcp. dense-ply and dense-laz need neither."
-        )
-    check_dense(workspace, "ortho")
-    if (bounds := raster_bounds(workspace, target.model)) is None:
-        raise NoModelError(f"Model {target.model} has no surface: its photos show no ground that depth maps agree on.")
-    places = workspace.collect(table, "tile_id", "model_id", "west", "north", "cell_m", "side")
-    places = places.filter(pc.field("model_id") == target.model)
-    places = places.sort_by([("north", "descending"), ("west", "ascending")])
-    lookup = workspace.lookup(table, "tile_id", "side", name)
-    (west, south, lowest), (east, north, highest) = bounds
-    cell_m = float(column(places, "cell_m")[0])
-    corners = ((columns(places, "north", "west") - [north, west]) / [-cell_m, cell_m]).round().astype(int).tolist()
-    source = Tiles(
-        *(west, north, cell_m, round((east - west) / cell_m), round((north - south) / cell_m)),
-        middle_z=(lowest + highest) / 2,
-        side=int(column(places, "side")[0]),
-        corners=[(top, left) for top, left in corners],
-        cells=lambda nth: decode(lookup.rows(column(places, "tile_id")[[nth]])),
-    )
-    grid = Warped.of(source, system)
-    is_heights = table is DSM_TILES
-    crs = system.stored_crs if is_heights else system.crs.to_2d()
-    extent = Extent(crs, grid.west, grid.north, grid.cell, grid.width, grid.height)
+    name = PurePosixPath(target.path)
+    if name.suffix.lower() not in (".pmtiles", ".mbtiles"):
+        raise InputError(f"The name of web tiles must end in .pmtiles or .mbtiles, and {name.name} does not.")
+    if target.system and not is_on_earth(target.system.frame):
+        raise InputError("The model is in a site's own grid, which no GPS ties to the Earth, so it has no web tiles.")
+    system = target.system and OutputSystem.of(target.system.frame, _WEB_MERCATOR)
+    grid = surfaces.orthophoto(workspace, target.model, system, as_colors=True)
+    extent = Extent(grid.system.crs.to_2d(), grid.west, grid.north, grid.cell, grid.width, grid.height)
+    with _by_way_of_scratch(target, grid) as path:
+        mbtiles = path.with_suffix(".mbtiles")
+        write_mbtiles(mbtiles, extent, grid.tiles(), name.stem, f"An orthophoto. {target.warning}".strip())
+        if name.suffix.lower() == ".pmtiles":
+            mbtiles_to_pmtiles(mbtiles, path, None)
+        else:
+            mbtiles.rename(path)
+
+
+def _write_cog(target: Target, grid: Warped, lossy: bool = False) -> None:
+    from sparkfsm.formats import geotiff
+
+    system = grid.system
+    kind = grid.source.kind
+    crs = system.stored_crs if kind == "heights" else system.crs.to_2d()
+    extent = geotiff.Extent(crs, grid.west, grid.north, grid.cell, grid.width, grid.height)
+    bands = {"colors": geotiff.COLORS, "flags": geotiff.FLAGS}.get(kind, geotiff.NUMBERS)
     tags = system.tags | ({"REFUTED": target.warning} if target.warning else {})
+    if kind in ("heights", "lengths"):
+        tags["VALUE_UNITS"] = tags["HEIGHT_UNITS"]
+    with _by_way_of_scratch(target, grid) as path:
+        geotiff.write_cog(path, extent, grid.tiles(), bands, tags, lossy)
+
+
+def _by_way_of_scratch(target: Target, grid: Warped) -> AbstractContextManager[Path]:
+    from sparkfsm.formats.geotiff import RasterNotWholeError
+
     room = _SCRATCH_BYTES_PER_CELL * grid.width * grid.height
-    cure = f"A raster takes up to {room / 1e6:,.0f} MB in {tempfile.gettempdir()}. Make room there, or set TMPDIR."
-    with _scratch_folder(cure) as folder:
-        with naming_a_full_disk(cure):
-            try:
-                write_cog(folder / "raster.tif", extent, grid.tiles(), is_heights, tags)
-            except RasterNotWholeError as error:
-                # GDAL does not say why a write failed. If the disk is full, this raises the system's own error.
-                with (folder / "probe").open("wb") as probe:
-                    ask_for_room(probe, room)
-                raise not_whole(str(error)) from None
-        copy_file(LocalFiles(), str(folder / "raster.tif"), target.files, target.path)
-
-
-@contextmanager
-def _scratch_folder(cure: str) -> Iterator[Path]:
-    with naming_a_full_disk(cure):
-        folder = private_folder()
-    try:
-        yield folder
-    finally:
-        delete_private_folder(folder)
+    return target.by_way_of_scratch("A raster", room, RasterNotWholeError)

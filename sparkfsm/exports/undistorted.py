@@ -94,7 +94,7 @@ def _folder(name: str, factor: int) -> str:
 
 
 def _shrink_factors(target: Target) -> tuple[int, ...]:
-    return (1, *DOWNSCALES) if target.downscale else (1,)
+    return (1, *DOWNSCALES) if target.wishes.downscale else (1,)
 
 
 def flat_names(names: list[str]) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
+from typing import Literal
 
 import numpy as np
 from scipy import ndimage
@@ -11,6 +12,7 @@ from scipy import ndimage
 from sparkfsm.exports.output_system import OutputSystem
 from sparkfsm.geometry.numerics.arrays import Column, Floats
 
+Kind = Literal["heights", "lengths", "values", "flags", "colors"]  # Lengths have the heights' unit, but no datum.
 _BLOCK = 512  # Over so many cells any projection is affine to far less than a millimetre.
 _ON_A_CELL = 1e-3  # A sample this near a cell's middle takes that cell alone, so a pure shift changes no value.
 
@@ -27,7 +29,8 @@ class Tiles:
     middle_z: float
     side: int
     corners: list[tuple[int, int]]  # each tile's first row and column, which may lie outside the raster
-    cells: Callable[[int], Column]  # of the nth tile: heights (n, n) with NaN for none, or colours (n, n, 4)
+    cells: Callable[[int], Column]  # of the nth tile: numbers (n, n) with NaN for none, or colours (n, n, 4)
+    kind: Kind
 
     def to_model(self, rows_and_columns: Floats, heights: Floats | None = None) -> Floats:
         rows, columns = rows_and_columns.T
@@ -67,7 +70,7 @@ class Warped:
         if self.system.onward is None:  # At most the unit changes, so the tiles are the blocks.
             for nth, (top, left) in enumerate(self.source.corners):
                 cells = self.source.cells(nth)
-                yield top, left, cells / self.system.units_m[2] if cells.ndim == 2 else cells
+                yield top, left, self._in_unit(cells)
             return
         read = lru_cache(64)(self.source.cells)
         side = self.source.side
@@ -82,7 +85,14 @@ class Warped:
                 continue
             window = _joined(parts, low.astype(int), high.astype(int), side)
             cells = _sampled(window, np.moveaxis(at - first - side * low, 2, 0))
-            yield top, left, self._converted_heights(cells, at) if cells.ndim == 2 else cells
+            yield (
+                top,
+                left,
+                self._converted_heights(cells, at) if self.source.kind == "heights" else self._in_unit(cells),
+            )
+
+    def _in_unit(self, cells: Column) -> Column:
+        return cells / self.system.units_m[2] if self.source.kind in ("heights", "lengths") else cells
 
     def _source_places(self, top: int, left: int) -> Floats:
         """The source's row and column (n, n, 2) at the middle of each cell of a block, by Newton's method."""

@@ -81,11 +81,25 @@ class Result:
         overwrite: bool = False,
         downscale: bool = False,
         crs: str = "",
+        visit: str = "",
+        base: str = "",
+        interval: float = 0.0,
     ) -> None:
         """As `sparkfsm export`."""
         from sparkfsm.exports.dispatch import export
+        from sparkfsm.exports.target import Wishes
 
-        export(self._workspace, fspath(out), format, model, overwrite, downscale, crs)
+        export(self._workspace, fspath(out), format, model, overwrite, Wishes(downscale, crs, visit, base, interval))
+
+    def volume(
+        self, areas: Location, *, base: str | float = "edge", visit: str = "", model: int = 0
+    ) -> list[dict[str, Any]]:
+        """As `sparkfsm volume`: a row for each polygon in the file `areas`."""
+        from sparkfsm.pipeline.run import check_not_refuted
+        from sparkfsm.pipeline.volumes import measure_volumes
+
+        check_not_refuted(self._workspace)
+        return measure_volumes(self._workspace, fspath(areas), str(base), visit, model)
 
     def close(self) -> None:
         self._workspace.engine.stop()

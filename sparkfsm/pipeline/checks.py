@@ -37,6 +37,7 @@ def check_user_files(workspace: Workspace) -> None:
 
 
 def _parse(workspace: Workspace, option: str, path: str) -> None:
+    from sparkfsm.formats.areas import read_areas
     from sparkfsm.formats.positions import check_point_names, read_marks, read_positions
     from sparkfsm.formats.rig_config import read_rig_config
     from sparkfsm.formats.scale_bars import read_scale_bars
@@ -49,6 +50,8 @@ def _parse(workspace: Workspace, option: str, path: str) -> None:
         read_scale_bars(data, path)
     elif option == captures.POSITIONS:
         read_positions(data, path)
+    elif option == captures.BOUNDARY:
+        read_areas(data, path)
     elif option == captures.TARGETS:
         read_targets(data, path)
     elif option == captures.CONTROL_POINTS:

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from sparkfsm.checks.names import warning
 from sparkfsm.exports.left_out import left_out
 from sparkfsm.geometry.cameras import FROM_MATCHES
-from sparkfsm.pipeline.staleness import DONE, own_state
+from sparkfsm.pipeline.staleness import DONE, MISSING, own_state
 from sparkfsm.plan import DENSE_STAGE_NAMES, STAGE_NAMED, STAGE_NAMES, Stage, stages_until
 from sparkfsm.records import Adjusted, Ingested
 from sparkfsm.store.decisions import overruled_focals
@@ -73,7 +73,7 @@ def update_summary(workspace: Workspace) -> None:
     if not stored or not stored["models"] or first_stale(workspace, STAGE_NAMES):
         return
     dense = _records(workspace, (STAGE_NAMED[name] for name in DENSE_STAGE_NAMES))
-    is_whole = all(dense.values()) and own_state(workspace, DENSE_STAGE_NAMES[-1])[0] == DONE
+    is_whole = all(dense.values()) and own_state(workspace, DENSE_STAGE_NAMES[-1])[0] != MISSING
     if not is_whole or first_stale(workspace, DENSE_STAGE_NAMES):
         dense = {}
     records = _records(workspace, (STAGE_NAMED[name] for name in STAGE_NAMES)) | dense

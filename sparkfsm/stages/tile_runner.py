@@ -1,6 +1,6 @@
 """Runs a function on executors for each tile of the ground, and stores or gathers what it gives."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import TypeVar
 
@@ -16,6 +16,8 @@ Result = TypeVar("Result")
 # A gathered result takes about a tenth of a second, so a task makes several.
 _MIN_GATHERED_PER_TASK = 4
 _MAX_GATHERED_PER_TASK = 16
+_FEWEST_TASKS = 12  # Tiles differ in their work, so even a few cores need this many tasks to end together.
+_MAX_WRITTEN_PER_TASK = 4
 
 
 def write_tiles(
@@ -23,17 +25,17 @@ def write_tiles(
     table: Table,
     tiles: Sequence[Tile],
     inputs_digest: str,
-    make_row: Callable[[Tile], Record | None],
+    make_rows: Callable[[Tile], Iterable[Record]],
     unit: str,
 ) -> int:
-    """Writes the row of each tile that the table lacks, one tile to a task. Returns how many tiles that took.
+    """Writes the rows of each tile that the table lacks, a few to a task. Returns how many tiles that took.
 
-    A stored row is kept if it was made with the same `inputs_digest`, so a run that was killed resumes. `make_row`
-    gives all columns but the tile's own and `recipe`, or None for an empty tile. `unit` names the tiles in the
-    progress.
+    A stored row is kept if it was made with the same `inputs_digest`, so a run that was killed resumes. `make_rows`
+    gives all columns but the tile's own and `recipe`. `unit` names the tiles in the progress.
     """
     recipes = [row_digest(inputs_digest, tuple(tile)) for tile in tiles]
-    return write_missing(workspace, table, tiles, recipes, partial(_rows, make_row), 1, unit)
+    per_task = min(len(tiles) // _FEWEST_TASKS + 1, _MAX_WRITTEN_PER_TASK)
+    return write_missing(workspace, table, tiles, recipes, partial(_rows, make_rows), per_task, unit)
 
 
 def gather_tiles(
@@ -46,10 +48,9 @@ def gather_tiles(
     return (result for _, result in stream(messages))
 
 
-def _rows(make_row: Callable[[Tile], Record | None], tiles: list[Tile]) -> Iterator[list[Record]]:
+def _rows(make_rows: Callable[[Tile], Iterable[Record]], tiles: list[Tile]) -> Iterator[list[Record]]:
     for tile in tiles:
-        row = make_row(tile)
-        yield [] if row is None else [tile_columns(tile) | row]
+        yield [tile_columns(tile) | row for row in make_rows(tile)]
 
 
 def _messages(function: Callable[[Tile], object], tiles: list[Tile]) -> Iterator[Record]:

@@ -27,6 +27,7 @@ POSITIONS = "geo.positions"
 CONTROL_POINTS = "geo.control_points"
 SCALE_BARS = "geo.scale_bars"
 TARGETS = "geo.targets"
+BOUNDARY = "dense.boundary"
 PAIRS = "pairs.file"
 # For each option that names a text file, the column that holds its content.
 FILE_COLUMNS = {
@@ -34,10 +35,12 @@ FILE_COLUMNS = {
     CONTROL_POINTS: "control_points",
     SCALE_BARS: "scale_bars",
     TARGETS: "targets",
+    BOUNDARY: "boundary",
     PAIRS: "pairs",
     RIG_CONFIG: "rig_config",
 }
-NEED_NO_PHOTOS = CONTROL_POINTS, SCALE_BARS, TARGETS, PAIRS  # Only later stages read these, so any job can take them.
+# Only later stages read these, so any job can take them.
+NEED_NO_PHOTOS = CONTROL_POINTS, SCALE_BARS, TARGETS, BOUNDARY, PAIRS
 PATH_COLUMNS = "path", "masks_path", *(f"{name}_path" for name in FILE_COLUMNS.values())
 _MAX_TEXT_BYTES = 400 * 10**6  # This holds a position for each of the most images that a set may have.
 

@@ -1,6 +1,7 @@
 """Converts between the rows of the dense tables and the algorithms' arrays. A `row` is a table of one row."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import product
 from typing import Any
 
 import cv2
@@ -9,15 +10,17 @@ import pyarrow.compute as pc
 
 from sparkfsm.dense.cameras import View
 from sparkfsm.dense.fusion import Cloud, DepthMap
+from sparkfsm.dense.heights import Finished
 from sparkfsm.dense.pictures import Picture
 from sparkfsm.dense.sight import THUMBNAIL_SHRINK, Thumbnail
 from sparkfsm.dense.tiles import Surface, Tile, split_by_tile
 from sparkfsm.formats.photos.resampling import shrunk_mask
-from sparkfsm.geometry.numerics.arrays import Bytes, Floats, Ints, Positions
+from sparkfsm.geometry.numerics.arrays import Bytes, Column, Flags, Floats, Ints, Positions
 from sparkfsm.spark.arrow import Rows, column, columns, unpack
 from sparkfsm.spark.spread import Record
 
-DEPTH_COLUMNS = "image_id", "inverse_depths", "unit", "step"
+DEPTH_COLUMNS = "image_id", "inverse_depths", "unit", "step", "coarseness"
+SURFACE_COLUMNS = "tile_id", "side", "heights", "is_measured", "visits"
 PICTURE_COLUMNS = "image_id", "picture", "visible"
 POSITION_COLUMNS = "tile_id", "image_id", "point_count", "min_x", "min_y", "min_z", "dx", "dy", "dz"
 _JPEG_QUALITY = 92
@@ -42,6 +45,7 @@ def depth_record(depths: DepthMap, picture: Picture) -> Record:
         "inverse_depths": depths.levels,
         "unit": depths.unit,
         "step": depths.step,
+        "coarseness": as_png(depths.coarseness),
         "picture": cv2.imencode(".jpg", picture.rgb[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1],
         "visible": cv2.imencode(".png", 255 * picture.visible, [cv2.IMWRITE_PNG_BILEVEL, 1])[1],
     }
@@ -49,7 +53,13 @@ def depth_record(depths: DepthMap, picture: Picture) -> Record:
 
 def depth_map_from(row: Rows, view: View) -> DepthMap:
     levels = unpack(row["inverse_depths"][0], np.uint16, view.camera.width)
-    return DepthMap(view, levels, row["unit"][0].as_py(), row["step"][0].as_py())
+    # Format 3 kept only the finest depths.
+    coarseness = _grey(row, "coarseness") if row["coarseness"][0].is_valid else np.zeros(levels.shape, np.uint8)
+    return DepthMap(view, levels, row["unit"][0].as_py(), row["step"][0].as_py(), coarseness)
+
+
+def _grey(row: Rows, name: str) -> Bytes:
+    return np.asarray(_decoded(row[name][0], cv2.IMREAD_GRAYSCALE))
 
 
 def colors_from(row: Rows) -> Bytes:
@@ -95,7 +105,7 @@ def cloud_records(cloud: Cloud, model: int, tile_size: float) -> Iterator[Record
 
 def _flat(rows: Rows, name: str) -> Any:
     """The lists of a column, joined end to end."""
-    return np.asarray(pc.list_flatten(rows[name]).to_numpy())
+    return np.asarray(pc.list_flatten(rows[name]))
 
 
 def sorted_by_tile(rows: Rows) -> Rows:
@@ -115,23 +125,27 @@ def cloud_from(rows: Rows) -> Cloud:
     return Cloud(positions_from(rows), normals, _unpacked(_flat(rows, "rgb")), _flat(rows, "maps"))
 
 
-def heights_record(surface: Surface) -> Record | None:
-    """The columns of `dsm_tiles` that hold the tile without its margin, or None if it has no height."""
-    window = surface.window()
-    heights = np.ascontiguousarray(surface.heights[window, window])
-    if not (known := np.isfinite(heights)).any():
-        return None
+def surface_record(tile: Finished) -> Record:
+    """The columns that `dsm_tiles` and `visit_tiles` share."""
+    surface = tile.surface
+    heights = np.ascontiguousarray(surface.heights)
+    known = np.isfinite(heights)
     left, top, width, height = cv2.boundingRect(known.view(np.uint8))
     cell_m = surface.cell_m
-    west = surface.west + surface.margin * cell_m
-    north = surface.north - surface.margin * cell_m
+    west = surface.west
+    north = surface.north
     return {
         "west": west,
         "north": north,
         "cell_m": cell_m,
         "side": surface.side,
         "heights": heights,
+        "surface_m": heights.ravel(),
+        "terrain_m": tile.terrain.ravel(),
+        "is_measured": tile.is_measured.ravel(),
+        "visits": as_png(tile.visits),
         "cell_count": np.count_nonzero(known),
+        "measured_count": np.count_nonzero(tile.is_measured),
         "min_x": west + left * cell_m,
         "max_x": west + (left + width) * cell_m,
         "min_y": north - (top + height) * cell_m,
@@ -146,7 +160,57 @@ def heights_from(row: Rows) -> Floats:
 
 
 def overlap_from(row: Rows) -> Bytes:
-    return np.asarray(_decoded(row["overlap"][0], cv2.IMREAD_GRAYSCALE))
+    return _grey(row, "overlap")
+
+
+def visits_from(row: Rows) -> Bytes:
+    return _grey(row, "visits")
+
+
+def terrain_from(row: Rows) -> Floats:
+    return np.asarray(_flat(row, "terrain_m").reshape(row["side"][0].as_py(), -1))
+
+
+def measured_from(row: Rows) -> Flags:
+    return np.asarray(_flat(row, "is_measured").reshape(row["side"][0].as_py(), -1))
+
+
+def ids_round(tile: Tile) -> Ints:
+    """The ids of a tile and the eight round it, row by row from the north-west."""
+    return np.array(
+        [Tile(tile.model, tile.x + across, tile.y - down).id for down, across in product((-1, 0, 1), repeat=2)]
+    )
+
+
+def joined_round(tile: Tile, rows: Rows, decode: Callable[[Rows], Column], like: Surface, absent: Any) -> Column:
+    """One layer of a tile with the margin of `like`, from its row and those round it."""
+    side = like.side
+    block = np.full((3 * side, 3 * side), absent, np.float32 if np.isnan(absent) else type(absent))
+    ids = ids_round(tile).tolist()
+    for row in each_row(rows):
+        top, left = side * np.array(divmod(ids.index(row["tile_id"][0].as_py()), 3))
+        block[top : top + side, left : left + side] = decode(row)
+    window = slice(side - like.margin, 2 * side + like.margin)
+    return block[window, window].copy()
+
+
+def colors_record(values: Floats, value_range: tuple[float, float] | None) -> Record:
+    """The columns of `ortho_tiles` that hold the pixels. A range maps measurements to greys."""
+    is_known = np.isfinite(values[..., 0])
+    low, high = value_range or (0, 255)
+    shown = np.broadcast_to(
+        (np.nan_to_num(values, nan=low) - low) * np.float32(255 / (high - low)), (*is_known.shape, 3)
+    )
+    rgba = np.dstack([shown.clip(0, 255).round().astype(np.uint8), is_known * np.uint8(255)])
+    return {
+        "side": len(values),
+        "png": as_png(rgba),
+        "values": np.ascontiguousarray(values[..., 0]) if value_range else None,
+    }
+
+
+def values_from(row: Rows) -> Floats:
+    return unpack(row["values"][0], np.float32, row["side"][0].as_py())
 
 
 def as_png(pixels: Bytes) -> bytes:

@@ -15,7 +15,7 @@ DECLARED: dict[str, Field[Any]] = {
     f"{section.name}.{key.name}": key for section in fields(Options) for key in fields(getattr(Options, section.name))
 }
 PATH_OPTIONS = {
-    *("ingest.masks", "ingest.rig_config", "ingest.poses", "pairs.file"),
+    *("ingest.masks", "ingest.rig_config", "ingest.poses", "pairs.file", "dense.boundary"),
     *("geo.positions", "geo.control_points", "geo.scale_bars", "geo.targets"),
 }
 CAPTURE_OPTIONS = tuple(name for name, declared in DECLARED.items() if declared.metadata.get("of_capture"))

@@ -14,6 +14,7 @@ from sparkfsm.store.pictures import Pictures, located_images
 from sparkfsm.store.workspace import Workspace
 
 _COLUMNS = "image_id name source origin digest mask mask_id mask_stamp absent face frame orientation".split()
+_COLUMNS += "taken_s", "capture_id", "is_deep"
 
 
 @dataclass(frozen=True)

@@ -80,6 +80,7 @@ CAPTURES = _table(
     *_user_file("scale_bars", "--scale-bars"),
     *_user_file("pairs", "--pairs"),
     *_user_file("targets", "--targets"),
+    *_user_file("boundary", "--boundary"),
 )
 MASKS = _table(
     "masks",
@@ -141,6 +142,7 @@ IMAGES = _table(
     ("mask_id", LONG, "Its row in masks."),
     ("source_digest", TEXT, "SHA-256 of the video or panorama that it was cut from."),
     ("absent", BOOL, "Whether its file had left its folder when that was last read. The image stays in the model."),
+    ("body", TEXT, "The camera's make and model, without its serial number."),
 )
 CAMERAS = _table(
     "cameras",
@@ -480,8 +482,11 @@ DEPTH_MAPS = _table(
     ("unit", DOUBLE, "Of inverse_depths."),
     ("step", DOUBLE, "The change of 1 / depth that makes a pixel of parallax in the sources."),
     ("picture", BYTES, "A JPEG file: the photo in the map's pixels."),
-    ("visible", BYTES, "A PNG file: black where the picture is masked, or outside the photo."),
+    ("visible", BYTES, "A PNG file: black where the picture is masked, fixed to the frame, or outside the photo."),
     _RECIPE,
+    ("coarseness", BYTES, "A PNG file: how often the picture had to be halved before each depth was sure."),
+    ("sharpness", DOUBLE, "The picture's finest detail over its next finest."),
+    ("visit", INT, "The day's photos that it belongs to, from 0 for its model's oldest."),
 )
 DENSE_TILES = _table(
     "dense_tiles",
@@ -497,6 +502,25 @@ DENSE_TILES = _table(
     ("maps", INTS, "(p) the depth maps that agree on the point."),
     _RECIPE,
 )
+_HEIGHTS = "heights", BYTES, "Packed float32 (n, n), from the north-west: metres; NaN for no data."
+_VISIT = "visit", INT, "As in depth_maps."
+_SURFACE = (
+    ("surface_m", FLOATS, "(n * n) heights again, row by row, in a form that SQL reads."),
+    ("terrain_m", FLOATS, "(n * n) the ground's heights, likewise."),
+    ("is_measured", pa.list_(BOOL), "(n * n) false where the surface is interpolated."),
+    ("measured_count", INT, "Cells that are measured."),
+    ("visits", BYTES, "A PNG file (n, n): the visit that each cell is of."),
+)
+MEASURED_TILES = _table(
+    "measured_tiles",
+    "A row for each tile and visit: the heights that its points give, before any gap is filled. Only with --dense.",
+    *_TILE,
+    _VISIT,
+    ("side", INT, "n: cells along a side."),
+    _HEIGHTS,
+    ("coarse", BYTES, "Packed float32 (3, n / 8, n / 8): each square's lowest and median height, and steepest ray."),
+    _RECIPE,
+)
 DSM_TILES = _table(
     "dsm_tiles",
     "A row for each tile of the surface model. Only with --dense, and for models on the map.",
@@ -504,9 +528,22 @@ DSM_TILES = _table(
     *_RASTER,
     ("cell_count", INT, "Cells that have a height."),
     *_BOUNDS,
-    ("heights", BYTES, "Packed float32 (n, n), from the north-west: metres; NaN for no data."),
+    _HEIGHTS,
     ("overlap", BYTES, "A PNG file (n / 8, n / 8): how many photos have the place in their frame."),
     _RECIPE,
+    *_SURFACE,
+)
+VISIT_TILES = _table(
+    "visit_tiles",
+    "A row for each tile of each visit's own surface. Stored only for a model with several visits.",
+    *_TILE,
+    _VISIT,
+    *_RASTER,
+    ("cell_count", INT, "Cells that have a height."),
+    *_BOUNDS,
+    _HEIGHTS,
+    _RECIPE,
+    *_SURFACE,
 )
 ORTHO_TILES = _table(
     "ortho_tiles",
@@ -515,6 +552,7 @@ ORTHO_TILES = _table(
     *_RASTER,
     ("png", BYTES, "A PNG file (n, n), transparent for no data."),
     _RECIPE,
+    ("values", BYTES, "Packed float32 (n, n) in the photos' own unit, if they have one channel of over 8 bits."),
 )
 
 # These read as empty where their stage has finished without them.
@@ -523,5 +561,6 @@ MAY_BE_ABSENT = {
     for table in (
         *(CAPTURES, MASKS, KNOWN_POSES, KNOWN_CAMERAS, KNOWN_POINTS, VOCABULARY, SIGNATURES, REVISED_CAMERAS),
         *(UNFOLDED_LOCAL_POSES, UNFOLDED_POSES, ADJUSTMENT_ROUNDS, DOUBTS, FRAMES, DECISIONS, TARGET_MARKS),
+        *(MEASURED_TILES, VISIT_TILES),
     )
 }

@@ -8,6 +8,7 @@ from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame
 
 from sparkfsm.errors import InputError, NoModelError, SparkfsmError
+from sparkfsm.records import RastersMade
 from sparkfsm.spark.arrow import as_data_frame
 from sparkfsm.spark.internals import in_session
 from sparkfsm.spark.queries import check_only_reads, delta_table_name
@@ -68,6 +69,25 @@ VIEWS: dict[str, tuple[str, str, dict[str, str]]] = {
             **dict.fromkeys(("red", "green", "blue"), "0 to 255."),
             **dict.fromkeys(("nx", "ny", "nz"), "The normal, towards the camera."),
             "maps": "The depth maps that agree on the point.",
+        },
+    ),
+    "surface_cells": (
+        "A row for each cell of the surface model, in the coordinates of the map. Only with --dense.",
+        """SELECT model_id, tile_x, tile_y,
+                  (west + (n % side + 0.5) * cell_m + origin_x) / coalesce(unit_m, 1) AS map_x,
+                  (north - (n DIV side + 0.5) * cell_m + origin_y) / coalesce(unit_m, 1) AS map_y,
+                  (height + origin_z) / coalesce(height_unit_m, 1) AS surface_z,
+                  (terrain_m[n] + origin_z) / coalesce(height_unit_m, 1) AS terrain_z,
+                  is_measured[n] AS is_measured, cell_m * cell_m AS area_m2
+           FROM (SELECT * FROM dsm_tiles JOIN coordinate_frames USING (model_id))
+           LATERAL VIEW posexplode(surface_m) AS n, height WHERE height IS NOT NULL""",
+        {
+            "map_x": "East of the cell's middle, in the unit of the model's system.",
+            "map_y": "North, likewise.",
+            "surface_z": "The surface's height, in its unit in that system.",
+            "terrain_z": "The ground's, likewise.",
+            "is_measured": "False where the surface is interpolated.",
+            "area_m2": "Of the cell.",
         },
     ),
     "camera_centers": (
@@ -152,6 +172,8 @@ def _open(workspace: Workspace, name: str) -> DataFrame:
         )
     _, query, comments = VIEWS[name]
     view = query_workspace(workspace, query)
+    if name == "surface_cells" and any("visits" not in each for each in workspace.told(RastersMade).rasters):
+        raise NoModelError("This surface is from an earlier release, and SQL cannot read it. Run again with --dense.")
     return view.select(
         *(view[c].alias(c, metadata={"comment": comments[c]}) if c in comments else c for c in view.columns)
     )

@@ -127,7 +127,13 @@ def test_sight_equals_its_plain_twin_beside_a_wall():
     surface.heights[:], surface.heights[:, 24:32] = 0, 20
     blank = Picture(np.zeros((48, 64, 3), np.uint8), np.ones((48, 64), np.uint8))
     photo, window = sight.Thumbnail.of(0, view, blank), surface.window()
-    ((_, found),) = sight.sight_costs(surface, window, [photo], np.full((64, 64), np.inf, np.float32), np.inf)
+    ((_, found),) = sight.sight_costs(
+        sight.Ground(surface, np.zeros(surface.heights.shape, np.uint8)),
+        window,
+        [photo],
+        np.full((64, 64), np.inf, np.float32),
+        np.inf,
+    )
     rays = view.center - surface.points(window, window)
     distances = np.linalg.norm(rays, axis=2)
     plain = np.arccos(rays[..., 2] / distances) + 0.3 * np.log(distances * view.camera.pixel_angle / 0.5)

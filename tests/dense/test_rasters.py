@@ -10,10 +10,10 @@ from benchmarks.dense import worlds
 from benchmarks.streets import make_texture
 from sparkfsm.dense.cameras import View
 from sparkfsm.dense.exposure import equations_of, read_photos, solve_exposure
-from sparkfsm.dense.heights import fill_margin, surface_of
+from sparkfsm.dense.heights import MARGIN, measured_heights
 from sparkfsm.dense.mosaic import paint
-from sparkfsm.dense.pictures import Picture, shrunk
-from sparkfsm.dense.sight import Thumbnail
+from sparkfsm.dense.pictures import Picture, pyramid, sharpness, shrunk
+from sparkfsm.dense.sight import Ground, Thumbnail
 from sparkfsm.dense.tiles import Grid
 
 GRID = Grid(0.25, 1, 128)  # A tile is 32 m wide.
@@ -37,22 +37,55 @@ def true_surface(world, x=0, y=0, grid=GRID):
     return surface
 
 
-def painted(world, photos, surface, visible=None, numbers=slice(None)):
+def painted(world, photos, surface, visible=None, numbers=slice(None), blurs=None):
     small, cameras = thumbnails(world, photos, visible)[numbers], world.scene.camera_rows
-    equations = equations_of(list(read_photos(true_surface(world), 64, small, cameras).values()))
-    return paint(surface, 1, small, cameras, solve_exposure(cameras, [equations]), photos.__getitem__)
+    small = [replace(each, blur=(blurs or {}).get(each.number, 0.0)) for each in small]
+    equations = equations_of(list(read_photos(as_ground(true_surface(world)), 64, small, cameras).values()))
+    return paint(as_ground(surface), 1, small, cameras, solve_exposure(cameras, [equations]), photos.__getitem__)
 
 
-def test_heights_take_the_top_drop_strays_and_close_only_the_gaps_that_a_photo_sees(town):
-    world, photos = town
-    truth = true_surface(world).with_margin(fill_margin(GRID.side))
+def as_ground(surface):
+    return Ground(surface, np.zeros(surface.heights.shape, np.uint8))
+
+
+def test_heights_take_the_top_and_drop_strays(town):
+    truth = true_surface(town[0]).with_margin(MARGIN)
     xyz = truth.points(slice(None), slice(None)).reshape(-1, 3)
-    xyz = xyz[(np.linalg.norm(xyz[:, :2] - [24, 24], axis=1) > 2) & (xyz[:, 1] > 1)]
+    xyz = xyz[np.linalg.norm(xyz[:, :2] - [24, 24], axis=1) > 2]
     xyz = np.r_[xyz, xyz[::3] - [0, 0, 2], xyz[::997] + [0, 0, 9]]
-    blank, inner = GRID.blank(0, 0, truth.margin), truth.window()
-    seen, unseen = (surface_of(blank, xyz, some).heights[inner, inner] for some in (thumbnails(world, photos), []))
-    assert np.mean(np.abs(seen - truth.heights[inner, inner])[:-4] < 0.01) > 0.995 and np.isnan(seen[-4:]).all()
-    assert seen[32, 96] == pytest.approx(0, abs=0.01) and np.isnan(unseen[32, 96])
+    found = measured_heights(GRID.blank(0, 0, MARGIN), xyz).with_margin(0).heights
+    assert np.mean(np.abs(found - truth.with_margin(0).heights) < 0.01) > 0.98 and np.isnan(found[32, 96])
+
+
+def with_a_mark(world, photos, number, place, radius_px):
+    """The photos, of which one shows a blue disc at this place on the ground."""
+    view, photos = View.of(world.scene, number, 256), list(photos)
+    pixel = view.camera.pixels(view.in_cam(np.array([[*place, 0.0]])))[0].round().astype(int)
+    photos[number] = cv2.circle(photos[number].copy(), pixel.tolist(), radius_px, (20, 20, 240), -1)
+    return photos
+
+
+def test_a_car_that_only_the_nearest_photo_shows_is_left_out(town):
+    world, photos = town
+    colors = painted(world, with_a_mark(world, photos, 6, (20, 20), 9), true_surface(world))
+    assert np.sum(colors[..., 2] > colors[..., 1] + 80) == 0
+    alone = painted(world, with_a_mark(world, photos, 6, (20, 20), 9), true_surface(world), numbers=slice(6, 7))
+    assert np.sum(alone[..., 2] > alone[..., 1] + 80) > 100
+
+
+def test_a_blurred_photo_gives_way_to_its_neighbours(town):
+    world, photos = town
+    soft = [cv2.GaussianBlur(photo, (0, 0), 2) if number == 6 else photo for number, photo in enumerate(photos)]
+    views = [View.of(world.scene, number, 256) for number in range(len(photos))]
+    visible = np.ones(photos[0].shape[:2], np.uint8)
+    sharpnesses = [sharpness(pyramid(Picture(photo, visible), view)) for photo, view in zip(soft, views, strict=True)]
+    blurs = dict(enumerate(np.log(np.median(sharpnesses) / sharpnesses).clip(0)))
+
+    def detail(photos, blurs):
+        below_the_camera = painted(world, photos, true_surface(world), blurs=blurs)[40:64, 66:86, 1]
+        return cv2.Laplacian(below_the_camera, -1).std()
+
+    assert detail(soft, blurs) > 1.4 * detail(soft, {})
 
 
 def test_the_exposure_is_even_although_the_photos_differ(town):
@@ -76,12 +109,10 @@ def test_tiles_meet_without_a_seam(town):
     assert np.mean(np.abs(whole[:64, 64:].astype(int) - quarter) <= 2) > 0.99
 
 
-def test_what_is_hidden_or_masked_in_every_photo_gets_no_colour(town):
+def test_ground_that_is_masked_in_every_photo_takes_the_colours_round_it(town):
     world, photos = town
     surface, visible = true_surface(world), np.ones(photos[0].shape[:2], np.uint8)
-    surface.heights[:] = 0
-    surface.heights[:, 160:168], surface.heights[:, 168:200] = 35, np.nan
     visible[:70] = 0
-    alpha = painted(world, photos, surface, visible, slice(1))[..., 3]
-    # The one camera is near x = y = 0, so the wall at x = 8 m hides the gap behind it. The mask hides the north.
-    assert alpha[110:, :30].all() and not alpha[:, 44:68].any() and not alpha[:90].any()
+    stamped = [np.where(visible[..., None], photo, np.uint8([0, 0, 255])) for photo in photos]
+    colors = painted(world, stamped, surface, visible, slice(1))
+    assert np.isfinite(colors).all() and (colors[..., 2] - colors[..., 1]).max() < 60

@@ -80,7 +80,7 @@ def test_both_clouds_hold_the_points_of_the_table(flown, tmp_path):
 
 def test_the_report_shows_the_site_and_names_stay_text(flown):
     page = (flown.work / "report.html").read_text().split("<script")[0]
-    assert page.count('<svg class="map"') == 3 and page.count("<circle") == 2 * len(flown.world.scene)
+    assert page.count('<svg class="map"') == 4 and page.count("<circle") == 2 * len(flown.world.scene)
     assert "&lt;b&gt;gate&lt;/b&gt;</text>" in page and POINT not in page and "Accuracy: RMSE" in page
 
 
@@ -124,7 +124,7 @@ def test_a_new_pixel_size_makes_only_the_rasters_again(flown, spark, work):
 @pytest.mark.slow
 def test_one_worker_and_a_kill_change_nothing(flown, spark, work):
     for name in DENSE_TABLES:
-        shutil.rmtree(work / "tables" / name)
+        shutil.rmtree(work / "tables" / name, ignore_errors=True)
     command = [*COMMAND, "run", flown.photos, work, "--dense", "--master=local[1]", "--set=dense.batch_size=2"]
     for table in "depth_maps", "ortho_tiles":
         with subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL) as process:

@@ -215,5 +215,5 @@ def test_smaller_pictures_are_written_on_request_and_go_with_the_next_export(dem
     assert sizes == [(sizes[0][0] // factor, sizes[0][1] // factor) for factor in (1, 2, 4, 8)]
     demo_run[0].export(tmp_path / "out", "nerfstudio", overwrite=True)
     assert not list(tmp_path.glob("out/images_*/*.jpg"))
-    with pytest.raises(sparkfsm.InputError, match="has no pictures"):
+    with pytest.raises(sparkfsm.InputError, match="--downscale is for undistorted, nerfstudio, and not for ply"):
         demo_run[0].export(tmp_path / "cloud.ply", "ply", downscale=True)

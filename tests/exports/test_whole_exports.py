@@ -23,7 +23,7 @@ import sparkfsm
 from benchmarks.dense import worlds
 from sparkfsm.cli import main
 from sparkfsm.exports.refutation import refuting_doubts
-from sparkfsm.formats.geotiff import Extent, RasterNotWholeError, write_cog
+from sparkfsm.formats.geotiff import NUMBERS, Extent, RasterNotWholeError, write_cog
 from sparkfsm.pipeline.cli.printing import print_result
 from sparkfsm.system.files import LocalFiles
 
@@ -164,7 +164,7 @@ def test_a_raster_with_overviews_is_refused_wherever_its_writing_stops(small_dis
     def write(folder):
         folder.mkdir()
         write_cog(
-            folder / "dsm.tif", Extent(pyproj.CRS("EPSG:32632"), 5e5, 5e6, 1, 1100, 300), [(0, 0, heights)], True, {}
+            folder / "dsm.tif", Extent(pyproj.CRS("EPSG:32632"), 5e5, 5e6, 1, 1100, 300), [(0, 0, heights)], NUMBERS, {}
         )
         return (folder / "dsm.tif").read_bytes()
 

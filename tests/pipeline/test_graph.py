@@ -78,7 +78,9 @@ def test_a_new_detector_or_matcher_makes_its_stage_stale():
 def test_the_dag_follows_the_graph():
     provider = mock.MagicMock()
     tasks = {}
-    provider.SparkSubmitOperator = lambda task_id, **_: tasks.setdefault(task_id, mock.Mock(task_id=task_id))
+    provider.SparkSubmitOperator.side_effect = lambda task_id, **_: tasks.setdefault(
+        task_id, mock.Mock(task_id=task_id)
+    )
     modules = {"airflow.sdk": mock.MagicMock(), "airflow.providers.apache.spark.operators.spark_submit": provider}
     with mock.patch.dict(sys.modules, modules):
         runpy.run_path(str(Path(__file__).parents[2] / "airflow_dags/sparkfsm_dag.py"))

@@ -24,6 +24,7 @@ from benchmarks.cluster.runs import (
 )
 from benchmarks.cluster.services import cluster
 from benchmarks.cluster.software import ROOT
+from benchmarks.dense import scoring, worlds
 from benchmarks.faults import FLAGS, NAMES, shift
 from benchmarks.harness import COMMAND
 from benchmarks.videos import write_video
@@ -93,6 +94,17 @@ def test_the_dag_and_client_mode_make_the_model_on_hdfs(hosts, reference, tmp_pa
     aside = fetch_visible(hosts, f"{S3}/splat", tmp_path / "again") / "moved-aside-1"
     assert (aside / "sparse/0/points3D.ply").read_bytes() == (ROOT / "LICENSE").read_bytes()
     assert not (aside / "images").exists() and len(list(tmp_path.glob("again/images/*.jpg"))) == len(NAMES)
+
+
+def test_dense_work_reads_from_hdfs_and_a_job_exports_its_surface_from_s3(hosts, tmp_path):
+    world = worlds.town(2, 3, 320)
+    flags = world.write(tmp_path)
+    hosts.shell("-put", tmp_path / "images", f"{HDFS}/town")
+    run_on(hosts, *COMMAND, "run", f"{HDFS}/town", f"{S3}/town", *flags, "--dense")
+    job = "spark-submit", *PRESET, "--deploy-mode", "cluster", "jobs/export_as.py"
+    run_on(hosts, *job, f"{S3}/town", f"{HDFS}/dsm.tif", "--format", "dsm")
+    errors_px, covered = scoring.height_errors_px(world, fetch(hosts, f"{HDFS}/dsm.tif", tmp_path / "dsm.tif"))
+    assert covered == 1 and np.mean(errors_px < 3) > 0.9
 
 
 def test_a_plain_install_loads_the_jars_for_s3_and_leaves_out_an_unreadable_photo(hosts, tmp_path):

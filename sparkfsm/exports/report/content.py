@@ -11,6 +11,7 @@ MAX_VIEWS = 2_000
 MAX_FRUSTA = 500
 MAX_EDGES = 5_000
 MAX_ROWS = 5_000
+MAX_BODIES = 5
 MAX_MAP_PX = 2_560
 
 
@@ -46,6 +47,7 @@ class SiteMaps:
     pixel_m: float
     rgba: Bytes  # (height, width, 4)
     heights: Floats  # (height, width) NaN for no data
+    terrain: Floats  # likewise
     overlap: Bytes  # (height, width) the number of photos that show each place
     cameras: Floats  # (N, 2)
     control: list[tuple[str, str, Floats]]  # the name, the role, and x and y
@@ -56,6 +58,7 @@ class Model:
     views: Views
     cloud: Cloud
     cameras: list[dict[str, Any]]
+    bodies: list[str]  # the makes and models of the cameras
     control_points: list[dict[str, Any]]
     rounds: list[dict[str, Any]]  # of the adjustment, in order
     accuracy: list[dict[str, Any]]  # the RMSE of each kind of reference

@@ -21,7 +21,16 @@ from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, payloa
 from sparkfsm.store.decisions import decision_rows
 from sparkfsm.store.input_files import given_paths
 from sparkfsm.store.scenes import final_model, read_tree, starting_cameras
-from sparkfsm.store.schemas import ADJUSTMENT_ROUNDS, CONTROL_POINTS, DOUBTS, INTRINSICS, LEFT_OUT, MATCHES, POSES
+from sparkfsm.store.schemas import (
+    ADJUSTMENT_ROUNDS,
+    CONTROL_POINTS,
+    DOUBTS,
+    IMAGES,
+    INTRINSICS,
+    LEFT_OUT,
+    MATCHES,
+    POSES,
+)
 from sparkfsm.store.workspace import Summary, Workspace
 
 _EDGE_COLUMNS = "image_id1", "image_id2", "inlier_count"
@@ -56,6 +65,7 @@ def _model(workspace: Workspace, summary: Summary) -> content.Model:
         views=_views(workspace, doubts),
         cloud=_sampled_cloud(workspace, summary["models"][0]["points"]),
         cameras=_cameras(workspace),
+        bodies=_bodies(workspace),
         control_points=control[: content.MAX_ROWS],
         rounds=rounds.to_pylist(),
         accuracy=rmse_rows(workspace),
@@ -96,6 +106,11 @@ def _cameras(workspace: Workspace) -> list[dict[str, Any]]:
         start = starts[adjusted["camera_id"]]
         cameras.append(start | adjusted | {"start_focal_px": start["params"][0]})
     return cameras
+
+
+def _bodies(workspace: Workspace) -> list[str]:
+    bodies = workspace.collect(IMAGES, "body")["body"].unique().to_pylist()
+    return sorted(filter(None, bodies))[: content.MAX_BODIES]
 
 
 def _listed_doubts(doubts: pa.Table) -> list[dict[str, Any]]:

@@ -24,11 +24,15 @@ _LIGHT = np.array([-0.5, -0.5, 0.707], np.float32)  # The relief is lit from the
 
 
 def site_sections(site: SiteMaps, origin: list[float]) -> Iterator[tuple[str, str, bool]]:
-    """For each of the three maps: its title, its HTML, and whether it takes the full width."""
+    """For each map: its title, its HTML, and whether it takes the full width."""
     yield *_orthophoto(site, origin), True
-    # The other two maps are shown half as wide.
+    # The other maps are shown half as wide.
     halved = replace(site, heights=site.heights[::2, ::2], overlap=site.overlap[::2, ::2], pixel_m=2 * site.pixel_m)
-    yield *_surface_model(halved), False
+    cell = f"{100 * site.raster['dsm_cell_m']:g} cm"
+    measured = f", {site.raster['measured_share']:.0%} measured" if "measured_share" in site.raster else ""
+    yield f"Surface model: {cell}{measured}", _heights_map(halved, origin[2]), False
+    if np.isfinite(site.terrain).any():
+        yield f"Terrain: {cell}", _heights_map(replace(halved, heights=site.terrain[::2, ::2]), origin[2]), False
     yield *_overlap(halved), False
 
 
@@ -48,14 +52,15 @@ def _orthophoto(site: SiteMaps, origin: list[float]) -> tuple[str, str]:
     return title, f'{picture}<p class="legend">{legend}<span>{corner}</span>'
 
 
-def _surface_model(site: SiteMaps) -> tuple[str, str]:
+def _heights_map(site: SiteMaps, level_m: float) -> str:
     known = np.isfinite(site.heights)
     low, high = np.quantile(site.heights[known], [0.005, 0.995]) if known.any() else (0.0, 1.0)
     relief = np.where(known[..., None], _relief(site, float(low), float(high)), np.uint8(255))
     stops = ",".join(f"rgb({red},{green},{blue})" for red, green, blue in _height_colors(np.linspace(0, 1, 9)[None])[0])
-    ramp = f'{low:,.1f} m <i style="width:12em;background:linear-gradient(90deg,{stops})"></i> {high:,.1f} m'
+    bar = f'<i style="width:12em;background:linear-gradient(90deg,{stops})"></i>'
+    ramp = f"{level_m + low:,.1f} m {bar} {level_m + high:,.1f} m"
     picture = _map(site, relief, zoom=2, has_marks=False)
-    return f"Surface model: {100 * site.raster['dsm_cell_m']:g} cm", f'{picture}<p class="legend">{ramp}'
+    return f'{picture}<p class="legend">{ramp}'
 
 
 def _overlap(site: SiteMaps) -> tuple[str, str]:

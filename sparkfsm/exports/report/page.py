@@ -1,6 +1,7 @@
 """The report as one HTML file that needs no network."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from html import escape
 from importlib.resources import files
@@ -13,6 +14,7 @@ from sparkfsm.exports.report.content import Model
 from sparkfsm.exports.report.maps import site_sections
 
 _CELL_LETTERS = 200  # A table's cell is cut off after this many.
+_NAMED_IMAGES = 5  # of one doubt
 _HEIGHTS = {
     "ellipsoid": "Heights are ellipsoidal.",
     "geoid": "Heights are above a geoid.",
@@ -36,6 +38,7 @@ _CAME_WITH = {
     "control_points_path": "control points",
     "scale_bars_path": "scale bars",
     "targets_path": "coded targets",
+    "boundary_path": "a boundary",
     "pairs_path": "pairs",
 }
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>sparkfsm report</title>
@@ -46,7 +49,8 @@ _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>sparkfsm 
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a202c; max-width: 1150px; margin: 1.5em auto; padding: 0 1em }
 h1 { font-size: 1.5em; margin: 0 } h2 { font-size: 1.1em; margin: 1.4em 0 .3em }
 header { border-left: 6px solid #38a169; background: #f7fafc; padding: .8em 1.2em; overflow-wrap: anywhere }
-header.warned { border-color: #dd6b20 } header.failed { border-color: #e53e3e } header p, header ul { margin: .4em 0 0 }
+header.warned { border-color: #dd6b20 } header.failed { border-color: #e53e3e }
+header p, header ul, header h2 { margin: .4em 0 0 }
 main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(440px, 100%), 1fr)); gap: 0 2em }
 section { min-width: 0 } .wide { grid-column: 1 / -1 } .plot { height: 320px } .wide .plot { height: 600px }
 .rows { max-height: 420px; overflow: auto } table { border-collapse: collapse; width: 100% }
@@ -98,13 +102,13 @@ def render(summary: dict[str, Any], left_out: list[dict[str, Any]], model: Model
     data = json.dumps(plots, separators=(",", ":")).replace("<", "\\u003c")
     library = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
     return (
-        f"{_HEAD}<body>{_verdict(summary)}<main>{''.join(parts)}</main>"
+        f"{_HEAD}<body>{_verdict(summary, model.bodies if model else [])}<main>{''.join(parts)}</main>"
         f'<script type="application/json" id="figures">{data}</script>'
         f"<script>{library}</script><script>{_DRAW}</script>"
     )
 
 
-def _verdict(summary: dict[str, Any]) -> str:
+def _verdict(summary: dict[str, Any], bodies: list[str]) -> str:
     """The page's header: whether there is a model, its main figures, and the warnings."""
     notes = list(summary["warnings"][:50])
     if summary["failure"]:
@@ -127,8 +131,21 @@ def _verdict(summary: dict[str, Any]) -> str:
         else:
             kind = "warned" if notes else ""
     items = "".join(f"<li>{escape(note[:1000])}" for note in notes)
-    body = f"<h1>{title}</h1><p>{escape(facts)}<p>Input: {escape(summary['input'])}<ul>{items}</ul>"
+    body = f"<h1>Photogrammetry report: {escape(summary['input'])}</h1><p>{_survey_facts(summary, bodies)}"
+    body += f"<h2>{title}</h2><p>{escape(facts)}<ul>{items}</ul>"
     return f'<header class="{kind}">{body}</header>'
+
+
+def _survey_facts(summary: dict[str, Any], bodies: list[str]) -> str:
+    days = _days(summary["captures"])
+    taken = f"Photographed {' to '.join(dict.fromkeys([days[0], days[-1]]))}. " if days else ""
+    return taken + (f"Camera: {escape(', '.join(bodies))}." if bodies else "")
+
+
+def _days(captures: list[dict[str, Any]]) -> list[str]:
+    """The dates of their first and last photos, in order."""
+    times = (capture[key] for capture in captures for key in ("first_taken_s", "last_taken_s"))
+    return sorted({str(np.datetime64(int(time_s), "s"))[:10] for time_s in times if time_s is not None})
 
 
 def _describe_frame(model: dict[str, Any]) -> str:
@@ -140,8 +157,7 @@ def _describe_frame(model: dict[str, Any]) -> str:
 
 
 def _capture_cells(capture: dict[str, Any]) -> list[Any]:
-    times = (capture[key] for key in ("first_taken_s", "last_taken_s"))
-    days = dict.fromkeys(str(np.datetime64(int(time_s), "s"))[:10] for time_s in times if time_s is not None)
+    days = _days([capture])
     came_with = [text for key, text in _CAME_WITH.items() if capture.get(key)]
     return [capture["name"], capture["images"], " to ".join(days), came_with]
 
@@ -196,9 +212,11 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
     unit = " (m)" if models[0]["crs"] else ""
     yield "Camera graph from above, coloured by cluster", figures.plan_view(views, unit), True
     if model.doubts:
-        keys = "doubt", "name", "model_id", "evidence"
-        rows = ([row[key] for key in keys] for row in model.doubts)
-        yield "Doubts, ringed in amber above", _table(("Doubt", "Image", "Model", "Evidence"), rows), True
+        yield (
+            "Doubts, ringed in amber above",
+            _table(("Doubt", "Model", "Images", "Evidence"), _each_once(model.doubts)),
+            True,
+        )
     if model.decisions:
         keys = "stage", "decision", "name", "images", "evidence"
         rows = ([row[key] for key in keys] for row in model.decisions)
@@ -226,6 +244,16 @@ def _model_sections(summary: dict[str, Any], model: Model) -> Iterator[Section]:
             _table(heads, ([*(row[key] for key in keys), _describe_frame(row)] for row in models[:1000])),
             True,
         )
+
+
+def _each_once(doubts: list[dict[str, Any]]) -> Iterator[list[Any]]:
+    """A row for each doubt of each model, with its first image's evidence. The table `doubts` has that of all."""
+    kinds = defaultdict(list)
+    for row in doubts:
+        kinds[row["doubt"], row["model_id"]].append(row)
+    for kind, rows in kinds.items():
+        names = [row["name"] for row in rows[:_NAMED_IMAGES]]
+        yield [*kind, names + ["and more"] * (len(rows) > len(names)), rows[0]["evidence"]]
 
 
 def _cell(value: Any) -> str:

@@ -8,23 +8,23 @@ import cv2
 import numpy as np
 import pyarrow.compute as pc
 
-from sparkfsm.exports.rasters import raster_bounds
 from sparkfsm.exports.report.content import MAX_MAP_PX, MAX_ROWS, SiteMaps
 from sparkfsm.geometry.numerics.arrays import Column, Floats, Positions
 from sparkfsm.records import Adjusted
 from sparkfsm.spark.arrow import Rows, columns
 from sparkfsm.spark.spread import MESSAGES, Record, map_batches, message, stream
 from sparkfsm.store.coordinates import map_frame
-from sparkfsm.store.dense import each_row, heights_from, overlap_from, rgba_from
+from sparkfsm.store.dense import each_row, heights_from, overlap_from, rgba_from, terrain_from
 from sparkfsm.store.scenes import final_model
 from sparkfsm.store.schemas import CONTROL_POINTS, DSM_TILES, ORTHO_TILES
+from sparkfsm.store.surfaces import StoredSurface
 from sparkfsm.store.workspace import Summary, Workspace
 
 
 class _ShrunkTile(NamedTuple):
     """One layer of one tile, at the scale of the report's pictures."""
 
-    layer: str  # "rgba", "heights" or "overlap"
+    layer: str  # "rgba", "heights", "terrain" or "overlap"
     top: int  # the row and the column of its first pixel in the picture; they may be negative
     left: int
     cells: Column
@@ -35,9 +35,7 @@ def site_maps(workspace: Workspace, summary: Summary) -> SiteMaps | None:
     if not (rasters := summary.get("dense", {}).get("rasters")):
         return None
     model = rasters[0]["model_id"]
-    if (bounds := raster_bounds(workspace, model)) is None:
-        return None
-    (west, south, _), (east, north, _) = bounds
+    (west, south, _), (east, north, _) = StoredSurface(workspace, model).bounds
     # Shrinking by a power of two keeps the edges of the tiles on those of the pixels.
     cell_m = rasters[0]["orthophoto_cell_m"]
     halvings = max(np.ceil(np.log2(max(east - west, north - south) / cell_m / MAX_MAP_PX)), 0)
@@ -47,6 +45,7 @@ def site_maps(workspace: Workspace, summary: Summary) -> SiteMaps | None:
     pictures: dict[str, Column] = {
         "rgba": np.zeros((*shape, 4), np.uint8),
         "heights": np.full(shape, np.nan, np.float32),
+        "terrain": np.full(shape, np.nan, np.float32),
         "overlap": np.zeros(shape, np.uint8),
     }
     for table in ORTHO_TILES, DSM_TILES:
@@ -56,9 +55,7 @@ def site_maps(workspace: Workspace, summary: Summary) -> SiteMaps | None:
             _paste(tile, pictures[tile.layer])
     cameras = final_model(workspace, model).centers[:, :2]
     control = _control_points(workspace, model)
-    return SiteMaps(
-        rasters[0], corner, pixel_m, pictures["rgba"], pictures["heights"], pictures["overlap"], cameras, control
-    )
+    return SiteMaps(rasters[0], corner, pixel_m, **pictures, cameras=cameras, control=control)
 
 
 def _paste(tile: _ShrunkTile, picture: Column) -> None:
@@ -87,6 +84,8 @@ def _shrunk_tiles(corner: Floats, pixel_m: float, rows: Rows) -> Iterator[Record
             interpolation = cv2.INTER_AREA
         else:
             layers = {"heights": heights_from(row), "overlap": overlap_from(row)}
+            if row["terrain_m"][0].is_valid:  # Format 3 had none.
+                layers["terrain"] = terrain_from(row)
             interpolation = cv2.INTER_NEAREST_EXACT
         top, left = place_px.round().astype(int).tolist()
         for layer, cells in layers.items():

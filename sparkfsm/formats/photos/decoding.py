@@ -106,6 +106,15 @@ def decode(data: bytes, max_size_px: int | None = None, grey: bool = False) -> P
     return Pixels(as_array(colors, "L" if grey else "RGB"), full_size, orientation, opaque)
 
 
+def deep_values(data: bytes) -> Floats:
+    """The samples of a photo of over 8 bits in their own unit, laid out as `decode` lays out its pixels."""
+    image = open_photo(data)
+    values: Any = np.asarray(cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED), np.float32)
+    if values.ndim == 2 and (turned_by := tiff_orientation(image)) in _TURN_BACK:
+        values = np.asarray(Image.fromarray(values).transpose(_TURN_BACK[turned_by]))
+    return np.asarray(unmirrored(values, read_orientation(image)), np.float32)
+
+
 def is_deep(image: Image.Image, data: bytes) -> bool:
     """Whether the file has more than 8 bits for each sample."""
     if image.format == "TIFF":

@@ -28,6 +28,7 @@ class Header:
     height: int
     orientation: int
     device: str  # body, lens, zoom setting and band
+    body: str  # its make and model alone
     focal_px: float | None
     focal_source: str
     longitude_deg: float | None
@@ -60,6 +61,7 @@ def read_header(image: Image) -> Header:
         height=height,
         orientation=_orientation(tags),
         device=" ".join(filter(None, [_device(tags), xmp.band()])),
+        body=" ".join(dict.fromkeys(f"{_text(tags.get(Base.Make))} {_text(tags.get(Base.Model))}".split())),
         focal_px=focal_px,
         focal_source=focal_source,
         longitude_deg=longitude_deg,

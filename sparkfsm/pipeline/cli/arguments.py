@@ -20,8 +20,15 @@ EXPORT_FORMATS = (
     "accuracy",
     "dense-ply",
     "dense-laz",
+    "copc",
     "dsm",
+    "dsm-mask",
+    "dtm",
+    "contours",
+    "change",
     "orthophoto",
+    "orthophoto-jpeg",
+    "web-tiles",
 )
 _RUN_EXAMPLES = """examples:
   sparkfsm run photos/ work/
@@ -35,6 +42,7 @@ _MERGE_EXAMPLE = "example:\n  sparkfsm merge north/ south/ site/\n"
 _LOCATE_EXAMPLE = "  sparkfsm locate work/ photo.jpg --format csv\n"
 _SQL_EXAMPLE = '  sparkfsm sql work/ "SELECT name, reason FROM left_out"\n'
 _EXPORT_EXAMPLE = "  sparkfsm export work/ splat/ --format undistorted\n"
+_VOLUME_EXAMPLE = "  sparkfsm volume work/ heaps.geojson --format csv\n"
 _STATUSES = (
     "\nexit status: 0 a model was made, 1 none could be, 2 bad input or options, 3 it is refuted (--strict: in doubt)"
 )
@@ -131,12 +139,21 @@ def command_parser() -> argparse.ArgumentParser:
         metavar="NAME=WORKSPACE",
         help="its tables are NAME_poses, ...",
     )
-    for each in sql, locate:
+    volume = command("volume", "measure cut and fill within polygons", f"example:\n{_VOLUME_EXAMPLE}")
+    volume.add_argument("areas", metavar="AREAS", help="polygons, in GeoJSON or KML")
+    volume.add_argument("--base", default="edge", help="edge (the default), a height, or the name of a visit")
+    for each in sql, locate, volume:
         each.add_argument("--format", choices=("table", "csv", "json"), default="table")
     export = command("export", "write the result for another tool", f"example:\n{_EXPORT_EXAMPLE}")
     export.add_argument("out", metavar="OUT", help="a folder for a model or pictures; else a file")
-    export.add_argument("--format", choices=EXPORT_FORMATS, required=True)
-    export.add_argument("--model", type=int, default=0, metavar="N", help="which model; 0 is the largest")
+    export.add_argument(
+        "--format", choices=EXPORT_FORMATS, required=True, metavar="FORMAT", help=", ".join(EXPORT_FORMATS)
+    )
+    for each in export, volume:
+        each.add_argument("--model", type=int, default=0, metavar="N", help="which model; 0 is the largest")
+        each.add_argument("--visit", default="", metavar="NAME", help="its date or capture; by default the newest")
+    export.add_argument("--base", default="", metavar="NAME", help="the visit that a change is measured from")
+    export.add_argument("--interval", type=float, default=0.0, help="between contours, in the unit of the heights")
     export.add_argument(
         "--overwrite", action="store_true", help="replace an earlier export in OUT, and move other files aside"
     )
@@ -208,6 +225,7 @@ def _add_option_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--gcp", metavar="gcp_list.txt", help="control points, in OpenDroneMap's format")
     parser.add_argument("--scale-bars", metavar="FILE", help="known distances between marked points or cameras")
     parser.add_argument("--targets", metavar="FILE", help="coded targets, with their coordinates or distances")
+    parser.add_argument("--boundary", metavar="FILE", help="GeoJSON or KML polygons, to which dense work is cut")
     parser.add_argument("--strict", action="store_true", help="end with status 3 if the model has a doubt")
     parser.add_argument("--config", action="append", default=[], metavar="FILE.toml", help="options from a file")
     parser.add_argument("--set", action="append", default=[], metavar="section.key=value", help="one option")

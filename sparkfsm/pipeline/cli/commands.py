@@ -42,6 +42,7 @@ _FLAGS = {
     "gcp": "geo.control_points",
     "scale_bars": "geo.scale_bars",
     "targets": "geo.targets",
+    "boundary": "dense.boundary",
     "panoramas": "ingest.panoramas",
     "rig": "ingest.rig",
     "rig_config": "ingest.rig_config",
@@ -251,19 +252,21 @@ def _locate(workspace: Workspace, arguments: Namespace, _: object) -> None:
     check_not_refuted(workspace)
 
 
+def _volume(workspace: Workspace, arguments: Namespace, _: object) -> None:
+    from sparkfsm.pipeline.volumes import measure_volumes
+
+    rows = measure_volumes(workspace.require(), arguments.areas, arguments.base, arguments.visit, arguments.model)
+    printing.print_rows(list(rows[0]), (list(row.values()) for row in rows), arguments.format)
+    check_not_refuted(workspace)
+
+
 def _export(workspace: Workspace, arguments: Namespace, _: object) -> None:
     from sparkfsm.exports.dispatch import export
+    from sparkfsm.exports.target import Wishes
 
+    wishes = Wishes(arguments.downscale, arguments.crs, arguments.visit, arguments.base, arguments.interval)
     with workspace.progress.stage("export"):
-        export(
-            workspace.require(),
-            arguments.out,
-            arguments.format,
-            arguments.model,
-            arguments.overwrite,
-            arguments.downscale,
-            arguments.crs,
-        )
+        export(workspace.require(), arguments.out, arguments.format, arguments.model, arguments.overwrite, wishes)
     print(f"Wrote {arguments.out}")
 
 
@@ -293,5 +296,6 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "status": _status,
     "sql": _sql,
     "export": _export,
+    "volume": _volume,
     "clean": _clean,
 }

@@ -1,10 +1,12 @@
 """Whether the user's files are still those that `ingest` read."""
 
+from sparkfsm.plan import DENSE_STAGE_NAMES
 from sparkfsm.records import Ingested
 from sparkfsm.stages.ingest.capture_files import without_input
 from sparkfsm.stages.ingest.given_poses import pose_files
 from sparkfsm.stages.ingest.source import find_source, with_masks
 from sparkfsm.store.captures import (
+    BOUNDARY,
     CONTROL_POINTS,
     PAIRS,
     POSITIONS,
@@ -19,6 +21,7 @@ from sparkfsm.store.stored_captures import read_captures, read_images
 from sparkfsm.store.workspace import Workspace
 
 _FILES_OF_STAGE = {"pairs": (PAIRS,), "adjust": (CONTROL_POINTS, SCALE_BARS, TARGETS)}
+_FILES_OF_STAGE |= dict.fromkeys(DENSE_STAGE_NAMES, (BOUNDARY,))
 
 
 def input_digest(workspace: Workspace, captures: list[Capture], is_extended: bool) -> str:

@@ -1,17 +1,18 @@
 """What a task of `ortho` knows of a model on the map: its grid, and where to find a tile's photos and heights."""
 
 from dataclasses import dataclass, replace
-from itertools import islice, product
+from itertools import islice
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
 from sparkfsm.dense.cameras import View
-from sparkfsm.dense.sight import Thumbnail, may_see
+from sparkfsm.dense.sight import Ground, Thumbnail, may_see
 from sparkfsm.dense.tiles import Grid, Surface, Tile
-from sparkfsm.geometry.numerics.arrays import Bytes, Floats, Ints
+from sparkfsm.geometry.numerics.arrays import Column, Floats, Ints
 from sparkfsm.spark.arrow import column
-from sparkfsm.store.dense import each_row, heights_from, thumbnail_from
+from sparkfsm.store import dense
 from sparkfsm.store.parquet import Lookup
 from sparkfsm.store.posed_photos import PosedPhotos
 
@@ -45,6 +46,10 @@ class RasterModel:
     grid: Grid
     photos: PosedPhotos  # of this model alone
     spacings: Floats  # (N,) the metres that a pixel of each view's depth map covers; NaN if it has no map
+    blurs: Floats  # (N,) as in `Thumbnail`
+    visits: Ints  # (N,)
+    boundary: shapely.Geometry | None
+    value_range: tuple[float, float] | None  # of photos that are measurements, such as thermal ones
     all_views: NearestViews
     mapped_views: NearestViews  # those with a depth map, which alone give colours
     pictures: Lookup  # of the table `depth_maps`
@@ -56,29 +61,34 @@ class RasterModel:
         views = {number: self.photos.view(number) for number in among.around(surface.middle)}
         return {number: view for number, view in views.items() if may_see(view, surface, low, high)}
 
-    def thumbnails(self, surface: Surface, heights: Floats) -> list[Thumbnail]:
+    def thumbnails(self, surface: Surface) -> list[Thumbnail]:
         """A thumbnail of each photo that may colour the surface."""
         scene = self.photos.scene
-        views = dict(islice(self.views_over(surface, heights, self.mapped_views).items(), _MAX_THUMBNAILS))
+        views = dict(islice(self.views_over(surface, surface.heights, self.mapped_views).items(), _MAX_THUMBNAILS))
         rows = self.pictures.rows(scene.image_ids[list(views)])
         numbers = scene.views_of(column(rows, "image_id")).tolist()
-        return [thumbnail_from(row, number, views[number]) for number, row in zip(numbers, each_row(rows), strict=True)]
+        return [
+            replace(
+                dense.thumbnail_from(row, number, views[number]), visit=self.visits[number], blur=self.blurs[number]
+            )
+            for number, row in zip(numbers, dense.each_row(rows), strict=True)
+        ]
 
-    def photo(self, number: int) -> Bytes:
+    def photo(self, number: int) -> Column:
         """A view's photo with about the orthophoto's detail, but with at least half that of its depth map."""
+        if self.value_range:
+            return self.photos.measurements(number)
         map_px = min(self.photos.longer_side_px(number), self.photos.size_px)
         wanted_px = _MIN_DETAIL * map_px * self.spacings[number] / self.grid.pixel_m
         return self.photos.as_taken(number, max(wanted_px, map_px / 2))
 
-    def stored_surface(self, heights: Lookup, tile: Tile) -> Surface:
-        """A tile of the table `dsm_tiles`, with the eight around it as its margin."""
-        side = self.grid.side
-        corners = {
-            Tile(tile.model, tile.x + across - 1, tile.y + 1 - down).id: (down * side, across * side)
-            for across, down in product(range(3), repeat=2)
-        }
-        block = np.full((3 * side, 3 * side), np.nan, np.float32)
-        for row in each_row(heights.rows(np.array(list(corners)))):
-            top, left = corners[row["tile_id"][0].as_py()]
-            block[top : top + side, left : left + side] = heights_from(row)
-        return replace(self.grid.blank(tile.x, tile.y, side), heights=block)
+    def stored_ground(self, heights: Lookup, tile: Tile, margin: int) -> Ground:
+        """A tile of the table `dsm_tiles`, with a margin from the eight round it."""
+        rows = heights.rows(dense.ids_round(tile))
+        blank = self.grid.blank(tile.x, tile.y, margin)
+        surface = replace(blank, heights=dense.joined_round(tile, rows, dense.heights_from, blank, np.nan))
+        is_measured = dense.joined_round(tile, rows, dense.measured_from, blank, np.False_)
+        return Ground.of(surface, is_measured, dense.joined_round(tile, rows, dense.visits_from, blank, np.uint8(0)))
+
+
+Models = dict[int, RasterModel]  # by model id

@@ -1,81 +1,108 @@
-"""For each model on the map: the surface model, the photos' exposure, and then the orthophoto, all tile by tile."""
+"""For each model on the map: the surface and the terrain, the photos' exposure, and the orthophoto, tile by tile."""
 
-from collections import Counter, defaultdict
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import pyarrow.compute as pc
+import shapely
 
-from sparkfsm.dense.exposure import STRIDE, Equations, equations_of, read_photos, solve_exposure
-from sparkfsm.dense.heights import MIN_ISLAND, fill_margin, surface_of
-from sparkfsm.dense.mosaic import paint
-from sparkfsm.dense.sight import overlap
+from sparkfsm.dense.exposure import Equations, equations_of, read_photos, solve_exposure
+from sparkfsm.dense.mosaic import near_margin, paint
 from sparkfsm.dense.tiles import Grid, Tile, round_cell_m
+from sparkfsm.dense.visits import visit_names
 from sparkfsm.errors import InputError
 from sparkfsm.geometry.numerics.arrays import Floats
 from sparkfsm.plan import STAGE_NAMED
+from sparkfsm.records import Adjusted, RastersMade
 from sparkfsm.spark.arrow import Rows, column, columns
 from sparkfsm.spark.joins import rows_by_id
 from sparkfsm.spark.spread import Record
-from sparkfsm.stages.ortho.sites import NearestViews, RasterModel
+from sparkfsm.stages.ortho import surfaces
+from sparkfsm.stages.ortho.sites import Models, NearestViews, RasterModel
 from sparkfsm.stages.tile_runner import gather_tiles, write_tiles
 from sparkfsm.store import dense
+from sparkfsm.store.areas import boundaries
 from sparkfsm.store.parquet import Lookup
 from sparkfsm.store.posed_photos import PosedPhotos
 from sparkfsm.store.reuse import digest_of
 from sparkfsm.store.scenes import final_model
-from sparkfsm.store.schemas import DENSE_TILES, DEPTH_MAPS, DSM_TILES, ORTHO_TILES, POSES
+from sparkfsm.store.schemas import DENSE_TILES, DEPTH_MAPS, DSM_TILES, MEASURED_TILES, ORTHO_TILES, VISIT_TILES
 from sparkfsm.store.workspace import Summary, Workspace
 
-Models = dict[int, RasterModel]  # by model id
 _FINEST = 0.25  # An orthophoto's pixel that is a smaller share of a photo's would only be an enlargement.
 _COARSEST = 64  # If more points of the cloud lay along the side of a pixel, a tile would hold too many.
-_BOUNDS = "min_x", "min_y", "max_x", "max_y"
 _OFF_THE_MAP = "There is no surface model and no orthophoto, since no model is on the map."
 
 
 def run(workspace: Workspace) -> Summary:
     """Writes the tiles of heights, fits each model's exposure on those, and writes the tiles of colours."""
-    clouds = workspace.collect(DENSE_TILES, "tile_id", "model_id", "point_count", "recipe", *_BOUNDS)
-    poses_on_map = workspace.collect(POSES).filter(pc.field("longitude_deg").is_valid())
-    on_map = set(poses_on_map["model_id"].to_pylist())
-    with_cloud = set(clouds["model_id"].to_pylist())
-    models = {model: _raster_model(workspace, model) for model in sorted(on_map & with_cloud)}
+    clouds = workspace.collect(DENSE_TILES, "tile_id", "model_id", "point_count", "recipe", *surfaces.BOUNDS)
+    on_map = {frame.model_id for frame in workspace.told(Adjusted).frames if frame.crs}
+    outlines = boundaries(workspace)
+    with_cloud = sorted(on_map & set(clouds["model_id"].to_pylist()))
+    models = {model: _raster_model(workspace, model, outlines.get(model)) for model in with_cloud}
     digest = _digest(models, clouds)
+    _write_surfaces(workspace, models, clouds, digest)
 
-    cloud_tiles = _cloud_tiles(models, clouds)
-    points = workspace.lookup(DENSE_TILES, *dense.POSITION_COLUMNS)
-    heights_row = partial(_heights_row, models, points, cloud_tiles)
-    write_tiles(workspace, DSM_TILES, list(cloud_tiles), digest, heights_row, "tiles of heights")
-
-    stored = workspace.collect_latest(DSM_TILES, "tile_id", "model_id", "tile_x", "tile_y", "cell_count")
+    stored = workspace.collect_latest(
+        DSM_TILES, "tile_id", "model_id", "tile_x", "tile_y", "cell_count", "measured_count"
+    )
     stored = stored.sort_by("tile_id")
     tiles = [Tile(*each) for each in columns(stored, "model_id", "tile_x", "tile_y").tolist()]
-    heights = workspace.lookup_latest(DSM_TILES, "tile_id", "side", "heights")
+    heights = workspace.lookup_latest(DSM_TILES, *dense.SURFACE_COLUMNS)
     exposures = {model: _exposure(workspace, raster, heights, tiles) for model, raster in models.items()}
-    colors_row = partial(_colors_row, models, heights, exposures)
-    made = write_tiles(workspace, ORTHO_TILES, tiles, digest, colors_row, "tiles of colours")
+    colors_rows = partial(_colors_rows, models, heights, exposures)
+    made = write_tiles(workspace, ORTHO_TILES, tiles, digest, colors_rows, "tiles of colours")
 
     rasters = [_raster_summary(models[model], stored) for model in sorted({tile.model for tile in tiles})]
-    return {"rasters": rasters, "tiles": len(tiles), "made": made, "warnings": [] if on_map else [_OFF_THE_MAP]}
+    counts = {"tiles": len(tiles), "made": made, "warnings": [] if on_map else [_OFF_THE_MAP]}
+    return RastersMade(rasters).as_summary() | counts
 
 
-def _raster_model(workspace: Workspace, model: int) -> RasterModel:
+def _write_surfaces(workspace: Workspace, models: Models, clouds: Rows, digest: str) -> None:
+    """Executors measure each tile, the driver looks at all of them coarsely, and executors then finish each."""
+    sources = surfaces.cloud_tiles(models, clouds)
+    points = workspace.lookup(DENSE_TILES, *dense.POSITION_COLUMNS)
+    measure = partial(surfaces.measured_rows, models, points, sources)
+    write_tiles(workspace, MEASURED_TILES, list(sources), digest, measure, "tiles of heights")
+
+    coarse = workspace.collect_latest(MEASURED_TILES, "model_id", "tile_x", "tile_y", "visit", "coarse")
+    overviews = surfaces.overviews_of(models, coarse)
+    measured = workspace.lookup_latest(MEASURED_TILES, "tile_id", "visit", "side", "heights")
+    finisher = surfaces.Finisher(models, overviews, measured)
+    reached = (each.tiles(model, models[model].grid) for model in models for each in overviews[model].values())
+    tiles = sorted(set().union(*reached))
+    write_tiles(workspace, DSM_TILES, tiles, digest, finisher.surface_rows, "tiles of the surface")
+    # The surface of a single visit is the one just written.
+    revisited = [tile for tile in tiles if len(overviews[tile.model]) > 1]
+    if revisited:
+        write_tiles(workspace, VISIT_TILES, revisited, digest, finisher.visit_rows, "tiles of each visit")
+    else:
+        workspace.write_if_any(VISIT_TILES, VISIT_TILES.schema.empty_table())
+
+
+def _raster_model(workspace: Workspace, model: int, boundary: shapely.Geometry | None) -> RasterModel:
     """Collects all that the tasks need to know of one model, and chooses its grid."""
     scene = final_model(workspace, model)
     photos = PosedPhotos.of(workspace, scene)
-    maps = rows_by_id(workspace.collect(DEPTH_MAPS, "image_id", "spacing"), "image_id", scene.image_ids)
+    maps = rows_by_id(workspace.collect(DEPTH_MAPS, "image_id", "spacing", "sharpness"), "image_id", scene.image_ids)
     spacings = column(maps, "spacing")
     mapped = np.flatnonzero(np.isfinite(spacings))
 
     shrinks = (photos.size_px / scene.cameras.sizes[scene.camera_rows].max(1)).clip(max=1)
     spacing_m = float(np.median(spacings[mapped]))
     ground_sample_m = float(np.median((spacings * shrinks)[mapped]))
+    sharpness = np.nan_to_num(column(maps, "sharpness"), nan=1.0)
     return RasterModel(
         model=model,
         grid=_grid(workspace.options.ortho.cell_m, spacing_m, ground_sample_m),
         photos=photos,
         spacings=spacings,
+        blurs=np.log(np.median(sharpness[mapped]) / sharpness).clip(0),
+        visits=photos.visits({model}),
+        boundary=boundary,
+        value_range=photos.value_range(mapped),
         all_views=NearestViews.among(np.arange(len(scene)), scene.centers),
         mapped_views=NearestViews.among(mapped, scene.centers),
         pictures=workspace.lookup(DEPTH_MAPS, *dense.PICTURE_COLUMNS),
@@ -100,40 +127,13 @@ def _digest(models: Models, clouds: Rows) -> str:
     return digest_of(np.unique(column(clouds, "recipe")).tolist(), geometry, STAGE_NAMED["ortho"].algorithm)
 
 
-def _cloud_tiles(models: Models, clouds: Rows) -> dict[Tile, list[int]]:
-    """Each raster tile that may have a surface, with the ids of the cloud's tiles that reach it or its margin."""
-    point_counts = Counter[Tile]()
-    reaching = defaultdict[Tile, set[int]](set)
-    rows = columns(clouds, "tile_id", "model_id", "point_count").tolist()
-    bounds = columns(clouds, *_BOUNDS).reshape(-1, 2, 2)
-    for (cloud_tile_id, model, count), (low, high) in zip(rows, bounds, strict=True):
-        if model not in models:
-            continue
-        grid = models[model].grid
-        for x, y in grid.tiles_touching(low, high):
-            point_counts[Tile(model, x, y)] += count
-        for x, y in grid.tiles_touching(low, high, fill_margin(grid.side)):
-            reaching[Tile(model, x, y)].add(cloud_tile_id)
-    return {tile: sorted(reaching[tile]) for tile in sorted(point_counts) if point_counts[tile] >= MIN_ISLAND}
+def _exposure(workspace: Workspace, raster: RasterModel, heights: Lookup, tiles: list[Tile]) -> Floats | None:
+    """Executors make the normal equations of each of the model's tiles, and the driver solves their sum.
 
-
-def _heights_row(models: Models, points: Lookup, cloud_tiles: dict[Tile, list[int]], tile: Tile) -> Record | None:
-    """A tile's columns of `dsm_tiles`, or None if it gets no height."""
-    raster = models[tile.model]
-    xyz = dense.positions_from(dense.sorted_by_tile(points.rows(np.array(cloud_tiles[tile]))))
-    blank = raster.grid.blank(tile.x, tile.y, fill_margin(raster.grid.side))
-    surface = surface_of(blank, xyz, raster.thumbnails(blank, xyz[:, 2]))
-    record = dense.heights_record(surface)
-    if record is None:
+    Returns None for photos whose values are measurements, which must stay as they are.
+    """
+    if raster.value_range:
         return None
-    lattice = surface.window(stride=STRIDE)
-    views = raster.views_over(surface, surface.heights, raster.all_views)
-    photo_counts = overlap(surface.points(lattice, lattice), list(views.values()))
-    return record | {"overlap": dense.as_png(photo_counts)}
-
-
-def _exposure(workspace: Workspace, raster: RasterModel, heights: Lookup, tiles: list[Tile]) -> Floats:
-    """Executors make the normal equations of each of the model's tiles, and the driver solves their sum."""
     own_tiles = [tile for tile in tiles if tile.model == raster.model]
     equations = gather_tiles(workspace, own_tiles, partial(_exposure_equations, raster, heights))
     return solve_exposure(raster.photos.scene.camera_rows, equations)
@@ -141,34 +141,37 @@ def _exposure(workspace: Workspace, raster: RasterModel, heights: Lookup, tiles:
 
 def _exposure_equations(raster: RasterModel, heights: Lookup, tile: Tile) -> Equations | None:
     """One tile's part of the exposure's normal equations, or None if no photo sees it."""
-    surface = raster.stored_surface(heights, tile).with_margin(fill_margin(raster.grid.side))
-    thumbnails = raster.thumbnails(surface, surface.heights)
-    readings = read_photos(surface, 0, thumbnails, raster.photos.scene.camera_rows)
+    ground = raster.stored_ground(heights, tile, near_margin(raster.grid.side))
+    readings = read_photos(ground, 0, raster.thumbnails(ground.surface), raster.photos.scene.camera_rows)
     return equations_of(list(readings.values())) if readings else None
 
 
-def _colors_row(models: Models, heights: Lookup, exposures: dict[int, Floats], tile: Tile) -> Record:
-    """A tile's columns of `ortho_tiles`."""
+def _colors_rows(models: Models, heights: Lookup, exposures: dict[int, Floats | None], tile: Tile) -> Iterator[Record]:
+    """A tile's row of `ortho_tiles`."""
     raster = models[tile.model]
     grid = raster.grid
-    surface = raster.stored_surface(heights, tile)
-    near = surface.with_margin(fill_margin(grid.side))
-    thumbnails = raster.thumbnails(near, near.heights)
-    rgba = paint(surface, grid.step, thumbnails, raster.photos.scene.camera_rows, exposures[tile.model], raster.photo)
-    return {
-        "west": tile.x * grid.tile_m,
-        "north": (tile.y + 1) * grid.tile_m,
-        "cell_m": grid.pixel_m,
-        "side": len(rgba),
-        "png": dense.as_png(rgba),
-    }
+    ground = raster.stored_ground(heights, tile, grid.side // 2)
+    thumbnails = raster.thumbnails(ground.surface.with_margin(near_margin(grid.side)))
+    values = paint(ground, grid.step, thumbnails, raster.photos.scene.camera_rows, exposures[tile.model], raster.photo)
+    place = {"west": tile.x * grid.tile_m, "north": (tile.y + 1) * grid.tile_m, "cell_m": grid.pixel_m}
+    yield place | dense.colors_record(values, raster.value_range)
 
 
 def _raster_summary(raster: RasterModel, tiles: Rows) -> Summary:
-    cells = column(tiles.filter(pc.field("model_id") == raster.model), "cell_count").sum()
+    own = tiles.filter(pc.field("model_id") == raster.model)
+    cells = column(own, "cell_count").sum()
+    images = raster.photos.photos.images
+    names = visit_names(column(images, "taken_s"), raster.visits)
+    capture_ids = column(images, "capture_id")
     return {
         "model_id": raster.model,
         "orthophoto_cell_m": raster.grid.pixel_m,
         "dsm_cell_m": raster.grid.cell_m,
         "area_m2": round(float(cells * raster.grid.cell_m**2), 2),
+        "measured_share": round(float(column(own, "measured_count").sum() / cells), 4),
+        "value_range": raster.value_range,
+        "visits": [
+            {"name": name, "images": int(is_own.sum()), "capture_ids": np.unique(capture_ids[is_own]).tolist()}
+            for name, is_own in zip(names, raster.visits == np.arange(len(names))[:, None], strict=True)
+        ],
     }

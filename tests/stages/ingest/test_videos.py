@@ -258,7 +258,10 @@ def test_a_drones_video_lands_on_the_map_and_exports_its_frames(spark, tmp_path)
     fix = "{0}\n00:00:{0:02},000 --> 00:00:{0:02},999\n[latitude: {1:.8f}] [longitude: {2:.8f}] [abs_alt: {3}]\n\n"
     lines = (fix.format(nth, 1 + y / 110_574, 9 + x / 111_303, z) for nth, (x, y, z) in enumerate(walk.centers))
     (tmp_path / "drive.SRT").write_text("".join(lines))
-    result = sparkfsm.run(video, tmp_path / "work", options={"features.max_count": 700}, spark=spark)
+    result = sparkfsm.run(
+        video, tmp_path / "work", options={"features.max_count": 700, "dense.max_size_px": 200}, spark=spark, dense=True
+    )
+    assert result.summary["dense"]["points"] > 10_000
     assert (
         result.summary["registered"] == result.summary["images"] >= 9
         and result.summary["gps"]["horizontal_rms_m"] < 0.02
