@@ -52,10 +52,9 @@ class Overview:
         """Those that the site may reach."""
         rows, columns = np.nonzero(self.inside > 0.25)
         places = np.c_[self.west + self.cell_m * (columns + 0.5), self.north - self.cell_m * (rows + 0.5)]
-        firsts = np.unique(np.floor(places / min(grid.tile_m, 4 * self.cell_m)), axis=0) * min(
-            grid.tile_m, 4 * self.cell_m
-        )
-        reach = (np.array([-1, 1]) * self.cell_m + [0, min(grid.tile_m, 4 * self.cell_m)])[:, None]
+        square_m = min(grid.tile_m, 4 * self.cell_m)
+        firsts = np.unique(np.floor(places / square_m), axis=0) * square_m
+        reach = (np.array([-1, 1]) * self.cell_m + [0, square_m])[:, None]
         corners = np.unique(np.floor((firsts[:, None] + reach) / grid.tile_m).astype(int).reshape(-1, 4), axis=0)
         return {
             Tile(model, x, y)

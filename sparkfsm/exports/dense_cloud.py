@@ -13,26 +13,24 @@ from sparkfsm.exports.target import Target
 from sparkfsm.geometry.numerics.arrays import Bytes, Positions
 from sparkfsm.spark.arrow import column, columns
 from sparkfsm.spark.joins import rows_by_id
-from sparkfsm.store.dense import cloud_from, sorted_by_tile
+from sparkfsm.store.dense import BOUND_COLUMNS, cloud_from, sorted_by_tile
 from sparkfsm.store.freshness import first_stale
 from sparkfsm.store.schemas import DENSE_TILES, DEPTH_MAPS
 from sparkfsm.store.surfaces import TERRAIN, VISITS, StoredSurface, visit_count, visit_named
 from sparkfsm.store.workspace import Workspace
-
-_BOUNDS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
 
 
 class DenseCloud:
     def __init__(self, workspace: Workspace, target: Target) -> None:
         check_dense(workspace, "fuse")
         model = target.model
-        rows = workspace.collect(DENSE_TILES, "tile_id", "model_id", "tile_size", "point_count", *_BOUNDS)
+        rows = workspace.collect(DENSE_TILES, "tile_id", "model_id", "tile_size", "point_count", *BOUND_COLUMNS)
         rows = rows.filter(pc.field("model_id") == model)
         if not len(rows):
             raise NoModelError(f"Model {model} has no dense points: no two of its depth maps agree.")
         self.most_points = int(column(rows, "point_count").sum())  # of all visits together
         self.tile_size = float(column(rows, "tile_size")[0])
-        self.furthest = float(np.abs(columns(rows, *_BOUNDS)).max())
+        self.furthest = float(np.abs(columns(rows, *BOUND_COLUMNS)).max())
         self._tile_ids = np.unique(column(rows, "tile_id"))
         self._lookup = workspace.lookup(DENSE_TILES)
         self._maps = workspace.collect(DEPTH_MAPS, "image_id", "model_id", "visit").filter(

@@ -21,6 +21,7 @@ from sparkfsm.spark.spread import Record
 
 DEPTH_COLUMNS = "image_id", "inverse_depths", "unit", "step", "coarseness"
 SURFACE_COLUMNS = "tile_id", "side", "heights", "is_measured", "visits"
+BOUND_COLUMNS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
 PICTURE_COLUMNS = "image_id", "picture", "visible"
 POSITION_COLUMNS = "tile_id", "image_id", "point_count", "min_x", "min_y", "min_z", "dx", "dy", "dz"
 _JPEG_QUALITY = 92

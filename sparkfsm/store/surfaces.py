@@ -17,7 +17,6 @@ from sparkfsm.store.schemas import DSM_TILES, VISIT_TILES
 from sparkfsm.store.stored_captures import described_captures
 from sparkfsm.store.workspace import Workspace
 
-_BOUNDS = "min_x", "min_y", "min_z", "max_x", "max_y", "max_z"
 _KEPT_TILES = 24
 
 
@@ -60,12 +59,12 @@ class StoredSurface:
         self._keys = ("tile_id", "side", "visit") if self._is_of_one_visit else ("tile_id", "side")
         self._is_own = pc.field("visit") == visit
         rows = self._own(
-            workspace.collect(self._table, *self._keys, "model_id", "tile_x", "tile_y", "cell_m", *_BOUNDS)
+            workspace.collect(self._table, *self._keys, "model_id", "tile_x", "tile_y", "cell_m", *dense.BOUND_COLUMNS)
         )
         rows = rows.filter(pc.field("model_id") == model).sort_by([("tile_y", "descending"), ("tile_x", "ascending")])
         if not len(rows):
             raise NoModelError(f"Model {model} has no surface: its photos show no ground that depth maps agree on.")
-        bounds = columns(rows, *_BOUNDS)
+        bounds = columns(rows, *dense.BOUND_COLUMNS)
         self.bounds: Floats = np.array([bounds[:, :3].min(0), bounds[:, 3:].max(0)])  # (2, 3) the least and greatest
         self.grid = Grid(float(column(rows, "cell_m")[0]), 1, int(column(rows, "side")[0]))
         self.tiles = [Tile(model, x, y) for x, y in columns(rows, "tile_x", "tile_y").tolist()]  # from the north-west
